@@ -1,0 +1,1 @@
+"""The immutable description of a population: life cycle, priors, environment, density, observation."""

@@ -1,0 +1,106 @@
+"""What makes rates differ between years: AR(1) factors and measured covariates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import CORRELATION, REAL, SCALE, Parameter, parse_parameter
+from bayesdemog.errors import InputError, choice, is_number, names, number, section
+from bayesdemog.expression import ONE, Array, Expr
+
+DEFAULT_SD = {"dist": "HalfNormal", "sigma": 0.5}
+DEFAULT_AUTOCORRELATION = {"mean": 0, "sd": 7**-0.5}  # Beta(3, 3) over (-1, 1)
+DEFAULT_EFFECT = {"mean": 0, "sd": 0.5}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Stationary AR(1) noise with standard deviation `scale`, added to each rate's link times its weight."""
+
+    name: str
+    weights: Mapping[str, Expr]
+    scale: Expr
+    autocorrelation: Expr
+    parameters: tuple[Parameter, ...]
+
+
+def _per_rate(stem: str, name: str, specs: Any, rates: Sequence[str], where: str) -> dict[str, Parameter]:
+    given = section(specs, where, rates)
+    return {
+        rate: parse_parameter(f"{stem}[{name}:{rate}]", spec, REAL, f"{where}.{rate}", DEFAULT_EFFECT)
+        for rate, spec in given.items()
+    }
+
+
+def parse_factor(name: str, spec: Any, rates: Sequence[str]) -> Factor:
+    where = f"environment.{name}"
+    given = section(spec, where, ("rates", "sd", "autocorrelation", "loadings"))
+    phi = parse_parameter(
+        f"autocorrelation[{name}]", given.get("autocorrelation"), CORRELATION, f"{where}.autocorrelation",
+        DEFAULT_AUTOCORRELATION,
+    )  # fmt: skip
+    if "loadings" not in given:
+        sd = parse_parameter(f"environment_sd[{name}]", given.get("sd"), SCALE, f"{where}.sd", DEFAULT_SD)
+        weights = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), ONE)
+        return Factor(name, weights, sd.symbol, phi.symbol, (sd, phi))
+    loadings = _per_rate("loading", name, given["loadings"], rates, f"{where}.loadings")
+    if not loadings or "sd" in given or set(given.get("rates", loadings)) != set(loadings):
+        raise InputError(f"{where}: loadings, one for each rate, take the place of rates and sd. Give one or the other.")
+    if all(p.prior is not None and p.prior.bounds[0] < 0 and abs(p.median) < 1e-12 for p in loadings.values()):
+        # Negating all loadings would give the same model, so the first one fixes the sign.
+        rate, first = next(iter(loadings.items()))
+        if not first.is_default:
+            raise InputError(f"{where}.loadings: one loading needs a positive prior, to say which years are good.")
+        loadings[rate] = parse_parameter(first.name, None, SCALE, where, DEFAULT_SD)
+    return Factor(name, {r: p.symbol for r, p in loadings.items()}, ONE, phi.symbol, (*loadings.values(), phi))
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A measured series. Its effects are on the link scale, per standard deviation of the series."""
+
+    name: str
+    column: str
+    effects: Mapping[str, Parameter]
+    future: str | float
+
+
+def parse_covariate(name: str, spec: Any, rates: Sequence[str]) -> Covariate:
+    where = f"covariates.{name}"
+    given = section(spec, where, ("rates", "effect", "column", "future"))
+    specs = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), given.get("effect"))
+    future = given.get("future", "stationary")
+    future = number(future, where) if is_number(future) else choice(future, ("stationary", "resample"), f"{where}.future")
+    return Covariate(name, str(given.get("column", name)), _per_rate("effect", name, specs, rates, where), future)
+
+
+@dataclass(frozen=True)
+class CovariateSeries:
+    """Standardised covariates, and the independent AR(1) components that stand for them in the theory."""
+
+    standardised: Array  # year × covariate
+    mean: Array
+    sd: Array
+    mixing: Array  # standardised = components @ mixing.T
+    components: Array
+    autocorrelation: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "CovariateSeries":
+        mean, sd = values.mean(axis=0), values.std(axis=0)
+        if np.any(sd <= 1e-12 * np.abs(mean)):
+            raise InputError("covariates: a covariate has the same value in every year, so it explains nothing.")
+        standardised = (values - mean) / sd
+        variances, axes = np.linalg.eigh(standardised.T @ standardised / len(values))
+        if variances[0] < 1e-9:
+            raise InputError("covariates: one covariate is a combination of the others. Leave it out.")
+        mixing = axes * np.sqrt(variances) @ axes.T  # the symmetric root does not depend on their order
+        components = standardised @ np.linalg.inv(mixing)
+        lagged = (components[1:] * components[:-1]).sum(axis=0) / len(values)
+        return cls(standardised, mean, sd, mixing, components, lagged)
+
+    def mix(self, components: Sequence[Expr]) -> list[Expr]:
+        return [ex.total(float(a) * c for a, c in zip(row, components, strict=True)) for row in self.mixing]

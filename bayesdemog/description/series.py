@@ -1,0 +1,134 @@
+"""The two one-dimensional models. The state is the AR(1) noise, if there is any, and then log sizes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bayesdemog import expression as ex
+from bayesdemog.description.environment import DEFAULT_AUTOCORRELATION
+from bayesdemog.description.observation import Observation, parse_observation
+from bayesdemog.description.priors import CORRELATION, PROBABILITY, REAL, SCALE, Parameter, parse_parameter
+from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
+from bayesdemog.errors import section, whole
+from bayesdemog.expression import ONE, ZERO, Expr
+from bayesdemog.tables import TOTAL
+
+ERRORS = ("lognormal", "exact", "poisson", "negative-binomial")
+CENTRE = "mean_ln_count"
+OLDEST_MATURITY = 50
+
+
+@dataclass(frozen=True)
+class Series(ABC):
+    sd: Parameter
+    autocorrelation: Parameter
+    observation: Observation
+
+    @property
+    def size_index(self) -> int:
+        return 0 if self.autocorrelation.is_zero else 1
+
+    @property
+    def lags(self) -> int:
+        return 1
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [self.sd, self.autocorrelation, *filter(None, [self.observation.parameter])]
+
+    @abstractmethod
+    def step(self, sizes: list[Expr], capacity: Expr) -> tuple[Expr, Expr]:
+        """The mean and variance of next year's log size, apart from the environment. `sizes` go back in time."""
+
+    def transition(self, capacity: Expr = ONE) -> Transition:
+        state, at = state_symbols(self.size_index + self.lags), self.size_index
+        mean, variance = self.step(state[at:], capacity)
+        if not at:
+            return Transition([mean, *state[:-1]], {(0, 0): variance + ex.square(self.sd.symbol)})
+        noise, innovation = autoregressive_step(state[0], ONE, self.autocorrelation.symbol)
+        return Transition([noise, mean + self.sd.symbol * state[0], *state[1:-1]], {(0, 0): innovation, (1, 1): variance})
+
+
+@dataclass(frozen=True)
+class Autoregression(Series):
+    """Δx[t] = growth - mu_D (x[t] - centre) + Σ c_i Δx[t-i] + noise, for x = ln N.
+
+    This is the autoregression of Lande et al. (2002), rearranged so that mu_D = 1 - Σb has a prior of its
+    own, whatever the number of lags.
+    """
+
+    mu_d: Parameter
+    growth: Parameter
+    momentum: tuple[Parameter, ...]
+    adult_survival: Parameter
+
+    @property
+    def lags(self) -> int:
+        return len(self.momentum) + 1
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [self.mu_d, self.growth, *self.momentum, self.adult_survival, *super().parameters]
+
+    def step(self, sizes: list[Expr], capacity: Expr) -> tuple[Expr, Expr]:
+        pull = ZERO if self.mu_d.is_zero else self.mu_d.symbol * (sizes[0] - ex.symbol(CENTRE) - ex.log(capacity))
+        carried = ex.total(c.symbol * (sizes[i] - sizes[i + 1]) for i, c in enumerate(self.momentum))
+        return sizes[0] + self.growth.symbol - pull + carried, ZERO
+
+
+@dataclass(frozen=True)
+class RandomWalk(Series):
+    """Δln V ~ Normal(s - σ²_d/2V, σ²_e + σ²_d/V), eq. 10 and 13 of Engen et al. (2007)."""
+
+    growth: Parameter
+    sigma2_d: Parameter
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [self.growth, self.sigma2_d, *super().parameters]
+
+    def step(self, sizes: list[Expr], capacity: Expr) -> tuple[Expr, Expr]:
+        demographic = self.sigma2_d.symbol * ex.exp(-sizes[0])
+        return sizes[0] + self.growth.symbol - demographic / 2, demographic
+
+
+def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter]:
+    """White unless an autocorrelation is named; an empty table takes the default prior."""
+    return (
+        parse_parameter("noise_sd", given.get("sd"), SCALE, "dynamics.sd", {"dist": "HalfNormal", "sigma": 0.5}),
+        parse_parameter(
+            "autocorrelation[noise]", given.get("autocorrelation", 0), CORRELATION, "dynamics.autocorrelation", DEFAULT_AUTOCORRELATION
+        ),
+    )
+
+
+def parse_autoregression(spec: Mapping[str, Any], years: int) -> Autoregression:
+    history = section(spec.get("life_history"), "life_history", ("age_at_maturity", "adult_survival"))
+    given = section(spec.get("dynamics"), "dynamics", ("mu_D", "growth", "lags", "sd", "autocorrelation"))
+    maturity = whole(history.get("age_at_maturity"), "life_history.age_at_maturity", 1, OLDEST_MATURITY)
+    # A random walk looks regulated by about 5/years. Under a flat prior a third of them would be called so.
+    sceptical = {"dist": "Cauchy", "alpha": 0, "beta": 0.5 / years}
+    return Autoregression(
+        *_noise(given),
+        parse_observation(spec.get("observation"), [TOTAL], ERRORS),
+        parse_parameter("mu_D", given.get("mu_D"), REAL, "dynamics.mu_D", sceptical),
+        parse_parameter("growth", given.get("growth"), REAL, "dynamics.growth", {"mean": 0, "sd": 0.3}),
+        tuple(
+            parse_parameter(f"lagged_change[{lag}]", given.get("lags"), REAL, "dynamics.lags", {"mean": 0, "sd": 0.4})
+            for lag in range(1, maturity)
+        ),
+        parse_parameter(
+            "adult_survival", history.get("adult_survival"), PROBABILITY, "life_history.adult_survival", {"mean": 0.6, "sd": 0.18}
+        ),
+    )
+
+
+def parse_random_walk(spec: Mapping[str, Any], observation: Observation) -> RandomWalk:
+    given = section(spec.get("dynamics"), "dynamics", ("s", "sigma2_d", "sd", "autocorrelation"))
+    return RandomWalk(
+        *_noise(given),
+        observation,
+        parse_parameter("s", given.get("s"), REAL, "dynamics.s", {"mean": 0, "sd": 0.3}),
+        parse_parameter("sigma2_d", given.get("sigma2_d"), SCALE, "dynamics.sigma2_d", 0),
+    )

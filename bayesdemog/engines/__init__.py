@@ -1,0 +1,1 @@
+"""Samplers for state-space models, with their kernels and diagnostics."""

@@ -1,0 +1,192 @@
+"""The marginal engine: NUTS moves the parameters alone, and a Kalman filter integrates out the states."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayesdemog.description.priors import Draws, take
+from bayesdemog.engines.linearised import Reference, linearise, log_density, set_position
+from bayesdemog.engines.nuts import sample_nuts
+from bayesdemog.engines.refinement import refine, settle
+from bayesdemog.engines.state_space import Coordinates, Sampled, Scores, Settings, StateSpace
+from bayesdemog.expression import Array
+
+METHOD = "NUTS on the parameters, with the states integrated out by a linearised Kalman filter"
+
+# The check passes within these; docs/diagnostics.md says what each measures.
+LIMITS = {"weight_loss": 0.5, "unsettled": 0.01, "curvature": 0.25, "graininess": 0.05}
+_SCALARS = ("sampled_log_likelihood", "log_likelihood", "converged", "curvature", "graininess")
+_BLOCK = 250
+
+
+class Marginal:
+    def __init__(self, space: StateSpace) -> None:
+        self.space, self.coordinates = space, Coordinates(space)
+        self.system = linearise(space, self.coordinates)
+        self.noise_shape = (space.years, space.guess.shape[1] + len(space.channels))
+        self.starts = self.coordinates.start[None]
+        self.reference = self._fixed_reference(space.guess)
+
+    def _fixed_reference(self, trajectory: Array) -> Reference:
+        size = len(self.coordinates.symbols)
+        return Reference(np.concatenate([trajectory[None], np.zeros((size, *trajectory.shape))]), np.zeros(size))
+
+    def features(self, positions: Array) -> Array:
+        return self.coordinates.evaluate(self.coordinates.features, positions)
+
+    def _settled(self, position: Array, start: Array) -> Array:
+        trajectory = start.copy()
+        set_position(self.system, position)
+        settle(self.system, trajectory, 1e-6)
+        return trajectory if np.isfinite(trajectory).all() else start
+
+    def find_mode(self) -> None:
+        """Alternate between linearising and a bounded climb, so that the reference is never far off."""
+        position, trajectory = self.starts[0], np.ascontiguousarray(self.space.guess)
+
+        def downhill(x: Array) -> tuple[float, Array]:
+            value, slope = log_density(self.system, self.reference, x)
+            return (-value, -slope) if np.isfinite(value) else (1e100, np.zeros(len(x)))
+
+        for _ in range(25):
+            trajectory = self._settled(position, trajectory)
+            self.reference = self._fixed_reference(trajectory)
+            nearby = position + 0.02 * np.eye(len(position))
+            here, *others = self.features(np.vstack([position, nearby]))
+            for p, (point, there) in enumerate(zip(nearby, others, strict=True)):
+                slope = (self._settled(point, trajectory) - trajectory) / (there[p] - here[p] or 1.0)
+                self.reference.slopes[p + 1] = slope
+                self.reference.slopes[0] -= slope * here[p]
+            if not len(position):
+                break
+            bounds = np.column_stack([position - 0.7, position + 0.7])
+            best = minimize(downhill, position, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 40}).x
+            moved, position = np.abs(best - position).max(), best
+            if moved < 0.1:
+                break
+        self.starts = position[None]
+
+    def follow(self, positions: Array, trajectories: Array, log_weights: Array | None = None) -> None:
+        """Regress the reference, and the tilt, on the features of these draws."""
+        features = self.features(positions)
+        centre, spread = features.mean(axis=0), features.std(axis=0) + 1e-12
+        scaled = (features - centre) / spread
+        solver = np.linalg.solve(scaled.T @ scaled + 1e-4 * np.eye(len(centre)), scaled.T) / spread[:, None]
+        slopes = np.tensordot(solver, trajectories - trajectories.mean(axis=0), 1)
+        intercept = trajectories.mean(axis=0) - np.tensordot(centre, slopes, 1)
+        tilt = np.zeros(len(centre)) if log_weights is None else solver @ (log_weights - log_weights.mean())
+        self.reference = Reference(np.concatenate([intercept[None], slopes]), tilt)
+
+    def refined(self, positions: Array, fields: Sequence[str], rng: np.random.Generator, cores: int = 1) -> Draws:
+        """The chosen fields of `refine` at every position."""
+        blocks = range(0, len(positions), _BLOCK)
+        first = refine(self.system, self.reference, positions[0], np.zeros(self.noise_shape))
+        kept = {name: np.asarray(getattr(first, name)) for name in (*_SCALARS, *fields)}
+        results = {name: np.empty((len(positions), *x.shape), x.dtype) for name, x in kept.items()}
+
+        def work(start: int, own: np.random.Generator) -> None:
+            system = self.system.fresh()
+            for i in range(start, min(start + _BLOCK, len(positions))):
+                one = refine(system, self.reference, positions[i], own.standard_normal(self.noise_shape))
+                for name, values in results.items():
+                    values[i] = getattr(one, name)
+
+        with ThreadPoolExecutor(cores) as pool:
+            list(pool.map(work, blocks, rng.spawn(len(blocks))))
+        return results
+
+    def _learn(self, positions: Array, rng: np.random.Generator) -> None:
+        refined = self.refined(positions, ["mean"], rng)
+        good = refined["converged"]
+        if good.sum() <= 2 * positions.shape[1] + 5:
+            return
+        self.starts = positions[good]
+        self.follow(self.starts, refined["mean"][good])
+        # The tilt makes up for this reference, so it is measured after the reference has moved.
+        used = np.array([log_density(self.system, self.reference, x)[0] for x in self.starts])
+        used -= self.coordinates.evaluate([self.coordinates.log_prior], self.starts)[:, 0]
+        gap = refined["log_likelihood"][good] - used
+        if np.isfinite(gap).all():
+            middle = np.median(gap)
+            self.follow(self.starts, refined["mean"][good], np.clip(gap, middle - 4, middle + 4))
+
+    def _nuts(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Draws]:
+        return sample_nuts(lambda: partial(log_density, self.system.fresh(), self.reference), self.starts, settings, rng)
+
+    def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
+        """Find the reference from the mode and then from a short run."""
+        self.find_mode()
+        if size := self.starts.shape[1]:
+            pilot = replace(settings, draws=max(80, 4 * size), tune=100, chains=2, progress=False)
+            self._learn(self._nuts(pilot, rng)[0], rng)
+
+    def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
+        for attempt in range(3):
+            positions, stats = self._nuts(settings, rng)
+            refined = self.refined(positions, ["states", "by_year", "by_cell"], rng, settings.cores)
+            weights = _weights(refined)
+            check = _check(refined, weights)
+            if check["weight_loss"] < 0.35 or attempt == 2:
+                break
+            self._learn(positions[_resample(weights, rng)][:: max(1, len(positions) // 500)], rng)
+        by_chain = weights.reshape(settings.chains, -1)
+        chosen = np.concatenate([c * settings.draws + _resample(w, rng) for c, w in enumerate(by_chain)])
+        kept = take(refined, chosen)
+        # A repeated parameter draw gets a trajectory of its own.
+        if len(repeats := np.flatnonzero(np.diff(chosen) == 0) + 1):
+            kept["states"][repeats] = self.refined(positions[chosen[repeats]], ["states"], rng, settings.cores)["states"]
+        draws = self.coordinates.draws(positions[chosen])
+        return Sampled(METHOD, settings.chains, draws, kept["states"], stats, scores=self._scores(kept), check=check)
+
+    def _scores(self, refined: Draws) -> Scores:
+        by_year = np.where(refined["converged"][:, None], refined["by_year"], np.nan)
+        return Scores(by_year, refined["by_cell"][:, :, : self.space.first_main], refined["log_likelihood"])
+
+    def revisit(self, draws: Draws, states: Array, fields: Sequence[str], cores: int = 1) -> Draws:
+        """`refined` at the draws of any engine. Their states, if finite, are where the search starts."""
+        positions = self.coordinates.positions(draws, len(states))
+        floor = np.full(states.shape[2], -np.inf)
+        floor[len(floor) - self.space.log_counts :] = -1.0
+        self.follow(positions, np.maximum(states, floor))
+        return self.refined(positions, fields, np.random.default_rng(0), cores)
+
+    def scores_at(self, draws: Draws, states: Array, cores: int = 1) -> Scores:
+        return self._scores(self.revisit(draws, states, ["by_year", "by_cell"], cores))
+
+
+def _weights(refined: Draws) -> Array:
+    gap = refined["log_likelihood"] - refined["sampled_log_likelihood"]
+    good = refined["converged"] & np.isfinite(gap)
+    if not good.any():
+        return np.ones(len(gap))
+    # Truncated at √S times the mean (Ionides 2008). Unsettled draws are dropped, and counted by the check.
+    weights = np.exp(np.where(good, gap - gap[good].max(), -np.inf)) + 1e-300
+    return np.minimum(weights, np.sqrt(len(weights)) * weights.mean())
+
+
+def _resample(weights: Array, rng: np.random.Generator) -> Array:
+    """Systematic resampling. It keeps the order, so repeats show up in the chain's effective size."""
+    edges = np.cumsum(weights / weights.sum()) * len(weights)
+    return np.minimum(np.searchsorted(edges, np.arange(len(weights)) + rng.random()), len(weights) - 1)
+
+
+def _check(refined: Draws, weights: Array) -> dict[str, Any]:
+    def typical(name: str) -> float:
+        return float(np.minimum(np.nan_to_num(refined[name], nan=10), 10).mean())
+
+    check = {
+        "weight_loss": max(0.0, float(1 - weights.sum() ** 2 / (weights**2).sum() / len(weights))),
+        "unsettled": float(1 - refined["converged"].mean()),
+        "curvature": typical("curvature"),
+        "graininess": typical("graininess"),
+    }
+    return judged(check)
+
+
+def judged(check: dict[str, float]) -> dict[str, Any]:
+    return {**check, "passed": all(check[name] <= limit for name, limit in LIMITS.items())}

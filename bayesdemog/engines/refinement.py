@@ -1,0 +1,193 @@
+"""The likelihood at one parameter draw, as accurately as a Gaussian approximation allows.
+
+The model is linearised again around that draw's own smoothed trajectory, and the leading terms that the
+linearisation drops are added back. Those terms set importance weights; what is left sets the check.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdemog.engines import kalman
+from bayesdemog.engines.kalman import LOG_2PI, Filtered, Smoothed
+from bayesdemog.engines.linearised import (
+    OFFSET,
+    F,
+    Q,
+    Reference,
+    System,
+    Z,
+    fill_model,
+    reference_trajectory,
+    set_position,
+    set_trajectory,
+)
+from bayesdemog.engines.tape import PROBES, kernel, run
+from bayesdemog.expression import Array
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_STEP = 1e-5
+
+
+class Refined(NamedTuple):
+    sampled_log_likelihood: float  # what the sampler used
+    log_likelihood: float
+    converged: bool
+    curvature: float  # the squared error of the linearisation, in units of the noise that could hide it
+    graininess: float  # the squared skewness of demographic noise, as far as the data resolve that noise
+    mean: Array
+    states: Array
+    by_year: Array
+    by_cell: Array
+    left_out_mean: Array  # of each main signal, with its year left out
+    left_out_variance: Array
+    residual: Array  # standardised one-step prediction errors
+
+
+@kernel
+def settle(system: System, trajectory: Array, tolerance: float) -> tuple[Filtered, float, float, bool]:
+    """Move `trajectory` to the smoothed mean of the model linearised around it.
+
+    Returns the filter, the log-likelihood there and at the start, and whether it came to rest.
+    """
+    flat, at_start, pace, before = trajectory.reshape(-1), 0.0, 1.0, np.inf
+    for iteration in range(200):
+        set_trajectory(system, trajectory)
+        offset = fill_model(system)
+        filtered = kalman.kalman_filter(system.model)
+        if iteration == 0:
+            at_start = filtered.log_likelihood + offset
+        target, furthest = kalman.smooth_means(system.model, filtered)[0].reshape(-1), 0.0
+        for i in range(len(flat)):
+            furthest = max(furthest, abs(target[i] - flat[i]))
+        if furthest < tolerance or not np.isfinite(filtered.log_likelihood) or iteration == 199:
+            break
+        pace = max(pace / 2, 0.1) if furthest > 0.9 * before else min(pace * 1.2, 1.0)
+        before = furthest
+        for i in range(len(flat)):
+            flat[i] += min(pace, 1 / furthest) * (target[i] - flat[i])
+    total = filtered.log_likelihood + offset
+    return filtered, total, at_start, furthest < tolerance and np.isfinite(total)
+
+
+@kernel
+def _site_corrections(system: System, s: Smoothed) -> Array:
+    """For each cell, ln E[true likelihood / normal site] under the smoothed signal, by quadrature."""
+    m, values, probes = system.model, system.tape.values, system.probes
+    years = len(m.y)
+    correction, ratio = np.zeros(m.y.shape), np.zeros(m.y.shape)
+    for kind, k, _, row in system.entries:
+        if kind == OFFSET:
+            for t in range(years):
+                correction[t, k] = values[row, t]
+    sites = np.empty(m.y.shape)
+    for node in range(len(_NODES) if len(probes) else 0):
+        for k, probe, _ in probes:
+            for t in range(years):
+                R = m.R[t, k]
+                deviation = np.sqrt(max(R - R * R * s.D[t, k], 0.0)) * _NODES[node]
+                values[probe, t] = values[system.signals[k], t] + deviation
+                miss = m.y[t, k] - deviation
+                for i in range(len(system.states)):
+                    miss -= m.Z[t, k, i] * values[system.states[i], t]
+                sites[t, k] = correction[t, k] - 0.5 * (LOG_2PI + np.log(R) + miss * miss / R)
+        run(system.tape, np.int64(PROBES), np.int64(PROBES))
+        for k, _, density in probes:
+            for t in range(years):
+                ratio[t, k] += _WEIGHTS[node] * np.exp(values[density, t] - sites[t, k])
+    for k, _, _ in probes:
+        for t in range(years):
+            correction[t, k] += np.log(ratio[t, k])
+    for t in range(years):
+        for k in range(m.y.shape[1]):
+            correction[t, k] = correction[t, k] if m.seen[t, k] else 0.0
+    return correction
+
+
+@kernel
+def _curvature_correction(system: System, trajectory: Array, s: Smoothed, covariance: Array) -> float:
+    """The first-order effect on the log-likelihood of F, Q and Z changing with the state."""
+    m, values, entries, total = system.model, system.tape.values, system.entries, 0.0
+    years, size = trajectory.shape
+    r, u, cross = s.r, s.u, s.transition_cross
+    moved = trajectory.copy()
+    for a in range(size):
+        for t in range(years):
+            moved[t, a] += _STEP
+        set_trajectory(system, moved)
+        for t in range(years):
+            moved[t, a] = trajectory[t, a]
+        for e in range(len(entries)):
+            kind, i, j, row = entries[e, 0], entries[e, 1], entries[e, 2], entries[e, 3]
+            if kind == F:
+                for t in range(years):
+                    total += 0.5 * r[t + 1, i] * (values[row, t] - m.F[t, i, j]) * covariance[t, j, a]
+            elif kind == Z:
+                for t in range(years):
+                    total += 0.5 * u[t, i] * (values[row, t] - m.Z[t, i, j]) * covariance[t, j, a]
+            elif kind == Q:
+                for t in range(years):
+                    pull = r[t + 1, i] * cross[t, j, a] + (r[t + 1, j] * cross[t, i, a] if i != j else 0.0)
+                    total -= (values[row, t] - m.Q[t, i, j]) * pull
+    return total / _STEP
+
+
+@kernel
+def _neglected(system: System, states: Array, s: Smoothed) -> tuple[float, float]:
+    """Curvature and graininess, summed over the years, along one drawn trajectory."""
+    m, values = system.model, system.tape.values
+    years, size = states.shape
+    set_trajectory(system, states)
+    curvature, graininess, error = 0.0, 0.0, np.empty(size)
+    for t in range(years):
+        for i in range(size):
+            error[i] = values[system.means[i], t] - m.c[t, i]
+            for j in range(size):
+                error[i] -= m.F[t, i, j] * states[t, j]
+        for i in range(size):
+            for j in range(size):
+                curvature += error[i] * s.N[t + 1, i, j] * error[j]
+            if i >= size - system.log_counts and t + 1 < years:
+                spread = m.Q[t, i, i] * np.exp(2 * s.mean[t + 1, i])  # in animals
+                graininess += (m.Q[t, i, i] * s.N[t + 1, i, i]) ** 3 / max(spread, 0.05)
+    return curvature, graininess
+
+
+@kernel
+def refine(system: System, reference: Reference, position: Array, noise: Array) -> Refined:
+    m, values = system.model, system.tape.values
+    set_position(system, position)
+    trajectory, tilt = reference_trajectory(system, reference)
+    filtered, _, at_start, converged = settle(system, trajectory, 2e-3)
+    s = kalman.smooth(m, filtered)
+    years, channels = m.y.shape
+    by_cell = _site_corrections(system, s)
+    by_year, left_out_mean, left_out_variance = kalman.leave_year_out(m, filtered, s, system.first_main)
+    states = kalman.draw_states(m, filtered, noise)
+    total, residual, predicted = filtered.log_likelihood, np.zeros((years, channels)), np.zeros((years, channels))
+    for t in range(years):
+        for k in range(channels):
+            if not m.seen[t, k]:
+                continue
+            total += by_cell[t, k]
+            intercept = values[system.signals[k], t]
+            for i in range(len(system.states)):
+                intercept -= m.Z[t, k, i] * trajectory[t, i]
+                predicted[t, k] += m.Z[t, k, i] * states[t, i]
+            predicted[t, k] += intercept
+            left_out_mean[t, k] += intercept
+            left_out_variance[t, k] = max(left_out_variance[t, k] - m.R[t, k], 0.0)
+            residual[t, k] = filtered.innovation[t, k] / np.sqrt(filtered.variance[t, k])
+            if k >= system.first_main:
+                by_year[t] += by_cell[t, k]
+            by_cell[t, k] += 0.5 * (np.log(s.D[t, k]) - LOG_2PI - s.u[t, k] ** 2 / s.D[t, k])
+    total += _curvature_correction(system, trajectory, s, kalman.smoothed_covariances(filtered, s))
+    curvature, graininess = _neglected(system, states, s)
+    for t in range(years):
+        for k in range(channels):
+            curvature += s.D[t, k] * (values[system.signals[k], t] - predicted[t, k]) ** 2 if m.seen[t, k] else 0.0
+    return Refined(
+        at_start + tilt, total, converged and np.isfinite(total), curvature / years, graininess / years,
+        s.mean, states, by_year, by_cell, left_out_mean, left_out_variance, residual,
+    )  # fmt: skip

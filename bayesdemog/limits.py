@@ -1,0 +1,20 @@
+"""Sizes past which input is refused at once. All are far above real use."""
+
+FILE_BYTES = 50_000_000
+MODEL_FILE_BYTES = 1_000_000
+WORKBOOK_CELLS = 5_000_000
+LAST_YEAR = 9999
+YEARS = 5000
+GAP_YEARS = 200
+FEWEST_YEARS = 3
+CLASSES = 200
+SURVEYS_A_YEAR = 50
+HORIZON = 10_000
+REPLICATES = 10_000_000
+DRAWS = 1_000_000
+CHAINS = 64
+# Exact as a float, and far enough below 2**63 that one more year of growth cannot overflow.
+ANIMALS = 1e15
+# Numbers held at once for state draws or requested trajectories (2 GB).
+STORED_VALUES = 250_000_000
+RECORDED_ANIMALS = 100_000  # alive at once, in simulated individual records

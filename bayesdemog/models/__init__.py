@@ -1,0 +1,1 @@
+"""The three models, their files, and their state-space forms."""

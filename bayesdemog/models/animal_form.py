@@ -1,0 +1,143 @@
+"""The exact probability of a history of whole animals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.observation import Initial, Observation
+from bayesdemog.description.transition import Transition
+from bayesdemog.description.vitals import ClassRates, Vitals
+from bayesdemog.engines.animal_moves import BIRTH
+from bayesdemog.engines.latent import FIRST_YEAR
+from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.engines.whole_animals import Animals, Constraint
+from bayesdemog.expression import ZERO, Array, Expr, Values
+from bayesdemog.models.channels import IMPOSSIBLE, Counts, rounded_lognormal
+
+_MOST_YOUNG = 10_000  # per mother, only so that no mothers means no young in the search for a start
+
+
+def count_symbols(size: int) -> list[Expr]:
+    return [ex.symbol(f"animals {j}") for j in range(size)]
+
+
+def environment_only(space: StateSpace, log_counts: Sequence[Expr]) -> StateSpace:
+    """`space` without its animals: what its channels see of them is `log_counts`."""
+    size = len(space.transition.mean) - len(log_counts)
+    known = {x.payload: n for x, n in zip(space.transition.state[size:], log_counts, strict=True)}
+    covariance = {at: entry for at, entry in space.transition.covariance.items() if at[0] < size}
+    return replace(
+        space,
+        transition=Transition(space.transition.mean[:size], covariance),
+        initial_mean=space.initial_mean[:size],
+        initial_variance=space.initial_variance[:size],
+        channels=[replace(c, signal=ex.substitute([c.signal], known)[0]) for c in space.channels],
+        guess=space.guess[:, :size],
+        log_counts=0,
+    )
+
+
+@dataclass
+class _Flows:
+    symbols: list[Expr] = field(default_factory=list)
+    sources: list[int] = field(default_factory=list)
+    destinations: list[int] = field(default_factory=list)
+    means: list[Expr] = field(default_factory=list)
+    log_density: Expr = ZERO
+    nonnegative: list[Expr] = field(default_factory=list)  # linear in counts and flows
+
+    def add(self, source: int, destination: int, mean: Expr, log_weight: Expr) -> Expr:
+        flow = ex.symbol(f"flow {len(self.symbols)}")
+        self.symbols.append(flow)
+        self.sources.append(source)
+        self.destinations.append(destination)
+        self.means.append(mean)
+        self.log_density += flow * log_weight - ex.log_factorial(flow)
+        return flow
+
+    def fates(self, j: int, animals: Expr, rates: ClassRates, immortal: bool) -> dict[int, Expr]:
+        """A multinomial over the classes entered and death."""
+        chances = {i: rates.survival * share for i, share in rates.moves.items()}
+        moved = {i: self.add(j, i, animals * p, ex.safe_log(p)) for i, p in chances.items()}
+        deaths = animals - ex.total(moved.values())
+        self.log_density += ex.log_factorial(animals) - ex.log_factorial(deaths) + deaths * ex.safe_log(1 - rates.survival)
+        self.nonnegative += [deaths, -deaths] if immortal else [deaths]
+        return moved
+
+    def brood(self, mothers: Expr, rates: ClassRates) -> None:
+        """A binomial or negative binomial total, split among the classes that young enter."""
+        size, f = 1 / abs(rates.dispersion.payload), rates.fecundity
+        young = ex.total(self.add(BIRTH, i, mothers * f * q, ex.safe_log(f * q)) for i, q in rates.recruits.items())
+        if rates.dispersion.payload < 0:
+            litter = round(size)
+            failed = litter * mothers - young
+            self.log_density += ex.log_factorial(litter * mothers) - ex.log_factorial(failed)
+            self.log_density += failed * ex.safe_log(1 - f / litter) - young * ex.log(litter)
+        else:
+            shape = ex.maximum(size * mothers, 1e-300)
+            self.log_density += ex.log_gamma(young + shape) - ex.log_gamma(shape)
+            self.log_density += shape * ex.log(size) - (shape + young) * ex.log(size + f)
+        self.nonnegative.append((round(size) if rates.dispersion.payload < 0 else _MOST_YOUNG) * mothers - young)
+
+
+def _flows(vitals: Vitals, counts: Sequence[Expr], typical: Values) -> _Flows:
+    flows = _Flows()
+    moved = [flows.fates(j, counts[j], c, bool(np.all(ex.evaluate(c.survival, typical) == 1))) for j, c in enumerate(vitals.classes)]
+    mothers = [ex.total(m.get(j, ZERO) for m in moved) for j in range(len(counts))] if vitals.post_breeding else counts
+    for j, rates in enumerate(vitals.classes):
+        if rates.recruits and rates.dispersion is not ZERO:
+            flows.brood(mothers[j], rates)
+    for i in range(len(counts)):
+        if parents := [(mothers[j], c) for j, c in enumerate(vitals.classes) if i in c.recruits and c.dispersion is ZERO]:
+            mean = ex.total(n * c.fecundity * c.recruits[i] for n, c in parents)
+            young = flows.add(BIRTH, i, mean, ex.safe_log(mean))
+            flows.log_density -= mean
+            flows.nonnegative.append(_MOST_YOUNG * ex.total(n for n, _ in parents) - young)
+    return flows
+
+
+def animal_form(
+    space: StateSpace, vitals: Vitals, initial: Initial, observation: Observation, census: Sequence[Counts], typical: Values
+) -> Animals:
+    """`vitals` are in terms of `count_symbols`; `typical` holds every parameter, covariate and noise at a usual value."""
+    assert initial.median is not None and initial.log_sd is not None
+    size, years = len(vitals.classes), space.years
+    counts, first = count_symbols(size), [ex.symbol(f"first animals {j}") for j in range(size)]
+    values = dict(typical) | {n.payload: np.exp(x) for n, x in zip(counts, space.guess[:, -size:].T, strict=True)}
+    flows = _flows(vitals, counts, values)
+    for flow, mean in zip(flows.symbols, flows.means, strict=True):
+        values[flow.payload] = ex.evaluate(mean, values) * np.ones(years)
+    variables, year = [*counts, *flows.symbols], np.arange(years)
+
+    def rule(linear: Expr, lower: Array, upper: Array) -> Constraint:
+        return Constraint(np.array([ex.derivatives([linear], x)[0].payload for x in variables]), lower, upper)
+
+    unbounded = np.full(years, np.inf)
+    constraints = [rule(linear, np.where(year < years - 1, 0, -np.inf), unbounded) for linear in flows.nonnegative]
+    log_density = ex.symbol("has next year") * flows.log_density
+    for n, start, median, sd in zip(counts, first, initial.median.tolist(), initial.log_sd.tolist(), strict=True):
+        prior = rounded_lognormal(start, ex.log(median), ex.constant(sd)) if sd else IMPOSSIBLE * ex.absolute(start - round(median))
+        log_density += FIRST_YEAR * prior
+        if not sd:
+            constraints.append(rule(n, np.where(year, 0, round(median)), np.where(year, np.inf, round(median))))
+    error_free = observation.error == "lognormal" and observation.parameter is not None and observation.parameter.is_zero
+    columns = dict(space.columns) | {"has next year": year < years - 1}
+    for survey in census:
+        animals = ex.total(counts[j] for j in observation.groups[survey.label])
+        log_density += survey.log_probability(animals)
+        constraints.append(rule(animals, *survey.bounds(error_free)))
+        columns |= survey.columns
+    tables = [channel for channel in space.channels if channel.table != "census"]
+    return Animals(
+        environment_only(replace(space, channels=tables, columns=columns), [ex.safe_log(n) for n in counts]),
+        counts,
+        flows.symbols,
+        first,
+        np.array(flows.sources, dtype=np.int64),
+        np.array(flows.destinations),
+        log_density,
+        np.stack([values[x.payload] for x in variables], axis=1),
+        constraints,
+    )

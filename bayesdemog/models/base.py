@@ -1,0 +1,198 @@
+"""What the three models share: their file form, their data, and fitting."""
+
+import os
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import limits
+from bayesdemog.description.plain import plain
+from bayesdemog.description.priors import Draws, Parameter
+from bayesdemog.errors import InputError, section, whole
+from bayesdemog.files import PathLike, write_text
+from bayesdemog.machine import seed_to_use
+from bayesdemog.models.toml_text import model_text
+from bayesdemog.simulation.forecasts import Forecasts
+from bayesdemog.tables.data import TABLES, Data, read_data
+
+if TYPE_CHECKING:
+    from bayesdemog.models.problem import Problem
+    from bayesdemog.results.fit import Fit
+
+PRIOR_DRAWS = 4000
+
+
+class Model(Forecasts):
+    """A validated, immutable model. Its keyword arguments are the sections of a model file."""
+
+    kind: ClassVar[str]
+    _table_names: ClassVar[tuple[str, ...]] = TABLES
+
+    def _define(self, title: str | None, data: Mapping[str, Any] | None, **sections: Any) -> None:
+        if title is not None and not isinstance(title, str):
+            raise InputError(f"title must be text, not {title!r}.")
+        sources = section(data, "data", self._table_names)
+        self._spec: dict[str, Any] = plain({"title": title, "model": self.kind, "data": sources or None, **sections})
+        self._folder = Path.cwd()
+        self._data_folder: Path | None = None
+
+    @property
+    def title(self) -> str:
+        return str(self._spec.get("title", f"{self.kind.replace('_', ' ').capitalize()} model"))
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(self._spec)
+
+    def to_toml(self) -> str:
+        """The text of a model file that means the same."""
+        return model_text(self._spec)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model file, with the data's paths made relative to it."""
+        spec, folder = self.to_dict(), Path(path).resolve().parent
+        for name, source in self._sources().items():
+            if isinstance(source["path"], Path):
+                relative = Path(os.path.relpath(source["path"], folder)).as_posix()
+                spec["data"][name] = source | {"path": relative} if len(source) > 1 else relative
+        write_text(path, model_text(spec))
+
+    def _stored_spec(self) -> dict[str, Any]:
+        """The file form without tables that were given as frames: a fit stores the tables apart."""
+        spec = self.to_dict()
+        files = {name: spec["data"][name] for name, source in self._sources().items() if isinstance(source["path"], Path)}
+        return {key: files if key == "data" else value for key, value in spec.items() if key != "data" or files}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and (self._stored_spec(), self._outline()) == (other._stored_spec(), other._outline())
+
+    def __hash__(self) -> int:
+        return hash((self.kind, self.title))
+
+    def _sources(self) -> dict[str, dict[str, Any]]:
+        sources = {}
+        for name, source in self._spec.get("data", {}).items():
+            options = dict(source) if isinstance(source, Mapping) else {"path": source}
+            path = options.setdefault("path", None)
+            sources[name] = options | {"path": self._locate(path)} if isinstance(path, str) else options
+        return sources
+
+    def _locate(self, path: str) -> Path:
+        if self._data_folder is None:
+            return self._folder / path
+        # The folder may hold the file itself, or the folders above it that the path names.
+        parts = Path(path).parts
+        tails = [self._data_folder.joinpath(*parts[start:]) for start in range(len(parts))]
+        return next((tail for tail in tails if tail.is_file()), tails[0])
+
+    def _merged_sources(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Tables that are passed replace the file's, and keep its reading options unless they bring their own."""
+        sources = self._sources()
+        for name, source in section({k: v for k, v in given.items() if v is not None}, "tables", self._table_names).items():
+            if source is False:
+                sources.pop(name, None)
+            elif isinstance(source, Mapping):
+                sources[name] = dict(source)
+            else:
+                kept = {k: v for k, v in sources.get(name, {}).items() if k not in ("sheet", "encoding", "published")}
+                sources[name] = kept | {"path": source}
+        for source in sources.values():
+            if "published" in source and not Path(source["path"]).is_file():
+                raise InputError(
+                    f"{Path(source['path']).name} does not come with this model. It is published in: {source['published']}. "
+                    "Save it in a folder and name that with --data DIR, or load_model(..., data=DIR)."
+                )
+        return sources
+
+    def _read(self, **given: Any) -> Data:
+        return read_data(self._merged_sources(given), *self._expected_labels())
+
+    @abstractmethod
+    def _expected_labels(self) -> tuple[Mapping[str, tuple[int, ...]] | None, Mapping[str, str]]:
+        """The labels that counts may carry, and each covariate's column."""
+
+    @abstractmethod
+    def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem": ...
+
+    @property
+    @abstractmethod
+    def _parameters(self) -> Sequence[Parameter]: ...
+
+    @abstractmethod
+    def _outline(self) -> list[str]:
+        """The structure of the model, in lines of plain words."""
+
+    @abstractmethod
+    def analyse(self) -> dict[str, Any]:
+        """Derived quantities at the fixed values or prior medians. Nothing is sampled."""
+
+    @abstractmethod
+    def _simulate(self, years: np.ndarray, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool) -> dict[str, pd.DataFrame]: ...
+
+    def simulate(
+        self,
+        years: int,
+        *,
+        seed: int | None = None,
+        first_year: int = 2000,
+        marked: int = 30,
+        individuals: bool = False,
+        draw_parameters: bool = False,
+    ) -> dict[str, pd.DataFrame]:
+        """Simulated tables by name, with the true numbers (`truth`) and the `parameters` used.
+
+        Parameters are at their fixed values or prior medians unless `draw_parameters`. A structured model also
+        gives survival and fecundity tables from `marked` animals a class and year, or with `individuals`
+        a record of every animal.
+        """
+        years = whole(years, "years", 2, limits.YEARS)
+        span = whole(first_year, "first_year", 0, limits.LAST_YEAR + 1 - years) + np.arange(years)
+        rng = np.random.default_rng(seed_to_use(seed))
+        with np.errstate(all="ignore"):
+            return self._simulate(span, rng, draw_parameters, whole(marked, "marked", 0, 1e9), individuals)
+
+    def fit(
+        self,
+        census: Any = None,
+        *,
+        survival: Any = None,
+        fecundity: Any = None,
+        individuals: Any = None,
+        covariates: Any = None,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int = 4,
+        engine: str = "auto",
+        cores: int | None = None,
+        progress: bool = True,
+    ) -> "Fit":
+        """Sample the posterior.
+
+        Each table is a path, DataFrame or DataArray and defaults to the model's own; False leaves one out.
+        `engine` is "auto", "marginal" or "latent". A run that fails its diagnostics is repeated with more
+        draws (unless `draws` is given), smaller steps, or under "auto" the other engine.
+        """
+        data = self._read(census=census, survival=survival, fecundity=fecundity, individuals=individuals, covariates=covariates)
+        from bayesdemog.results.fit import fit_model
+
+        return fit_model(self, data, seed=seed, draws=draws, tune=tune, chains=chains, engine=engine, cores=cores, progress=progress)
+
+    def to_pymc(self, census: Any = None, *, engine: str = "auto", **tables: Any) -> Any:
+        """An ordinary `pm.Model` with the same priors, the likelihood as a potential, and deterministic nodes."""
+        problem = self._problem(self._read(census=census, **tables))
+        from bayesdemog.models.pymc_model import build_pymc_model
+
+        return build_pymc_model(problem, engine)
+
+    def __repr__(self) -> str:
+        width = max((len(parameter.name) for parameter in self._parameters), default=0)
+        priors = [f"  {parameter.name:<{width}}  {parameter.describe()}" for parameter in self._parameters]
+        return "\n".join([self.title, *self._outline(), *(["Priors"] if priors else []), *priors])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"

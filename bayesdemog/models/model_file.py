@@ -1,0 +1,65 @@
+"""Reading a model file. It is data only: nothing in it is executed."""
+
+import inspect
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bayesdemog import limits
+from bayesdemog.errors import InputError, choice, section
+from bayesdemog.files import PathLike
+from bayesdemog.models.base import Model
+from bayesdemog.models.one_dimensional import AutoregressiveModel, ReproductiveValueModel
+from bayesdemog.models.structured import StructuredModel
+from bayesdemog.tables.grid import decode, read_bytes
+from bayesdemog.tables.table import OPTIONS
+
+KINDS: dict[str, Any] = {kind.kind: kind for kind in (StructuredModel, ReproductiveValueModel, AutoregressiveModel)}
+
+
+def model_from_spec(spec: Mapping[str, Any]) -> Model:
+    kind = KINDS[choice(spec.get("model", "structured"), KINDS, "model")]
+    arguments = inspect.signature(kind).parameters
+    given = section(spec, f"a {kind.kind} model", ["model", *arguments])
+    given.pop("model", None)
+    for name, argument in arguments.items():
+        if argument.default is argument.empty and name not in given:
+            raise InputError(f"a {kind.kind} model needs a [{name}] section.")
+    for name, source in section(given.get("data"), "data").items():
+        if isinstance(source, Mapping):
+            section(source, f"data.{name}", (*OPTIONS, "female_share", "whole_population"))
+    model: Model = kind(**given)
+    return model
+
+
+def load_model(path: PathLike, *, data: PathLike | None = None) -> Model:
+    """Read and validate a model file. Its tables are found relative to the file, or to the folder `data`."""
+    path = Path(path)
+    text, _ = decode(read_bytes(path, limits.MODEL_FILE_BYTES), path.name)
+    try:
+        model = model_from_spec(tomllib.loads(text.replace("\xa0", " ")))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = " Replace its curly quotation marks with straight ones." if set(text) & set("“”‘’") else ""
+        raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from error
+    except InputError as error:
+        raise InputError(f"{path.name}{_line_of(str(error), text)}: {error}") from error
+    if data is not None and not Path(data).is_dir():
+        raise InputError(f"{data}: no such folder for the data.")
+    model._folder, model._data_folder = path.resolve().parent, None if data is None else Path(data).resolve()
+    return model
+
+
+def _line_of(message: str, text: str) -> str:
+    """The line of the key that a message begins with, as far as it can be followed through the file."""
+    keys = message.split(maxsplit=1)[0].rstrip(":").split(".")
+    if 'unknown key "' in message:
+        keys.append(message.split('unknown key "')[1].split('"')[0])
+    lines, found = [line.split("#")[0].strip() for line in text.split("\n")], None
+    for key in keys:
+        for number in range(found or 0, len(lines)):
+            heading = lines[number].strip("[]").split(".") if lines[number].startswith("[") else []
+            if key in heading or lines[number].split("=")[0].strip(' "') == key or (number == found and f"{key} =" in lines[number]):
+                found = number
+                break
+    return "" if found is None else f", line {found + 1}"

@@ -1,0 +1,218 @@
+"""The autoregressive model of adult counts, and the random walk of total reproductive value."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog.description.life_cycle import LifeCycle
+from bayesdemog.description.observation import parse_observation
+from bayesdemog.description.population import TYPICAL_YEARS
+from bayesdemog.description.priors import Draws, Parameter, count, medians
+from bayesdemog.description.series import CENTRE, ERRORS, Series, parse_autoregression, parse_random_walk
+from bayesdemog.errors import InputError
+from bayesdemog.expression import Array
+from bayesdemog.models.base import PRIOR_DRAWS, Model
+from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel, life_cycle_spec
+from bayesdemog.models.variables import Variables, autoregression_coords
+from bayesdemog.simulation.projection import CAPACITY, SeriesProjection
+from bayesdemog.simulation.scenario import UNCHANGED
+from bayesdemog.simulation.tables import census_tables, streams_from
+from bayesdemog.tables import TOTAL
+from bayesdemog.tables.data import Data
+from bayesdemog.theory.fluctuations import structure_fluctuations
+from bayesdemog.theory.growth import growth_quantities
+from bayesdemog.theory.series import autoregression_quantities, random_walk_quantities
+
+if TYPE_CHECKING:
+    from bayesdemog.models.problem import Problem
+
+
+class _SeriesModel(Model):
+    _series: Series
+
+    @property
+    def _parameters(self) -> Sequence[Parameter]:
+        return self._series.parameters
+
+    def _expected_labels(self) -> tuple[Mapping[str, tuple[int, ...]] | None, Mapping[str, str]]:
+        return None, {}
+
+    @abstractmethod
+    def _theory(self, draws: Draws) -> Draws: ...
+
+    def _noise_outline(self) -> list[str]:
+        colour = "white" if self._series.autocorrelation.is_zero else "AR(1)"
+        return [f"Environmental noise: {colour}", f"Observation error: {self._series.observation.error}"]
+
+    def _from_start(self, start: float, size: int | None, rng: np.random.Generator) -> SeriesProjection:
+        series = self._series
+        draws = medians(series.parameters) if size is None else {p.name: p.draw(rng, size) for p in series.parameters}
+        draws[CENTRE] = np.full(count(draws), np.log(start))
+        noise = rng.standard_normal((count(draws), series.size_index))
+        states = np.hstack([noise, np.full((count(draws), series.lags), np.log(start))])
+        transition = series.transition(ex.symbol(CAPACITY))
+        return SeriesProjection(transition, series.parameters, draws, states, series.size_index, draws | self._theory(draws))
+
+    def _projection(self, seed: int) -> SeriesProjection:
+        raise InputError("This model has no starting numbers of its own. Fit it, and forecast from the fit.")
+
+    def _simulate(self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool) -> dict[str, pd.DataFrame]:
+        if individuals:
+            raise InputError("Individual records need a life cycle to be simulated from.")
+        projection = self._from_start(5 * SIMULATED_ANIMALS, 1 if from_priors else None, rng)
+        counts = np.array(list(islice(projection.years(np.zeros(1, int), streams_from(rng), UNCHANGED), len(years))))
+        return census_tables(counts[:, :, 0], [TOTAL], [TOTAL], years, self._series.observation, projection.draws, rng)
+
+
+class AutoregressiveModel(_SeriesModel):
+    """ln N of adults regressed on its last α years (Lande, Engen and Sæther 2002); see docs/model-file.md."""
+
+    kind = "autoregressive"
+    _table_names = ("census",)
+
+    def __init__(
+        self,
+        life_history: Mapping[str, Any],
+        *,
+        dynamics: Mapping[str, Any] | None = None,
+        observation: Mapping[str, Any] | None = None,
+        data: Mapping[str, Any] | None = None,
+        title: str | None = None,
+    ) -> None:
+        self._define(title, data, life_history=life_history, dynamics=dynamics, observation=observation)
+        self._series = self._autoregression = parse_autoregression(self._spec, TYPICAL_YEARS)
+        survival = self._autoregression.adult_survival
+        if survival.median == 1:
+            raise InputError("life_history.adult_survival must be below 1, or D and the generation time are infinite.")
+
+    def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem":
+        from bayesdemog.models.series_problem import AutoregressiveProblem
+
+        return AutoregressiveProblem(parse_autoregression(self._spec, data.span), data)
+
+    def _outline(self) -> list[str]:
+        return [f"Autoregression of ln N on lags 1 to {self._series.lags}", *self._noise_outline()]
+
+    def _theory(self, draws: Draws) -> Draws:
+        return autoregression_quantities(self._autoregression, draws)
+
+    def analyse(self) -> dict[str, Any]:
+        draws = medians(self._parameters)
+        return Variables.of(draws | self._theory(draws), autoregression_coords(self._autoregression)).first()
+
+
+class ReproductiveValueModel(_SeriesModel):
+    """A random walk of ln V (Engen et al. 2007, 2013). Without a life cycle, the count-based viability analysis.
+
+    A life cycle supplies v and σ²_d. If its rates are not all fixed, it is first fitted as a structured model.
+    """
+
+    kind = "reproductive_value"
+
+    def __init__(
+        self,
+        life_cycle: LifeCycle | Mapping[str, Any] | None = None,
+        *,
+        rates: Mapping[str, Any] | None = None,
+        environment: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        dynamics: Mapping[str, Any] | None = None,
+        observation: Mapping[str, Any] | None = None,
+        data: Mapping[str, Any] | None = None,
+        title: str | None = None,
+    ) -> None:
+        cycle = None if life_cycle is None else life_cycle_spec(life_cycle)
+        self._define(
+            title, data, life_cycle=cycle, rates=rates, environment=environment, initial=initial, dynamics=dynamics, observation=observation
+        )
+        self._structured = None if cycle is None else self._as_structured(observation)
+        if cycle is None and (rates or environment or initial or set(data or ()) - {"census"}):
+            raise InputError("rates, environment, initial and rate tables need a life_cycle. The noise of ln V is set in [dynamics].")
+        classes = self._structured.life_cycle.classes if self._structured else [TOTAL]
+        self._series = self._walk = parse_random_walk(self._spec, parse_observation(self._spec.get("observation"), classes, ERRORS))
+
+    def _as_structured(self, observation: Mapping[str, Any] | None) -> StructuredModel:
+        """Without an [environment], each uncertain rate gets white noise of its own."""
+        given = {key: self._spec.get(key) for key in ("rates", "environment", "initial")}
+        model = StructuredModel(self._spec["life_cycle"], **given, observation=observation)
+        if given["environment"] is not None:
+            return model
+        uncertain = [name for name, rate in model._population.rates.items() if rate.parameter.prior]
+        given["environment"] = {name: {"rates": [name], "autocorrelation": 0} for name in uncertain}
+        return StructuredModel(self._spec["life_cycle"], **given, observation=observation)
+
+    @property
+    def _parameters(self) -> Sequence[Parameter]:
+        if self._structured is None:
+            return self._series.parameters
+        own = [p for p in self._series.parameters if not (p is self._walk.sigma2_d and p.is_default)]
+        return list({p.name: p for p in (*self._structured._parameters, *own)}.values())
+
+    def _expected_labels(self) -> tuple[Mapping[str, tuple[int, ...]] | None, Mapping[str, str]]:
+        return self._structured._expected_labels() if self._structured else (None, {})
+
+    def _first_stage(self, data: Data) -> StructuredModel | None:
+        """The structured model to fit for v, or None if the rates are known."""
+        if self._structured is None or not any(rate.parameter.prior for rate in self._structured._population.rates.values()):
+            return None
+        census = data.tables.get("census")
+        if census is not None and self._series.observation.error == "lognormal" and (census["count"] == 0).any():
+            return self._as_structured({"error": "negative-binomial"})
+        return self._structured
+
+    def _structure(self, posterior: Draws | None) -> Draws:
+        """What the life cycle supplies: from `posterior` if given, and else from its priors."""
+        if self._structured is None:
+            return {}
+        population = self._structured._population
+        if posterior is None:
+            varies = any(p.prior for p in population.parameters if p is not population.observation.parameter)
+            draws = population.draw_parameters(np.random.default_rng(0), PRIOR_DRAWS // 10 if varies else 1)
+            posterior = growth_quantities(population, draws)
+        structure = {f"reproductive_value[{name}]": posterior["reproductive_value"][:, j] for j, name in enumerate(population.classes)}
+        supplied = ["tau", "generation_time", *(["sigma2_d"] if self._walk.sigma2_d.is_default else [])]
+        return structure | {name: posterior[name] for name in supplied} | self._bias(posterior)
+
+    def _bias(self, posterior: Draws) -> Draws:
+        """The variance of Δln N that the life cycle's own noise would give, to set beside σ²_e."""
+        assert self._structured is not None
+        population, name = self._structured._population, "ln_N_variance_one_year"
+        if name in posterior:
+            return {name: posterior[name]}
+        if not population.factors:
+            return {}
+        size = len(posterior["tau"])
+        draws = {p.name: posterior.get(p.name, np.full(size, p.median)) for p in population.parameters}
+        with np.errstate(all="ignore"):
+            variance = structure_fluctuations(population, draws, 1)["ln_N_variance"][:, 0]
+        return {name: variance} if np.isfinite(variance).all() else {}
+
+    def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem":
+        from bayesdemog.models.series_problem import RandomWalkProblem
+
+        classes = self._structured.life_cycle.classes if self._structured else ()
+        return RandomWalkProblem(self._walk, data, self._structure(posterior), classes)
+
+    def _outline(self) -> list[str]:
+        cycle = [repr(self._structured.life_cycle)] if self._structured else []
+        return ["Random walk of ln V" if cycle else "Random walk of ln N", *cycle, *self._noise_outline()]
+
+    def _theory(self, draws: Draws) -> Draws:
+        return random_walk_quantities(self._walk, draws)
+
+    def analyse(self) -> dict[str, Any]:
+        if self._structured:
+            return self._structured.analyse()
+        draws = medians(self._parameters)
+        return Variables.of(draws | self._theory(draws), {}).first()
+
+    def _projection(self, seed: int) -> Any:
+        return self._structured._projection(seed) if self._structured else super()._projection(seed)
+
+    def _simulate(self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool) -> dict[str, pd.DataFrame]:
+        return (self._structured or super())._simulate(years, rng, from_priors, marked, individuals)

@@ -1,0 +1,84 @@
+"""A model together with its data: what fitting, checking and forecasting need from any of the three models."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import limits
+from bayesdemog.description.observation import Observation
+from bayesdemog.description.priors import Draws, Parameter
+from bayesdemog.engines.state_space import Sampled, StateSpace
+from bayesdemog.errors import InputError
+from bayesdemog.expression import Array
+from bayesdemog.models.channels import Counts
+from bayesdemog.simulation.projection import Projection
+from bayesdemog.tables.data import Data
+
+
+class Problem(ABC):
+    data: Data
+    years: Array
+    space: StateSpace
+    observation: Observation
+    counts: list[Counts]  # the census channels, in order; empty when the census is not the likelihood
+    scale: str  # what a year's score is the density of
+    notes: list[str]
+    first_scored = 0  # earlier years only start an autoregression
+    latent_reason: str | None = None  # why `auto` begins with the latent engine
+    marginal_refusal: str | None = None
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        return self.space.parameters
+
+    @property
+    @abstractmethod
+    def coords(self) -> dict[str, list[Any]]: ...
+
+    @abstractmethod
+    def latent_form(self, seen: Array) -> Any:
+        """A `StateSpace` or `Animals` with only the cells in `seen`; InputError if there is none."""
+
+    @abstractmethod
+    def theory(self, draws: Draws) -> Draws:
+        """Quantities that follow from the parameters alone."""
+
+    @abstractmethod
+    def quantities(self, sampled: Sampled, rng: np.random.Generator) -> Draws:
+        """Everything derived, with the states on the scale that is reported."""
+
+    @abstractmethod
+    def states(self, posterior: Draws) -> Array:
+        """The engine's states again, from `quantities`."""
+
+    @abstractmethod
+    def projection(self, posterior: Draws) -> Projection:
+        """From the last year of the data."""
+
+    @abstractmethod
+    def prior_projection(self, size: int, rng: np.random.Generator) -> Projection:
+        """From the first year of the data, with draws from the priors."""
+
+    def draw_parameters(self, rng: np.random.Generator, size: int) -> Draws:
+        return {parameter.name: parameter.draw(rng, size) for parameter in self.parameters}
+
+
+def year_range(tables: Sequence[pd.DataFrame], first: int | None = None) -> Array:
+    """From the first to the last year with any data. Empty years at either end add nothing."""
+    years = np.unique(np.concatenate([table["year"].to_numpy() for table in tables]))
+    if len(years) < limits.FEWEST_YEARS:
+        raise InputError(
+            f"{tables[0]['place'].iloc[0]}: too few years to fit. The data have {len(years)}, and a fit needs at "
+            f"least {limits.FEWEST_YEARS}. `bayesdemog check` shows how the file was read."
+        )
+    gaps = np.diff(years)
+    if gaps.max() > limits.GAP_YEARS or np.ptp(years) >= limits.YEARS:
+        at = gaps.argmax()
+        raise InputError(
+            f"The tables have no data between {years[at]} and {years[at + 1]}, past the limits of {limits.GAP_YEARS} "
+            f"years for a gap and {limits.YEARS:,} in all. Do they number their years in the same way?"
+        )
+    return np.arange(years[0] if first is None else min(first, years[0]), years[-1] + 1)

@@ -1,0 +1,201 @@
+"""The one-dimensional models with their data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import Draws, Parameter, count, fixed, take
+from bayesdemog.description.series import CENTRE, Autoregression, RandomWalk, Series
+from bayesdemog.description.transition import Transition
+from bayesdemog.engines.state_space import Channel, NormalSite, Sampled, StateSpace
+from bayesdemog.errors import InputError
+from bayesdemog.expression import ONE, ZERO, Array, Expr
+from bayesdemog.models.channels import census_counts, check_census
+from bayesdemog.models.problem import Problem, year_range
+from bayesdemog.models.variables import autoregression_coords
+from bayesdemog.simulation.projection import CAPACITY, SeriesProjection
+from bayesdemog.tables.data import Data, refuse_rows
+from bayesdemog.theory import series as theory
+from bayesdemog.theory.fluctuations import least_squares
+
+
+def the_census(data: Data) -> pd.DataFrame:
+    if "census" not in data.tables:
+        raise InputError('This model needs a census. Add census = "FILE" to [data].')
+    return data.tables["census"]
+
+
+class SeriesProblem(Problem):
+    series: Series
+
+    def _describe(self, series: Series, data: Data) -> pd.DataFrame:
+        self.series, self.data, self.notes, self.observation = series, data, list(data.notes), series.observation
+        census = the_census(data)
+        on_log_scale = series.observation.error in ("lognormal", "exact")
+        check_census(census, series.observation, whole_animals=not on_log_scale)
+        self.scale = "ln count" if on_log_scale else "count"
+        return census
+
+    def _observe_one_series(self, census: pd.DataFrame, constants: list[Parameter]) -> None:
+        self.years = year_range([census])
+        self.counts = list(census_counts(census, self.observation, self.years))
+        signal = self.series.transition().state[self.series.size_index]
+        channels = [c.channel(signal, as_probability=self.scale == "count") for c in self.counts]
+        self._build(np.log(census["count"].where(census["count"] > 0, 0.5)).groupby(census["year"]).mean(), channels, constants)
+
+    def _build(self, log_size: pd.Series, channels: list[Channel], constants: list[Parameter]) -> None:
+        """The first `lags` years get a broad prior each, so the dynamics are conditional on them."""
+        series, at = self.series, self.series.size_index
+        self.first_scored = series.lags
+        if (log_size.index >= self.years[0] + series.lags).sum() < 2:
+            raise InputError(f"Too few years to fit: this model needs at least two counts after its first {series.lags} years.")
+        centre, broad = float(log_size.mean()), ex.constant((1 + 2 * float(log_size.std())) ** 2)
+        transition = series.transition()
+        started = ex.symbol("started") if series.lags > 1 else ONE
+        mean, covariance = list(transition.mean), dict(transition.covariance)
+        mean[at] = started * mean[at] + (1 - started) * centre
+        covariance[at, at] = started * covariance[at, at] + (1 - started) * broad
+        self.guess = np.interp(self.years, log_size.index, log_size)
+        self.space = StateSpace(
+            [*series.parameters, fixed(CENTRE, centre), *constants],
+            Transition(mean, covariance),
+            [*[ZERO] * at, *[ex.constant(centre)] * series.lags],
+            [*[ONE] * at, broad, *[ZERO] * (series.lags - 1)],
+            channels,
+            self._stack(np.zeros((1, len(self.years), at)), self.guess[None])[0],
+            {"started": np.arange(len(self.years)) >= series.lags - 1},
+        )
+
+    def _stack(self, noise: Array, log_size: Array) -> Array:
+        earlier = np.maximum(np.arange(log_size.shape[1])[:, None] - np.arange(self.series.lags), 0)
+        return np.concatenate([noise, log_size[:, earlier]], axis=2)
+
+    @property
+    def coords(self) -> dict[str, list[Any]]:
+        return {"year": self.years.tolist(), "factor": ["noise"]}
+
+    def latent_form(self, seen: Array) -> StateSpace:
+        sd = self.observation.parameter
+        if self.observation.error == "exact" or self.observation.exact_years or (sd and sd.is_zero and self.scale != "count"):
+            raise InputError("Exact counts leave nothing for the latent engine to sample in this model. Use the marginal one.")
+        return self.space.seeing(seen)
+
+    def _noise(self, sampled: Sampled) -> Draws:
+        return {"environment": sampled.states[:, :, :1]} if self.series.size_index else {}
+
+    def states(self, posterior: Draws) -> Array:
+        log_size = posterior["ln_V"] if "ln_V" in posterior else np.log(posterior["N"])
+        return self._stack(posterior.get("environment", np.zeros((*log_size.shape, 0))), log_size)
+
+    def _projection_from(self, posterior: Draws, states: Array, year: int) -> SeriesProjection:
+        draws = {p.name: posterior[p.name] for p in self.parameters}
+        transition = self.series.transition(ex.symbol(CAPACITY))
+        known = {name: values for name, values in posterior.items() if values.ndim == 1}
+        return SeriesProjection(transition, self.series.parameters, draws, states, self.series.size_index, known, year)
+
+    def projection(self, posterior: Draws) -> SeriesProjection:
+        return self._projection_from(posterior, self.states(posterior)[:, -1], int(self.years[-1]))
+
+    def prior_projection(self, size: int, rng: np.random.Generator) -> SeriesProjection:
+        states = np.hstack([rng.standard_normal((size, self.series.size_index)), np.full((size, self.series.lags), self.guess[0])])
+        return self._projection_from(self.draw_parameters(rng, size), states, int(self.years[0]))
+
+
+class AutoregressiveProblem(SeriesProblem):
+    series: Autoregression
+
+    def __init__(self, series: Autoregression, data: Data) -> None:
+        self._observe_one_series(self._describe(series, data), [])
+        self.notes.append(
+            f'The elasticity "{theory.elasticity_labels(series.lags)[0]}" is confounded: counts of adults show only the '
+            "first rate's elasticity plus s/(1 - s) times that of adult survival s."
+        )
+
+    @property
+    def coords(self) -> dict[str, list[Any]]:
+        return super().coords | autoregression_coords(self.series)
+
+    def theory(self, draws: Draws) -> Draws:
+        return theory.autoregression_quantities(self.series, draws)
+
+    def quantities(self, sampled: Sampled, rng: np.random.Generator) -> Draws:
+        log_size = sampled.states[:, :, self.series.size_index]
+        residuals = theory.autoregression_residuals(self.series, sampled.draws, log_size)
+        return self.theory(sampled.draws) | residuals | {"N": np.exp(log_size)} | self._noise(sampled)
+
+
+class RandomWalkProblem(SeriesProblem):
+    """`structure` holds draws of what a life cycle supplies: v, and perhaps σ²_d, τ and the generation time."""
+
+    series: RandomWalk
+
+    def __init__(self, series: RandomWalk, data: Data, structure: Draws, classes: tuple[str, ...] = ()) -> None:
+        self.structure, self.classes = structure, classes
+        means = {name: float(values.mean()) for name, values in structure.items()}
+        if "sigma2_d" in means:
+            series = replace(series, sigma2_d=replace(series.sigma2_d, median=means.pop("sigma2_d"), is_default=False))
+        constants = [fixed(name, value) for name, value in means.items()]
+        self.by_class: Array | None = None
+        if len(classes) < 2:
+            self._observe_one_series(self._describe(series, data), constants)
+        else:
+            self.series, self.data, self.notes, self.observation = series, data, list(data.notes), series.observation
+            self._observe_value(the_census(data), constants)
+
+    def _observe_value(self, census: pd.DataFrame, constants: list[Parameter]) -> None:
+        names = [f"reproductive_value[{name}]" for name in self.classes]
+        value = np.array([self.structure[name].mean() for name in names])
+        if self.observation.error not in ("lognormal", "exact"):
+            raise InputError('observation.error: ln V of several classes takes "lognormal" or "exact" error.')
+        if self.observation.error == "exact":
+            refuse_rows(census, census["se"].notna(), 'a standard error (se) can only be used with error = "lognormal".')
+        cells = census.assign(variance=census["se"].fillna(0) ** 2).groupby(["year", "class"])
+        wide, variance = (x.unstack().reindex(columns=self.classes) for x in (cells["count"].mean(), cells["variance"].mean() / cells.size()))
+        complete = wide.loc[:, value > 0].notna().all(axis=1)
+        if not complete.any():
+            raise InputError("ln V needs years in which every class that can still breed is counted. Use the structured model.")
+        if not complete.all():
+            self.notes.append(f"{(~complete).sum()} years lack a class, so they have no ln V; the structured model would use them.")
+        used = census[census["year"].isin(wide.index[complete])]
+        totals = wide[complete].fillna(0) @ value
+        refuse_rows(used, used["year"].map(totals) == 0, "reproductive value is zero in {year}, which has no logarithm. Use the structured model.")
+        self.years, self.counts, self.scale = year_range([used]), [], "ln V"
+        seen = np.isin(self.years, totals.index)
+        self.by_class, errors = (x[complete].fillna(0).reindex(self.years, fill_value=1).to_numpy() for x in (wide, variance))
+        columns = {f"{kind} {j}": x[:, j] for kind, x in (("counted", self.by_class), ("variance", errors)) for j in range(len(names))}
+        columns["inexact"] = ~np.isin(self.years, list(self.observation.exact_years))
+        total = ex.total(ex.symbol(name) * ex.symbol(f"counted {j}") for j, name in enumerate(names))
+        spread = ex.total(ex.square(ex.symbol(name)) * ex.symbol(f"variance {j}") for j, name in enumerate(names))
+        sd: Expr = self.observation.parameter.symbol if self.observation.parameter else ZERO
+        site = NormalSite(ex.log(total), ex.symbol("inexact") * ex.square(sd) + ex.log(1 + spread / ex.square(total)))
+        signal = self.series.transition().state[self.series.size_index]
+        self._build(np.log(totals), [Channel("census", "V", signal, seen, site, columns, self.by_class @ value)], constants)
+
+    def given_structure(self, row: int) -> StateSpace:
+        known = take(self.structure, row)
+        return replace(self.space, parameters=[fixed(p.name, known[p.name]) if p.name in known else p for p in self.parameters])
+
+    def theory(self, draws: Draws) -> Draws:
+        return theory.random_walk_quantities(self.series, draws)
+
+    def quantities(self, sampled: Sampled, rng: np.random.Generator) -> Draws:
+        draws, log_value = sampled.draws, sampled.states[:, :, self.series.size_index]
+        seen = self.space.seen.any(axis=1)
+        counted = np.sum([c.observed * c.seen for c in self.space.channels], axis=0) / np.maximum(self.space.seen.sum(axis=1), 1)
+        value = np.tile(counted, (count(draws), 1))
+        if self.by_class is not None:
+            value = np.stack([draws[f"reproductive_value[{name}]"] for name in self.classes], axis=1) @ self.by_class.T
+            counted = self.by_class.sum(axis=1)
+        seen &= counted > 0
+        value, counted = np.where(seen, value, np.nan), np.where(seen, counted, np.nan)
+        # In a year without a count, N is taken to equal V, as it does on average.
+        derived = self.theory(draws) | {"N": np.exp(log_value) * np.where(seen, counted / value, 1), "ln_V": log_value}
+        if np.sum(seen[1:] & seen[:-1]) > 1:
+            from_value = least_squares(np.log(value), draws["sigma2_d"])
+            derived |= {f"{name}_least_squares": x for name, x in from_value.items()}
+            if self.by_class is not None:
+                derived["sigma2_e_from_ln_N"] = least_squares(np.log(counted) + 0 * value, draws["sigma2_d"])["sigma2_e"]
+        return derived | self._noise(sampled)

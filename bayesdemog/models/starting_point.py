@@ -1,0 +1,79 @@
+"""What the data settle before fitting: a rough trajectory, and the defaults that follow from it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.description.environment import CovariateSeries
+from bayesdemog.description.observation import Initial
+from bayesdemog.description.population import Population
+from bayesdemog.description.priors import medians
+from bayesdemog.errors import InputError
+from bayesdemog.expression import Array
+from bayesdemog.theory.growth import Environments, perron
+
+
+def typical_structure(population: Population) -> Array:
+    """Roughly the stable structure at the prior medians, with every class present."""
+    calm = replace(population, factors=(), covariates=(), covariate_series=None)
+    years = Environments(calm)
+    matrix = years.mean(years.vitals(None).matrix, medians(population.parameters))
+    if population.density and population.density.capacity:  # such rates hold at zero density, not near equilibrium
+        births = years.mean(years.vitals(None).fecundity_matrix, medians(population.parameters))
+        matrix -= births * (1 - min(1, perron(matrix, population.graph).root[0] ** -2))
+    with np.errstate(all="ignore"):
+        structure = np.nan_to_num(perron(matrix, population.graph).structure[0])
+    structure[population.graph.lingering] = 0.2 / max(len(population.graph.lingering), 1)
+    structure = np.maximum(structure, 0.01 / len(structure))
+    return structure / structure.sum()
+
+
+def rough_trajectory(population: Population, census: pd.DataFrame, years: Array) -> Array:
+    """Animals by year and class: the counts, interpolated, with uncounted classes in proportion."""
+    observation, structure = population.observation, typical_structure(population)
+    detection = observation.parameter.median if observation.parameter and observation.error == "binomial" else 1
+    animals = census["count"] / np.where(census["year"].isin(observation.exact_years), 1, detection)
+    census = census.assign(animals=animals.where(animals > 0, 0.5))
+    census["share"] = census["class"].map({k: structure[list(m)].sum() for k, m in observation.groups.items()})
+    sums = census.groupby("year")[["animals", "share"]].sum()
+    level = np.interp(years, sums.index, np.log(sums["animals"] / sums["share"]))
+    trajectory = level[:, None] + np.log(structure)
+    for label, rows in census.groupby("class"):
+        if len(members := observation.groups[str(label)]) == 1:
+            own = np.log(rows.groupby("year")["animals"].mean())
+            trajectory[:, members[0]] = level + np.interp(years, own.index, own - level[own.index - years[0]])
+    return np.exp(trajectory)
+
+
+def initial_prior(population: Population, census: pd.DataFrame, trajectory: Array) -> Initial:
+    """Broad, around the first counts. Classes that are never counted alone get less room, as nothing corrects them."""
+    groups = population.observation.groups
+    alone = [groups[label][0] for label in census["class"].unique() if len(groups[label]) == 1]
+    default_sd = np.where(np.isin(np.arange(trajectory.shape[1]), alone), 1.0, 0.5)
+    given = population.initial
+    return Initial(
+        np.maximum(trajectory[0], 1) if given.median is None else given.median,
+        default_sd if given.log_sd is None else given.log_sd,
+    )
+
+
+def with_reference(population: Population, trajectory: Array, counted: Array) -> Population:
+    """The default reference density is the geometric mean over the years in `counted`."""
+    if population.density is None or population.reference:
+        return population
+    crowding = sum(weight * trajectory[counted, j] for j, weight in population.density.weights.items())
+    return replace(population, reference=float(np.exp(np.mean(np.log(np.maximum(crowding, 0.5))))))
+
+
+def with_covariates(population: Population, table: pd.DataFrame | None, years: Array, last_needed: bool) -> Population:
+    """A covariate of year t acts on the step from t to t + 1, so the last year's may be absent."""
+    if table is None:
+        return population
+    values = table.set_index("year").reindex(years)
+    if values.iloc[-1].isna().any() and not last_needed:
+        values = values.iloc[:-1]
+    for name in values:
+        if len(missing := values.index[values[name].isna()]):
+            raise InputError(f"covariates.{name} has no value for {missing[0]}. Give one for every year from {years[0]} to {values.index[-1]}.")
+    return replace(population, covariate_series=CovariateSeries.of(values[[c.name for c in population.covariates]].to_numpy()))

@@ -1,0 +1,142 @@
+"""The age- or stage-structured state-space model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.description.life_cycle import LifeCycle
+from bayesdemog.description.observation import Initial
+from bayesdemog.description.population import Population, parse_population
+from bayesdemog.description.priors import Draws, Parameter, medians
+from bayesdemog.errors import InputError, section
+from bayesdemog.expression import Array
+from bayesdemog.models import starting_point
+from bayesdemog.models.base import PRIOR_DRAWS, Model
+from bayesdemog.models.variables import Variables, population_coords
+from bayesdemog.simulation.projection import AnimalProjection
+from bayesdemog.simulation.tables import individual_tables, study_tables
+from bayesdemog.tables import TOTAL
+from bayesdemog.tables.data import Data
+from bayesdemog.theory.equilibrium import equilibrium_density, population_theory
+from bayesdemog.theory.fluctuations import structure_fluctuations
+
+if TYPE_CHECKING:
+    from bayesdemog.models.structured_problem import StructuredProblem
+
+FLUCTUATION_LAGS = 10
+SIMULATED_ANIMALS = 200
+
+
+def life_cycle_spec(life_cycle: LifeCycle | Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(life_cycle, LifeCycle):
+        given = section(life_cycle, "life_cycle", ("census", "classes"))
+        life_cycle = LifeCycle(given.pop("classes", {}), **given)
+    return life_cycle.to_dict()
+
+
+class StructuredModel(Model):
+    """A life cycle whose rates vary with the environment and density, seen through noisy counts.
+
+    Every keyword takes what the model file's section of that name holds; see docs/model-file.md.
+    """
+
+    kind = "structured"
+
+    def __init__(
+        self,
+        life_cycle: LifeCycle | Mapping[str, Any],
+        *,
+        rates: Mapping[str, Any] | None = None,
+        environment: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        density: Mapping[str, Any] | None = None,
+        observation: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        ceiling: Mapping[str, Any] | None = None,
+        helpers: Mapping[str, Any] | None = None,
+        forecast: Mapping[str, Any] | None = None,
+        data: Mapping[str, Any] | None = None,
+        title: str | None = None,
+    ) -> None:
+        self._define(
+            title, data, life_cycle=life_cycle_spec(life_cycle), rates=rates, environment=environment, covariates=covariates,
+            density=density, observation=observation, initial=initial, ceiling=ceiling, helpers=helpers, forecast=forecast,
+        )  # fmt: skip
+        self._population = parse_population(self._spec)
+
+    @property
+    def life_cycle(self) -> LifeCycle:
+        return self._population.life_cycle
+
+    @property
+    def _parameters(self) -> Sequence[Parameter]:
+        return self._population.parameters
+
+    def _expected_labels(self) -> tuple[Mapping[str, tuple[int, ...]], Mapping[str, str]]:
+        return self._population.observation.groups, {c.name: c.column for c in self._population.covariates}
+
+    def _problem(self, data: Data, posterior: Draws | None = None) -> "StructuredProblem":
+        from bayesdemog.models.structured_problem import StructuredProblem
+
+        return StructuredProblem(parse_population(self._spec, data.span), data)
+
+    def _outline(self) -> list[str]:
+        population = self._population
+        lines = [repr(self.life_cycle)]
+        lines += [f"Environment {f.name}: acts on {', '.join(f.weights)}" for f in population.factors] or ["No environmental noise"]
+        lines += [f"Covariate {c.name}: acts on {', '.join(c.effects)}; future values: {c.future}" for c in population.covariates]
+        if density := population.density:
+            exerting = ", ".join(population.classes[j] for j in density.weights)
+            lines.append(f"Density dependence ({density.form}) in {', '.join(density.rates)}, exerted by {exerting}")
+        lines += [f"{name.capitalize()}: {self._spec[name]}" for name in ("ceiling", "helpers") if name in self._spec]
+        return [*lines, f"Observation error: {population.observation.error}"]
+
+    def _settled(self, need_start: bool = False) -> Population:
+        """The population, with what only the data can supply read from the model's own tables."""
+        population = self._population
+        lacks_reference = population.density is not None and not population.reference
+        lacks_start = need_start and population.initial.median is None
+        if "census" in self._spec.get("data", {}) and (lacks_reference or lacks_start or population.covariates):
+            problem = self._problem(self._read())
+            return replace(problem.declared, initial=problem.initial)
+        if population.covariates:
+            table = self._read().tables["covariates"].dropna()
+            population = starting_point.with_covariates(population, table, table["year"].to_numpy(), True)
+        if population.density and lacks_reference:
+            found = equilibrium_density(population, medians(population.parameters))[0] if population.density.capacity else np.nan
+            if np.isnan(found):
+                raise InputError("density.reference is needed, since there is no census to take it from.")
+            population = replace(population, reference=float(found))
+        return population
+
+    def analyse(self) -> dict[str, Any]:
+        population = self._settled()
+        draws = medians(population.parameters)
+        with np.errstate(all="ignore"):
+            fluctuations = structure_fluctuations(population, draws, FLUCTUATION_LAGS)
+        coords = population_coords(population) | {"interval": list(range(1, FLUCTUATION_LAGS + 1))}
+        return Variables.of(draws | population_theory(population, draws) | fluctuations, coords).first()
+
+    def _projection(self, seed: int) -> AnimalProjection:
+        if self._population.initial.median is None:
+            raise InputError("A forecast from a model needs starting numbers. Add counts to [initial], or forecast from a fit.")
+        population = self._settled()
+        varies = any(p.prior for p in population.parameters if p is not population.observation.parameter)
+        draws = population.draw_parameters(np.random.default_rng(seed), PRIOR_DRAWS if varies else 1)
+        return AnimalProjection(population, draws)
+
+    def _simulate(self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool) -> dict[str, pd.DataFrame]:
+        population = self._settled(need_start=True)
+        if self._population.initial.median is None or not from_priors:
+            start = population.initial.median
+            start = SIMULATED_ANIMALS * starting_point.typical_structure(population) if start is None else start
+            population = replace(population, initial=Initial(start, 0 * start))
+        draws = population.draw_parameters(rng, 1) if from_priors else medians(population.parameters)
+        projection = AnimalProjection(population, draws)
+        if individuals:
+            return individual_tables(projection, years, rng)
+        labels = [TOTAL] if "counted" in self._spec.get("observation", {}) else population.classes
+        return study_tables(projection, years, labels, marked, rng)

@@ -1,0 +1,241 @@
+"""A structured population with its data. The state is each factor's scaled noise, then ln n by class."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.observation import Initial
+from bayesdemog.description.population import Population
+from bayesdemog.description.priors import Draws, count, medians
+from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
+from bayesdemog.description.vitals import Vitals
+from bayesdemog.engines.state_space import Channel, Sampled, StateSpace
+from bayesdemog.errors import InputError
+from bayesdemog.expression import ZERO, Array, Expr
+from bayesdemog.models import starting_point
+from bayesdemog.models.animal_form import animal_form, count_symbols, environment_only
+from bayesdemog.models.channels import census_counts, check_census
+from bayesdemog.models.problem import Problem, year_range
+from bayesdemog.models.rate_channels import fecundity_channels, record_channels, survival_channels
+from bayesdemog.models.records import UNKNOWN, Records, class_means, empirical_tau
+from bayesdemog.models.variables import population_coords
+from bayesdemog.simulation.projection import AnimalProjection
+from bayesdemog.simulation.step import Step
+from bayesdemog.tables.data import Data
+from bayesdemog.theory.equilibrium import population_theory
+
+FEW_ANIMALS = 60  # up to this typical total, `auto` begins with whole animals
+MANY_ANIMALS = 3000  # above it, whole animals mix too slowly and the latent engine makes them continuous
+
+
+def lognormal_step(vitals: Vitals, counts: Sequence[Expr]) -> Transition:
+    """ln n next year, matched to the mean and the full covariance of the whole-animal step."""
+    means = [ex.maximum(mean, 1e-6) for mean in vitals.expected(counts)]
+    covariance = vitals.covariance(counts)
+    # ln(1 + v) ≈ v / (1 + v/2) for each squared CV v; scaling rows and columns keeps the matrix positive.
+    scales = [1 / ex.sqrt(ex.square(m) + covariance.get((i, i), ZERO) / 2) for i, m in enumerate(means)]
+    matched = {(i, j): entry * scales[i] * scales[j] for (i, j), entry in covariance.items()}
+    return Transition([ex.log(m) - matched.get((i, i), ZERO) / 2 for i, m in enumerate(means)], matched)
+
+
+class StructuredProblem(Problem):
+    def __init__(self, population: Population, data: Data) -> None:
+        if population.ceiling or population.helpers:
+            raise InputError(
+                "A [ceiling] or [helpers] rule can be simulated but not fitted, since it has no smooth likelihood. "
+                "Remove it to fit, or describe the crowding with [density]."
+            )
+        self.data, self.notes, self.observation = data, list(data.notes), population.observation
+        tables = data.tables
+        self.records = Records.of(data, population, self.notes) if "individuals" in tables else None
+        self.recorded = self.records is not None and self.records.complete
+        if not self.recorded and "census" not in tables:
+            raise InputError('A fit needs a census, or records of the whole population. Add census = "FILE" to [data].')
+        dated = [tables[name] for name in ("survival", "fecundity", "individuals") if name in tables]
+        if self.records and self.recorded:
+            self.years = year_range(dated)
+            self.years = np.append(self.years, self.years[-1] + 1) if self.records.last_fates_known else self.years
+            self.trajectory, self.counts, self.scale = self.records.counts(self.years), [], "records"
+            counted = self.trajectory.any(axis=1)
+            self.initial = Initial(self.trajectory[0], 0 * self.trajectory[0])
+        else:
+            census = tables["census"]
+            check_census(census, self.observation)
+            # A stated first state belongs to the first year listed, counted or not.
+            self.years = year_range([census, *dated], None if population.initial.median is None else data.first_listed_year)
+            self.trajectory = starting_point.rough_trajectory(population, census, self.years)
+            self.counts = list(census_counts(census, self.observation, self.years))
+            self.scale = "count" if self.observation.counts_whole_animals else "ln count"
+            counted = np.isin(self.years, census["year"])
+            self.initial = starting_point.initial_prior(population, census, self.trajectory)
+        last_needed = any(table["year"].max() == self.years[-1] for table in dated)
+        population = starting_point.with_covariates(population, tables.get("covariates"), self.years, last_needed)
+        self.declared = starting_point.with_reference(population, self.trajectory, counted)
+        self.population = replace(self.declared, recorded_breeders=tuple(self.records.broods()) if self.records else ())
+        self.space = self._state_space()
+        self._choose_engine()
+
+    def _vitals(self, counts: Sequence[Expr]) -> Vitals:
+        population = self.declared
+        covariates = [ex.symbol(f"covariate {c}") for c in range(len(population.covariates))]
+        crowding = population.density.crowding(counts) if population.density else None
+        vitals = population.vitals(state_symbols(len(population.factors)), covariates, crowding, floor=1e-9)
+        classes = list(vitals.classes)
+        for j, brood in (self.records.broods() if self.records else {}).items():
+            if brood.declared >= 0 and brood.dispersion() > 0.01:
+                classes[j] = replace(classes[j], dispersion=ex.constant(brood.dispersion()))
+        return replace(vitals, classes=tuple(classes))
+
+    def _table_channels(self, vitals: Vitals) -> list[Channel]:
+        tables, given = self.data.tables, (self.declared, vitals, self.years)
+        channels = list(survival_channels("survival", tables["survival"], *given)) if "survival" in tables else []
+        channels += fecundity_channels("fecundity", tables["fecundity"], *given, {}) if "fecundity" in tables else []
+        channels += record_channels(self.records, vitals, self.years) if self.records else []
+        return [channel for channel in channels if channel.seen.any()]
+
+    def _state_space(self) -> StateSpace:
+        population, factors, size = self.declared, self.declared.factors, len(self.declared.classes)
+        state = state_symbols(len(factors) + size)
+        counts = [ex.exp(x) for x in state[len(factors) :]]
+        vitals = self._vitals(counts)
+        noise = [autoregressive_step(z, f.scale, f.autocorrelation) for z, f in zip(state, factors, strict=False)]
+        animals, q = lognormal_step(vitals, counts), len(factors)
+        covariance = {(i, i): variance for i, (_, variance) in enumerate(noise)}
+        covariance |= {(q + i, q + j): entry for (i, j), entry in animals.covariance.items()}
+        groups = self.observation.groups
+        census = [c.channel(ex.log(ex.total(counts[j] for j in groups[c.label]))) for c in self.counts]
+        columns = {}
+        if series := population.covariate_series:
+            columns = {f"covariate {c}": np.resize(np.append(x, 0), len(self.years)) for c, x in enumerate(series.standardised.T)}
+        excess = [ex.maximum(total - 1, 0) for total in population.split_totals().values()]
+        assert self.initial.median is not None and self.initial.log_sd is not None
+        log_counts = np.log(np.maximum(self.trajectory, 1e-3))
+        space = StateSpace(
+            population.parameters,
+            Transition([*(mean for mean, _ in noise), *animals.mean], covariance),
+            [*[ZERO] * q, *map(ex.constant, np.log(np.maximum(self.initial.median, 1e-3)))],
+            [*(ex.square(f.scale) for f in factors), *map(ex.constant, self.initial.log_sd**2)],
+            [*self._table_channels(vitals), *census],
+            np.hstack([np.zeros((len(self.years), q)), log_counts]),
+            columns,
+            -ex.total(ex.square(x / 0.02) for x in excess) / 2,
+            size,
+        )
+        if not self.recorded:
+            return space
+        known = {f"recorded {j}": log_counts[:, j] for j in range(size)}
+        return environment_only(replace(space, columns=columns | known), [ex.symbol(name) for name in known])
+
+    def _choose_engine(self) -> None:
+        typical = float(np.median(self.trajectory.sum(axis=1)))
+        self.whole_animals = not self.recorded and typical <= MANY_ANIMALS and self.trajectory.max() < 100 * MANY_ANIMALS
+        empty = any(c.error == "exact" and np.any(c.count == 0) for c in self.counts)
+        if not self.recorded and (empty or not np.all(self.initial.median)):
+            self.whole_animals = True
+            self.marginal_refusal = self.latent_reason = "a class is known to be empty in some year"
+        elif self.recorded:
+            self.latent_reason = "the records give every animal, so only the environment is hidden" if typical < 500 else None
+        elif typical <= FEW_ANIMALS and self.whole_animals:
+            self.latent_reason = f"the population is small (about {typical:.0f} animals)"
+
+    @property
+    def coords(self) -> dict[str, list[Any]]:
+        return population_coords(self.population) | {"year": self.years.tolist()}
+
+    def latent_form(self, seen: Array) -> Any:
+        space = self.space.seeing(seen)
+        if self.recorded:
+            return space
+        if not self.whole_animals:
+            sd = self.observation.parameter
+            if any(c.error == "exact" or (c.error == "lognormal" and sd and sd.is_zero and not c.se_variance[c.seen].all()) for c in self.counts):
+                raise InputError(f"The latent engine cannot follow exact counts of more than {MANY_ANIMALS:,} animals. Use the marginal one.")
+            return space
+        typical = medians(space.parameters) | dict(space.columns) | {x.payload: 0.0 for x in space.transition.state}
+        census = [replace(c, seen=seen[:, space.first_main + i]) for i, c in enumerate(self.counts)]
+        vitals = self._vitals(count_symbols(len(self.declared.classes)))
+        return animal_form(space, vitals, self.initial, self.observation, census, typical)
+
+    def draw_parameters(self, rng: np.random.Generator, size: int) -> Draws:
+        return self.declared.draw_parameters(rng, size)
+
+    def theory(self, draws: Draws) -> Draws:
+        from_records = all(name in draws for j in self.population.recorded_breeders for name in self.population.spread_names(j))
+        return population_theory(self.population if from_records else self.declared, draws)
+
+    def _scales(self, draws: Draws) -> Array:
+        size = count(draws)
+        scales = [np.broadcast_to(ex.evaluate(factor.scale, draws), size) for factor in self.population.factors]
+        return np.reshape(scales, (-1, size)).T[:, None, :]
+
+    def quantities(self, sampled: Sampled, rng: np.random.Generator) -> Draws:
+        draws, q = sampled.draws, len(self.population.factors)
+        spread = self.records.spread_draws(count(draws), rng) if self.records else {}
+        derived = spread | self.theory(draws | spread)
+        scales, noise = self._scales(draws), sampled.states[:, :, :q]
+        # A factor whose sd is fixed at zero leaves no trace, so its noise is what the prior says.
+        derived["environment"] = np.where(scales > 0, noise / np.maximum(scales, 1e-300), rng.standard_normal(noise.shape))
+        n = self._recorded_counts(draws, rng) if self.recorded else np.exp(np.minimum(sampled.states[:, :, q:], 700))
+        n = np.rint(n) if sampled.whole_animals else n
+        with np.errstate(divide="ignore"):
+            ln_v = np.log(np.einsum("stj,sj->st", n, derived["reproductive_value"]))
+        derived |= {"N": n.sum(axis=2), "ln_V": ln_v, "n": n}
+        if self.records:
+            realised = class_means(*self.contribution_weights(draws), self.years)
+            derived |= empirical_tau(realised, n, derived["reproductive_value"], rng)
+        return derived
+
+    def contribution_weights(self, draws: Draws) -> tuple[Any, Array]:
+        assert self.records is not None
+        typical = {name: np.median(values) for name, values in draws.items() if values.ndim == 1}
+        classes = self.declared.vitals().classes
+        moves, recruits = (
+            np.array([[ex.evaluate(getattr(c, split).get(i, ZERO), typical) for i in range(len(classes))] for c in classes])
+            for split in ("moves", "recruits")
+        )
+        return self.records.contribution_weights(moves, recruits)
+
+    def _recorded_counts(self, draws: Draws, rng: np.random.Generator) -> Array:
+        """The records' own counts. After the last record, unseen classes and sexes are drawn."""
+        assert self.records is not None
+        size, classes = count(draws), self.declared.classes
+        n = np.tile(self.trajectory, (size, 1, 1))
+        if not self.records.last_fates_known:
+            return n
+        if (census := self.data.tables.get("census")) is not None:
+            final = census[census["year"] == self.years[-1]].groupby("class")["count"].mean().reindex(classes)
+            if final.notna().all() and self.observation.error == "exact":
+                n[:, -1] = final
+                return n
+        step, into = Step(self.declared.vitals()), np.zeros((len(classes), size), dtype=np.int64)
+        rates, rows = step.rates(draws), self.records.rows
+        breeders = [j for j, stage in enumerate(self.declared.stages) if stage.breeds]
+        for (j, mother), own in rows[rows["year"] == self.years[-2]].groupby(["stage", "breeds_as"]):
+            step.move(j, np.full(size, int(own["survived"].sum())), into, rates, rng)
+            young = np.floor(own["offspring"].sum() + rng.random(size)).astype(np.int64)
+            step.recruit(breeders[-1] if mother == UNKNOWN else mother, rng.binomial(young, own["share"].iloc[0]), into, rates, rng)
+        n[:, -1] = into.T
+        return n
+
+    def states(self, posterior: Draws) -> Array:
+        noise = posterior["environment"] * self._scales(posterior)
+        with np.errstate(divide="ignore"):
+            return noise if self.recorded else np.concatenate([noise, np.log(posterior["n"])], axis=2)
+
+    def projection(self, posterior: Draws) -> AnimalProjection:
+        population, series = self.population, self.population.covariate_series
+        names = [p.name for p in population.parameters] + [n for j in population.recorded_breeders for n in population.spread_names(j)]
+        return AnimalProjection(
+            population,
+            {name: posterior[name] for name in names},
+            posterior["n"][:, -1],
+            posterior["environment"][:, -1],
+            int(self.years[-1]),
+            1 + len(self.years) - len(series.components) if series else 0,
+        )
+
+    def prior_projection(self, size: int, rng: np.random.Generator) -> AnimalProjection:
+        return AnimalProjection(self.declared, self.draw_parameters(rng, size), self.initial.draw(rng, size), last_year=int(self.years[0]))

@@ -1,0 +1,70 @@
+"""What the data taught: how far each interval has moved from the prior, and how much it leans on it."""
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.description.priors import Draws
+from bayesdemog.expression import Array
+from bayesdemog.models.problem import Problem
+from bayesdemog.models.variables import Variables
+from bayesdemog.results.posterior import Posterior
+from bayesdemog.results.scoring import log_priors
+from bayesdemog.results.summary import usual_rows
+
+PRIOR_DRAWS = 1000
+LEAST_CONTRACTION = 0.5  # below it, the prior supplies more of the precision than the data do
+_POWER = 1.01
+
+
+def prior_rows(problem: Problem, seed: int) -> Draws:
+    draws = problem.draw_parameters(np.random.default_rng([seed, 3]), PRIOR_DRAWS)
+    with np.errstate(all="ignore"):
+        return usual_rows(Variables.of(draws | problem.theory(draws), problem.coords))
+
+
+def _quantiles(values: Array) -> Array:
+    defined = values[np.isfinite(values)]
+    return np.quantile(defined, [0.05, 0.5, 0.95]) if len(defined) > 1 else np.zeros(3)
+
+
+def contraction(prior: Draws, posterior: Draws) -> pd.DataFrame:
+    """1 - (posterior width / prior width)², of the 90% intervals, since some priors have no variance."""
+    rows = {}
+    for name in (name for name in posterior if name in prior):
+        before, after = _quantiles(prior[name]), _quantiles(posterior[name])
+        if np.ptp(before) > 1e-12 * np.abs(before).max() + 1e-14:
+            shrunk = 1 - (np.ptp(after) / np.ptp(before)) ** 2
+            # An interval that has moved far owes that to the data, however wide it still is.
+            stayed = abs(after[1] - before[1]) < np.ptp(before) / 2
+            rows[name] = (shrunk, bool(shrunk < LEAST_CONTRACTION and stayed))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["contraction", "mostly_prior"]).rename_axis("parameter")
+
+
+def mostly_prior(problem: Problem, rows: Draws, seed: int) -> list[str]:
+    table = contraction(prior_rows(problem, seed), rows)
+    return [str(name) for name, flagged in table["mostly_prior"].items() if flagged]
+
+
+def learned(posterior: Posterior, variables: Variables) -> pd.DataFrame:
+    """Sensitivities are those of Kallioinen et al. (2024); above 0.05 is noteworthy."""
+    from arviz_stats.base import array_stats
+
+    rows = usual_rows(variables)
+    table = contraction(prior_rows(posterior.problem, posterior.seed), rows)
+    table = table.reindex([name for name, x in rows.items() if name in table.index or np.ptp(_quantiles(x)) > 0])
+    components = {
+        "prior_sensitivity": sum(log_priors(posterior.problem, posterior.draws).values(), np.zeros(posterior.size)),
+        "likelihood_sensitivity": posterior.stats["marginal_log_likelihood"],
+    }
+    for column, component in components.items():
+        table[column] = np.nan
+        for name in table.index:
+            defined = np.isfinite(rows[name]) & np.isfinite(component)
+            if defined.sum() > 10:
+                centred = component[defined] - component[defined].mean()
+                # So small a change of power needs no smoothing of the weights.
+                lower, upper = (np.exp((power - 1) * centred)[None] for power in (1 / _POWER, _POWER))
+                with np.errstate(all="ignore"):
+                    sense = array_stats.power_scale_sense(rows[name][defined][None], lower / lower.sum(), upper / upper.sum(), 1 / _POWER, _POWER)
+                table.loc[name, column] = float(sense)
+    return table.assign(mostly_prior=table["mostly_prior"].eq(True)).rename_axis("parameter")

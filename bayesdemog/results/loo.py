@@ -1,0 +1,199 @@
+"""Leave-one-out and leave-future-out scores, with the latent states integrated out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import count
+from bayesdemog.engines.marginal import Marginal
+from bayesdemog.engines.state_space import Sampled, Settings
+from bayesdemog.errors import InputError, whole
+from bayesdemog.expression import Array
+from bayesdemog.models.problem import Problem
+from bayesdemog.models.structured_problem import StructuredProblem
+from bayesdemog.results.posterior import Posterior, scored_years, table_cells
+from bayesdemog.results.sampling import make_engine
+
+HIGH_K = 0.7
+_REFIT = Settings(draws=500, tune=200, chains=2)
+_FEW_IN_A_CLASS = 1.5  # below this a lognormal cannot stand for whole animals
+
+
+def standard_error(pointwise: Any, ahead: Any = 1) -> float:
+    """Of a sum of scores. Forecasts several years `ahead` overlap, so that many lags are allowed for (Newey-West)."""
+    centred = np.asarray(pointwise) - np.mean(pointwise)
+    lagged = sum(2 * (1 - h / ahead) * centred[h:] @ centred[:-h] for h in range(1, min(ahead, len(centred))))
+    return float(np.sqrt(max(centred @ centred + lagged, 0)))
+
+
+@dataclass(frozen=True)
+class Loo:
+    """Expected log predictive density of the census, a year at a time. `tables` has the rate tables' rows.
+
+    `scale` says what the density is of. A Pareto k of infinity marks a year that only a refit can score.
+    """
+
+    pointwise: pd.DataFrame
+    scale: str
+    tables: "Loo | None" = None
+
+    @property
+    def elpd(self) -> float:
+        return float(self.pointwise["elpd"].sum(skipna=False))
+
+    @property
+    def se(self) -> float:
+        return standard_error(self.pointwise["elpd"])
+
+    @property
+    def p(self) -> float:
+        return float(self.pointwise["p"].sum())
+
+    @property
+    def n_points(self) -> int:
+        return len(self.pointwise)
+
+    @property
+    def n_refitted(self) -> int:
+        return int(self.pointwise["refitted"].sum())
+
+    @property
+    def n_high_k(self) -> int:
+        return int(((self.pointwise["pareto_k"] > HIGH_K) & ~self.pointwise["refitted"]).sum())
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {name: getattr(self, name) for name in ("elpd", "se", "p", "n_points", "n_refitted", "n_high_k", "scale")}
+        return figures | ({"tables": self.tables.to_dict()} if self.tables else {})
+
+    def __repr__(self) -> str:
+        text = (
+            f"elpd {self.elpd:.2f} (se {self.se:.2f}), p {self.p:.2f}, over {self.n_points} points on the scale of "
+            f"{self.scale}; {self.n_refitted} refitted, {self.n_high_k} left with Pareto k above {HIGH_K}."
+        )
+        return text + (f"\nRate tables: {self.tables!r}" if self.tables else "")
+
+
+def importance_weights(log_density: Array) -> tuple[Array, float]:
+    """Normalised, Pareto-smoothed log weights that leave one point out, and their Pareto k."""
+    from arviz_stats.base import array_stats
+
+    if np.ptp(log_density) < 1e-6:
+        return np.full(len(log_density), -np.log(len(log_density))), 0.0
+    try:
+        with np.errstate(all="ignore"):
+            weights, k = array_stats.psislw(log_density)
+    except ValueError:  # too few distinct draws to fit a tail to
+        weights, k = -log_density, np.inf
+    return weights - logsumexp(weights), float(np.nan_to_num(k, nan=np.inf, posinf=np.inf))
+
+
+def _smoothed(log_density: Array) -> pd.DataFrame:
+    rows = []
+    for column in log_density.T:
+        finite = column[np.isfinite(column)]
+        if not len(finite):
+            rows.append((np.nan, np.nan, np.inf))
+            continue
+        weights, k = importance_weights(finite)
+        trusted = len(finite) >= 0.99 * len(column)
+        rows.append((logsumexp(weights + finite), _log_mean(finite), k if trusted else np.inf))
+    return pd.DataFrame(rows, columns=["elpd", "within_sample", "pareto_k"]).assign(refitted=False)
+
+
+def _log_mean(log_values: Array) -> float:
+    finite = log_values[~np.isnan(log_values)]
+    return float(logsumexp(finite) - np.log(len(finite))) if len(finite) else np.nan
+
+
+def refit_with(posterior: Posterior, seen: Array, rng: np.random.Generator, cores: int) -> Sampled:
+    """The same model, priors and engine, given only the cells in `seen`."""
+    engine, settings = make_engine(posterior.problem, posterior.engine, seen), replace(_REFIT, cores=cores)
+    if posterior.engine == "latent":  # scored by averaging over states, which takes more draws
+        settings = replace(settings, draws=20_000 if _has_exact_counts(posterior.problem) else 4000, tune=400)
+    engine.prepare(settings, rng)
+    return engine.sample(settings, rng)
+
+
+def _has_exact_counts(problem: Problem) -> bool:
+    return any(counts.error == "exact" for counts in problem.counts)
+
+
+def held_out_score(problem: Problem, sampled: Sampled, seen: Array, year: int, channel: int | None = None) -> float:
+    """ln p(a year's main table, or one other cell | the cells in `seen`), from a fit to those."""
+    space, added = problem.space, np.zeros_like(seen)
+    chosen = slice(space.first_main, None) if channel is None else slice(channel, channel + 1)
+    added[year, chosen] = space.seen[year, chosen]
+    if sampled.scores is not None:
+        scores = Marginal(space.seeing(seen | added)).scores_at(sampled.draws, sampled.states)
+        return _log_mean(scores.by_year[:, year] if channel is None else scores.by_cell[:, year, channel])
+    state = space.transition.state
+    values = sampled.draws | {name: column[year] * 1.0 for name, column in space.all_columns.items()}
+    values |= {x.payload: np.maximum(sampled.states[:, year, i], -600) for i, x in enumerate(state)}
+    terms = [space.channels[k].log_density() for k in np.flatnonzero(added[year])]
+    if sampled.whole_animals and channel is None:
+        animals = np.rint(np.exp(sampled.states[:, year, -space.log_counts :]))
+        values |= {f"group {c.label}": animals[:, list(problem.observation.groups[c.label])].sum(axis=1) for c in problem.counts}
+        terms = [c.log_probability(ex.symbol(f"group {c.label}")) for c in problem.counts]
+    score = _log_mean(np.broadcast_to(ex.evaluate(ex.total(terms), values), count(sampled.draws)))
+    if score < -1e5:
+        raise InputError(f"The exact counts of {problem.years[year]} never came up in a refit without them, so they cannot be scored.")
+    return score
+
+
+def _too_grainy(posterior: Posterior, years: Array) -> Array:
+    """Years of a whole-animal fit that the Kalman filter's lognormal cannot be trusted to integrate over."""
+    problem = posterior.problem
+    if not (isinstance(problem, StructuredProblem) and problem.whole_animals and posterior.engine == "latent"):
+        return np.zeros(len(years), dtype=bool)
+    mean, grainy = posterior.draws["n"].mean(axis=0), np.zeros(len(problem.years), dtype=bool)
+    for counts in problem.counts:
+        animals = mean[:, list(problem.observation.groups[counts.label])].sum(axis=1)
+        sharp = counts.error not in ("poisson", "negative-binomial")
+        grainy |= counts.seen & (animals < (10 if sharp else _FEW_IN_A_CLASS))
+    return grainy[years]
+
+
+def leave_one_out(posterior: Posterior, log_densities: Sequence[Array], refit: bool, cores: int) -> Loo:
+    problem, space = posterior.problem, posterior.problem.space
+    years = scored_years(problem)
+    points: list[list[tuple[int, int | None]]] = [[(t, None) for t in years], list(zip(*table_cells(problem), strict=True))]
+    tables = []
+    for listed, log_density in zip(points, log_densities, strict=False):
+        table = _smoothed(log_density)
+        if not tables:
+            table.loc[_too_grainy(posterior, years), "pareto_k"] = np.inf
+        for row in table.index[table["pareto_k"] > HIGH_K] if refit else ():
+            (year, channel), seen = listed[row], space.seen.copy()
+            seen[year, slice(space.first_main, None) if channel is None else channel] = False
+            sampled = refit_with(posterior, seen, posterior.rng(1000 + 2 * row + len(tables)), cores)
+            table.loc[row, ["elpd", "refitted"]] = held_out_score(problem, sampled, seen, year, channel), True
+        table["p"] = table.pop("within_sample") - table["elpd"]
+        table.index = pd.Index([problem.years[t] for t, _ in listed], name="year")
+        tables.append(table.assign(of=[space.channels[k].label for _, k in listed if k is not None]) if tables else table)
+    return Loo(tables[0], problem.scale, Loo(tables[1], "count") if len(tables) > 1 else None)
+
+
+def leave_future_out(posterior: Posterior, ahead: Sequence[int], min_years: int, cores: int) -> pd.DataFrame:
+    problem, space = posterior.problem, posterior.problem.space
+    steps = sorted({whole(h, "ahead", 1) for h in np.atleast_1d(ahead).tolist()})
+    years, rows = set(scored_years(problem).tolist()), []
+    for origin in range(whole(min_years, "min_years", problem.first_scored + 2) - 1, len(problem.years) - 1):
+        if targets := [origin + h for h in steps if origin + h in years]:
+            known = np.arange(len(problem.years))[:, None]
+            # A table's row t is about the step to t + 1, so the origin's own row is still the future.
+            is_census = np.array([channel.table == "census" for channel in space.channels])
+            seen = space.seen & (known < origin + (is_census | (space.channels[-1].table != "census")))
+            sampled = refit_with(posterior, seen, posterior.rng(100_000 + origin), cores)
+            rows += [(t - origin, problem.years[t], held_out_score(problem, sampled, seen, t)) for t in targets]
+    if not rows:
+        raise InputError(f"No counted year lies that far beyond the first {min_years}. Lower min_years or ahead.")
+    pointwise = pd.DataFrame(rows, columns=["years_ahead", "year", "elpd"])
+    by_step = pointwise.groupby("years_ahead")["elpd"]
+    table = pd.DataFrame({"elpd": by_step.sum(), "se": [standard_error(x, h) for h, x in by_step], "n_points": by_step.size()})
+    table.attrs = {"pointwise": pointwise.to_dict("list"), "scale": problem.scale}
+    return table

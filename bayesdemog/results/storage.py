@@ -1,0 +1,100 @@
+"""A fit as one netCDF file: ArviZ groups, the tables, and JSON attributes. Nothing is pickled.
+
+Format 1. The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagnostics`, `data` and
+`versions`; each table that was read is a group `table_NAME` with a variable for each column.
+"""
+
+import json
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.errors import InputError
+from bayesdemog.files import PathLike, replacing
+from bayesdemog.models.variables import Variables
+from bayesdemog.tables.data import Data
+from bayesdemog.version import __version__
+
+FORMAT = 1
+_FORMAT_KEY = "bayesdemog_format"
+_RECORDS = ("model", "run", "diagnostics", "data", "versions")
+_TABLE = "table_"
+
+
+def library_versions() -> dict[str, str]:
+    libraries = ("pymc", "nutpie", "arviz", "numba", "numpy", "scipy", "pandas", "xarray")
+    return {"bayesdemog": __version__} | {name: version(name) for name in libraries}
+
+
+def as_dataset(variables: Variables, chains: int) -> xr.Dataset:
+    arrays = {
+        name: (("chain", "draw", *dimensions), values.reshape(chains, -1, *values.shape[1:]))
+        for name, (dimensions, values) in variables.values.items()
+    }
+    dataset = xr.Dataset(arrays, variables.coords)
+    return dataset.assign_coords({name: np.arange(dataset.sizes[name]) for name in ("chain", "draw")})
+
+
+def as_variables(dataset: xr.Dataset) -> Variables:
+    values = {
+        str(name): (tuple(map(str, array.dims[2:])), array.values.reshape(-1, *array.shape[2:]))
+        for name, array in dataset.data_vars.items()
+    }
+    return Variables(values, {str(name): coord.values.tolist() for name, coord in dataset.coords.items()})
+
+
+def build_tree(groups: Mapping[str, xr.Dataset], data: Data, **records: Any) -> xr.DataTree:
+    records["data"] = {"first_listed_year": data.first_listed_year, "whole_population": data.whole_population, "notes": data.notes}
+    attrs = {_FORMAT_KEY: FORMAT} | {name: json.dumps(records[name]) for name in _RECORDS}
+    tables = {
+        _TABLE + name: xr.Dataset({f"column_{i}": ("row", _storable(table[c]), {"name": c}) for i, c in enumerate(table)})
+        for name, table in data.tables.items()
+    }
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups, **tables})
+
+
+def _storable(column: pd.Series) -> np.ndarray:
+    return column.to_numpy() if pd.api.types.is_numeric_dtype(column) else column.to_numpy(dtype=str)
+
+
+def record(tree: xr.DataTree, name: str) -> Any:
+    return json.loads(tree.attrs[name])
+
+
+def stored_data(tree: xr.DataTree) -> Data:
+    tables = {
+        name.removeprefix(_TABLE): pd.DataFrame({column.attrs["name"]: column.values for column in group.data_vars.values()})
+        for name, group in tree.children.items()
+        if name.startswith(_TABLE)
+    }
+    facts = record(tree, "data")
+    return Data(tables, facts["first_listed_year"], facts["whole_population"], tuple(facts["notes"]))
+
+
+def write_tree(tree: xr.DataTree, path: PathLike) -> None:
+    with replacing(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+
+
+def read_tree(path: PathLike) -> xr.DataTree:
+    path = Path(path) / "fit.nc" if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"{path}: no such file. Name a saved fit, or the folder that `bayesdemog fit` wrote.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            written = opened.attrs.get(_FORMAT_KEY)
+            tree = opened.load() if written == FORMAT else None
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is truncated, damaged or not a fit file. Copy it again, or refit.") from error
+    if written is None:
+        raise InputError(f"{path} is a netCDF file, but not a fit saved by bayesdemog.")
+    if tree is None:
+        raise InputError(f"{path} is in format {written}, newer than the format {FORMAT} that this release reads. Upgrade bayesdemog.")
+    if missing := [name for name in _RECORDS if name not in tree.attrs] + [g for g in ("posterior",) if g not in tree.children]:
+        raise InputError(f"{path} is damaged: it lacks its {missing[0]}. Copy it again, or refit.")
+    return tree

@@ -1,0 +1,1 @@
+"""Projections of whole animals, scenarios and extinction times."""

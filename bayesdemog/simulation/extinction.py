@@ -1,0 +1,149 @@
+"""Times to extinction, censored at the horizon."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import limits
+from bayesdemog.errors import InputError, choice, names, number
+from bayesdemog.expression import Array
+from bayesdemog.simulation.projection import Projection
+from bayesdemog.simulation.scenario import Scenario
+
+BAND_DRAWS, BAND_RUNS = 200, 200
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Extinct means at or below `level`, or else a fall by the share `decline` from the run's own start."""
+
+    level: float = 0.0
+    decline: float | None = None
+    classes: Sequence[str] | None = None
+    measure: str = "animals"
+
+    def __post_init__(self) -> None:
+        number(self.level, "threshold", 0, limits.ANIMALS)
+        choice(self.measure, ("animals", "reproductive_value"), "measure")
+        if self.decline is not None and (number(self.decline, "decline", 1e-9, 1) and self.level):
+            raise InputError("Give either a threshold or a decline, not both.")
+
+    def weights(self, projection: Projection) -> Array:
+        """Class × draw."""
+        chosen = projection.classes if self.classes is None else names(self.classes, projection.classes, "classes")
+        weights = np.isin(projection.classes, chosen)[:, None] * np.ones(projection.size)
+        return weights if self.measure == "animals" else weights * projection.theory["reproductive_value"].T
+
+    def __str__(self) -> str:
+        what = "the number of animals" if self.measure == "animals" else "total reproductive value"
+        listed = [self.classes] if isinstance(self.classes, str) else self.classes
+        what += f" in {', '.join(listed)}" if listed else ""
+        return f"{what} falls by {self.decline:.0%}" if self.decline else f"{what} is at or below {self.level:g}"
+
+
+def first_passages(
+    projection: Projection, index: Array, threshold: Threshold, horizon: int, seed: int, scenario: Scenario, cores: int | None
+) -> tuple[Array, Array]:
+    """For each run, the first year at or below the threshold (inf if never), and its smallest size."""
+    weights = threshold.weights(projection)
+
+    def reduce(block: Array, years: Iterator[Array]) -> tuple[Array, Array]:
+        times, smallest = np.full((2, len(block)), np.inf)
+        own, level = weights[:, block], np.array(threshold.level)
+        for year, counts in enumerate(islice(years, horizon + 1)):
+            size = np.einsum("jr,jr->r", own, counts)
+            if year == 0 and threshold.decline:
+                level = (1 - threshold.decline) * size
+            times[(size <= level * (1 + 1e-12)) & (times > year)] = year
+            smallest = np.minimum(smallest, size)
+            if not smallest.any():
+                break
+        return times, smallest
+
+    blocks = projection.in_blocks(index, seed, scenario, reduce, cores=cores)
+    return np.concatenate([times for times, _ in blocks]), np.concatenate([smallest for _, smallest in blocks])
+
+
+def cumulative(times: Array, horizon: int) -> Array:
+    """The share of runs (last axis) that have ended by each of the years 1..horizon."""
+    rows = np.minimum(np.atleast_2d(times), horizon + 1).astype(int)
+    ended = np.array([np.bincount(row, minlength=horizon + 2).cumsum()[1:-1] for row in rows])
+    return (ended / rows.shape[1]).reshape((*times.shape[:-1], horizon))
+
+
+def monte_carlo_error(values: Array, index: Array) -> float:
+    """Of the mean over runs. Runs that share a draw count as one cluster."""
+    clusters = index if index.max() > 0 else np.arange(len(index))
+    return float(np.sqrt(np.sum(np.bincount(clusters, values - values.mean()) ** 2)) / len(values))
+
+
+@dataclass(frozen=True)
+class Extinction:
+    """Simulated times to a threshold. A run that outlives the horizon has time `inf`: it is censored."""
+
+    times: Array
+    minimum: Array
+    threshold: Threshold
+    horizon: int
+    seed: int
+    last_year: int | None
+    _index: Array
+    _by_draw: Array  # draw × year: the probability under each of some draws
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The cumulative probability, its 95% band over draws, and its Monte Carlo error, by years ahead."""
+        ahead, probability = np.arange(1, self.horizon + 1), cumulative(self.times, self.horizon)
+        lower, upper = np.quantile(self._by_draw, [0.025, 0.975], axis=0)
+        steps, at = np.unique(probability, return_index=True)
+        errors = [monte_carlo_error(self.times <= ahead[i], self._index) for i in at]
+        table = pd.DataFrame({"years_ahead": ahead, "probability": probability})
+        # A few risky draws can lift the mean above the band; the band is then widened to hold it.
+        table = table.assign(lower=np.minimum(lower, probability), upper=np.maximum(upper, probability))
+        table["mc_error"] = np.interp(probability, steps, errors)
+        return table if self.last_year is None else table.assign(year=self.last_year + ahead)
+
+    def probability(self, years: int | None = None) -> float:
+        """Of reaching the threshold within `years` (default: the horizon)."""
+        return float(np.mean(self.times <= number(self.horizon if years is None else years, "years", 0, self.horizon)))
+
+    def quantiles(self, probabilities: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> pd.Series:
+        """Years until that share of runs has ended; `inf` where it lies beyond the horizon."""
+        levels = [number(p, "probabilities", 0, 1) for p in probabilities]
+        return pd.Series(np.quantile(self.times, levels, method="inverted_cdf"), levels, name="years")
+
+    @property
+    def expected_minimum(self) -> float:
+        return float(self.minimum.mean())
+
+    @property
+    def expected_minimum_error(self) -> float:
+        return monte_carlo_error(self.minimum, self._index)
+
+    def __repr__(self) -> str:
+        last = self.table.iloc[-1]
+        years = [f"{y:g}" if y < np.inf else f"over {self.horizon}" for y in self.quantiles((0.025, 0.5, 0.975))]
+        risk = f"{last['probability']:.3f}" if last["probability"] else f"0 in {len(self.times):,} runs"
+        return (
+            f"Probability that {self.threshold} within {self.horizon} years: {risk} (95% band over draws "
+            f"{last['lower']:.3f} to {last['upper']:.3f}; Monte Carlo error {last['mc_error']:.3f}).\n"
+            f"Years until then: median {years[1]} (2.5%: {years[0]}; 97.5%: {years[2]}). "
+            f"Expected minimum: {self.expected_minimum:,.1f}."
+        )
+
+
+def extinction(
+    projection: Projection, threshold: Threshold, horizon: int, replicates: int, seed: int, scenario: Scenario, cores: int | None
+) -> Extinction:
+    index = projection.spread_over_draws(replicates, seed)
+    times, minimum = first_passages(projection, index, threshold, horizon, seed, scenario, cores)
+    if projection.size == 1:
+        by_draw = cumulative(times, horizon)[None]
+    else:
+        nested = np.repeat(projection.spread_over_draws(BAND_DRAWS, seed), BAND_RUNS)
+        again, _ = first_passages(projection, nested, threshold, horizon, seed + 1, scenario, cores)
+        by_draw = cumulative(again.reshape(BAND_DRAWS, BAND_RUNS), horizon)
+    return Extinction(times, minimum, threshold, horizon, seed, projection.last_year, index, by_draw)

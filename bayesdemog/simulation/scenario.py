@@ -1,0 +1,104 @@
+"""What a forecast changes: parameters, capacity, and yearly events."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesdemog import limits
+from bayesdemog.description.priors import CORRELATION, Draws, Parameter
+from bayesdemog.errors import InputError, choice, number, section, whole
+from bayesdemog.expression import Array
+
+
+@dataclass(frozen=True)
+class Streams:
+    """Separate sources of chance, so that scenarios meet the same starts, weather and catastrophes."""
+
+    start: np.random.Generator
+    environment: np.random.Generator
+    catastrophe: np.random.Generator
+    demography: np.random.Generator
+    sharing: int = 1  # this many consecutive runs share one environment
+
+    def weather(self, rows: int, runs: int) -> Array:
+        return np.repeat(self.environment.standard_normal((rows, runs // self.sharing)), self.sharing, axis=1)
+
+    def uniform(self, source: np.random.Generator, runs: int) -> Array:
+        return np.repeat(source.random(runs // self.sharing), self.sharing)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A change to the future.
+
+    `set` and `multiply` take parameters by their names in the summary, or a rate's bare name; a multiplied
+    probability stops at 1. `capacity` scales the density that the habitat supports. After each census-to-census
+    step, a catastrophe strikes with `catastrophe_probability` and each animal outlives it with
+    `catastrophe_survival`; then `harvest_share` of a class and `harvest` animals are taken, and `release`
+    animals added. Harvest and release last from `years[0]` to `years[1]` years ahead.
+    """
+
+    set: Mapping[str, float] = field(default_factory=dict)
+    multiply: Mapping[str, float] = field(default_factory=dict)
+    capacity: float = 1.0
+    harvest: Mapping[str, int] = field(default_factory=dict)
+    harvest_share: Mapping[str, float] = field(default_factory=dict)
+    release: Mapping[str, int] = field(default_factory=dict)
+    years: tuple[int, int] = (1, limits.HORIZON)
+    catastrophe_probability: float = 0.0
+    catastrophe_survival: float = 1.0
+
+    def __post_init__(self) -> None:
+        number(self.capacity, "capacity", 1e-6, 1e6)
+        chance = number(self.catastrophe_probability, "catastrophe_probability", 0, 1)
+        if (chance > 0) != (number(self.catastrophe_survival, "catastrophe_survival", 0, 1) < 1):
+            raise InputError("A catastrophe needs both catastrophe_probability and catastrophe_survival.")
+        if np.shape(self.years) != (2,) or whole(self.years[0], "years", 1) > whole(self.years[1], "years", 1):
+            raise InputError("years is the first and the last year ahead of harvest and release, as in (1, 10).")
+        for key in ("harvest", "release"):
+            for name, value in section(getattr(self, key), key).items():
+                whole(value, f"{key}.{name}", 0, limits.ANIMALS)
+        for name, value in section(self.harvest_share, "harvest_share").items():
+            number(value, f"harvest_share.{name}", 0, 1)
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self.harvest or self.harvest_share or self.release or self.catastrophe_probability)
+
+    def changed(self, draws: Draws, parameters: Sequence[Parameter]) -> Draws:
+        by_name = {p.name: p for p in parameters}
+        by_name = {name[5:-1]: p for name, p in by_name.items() if name.startswith("rate[")} | by_name
+        draws = dict(draws)
+        for key in ("set", "multiply"):
+            for name, value in section(getattr(self, key), key).items():
+                parameter = by_name[choice(name, by_name, f"Scenario {key}")]
+                edge = 1e-6 if parameter.support is CORRELATION else 0
+                lowest, highest = parameter.support.lower + edge, parameter.support.upper - edge
+                if key == "set":
+                    new = np.full(len(draws[parameter.name]), number(value, f"set.{name}", lowest, highest))
+                else:
+                    new = np.clip(draws[parameter.name] * number(value, f"multiply.{name}", 0), lowest, highest)
+                draws[parameter.name] = new
+        return draws
+
+    def apply_events(self, counts: Array, classes: Sequence[str], year: int, streams: Streams) -> None:
+        """Change `counts` (class × run, whole animals) in place."""
+        rng = streams.demography
+
+        def by_class(key: str) -> list[tuple[int, float]]:
+            given = section(getattr(self, key), f"Scenario {key}", classes)
+            return [(classes.index(name), x) for name, x in given.items() if self.years[0] <= year <= self.years[1]]
+
+        if self.catastrophe_probability:
+            struck = streams.uniform(streams.catastrophe, counts.shape[1]) < self.catastrophe_probability
+            counts[:, struck] = rng.binomial(counts[:, struck], self.catastrophe_survival)
+        for j, share in by_class("harvest_share"):
+            counts[j] = rng.binomial(counts[j], 1 - share)
+        for j, animals in by_class("harvest"):
+            counts[j] = np.maximum(counts[j] - int(animals), 0)
+        for j, animals in by_class("release"):
+            counts[j] += int(animals)
+
+
+UNCHANGED = Scenario()

@@ -1,0 +1,101 @@
+"""The equilibrium of a regulated population and its density dependence D (Lande et al. 2002)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.density import FEWEST, REFERENCE
+from bayesdemog.description.population import Population
+from bayesdemog.description.priors import Draws, take
+from bayesdemog.expression import Array
+from bayesdemog.theory.growth import Environments, generation_time, growth_quantities, perron, perron_root, sandwich
+
+_CROWDING = "crowding"
+_SEARCH_STEPS = (0.25, 0.5, 1, 2, 4, 8, 14)  # in ln N, away from the reference
+
+
+def _downward_crossing(surplus: Callable[[Array, Array], Array], start: Array) -> Array:
+    """The ln N nearest `start` at which λ falls through 1; NaN where there is none."""
+    from scipy.optimize.elementwise import find_root
+
+    rows = np.arange(len(start))
+    direction = np.where(surplus(start, rows) > 0, 1, -1)
+    near, far = start.copy(), np.full(len(start), np.nan)
+    for step in _SEARCH_STEPS:
+        if len(rows):
+            trial = np.maximum(start[rows] + direction[rows] * step, np.log(FEWEST))
+            crossed = surplus(trial, rows) * direction[rows] < -1e-12
+            far[rows[crossed]], near[rows[~crossed]] = trial[crossed], trial[~crossed]
+            rows = rows[~crossed]
+    found = np.flatnonzero(~np.isnan(far))
+    if len(found):
+        lower, upper = np.sort([near[found], far[found]], axis=0)
+        solved = find_root(surplus, (lower - 1e-9, upper + 1e-9), args=(found,), tolerances={"xatol": 1e-10})
+        far[found] = solved.x
+    return far
+
+
+def equilibrium_density(population: Population, draws: Draws) -> Array:
+    density = population.density
+    assert density is not None
+    years = Environments(population)
+    matrix = years.vitals(ex.symbol(_CROWDING)).matrix
+
+    def surplus(log_density: Array, rows: Array) -> Array:
+        at = take(draws, rows.astype(int)) | {_CROWDING: np.exp(log_density)}
+        return np.minimum(perron_root(years.mean(matrix, at), population.graph), 1e6) - 1
+
+    start = draws[REFERENCE] if REFERENCE in draws else draws[f"rate[{density.capacity}]"]
+    with np.errstate(all="ignore"):
+        return np.exp(_downward_crossing(surplus, np.log(start)))
+
+
+def equilibrium_quantities(population: Population, draws: Draws) -> Draws:
+    """D = -T ∂ln λ/∂ln N at the density K where the mean matrix has λ = 1; NaN for draws with no such K."""
+    capacity = equilibrium_density(population, draws)
+    exists = ~np.isnan(capacity)
+    with np.errstate(all="ignore"):
+        at_equilibrium = _regulation(population, draws, np.where(exists, capacity, draws[REFERENCE]))
+        at_reference = _regulation(population, draws, draws[REFERENCE])
+    stable = at_equilibrium.pop("stable") & exists
+    return {name: np.where(exists, x.T, np.nan).T for name, x in at_equilibrium.items()} | {
+        "D_at_reference": at_reference["D"],
+        "stable_equilibrium": stable * 1.0,
+    }
+
+
+def _regulation(population: Population, draws: Draws, crowding: Array) -> Draws:
+    density = population.density
+    assert density is not None
+    years = Environments(population)
+    felt = {rate: ex.symbol(f"{_CROWDING} {rate}") for rate in density.rates}
+    vitals = years.vitals(felt)
+    at = draws | {level.payload: crowding for level in felt.values()}
+    mean = years.mean(vitals.matrix, at)
+    weights = np.array([density.weights.get(j, 0.0) for j in range(len(population.classes))])
+    eigen = perron(mean, population.graph, with_lingering=True)
+    generation = generation_time(eigen, years.mean(vitals.fecundity_matrix, at))
+    entries = list(vitals.matrix.values())
+    slopes = [
+        years.mean({k: x * level for k, x in zip(vitals.matrix, ex.derivatives(entries, level), strict=True)}, at)
+        for level in felt.values()
+    ]
+    by_rate = np.stack([-generation * sandwich(eigen, slope) / eigen.root for slope in slopes], axis=1)
+    share = eigen.structure @ weights
+    feedback = (np.sum(slopes, axis=0) @ eigen.structure[:, :, None]) * weights / share[:, None, None]
+    radius = np.abs(np.linalg.eigvals(np.nan_to_num(mean + feedback, posinf=1e100, neginf=-1e100))).max(axis=1)
+    return {
+        "D": by_rate.sum(axis=1),
+        "gamma": by_rate.sum(axis=1) / generation,
+        "K": crowding,
+        "K_total": crowding / share,
+        "D_by_rate": by_rate,
+        "stable": radius < 1,
+    }
+
+
+def population_theory(population: Population, draws: Draws) -> Draws:
+    return growth_quantities(population, draws) | (equilibrium_quantities(population, draws) if population.density else {})
+
+

@@ -1,0 +1,80 @@
+"""Fluctuations of age structure, and estimators that use reproductive value (Engen et al. 2007, 2013)."""
+
+import numpy as np
+
+from bayesdemog.description.population import Population
+from bayesdemog.description.priors import Draws, count
+from bayesdemog.errors import InputError
+from bayesdemog.expression import Array
+from bayesdemog.theory.growth import Environments, perron, reference_vitals, transient
+
+
+def structure_fluctuations(population: Population, draws: Draws, lags: int) -> Draws:
+    """Var X for X = N/V - 1 (eq. 7), and Var(ln N[t+h] - ln N[t]) / h for h = 1..lags (App. B).
+
+    First order, for white environmental noise in a large population. Var X is infinite for a periodic cycle.
+    """
+    years = Environments(population)
+    entries = years.over_years(reference_vitals(years).matrix, draws)
+    mean = years.dense(entries, count(draws))
+    kept = np.isin(np.arange(mean.shape[1]), population.graph.lingering, invert=True)
+    eigen = perron(mean, population.graph)
+    damping, projection = (m * kept[:, None] for m in transient(eigen, mean))
+    shock = np.zeros((*mean.shape[:2], len(years.weights)))  # ε u / λ
+    for (i, j), entry in entries.items():
+        shock[:, i] += (entry - mean[:, i, j, None]) * (eigen.structure[:, j] / eigen.root)[:, None]
+    noise = np.einsum("sin,sjn,n->sij", shock, shock, years.weights)
+
+    stationary, power = projection @ noise @ projection.mT, damping
+    with np.errstate(all="ignore"):
+        for _ in range(40):  # Σ Aᵖ S Aᵖ', doubling the number of terms each time
+            stationary, power = stationary + power @ stationary @ power.mT, power @ power
+    stationary[~(np.abs(power).max(axis=(1, 2)) < 1e-9)] = np.nan
+
+    ones = np.ones((len(mean), 1, mean.shape[1]))
+    row, fresh, by_lag = ones, np.zeros(len(mean)), []
+    for lag in range(1, lags + 1):
+        response = eigen.value[:, None] + row @ projection
+        fresh = fresh + (response @ noise @ response.mT)[:, 0, 0]
+        row = row @ damping
+        by_lag.append((fresh + ((row - ones) @ stationary @ (row - ones).mT)[:, 0, 0]) / lag)
+    return {
+        "structure_variance": np.nan_to_num(stationary.sum(axis=(1, 2)), nan=np.inf),
+        "ln_N_variance": np.nan_to_num(np.stack(by_lag, axis=1), nan=np.inf),
+    }
+
+
+def least_squares(log_value: Array, sigma2_d: Array) -> Draws:
+    """The estimators of s and σ²_e in eq. 14-16, from yearly ln V (draw × year; NaN where missing).
+
+    Only pairs of consecutive years enter, and V stands for N.
+    """
+    steps, inverse = np.diff(log_value, axis=1), np.exp(-log_value[:, :-1])
+    paired = ~np.isnan(steps[0])
+    if paired.sum() < 2:
+        raise InputError("The least-squares estimators need at least two pairs of consecutive counted years.")
+    demographic = sigma2_d[:, None] * inverse[:, paired]
+    corrected = steps[:, paired] + demographic / 2
+    return {"s": corrected.mean(axis=1), "sigma2_e": corrected.var(axis=1, ddof=1) - demographic.mean(axis=1)}
+
+
+def noise_autocorrelations(log_value: Array, s: Array, sigma2_e: Array, sigma2_d: Array, lags: int) -> Array:
+    """ρ_h = E[ξ_t ξ_t+h] for h = 1..lags, from the standardised yearly noise ξ in ln V."""
+    drift = s[:, None] - sigma2_d[:, None] * np.exp(-log_value[:, :-1]) / 2
+    noise = (np.diff(log_value, axis=1) - drift) / np.sqrt(sigma2_e)[:, None]
+    return np.stack([np.mean(noise[:, h:] * noise[:, :-h], axis=1) for h in range(1, lags + 1)], axis=1)
+
+
+def covariance_over_years(contribution: Array, share: Array, weights: Array) -> Array:
+    """cov(W̄_j, n_j/V) of eq. 5 for each draw and class, skipping years in which W̄_j is NaN.
+
+    `weights` (draw × year) are those of a Bayesian bootstrap.
+    """
+    seen = ~np.isnan(contribution + share)
+    years = seen.sum(axis=1)
+    with np.errstate(all="ignore"):
+        w = weights[:, :, None] * seen
+        w /= w.sum(axis=1, keepdims=True)
+        a, b = np.where(seen, contribution, 0), np.where(seen, share, 0)
+        covariance = (w * a * b).sum(axis=1) - (w * a).sum(axis=1) * (w * b).sum(axis=1)
+        return np.where(years > 1, covariance * (years + 1) / (years - 1), 0)  # unbiased under Dirichlet weights

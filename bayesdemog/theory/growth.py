@@ -1,0 +1,208 @@
+"""Growth and its variances for a structured population (Engen et al. 2007, 2013)."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.density import REFERENCE
+from bayesdemog.description.life_cycle import Graph
+from bayesdemog.description.population import Population
+from bayesdemog.description.priors import Draws, count, take
+from bayesdemog.description.vitals import Sparse, Vitals
+from bayesdemog.errors import InputError
+from bayesdemog.expression import Array, Expr
+
+_NODES_PER_FACTOR = {0: 1, 1: 21, 2: 11, 3: 7, 4: 5}
+_CELLS_AT_ONCE = 60_000
+
+
+@cache
+def normal_quadrature(dimensions: int) -> tuple[Array, Array]:
+    """Nodes and weights for expectations over independent standard normals."""
+    if dimensions in _NODES_PER_FACTOR:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES_PER_FACTOR[dimensions])
+        grid = np.array(list(product(range(len(nodes)), repeat=dimensions)), dtype=int)
+        return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
+    from scipy.stats import qmc
+
+    # A grid would grow too fast. These points are symmetric and have exactly unit covariance.
+    half = qmc.MultivariateNormalQMC(np.zeros(dimensions), rng=0).random(512)
+    points = np.concatenate([half, -half])
+    points = points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / len(points))).T
+    return points, np.full(len(points), 1 / len(points))
+
+
+class Environments:
+    """The stationary distribution of years, as quadrature over factors and covariate components."""
+
+    def __init__(self, population: Population) -> None:
+        series = population.covariate_series
+        if population.covariates and series is None:
+            raise InputError("covariates: their values are needed. Name the table that holds them in [data].")
+        self.population = population
+        self.autocorrelations = [factor.autocorrelation for factor in population.factors]
+        self.autocorrelations += [ex.constant(phi) for phi in series.autocorrelation] if series else []
+        self.nodes, self.weights = normal_quadrature(len(self.autocorrelations))
+        self._standard = [ex.symbol(f"standard noise {q}") for q in range(len(self.autocorrelations))]
+
+    def vitals(self, crowding: Expr | dict[str, Expr] | None) -> Vitals:
+        factors, series = self.population.factors, self.population.covariate_series
+        noise = [factor.scale * z for factor, z in zip(factors, self._standard, strict=False)]
+        covariates = series.mix(self._standard[len(factors) :]) if series else []
+        return self.population.vitals(noise, covariates, crowding, floor=None)
+
+    def over_years(self, matrix: Sparse, draws: Draws) -> dict[tuple[int, int], Array]:
+        """Each entry for every draw (rows) and node (columns, or one column if it never varies)."""
+        values = {name: x[:, None] for name, x in draws.items()}
+        values |= {z.payload: self.nodes[:, q] for q, z in enumerate(self._standard)}
+        column = np.zeros((count(draws), 1))
+        return {at: column + x for at, x in zip(matrix, ex.Evaluator(matrix.values())(values), strict=True)}
+
+    def average(self, entry: Array) -> Array:
+        return entry @ self.weights if entry.shape[1] > 1 else entry[:, 0]
+
+    def dense(self, entries: dict[tuple[int, int], Array], size: int) -> Array:
+        classes = len(self.population.classes)
+        mean = np.zeros((size, classes, classes))
+        for (i, j), entry in entries.items():
+            mean[:, i, j] = self.average(entry)
+        return mean
+
+    def mean(self, matrix: Sparse, draws: Draws) -> Array:
+        return np.concatenate([self.dense(self.over_years(matrix, c), count(c)) for c in self.chunks(draws)])
+
+    def chunks(self, draws: Draws) -> list[Draws]:
+        step = max(1, _CELLS_AT_ONCE // len(self.weights))
+        return [take(draws, slice(start, start + step)) for start in range(0, count(draws), step)]
+
+
+@dataclass(frozen=True)
+class Perron:
+    root: Array
+    structure: Array  # u, with Σu = 1
+    value: Array  # v, with v·u = 1
+
+
+def _leading(matrices: Array) -> tuple[Array, Array]:
+    roots, vectors = np.linalg.eig(matrices)
+    rows, best = np.arange(len(matrices)), roots.real.argmax(axis=1)
+    return roots.real[rows, best], np.abs(vectors[rows, :, best])
+
+
+def _block(matrices: Array, rows: list[int], columns: list[int]) -> Array:
+    return matrices[:, rows][:, :, columns]
+
+
+def perron_root(matrices: Array, graph: Graph) -> Array:
+    core = np.nan_to_num(_block(matrices, graph.breeding, graph.breeding), posinf=1e100)
+    return np.linalg.eigvals(core).real.max(axis=1)
+
+
+def perron(matrices: Array, graph: Graph, with_lingering: bool = False) -> Perron:
+    """The root with the largest real part among the classes that can still breed, and its vectors."""
+    core, spent = graph.breeding, graph.passing + (graph.lingering if with_lingering else [])
+    u, v = np.zeros((2, *matrices.shape[:2]))
+    breeding = np.nan_to_num(_block(matrices, core, core), posinf=1e100)
+    root, u[:, core] = _leading(breeding)
+    _, v[:, core] = _leading(breeding.transpose(0, 2, 1))
+    if spent:
+        outflow = (root[:, None, None] + 1e-14) * np.eye(len(spent)) - _block(matrices, spent, spent)
+        u[:, spent] = np.linalg.solve(outflow, _block(matrices, spent, core) @ u[:, core, None])[..., 0]
+    u /= u.sum(axis=1, keepdims=True)
+    return Perron(root, u, v / (u * v).sum(axis=1, keepdims=True))
+
+
+def sandwich(eigen: Perron, matrices: Array) -> Array:
+    """v M u."""
+    return np.einsum("si,sij,sj->s", eigen.value, matrices, eigen.structure)
+
+
+def generation_time(eigen: Perron, fecundity: Array) -> Array:
+    """The mean age of mothers, λ / (v F u)."""
+    return eigen.root / sandwich(eigen, fecundity)
+
+
+def transient(eigen: Perron, mean: Array) -> tuple[Array, Array]:
+    """A = L/λ - uv, which damps deviations from the stable structure, and the projection I - uv."""
+    uv = eigen.structure[:, :, None] * eigen.value[:, None, :]
+    return mean / eigen.root[:, None, None] - uv, np.eye(mean.shape[1]) - uv
+
+
+def reference_vitals(environments: Environments) -> Vitals:
+    return environments.vitals(ex.symbol(REFERENCE) if environments.population.density else None)
+
+
+def growth_quantities(population: Population, draws: Draws) -> Draws:
+    """Everything that follows from the mean matrix, at the reference density. One row for each draw."""
+    environments = Environments(population)
+    vitals = reference_vitals(environments)
+    covariances = [vitals.contribution_covariance(j) for j in range(len(population.classes))]
+    entries = list(vitals.matrix.values())
+    slopes = []
+    for rate in population.rates.values():
+        by_entry = zip(vitals.matrix, ex.derivatives(entries, rate.parameter.symbol), strict=True)
+        slopes.append({at: slope * rate.parameter.symbol for at, slope in by_entry if slope is not ex.ZERO})
+    with np.errstate(all="ignore"):
+        parts = [_growth(environments, vitals, covariances, slopes, chunk) for chunk in environments.chunks(draws)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _growth(years: Environments, vitals: Vitals, covariances: list[Sparse], slopes: list[Sparse], draws: Draws) -> Draws:
+    size, graph = count(draws), years.population.graph
+    entries = years.over_years(vitals.matrix, draws)
+    mean = years.dense(entries, size)
+    eigen = perron(mean, graph)
+    root, u, v = eigen.root, eigen.structure, eigen.value
+
+    deviation = sum((v[:, i] * u[:, j])[:, None] * (x - mean[:, i, j, None]) for (i, j), x in entries.items())
+    environmental = years.average(np.square(deviation))
+    demographic = np.zeros(size)
+    for j, covariance in enumerate(covariances):
+        for (a, b), x in years.over_years(covariance, draws).items():
+            demographic += (1 if a == b else 2) * u[:, j] * v[:, a] * v[:, b] * years.average(x)
+
+    tau, lagged = np.zeros((2, size))
+    core = graph.breeding
+    damping, projection = (_block(m, core, core) for m in transient(eigen, mean))
+    for q, autocorrelation in enumerate(years.autocorrelations):
+        phi = np.broadcast_to(ex.evaluate(autocorrelation, draws), size)
+        # Stein's lemma: E[∂L/∂z] = E[z L].
+        slope = years.dense({at: x * years.nodes[:, q] for at, x in entries.items() if x.shape[1] > 1}, size)
+        lagged += (sandwich(eigen, slope) / root) ** 2 * 2 * phi / (1 - phi)
+        slope = _block(slope, core, core)
+        memory = np.eye(len(core)) - phi[:, None, None] * np.nan_to_num(damping)
+        carried = np.linalg.solve(memory, projection @ slope @ u[:, core, None])
+        tau += phi * (v[:, None, core] @ slope @ carried)[:, 0, 0] / root
+
+    sensitivity = v[:, :, None] * u[:, None, :]
+    by_rate = [sandwich(eigen, years.mean(slope, draws)) / root for slope in slopes]
+    return {
+        "lambda": root,
+        "r": np.log(root),
+        "s": np.log(root) - environmental / root**2 / 2 + tau / root,
+        "sigma2_e": environmental / root**2,
+        "sigma2_d": demographic / root**2,
+        "tau": tau,
+        "long_run_variance": environmental / root**2 + lagged,
+        "generation_time": generation_time(eigen, years.mean(vitals.fecundity_matrix, draws)),
+        "sigma2_e_absolute": environmental,
+        "sigma2_d_absolute": demographic,
+        "long_run_variance_absolute": environmental + lagged * root**2,
+        "stable_structure": u,
+        "reproductive_value": v,
+        "life_expectancy": _life_expectancy(years.mean(vitals.survival_matrix, draws)),
+        "rate_elasticity": np.reshape(by_rate, (len(slopes), size)).T,
+        "mean_matrix": mean,
+        "sensitivity": sensitivity,
+        "elasticity": sensitivity * mean / root[:, None, None],
+    }
+
+
+def _life_expectancy(survival: Array) -> Array:
+    """Expected censuses at which an animal is present, this one included; infinite if it may never die."""
+    leaving = (1 + 1e-14) * np.eye(survival.shape[1]) - survival.transpose(0, 2, 1)
+    years = np.linalg.solve(leaving, np.ones(survival.shape[1]))
+    return np.where(np.abs(years) > 1e8, np.inf, years)
