@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bayesdemog.output.methods import methods
     from bayesdemog.output.report import write_report
     from bayesdemog.output.tables import table
+    from bayesdemog import systems
     from bayesdemog.results.comparison import compare
     from bayesdemog.results.fit import Fit, load_fit
     from bayesdemog.simulation.scenario import Scenario
@@ -37,11 +38,13 @@ __all__ = [
     "methods",
     "plots",
     "read_census",
+    "systems",
     "table",
     "write_report",
 ]
 
 # Loaded on first use, so that the quick commands never import a sampler.
+_MODULES = {"plots": "output.plots", "systems": "systems"}
 _HOMES = {
     "AutoregressiveModel": "models.one_dimensional",
     "Fit": "results.fit",
@@ -61,8 +64,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module("bayesdemog.output.plots")
+    if name in _MODULES:
+        return import_module(f"bayesdemog.{_MODULES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesdemog' has no attribute {name!r}")
     return getattr(import_module(f"bayesdemog.{_HOMES[name]}"), name)

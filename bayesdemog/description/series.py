@@ -1,5 +1,6 @@
 """The two one-dimensional models. The state is the AR(1) noise, if there is any, and then log sizes."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,12 +11,12 @@ from bayesdemog.description.environment import DEFAULT_AUTOCORRELATION
 from bayesdemog.description.observation import Observation, parse_observation
 from bayesdemog.description.priors import CORRELATION, PROBABILITY, REAL, SCALE, Parameter, parse_parameter
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
-from bayesdemog.errors import section, whole
+from bayesdemog.errors import number, section, whole
 from bayesdemog.expression import ONE, ZERO, Expr
 from bayesdemog.tables import TOTAL
 
 ERRORS = ("lognormal", "exact", "poisson", "negative-binomial")
-CENTRE = "mean_ln_count"
+CENTRE = "ln_reference"
 OLDEST_MATURITY = 50
 
 
@@ -24,6 +25,9 @@ class Series(ABC):
     sd: Parameter
     autocorrelation: Parameter
     observation: Observation
+
+    def centre(self, typical_log_size: float) -> float:
+        return typical_log_size
 
     @property
     def size_index(self) -> int:
@@ -62,6 +66,10 @@ class Autoregression(Series):
     growth: Parameter
     momentum: tuple[Parameter, ...]
     adult_survival: Parameter
+    reference: float | None  # the size at which growth is stated; None: the geometric mean count
+
+    def centre(self, typical_log_size: float) -> float:
+        return math.log(self.reference) if self.reference else typical_log_size
 
     @property
     def lags(self) -> int:
@@ -105,7 +113,7 @@ def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter]:
 
 def parse_autoregression(spec: Mapping[str, Any], years: int) -> Autoregression:
     history = section(spec.get("life_history"), "life_history", ("age_at_maturity", "adult_survival"))
-    given = section(spec.get("dynamics"), "dynamics", ("mu_D", "growth", "lags", "sd", "autocorrelation"))
+    given = section(spec.get("dynamics"), "dynamics", ("mu_D", "growth", "reference", "lags", "sd", "autocorrelation"))
     maturity = whole(history.get("age_at_maturity"), "life_history.age_at_maturity", 1, OLDEST_MATURITY)
     # A random walk looks regulated by about 5/years. Under a flat prior a third of them would be called so.
     sceptical = {"dist": "Cauchy", "alpha": 0, "beta": 0.5 / years}
@@ -121,6 +129,7 @@ def parse_autoregression(spec: Mapping[str, Any], years: int) -> Autoregression:
         parse_parameter(
             "adult_survival", history.get("adult_survival"), PROBABILITY, "life_history.adult_survival", {"mean": 0.6, "sd": 0.18}
         ),
+        number(given["reference"], "dynamics.reference", 1e-9) if "reference" in given else None,
     )
 
 

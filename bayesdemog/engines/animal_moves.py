@@ -133,7 +133,7 @@ def run_chain(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Advance one chain. `tuning` is the step size and path length; a positive `target` adapts both.
 
-    Returns positions, gradients, continuous states, counts, and whether any step to a draw diverged.
+    Returns positions, gradients, continuous states, counts, and whether the step to each draw diverged.
     """
     np.random.seed(seed)
     values, years = density.tape.values, density.tape.values.shape[1]
@@ -149,9 +149,9 @@ def run_chain(
                 continue
             measuring = target > 0 and draw % 4 == 0
             steps = LONGEST_PATH if measuring else min(1 + int(np.random.random() * tuning[1] / tuning[0]), LONGEST_PATH)
-            step = tuning[0] * (0.7 + 0.5 * np.random.random())
+            step = tuning[0] * (0.5 + 0.7 * np.random.random())
             gain, taken = _hamiltonian(density, position, slopes[draw], scale, step, steps, measuring)
-            diverged[draw] |= gain == -np.inf
+            diverged[draw] = gain == -np.inf
             if target > 0:
                 tuning[0] = min(tuning[0] * np.exp((np.exp(min(gain, 0.0)) - target) * 3 / (5 + draw) ** 0.7), 1.5)
                 if measuring and gain > -np.inf:

@@ -11,7 +11,8 @@ import numpy as np
 from bayesdemog.description.priors import Draws
 from bayesdemog.engines.marginal import LIMITS, Marginal, judged
 from bayesdemog.engines.nuts import progress_bar
-from bayesdemog.engines.state_space import Sampled, Scores, Settings, StateSpace
+from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.state_space import Sampled, Scores, StateSpace
 from bayesdemog.expression import Array
 
 

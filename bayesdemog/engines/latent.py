@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.engines.nuts import sample_nuts
-from bayesdemog.engines.state_space import Coordinates, Sampled, Settings, StateSpace
+from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.state_space import Coordinates, Sampled, StateSpace
 from bayesdemog.engines.tape import (
     AFTER_STATES,
     PARAMETERS,
@@ -134,7 +135,7 @@ class Latent:
         return self.density.tape.values[self.density.states].T
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
-        positions, stats = sample_nuts(lambda: partial(log_density, self.density.fresh()), self.starts, settings, rng)
+        positions, stats = sample_nuts(lambda: partial(log_density, self.density.fresh()), self.starts, self.density.tape.values.size, settings, rng)
         self.starts = positions[settings.draws - 1 :: settings.draws]
         states = np.array([self.states(position) for position in positions])
         return Sampled(METHOD, settings.chains, self.coordinates.draws(positions), states, stats)

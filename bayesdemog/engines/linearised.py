@@ -13,6 +13,8 @@ from bayesdemog.expression import ZERO, Array, Expr
 
 # Where an entry goes. OFFSET is what a pseudo-observation's normal density lacks of the true one.
 F, C, Q, Z, Y, R, A0, P0, OFFSET = range(9)
+_LONGEST_STEP = 3.0
+_GREATEST_TILT = 5.0
 
 
 class System(NamedTuple):
@@ -37,7 +39,7 @@ class Reference(NamedTuple):
     """The trajectory to linearise around. It is linear in the parameters' features, and so moves with them."""
 
     slopes: Array  # (1 + features) × year × state
-    tilt: Array  # the part of the correction to the log-likelihood that is linear in the features
+    tilt: Array  # (1 + features): the part of the correction to the log-likelihood that is linear in them
 
 
 def _normal_site(likelihood: NormalSite | Expr, signal: Expr) -> NormalSite:
@@ -47,7 +49,8 @@ def _normal_site(likelihood: NormalSite | Expr, signal: Expr) -> NormalSite:
     (slope,) = ex.derivatives([likelihood], SIGNAL)
     (curvature,) = ex.derivatives([slope], SIGNAL)
     level, slope, curvature = ex.substitute([likelihood, slope, curvature], {SIGNAL.payload: signal})
-    variance = 1 / ex.maximum(-curvature, 1e-6)
+    # Far from its peak a flat likelihood would promise a huge gain; a longest step keeps such regions unattractive.
+    variance = 1 / ex.maximum(ex.maximum(-curvature, ex.absolute(slope) / _LONGEST_STEP), 1e-6)
     step = slope * variance
     return NormalSite(signal + step, variance, level + 0.5 * (LOG_2PI + ex.log(variance) + slope * step))
 
@@ -158,15 +161,15 @@ def _seed_adjoints(system: System, g: Gaussian) -> None:
 
 @kernel
 def reference_trajectory(system: System, reference: Reference) -> tuple[Array, float]:
-    """The trajectory and the tilt at the position that is set."""
-    trajectory, tilt = reference.slopes[0].copy(), 0.0
+    """The trajectory and the tilt at the position that is set. The tilt levels off far from the posterior."""
+    trajectory, tilt = reference.slopes[0].copy(), reference.tilt[0]
     flat = trajectory.reshape(-1)
     for p in range(len(system.features)):
         feature, slope = system.tape.values[system.features[p], 0], reference.slopes[p + 1].reshape(-1)
-        tilt += feature * reference.tilt[p]
+        tilt += feature * reference.tilt[p + 1]
         for i in range(len(flat)):
             flat[i] += feature * slope[i]
-    return trajectory, tilt
+    return trajectory, _GREATEST_TILT * np.tanh(tilt / _GREATEST_TILT)
 
 
 @kernel
@@ -187,7 +190,8 @@ def log_density(system: System, reference: Reference, position: Array) -> tuple[
             trajectory[t, i] = adjoints[states[i], t]
     pulls = trajectory.reshape(-1)
     for p in range(len(position)):
-        pull, slope = reference.tilt[p], reference.slopes[p + 1].reshape(-1)
+        pull = reference.tilt[p + 1] * (1 - (tilt / _GREATEST_TILT) ** 2)
+        slope = reference.slopes[p + 1].reshape(-1)
         for i in range(len(pulls)):
             pull += pulls[i] * slope[i]
         adjoints[system.features[p], 0] += pull

@@ -13,7 +13,8 @@ from bayesdemog.description.priors import Draws, take
 from bayesdemog.engines.linearised import Reference, linearise, log_density, set_position
 from bayesdemog.engines.nuts import sample_nuts
 from bayesdemog.engines.refinement import refine, settle
-from bayesdemog.engines.state_space import Coordinates, Sampled, Scores, Settings, StateSpace
+from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.state_space import Coordinates, Sampled, Scores, StateSpace
 from bayesdemog.expression import Array
 
 METHOD = "NUTS on the parameters, with the states integrated out by a linearised Kalman filter"
@@ -34,7 +35,7 @@ class Marginal:
 
     def _fixed_reference(self, trajectory: Array) -> Reference:
         size = len(self.coordinates.symbols)
-        return Reference(np.concatenate([trajectory[None], np.zeros((size, *trajectory.shape))]), np.zeros(size))
+        return Reference(np.concatenate([trajectory[None], np.zeros((size, *trajectory.shape))]), np.zeros(size + 1))
 
     def features(self, positions: Array) -> Array:
         return self.coordinates.evaluate(self.coordinates.features, positions)
@@ -80,7 +81,7 @@ class Marginal:
         slopes = np.tensordot(solver, trajectories - trajectories.mean(axis=0), 1)
         intercept = trajectories.mean(axis=0) - np.tensordot(centre, slopes, 1)
         tilt = np.zeros(len(centre)) if log_weights is None else solver @ (log_weights - log_weights.mean())
-        self.reference = Reference(np.concatenate([intercept[None], slopes]), tilt)
+        self.reference = Reference(np.concatenate([intercept[None], slopes]), np.append(-centre @ tilt, tilt))
 
     def refined(self, positions: Array, fields: Sequence[str], rng: np.random.Generator, cores: int = 1) -> Draws:
         """The chosen fields of `refine` at every position."""
@@ -116,7 +117,10 @@ class Marginal:
             self.follow(self.starts, refined["mean"][good], np.clip(gap, middle - 4, middle + 4))
 
     def _nuts(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Draws]:
-        return sample_nuts(lambda: partial(log_density, self.system.fresh(), self.reference), self.starts, settings, rng)
+        def density() -> Any:
+            return partial(log_density, self.system.fresh(), self.reference)
+
+        return sample_nuts(density, self.starts, self.system.tape.values.size, settings, rng)
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
         """Find the reference from the mode and then from a short run."""

@@ -7,12 +7,14 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from bayesdemog.description.priors import Draws
-from bayesdemog.engines.state_space import Settings
+from bayesdemog.engines.settings import Settings
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 
 type LogDensity = Callable[[Array], tuple[float, Array]]
 
+# Tape values in a gradient. For less, threads spend longer on the interpreter's lock than they save.
+_WORTH_THREADS = 40_000
 _STATS = {"diverging": "diverging", "reached_max_treedepth": "maxdepth_reached", "n_steps": "n_steps", "energy": "energy"}
 
 
@@ -21,7 +23,7 @@ def progress_bar(settings: Settings, total: int, what: str) -> Any:
 
 
 def sample_nuts(
-    make_density: Callable[[], LogDensity], starts: Array, settings: Settings, rng: np.random.Generator
+    make_density: Callable[[], LogDensity], starts: Array, work: int, settings: Settings, rng: np.random.Generator
 ) -> tuple[Array, Draws]:
     """Positions (one row a draw, chain after chain) and sampler statistics. Chains begin near `starts`."""
     size, total = starts.shape[1], settings.chains * settings.draws
@@ -50,7 +52,7 @@ def sample_nuts(
                 draws=settings.draws,
                 tune=settings.tune,
                 chains=settings.chains,
-                cores=settings.cores,
+                cores=settings.cores if work > _WORTH_THREADS else 1,
                 seed=int(rng.integers(1, 2**31)),
                 target_accept=settings.target_accept,
                 adaptation="low_rank" if size <= 60 and settings.tune >= 100 else "diag",

@@ -151,17 +151,6 @@ class Coordinates:
 
 
 @dataclass(frozen=True)
-class Settings:
-    draws: int = 1000
-    tune: int = 400
-    chains: int = 4
-    target_accept: float = 0.85
-    cores: int = 1
-    progress: bool = False
-    may_lengthen: bool = True
-
-
-@dataclass(frozen=True)
 class Scores:
     """Log predictive densities given the parameters and all other observations, with the states integrated out."""
 

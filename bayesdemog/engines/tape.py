@@ -14,7 +14,8 @@ from scipy.special import gammaln
 
 from bayesdemog.expression import OPERATIONS, Array, Expr, ordered
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+kernel = numba.njit(fastmath={"contract", "nsz"}, **_OPTIONS)
 
 (ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, SOFTPLUS, EXPIT, MAXIMUM, EXCEEDS, LOG_GAMMA, LOG_FACTORIAL,
  ERFC) = range(len(OPERATIONS))  # fmt: skip

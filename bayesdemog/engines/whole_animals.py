@@ -12,7 +12,8 @@ from bayesdemog.engines.animal_moves import BIRTH, Lives, run_chain
 from bayesdemog.engines.convergence import convergence
 from bayesdemog.engines.latent import Density, build_density
 from bayesdemog.engines.nuts import progress_bar
-from bayesdemog.engines.state_space import Coordinates, Sampled, Settings, StateSpace
+from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.state_space import Coordinates, Sampled, StateSpace
 from bayesdemog.engines.tape import rows_of
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array, Expr
@@ -114,7 +115,7 @@ class WholeAnimals:
             animals.sources,
             np.cumsum(usage, axis=1) / np.maximum(usage.sum(axis=1, keepdims=True), 1e-9),
             np.ascontiguousarray(1.2 * np.sqrt(animals.expected[:, :classes] + 1)),
-            8 * classes + 4 * int(np.sum(animals.sources != BIRTH)),
+            3 * classes + 2 * int(np.sum(animals.sources != BIRTH)),
         )
         self.chains: list[_Chain] = []
         self.thin = 1
@@ -128,8 +129,8 @@ class WholeAnimals:
         ]
 
     def _round(self, settings: Settings, pool: ThreadPoolExecutor) -> list[Array]:
-        target = 1 - (1 - settings.target_accept) * 0.7
-        list(pool.map(lambda c: c.adapt(self.lives, settings.tune * min(self.thin, 10), target), self.chains))
+        target = 1 - (1 - settings.target_accept) * 0.6
+        list(pool.map(lambda c: c.adapt(self.lives, settings.tune * (1 + self.thin // 6), target), self.chains))
         # Short pieces keep the progress bar alive and let an interrupt through.
         sizes = np.diff(np.linspace(0, settings.draws, min(settings.draws, 2 * self.thin) + 1).astype(int)).tolist()
         with progress_bar(settings, settings.draws, "Sampling") as bar:
@@ -149,9 +150,9 @@ class WholeAnimals:
                 mixing = convergence(watched.reshape(settings.chains, settings.draws, -1))
                 wanted = min(_WANTED_ESS, len(positions) / 4)
                 shortfall = wanted / np.nanmin(np.append(mixing["ess_bulk"], np.inf))
-                if shortfall <= 1 or self.thin >= most:
+                if shortfall <= 1.25 or self.thin >= most:
                     break
-                self.thin = min(most, int(np.ceil(self.thin * min(1.4 * shortfall, 12))))
+                self.thin = min(most, int(np.ceil(self.thin * min(1.25 * shortfall, 15))))
         with np.errstate(divide="ignore"):
             states = np.concatenate([noise, np.log(counts)], axis=2)
         stats = {"diverging": diverged, "thinning": np.full(len(diverged), self.thin)}

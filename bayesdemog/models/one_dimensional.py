@@ -52,9 +52,10 @@ class _SeriesModel(Model):
     def _from_start(self, start: float, size: int | None, rng: np.random.Generator) -> SeriesProjection:
         series = self._series
         draws = medians(series.parameters) if size is None else {p.name: p.draw(rng, size) for p in series.parameters}
-        draws[CENTRE] = np.full(count(draws), np.log(start))
+        centre = series.centre(np.log(start))
+        draws[CENTRE] = np.full(count(draws), centre)
         noise = rng.standard_normal((count(draws), series.size_index))
-        states = np.hstack([noise, np.full((count(draws), series.lags), np.log(start))])
+        states = np.hstack([noise, np.full((count(draws), series.lags), centre)])
         transition = series.transition(ex.symbol(CAPACITY))
         return SeriesProjection(transition, series.parameters, draws, states, series.size_index, draws | self._theory(draws))
 
@@ -102,7 +103,7 @@ class AutoregressiveModel(_SeriesModel):
         return autoregression_quantities(self._autoregression, draws)
 
     def analyse(self) -> dict[str, Any]:
-        draws = medians(self._parameters)
+        draws = medians(self._parameters) | {CENTRE: np.array([self._series.centre(np.nan)])}
         return Variables.of(draws | self._theory(draws), autoregression_coords(self._autoregression)).first()
 
 

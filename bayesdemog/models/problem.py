@@ -36,6 +36,11 @@ class Problem(ABC):
 
     @property
     @abstractmethod
+    def prior_notes(self) -> list[str]:
+        """The prior on the first state, in a sentence."""
+
+    @property
+    @abstractmethod
     def coords(self) -> dict[str, list[Any]]: ...
 
     @abstractmethod

@@ -60,7 +60,7 @@ class SeriesProblem(Problem):
         covariance[at, at] = started * covariance[at, at] + (1 - started) * broad
         self.guess = np.interp(self.years, log_size.index, log_size)
         self.space = StateSpace(
-            [*series.parameters, fixed(CENTRE, centre), *constants],
+            [*series.parameters, fixed(CENTRE, series.centre(centre)), *constants],
             Transition(mean, covariance),
             [*[ZERO] * at, *[ex.constant(centre)] * series.lags],
             [*[ONE] * at, broad, *[ZERO] * (series.lags - 1)],
@@ -72,6 +72,12 @@ class SeriesProblem(Problem):
     def _stack(self, noise: Array, log_size: Array) -> Array:
         earlier = np.maximum(np.arange(log_size.shape[1])[:, None] - np.arange(self.series.lags), 0)
         return np.concatenate([noise, log_size[:, earlier]], axis=2)
+
+    @property
+    def prior_notes(self) -> list[str]:
+        at = self.series.size_index
+        mean, sd = self.space.initial_mean[at].payload, self.space.initial_variance[at].payload ** 0.5
+        return [f"Log size in the first {self.series.lags} year(s) had the prior Normal({mean:.3g}, {sd:.3g})."]
 
     @property
     def coords(self) -> dict[str, list[Any]]:

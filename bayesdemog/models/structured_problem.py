@@ -142,6 +142,14 @@ class StructuredProblem(Problem):
             self.latent_reason = f"the population is small (about {typical:.0f} animals)"
 
     @property
+    def prior_notes(self) -> list[str]:
+        assert self.initial.median is not None and self.initial.log_sd is not None
+        medians, spreads = (", ".join(f"{x:.4g}" for x in values) for values in (self.initial.median, self.initial.log_sd))
+        if not self.initial.log_sd.any():
+            return [f"Numbers in the first year were known ({medians})."]
+        return [f"Numbers in the first year had lognormal priors with medians {medians} and log-scale sds {spreads}."]
+
+    @property
     def coords(self) -> dict[str, list[Any]]:
         return population_coords(self.population) | {"year": self.years.tolist()}
 

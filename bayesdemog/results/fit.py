@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog import limits
 from bayesdemog.description.priors import Draws
-from bayesdemog.engines.state_space import Settings
+from bayesdemog.engines.settings import ENGINES, checked_settings
 from bayesdemog.errors import InputError, choice, names, whole
 from bayesdemog.files import PathLike
 from bayesdemog.machine import cores_to_use, seed_to_use
@@ -153,15 +152,8 @@ def load_fit(path: PathLike) -> Fit:
 def fit_model(
     model: Model, data: Data, *, seed: int | None, draws: int | None, tune: int | None, chains: int, engine: str, cores: int | None, progress: bool
 ) -> Fit:
-    seed, engine = seed_to_use(seed), choice(engine, sampling.ENGINES, "engine")
-    settings = Settings(
-        draws=Settings.draws if draws is None else whole(draws, "draws", 1, limits.DRAWS),
-        tune=Settings.tune if tune is None else whole(tune, "tune", 1, limits.DRAWS),
-        chains=whole(chains, "chains", 1, limits.CHAINS),
-        cores=cores_to_use(cores),
-        progress=progress,
-        may_lengthen=draws is None,
-    )
+    seed, engine = seed_to_use(seed), choice(engine, ENGINES, "engine")
+    settings = checked_settings(draws, tune, chains, cores, progress)
     rng, problem = np.random.default_rng(seed), model._problem(data)
     failures = []
     if isinstance(model, ReproductiveValueModel) and (structured := model._first_stage(data)):

@@ -11,13 +11,12 @@ from bayesdemog.results.posterior import Posterior
 from bayesdemog.results.scoring import log_priors
 from bayesdemog.results.summary import usual_rows
 
-PRIOR_DRAWS = 1000
 LEAST_CONTRACTION = 0.5  # below it, the prior supplies more of the precision than the data do
 _POWER = 1.01
 
 
-def prior_rows(problem: Problem, seed: int) -> Draws:
-    draws = problem.draw_parameters(np.random.default_rng([seed, 3]), PRIOR_DRAWS)
+def prior_rows(problem: Problem, seed: int, size: int = 1000) -> Draws:
+    draws = problem.draw_parameters(np.random.default_rng([seed, 3]), size)
     with np.errstate(all="ignore"):
         return usual_rows(Variables.of(draws | problem.theory(draws), problem.coords))
 

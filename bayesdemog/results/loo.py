@@ -11,7 +11,8 @@ from scipy.special import logsumexp
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import count
 from bayesdemog.engines.marginal import Marginal
-from bayesdemog.engines.state_space import Sampled, Settings
+from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.state_space import Sampled
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
 from bayesdemog.models.problem import Problem

@@ -12,7 +12,8 @@ from bayesdemog.engines.imputed import Imputed
 from bayesdemog.engines.latent import Latent
 from bayesdemog.engines.linearised import log_density
 from bayesdemog.engines.marginal import Marginal
-from bayesdemog.engines.state_space import Sampled, Settings
+from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.state_space import Sampled
 from bayesdemog.engines.whole_animals import Animals, WholeAnimals
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
@@ -22,7 +23,6 @@ from bayesdemog.models.variables import Variables
 from bayesdemog.results.diagnostics import Diagnostics, diagnose
 from bayesdemog.results.summary import mixing, usual_rows
 
-ENGINES = ("auto", "marginal", "latent")
 IMPUTATIONS = 40
 _TRIES = 3
 

@@ -11,7 +11,7 @@ from bayesdemog.models.variables import Variables
 
 # In `idata`, and in a summary only when asked for.
 ON_REQUEST = (
-    "n", "environment", "mean_matrix", "sensitivity", "elasticity", "life_expectancy", "mean_ln_count",
+    "n", "environment", "mean_matrix", "sensitivity", "elasticity", "life_expectancy", "ln_reference",
     "sigma2_e_absolute", "sigma2_d_absolute", "long_run_variance_absolute", "stable_equilibrium",
 )  # fmt: skip
 

@@ -12,7 +12,8 @@ from bayesdemog import limits
 from bayesdemog.errors import InputError, quoted
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.cells import folded, is_missing, looks_numeric
-from bayesdemog.tables.table import SYNONYMS, Table, open_table, refuse_mixture
+from bayesdemog.tables.layout import SYNONYMS
+from bayesdemog.tables.table import Table, open_table, refuse_mixture
 
 ROLES = ("year", "count", "class", "se", "survey")
 _TOTAL_NAMES = {"total", "totals", "sum", "all", "totalcount", "grandtotal", *SYNONYMS["count"].split()}

@@ -14,33 +14,10 @@ from bayesdemog.expression import Array
 from bayesdemog.tables import cells
 from bayesdemog.tables.cells import folded, is_missing, label, parse_year
 from bayesdemog.tables.grid import Grid, Row, read_grid
+from bayesdemog.tables.layout import GROUPINGS, SYNONYMS, header_key, layout, square
 
-# Earlier names win when a table has several.
-SYNONYMS = {
-    "year": "year years yr censusyear surveyyear season date surveydate time år jahr année annee año jaar",
-    "class": "class ageclass stage stageclass agegroup lifestage category age klass klasse classe",
-    "count": "count counts abundance n number numbers pop population populationsize popsize estimate "
-    "individuals nobs antal anzahl",
-    "se": "se stderr standarderror stderror secount countse",
-    "at_risk": "atrisk natrisk marked released",
-    "survived": "survived survivors nsurvived surviving alive",
-    "mothers": "mothers females nmothers nfemales",
-    "offspring": "offspring young recruits noffspring daughters",
-    "id": "id animal animalid individual individualid ring tag",
-    "age": "age x",
-    "survival": "survival surv sx px s p",
-    "fecundity": "fecundity fec fertility fx mx f m",
-    "survey": "survey visit replicate repeat date surveydate month observer",
-    "unsexed": "",
-}
-GROUPINGS = ("site", "sites", "sex", "population", "location", "colony", "region", "species", "area", "plot")
 OPTIONS = ("path", "sheet", "encoding", "decimal", "columns", "select", "published")
 _UNNAMED = re.compile(r"|x|unnamed:\d+|index|rownames?|row|i", re.IGNORECASE)
-
-
-def _key(header: Any) -> str:
-    """A header without a bracketed unit: "Count (pairs)" is a count."""
-    return folded(re.sub(r"(?<=\w)\s*[(\[].*[)\]]$", "", label(header)).lstrip("# "))
 
 
 @dataclass
@@ -168,86 +145,8 @@ class Table:
         return "."
 
 
-def _find_header(rows: list[Row], first_role: str, wanted: set[str]) -> int | None:
-    """The first row that names the key column and has a year or age under it."""
-    for i, (_, row) in enumerate(rows[:200]):
-        for column, cell in enumerate(row):
-            if _key(cell) in wanted and sum(c != "" for c in row) > 1:
-                below = [r[column : column + 2] for _, r in rows[i + 1 : i + 4] if not _is_comment(r)]
-                across = first_role == "year" and _years_across(row) is not None
-                if not across and (not below or any(parse_year(c) is not None for r in below for c in r)):
-                    return i
-    return None
-
-
-def _years_across(row: list[Any]) -> int | None:
-    """The column at which a header's years start, if that is what it holds."""
-    years = [(parse_year(cell) or 0) >= 1000 for cell in row]
-    if sum(years) < 2 or any(cells.looks_numeric(c) and not y for c, y in zip(row, years, strict=True)):
-        return None
-    start = years.index(True)
-    return start if all(y or c == "" for c, y in zip(row[start:], years[start:], strict=True)) else None
-
-
-def _is_comment(row: list[Any]) -> bool:
-    return str(row[0]).startswith("#") and not is_missing(row[0])
-
-
-def _unpivot(grid: Grid, header: list[Any], body: list[Row], start: int) -> tuple[list[Any], list[Row]]:
-    """Years across as a long table."""
-    names = [label(h) for h in header[:start]]
-    body = [(line, row + [""] * (len(header) - len(row))) for line, row in body]
-    for line, row in body:
-        if any(c != "" for c in row[len(header) :]):
-            raise InputError(f"{grid.place(line)}: this row has more cells than there are years.")
-    if names and not any(_key(name) in SYNONYMS["class"].split() for name in names):
-        free = [i for i, name in enumerate(names) if _key(name) not in GROUPINGS]
-        if free:
-            names[free[-1]] = "class"
-    long = [(line, [*row[:start], year, cell]) for line, row in body
-            for year, cell in zip(header[start:], row[start:], strict=False) if year != ""]  # fmt: skip
-    return [*names, "year", "count"], long
-
-
-def _layout(grid: Grid, first_role: str, named: str | None, wide: bool) -> tuple[list[Any], list[Row]]:
-    rows = [(line, row) for line, row in grid.rows if any(cell != "" for cell in row)]
-    if not rows:
-        raise InputError(f"{grid.name} is empty.")
-    wanted = {_key(named)} if named else set(SYNONYMS[first_role].split())
-    plain = [row for row in rows if not _is_comment(row[1])]
-    for candidates in (plain, rows):
-        if (at := _find_header(candidates, first_role, wanted)) is not None:
-            return candidates[at][1], [row for row in candidates[at + 1 :] if not _is_comment(row[1])]
-    at = next((i for i, (_, row) in enumerate(plain) if sum(c != "" for c in row) > 1), 0)
-    for i, (_, row) in enumerate(plain[at : at + 10], start=at):
-        if wide and (start := _years_across(row)) is not None and (start or len(plain) == i + 2):
-            return _unpivot(grid, row, plain[i + 1 :], start)
-        if sum(map(cells.looks_numeric, row)) > 1:
-            break
-    return (plain or rows)[at][1], plain[at + 1 :]
-
-
-def _square(grid: Grid, header: list[Any], body: list[Row]) -> tuple[list[str], list[Row]]:
-    """Rows as wide as the header. A cell that would be lost or shifted is an error."""
-    numbered = body and all(len(row) == len(header) + 1 and label(row[0]).isdigit() for _, row in body)
-    if numbered and min(int(label(row[0])) for _, row in body) < 1000 and any(r[-1] != "" for _, r in body):
-        header = ["", *header]  # R leaves its row names without a header
-    width = len(header)
-    rows = []
-    for line, row in body:
-        if row[:width] == header or all(map(is_missing, row)):
-            continue
-        if any(cell != "" for cell in row[width:]) or (grid.delimiter == " " and len(row) < width):
-            raise InputError(
-                f"{grid.place(line)}: {len(row)} cells under {width} headers. Quote any cell that holds the "
-                'separator, as in "1,200", write NA for a missing value, and start a comment line with #.'
-            )
-        rows.append((line, row[:width] + [""] * (width - len(row))))
-    return [label(cell) for cell in header], rows
-
-
 def _assign_roles(table: Table, roles: Sequence[str], named: Mapping[str, Any]) -> None:
-    keys = [_key(header) for header in table.header]
+    keys = [header_key(header) for header in table.header]
     table.roles = {role: table.find(str(name), f"columns.{role}") for role, name in named.items()}
     for role in roles:
         for synonym in SYNONYMS[role].split() if role not in table.roles else ():
@@ -293,24 +192,28 @@ def refuse_mixture(table: Table, column: int) -> None:
         )
 
 
-def open_table(
-    source: Any, what: str, roles: Sequence[str], extra_options: Sequence[str] = (), *, grouped: bool = False
-) -> Table:
+def unlabelled_table(options: Mapping[str, Any], what: str, first_role: str) -> Table:
+    """Header and rows, before any column has a role."""
+    source, encoding = options.get("path"), options.get("encoding")
+    if source is None:
+        raise InputError(f'data.{what} needs a path, as in {what} = "{what}.csv".')
+    if isinstance(source, Table):
+        return source
+    grid = read_grid(source, what, options.get("sheet"), None if encoding is None else str(encoding))
+    decimal = options.get("decimal") and choice(options["decimal"], ".,", f"data.{what}.decimal")
+    named = section(options.get("columns"), f"data.{what}.columns").get(first_role)
+    return Table(grid, *square(grid, *layout(grid, first_role, named, wide=what == "census")), decimal)
+
+
+def open_table(source: Any, what: str, roles: Sequence[str], extra_options: Sequence[str] = ()) -> Table:
     """Read `source`: a path, frame or array, or a mapping of `path` (any of those) and reading options."""
     options = source if isinstance(source, Mapping) else {"path": source}
     options = section(options, f"data.{what}", (*OPTIONS, *extra_options))
-    if options.get("path") is None:
-        raise InputError(f'data.{what} needs a path, as in {what} = "{what}.csv".')
-    named = section(options.get("columns"), f"data.{what}.columns", roles)
-    encoding = options.get("encoding")
-    grid = read_grid(options["path"], what, options.get("sheet"), None if encoding is None else str(encoding))
-    decimal = options.get("decimal") and choice(options["decimal"], ".,", f"data.{what}.decimal")
-    header, body = _layout(grid, roles[0], named.get(roles[0]), wide=what == "census")
-    table = Table(grid, *_square(grid, header, body), decimal)
-    _assign_roles(table, roles, named)
+    table = unlabelled_table(options, what, roles[0])
+    _assign_roles(table, roles, section(options.get("columns"), f"data.{what}.columns", roles))
     _select(table, section(options.get("select"), f"data.{what}.select"))
-    for column in () if grouped else table.spare():
-        if _key(table.header[column]) in GROUPINGS:
+    for column in table.spare():
+        if header_key(table.header[column]) in GROUPINGS:
             refuse_mixture(table, column)
             table.selected.add(column)
     return table

@@ -5,6 +5,8 @@ from scipy import special
 
 from bayesdemog.expression import Array
 
+_LONGEST_LIFE = 200_000  # years
+
 
 def demographic_only(years: Array, start: Array, r: Array, sigma2_d: Array) -> Array:
     """P(T ≤ t) = exp(-2 N₀ r / (σ²_d (1 - e^(-rt)))), eq. 3 of Lee et al. (2017). Arguments broadcast."""
@@ -59,3 +61,14 @@ def both_variances(horizon: int, start: float, barrier: float, s: float, varianc
 def log_size_quantiles(years: Array, start: float, s: float, variance: float, probabilities: Array) -> Array:
     """Quantiles (rows) of ln V in each year, far from extinction."""
     return np.log(start) + s * years + special.ndtri(probabilities)[:, None] * np.sqrt(variance * years)
+
+
+def mean_whole_years(start: float, r: Array, sigma2_d: Array) -> Array:
+    """The mean of `demographic_only`'s time rounded up to whole years; infinite unless the population declines."""
+    total, rows = np.where(r < 0, 1.0, np.inf), np.flatnonzero(r < 0)
+    for first in range(1, _LONGEST_LIFE, 500):
+        alive = 1 - demographic_only(np.arange(first, first + 500), np.array(start), r[rows, None], sigma2_d[rows, None])
+        total[rows] += alive.sum(axis=1)
+        rows = rows[alive[:, -1] > 1e-10]
+    total[rows] = np.inf
+    return total

@@ -40,7 +40,7 @@ def autoregression_quantities(series: Autoregression, draws: Draws) -> Draws:
             "coefficient": b,
             "D": mu_d / (1 - survival),
             "gamma": mu_d / (1 - survival) / generation,
-            "K": np.where(exists, np.exp(draws.get(CENTRE, np.nan) + distance), np.nan),
+            "K": np.where(exists, np.exp(draws[CENTRE] + distance), np.nan),
             "generation_time": generation,
             "sigma2_e": draws["noise_sd"] ** 2,
             "density_elasticity": surplus / (1 - survival)[:, None],

@@ -1,0 +1,79 @@
+"""One fit of a batch: its inputs, its fingerprint, and the work itself."""
+
+import hashlib
+import json
+import re
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayesdemog.errors import InputError
+from bayesdemog.files import csv_text
+from bayesdemog.models.base import Model
+from bayesdemog.models.model_file import model_from_spec
+from bayesdemog.tables.data import Data, read_data
+from bayesdemog.tables.groups import Groups
+from bayesdemog.version import __version__
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def folder_name(name: str) -> str:
+    """A name that is safe on any file system, and different for different names."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,59}", name) and name not in ("con", "prn", "aux", "nul"):
+        return name
+    return f"{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:40] or 'fit'}.{_digest(name)[:8]}"
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    spec: dict[str, Any]
+    data: Data
+    options: dict[str, Any]
+    batch_seed: int
+
+    @property
+    def seed(self) -> int:
+        """From the name, so that neither the order of work nor the other jobs matter."""
+        return int(_digest(f"{self.batch_seed} {self.name}")[:7], 16)
+
+    @property
+    def fingerprint(self) -> str:
+        tables = {name: table.drop(columns="place", errors="ignore").to_csv() for name, table in self.data.tables.items()}
+        spec = {key: value for key, value in self.spec.items() if key != "data"}
+        facts = (self.data.first_listed_year, self.data.whole_population)
+        return _digest(json.dumps([__version__, spec, tables, facts, self.options, self.seed]))
+
+
+def run_job(job: Job) -> dict[str, bytes]:
+    """The files of the result, by name. The caller writes them, since a worker may be on another machine."""
+    from bayesdemog.results.fit import fit_model
+
+    fit = fit_model(model_from_spec(job.spec), job.data, seed=job.seed, cores=1, progress=False, **job.options)
+    with tempfile.TemporaryDirectory() as scratch:
+        fit.save(Path(scratch) / "fit.nc")
+        saved = (Path(scratch) / "fit.nc").read_bytes()
+    summary = csv_text(fit.summary().reset_index())
+    return {"fit.nc": saved, "summary.csv": summary.encode(), "diagnostics.json": fit.diagnostics.to_json().encode()}
+
+
+def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str, Data | InputError]:
+    """Each population's data, or what is wrong with it. A table without the column `by` is shared by all."""
+    sources = model._merged_sources(tables)
+    main = "census" if "census" in sources else "individuals"
+    if main not in sources:
+        raise InputError("A batch needs a census, or individual records, with a column that names the population.")
+    groups = {name: Groups(source, name, by, required=name == main) for name, source in sources.items()}
+    found: dict[str, Data | InputError] = {}
+    for label in groups[main].labels:
+        own = {name: source for name, table in groups.items() if (source := table.source_of(label)) is not None}
+        try:
+            found[label] = read_data(own, *model._expected_labels())
+        except InputError as error:
+            found[label] = error
+    return found

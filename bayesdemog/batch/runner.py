@@ -1,0 +1,128 @@
+"""Planning a batch, writing each result as it finishes, and resuming."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from bayesdemog.batch.jobs import Job, data_by_group, folder_name, run_job
+from bayesdemog.batch.workers import in_processes, on_cluster
+from bayesdemog.engines.settings import ENGINES, checked_settings
+from bayesdemog.errors import InputError, choice
+from bayesdemog.files import PathLike, ensure_folder, replacing, write_csv, write_text
+from bayesdemog.machine import cores_to_use, seed_to_use
+from bayesdemog.models.base import Model
+from bayesdemog.tables.data import Data
+
+_DONE = "job.json"  # written last, so that it vouches for the files beside it
+_RESULTS = ("fit.nc", "summary.csv", "diagnostics.json")
+_DIAGNOSTICS = ("ok", "engine", "max_r_hat", "min_ess", "divergences")
+
+
+def fit_many(
+    models: Model | Mapping[str, Model],
+    census: Any = None,
+    *,
+    out: PathLike,
+    by: str | None = None,
+    seed: int = 0,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    engine: str = "auto",
+    workers: int | None = None,
+    cluster: Any = None,
+    progress: bool = True,
+    **tables: Any,
+) -> pd.DataFrame:
+    """Fit a model to each population in the column `by`, or several named models to one census, or both.
+
+    Each fit goes to a folder of its own in `out` as it finishes, and a rerun fits only what is missing or has
+    changed. Work is done by `workers` local processes, or on `cluster` (a Dask client or scheduler address).
+    Returns, and writes to summary.csv, all summaries with their diagnostics; a fit that could not be made has
+    one row, with its `error`.
+    """
+    named = {"": models} if isinstance(models, Model) else models
+    if not isinstance(named, Mapping) or not named or not all(isinstance(model, Model) for model in named.values()):
+        raise InputError("fit_many takes a model, or a dict of models by name.")
+    if by is None and isinstance(models, Model):
+        raise InputError("fit_many needs `by`, the column that names the population, or several models.")
+    if cluster is not None and workers is not None:
+        raise InputError("Give either workers or a cluster, not both.")
+    options: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "engine": engine}
+    checked_settings(draws, tune, chains, workers, progress)
+    choice(engine, ENGINES, "engine")
+    seed, out = seed_to_use(seed), Path(out)
+    plan: dict[tuple[str, str], Job | Exception] = {}
+    for model_name, model in named.items():
+        for group, data in _data_sets(model, tables | {"census": census}, by).items():
+            name = "-".join(filter(None, (str(model_name), group)))
+            while any(isinstance(job, Job) and job.name == name for job in plan.values()):
+                name += "+"
+            plan[str(model_name), group] = data if isinstance(data, InputError) else Job(name, model._stored_spec(), data, options, seed)
+    ensure_folder(out)
+
+    jobs = [job for job in plan.values() if isinstance(job, Job)]
+    pending, failures = [job for job in jobs if not _is_done(job, out)], {}
+    results = in_processes(run_job, pending, cores_to_use(workers)) if cluster is None else on_cluster(run_job, pending, cluster)
+    with tqdm(total=len(jobs), initial=len(jobs) - len(pending), desc="Fits", disable=not progress) as bar:
+        for job, result in results:
+            if isinstance(result, BaseException):
+                failures[job.name] = result
+            else:
+                _store(job, result, out)
+            bar.update()
+    frames = []
+    for (model_name, group), planned in plan.items():
+        outcome = failures.get(planned.name, planned) if isinstance(planned, Job) else planned
+        keys = {"model": model_name} if model_name else {}
+        frames.append(_rows(outcome, out, keys | ({"population": group} if by else {})))
+    combined = pd.concat(frames, ignore_index=True)
+    combined = combined[[*combined.columns.drop("error"), "error"]]
+    write_csv(out / "summary.csv", combined)
+    return combined
+
+
+def _data_sets(model: Model, tables: Mapping[str, Any], by: str | None) -> dict[str, Data | InputError]:
+    if by is not None:
+        return data_by_group(model, tables, by)
+    try:
+        return {"": model._read(**tables)}
+    except InputError as error:
+        return {"": error}
+
+
+def _sizes(folder: Path) -> dict[str, int]:
+    return {name: (folder / name).stat().st_size for name in _RESULTS}
+
+
+def _is_done(job: Job, out: Path) -> bool:
+    folder = out / folder_name(job.name)
+    try:
+        done = json.loads((folder / _DONE).read_text("utf-8"))
+        return bool(done["fingerprint"] == job.fingerprint and done["sizes"] == _sizes(folder))
+    except (OSError, ValueError, KeyError):
+        return False
+
+
+def _store(job: Job, files: Mapping[str, bytes], out: Path) -> None:
+    folder = out / folder_name(job.name)
+    (folder / _DONE).unlink(missing_ok=True)
+    for name, content in files.items():
+        with replacing(folder / name) as scratch:
+            scratch.write_bytes(content)
+    write_text(folder / _DONE, json.dumps({"name": job.name, "fingerprint": job.fingerprint, "sizes": _sizes(folder)}))
+
+
+def _rows(outcome: Job | BaseException, out: Path, keys: dict[str, str]) -> pd.DataFrame:
+    if isinstance(outcome, BaseException):
+        message = str(outcome) if isinstance(outcome, InputError) else f"{type(outcome).__name__}: {outcome}"
+        return pd.DataFrame([keys | {"ok": False, "error": message}])
+    folder = out / folder_name(outcome.name)
+    summary = pd.read_csv(folder / "summary.csv")
+    diagnostics = json.loads((folder / "diagnostics.json").read_text("utf-8"))
+    table = summary.assign(**keys, **{key: diagnostics[key] for key in _DIAGNOSTICS}, folder=folder.name, error="")
+    return table[[*keys, *table.columns.drop(list(keys))]]

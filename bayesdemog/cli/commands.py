@@ -1,0 +1,193 @@
+"""What each command does. Heavy libraries are imported only once the input has been accepted."""
+
+import json
+import math
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import bayesdemog as bd
+from bayesdemog import limits
+from bayesdemog.errors import InputError, number, whole
+from bayesdemog.files import csv_text, ensure_folder, write_csv, write_text
+
+FAILED_DIAGNOSTICS = 3
+
+
+def _tell(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def _json(value: Any) -> str:
+    """Strict JSON: what is undefined is null, and infinity is a number too large to hold."""
+    text = json.dumps(value, indent=2)
+    return re.sub(r'"(?:[^"\\]|\\.)*"|NaN|Infinity', lambda m: {"NaN": "null", "Infinity": "1e999"}.get(m[0], m[0]), text)
+
+
+def _refuse_overwrite(folder: Path, names: Sequence[str]) -> None:
+    if taken := [name for name in names if (folder / name).exists()]:
+        raise InputError(f"{folder / taken[0]} already exists, and may be your own. Choose another folder.")
+
+
+def init(args: Namespace) -> None:
+    import tomllib
+
+    from bayesdemog.models.model_file import model_from_spec
+
+    tables = ("census", "survival", "fecundity")
+    _refuse_overwrite(args.folder, ["model.toml", *(f"{name}.csv" for name in tables)])
+    text = files("bayesdemog.output").joinpath("starter.toml").read_text("utf-8")
+    spec = {key: value for key, value in tomllib.loads(text).items() if key != "data"}
+    simulated = model_from_spec(spec | {"observation": {"error": "negative-binomial", "sd": 0.1}}).simulate(30, seed=1, first_year=1995)
+    simulated["census"].loc[simulated["census"]["year"].isin([2003, 2011, 2012]), "count"] = math.nan
+    write_text(args.folder / "model.toml", text)
+    for name in tables:
+        write_csv(args.folder / f"{name}.csv", simulated[name])
+    print(f"Wrote a model and simulated data to {args.folder}. Next:\n  bayesdemog fit {args.folder / 'model.toml'} --out {args.folder / 'out'}")
+
+
+def _sampler(args: Namespace) -> dict[str, Any]:
+    return {key: getattr(args, key) for key in ("seed", "draws", "tune", "chains", "engine")} | {"progress": not args.quiet}
+
+
+def fit(args: Namespace) -> int:
+    model = bd.load_model(args.model, data=args.data)
+    whole(args.horizon, "horizon", 1, limits.HORIZON)
+    number(args.threshold, "threshold", 0, limits.ANIMALS)
+    model._problem(model._read())
+    ensure_folder(args.out)
+    result = model.fit(cores=args.cores, **_sampler(args))
+    if not args.quiet:
+        _tell("Forecasting and writing the report.")
+    risk = result.extinction(args.threshold, args.horizon, cores=args.cores)
+    result.save(args.out / "fit.nc")
+    write_csv(args.out / "summary.csv", result.summary().reset_index())
+    write_text(args.out / "diagnostics.json", result.diagnostics.to_json())
+    write_csv(args.out / "extinction.csv", risk.table)
+    print(f"{result!r}\n\n{risk!r}")
+    bd.write_report(result, args.out / "report.html", extinction=risk)
+    print(f"\nSeed {result.seed}. Results are in {args.out}; start with report.html.")
+    return 0 if result.diagnostics.ok else FAILED_DIAGNOSTICS
+
+
+def analyse(args: Namespace) -> None:
+    model = bd.load_model(args.model, data=args.data)
+    quantities = model.analyse()
+    if args.json:
+        print(_json(quantities))
+        return
+    print(f"{model!r}\n\nAt the fixed values or prior medians")
+    for name, value in quantities.items():
+        if not isinstance(value, list):
+            shown = ", ".join(f"{k} {x:.4g}" for k, x in value.items()) if isinstance(value, dict) else f"{value:.6g}"
+            print(f"  {name:<28}{shown}")
+
+
+def simulate(args: Namespace) -> None:
+    from bayesdemog.machine import seed_to_use
+
+    model, seed = bd.load_model(args.model, data=args.data), seed_to_use(args.seed)
+    options = {key: getattr(args, key) for key in ("first_year", "marked", "individuals", "draw_parameters")}
+    tables, label = model.simulate(args.years, seed=seed, **options), args.out / "SIMULATED.txt"
+    if not label.exists():
+        _refuse_overwrite(args.out, [f"{name}.csv" for name in tables])
+    write_text(label, f"Simulated, not observed: bayesdemog {bd.__version__}, {args.model.name}, seed {seed}.\n")
+    for name, table in tables.items():
+        write_csv(args.out / f"{name}.csv", table)
+    print(f"Wrote simulated {', '.join(tables)} to {args.out} (seed {seed}).")
+
+
+def _status_of(*fits: Any) -> int:
+    failed = [fit for fit in fits if not fit.diagnostics.ok]
+    for fit in failed:
+        _tell(f"{fit.model.title}: {fit.diagnostics!r}")
+    return FAILED_DIAGNOSTICS if failed else 0
+
+
+def extinction(args: Namespace) -> int:
+    is_model = args.source.suffix.lower() == ".toml"
+    if args.data and not is_model:
+        raise InputError("--data goes with a model file; a fit holds its own data.")
+    source = bd.load_model(args.source, data=args.data) if is_model else bd.load_fit(args.source)
+    shared = {key: getattr(args, key) for key in ("classes", "replicates", "seed")}
+    risk = source.extinction(args.threshold, args.horizon, decline=args.decline, measure=args.measure, cores=args.cores, **shared)
+    words = [f"{risk!r} Seed {risk.seed}.", *([source.iucn(args.threshold, **shared).to_string()] if args.iucn else [])]
+    if args.out:
+        write_csv(args.out, risk.table)
+    else:
+        print(csv_text(risk.table), end="")
+    print(*words, sep="\n", file=sys.stdout if args.out else sys.stderr)
+    return 0 if is_model else _status_of(source)
+
+
+def loo(args: Namespace) -> None:
+    fitted = bd.load_fit(args.fit)
+    result = fitted.loo(refit=not args.no_refit)
+    print(_json(result.to_dict() | {"diagnostics_ok": fitted.diagnostics.ok}) if args.json else repr(result))
+    _status_of(fitted)
+
+
+def _distinct_names(paths: Sequence[Path]) -> list[str]:
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("The same file is named twice.")
+    choices = ([p.stem if p.is_file() else p.resolve().name for p in paths], [p.resolve().parent.name for p in paths], list(map(str, paths)))
+    return next(names for names in choices if len(set(names)) == len(paths))
+
+
+def compare(args: Namespace) -> None:
+    table = bd.compare({name: bd.load_fit(path) for name, path in zip(_distinct_names(args.fits), args.fits, strict=True)}, ahead=args.ahead)
+    print(csv_text(table.reset_index()).rstrip() if args.csv else table.to_string(float_format="{:.2f}".format))
+    print(f"Scores are on the scale of {table.attrs['scale']}. {table.attrs['verdict']}", file=sys.stderr if args.csv else sys.stdout)
+
+
+def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
+    if not all("=" in pair for pair in given):
+        raise InputError(f"{option} takes two names joined by =, as in {option} year=Season.")
+    return dict(pair.split("=", 1) for pair in given)
+
+
+def check(args: Namespace) -> None:
+    options = {key: getattr(args, key) for key in ("sheet", "encoding", "decimal") if getattr(args, key)}
+    options |= {key: _pairs(given, flag) for key, flag, given in (("columns", "--column", args.column), ("select", "--select", args.select)) if given}
+    if args.file.suffix.lower() != ".toml":
+        if args.data:
+            raise InputError("--data goes with a model file.")
+        census = bd.read_census(args.file, **options)
+        notes = census.attrs["notes"]
+    else:
+        if options:
+            raise InputError("A model file says how to read its own tables, in [data].")
+        model = bd.load_model(args.file, data=args.data)
+        problem = model._problem(model._read())
+        notes = problem.notes
+        table = problem.data.tables.get("census")
+        if table is None:
+            table = problem.data.tables["individuals"].groupby(["year", "class"]).size().reset_index(name="count")
+        census = table.drop(columns="place", errors="ignore").dropna(axis="columns", how="all")
+    for note in notes:
+        _tell(note)
+    if args.csv:
+        print(csv_text(census), end="")
+        return
+    first, last = census["year"].min(), census["year"].max()
+    missing = sorted(set(range(first, last + 1)) - set(census["year"]))
+    print(f"{len(census)} counts from {first} to {last}; years with none: {', '.join(map(str, missing)) or 'none'}.")
+    print(census.groupby("class", sort=False)["count"].agg(counts="size", smallest="min", median="median", largest="max").to_string())
+
+
+def batch(args: Namespace) -> int:
+    models = {name: bd.load_model(path, data=args.data) for name, path in zip(_distinct_names(args.models), args.models, strict=True)}
+    if len(models) == 1 and not args.by:
+        raise InputError("batch needs --by COLUMN, the column that names the population, or several model files.")
+    chosen = models if len(models) > 1 else next(iter(models.values()))
+    table = bd.fit_many(chosen, args.census, out=args.out, by=args.by, workers=args.workers, cluster=args.cluster, **_sampler(args))
+    keys = [key for key in ("model", "population") if key in table]
+    fits = table.drop_duplicates(keys)
+    for _, row in fits[~fits["ok"]].iterrows():
+        _tell(f"{', '.join(row[keys])}: {row['error'] or 'failed its diagnostics'}")
+    print(f"{fits['ok'].sum()} of {len(fits)} fits passed their diagnostics. The combined table is {args.out / 'summary.csv'}.")
+    return 0 if fits["ok"].all() else 2 if (fits["error"] != "").all() else FAILED_DIAGNOSTICS
