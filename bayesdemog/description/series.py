@@ -115,8 +115,8 @@ def parse_autoregression(spec: Mapping[str, Any], years: int) -> Autoregression:
     history = section(spec.get("life_history"), "life_history", ("age_at_maturity", "adult_survival"))
     given = section(spec.get("dynamics"), "dynamics", ("mu_D", "growth", "reference", "lags", "sd", "autocorrelation"))
     maturity = whole(history.get("age_at_maturity"), "life_history.age_at_maturity", 1, OLDEST_MATURITY)
-    # A random walk looks regulated by about 5/years. Under a flat prior a third of them would be called so.
-    sceptical = {"dist": "Cauchy", "alpha": 0, "beta": 0.5 / years}
+    # A random walk looks regulated by about 5/years. Under a flat prior two in five would be called so.
+    sceptical = {"dist": "Cauchy", "alpha": 0, "beta": 2 / years}
     return Autoregression(
         *_noise(given),
         parse_observation(spec.get("observation"), [TOTAL], ERRORS),

@@ -32,6 +32,7 @@ class Marginal:
         self.noise_shape = (space.years, space.guess.shape[1] + len(space.channels))
         self.starts = self.coordinates.start[None]
         self.reference = self._fixed_reference(space.guess)
+        self.graininess = 0.0  # as far as the short run shows
 
     def _fixed_reference(self, trajectory: Array) -> Reference:
         size = len(self.coordinates.symbols)
@@ -103,7 +104,7 @@ class Marginal:
 
     def _learn(self, positions: Array, rng: np.random.Generator) -> None:
         refined = self.refined(positions, ["mean"], rng)
-        good = refined["converged"]
+        good, self.graininess = refined["converged"], _check(refined, np.ones(1))["graininess"]
         if good.sum() <= 2 * positions.shape[1] + 5:
             return
         self.starts = positions[good]

@@ -134,6 +134,19 @@ def _curvature_correction(system: System, trajectory: Array, s: Smoothed, covari
 
 
 @kernel
+def _skewness_correction(system: System, s: Smoothed) -> float:
+    """The first Edgeworth term: ln of a binomial or Poisson number has third cumulant -v² - v/n, for squared CV v."""
+    years, size = s.mean.shape
+    total = 0.0
+    for t in range(1, years):
+        for i in range(size - system.log_counts, size):
+            v, r = system.model.Q[t - 1, i, i], s.r[t, i]
+            cumulant = -v * v - v * min(np.exp(-system.tape.values[system.means[i], t - 1]), 1.0)
+            total += cumulant * (r**3 / 6 - r * s.N[t, i, i] / 2)
+    return total
+
+
+@kernel
 def _neglected(system: System, states: Array, s: Smoothed) -> tuple[float, float]:
     """Curvature and graininess, summed over the years, along one drawn trajectory."""
     m, values = system.model, system.tape.values
@@ -182,6 +195,7 @@ def refine(system: System, reference: Reference, position: Array, noise: Array) 
             if k >= system.first_main:
                 by_year[t] += by_cell[t, k]
             by_cell[t, k] += 0.5 * (np.log(s.D[t, k]) - LOG_2PI - s.u[t, k] ** 2 / s.D[t, k])
+    total += _skewness_correction(system, s)
     total += _curvature_correction(system, trajectory, s, kalman.smoothed_covariances(filtered, s))
     curvature, graininess = _neglected(system, states, s)
     for t in range(years):

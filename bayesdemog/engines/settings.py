@@ -18,6 +18,7 @@ class Settings:
     cores: int = 1
     progress: bool = False
     may_lengthen: bool = True
+    most_thinning: int = 400  # of whole animals
 
 
 def checked_settings(draws: int | None, tune: int | None, chains: int, cores: int | None, progress: bool) -> Settings:

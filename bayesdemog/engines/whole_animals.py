@@ -142,7 +142,7 @@ class WholeAnimals:
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
         """Keep one iteration in `thin`, raising it until the draws are nearly independent or it is too slow."""
-        most = max(1, min(400, int(_MOST_WORK / settings.draws / self.animals.expected.size / len(self.animals.counts) / 4)))
+        most = max(1, min(settings.most_thinning, int(_MOST_WORK / settings.draws / self.animals.expected.size / len(self.animals.counts) / 4)))
         with ThreadPoolExecutor(settings.cores) as pool:
             while True:
                 positions, _, noise, counts, diverged = self._round(settings, pool)
@@ -150,7 +150,7 @@ class WholeAnimals:
                 mixing = convergence(watched.reshape(settings.chains, settings.draws, -1))
                 wanted = min(_WANTED_ESS, len(positions) / 4)
                 shortfall = wanted / np.nanmin(np.append(mixing["ess_bulk"], np.inf))
-                if shortfall <= 1.25 or self.thin >= most:
+                if shortfall <= 1.25 or self.thin >= most or self.thin * shortfall > 2 * most:
                     break
                 self.thin = min(most, int(np.ceil(self.thin * min(1.25 * shortfall, 15))))
         with np.errstate(divide="ignore"):

@@ -28,6 +28,7 @@ class Problem(ABC):
     notes: list[str]
     first_scored = 0  # earlier years only start an autoregression
     latent_reason: str | None = None  # why `auto` begins with the latent engine
+    whole_animals = False  # whether the latent engine keeps them whole
     marginal_refusal: str | None = None
 
     @property

@@ -27,7 +27,7 @@ from bayesdemog.simulation.step import Step
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.equilibrium import population_theory
 
-FEW_ANIMALS = 60  # up to this typical total, `auto` begins with whole animals
+FEW_ANIMALS = 25  # up to this typical total, or a third of it in any year, `auto` begins with whole animals
 MANY_ANIMALS = 3000  # above it, whole animals mix too slowly and the latent engine makes them continuous
 
 
@@ -131,15 +131,18 @@ class StructuredProblem(Problem):
 
     def _choose_engine(self) -> None:
         typical = float(np.median(self.trajectory.sum(axis=1)))
-        self.whole_animals = not self.recorded and typical <= MANY_ANIMALS and self.trajectory.max() < 100 * MANY_ANIMALS
+        small_counts = any(np.median(c.count[c.seen]) < 2 * FEW_ANIMALS for c in self.counts)
+        countable = (typical <= MANY_ANIMALS or small_counts) and self.trajectory.max() < 100 * MANY_ANIMALS
+        self.whole_animals = countable and not self.recorded
+        fewest = float(self.trajectory.sum(axis=1).min())
         empty = any(c.error == "exact" and np.any(c.count == 0) for c in self.counts)
         if not self.recorded and (empty or not np.all(self.initial.median)):
             self.whole_animals = True
             self.marginal_refusal = self.latent_reason = "a class is known to be empty in some year"
         elif self.recorded:
             self.latent_reason = "the records give every animal, so only the environment is hidden" if typical < 500 else None
-        elif typical <= FEW_ANIMALS and self.whole_animals:
-            self.latent_reason = f"the population is small (about {typical:.0f} animals)"
+        elif self.whole_animals and (typical <= FEW_ANIMALS or fewest <= FEW_ANIMALS / 3):
+            self.latent_reason = f"the population is small (typically about {typical:.0f} animals, and as few as {fewest:.0f})"
 
     @property
     def prior_notes(self) -> list[str]:

@@ -16,7 +16,6 @@ from bayesdemog.engines.state_space import Sampled
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
 from bayesdemog.models.problem import Problem
-from bayesdemog.models.structured_problem import StructuredProblem
 from bayesdemog.results.posterior import Posterior, scored_years, table_cells
 from bayesdemog.results.sampling import make_engine
 
@@ -149,7 +148,7 @@ def held_out_score(problem: Problem, sampled: Sampled, seen: Array, year: int, c
 def _too_grainy(posterior: Posterior, years: Array) -> Array:
     """Years of a whole-animal fit that the Kalman filter's lognormal cannot be trusted to integrate over."""
     problem = posterior.problem
-    if not (isinstance(problem, StructuredProblem) and problem.whole_animals and posterior.engine == "latent"):
+    if not (problem.whole_animals and posterior.engine == "latent"):
         return np.zeros(len(years), dtype=bool)
     mean, grainy = posterior.draws["n"].mean(axis=0), np.zeros(len(problem.years), dtype=bool)
     for counts in problem.counts:

@@ -11,7 +11,7 @@ from bayesdemog import limits
 from bayesdemog.engines.imputed import Imputed
 from bayesdemog.engines.latent import Latent
 from bayesdemog.engines.linearised import log_density
-from bayesdemog.engines.marginal import Marginal
+from bayesdemog.engines.marginal import LIMITS, Marginal
 from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.state_space import Sampled
 from bayesdemog.engines.whole_animals import Animals, WholeAnimals
@@ -20,11 +20,13 @@ from bayesdemog.expression import Array
 from bayesdemog.models.problem import Problem
 from bayesdemog.models.series_problem import RandomWalkProblem
 from bayesdemog.models.variables import Variables
-from bayesdemog.results.diagnostics import Diagnostics, diagnose
+from bayesdemog.results.diagnostics import LEAST_ESS, Diagnostics, diagnose
 from bayesdemog.results.summary import mixing, usual_rows
 
 IMPUTATIONS = 40
 _TRIES = 3
+# Past this graininess the linearisation may be off by 0.2 sd, so whole animals are tried first if they mix quickly.
+_PREFER_ANIMALS, _QUICK_THINNING = 0.015, 24
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,14 @@ def _fits_in_memory(problem: Problem, settings: Settings) -> bool:
     return settings.draws * settings.chains * problem.space.guess.size <= limits.STORED_VALUES
 
 
-def _run_engine(problem: Problem, name: str, reason: str, settings: Settings, rng: np.random.Generator, attempts: list[str]) -> Run:
+def _prepared(problem: Problem, name: str, settings: Settings, rng: np.random.Generator) -> Any:
     engine = make_engine(problem, name, problem.space.seen)
     engine.prepare(settings, rng)
+    return engine
+
+
+def _run(problem: Problem, engine: Any, reason: str, settings: Settings, rng: np.random.Generator, attempts: list[str]) -> Run:
+    name = "latent" if isinstance(engine, Latent | WholeAnimals) else "marginal"
     for attempt in range(_TRIES):
         say(settings, f"Sampling {settings.chains} chains of {settings.draws} draws with the {name} engine.")
         sampled = engine.sample(settings, rng)
@@ -76,6 +83,8 @@ def _run_engine(problem: Problem, name: str, reason: str, settings: Settings, rn
             changed = replace(changed, target_accept=(0.95, 0.99, 0.99)[attempt])
         longer = replace(changed, draws=2 * settings.draws, tune=2 * settings.tune)
         hopeless = (found.min_ess or np.inf) * 2 ** (_TRIES - 1 - attempt) < 100
+        if isinstance(engine, WholeAnimals) and (found.min_ess or np.inf) < LEAST_ESS / 2:
+            break  # it has already run for as long as is worth it
         if (found.is_short or found.saturated_trees) and settings.may_lengthen and _fits_in_memory(problem, longer):
             changed = changed if hopeless and attempt else longer
         if changed == settings or not found.approximation_passed or attempt == _TRIES - 1:
@@ -90,20 +99,37 @@ def sample(problem: Problem, engine: str, settings: Settings, rng: np.random.Gen
         raise InputError(f"So many draws of so many years and classes would pass the limit of {limits.STORED_VALUES:,} values. Ask for fewer.")
     if not log_density.signatures:
         say(settings, "Loading the compiled kernels. The very first run compiles them, which takes up to a minute.")
-    name, reason = engine, "it was asked for"
-    if engine == "auto":
-        name = "latent" if problem.latent_reason else "marginal"
-        reason = problem.latent_reason or "the counts are large enough to linearise"
     attempts: list[str] = []
-    run = _run_engine(problem, name, reason, settings, rng, attempts)
-    found = run.diagnostics
-    if engine == "auto" and not found.ok and (settings.may_lengthen or not found.approximation_passed):
-        other = "latent" if name == "marginal" else "marginal"
-        reason = f"the {name} engine failed its {'diagnostics' if found.approximation_passed else 'check on the linearisation'}"
-        say(settings, f"Changing engine, because {reason}.")
-        try:
-            second = _run_engine(problem, other, reason, settings, rng, attempts)
-            run = second if second.diagnostics.ok else run
-        except InputError as refusal:
-            attempts.append(f"{other}: {refusal}")
+    if engine == "auto":
+        run = _first_that_passes(problem, settings, rng, attempts)
+    else:
+        run = _run(problem, _prepared(problem, engine, settings, rng), "it was asked for", settings, rng, attempts)
     return replace(run, diagnostics=replace(run.diagnostics, attempts=attempts))
+
+
+def _first_that_passes(problem: Problem, settings: Settings, rng: np.random.Generator, attempts: list[str]) -> Run:
+    marginal = None if problem.latent_reason else _prepared(problem, "marginal", settings, rng)
+    graininess = getattr(marginal, "graininess", 0.0)
+    if marginal is None or (problem.whole_animals and graininess > _PREFER_ANIMALS):
+        reason = problem.latent_reason or f"some counts are too small to linearise well (graininess {graininess:.2g})"
+        optional = marginal is not None and graininess < 0.8 * LIMITS["graininess"]
+        own = replace(settings, most_thinning=_QUICK_THINNING) if optional else settings
+        first = _run(problem, _prepared(problem, "latent", own, rng), reason, own, rng, attempts)
+        other, reason = "marginal", "the latent engine mixed too slowly or failed its diagnostics"
+    else:
+        first = _run(problem, marginal, "the counts are large enough to linearise", settings, rng, attempts)
+        other, reason = "latent", "the marginal engine failed its diagnostics or its check"
+    found = first.diagnostics
+    # Continuous latent states share the lognormal step, so they would only hide its graininess.
+    no_better = found.approximation.get("graininess", 0) > LIMITS["graininess"] and not problem.whole_animals
+    too_few_draws = not settings.may_lengthen and found.approximation_passed and settings.draws * settings.chains < 2 * LEAST_ESS
+    if found.ok or no_better or too_few_draws:
+        return first
+    say(settings, f"Changing engine, because {reason}.")
+    try:
+        engine = marginal if other == "marginal" and marginal else _prepared(problem, other, settings, rng)
+        second = _run(problem, engine, reason, settings, rng, attempts)
+    except InputError as refusal:
+        attempts.append(f"{other}: {refusal}")
+        return first
+    return second if second.diagnostics.ok else first

@@ -1,7 +1,7 @@
 """A fit as one netCDF file: ArviZ groups, the tables, and JSON attributes. Nothing is pickled.
 
 Format 1. The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagnostics`, `data` and
-`versions`; each table that was read is a group `table_NAME` with a variable for each column.
+`versions`; each table that was read is a group `input_NAME` with a variable for each column.
 """
 
 import json
@@ -23,7 +23,7 @@ from bayesdemog.version import __version__
 FORMAT = 1
 _FORMAT_KEY = "bayesdemog_format"
 _RECORDS = ("model", "run", "diagnostics", "data", "versions")
-_TABLE = "table_"
+_TABLE = "input_"
 
 
 def library_versions() -> dict[str, str]:

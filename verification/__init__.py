@@ -1,0 +1,1 @@
+"""Long statistical checks with numeric criteria. `make verify` runs them and rewrites docs/verification.md."""

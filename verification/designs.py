@@ -1,0 +1,87 @@
+"""The studies that calibration simulates. Priors are tight enough to keep most populations near their size."""
+
+from dataclasses import dataclass
+
+import bayesdemog as bd
+
+
+@dataclass(frozen=True)
+class Design:
+    description: str
+    model: bd.StructuredModel | bd.AutoregressiveModel | bd.ReproductiveValueModel
+    size: float
+    quantities: tuple[str, ...]
+    years: int = 20
+    missing: float = 0.0
+    replicates: int = 200
+
+
+def _about(mean: float, sd: float) -> dict[str, float]:
+    return {"mean": mean, "sd": sd}
+
+
+_AGES = bd.LifeCycle.leslie(["s_young", "s_adult", "s_adult"], [0, "f", "f"])
+_RATES = {"s_young": _about(0.65, 0.04), "s_adult": _about(0.85, 0.015), "f": _about(0.23, 0.025)}
+_NOISE = {"sd": {"lower": 0.1, "upper": 0.4}, "autocorrelation": _about(0.2, 0.3)}
+_ENVIRONMENT = {"year": {"rates": ["s_young", "s_adult", "f"], **_NOISE}}
+_ERROR = {"lower": 0.05, "upper": 0.25}
+_GROWTH = ("s", "sigma2_e", "sigma2_d", "tau", "autocorrelation[year]")
+_STRUCTURED = ("rate[s_young]", "rate[s_adult]", "rate[f]", *_GROWTH)
+
+
+def _ages(size: float, observation: dict, **more: dict) -> bd.StructuredModel:
+    initial = {"median": [0.19 * size, 0.12 * size, 0.69 * size], "log_sd": 0.2}
+    return bd.StructuredModel(_AGES, rates=_RATES, environment=_ENVIRONMENT, observation=observation, initial=initial, **more)
+
+
+_COUNTS = {"error": "negative-binomial", "sd": _ERROR}
+_ESTIMATES = {"error": "lognormal", "sd": _ERROR}
+
+DESIGNS = {
+    "small": Design("about 30 animals, three ages, negative binomial counts", _ages(30, _COUNTS), 30, _STRUCTURED, years=15),
+    "gappy": Design("about 300, a third of the counts missing", _ages(300, _COUNTS), 300, _STRUCTURED, missing=1 / 3),
+    "totals": Design("about 5,000, only totals counted", _ages(5000, _ESTIMATES | {"counted": list(_AGES.classes)}), 5000, _STRUCTURED),
+    "stages": Design(
+        "about 400, post-breeding stages with stasis, lognormal counts",
+        bd.StructuredModel(
+            bd.LifeCycle.stages(["s_young", "s_adult", "s_adult"], [1, "g"], [0, 0, "f"], census="post-breeding"),
+            rates=_RATES | {"f": _about(0.39, 0.04), "g": _about(0.25, 0.04)},
+            environment=_ENVIRONMENT,
+            observation=_ESTIMATES,
+            initial={"median": [75, 135, 190], "log_sd": 0.2},
+        ),
+        400,
+        (*_STRUCTURED, "rate[g]"),
+    ),
+    "regulated": Design(
+        "about 1,000, Gompertz density dependence in fecundity, totals",
+        _ages(1000, _ESTIMATES | {"counted": list(_AGES.classes)}, density={"rates": ["f"], "reference": 1000, "strength": _about(0.8, 0.2)}),
+        1000,
+        ("rate[f]", "density_strength", "D", "K", "sigma2_e"),
+        replicates=100,
+    ),
+    "autoregressive": Design(
+        "two lags, lognormal counts, a tenth missing",
+        bd.AutoregressiveModel(
+            {"age_at_maturity": 2, "adult_survival": _about(0.7, 0.05)},
+            dynamics={"mu_D": _about(0.2, 0.07), "growth": _about(0, 0.04), "reference": 1000, "lags": _about(0, 0.2), "sd": _NOISE["sd"]},
+            observation=_ESTIMATES,
+        ),
+        1000,
+        ("mu_D", "D", "sigma2_e", "observation_sd"),
+        years=30,
+        missing=0.1,
+        replicates=100,
+    ),
+    "random_walk": Design(
+        "ln V with AR(1) and demographic noise, lognormal counts",
+        bd.ReproductiveValueModel(
+            dynamics={"s": _about(0, 0.02), "sd": {"lower": 0.05, "upper": 0.2}, "autocorrelation": _about(0.2, 0.3), "sigma2_d": _about(0.5, 0.15)},
+            observation=_ESTIMATES,
+        ),
+        1000,
+        ("s", "sigma2_e", "sigma2_d", "autocorrelation[noise]"),
+        years=30,
+        replicates=100,
+    ),
+}

@@ -1,0 +1,67 @@
+"""LOO against refitting with each year left out."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special, stats
+
+import bayesdemog as bd
+from bayesdemog.engines.settings import Settings
+from bayesdemog.results.loo import held_out_score
+from bayesdemog.results.sampling import make_engine
+from verification.designs import DESIGNS
+from verification.page import Section, markdown
+from verification.parallel import rows_of
+
+YEARS, LIMIT = 30, 1.0
+TRIALS = [
+    ("small", "latent"), ("gappy", "marginal"), ("records", "latent"), ("records", "marginal"),
+    ("autoregressive", "latent"), ("autoregressive", "marginal"), ("random_walk", "latent"), ("random_walk", "marginal"),
+]  # fmt: skip
+
+
+def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> list[float]:
+    """Each year's score from a fit without it: SciPy's density of its counts, averaged over the drawn states."""
+    problem, scores = fit._problem, []
+    for t in np.array(years) - problem.years[0]:
+        seen, rng = problem.space.seen.copy(), np.random.default_rng(t)
+        seen[t, problem.space.first_main :] = False
+        engine = make_engine(problem, fit.diagnostics.engine, seen)
+        engine.prepare(settings, rng)
+        sampled = engine.sample(settings, rng)
+        if problem.scale == "records":  # the exact likelihood of the year's records, at each drawn environment
+            scores.append(held_out_score(problem, replace(sampled, scores=None), seen, t))
+            continue
+        drawn = problem.quantities(sampled, rng)
+        n, sd, density = drawn["n"][:, t] if "n" in drawn else drawn["N"][:, [t]], sampled.draws["observation_sd"], 0.0
+        for counts in (counts for counts in problem.counts if counts.seen[t]):
+            mean, count = n[:, list(problem.observation.groups[counts.label])].sum(axis=1), counts.count[t]
+            if counts.error == "lognormal":
+                density += stats.norm.logpdf(np.log(count), np.log(mean), sd)
+            else:
+                density += stats.nbinom.logpmf(count, sd**-2, 1 / (1 + mean * sd**2))
+        scores.append(special.logsumexp(density) - np.log(len(sd)))
+    return scores
+
+
+def _row(task: tuple[str, str]) -> dict:
+    name, engine = task
+    model = DESIGNS["gappy" if name == "records" else name].model
+    simulated = model.simulate(YEARS, seed=1, individuals=name == "records")
+    tables = {key: simulated[key] for key in ["individuals" if name == "records" else "census"]}
+    fit = model.fit(**tables, seed=1, engine=engine, cores=1, progress=False)
+    loo = fit.loo(cores=1)
+    exact = sum(brute_force(fit, list(loo.pointwise.index), Settings(draws=1000, tune=200, chains=2)))
+    return {
+        "design": name, "engine": engine, "LOO": f"{loo.elpd:.2f}", "refitted": loo.n_refitted,
+        "brute force": f"{exact:.2f}", "met": abs(loo.elpd - exact) <= LIMIT,
+    }  # fmt: skip
+
+
+def run() -> Section:
+    table = rows_of(_row, TRIALS)
+    text = (
+        f"On {YEARS} simulated years of a calibration design's model (every count, no rate tables), the total elpd must be "
+        f"within {LIMIT:g} of that from refitting without each year in turn and averaging the density of its data over the drawn states."
+    )
+    return Section("Leave-one-out", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

@@ -1,0 +1,33 @@
+"""Results as sections of a docs page."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+ROOT = Path(__file__).resolve().parent.parent
+CASES = ROOT / "data" / "simulated_cases"
+CASE_NAMES = ("few", "hundreds", "thousands", "ten_ages", "stages")
+WORK = ROOT / "out" / "verify"
+
+
+@dataclass
+class Section:
+    title: str
+    text: str
+    passed: bool
+
+
+def markdown(table: pd.DataFrame) -> str:
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
+    return "\n".join("| " + " | ".join(row) + " |" for row in rows)
+
+
+def rewrite(page: Path, section: Section) -> None:
+    """Replace the section of that title, and leave the others as they are."""
+    head, *parts = re.split(r"^(?=## )", page.read_text("utf-8"), flags=re.MULTILINE)
+    sections = {part.split("\n")[0]: part.strip() for part in parts}
+    verdict = "**Criteria met.**" if section.passed else "**Criteria not met.**"
+    sections[f"## {section.title}"] = f"## {section.title}\n\n{verdict} {section.text}".strip()
+    page.write_text("\n\n".join([head.strip(), *sections.values()]) + "\n", "utf-8")
