@@ -33,12 +33,19 @@ def model_from_spec(spec: Mapping[str, Any]) -> Model:
     return model
 
 
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # text pasted from a web page is spaced with no-break spaces
+        return tomllib.loads(text.replace("\xa0", " "))
+
+
 def load_model(path: PathLike, *, data: PathLike | None = None) -> Model:
     """Read and validate a model file. Its tables are found relative to the file, or to the folder `data`."""
     path = Path(path)
     text, _ = decode(read_bytes(path, limits.MODEL_FILE_BYTES), path.name)
     try:
-        model = model_from_spec(tomllib.loads(text.replace("\xa0", " ")))
+        model = model_from_spec(_parsed(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = " Replace its curly quotation marks with straight ones." if set(text) & set("“”‘’") else ""
         raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from error

@@ -51,7 +51,8 @@ def initial_prior(population: Population, census: pd.DataFrame, trajectory: Arra
     groups = population.observation.groups
     alone = [groups[label][0] for label in census["class"].unique() if len(groups[label]) == 1]
     default_sd = np.where(np.isin(np.arange(trajectory.shape[1]), alone), 1.0, 0.5)
-    given = population.initial
+    # After a burn-in the stated numbers are long past.
+    given = Initial(None, None) if population.experiment.burn_in else population.initial
     return Initial(
         np.maximum(trajectory[0], 1) if given.median is None else given.median,
         default_sd if given.log_sd is None else given.log_sd,

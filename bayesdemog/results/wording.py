@@ -42,7 +42,7 @@ def remarks(summary: pd.DataFrame, name: str) -> str:
     notes = ["mostly the prior"] if name in summary.attrs["mostly_prior"] else []
     if share := summary.attrs["undefined"].get(name):
         notes.append(f"undefined in {share:.1%} of draws")
-    return "; ".join(notes) or ("fixed" if summary.loc[name, "sd"] == 0 else "")
+    return "; ".join(notes) or ("constant" if summary.loc[name, "sd"] == 0 else "")
 
 
 def posterior_notes(draws: Draws) -> list[str]:

@@ -13,7 +13,7 @@ from bayesdemog.expression import Array
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
 
-BAND_DRAWS, BAND_RUNS = 200, 200
+BAND_DRAWS, BAND_RUNS = 400, 150
 
 
 @dataclass(frozen=True)
@@ -135,6 +135,12 @@ class Extinction:
         )
 
 
+def _across_growth_rates(projection: Projection) -> Array:
+    """Draws spread evenly from the fastest decline to the fastest growth, which steadies the band's ends."""
+    order = np.argsort(projection.theory["s"] if "s" in projection.theory else projection.draws["mu_D"], kind="stable")
+    return order[((np.arange(BAND_DRAWS) + 0.5) / BAND_DRAWS * len(order)).astype(int)]
+
+
 def extinction(
     projection: Projection, threshold: Threshold, horizon: int, replicates: int, seed: int, scenario: Scenario, cores: int | None
 ) -> Extinction:
@@ -143,7 +149,7 @@ def extinction(
     if projection.size == 1:
         by_draw = cumulative(times, horizon)[None]
     else:
-        nested = np.repeat(projection.spread_over_draws(BAND_DRAWS, seed), BAND_RUNS)
+        nested = np.repeat(_across_growth_rates(projection), BAND_RUNS)
         again, _ = first_passages(projection, nested, threshold, horizon, seed + 1, scenario, cores)
         by_draw = cumulative(again.reshape(BAND_DRAWS, BAND_RUNS), horizon)
     return Extinction(times, minimum, threshold, horizon, seed, projection.last_year, index, by_draw)

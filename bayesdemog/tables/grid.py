@@ -115,7 +115,7 @@ def _delimiter(text: str, name: str) -> str:
         rows = [row for row in csv.reader(sample, delimiter=delimiter) if len(row) > 1]
         numeric = [any(looks_numeric(tidy(cell)) for cell in row) for row in rows]
         has_header = any(cell[:1].isalpha() or not cell for row in rows for cell in row)
-        scores[delimiter] = sum(numeric) * has_header
+        scores[delimiter] = sum(numeric) * has_header + (len(rows) > 0) / 10
     return next(d for d, score in scores.items() if score >= max(scores.values()) / 2)
 
 

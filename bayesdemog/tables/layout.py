@@ -41,6 +41,8 @@ def _find_header(rows: list[Row], first_role: str, wanted: set[str]) -> int | No
             if header_key(cell) in wanted and sum(c != "" for c in row) > 1:
                 below = [r[column : column + 2] for _, r in rows[i + 1 : i + 4] if not _is_comment(r)]
                 across = first_role == "year" and _years_across(row) is not None
+                if any(header_key(c) in wanted for _, r in rows[i + 1 : i + 2] for c in r):
+                    continue  # a title that mentions the year, just above the real header
                 if not across and (not below or any(parse_year(c) is not None for r in below for c in r)):
                     return i
     return None
@@ -96,7 +98,8 @@ def layout(grid: Grid, first_role: str, named: str | None, wide: bool) -> tuple[
 def square(grid: Grid, header: list[Any], body: list[Row]) -> tuple[list[str], list[Row]]:
     """Rows as wide as the header. A cell that would be lost or shifted is an error."""
     numbered = body and all(len(row) == len(header) + 1 and label(row[0]).isdigit() for _, row in body)
-    if numbered and min(int(label(row[0])) for _, row in body) < 1000 and any(r[-1] != "" for _, r in body):
+    has_year = any(header_key(cell) in SYNONYMS["year"].split() for cell in header)
+    if numbered and not (has_year and int(label(body[0][1][0])) >= 1000) and any(r[-1] != "" for _, r in body):
         header = ["", *header]  # R leaves its row names without a header
     width = len(header)
     rows = []

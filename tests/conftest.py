@@ -1,0 +1,37 @@
+import os
+from functools import cache
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from pathlib import Path
+
+import pytest
+
+import bayesdemog as bd
+from tests.support import CASES, ROOT
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Other people's data, which the project cannot ship; see data/README.md."""
+    folder = Path(os.environ.get("BAYESDEMOG_OUTSIDE_DATA", ROOT.parent / "shared"))
+    if not (folder / "data").is_dir():
+        stop = pytest.fail if os.environ.get("BAYESDEMOG_REQUIRE_OUTSIDE_DATA") else pytest.skip
+        stop("the outside data are absent; set BAYESDEMOG_OUTSIDE_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def case_fit():
+    return cache(lambda name: bd.load_model(CASES / name / "model.toml").fit(seed=1, progress=False))
+
+
+@pytest.fixture(scope="session")
+def real_fit(shared):
+    return cache(lambda name: bd.load_model(shared / "cases" / name / "model.toml").fit(seed=1, progress=False))
+
+
+@pytest.fixture(scope="session")
+def whale_fit(shared):
+    return bd.load_model(ROOT / "models" / "killer_whale.toml", data=shared / "data").fit(seed=1, progress=False)

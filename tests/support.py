@@ -1,0 +1,44 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayesdemog as bd
+
+ROOT = Path(__file__).resolve().parent.parent
+CASES = ROOT / "data" / "simulated_cases"
+QUICK = {"seed": 1, "draws": 400, "chains": 2, "progress": False}
+
+
+def shipped(name):
+    return bd.load_model(ROOT / "models" / f"{name}.toml")
+
+
+def altered(model, **sections):
+    spec = {key: value for key, value in (model.to_dict() | sections).items() if key != "model"}
+    return type(model)(**spec)
+
+
+def series(counts, first=2000):
+    return pd.DataFrame({"year": first + np.arange(len(counts)), "count": counts})
+
+
+def one_class(s=0.8, f=0.2, offspring="poisson", **sections):
+    cycle = bd.LifeCycle({"adult": {"survival": "s", "to": "adult", "fecundity": "f", "offspring": offspring}})
+    return bd.StructuredModel(cycle, rates={"s": s, "f": f}, **sections)
+
+
+def two_classes(**sections):
+    defaults = {
+        "rates": {"s_young": {"mean": 0.6, "sd": 0.05}, "s_adult": {"mean": 0.75, "sd": 0.05}, "f": {"mean": 0.43, "sd": 0.08}},
+        "environment": {"year": {"rates": ["f"], "sd": {"lower": 0.1, "upper": 0.5}, "autocorrelation": 0}},
+        "observation": {"error": "lognormal", "sd": {"lower": 0.03, "upper": 0.2}},
+    }
+    cycle = bd.LifeCycle.leslie(["s_young", "s_adult"], [0, "f"], names=["young", "adult"])
+    return bd.StructuredModel(cycle, **(defaults | sections))
+
+
+def assert_posterior(row, mean, sd):
+    """Within four Monte Carlo errors of an exact mean, and 12% of an exact sd."""
+    assert abs(row["mean"] - mean) < 4 * sd / np.sqrt(row["ess_bulk"])
+    assert abs(row["sd"] / sd - 1) < 0.12
