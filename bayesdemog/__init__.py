@@ -7,6 +7,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.version import __version__
 
 if TYPE_CHECKING:
+    from bayesdemog import systems
     from bayesdemog.batch import fit_many
     from bayesdemog.description.life_cycle import LifeCycle
     from bayesdemog.models.model_file import load_model
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from bayesdemog.output.methods import methods
     from bayesdemog.output.report import write_report
     from bayesdemog.output.tables import table
-    from bayesdemog import systems
     from bayesdemog.results.comparison import compare
     from bayesdemog.results.fit import Fit, load_fit
     from bayesdemog.simulation.scenario import Scenario

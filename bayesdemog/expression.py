@@ -7,7 +7,7 @@ and `engines.tape` runs them, with gradients, in a kernel that is compiled once 
 import math
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,7 +45,7 @@ class Expr:
 
     __slots__ = ("__weakref__", "arguments", "operation", "payload")
     __array_ufunc__ = None
-    _known: weakref.WeakValueDictionary[Any, "Expr"] = weakref.WeakValueDictionary()
+    _known: ClassVar[weakref.WeakValueDictionary[Any, "Expr"]] = weakref.WeakValueDictionary()
     operation: str
     arguments: tuple["Expr", ...]
     payload: Any

@@ -54,15 +54,20 @@ def heino_sabadell(
         cycle,
         title=f"Heino and Sabadell: {life_history}",
         rates=values | {noisy: {"value": values[noisy], "link": "identity"}},
-        environment={"noise": {"rates": [noisy], "sd": number(cv, "cv", 0) * values[noisy], "autocorrelation": autocorrelation}},
+        environment={
+            "noise": {"rates": [noisy], "sd": number(cv, "cv", 0) * values[noisy], "autocorrelation": autocorrelation}
+        },
         density={
-            "rates": ["f"], "classes": [name for name, b in zip(cycle.classes, breeds, strict=True) if b],
-            "form": "modified-ricker", "capacity": "k", "shape": shape,
+            "rates": ["f"],
+            "classes": [name for name, b in zip(cycle.classes, breeds, strict=True) if b],
+            "form": "modified-ricker",
+            "capacity": "k",
+            "shape": shape,
         },
         observation={"error": "poisson"},
         initial={"counts": np.rint(counts).astype(int)},
         forecast={"burn_in": 20, "noise_horizon": horizon, "start_noise_at_zero": True},
-    )  # fmt: skip
+    )
 
 
 def _structured(model: Any) -> StructuredModel:
@@ -97,7 +102,9 @@ def autocorrelation_bias(source: "StructuredModel | Fit", start: float = 100, *,
         projection: Any = source._projection(seed)
         population, draws = projection.population, take(projection.draws, projection.spread_over_draws(1000, seed))
     full, leslie = growth_quantities(population, draws), collapsed(population, draws)["sigma2_d"]
-    years, years_leslie = (mean_whole_years(number(start, "start", 1), full["r"], x) for x in (full["sigma2_d"], leslie))
+    years, years_leslie = (
+        mean_whole_years(number(start, "start", 1), full["r"], x) for x in (full["sigma2_d"], leslie)
+    )
     with np.errstate(invalid="ignore"):
         rows = {
             "sigma2_d": full["sigma2_d"],

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import bayesdemog as bd
+from bayesdemog.cli import main
 from tests.support import CASES, ROOT
 
 
@@ -35,3 +36,11 @@ def real_fit(shared):
 @pytest.fixture(scope="session")
 def whale_fit(shared):
     return bd.load_model(ROOT / "models" / "killer_whale.toml", data=shared / "data").fit(seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def project(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("project")
+    assert main(["init", str(folder)]) == 0
+    assert main(["fit", str(folder / "model.toml"), "--out", str(folder / "out"), "--seed", "1"]) == 0
+    return folder

@@ -30,7 +30,11 @@ def one_class(s=0.8, f=0.2, offspring="poisson", **sections):
 
 def two_classes(**sections):
     defaults = {
-        "rates": {"s_young": {"mean": 0.6, "sd": 0.05}, "s_adult": {"mean": 0.75, "sd": 0.05}, "f": {"mean": 0.43, "sd": 0.08}},
+        "rates": {
+            "s_young": {"mean": 0.6, "sd": 0.05},
+            "s_adult": {"mean": 0.75, "sd": 0.05},
+            "f": {"mean": 0.43, "sd": 0.08},
+        },
         "environment": {"year": {"rates": ["f"], "sd": {"lower": 0.1, "upper": 0.5}, "autocorrelation": 0}},
         "observation": {"error": "lognormal", "sd": {"lower": 0.03, "upper": 0.2}},
     }

@@ -19,19 +19,22 @@ def run(capsys):
     return command
 
 
-@pytest.fixture(scope="module")
-def project(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("project")
-    assert main(["init", str(folder)]) == 0
-    assert main(["fit", str(folder / "model.toml"), "--out", str(folder / "out"), "--seed", "1"]) == 0
-    return folder
-
-
 def test_init_and_fit(project, run):
     out = project / "out"
-    assert {path.name for path in out.iterdir()} == {"summary.csv", "extinction.csv", "diagnostics.json", "fit.nc", "report.html"}
+    assert {path.name for path in out.iterdir()} == {
+        "summary.csv",
+        "extinction.csv",
+        "diagnostics.json",
+        "fit.nc",
+        "report.html",
+    }
     diagnostics = json.loads((out / "diagnostics.json").read_text())
-    assert diagnostics["ok"] and diagnostics["max_r_hat"] <= 1.01 and diagnostics["min_ess"] >= 400 and diagnostics["divergences"] == 0
+    assert (
+        diagnostics["ok"]
+        and diagnostics["max_r_hat"] <= 1.01
+        and diagnostics["min_ess"] >= 400
+        and diagnostics["divergences"] == 0
+    )
     pd.testing.assert_frame_equal(pd.read_csv(out / "summary.csv", index_col="parameter"), bd.load_fit(out).summary())
     assert "already exists" in run("init", project, status=2).err
     assert "already exists" in run("simulate", project / "model.toml", "--years", 5, "--out", project, status=2).err
@@ -44,12 +47,20 @@ def test_extinction_from_a_fit_repeats_its_forecast(project, run, tmp_path):
 
 def test_extinction_from_a_model_file(run):
     printed = run("extinction", ROOT / "models/heino_annual.toml", "--horizon", 5, "--replicates", 200, "--iucn")
-    assert printed.out.startswith("years_ahead,probability,") and len(printed.out.splitlines()) == 6 and "Vulnerable" in printed.err
+    assert (
+        printed.out.startswith("years_ahead,probability,")
+        and len(printed.out.splitlines()) == 6
+        and "Vulnerable" in printed.err
+    )
 
 
 def test_failed_diagnostics_exit_3_and_loo_and_compare_work(project, run, tmp_path):
     printed = run("fit", project / "model.toml", "--out", tmp_path / "short", "--draws", 60, "--seed", 1, status=3)
-    assert "DIAGNOSTICS FAILED" in printed.out and "Sampling" in printed.err and (tmp_path / "short" / "report.html").exists()
+    assert (
+        "DIAGNOSTICS FAILED" in printed.out
+        and "Sampling" in printed.err
+        and (tmp_path / "short" / "report.html").exists()
+    )
     loo = json.loads(run("loo", project / "out", "--json").out)
     assert loo["n_points"] == 27 and loo["n_high_k"] == 0 and {"elpd", "se", "p", "n_refitted"} <= set(loo)
     assert "cannot tell" in run("compare", project / "out", project / "out" / "fit.nc").out

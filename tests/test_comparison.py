@@ -25,13 +25,17 @@ def known_noise():
 
 @pytest.mark.parametrize(("engine", "size"), [("marginal", 300), ("latent", 20)])
 def test_loo_agrees_with_brute_force(engine, size):
-    model = two_classes(observation={"error": "negative-binomial"}, initial={"median": [0.3 * size, 0.7 * size], "log_sd": 0.3})
+    model = two_classes(
+        observation={"error": "negative-binomial"}, initial={"median": [0.3 * size, 0.7 * size], "log_sd": 0.3}
+    )
     census = model.simulate(8, seed=1)["census"]
     census.loc[[4, 5, 9], "count"] = np.nan
     fit = model.fit(census, seed=1, engine=engine, progress=False)
     loo = fit.loo()
     assert loo.pointwise.index.tolist() == [2000, 2001, *range(2003, 2008)]
-    assert loo.elpd == pytest.approx(sum(brute_force(fit, loo.pointwise.index, Settings(draws=1000, tune=150, chains=2))), abs=0.5)
+    assert loo.elpd == pytest.approx(
+        sum(brute_force(fit, loo.pointwise.index, Settings(draws=1000, tune=150, chains=2))), abs=0.5
+    )
 
 
 def test_arviz_gets_the_same_loo_and_tables_are_apart(case_fit):
@@ -57,8 +61,15 @@ def test_refits_give_what_importance_sampling_estimates(monkeypatch):
 def test_exact_counts_of_a_few_animals_are_scored_exactly():
     counts, sizes = [5, 4, 6, 3], np.arange(40)
     fit = one_class(observation={"error": "exact"}, initial={"counts": [5]}).fit(series(counts), seed=1, progress=False)
-    step = np.array([np.convolve(stats.binom.pmf(sizes, n, 0.8), stats.poisson.pmf(sizes, 0.2 * n))[:40] for n in sizes])
-    exact = [1, step[5, 4] * step[4, 6] / (step @ step)[5, 6], step[4, 6] * step[6, 3] / (step @ step)[4, 3], step[6, 3]]
+    step = np.array(
+        [np.convolve(stats.binom.pmf(sizes, n, 0.8), stats.poisson.pmf(sizes, 0.2 * n))[:40] for n in sizes]
+    )
+    exact = [
+        1,
+        step[5, 4] * step[4, 6] / (step @ step)[5, 6],
+        step[4, 6] * step[6, 3] / (step @ step)[4, 3],
+        step[6, 3],
+    ]
     assert fit.loo().pointwise["elpd"].tolist() == pytest.approx(np.log(exact), abs=0.1)
 
 
@@ -70,7 +81,10 @@ def test_no_high_k_is_left_in_real_data(case, real_fit):
 def test_leave_future_out_has_the_closed_form(known_noise):
     x, table = np.log(COUNTS), known_noise.lfo([1, 3], min_years=11)
     for h in (1, 3):
-        exact = [stats.norm.logpdf(x[t + h], x[t] + h * (x[t] - x[0]) / t, 0.1 * np.sqrt(h + h * h / t)) for t in range(10, 16 - h)]
+        exact = [
+            stats.norm.logpdf(x[t + h], x[t] + h * (x[t] - x[0]) / t, 0.1 * np.sqrt(h + h * h / t))
+            for t in range(10, 16 - h)
+        ]
         assert table.loc[h, ["elpd", "n_points"]].tolist() == pytest.approx([sum(exact), len(exact)], abs=0.15)
 
 
@@ -79,7 +93,11 @@ def test_scores_are_put_on_one_scale():
     fits = {"lognormal": walk({"sd": 1000**-0.5}), "poisson": walk({"error": "poisson"})}
     table = bd.compare(fits)
     assert abs(fits["lognormal"].loo().elpd - fits["poisson"].loo().elpd) > 90 and abs(table["elpd_diff"].iloc[1]) < 1
-    assert table.attrs["scale"] == "count" and "cannot tell" in table.attrs["verdict"] and table["weight"].sum() == pytest.approx(1)
+    assert (
+        table.attrs["scale"] == "count"
+        and "cannot tell" in table.attrs["verdict"]
+        and table["weight"].sum() == pytest.approx(1)
+    )
 
 
 def test_different_lags_are_scored_on_the_same_years(known_noise):
@@ -90,7 +108,11 @@ def test_different_lags_are_scored_on_the_same_years(known_noise):
 
 
 def test_a_clearly_worse_model_is_called_so(known_noise):
-    assert bd.compare({"wild": walk({"error": "exact"}, sd=1), "right": known_noise}).attrs["verdict"].startswith('The data favour "right"')
+    assert (
+        bd.compare({"wild": walk({"error": "exact"}, sd=1), "right": known_noise})
+        .attrs["verdict"]
+        .startswith('The data favour "right"')
+    )
 
 
 def test_different_observations_are_refused(known_noise):
@@ -111,7 +133,9 @@ def test_residuals_are_the_standardised_steps_and_missing_stays_missing():
     expected[6] = np.log(counts[6] / counts[4]) / np.sqrt(0.02)
     np.testing.assert_allclose(fit.residuals()["total"], expected, atol=1e-4)
     centred = expected - np.nanmean(expected)
-    assert fit.residual_autocorrelation(1).iloc[0, 0] == pytest.approx(np.nanmean(centred[1:] * centred[:-1]) / np.nanmean(centred**2), abs=1e-4)
+    assert fit.residual_autocorrelation(1).iloc[0, 0] == pytest.approx(
+        np.nanmean(centred[1:] * centred[:-1]) / np.nanmean(centred**2), abs=1e-4
+    )
 
 
 def test_loo_pit_and_predictive_checks_tell_a_right_model_from_a_wrong_one(case_fit):
@@ -123,7 +147,9 @@ def test_loo_pit_and_predictive_checks_tell_a_right_model_from_a_wrong_one(case_
 
 
 def test_noise_autocorrelations_show_red_noise():
-    model = bd.ReproductiveValueModel(dynamics={"s": 0.01, "sd": 0.03, "autocorrelation": 0.7}, observation={"error": "exact"})
+    model = bd.ReproductiveValueModel(
+        dynamics={"s": 0.01, "sd": 0.03, "autocorrelation": 0.7}, observation={"error": "exact"}
+    )
     fit = walk({"error": "exact"}, model.simulate(600, seed=1)["census"]["count"].to_numpy())
     assert fit.noise_autocorrelation(3)["median"].tolist() == pytest.approx([0.7, 0.49, 0.343], abs=0.12)
 

@@ -21,11 +21,17 @@ def test_landes_birds(case, upper, real_fit):
 def test_the_regulated_heron_reports_d(real_fit):
     fit = real_fit("grey_heron_regulated")
     assert fit.diagnostics.ok and fit.summary().loc["D", "lower"] > 0 and "no stable equilibrium" in repr(fit)
-    assert fit.forecast(100).query("`class` == 'total'")["median"].iloc[-1] == pytest.approx(fit.summary().loc["K_total", "median"], rel=0.15)
+    assert fit.forecast(100).query("`class` == 'total'")["median"].iloc[-1] == pytest.approx(
+        fit.summary().loc["K_total", "median"], rel=0.15
+    )
 
 
 def test_with_flat_priors_the_autoregression_is_least_squares():
-    model = bd.AutoregressiveModel({"age_at_maturity": 3, "adult_survival": 0.8}, dynamics={"mu_D": FLAT, "growth": FLAT, "lags": FLAT, "sd": 0.1}, observation={"error": "exact"})
+    model = bd.AutoregressiveModel(
+        {"age_at_maturity": 3, "adult_survival": 0.8},
+        dynamics={"mu_D": FLAT, "growth": FLAT, "lags": FLAT, "sd": 0.1},
+        observation={"error": "exact"},
+    )
     census = altered(model, dynamics={"mu_D": 0.3, "lags": -0.2, "sd": 0.1}).simulate(60, seed=1)["census"]
     x = np.log(census["count"].to_numpy())
     design = np.column_stack([x[2:-1], x[1:-2], x[:-3], np.ones(57)])
@@ -46,9 +52,18 @@ def test_the_prior_on_regulation_is_symmetric_and_the_same_for_any_lags():
 
 
 def test_both_routes_recover_a_known_d():
-    rates, density = {"s_young": 0.6, "s_adult": 0.7, "f": 0.5}, {"rates": ["f"], "classes": ["adult"], "reference": 5000}
+    rates, density = (
+        {"s_young": 0.6, "s_adult": 0.7, "f": 0.5},
+        {"rates": ["f"], "classes": ["adult"], "reference": 5000},
+    )
     noise, observation = {"year": {"rates": ["f"], "sd": 0.2, "autocorrelation": 0}}, {"sd": 0.01, "counted": ["adult"]}
-    truth = two_classes(rates=rates, environment=noise, density=density | {"strength": 1}, observation=observation, initial={"counts": [2500, 5000]})
+    truth = two_classes(
+        rates=rates,
+        environment=noise,
+        density=density | {"strength": 1},
+        observation=observation,
+        initial={"counts": [2500, 5000]},
+    )
     census = truth.simulate(300, seed=1)["census"]
     structured = two_classes(rates=rates | {"f": {}}, density=density, observation=observation)
     autoregressive = bd.AutoregressiveModel({"age_at_maturity": 2, "adult_survival": 0.7}, observation={"sd": 0.01})
@@ -59,22 +74,36 @@ def test_both_routes_recover_a_known_d():
 
 def test_count_based_viability_has_the_closed_form():
     counts = 1000 * np.exp(np.cumsum(np.random.default_rng(1).normal(0.02, 0.1, 30)))
-    model = bd.ReproductiveValueModel(dynamics={"s": FLAT, "sd": {"dist": "LogNormal", "sigma": 100}}, observation={"error": "exact"})
+    model = bd.ReproductiveValueModel(
+        dynamics={"s": FLAT, "sd": {"dist": "LogNormal", "sigma": 100}}, observation={"error": "exact"}
+    )
     fit, steps = model.fit(series(counts), seed=1, progress=False), np.diff(np.log(counts))
-    summary, drift, variance = fit.summary(), stats.t(28, steps.mean(), stats.sem(steps)), stats.invgamma(14, scale=14 * steps.var(ddof=1))
+    summary, drift, variance = (
+        fit.summary(),
+        stats.t(28, steps.mean(), stats.sem(steps)),
+        stats.invgamma(14, scale=14 * steps.var(ddof=1)),
+    )
     assert_posterior(summary.loc["s"], drift.mean(), drift.std())
     assert_posterior(summary.loc["sigma2_e"], variance.mean(), variance.std())
-    assert summary.loc[["s_least_squares", "sigma2_e_least_squares"], "mean"].tolist() == pytest.approx([steps.mean(), steps.var(ddof=1)])
+    assert summary.loc[["s_least_squares", "sigma2_e_least_squares"], "mean"].tolist() == pytest.approx(
+        [steps.mean(), steps.var(ddof=1)]
+    )
     ahead = stats.t(28, 10 * steps.mean(), steps.std(ddof=1) * np.sqrt(10 + 100 / 29))
     band = fit.forecast(10, replicates=20_000).iloc[-1]
-    assert np.log(band[["lower", "upper"]].astype(float) / counts[-1]).tolist() == pytest.approx(ahead.interval(0.95), abs=0.05)
+    assert np.log(band[["lower", "upper"]].astype(float) / counts[-1]).tolist() == pytest.approx(
+        ahead.interval(0.95), abs=0.05
+    )
 
 
 def test_ln_v_recovers_the_environmental_variance_where_ln_n_does_not():
     truth = altered(shipped("engen2007_fecundity"), initial={"counts": [2e11, 1e11]}, observation={"error": "exact"})
     census, spec = truth.simulate(1200, seed=1)["census"], truth.to_dict()
-    model = bd.ReproductiveValueModel(spec["life_cycle"], rates=spec["rates"], environment=spec["environment"], observation={"error": "exact"})
-    means = model.fit(census, **QUICK | {"draws": 100}).summary(["sigma2_e", "sigma2_e_least_squares", "sigma2_e_from_ln_N", "ln_N_variance_one_year"])["mean"]
+    model = bd.ReproductiveValueModel(
+        spec["life_cycle"], rates=spec["rates"], environment=spec["environment"], observation={"error": "exact"}
+    )
+    means = model.fit(census, **QUICK | {"draws": 100}).summary(
+        ["sigma2_e", "sigma2_e_least_squares", "sigma2_e_from_ln_N", "ln_N_variance_one_year"]
+    )["mean"]
     assert means.tolist() == pytest.approx([0.006944, 0.006944, 0.048611, 0.048611], rel=0.1)
 
 
@@ -92,7 +121,9 @@ def test_uncertainty_in_v_is_carried_into_ln_v(tmp_path):
 @pytest.fixture(scope="module")
 def rainy():
     rng = np.random.default_rng(1)
-    rain = pd.DataFrame({"year": range(2000, 2060), "rain": 500 + 100 * np.convolve(rng.normal(size=62), [0.6] * 3, "valid")})
+    rain = pd.DataFrame(
+        {"year": range(2000, 2060), "rain": 500 + 100 * np.convolve(rng.normal(size=62), [0.6] * 3, "valid")}
+    )
     standard, n = stats.zscore(rain["rain"]), [5000]
     for x in standard[:-1]:
         n.append(rng.binomial(n[-1], 0.8) + rng.poisson(n[-1] * 0.19 * np.exp(0.3 * x)))
@@ -100,7 +131,9 @@ def rainy():
 
 
 def test_covariates_are_recovered_and_count_as_environment(rainy):
-    fit = one_class(0.8, {}, covariates={"rain": {"rates": ["f"]}}, observation={"error": "poisson"}).fit(rainy, **QUICK)
+    fit = one_class(0.8, {}, covariates={"rain": {"rates": ["f"]}}, observation={"error": "poisson"}).fit(
+        rainy, **QUICK
+    )
     summary = fit.summary()
     assert abs(summary.loc["effect[rain:f]", "mean"] - 0.3) < 3 * summary.loc["effect[rain:f]", "sd"] < 0.05
     assert summary.loc["sigma2_e", "mean"] == pytest.approx(0.19**2 * np.exp(0.09) * np.expm1(0.09), rel=0.15)
@@ -114,10 +147,23 @@ def test_a_covariate_acts_in_tau_and_forecasts_as_a_factor_would(rainy):
 
     def model(future="stationary"):
         covariates = {"rain": {"rates": ["f"], "effect": 0.3, "future": future}}
-        return two_classes(rates=rates, environment=None, covariates=covariates, data={"covariates": rainy}, initial={"counts": [1e8, 2e8]})
+        return two_classes(
+            rates=rates,
+            environment=None,
+            covariates=covariates,
+            data={"covariates": rainy},
+            initial={"counts": [1e8, 2e8]},
+        )
 
     factor = two_classes(rates=rates, environment={"e": {"rates": ["f"], "sd": 0.3, "autocorrelation": phi}}).analyse()
     assert factor["tau"] < -1e-4
-    assert [model().analyse()[name] for name in ("tau", "sigma2_e")] == pytest.approx([factor["tau"], factor["sigma2_e"]])
-    spread = {future: np.log(model(future).trajectories(100, seed=1)[:, -1].sum("class")).var() / 100 for future in ("stationary", "resample", 500)}
-    assert list(spread.values()) == pytest.approx([factor["long_run_variance"], factor["sigma2_e"], 0], rel=0.15, abs=1e-6)
+    assert [model().analyse()[name] for name in ("tau", "sigma2_e")] == pytest.approx(
+        [factor["tau"], factor["sigma2_e"]]
+    )
+    spread = {
+        future: np.log(model(future).trajectories(100, seed=1)[:, -1].sum("class")).var() / 100
+        for future in ("stationary", "resample", 500)
+    }
+    assert list(spread.values()) == pytest.approx(
+        [factor["long_run_variance"], factor["sigma2_e"], 0], rel=0.15, abs=1e-6
+    )

@@ -41,8 +41,28 @@ def test_the_reference_moves_with_the_parameters(real_fit, monkeypatch):
 def test_summary_and_idata_have_the_contract_names(case_fit):
     fit = case_fit("hundreds")
     summary, posterior = fit.summary(), fit.idata.posterior
-    assert list(summary.reset_index()) == ["parameter", "mean", "sd", "median", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"]
-    for name in ("lambda", "r", "s", "sigma2_e", "sigma2_d", "tau", "long_run_variance", "generation_time", "observation_sd"):
+    assert list(summary.reset_index()) == [
+        "parameter",
+        "mean",
+        "sd",
+        "median",
+        "lower",
+        "upper",
+        "ess_bulk",
+        "ess_tail",
+        "r_hat",
+    ]
+    for name in (
+        "lambda",
+        "r",
+        "s",
+        "sigma2_e",
+        "sigma2_d",
+        "tau",
+        "long_run_variance",
+        "generation_time",
+        "observation_sd",
+    ):
         assert summary.loc[name, "upper"] == np.quantile(posterior[name], 0.975)
     assert posterior.sizes["chain"] == 4 and posterior["year"].values.tolist() == list(range(1991, 2021))
     value = (posterior["n"] * posterior["reproductive_value"]).sum("class")
@@ -53,7 +73,12 @@ def test_a_loaded_fit_is_the_original(case_fit, tmp_path):
     fit = case_fit("few")
     fit.save(tmp_path / "fit.nc")
     loaded = bd.load_fit(tmp_path)
-    assert loaded.model == fit.model and loaded.diagnostics == fit.diagnostics and loaded.seed == 1 and "pymc" in loaded.versions
+    assert (
+        loaded.model == fit.model
+        and loaded.diagnostics == fit.diagnostics
+        and loaded.seed == 1
+        and "pymc" in loaded.versions
+    )
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     pd.testing.assert_frame_equal(*(x.extinction(20, 20, replicates=2000).table for x in (loaded, fit)))
     loaded.save(tmp_path / "fit.nc")
@@ -118,7 +143,9 @@ def test_a_short_run_fails_in_plain_words():
 
 def test_standard_errors_and_repeated_surveys_weigh_as_they_should():
     model = one_class(s=0.999999, f=1e-6, observation={"sd": 0.1}, initial={"median": [1e6], "log_sd": 5})
-    census = pd.DataFrame({"year": [2000, 2001, 2001, 2002], "count": [1e6, 1.2e6, 0.9e6, 2e6], "se": [0, 1e5, np.nan, 1e6]})
+    census = pd.DataFrame(
+        {"year": [2000, 2001, 2001, 2002], "count": [1e6, 1.2e6, 0.9e6, 2e6], "se": [0, 1e5, np.nan, 1e6]}
+    )
     precision = 1 / (0.01 + np.log1p((census["se"].fillna(0) / census["count"]) ** 2))
     row = model.fit(census, seed=1, progress=False).summary().loc["ln_V[2001]"]
     assert row["mean"] == pytest.approx(np.average(np.log(census["count"]), weights=precision), abs=0.004)
@@ -145,7 +172,9 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_hard_data_fit_or_say_why_not(name, tmp_path):
     counts, error = HARD[name]
-    fit = two_classes(observation={"error": error}, environment={"year": {"rates": ["f", "s_adult"]}}).fit(series(counts), seed=1, progress=False)
+    fit = two_classes(observation={"error": error}, environment={"year": {"rates": ["f", "s_adult"]}}).fit(
+        series(counts), seed=1, progress=False
+    )
     assert fit.diagnostics.ok or "DIAGNOSTICS FAILED" in repr(fit)
     assert fit.summary().loc[f"N[{1999 + len(counts)}]", "median"] == pytest.approx(counts[-1], rel=0.2, abs=1)
     bd.write_report(fit, tmp_path / "report.html", extinction=fit.extinction(horizon=5, replicates=100))

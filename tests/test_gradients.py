@@ -12,14 +12,24 @@ from tests.support import CASES, altered, two_classes
 
 MODELS = {
     "stages": altered(bd.load_model(CASES / "stages" / "model.toml"), data=None),
-    "binomial": two_classes(observation={"error": "binomial", "detection": {"mean": 0.6, "sd": 0.1}, "counted": ["young", "adult"]}),
-    "loadings": two_classes(environment={"e": {"loadings": {"f": {}, "s_adult": {}}}}, observation={"error": "negative-binomial"}),
+    "binomial": two_classes(
+        observation={"error": "binomial", "detection": {"mean": 0.6, "sd": 0.1}, "counted": ["young", "adult"]}
+    ),
+    "loadings": two_classes(
+        environment={"e": {"loadings": {"f": {}, "s_adult": {}}}}, observation={"error": "negative-binomial"}
+    ),
     **{
-        form: two_classes(density={"rates": ["f", "s_young"], "form": form, "reference": 200, "strength": {"mean": 0.3, "sd": 0.1}})
+        form: two_classes(
+            density={"rates": ["f", "s_young"], "form": form, "reference": 200, "strength": {"mean": 0.3, "sd": 0.1}}
+        )
         for form in ("gompertz", "ricker", "beverton-holt", "modified-ricker")
     },
-    "autoregressive": bd.AutoregressiveModel({"age_at_maturity": 3}, dynamics={"autocorrelation": {}, "sd": {"mean": 0.1, "sd": 0.05}}),
-    "walk": bd.ReproductiveValueModel(dynamics={"sigma2_d": {"mean": 0.5, "sd": 0.2}}, observation={"error": "poisson"}),
+    "autoregressive": bd.AutoregressiveModel(
+        {"age_at_maturity": 3}, dynamics={"autocorrelation": {}, "sd": {"mean": 0.1, "sd": 0.05}}
+    ),
+    "walk": bd.ReproductiveValueModel(
+        dynamics={"sigma2_d": {"mean": 0.5, "sd": 0.2}}, observation={"error": "poisson"}
+    ),
 }
 
 
@@ -33,7 +43,9 @@ def assert_gradient(density, position, rng):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_engine_has_the_gradient_of_its_density(name):
     model, rng = MODELS[name], np.random.default_rng(1)
-    tables = {key: table for key, table in model.simulate(12, seed=2).items() if key in ("census", "survival", "fecundity")}
+    tables = {
+        key: table for key, table in model.simulate(12, seed=2).items() if key in ("census", "survival", "fecundity")
+    }
     problem = model._problem(model._read(**tables))
     marginal = Marginal(problem.space)
     marginal.find_mode()

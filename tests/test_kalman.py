@@ -90,7 +90,9 @@ def test_leaving_a_year_out_matches_removing_it(first):
         states, covariance = dense_posterior(without)
         for k in np.flatnonzero(m.seen[t] & ~without.seen[t]):
             z, at = m.Z[t, k], slice(3 * t, 3 * t + 3)
-            assert (mean[t, k], variance[t, k]) == pytest.approx((z @ states[at], z @ covariance[at, at] @ z + m.R[t, k]))
+            assert (mean[t, k], variance[t, k]) == pytest.approx(
+                (z @ states[at], z @ covariance[at, at] @ z + m.R[t, k])
+            )
 
 
 def maximise(log_counts, start, fill):
@@ -133,7 +135,9 @@ def test_harbor_seal_fits(shared, variances, aic):
         m.c[:], m.Q[:], m.P0[:], m.a0[:], m.R[:] = x[0], np.exp(x[1]), np.exp(x[1]), x[2] + x[0], np.exp(x[7:])
         m.y[:, 1:] -= x[3:7]
 
-    table = pd.read_csv(shared / "data/harbor_seal_wa/counts.csv").pivot(index="year", columns="site", values="log_count")
+    table = pd.read_csv(shared / "data/harbor_seal_wa/counts.csv").pivot(
+        index="year", columns="site", values="log_count"
+    )
     offsets = (table.mean() - table.mean().iloc[0]).iloc[1:]
     x, log_likelihood = maximise(table, [0.05, -5, 6.5, *offsets, *[-3] * variances], fill)
     assert 2 * len(x) - 2 * log_likelihood == pytest.approx(aic, abs=0.02)

@@ -23,7 +23,10 @@ BROODS = {
 }
 
 
-@pytest.mark.parametrize(("error", "brood"), [("poisson", "poisson"), ("negative-binomial", "bernoulli"), ("binomial", "clumped"), ("exact", "poisson")])
+@pytest.mark.parametrize(
+    ("error", "brood"),
+    [("poisson", "poisson"), ("negative-binomial", "bernoulli"), ("binomial", "clumped"), ("exact", "poisson")],
+)
 def test_whole_animals_match_the_forward_algorithm(error, brood):
     counts, grid = [6, 4, None, 5, 2, None, 3, 1, 2, 1, 0], np.linspace(0.005, 0.995, 100)
     evidence, last = [], []
@@ -36,7 +39,13 @@ def test_whole_animals_match_the_forward_algorithm(error, brood):
         last.append(belief[0] / belief.sum())
     weights = np.array(evidence) / sum(evidence)
     offspring = {"dist": "negative-binomial", "size": 0.5} if brood == "clumped" else brood
-    model = one_class({"dist": "Beta", "alpha": 6, "beta": 3}, 0.25, offspring, observation={"error": error, **ERRORS[error][0]}, initial={"median": [7], "log_sd": 0.5})
+    model = one_class(
+        {"dist": "Beta", "alpha": 6, "beta": 3},
+        0.25,
+        offspring,
+        observation={"error": error, **ERRORS[error][0]},
+        initial={"median": [7], "log_sd": 0.5},
+    )
     fit = model.fit(series(counts), seed=1, progress=False)
     assert fit.diagnostics.ok and fit.diagnostics.engine == "latent" and fit.diagnostics.reason
     assert_posterior(fit.summary().loc["rate[s]"], weights @ grid, np.sqrt(np.cov(grid, aweights=weights, ddof=0)))
@@ -45,11 +54,24 @@ def test_whole_animals_match_the_forward_algorithm(error, brood):
 
 def test_an_exact_staged_census_gives_the_conjugate_posterior():
     rates = {name: {"dist": "Beta", "alpha": 2, "beta": 2} for name in ("s", "f")}
-    cycle = bd.LifeCycle({"calf": {"survival": 1, "to": "cow"}, "cow": {"survival": "s", "to": "cow", "fecundity": "f", "offspring": "bernoulli"}}, census="post-breeding")
+    cycle = bd.LifeCycle(
+        {
+            "calf": {"survival": 1, "to": "cow"},
+            "cow": {"survival": "s", "to": "cow", "fecundity": "f", "offspring": "bernoulli"},
+        },
+        census="post-breeding",
+    )
     calves, cows = np.array([2, 0, 3, 1, 0, 2, 1]), np.array([8, 9, 7, 10, 9, 9, 8])
     census = pd.DataFrame({"year": range(2000, 2007), "calf": calves, "cow": cows})
-    summary = bd.StructuredModel(cycle, rates=rates, observation={"error": "exact"}).fit(census, seed=1, progress=False).summary()
-    for name, successes, trials in (("s", (cows[1:] - calves[:-1]).sum(), cows[:-1].sum()), ("f", calves[1:].sum(), cows[1:].sum())):
+    summary = (
+        bd.StructuredModel(cycle, rates=rates, observation={"error": "exact"})
+        .fit(census, seed=1, progress=False)
+        .summary()
+    )
+    for name, successes, trials in (
+        ("s", (cows[1:] - calves[:-1]).sum(), cows[:-1].sum()),
+        ("f", calves[1:].sum(), cows[1:].sum()),
+    ):
         exact = stats.beta(2 + successes, 2 + trials - successes)
         assert_posterior(summary.loc[f"rate[{name}]"], exact.mean(), exact.std())
 
@@ -72,7 +94,9 @@ def test_continuous_states_agree_with_the_marginal_engine():
 def test_auto_leaves_a_linearisation_that_fails_its_check():
     model = two_classes(observation={"error": "exact"}, initial={"median": [15, 35]})
     census = model.simulate(15, seed=1)["census"]
-    forced, chosen = (model.fit(census, seed=1, engine=engine, progress=False).diagnostics for engine in ("marginal", "auto"))
+    forced, chosen = (
+        model.fit(census, seed=1, engine=engine, progress=False).diagnostics for engine in ("marginal", "auto")
+    )
     assert not forced.ok and "too few animals" in repr(forced)
     assert chosen.ok and chosen.engine == "latent" and "too small to linearise" in chosen.reason
 

@@ -23,7 +23,11 @@ TEXT = (CASES / "stages" / "model.toml").read_text()
         ('f = { dist = "LogNormal", mu = -1.5, sigma = 1 }', "f = 0", "cannot vary|nobody can breed"),
         ('g = { dist = "LogitNormal", mu = -1, sigma = 1 }', "", '"g" is used but undefined'),
         ("[rates]", "[rates]\nh = 0.5", '"h" is unused'),
-        ('g = { dist = "LogitNormal", mu = -1, sigma = 1 }', "g = { mean = 2, sd = 1 }", "line 20.*outside the support"),
+        (
+            'g = { dist = "LogitNormal", mu = -1, sigma = 1 }',
+            "g = { mean = 2, sd = 1 }",
+            "line 20.*outside the support",
+        ),
         ('adult = "g", juvenile = "rest"', "adult = 0.7, juvenile = 0.6", "add up to 1.3, which is above 1"),
         ('adult = "g",', 'adult = "g", calf = 0.9,', "above 1"),
         ('juvenile = "rest"', "juvenile = 0.5", 'exactly one of them "rest"'),
@@ -70,15 +74,26 @@ def test_shipped_models_round_trip(path):
     assert model_from_spec(tomllib.loads(model.to_toml())) == model
 
 
-PRIORS = st.sampled_from([0.5, {}, {"mean": 0.4, "sd": 0.1}, {"lower": 0.2, "upper": 0.9}, {"dist": "Beta", "alpha": 2, "beta": 3}])
+PRIORS = st.sampled_from(
+    [0.5, {}, {"mean": 0.4, "sd": 0.1}, {"lower": 0.2, "upper": 0.9}, {"dist": "Beta", "alpha": 2, "beta": 3}]
+)
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
-@given(st.lists(st.text(min_size=1, max_size=6).filter(str.strip), min_size=2, max_size=4, unique=True), PRIORS, PRIORS, st.booleans())
+@given(
+    st.lists(st.text(min_size=1, max_size=6).filter(str.strip), min_size=2, max_size=4, unique=True),
+    PRIORS,
+    PRIORS,
+    st.booleans(),
+)
 def test_python_and_files_round_trip(tmp_path_factory, names, survival, fecundity, post):
     size, path = len(names), tmp_path_factory.getbasetemp() / "round_trip.toml"
-    cycle = bd.LifeCycle.stages(["s"] * size, [0.4] * (size - 1), ["f"] * size, names=names, census="post-breeding" if post else "pre-breeding")
-    model = bd.StructuredModel(cycle, rates={"f": fecundity, "s": survival}, environment={names[0]: {"rates": ["f"]}}, title=names[1])
+    cycle = bd.LifeCycle.stages(
+        ["s"] * size, [0.4] * (size - 1), ["f"] * size, names=names, census="post-breeding" if post else "pre-breeding"
+    )
+    model = bd.StructuredModel(
+        cycle, rates={"f": fecundity, "s": survival}, environment={names[0]: {"rates": ["f"]}}, title=names[1]
+    )
     model.save(path)
     assert bd.load_model(path) == model and repr(bd.load_model(path)) == repr(model)
 
@@ -89,7 +104,7 @@ def test_saving_elsewhere_keeps_the_data_in_reach(tmp_path):
 
 
 def test_data_that_cannot_be_shipped_says_where_it_is_published():
-    with pytest.raises(bd.InputError, match="published in: Ginsberg.*--data"):
+    with pytest.raises(bd.InputError, match=r"published in: Ginsberg.*--data"):
         shipped("wild_dog").fit()
 
 
@@ -111,8 +126,16 @@ def test_defaults_are_shown():
         (bd.LifeCycle.leslie([0.5, 0.8], [0, 2]), [[0, 2], [0.5, 0.8]]),
         (bd.LifeCycle.leslie([0.5, 0.8], [0, [2, 0.5]], census="post-breeding"), [[0.5, 0.8], [0.5, 0.8]]),
         (bd.LifeCycle.stages([0.5, 0.8], [0.4], [0, 2]), [[0.3, 2], [0.2, 0.8]]),
-        (bd.LifeCycle.from_life_table(pd.DataFrame({"age": [0, 1], "survival": [0.5, 0.8], "fecundity": [0, 1]})), [[0.5, 0.8], [0.5, 0.8]]),
-        (bd.LifeCycle.from_life_table(pd.DataFrame({"age": [0, 1], "survival": [0.5, 0.8], "fecundity": [0, 1]}), census="pre-breeding"), [[1.3]]),
+        (
+            bd.LifeCycle.from_life_table(pd.DataFrame({"age": [0, 1], "survival": [0.5, 0.8], "fecundity": [0, 1]})),
+            [[0.5, 0.8], [0.5, 0.8]],
+        ),
+        (
+            bd.LifeCycle.from_life_table(
+                pd.DataFrame({"age": [0, 1], "survival": [0.5, 0.8], "fecundity": [0, 1]}), census="pre-breeding"
+            ),
+            [[1.3]],
+        ),
     ],
 )
 def test_builders_give_the_textbook_matrix(cycle, matrix):

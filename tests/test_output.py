@@ -27,13 +27,23 @@ def test_the_report_is_self_contained_escaped_and_leads_with_a_failure(labelled_
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page and "<script" not in labelled_fit._repr_html_()
     assert all(target.startswith("data:") for target in re.findall(r'(?:src|href)="([^"]*)"', page))
-    assert page.index("failed its diagnostics") < page.index("Trend") < page.index("Risk") < page.index("<img") < page.index("<table") < page.index("Methods")
+    assert (
+        page.index("failed its diagnostics")
+        < page.index("Trend")
+        < page.index("Risk")
+        < page.index("<img")
+        < page.index("<table")
+        < page.index("Methods")
+    )
     assert page.count("<img") == 9
 
 
 def test_tables_escape_labels_and_admit_failure(labelled_fit):
     latex, markdown = bd.table(labelled_fit, "latex"), bd.table(labelled_fit)
-    assert r"\textless{}script\textgreater{}\$\textbackslash{}x\_1\$ \& 5\% \textbar{}" in latex and r"$\sigma^2_e$" in latex
+    assert (
+        r"\textless{}script\textgreater{}\$\textbackslash{}x\_1\$ \& 5\% \textbar{}" in latex
+        and r"$\sigma^2_e$" in latex
+    )
     assert {len(re.findall(r"(?<!\\)\|", line)) for line in markdown.split("\n\n")[0].splitlines()} == {5}
     assert all("failed its diagnostics" in text for text in (latex, markdown, bd.table(labelled_fit, "csv")))
 
@@ -41,21 +51,38 @@ def test_tables_escape_labels_and_admit_failure(labelled_fit):
 def test_table_values_are_the_summarys(case_fit):
     fit = case_fit("hundreds")
     for interval in ("equal-tailed", "hdi"):
-        table = pd.read_csv(io.StringIO(bd.table(fit, "csv", interval=interval, probability=0.9)), index_col="parameter")
+        table = pd.read_csv(
+            io.StringIO(bd.table(fit, "csv", interval=interval, probability=0.9)), index_col="parameter"
+        )
         summary = fit.summary(probability=0.9, interval=interval).loc[table.index]
         assert (abs(table["upper"] - summary["upper"]) < 0.1 * summary["sd"]).all()
-    widths = [np.ptp(fit.summary(["sigma2_e"], interval=kind)[["lower", "upper"]].to_numpy()) for kind in ("hdi", "equal-tailed")]
+    widths = [
+        np.ptp(fit.summary(["sigma2_e"], interval=kind)[["lower", "upper"]].to_numpy())
+        for kind in ("hdi", "equal-tailed")
+    ]
     assert widths[0] < widths[1]
 
 
-@pytest.mark.parametrize(("value", "spread", "text"), [(1.008712, 0.0031, "1.0087"), (22919.4, 1161, "22,900"), (-0.00004, 0.02, "0.000"), (0.7, 0, "0.7")])
+@pytest.mark.parametrize(
+    ("value", "spread", "text"),
+    [(1.008712, 0.0031, "1.0087"), (22919.4, 1161, "22,900"), (-0.00004, 0.02, "0.000"), (0.7, 0, "0.7")],
+)
 def test_digits_follow_precision(value, spread, text):
     assert rounded([value], spread) == [text]
 
 
 def test_methods_describe_the_fit(case_fit):
     text = bd.methods(case_fit("stages"))
-    for fact in ("post-breeding", "LogitNormal(mu=-1, sigma=1)", "4 chains", "seed 1", "R-hat", "1991-2020", bd.__version__, "Journal of Theoretical Biology"):
+    for fact in (
+        "post-breeding",
+        "LogitNormal(mu=-1, sigma=1)",
+        "4 chains",
+        "seed 1",
+        "R-hat",
+        "1991-2020",
+        bd.__version__,
+        "Journal of Theoretical Biology",
+    ):
         assert fact in text
 
 
@@ -64,7 +91,9 @@ def test_the_trajectory_shows_real_years_classes_and_counts(case_fit, tmp_path):
     axes = bd.plots.trajectory(fit, 5)
     assert [ax.get_title("left") for ax in axes] == ["calf", "juvenile", "adult"]
     fitted, counts, forecast = axes[2].lines
-    assert counts.get_ydata().tolist() == fit._problem.data.tables["census"].query("`class` == 'adult'")["count"].tolist()
+    assert (
+        counts.get_ydata().tolist() == fit._problem.data.tables["census"].query("`class` == 'adult'")["count"].tolist()
+    )
     assert (fitted.get_xdata()[0], forecast.get_xdata()[-1]) == (1991, 2025)
     for suffix, start in (("pdf", b"%PDF"), ("svg", b"<?xml"), ("png", b"\x89PNG")):
         axes[0].figure.savefig(tmp_path / f"figure.{suffix}")

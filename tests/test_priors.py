@@ -8,14 +8,26 @@ from bayesdemog.description.priors import CORRELATION, POSITIVE, PROBABILITY, RE
 from bayesdemog.engines.state_space import coordinate
 
 NAMED = [
-    ("Normal", {"mu": 1, "tau": 4}), ("HalfNormal", {"sigma": 2}), ("LogNormal", {"mu": -1, "sigma": 0.5}),
-    ("LogitNormal", {"mu": 1, "sigma": 0.7}), ("TruncatedNormal", {"mu": 0.2, "sigma": 0.3, "lower": 0}),
-    ("Beta", {"mu": 0.3, "sigma": 0.1}), ("Gamma", {"mu": 2, "sigma": 1}), ("InverseGamma", {"mu": 2, "sigma": 1}),
-    ("Exponential", {"scale": 2}), ("Weibull", {"alpha": 2, "beta": 3}), ("Uniform", {"lower": 1, "upper": 3}),
-    ("Triangular", {"lower": 1, "c": 1.5, "upper": 3}), ("Kumaraswamy", {"a": 2, "b": 3}),
-    ("StudentT", {"nu": 4, "mu": 1, "sigma": 2}), ("HalfStudentT", {"nu": 4, "sigma": 2}), ("Cauchy", {"alpha": 1, "beta": 2}),
-    ("HalfCauchy", {"beta": 2}), ("Laplace", {"mu": 1, "b": 2}), ("Logistic", {"mu": 1, "s": 2}),
-]  # fmt: skip
+    ("Normal", {"mu": 1, "tau": 4}),
+    ("HalfNormal", {"sigma": 2}),
+    ("LogNormal", {"mu": -1, "sigma": 0.5}),
+    ("LogitNormal", {"mu": 1, "sigma": 0.7}),
+    ("TruncatedNormal", {"mu": 0.2, "sigma": 0.3, "lower": 0}),
+    ("Beta", {"mu": 0.3, "sigma": 0.1}),
+    ("Gamma", {"mu": 2, "sigma": 1}),
+    ("InverseGamma", {"mu": 2, "sigma": 1}),
+    ("Exponential", {"scale": 2}),
+    ("Weibull", {"alpha": 2, "beta": 3}),
+    ("Uniform", {"lower": 1, "upper": 3}),
+    ("Triangular", {"lower": 1, "c": 1.5, "upper": 3}),
+    ("Kumaraswamy", {"a": 2, "b": 3}),
+    ("StudentT", {"nu": 4, "mu": 1, "sigma": 2}),
+    ("HalfStudentT", {"nu": 4, "sigma": 2}),
+    ("Cauchy", {"alpha": 1, "beta": 2}),
+    ("HalfCauchy", {"beta": 2}),
+    ("Laplace", {"mu": 1, "b": 2}),
+    ("Logistic", {"mu": 1, "s": 2}),
+]
 
 
 def parsed(spec, support):
@@ -33,19 +45,27 @@ def test_densities_are_pymcs_and_quantiles_agree_with_them(name, arguments):
     parameter = parsed({"dist": name, **arguments}, REAL)
     x = parameter.prior.quantile([0.05, 0.4, 0.9])
     ours = ex.evaluate(parameter.prior.log_density(parameter.symbol), {"x": x})
-    np.testing.assert_allclose(ours, pm.logp(getattr(pm, name).dist(**arguments), x).eval(mode="FAST_COMPILE"), rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(
+        ours, pm.logp(getattr(pm, name).dist(**arguments), x).eval(mode="FAST_COMPILE"), rtol=1e-5, atol=1e-6
+    )
     # On the sampler's scale, with its Jacobian, the mass between two quantiles is what they say.
     moved = coordinate(parameter)
     grid = np.linspace(moved.inverse(x[0]), moved.inverse(x[2]), 4001)
-    assert np.trapezoid(np.exp(ex.evaluate(moved.log_prior, {moved.position.payload: grid})), grid) == pytest.approx(0.85, abs=1e-5)
+    assert np.trapezoid(np.exp(ex.evaluate(moved.log_prior, {moved.position.payload: grid})), grid) == pytest.approx(
+        0.85, abs=1e-5
+    )
 
 
-@pytest.mark.parametrize(("support", "mean", "sd"), [(PROBABILITY, 0.9, 0.05), (POSITIVE, 2, 1), (CORRELATION, -0.3, 0.2), (REAL, -1, 2)])
+@pytest.mark.parametrize(
+    ("support", "mean", "sd"), [(PROBABILITY, 0.9, 0.05), (POSITIVE, 2, 1), (CORRELATION, -0.3, 0.2), (REAL, -1, 2)]
+)
 def test_stated_priors_have_the_stated_moments_and_ranges(support, mean, sd):
     values = parsed({"mean": mean, "sd": sd}, support).prior.quantile((np.arange(100_000) + 0.5) / 100_000)
     assert (values.mean(), values.std()) == pytest.approx((mean, sd), rel=2e-3)
     ends = [mean - 1.5 * sd, mean + 1.5 * sd]
-    assert parsed({"lower": ends[0], "upper": ends[1]}, support).prior.quantile([0.025, 0.975]) == pytest.approx(ends, rel=1e-5)
+    assert parsed({"lower": ends[0], "upper": ends[1]}, support).prior.quantile([0.025, 0.975]) == pytest.approx(
+        ends, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,12 @@ def test_the_pymc_model_samples_the_same_posterior_and_can_be_extended(case_fit)
 
 @pytest.mark.parametrize("engine", ["marginal", "latent"])
 def test_its_gradient_is_that_of_its_density(engine):
-    truth = one_class({"mean": 0.8, "sd": 0.05}, {}, environment={"e": {"rates": ["f"]}}, density={"rates": ["f"], "strength": {"mean": 1, "sd": 0.2}, "reference": 500})
+    truth = one_class(
+        {"mean": 0.8, "sd": 0.05},
+        {},
+        environment={"e": {"rates": ["f"]}},
+        density={"rates": ["f"], "strength": {"mean": 1, "sd": 0.2}, "reference": 500},
+    )
     model = truth.to_pymc(truth.simulate(8, seed=1)["census"], engine=engine)
     assert {"D", "gamma", "K"} <= {node.name for node in model.deterministics}
     function = model.logp_dlogp_function(ravel_inputs=True, mode="FAST_COMPILE")

@@ -8,7 +8,12 @@ from scipy import stats
 import bayesdemog as bd
 from tests.support import QUICK, altered, assert_posterior, one_class, shipped, two_classes
 
-CONJUGATE = one_class({"dist": "Beta", "alpha": 2, "beta": 2}, {"dist": "Beta", "alpha": 1, "beta": 3}, "bernoulli", observation={"error": "exact"})
+CONJUGATE = one_class(
+    {"dist": "Beta", "alpha": 2, "beta": 2},
+    {"dist": "Beta", "alpha": 1, "beta": 3},
+    "bernoulli",
+    observation={"error": "exact"},
+)
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +23,9 @@ def herd():
 
 def test_complete_records_give_the_conjugate_posterior_with_or_without_their_census(herd):
     records = herd["individuals"]
-    alone, beside = (CONJUGATE.fit(census, individuals=records, seed=1, progress=False) for census in (None, herd["census"]))
+    alone, beside = (
+        CONJUGATE.fit(census, individuals=records, seed=1, progress=False) for census in (None, herd["census"])
+    )
     for name, column, (a, b) in (("s", "survived", (2, 2)), ("f", "offspring", (1, 3))):
         exact = stats.beta(a + records[column].sum(), b + len(records) - records[column].sum())
         assert_posterior(alone.summary().loc[f"rate[{name}]"], exact.mean(), exact.std())
@@ -65,7 +72,9 @@ def test_empirical_tau_is_the_papers_covariance():
     for name in value:
         row = summary.loc[f"tau_empirical_by_class[{name}]"]
         assert abs(row["mean"] - mean[name].cov(share[name])) < 0.15 * row["sd"]
-    assert abs(summary.loc["tau_empirical", "mean"] - summary.loc["tau", "mean"]) < 3 * summary.loc["tau_empirical", "sd"]
+    assert (
+        abs(summary.loc["tau_empirical", "mean"] - summary.loc["tau", "mean"]) < 3 * summary.loc["tau_empirical", "sd"]
+    )
 
 
 def test_ages_stand_for_classes_and_a_sample_joins_a_census():

@@ -37,11 +37,17 @@ def test_extinction_matches_the_branching_process(census, brood):
     q, exact = np.zeros(3), []
     for _ in range(25):
         births = np.array([generating(f, 0.7 * q[0] + 0.3 * q[1]) for f in (0, 0.2, 0.6)])
-        a, b, c = q * births if census == "post-breeding" else q
-        q = np.array([0.5 + 0.5 * b, 0.3 + 0.7 * (0.4 * c + 0.6 * b), 0.4 + 0.6 * c]) * (1 if census == "post-breeding" else births)
+        _, b, c = q * births if census == "post-breeding" else q
+        q = np.array([0.5 + 0.5 * b, 0.3 + 0.7 * (0.4 * c + 0.6 * b), 0.4 + 0.6 * c]) * (
+            1 if census == "post-breeding" else births
+        )
         exact.append(np.prod(q ** [2, 1, 3]))
     exact = np.array(exact)
-    table = bd.StructuredModel(cycle(census, offspring), initial={"counts": [2, 1, 3]}).extinction(horizon=25, replicates=40_000, seed=1).table
+    table = (
+        bd.StructuredModel(cycle(census, offspring), initial={"counts": [2, 1, 3]})
+        .extinction(horizon=25, replicates=40_000, seed=1)
+        .table
+    )
     error = np.sqrt(exact * (1 - exact) / 40_000)
     assert np.all(np.abs(table["probability"] - exact) < 4 * error + 1e-4)
     assert table["mc_error"].iloc[-1] == pytest.approx(error[-1], rel=0.05)
@@ -56,7 +62,9 @@ def test_one_step_has_the_mean_and_covariance_of_the_likelihood(census, ratio, b
     after = step(np.tile(start, (200_000, 1)).T, step.rates({}), np.random.default_rng(1))
     assert after.mean(axis=1) == pytest.approx([x.payload for x in vitals.expected(counts)], abs=0.025)
     for (i, j), entry in np.ndenumerate(np.cov(after)):
-        assert entry == pytest.approx(vitals.covariance(counts).get((max(i, j), min(i, j)), ex.ZERO).payload, rel=0.015, abs=0.04)
+        assert entry == pytest.approx(
+            vitals.covariance(counts).get((max(i, j), min(i, j)), ex.ZERO).payload, rel=0.015, abs=0.04
+        )
 
 
 def test_survivors_are_censored_not_averaged():
@@ -75,7 +83,9 @@ def test_results_do_not_depend_on_the_number_of_threads():
 
 
 def test_an_exploding_population_never_overflows():
-    runs = one_class(f=1e6, initial={"counts": [10]}, environment={"e": {"rates": ["f"], "sd": 3}}).trajectories(200, replicates=50, seed=1)
+    runs = one_class(f=1e6, initial={"counts": [10]}, environment={"e": {"rates": ["f"], "sd": 3}}).trajectories(
+        200, replicates=50, seed=1
+    )
     assert runs.min() >= 10 and runs.max() == 1e15
 
 
@@ -94,10 +104,15 @@ def test_thresholds_on_decline_classes_and_reproductive_value():
     model = two_classes(rates={"s_young": 0.5, "s_adult": 0.7, "f": 0.5}, initial={"counts": [40, 60]})
     same = {"horizon": 30, "replicates": 2000, "seed": 1}
     model = altered(model, environment={"year": {"rates": ["f"], "sd": 0.2, "autocorrelation": 0}})
-    runs, value = model.trajectories(30, replicates=2000, seed=1).values, np.array(list(model.analyse()["reproductive_value"].values()))
+    runs, value = (
+        model.trajectories(30, replicates=2000, seed=1).values,
+        np.array(list(model.analyse()["reproductive_value"].values())),
+    )
     assert model.extinction(decline=0.7, **same).probability() == np.mean(runs.sum(axis=2).min(axis=1) <= 30)
     assert model.extinction(20, classes=["adult"], **same).probability() == np.mean(runs[:, :, 1].min(axis=1) <= 20)
-    assert model.extinction(30, measure="reproductive_value", **same).probability() == np.mean((runs @ value).min(axis=1) <= 30)
+    assert model.extinction(30, measure="reproductive_value", **same).probability() == np.mean(
+        (runs @ value).min(axis=1) <= 30
+    )
     assert model.extinction(**same).expected_minimum == pytest.approx(runs.sum(axis=2).min(axis=1).mean())
     assert model.extinction(100, **same).quantiles()[0.975] == 0
 
@@ -107,13 +122,19 @@ def test_the_band_spans_the_risk_under_each_parameter_draw():
         return one_class(f=f, initial={"counts": [15]}).extinction(horizon=30, seed=1).table.iloc[-1]
 
     band = risk({"lower": 0.12, "upper": 0.26})
-    assert (band["lower"], band["upper"]) == pytest.approx((risk(0.26)["probability"], risk(0.12)["probability"]), abs=0.07)
+    assert (band["lower"], band["upper"]) == pytest.approx(
+        (risk(0.26)["probability"], risk(0.12)["probability"]), abs=0.07
+    )
 
 
 def test_iucn_windows_follow_generation_time_up_to_a_century():
     model = one_class(s=0.96, f=0.01, initial={"counts": [6]})
     generation, table, times = 0.97 / 0.01, model.iucn(seed=1), model.extinction(seed=1)
-    assert model.analyse()["generation_time"] == pytest.approx(generation) and table["years"].tolist() == [100, 100, 100]
+    assert model.analyse()["generation_time"] == pytest.approx(generation) and table["years"].tolist() == [
+        100,
+        100,
+        100,
+    ]
     assert table["probability"].tolist() == [times.probability()] * 3
     brief = one_class(s=0.75, f=0.15, initial={"counts": [10]})
     table, times = brief.iucn(seed=1), brief.extinction(seed=1)
@@ -134,14 +155,20 @@ def test_iucn_windows_follow_generation_time_up_to_a_century():
     ],
 )
 def test_scenarios_change_the_expected_size_as_they_say(scenario, growth, added):
-    final = one_class(initial={"counts": [1000]}).trajectories(5, replicates=20_000, seed=1, scenario=bd.Scenario(**scenario))[:, -1, 0].values
+    final = (
+        one_class(initial={"counts": [1000]})
+        .trajectories(5, replicates=20_000, seed=1, scenario=bd.Scenario(**scenario))[:, -1, 0]
+        .values
+    )
     assert abs(final.mean() - (1000 * growth**5 + added)) < 4 * final.std() / np.sqrt(len(final))
 
 
 def test_capacity_and_colour_scenarios():
     noise = {"e": {"rates": ["f"], "sd": 0.05, "autocorrelation": 0}}
     regulated = one_class(initial={"counts": [5000]}, density={"rates": ["f"], "strength": 1, "reference": 5000})
-    assert regulated.forecast(60, seed=1, scenario=bd.Scenario(capacity=0.5))["median"].iloc[-1] == pytest.approx(2500, rel=0.01)
+    assert regulated.forecast(60, seed=1, scenario=bd.Scenario(capacity=0.5))["median"].iloc[-1] == pytest.approx(
+        2500, rel=0.01
+    )
     red = bd.Scenario(set={"autocorrelation[e]": 0.6}, multiply={"environment_sd[e]": 2})
     final = one_class(initial={"counts": [1e9]}, environment=noise).trajectories(150, seed=1, scenario=red)[:, -1]
     assert np.log(final).var() / 150 == pytest.approx(0.02**2 * 1.6 / 0.4, rel=0.08)
@@ -151,7 +178,9 @@ def test_capacity_and_colour_scenarios():
 
 def test_scenarios_share_their_draws():
     model = two_classes(initial={"median": [10, 20]})
-    table = model.scenarios({"same": bd.Scenario(), "better": bd.Scenario(multiply={"f": 1.2})}, 10, 30, replicates=5000, seed=1)
+    table = model.scenarios(
+        {"same": bd.Scenario(), "better": bd.Scenario(multiply={"f": 1.2})}, 10, 30, replicates=5000, seed=1
+    )
     assert not table.loc["same"].filter(like="difference").any()
     better = table.loc["better"]
     assert better["difference_lower"] < better["difference"] < 0
@@ -160,7 +189,9 @@ def test_scenarios_share_their_draws():
 
 def test_shares_of_uncertainty_match_first_order_theory():
     noise = {"e": {"rates": ["f"], "sd": 0.05, "autocorrelation": 0}}
-    shares = one_class(f={"mean": 0.2, "sd": 0.003}, initial={"counts": [3600]}, environment=noise).uncertainty_shares(10, seed=1)
+    shares = one_class(f={"mean": 0.2, "sd": 0.003}, initial={"counts": [3600]}, environment=noise).uncertainty_shares(
+        10, seed=1
+    )
     parts = np.array([100 * 0.003**2, 10 * 0.01**2, 10 * 0.36 / 3600])
     assert shares.to_numpy() == pytest.approx(parts / parts.sum(), abs=0.04)
 
@@ -177,14 +208,20 @@ def test_the_combined_diffusion_has_the_other_two_as_limits(r):
 def test_diffusions_agree_with_simulation():
     table = shipped("lee_system1").diffusion(horizon=100, replicates=5000, seed=1)
     assert np.abs(table["simulated"] - table["demographic"]).max() < 0.08
-    table = altered(shipped("engen2013_three_classes"), initial={"counts": [300, 200, 600]}).diffusion(50, 200, replicates=5000, seed=1)
+    table = altered(shipped("engen2013_three_classes"), initial={"counts": [300, 200, 600]}).diffusion(
+        50, 200, replicates=5000, seed=1
+    )
     assert np.abs(table["simulated"] - table["both"]).max() < 0.06
 
 
 @pytest.mark.parametrize(("phi", "from_year"), [(0.5, 10), (0.9, 50)])
 def test_diffusion_and_simulation_quantiles_agree_as_in_engen_2013_figure_3(phi, from_year):
     model = shipped("engen2013_three_classes")
-    model = altered(model, environment={"noise": {"rates": ["f"], "sd": 0.03**0.5, "autocorrelation": phi}}, initial={"counts": [3e11, 2e11, 6e11]})
+    model = altered(
+        model,
+        environment={"noise": {"rates": ["f"], "sd": 0.03**0.5, "autocorrelation": phi}},
+        initial={"counts": [3e11, 2e11, 6e11]},
+    )
     found, levels, years = model.analyse(), np.array([0.05, 0.25, 0.5, 0.75, 0.95]), np.arange(from_year, 151)
     value = model.trajectories(150, seed=1).values @ list(found["reproductive_value"].values())
     approximate = diffusion.log_size_quantiles(years, value[0, 0], found["s"], found["long_run_variance"], levels)

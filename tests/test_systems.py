@@ -16,7 +16,9 @@ def risk(model, **options):
 
 @pytest.mark.parametrize("kappa", HEINO)
 def test_heino_and_sabadell_table(kappa):
-    assert [risk(bd.systems.heino_sabadell(name, autocorrelation=kappa)) for name in LIFE_HISTORIES] == pytest.approx(HEINO[kappa], abs=0.04)
+    assert [risk(bd.systems.heino_sabadell(name, autocorrelation=kappa)) for name in LIFE_HISTORIES] == pytest.approx(
+        HEINO[kappa], abs=0.04
+    )
 
 
 @pytest.mark.parametrize("name", LIFE_HISTORIES)
@@ -26,7 +28,9 @@ def test_life_histories_are_standardised(name):
 
 
 def test_red_noise_in_capacity_does_not_raise_the_semelparous_risk():
-    white, red = (risk(bd.systems.heino_sabadell("semelparous", noise_in="capacity", autocorrelation=k)) for k in (0, 0.9))
+    white, red = (
+        risk(bd.systems.heino_sabadell("semelparous", noise_in="capacity", autocorrelation=k)) for k in (0, 0.9)
+    )
     assert 0 < red < white + 0.02
 
 
@@ -40,11 +44,16 @@ def test_scrub_jay():
         jay.fit(jay.simulate(10, seed=1)["census"])
 
 
-@pytest.mark.parametrize(("w", "absolute", "scaled", "years"), [(0.0001, 0.6921, 0.8060, 47.32), (0.5, 0.3488, 0.4062, 55.99), (0.9999, 0.3180, 0.3703, 57.17)])
+@pytest.mark.parametrize(
+    ("w", "absolute", "scaled", "years"),
+    [(0.0001, 0.6921, 0.8060, 47.32), (0.5, 0.3488, 0.4062, 55.99), (0.9999, 0.3180, 0.3703, 57.17)],
+)
 def test_lee_system_1(w, absolute, scaled, years):
     model = altered(shipped("lee_system1"), rates={"s": 0.85, "s0": 0.25, "t1": 0.5, "w": w})
     found, bias = model.analyse(), bd.systems.autocorrelation_bias(model)["median"]
-    assert (found["lambda"], found["sigma2_d_absolute"], found["sigma2_d"]) == pytest.approx((0.9266, absolute, scaled), abs=5e-5)
+    assert (found["lambda"], found["sigma2_d_absolute"], found["sigma2_d"]) == pytest.approx(
+        (0.9266, absolute, scaled), abs=5e-5
+    )
     assert bias["years"] == pytest.approx(years, abs=5e-3)
     leslie = bd.StructuredModel(bd.systems.equivalent_leslie(model)).analyse()
     # The Leslie model meets the luck of breeding a year later than w = 0.5 does, so it is close but not equal.
@@ -69,7 +78,17 @@ def test_the_simulated_herd_has_the_bighorn_estimates():
     assert (found["s"], found["sigma2_e"], found["sigma2_d"]) == pytest.approx((0.088, 0.0036, 0.112), rel=2e-3)
 
 
-SELF_CONTAINED = sorted({path.stem for path in (ROOT / "models").glob("*.toml")} - {"killer_whale", "wild_dog", "heino_scrub_jay", "engen2007_bighorn_value", "lee_moose_like"})
+SELF_CONTAINED = sorted(
+    {path.stem for path in (ROOT / "models").glob("*.toml")}
+    - {
+        "killer_whale",
+        "wild_dog",
+        "heino_scrub_jay",
+        "engen2007_bighorn_value",
+        "lee_moose_like",
+        "lande2002_simulated",
+    }
+)
 
 
 @pytest.mark.parametrize("name", SELF_CONTAINED)

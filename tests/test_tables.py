@@ -73,7 +73,17 @@ def test_frames_and_arrays_are_read_and_left_unchanged():
     wide = long.pivot(index="year", columns="class", values="count")
     array = long.set_index(["year", "class"])["count"].to_xarray()
     dated = wide.set_axis(pd.to_datetime(wide.index.astype(str)).rename(None))
-    for source in (long, long.iloc[::-1], wide, wide.T, wide.rename_axis(None), wide.convert_dtypes(), dated, array, array.T):
+    for source in (
+        long,
+        long.iloc[::-1],
+        wide,
+        wide.T,
+        wide.rename_axis(None),
+        wide.convert_dtypes(),
+        dated,
+        array,
+        array.T,
+    ):
         before = source.copy(deep=True)
         assert list(bd.read_census(source).itertuples(index=False, name=None)) == CLEAN
         assert source.equals(before)
@@ -188,7 +198,9 @@ def test_messy_files(shared):
     for name in ("sealion.txt", "raill.csv"):
         with pytest.raises(bd.InputError, match="no year column"):
             bd.read_census(messy / name)
-    assert bd.LifeCycle.from_life_table(messy / "sealion.txt") == bd.LifeCycle.from_life_table(shared / "data/matrices/steller_sea_lion_life_table.csv")
+    assert bd.LifeCycle.from_life_table(messy / "sealion.txt") == bd.LifeCycle.from_life_table(
+        shared / "data/matrices/steller_sea_lion_life_table.csv"
+    )
 
 
 LABELS = st.sampled_from(["adult", "5+", "Ad.", "Ålder 1", "=SUM(A1)", "+x", "-y", "@z", "a,b", 'say "b"', "a;b"])
@@ -196,7 +208,11 @@ LABELS = st.sampled_from(["adult", "5+", "Ad.", "Ålder 1", "=SUM(A1)", "+x", "-
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(
-    st.dictionaries(st.tuples(st.integers(1950, 2020), LABELS), st.integers(0, 10**12) | st.sampled_from([0.5, 12.25, 1e-4]), min_size=1),
+    st.dictionaries(
+        st.tuples(st.integers(1950, 2020), LABELS),
+        st.integers(0, 10**12) | st.sampled_from([0.5, 12.25, 1e-4]),
+        min_size=1,
+    ),
     st.sampled_from([",", ";", "\t"]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
 )

@@ -23,7 +23,9 @@ def coloured(name, phi):
     return altered(model, environment={"noise": model.to_dict()["environment"]["noise"] | {"autocorrelation": phi}})
 
 
-@pytest.mark.parametrize(("phi", "expected"), [(0.5, (-0.00271, -0.01759, 0.01218)), (0.9, (-0.00521, -0.02012, 0.07714))])
+@pytest.mark.parametrize(
+    ("phi", "expected"), [(0.5, (-0.00271, -0.01759, 0.01218)), (0.9, (-0.00521, -0.02012, 0.07714))]
+)
 def test_engen_2013_figure_3(phi, expected, tmp_path, capsys):
     found = analysed(coloured("engen2013_three_classes", phi), tmp_path, capsys)
     names = ("tau", "s", "long_run_variance", "r", "sigma2_e", "sigma2_e_absolute")
@@ -35,18 +37,30 @@ def test_engen_2013_seven_classes():
     assert (found["s"], found["long_run_variance"]) == pytest.approx((-0.01020, 0.00408), abs=5e-6)
 
 
-@pytest.mark.parametrize(("name", "expected"), [("fecundity", (0.006944, 0.009259, 0.048611)), ("survival", (0.004444, 0.001481, 0.004444))])
+@pytest.mark.parametrize(
+    ("name", "expected"), [("fecundity", (0.006944, 0.009259, 0.048611)), ("survival", (0.004444, 0.001481, 0.004444))]
+)
 def test_engen_2007_figures_1_and_2(name, expected, tmp_path, capsys):
     found = analysed(shipped(f"engen2007_{name}"), tmp_path, capsys)
-    assert (found["sigma2_e"], found["structure_variance"], found["ln_N_variance"]["1"]) == pytest.approx(expected, abs=5e-7)
-    assert [found["lambda"], *found["stable_structure"].values(), *found["reproductive_value"].values()] == pytest.approx([1, 2 / 3, 1 / 3, 0.5, 2])
+    assert (found["sigma2_e"], found["structure_variance"], found["ln_N_variance"]["1"]) == pytest.approx(
+        expected, abs=5e-7
+    )
+    assert [
+        found["lambda"],
+        *found["stable_structure"].values(),
+        *found["reproductive_value"].values(),
+    ] == pytest.approx([1, 2 / 3, 1 / 3, 0.5, 2])
 
 
 def test_variance_of_ln_n_over_longer_intervals_matches_simulation():
     model = shipped("engen2007_survival")
-    log_n = np.log(altered(model, initial={"counts": [2e9, 1e9]}).trajectories(25, replicates=20_000, seed=1).sum("class").values)
+    log_n = np.log(
+        altered(model, initial={"counts": [2e9, 1e9]}).trajectories(25, replicates=20_000, seed=1).sum("class").values
+    )
     for interval in (2, 5):
-        assert np.var(log_n[:, 20 + interval] - log_n[:, 20]) / interval == pytest.approx(model.analyse()["ln_N_variance"][str(interval)], rel=0.05)
+        assert np.var(log_n[:, 20 + interval] - log_n[:, 20]) / interval == pytest.approx(
+            model.analyse()["ln_N_variance"][str(interval)], rel=0.05
+        )
 
 
 EIGENVALUES = {
@@ -70,7 +84,9 @@ def test_published_matrices(name, shared, tmp_path, capsys):
 
 def test_a_periodic_cycle_takes_the_positive_root():
     found = bd.StructuredModel(bd.LifeCycle.leslie([0.6], [0, 2])).analyse()
-    assert (found["lambda"], found["generation_time"], found["structure_variance"]) == pytest.approx((1.2**0.5, 2, np.inf))
+    assert (found["lambda"], found["generation_time"], found["structure_variance"]) == pytest.approx(
+        (1.2**0.5, 2, np.inf)
+    )
 
 
 def test_a_lingering_post_reproductive_class_sets_neither_growth_nor_structure():
@@ -101,12 +117,18 @@ def test_the_mean_matrix_averages_over_the_links():
     found = one_class(environment={"e": {"rates": ["s", "f"], "sd": 0.6, "autocorrelation": 0}}).analyse()
     growth = mean(survival) + 0.2 * np.exp(0.18)
     assert found["lambda"] == pytest.approx(growth)
-    assert found["sigma2_e_absolute"] == pytest.approx(mean(lambda z: (survival(z) + 0.2 * np.exp(0.6 * z) - growth) ** 2))
-    assert found["sigma2_d_absolute"] == pytest.approx(mean(lambda z: survival(z) * (1 - survival(z))) + 0.2 * np.exp(0.18))
+    assert found["sigma2_e_absolute"] == pytest.approx(
+        mean(lambda z: (survival(z) + 0.2 * np.exp(0.6 * z) - growth) ** 2)
+    )
+    assert found["sigma2_d_absolute"] == pytest.approx(
+        mean(lambda z: survival(z) * (1 - survival(z))) + 0.2 * np.exp(0.18)
+    )
 
 
 def test_many_factors_equal_one_with_their_summed_variance():
-    many = one_class(environment={f"e{i}": {"rates": ["f"], "sd": 0.1, "autocorrelation": 0.5} for i in range(9)}).analyse()
+    many = one_class(
+        environment={f"e{i}": {"rates": ["f"], "sd": 0.1, "autocorrelation": 0.5} for i in range(9)}
+    ).analyse()
     one = one_class(environment={"e": {"rates": ["f"], "sd": 0.3, "autocorrelation": 0.5}}).analyse()
     for name in ("lambda", "sigma2_e", "long_run_variance"):
         assert many[name] == pytest.approx(one[name], rel=0.02)
@@ -124,16 +146,28 @@ def test_elasticities_and_generation_time():
 
 @pytest.mark.parametrize("form", ["gompertz", "ricker", "beverton-holt", "modified-ricker"])
 def test_density_dependence_is_landes_sum_of_elasticities(form):
-    density = {"rates": ["f", "s_adult"], "classes": ["adult"], "form": form, "reference": 500, "strength": {"f": 0.4, "s_adult": 0.2}}
+    density = {
+        "rates": ["f", "s_adult"],
+        "classes": ["adult"],
+        "form": form,
+        "reference": 500,
+        "strength": {"f": 0.4, "s_adult": 0.2},
+    }
     found = two_classes(rates={"s_young": 0.5, "s_adult": 0.75, "f": 0.5}, environment=None, density=density).analyse()
     # Eq. 3.2a: s/(1 - s) times the elasticity of survival, which under a logit link is (1 - s) × strength.
     assert found["D_by_rate"] == pytest.approx({"f": 0.4, "s_adult": 0.75 * 0.2})
-    assert (found["K"], found["K_total"], found["gamma"], found["stable_equilibrium"]) == pytest.approx((500, 750, 0.55 / 5, 1))
+    assert (found["K"], found["K_total"], found["gamma"], found["stable_equilibrium"]) == pytest.approx(
+        (500, 750, 0.55 / 5, 1)
+    )
 
 
-@pytest.mark.parametrize(("form", "capacity"), [("gompertz", 400), ("ricker", 100 + 200 * np.log(2)), ("beverton-holt", 300)])
+@pytest.mark.parametrize(
+    ("form", "capacity"), [("gompertz", 400), ("ricker", 100 + 200 * np.log(2)), ("beverton-holt", 300)]
+)
 def test_the_equilibrium_of_each_form(form, capacity):
-    assert one_class(f=0.4, density={"rates": ["f"], "form": form, "reference": 100, "strength": 0.5}).analyse()["K"] == pytest.approx(capacity)
+    assert one_class(f=0.4, density={"rates": ["f"], "form": form, "reference": 100, "strength": 0.5}).analyse()[
+        "K"
+    ] == pytest.approx(capacity)
 
 
 def test_no_equilibrium_and_an_unstable_one_are_reported():

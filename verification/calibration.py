@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import stats
 
 import bayesdemog as bd
-from bayesdemog.results.summary import usual_rows
 from bayesdemog.models.variables import Variables
+from bayesdemog.results.summary import usual_rows
 from verification.designs import DESIGNS, Design
 from verification.page import WORK, Section, markdown
 from verification.parallel import rows_of
@@ -37,7 +37,9 @@ def _assess(task: tuple[str, int, Path]) -> dict:
     truth = usual_rows(Variables.of(drawn | problem.theory(drawn), problem.coords))
     total, last = tables["truth"].groupby("year")["animals"].sum(), problem.years[-1]
     posterior = usual_rows(fit._variables)
-    pairs = {key: (posterior[key], truth[key][0]) for key in design.quantities} | {"last N": (posterior[f"N[{last}]"], total[last])}
+    pairs = {key: (posterior[key], truth[key][0]) for key in design.quantities} | {
+        "last N": (posterior[f"N[{last}]"], total[last])
+    }
     # Ties, which whole numbers have, are broken at random.
     ranks = {key: np.mean(x < true) + rng.random() * np.mean(x == true) for key, (x, true) in pairs.items()}
     threshold = QUASI_EXTINCT * design.size
@@ -70,7 +72,9 @@ def _judge(name: str, design: Design) -> tuple[dict, list[dict]]:
         rows.append(row | {"ranks by tenths": " ".join(map(str, histogram))})
     risk, failed = results["risk"], design.replicates - int(results["ok"].sum())
     z = (results["fell"].sum() - risk.sum()) / np.sqrt((risk * (1 - risk)).sum())
-    thirds = results.groupby(pd.cut(risk, [0, 1 / 3, 2 / 3, 1], include_lowest=True), observed=True)[["risk", "fell"]].sum()
+    thirds = results.groupby(pd.cut(risk, [0, 1 / 3, 2 / 3, 1], include_lowest=True), observed=True)[
+        ["risk", "fell"]
+    ].sum()
     overview = {
         "design": name,
         "study": f"{design.description}; {design.years} years",
@@ -91,11 +95,18 @@ def run() -> Section:
     limits = [" to ".join(f"{x / 200:.3f}" for x in stats.binom.interval(1 - LEVEL, 200, p)) for p in (0.5, 0.95)]
     text = (
         f"Each design draws parameter sets from its priors (`verification/designs.py`), simulates them, and fits "
-        f"with default settings. The limits give a {FALSE_ALARM:.0%} chance of any false alarm among all {TESTS} tests: coverage "
-        f"{limits[0]} for 50% intervals and {limits[1]} for 95% ones (with 200 replicates), a χ² test of the ranks, and |z| ≤ "
-        f"{stats.norm.isf(LEVEL / 2):.1f} for the number of populations that fall to {QUASI_EXTINCT:.0%} of the design's size within "
-        f"{HORIZON} more years. Fewer than {MOST_FAILED:.0%} of fits may fail. Fits that fail their diagnostics and populations that "
+        f"with default settings. The limits give a {FALSE_ALARM:.0%} chance of any false alarm among all {TESTS} "
+        "tests: coverage "
+        f"{limits[0]} for 50% intervals and {limits[1]} for 95% ones (with 200 replicates), a χ² test of the "
+        "ranks, and |z| ≤ "
+        f"{stats.norm.isf(LEVEL / 2):.1f} for the number of populations that fall to {QUASI_EXTINCT:.0%} of the "
+        "design's size within "
+        f"{HORIZON} more years. Fewer than {MOST_FAILED:.0%} of fits may fail. Fits that fail their diagnostics "
+        "and populations that "
         "die out stay in the coverage; a fit that could not be made at all counts as failed."
     )
-    tables = [markdown(table.assign(met=table.pop("met").map({True: "yes", False: "NO"}))) for table in (overview.copy(), coverage.copy())]
+    tables = [
+        markdown(table.assign(met=table.pop("met").map({True: "yes", False: "NO"})))
+        for table in (overview.copy(), coverage.copy())
+    ]
     return Section("Calibration", "\n\n".join([text, *tables]), bool(overview["met"].all() and coverage["met"].all()))

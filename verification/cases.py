@@ -33,10 +33,13 @@ def _row(task: tuple[str, str]) -> dict:
 
 def run() -> Section:
     chosen = rows_of(_row, [(case, "auto") for case in CASE_NAMES])
-    others = rows_of(_row, [(row.case, "latent" if "marginal" in row.engine else "marginal") for row in chosen.itertuples()])
+    others = rows_of(
+        _row, [(row.case, "latent" if "marginal" in row.engine else "marginal") for row in chosen.itertuples()]
+    )
     table = pd.concat([chosen, others]).sort_index(kind="stable")
     text = (
-        f"With default settings, a fit must pass its diagnostics and have every posterior mean within {MEAN_LIMIT} sd of the "
+        "With default settings, a fit must pass its diagnostics and have every posterior mean within "
+        f"{MEAN_LIMIT} sd of the "
         f"reference and every sd within {SD_LIMIT:.0%}. The references are described in [data/](../data/README.md). "
         "Monte Carlo error alone is about 0.04 sd."
     )

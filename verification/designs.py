@@ -31,16 +31,25 @@ _STRUCTURED = ("rate[s_young]", "rate[s_adult]", "rate[f]", *_GROWTH)
 
 def _ages(size: float, observation: dict, **more: dict) -> bd.StructuredModel:
     initial = {"median": [0.19 * size, 0.12 * size, 0.69 * size], "log_sd": 0.2}
-    return bd.StructuredModel(_AGES, rates=_RATES, environment=_ENVIRONMENT, observation=observation, initial=initial, **more)
+    return bd.StructuredModel(
+        _AGES, rates=_RATES, environment=_ENVIRONMENT, observation=observation, initial=initial, **more
+    )
 
 
 _COUNTS = {"error": "negative-binomial", "sd": _ERROR}
 _ESTIMATES = {"error": "lognormal", "sd": _ERROR}
 
 DESIGNS = {
-    "small": Design("about 30 animals, three ages, negative binomial counts", _ages(30, _COUNTS), 30, _STRUCTURED, years=15),
+    "small": Design(
+        "about 30 animals, three ages, negative binomial counts", _ages(30, _COUNTS), 30, _STRUCTURED, years=15
+    ),
     "gappy": Design("about 300, a third of the counts missing", _ages(300, _COUNTS), 300, _STRUCTURED, missing=1 / 3),
-    "totals": Design("about 5,000, only totals counted", _ages(5000, _ESTIMATES | {"counted": list(_AGES.classes)}), 5000, _STRUCTURED),
+    "totals": Design(
+        "about 5,000, only totals counted",
+        _ages(5000, _ESTIMATES | {"counted": list(_AGES.classes)}),
+        5000,
+        _STRUCTURED,
+    ),
     "stages": Design(
         "about 400, post-breeding stages with stasis, lognormal counts",
         bd.StructuredModel(
@@ -55,7 +64,11 @@ DESIGNS = {
     ),
     "regulated": Design(
         "about 1,000, Gompertz density dependence in fecundity, totals",
-        _ages(1000, _ESTIMATES | {"counted": list(_AGES.classes)}, density={"rates": ["f"], "reference": 1000, "strength": _about(0.8, 0.2)}),
+        _ages(
+            1000,
+            _ESTIMATES | {"counted": list(_AGES.classes)},
+            density={"rates": ["f"], "reference": 1000, "strength": _about(0.8, 0.2)},
+        ),
         1000,
         ("rate[f]", "density_strength", "D", "K", "sigma2_e"),
         replicates=100,
@@ -64,7 +77,13 @@ DESIGNS = {
         "two lags, lognormal counts, a tenth missing",
         bd.AutoregressiveModel(
             {"age_at_maturity": 2, "adult_survival": _about(0.7, 0.05)},
-            dynamics={"mu_D": _about(0.2, 0.07), "growth": _about(0, 0.04), "reference": 1000, "lags": _about(0, 0.2), "sd": _NOISE["sd"]},
+            dynamics={
+                "mu_D": _about(0.2, 0.07),
+                "growth": _about(0, 0.04),
+                "reference": 1000,
+                "lags": _about(0, 0.2),
+                "sd": _NOISE["sd"],
+            },
             observation=_ESTIMATES,
         ),
         1000,
@@ -76,7 +95,12 @@ DESIGNS = {
     "random_walk": Design(
         "ln V with AR(1) and demographic noise, lognormal counts",
         bd.ReproductiveValueModel(
-            dynamics={"s": _about(0, 0.02), "sd": {"lower": 0.05, "upper": 0.2}, "autocorrelation": _about(0.2, 0.3), "sigma2_d": _about(0.5, 0.15)},
+            dynamics={
+                "s": _about(0, 0.02),
+                "sd": {"lower": 0.05, "upper": 0.2},
+                "autocorrelation": _about(0.2, 0.3),
+                "sigma2_d": _about(0.5, 0.15),
+            },
             observation=_ESTIMATES,
         ),
         1000,

@@ -44,18 +44,30 @@ def _false_detections() -> pd.DataFrame:
         table = bd.fit_many(model, _series(truth, years, count), out=WORK / "null" / name, **_QUICK)
         found = table[table["parameter"] == quantity]
         claims = int((found["lower"] > 0).sum())
-        rows.append({
-            "model": name, "years": years, "series": count, "quantity": f"`{quantity}`", "claims": claims,
-            "failed diagnostics": count - int(found["ok"].sum()), "met": claims <= MOST_FALSE * count and len(found) == count,
-        })  # fmt: skip
+        rows.append(
+            {
+                "model": name,
+                "years": years,
+                "series": count,
+                "quantity": f"`{quantity}`",
+                "claims": claims,
+                "failed diagnostics": count - int(found["ok"].sum()),
+                "met": claims <= MOST_FALSE * count and len(found) == count,
+            }
+        )
     return pd.DataFrame(rows)
 
 
 def _comparisons() -> pd.DataFrame:
     regulation = {"richer": _autoregression(), "null": _autoregression(dynamics={"mu_D": 0})}
-    colour = {"richer": bd.ReproductiveValueModel(dynamics={"autocorrelation": {}}), "null": bd.ReproductiveValueModel()}
+    colour = {
+        "richer": bd.ReproductiveValueModel(dynamics={"autocorrelation": {}}),
+        "null": bd.ReproductiveValueModel(),
+    }
     regulated = _autoregression(dynamics={"mu_D": 0.8, "growth": 0, "sd": 0.3}, observation=ERROR)
-    red = bd.ReproductiveValueModel(dynamics={"s": 0.03, "sd": 0.2, "autocorrelation": 0.8}, observation=ERROR | {"sd": 0.03})
+    red = bd.ReproductiveValueModel(
+        dynamics={"s": 0.03, "sd": 0.2, "autocorrelation": 0.8}, observation=ERROR | {"sd": 0.03}
+    )
     trials = [
         ("regulation", "mu_D 0.8, noise sd 0.3, error sd 0.1", regulation, regulated, True),
         ("regulation", "random walk, noise sd 0.1, error sd 0.1", regulation, _walk(), False),
@@ -65,24 +77,38 @@ def _comparisons() -> pd.DataFrame:
     rows = []
     for i, (question, description, models, truth, present) in enumerate(trials):
         out = WORK / "comparison" / str(i)
-        folders = bd.fit_many(models, _series(truth, 60, SERIES), out=out, **_QUICK).groupby(["population", "model"])["folder"].first()
-        tables = [bd.compare({name: bd.load_fit(out / folders[str(k), name]) for name in models}) for k in range(SERIES)]
+        folders = (
+            bd.fit_many(models, _series(truth, 60, SERIES), out=out, **_QUICK)
+            .groupby(["population", "model"])["folder"]
+            .first()
+        )
+        tables = [
+            bd.compare({name: bd.load_fit(out / folders[str(k), name]) for name in models}) for k in range(SERIES)
+        ]
         claims = sum(table.attrs["verdict"].startswith('The data favour "richer"') for table in tables)
-        rows.append({
-            "question": question, "truth": description, "ranked first": sum(table.index[0] == "richer" for table in tables),
-            "claimed": claims, "met": claims >= LEAST_POWER * SERIES if present else claims <= MOST_FALSE * SERIES,
-        })  # fmt: skip
+        rows.append(
+            {
+                "question": question,
+                "truth": description,
+                "ranked first": sum(table.index[0] == "richer" for table in tables),
+                "claimed": claims,
+                "met": claims >= LEAST_POWER * SERIES if present else claims <= MOST_FALSE * SERIES,
+            }
+        )
     return pd.DataFrame(rows)
 
 
 def run() -> Section:
     intervals, comparisons = _false_detections(), _comparisons()
     parts = [
-        f"On density-independent series with observation error (sd 0.1), at most {MOST_FALSE:.0%} of 95% intervals may lie above "
+        f"On density-independent series with observation error (sd 0.1), at most {MOST_FALSE:.0%} of 95% "
+        "intervals may lie above "
         "zero. Priors on density dependence are the defaults; fits have two chains.",
         markdown(intervals.drop(columns="met")),
-        f"`compare` on {SERIES} series of 60 years, between a model with the feature and one without. Its verdict must claim the "
-        f"feature in at least {LEAST_POWER:.0%} of series that have it, and at most {MOST_FALSE:.0%} of those that do not.",
+        f"`compare` on {SERIES} series of 60 years, between a model with the feature and one without. Its verdict "
+        "must claim the "
+        f"feature in at least {LEAST_POWER:.0%} of series that have it, and at most {MOST_FALSE:.0%} of those "
+        "that do not.",
         markdown(comparisons.drop(columns="met")),
     ]
     return Section("Detection", "\n\n".join(parts), bool(intervals["met"].all() and comparisons["met"].all()))

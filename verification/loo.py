@@ -15,9 +15,15 @@ from verification.parallel import rows_of
 
 YEARS, LIMIT = 30, 1.0
 TRIALS = [
-    ("small", "latent"), ("gappy", "marginal"), ("records", "latent"), ("records", "marginal"),
-    ("autoregressive", "latent"), ("autoregressive", "marginal"), ("random_walk", "latent"), ("random_walk", "marginal"),
-]  # fmt: skip
+    ("small", "latent"),
+    ("gappy", "marginal"),
+    ("records", "latent"),
+    ("records", "marginal"),
+    ("autoregressive", "latent"),
+    ("autoregressive", "marginal"),
+    ("random_walk", "latent"),
+    ("random_walk", "marginal"),
+]
 
 
 def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> list[float]:
@@ -53,15 +59,21 @@ def _row(task: tuple[str, str]) -> dict:
     loo = fit.loo(cores=1)
     exact = sum(brute_force(fit, list(loo.pointwise.index), Settings(draws=1000, tune=200, chains=2)))
     return {
-        "design": name, "engine": engine, "LOO": f"{loo.elpd:.2f}", "refitted": loo.n_refitted,
-        "brute force": f"{exact:.2f}", "met": abs(loo.elpd - exact) <= LIMIT,
-    }  # fmt: skip
+        "design": name,
+        "engine": engine,
+        "LOO": f"{loo.elpd:.2f}",
+        "refitted": loo.n_refitted,
+        "brute force": f"{exact:.2f}",
+        "met": abs(loo.elpd - exact) <= LIMIT,
+    }
 
 
 def run() -> Section:
     table = rows_of(_row, TRIALS)
     text = (
-        f"On {YEARS} simulated years of a calibration design's model (every count, no rate tables), the total elpd must be "
-        f"within {LIMIT:g} of that from refitting without each year in turn and averaging the density of its data over the drawn states."
+        f"On {YEARS} simulated years of a calibration design's model (every count, no rate tables), the total "
+        "elpd must be "
+        f"within {LIMIT:g} of that from refitting without each year in turn and averaging the density of its data "
+        "over the drawn states."
     )
     return Section("Leave-one-out", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

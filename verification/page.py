@@ -1,7 +1,9 @@
 """Results as sections of a docs page."""
 
 import re
+import sys
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
@@ -31,3 +33,16 @@ def rewrite(page: Path, section: Section) -> None:
     verdict = "**Criteria met.**" if section.passed else "**Criteria not met.**"
     sections[f"## {section.title}"] = f"## {section.title}\n\n{verdict} {section.text}".strip()
     page.write_text("\n\n".join([head.strip(), *sections.values()]) + "\n", "utf-8")
+
+
+def run_parts(package: str, parts: tuple[str, ...], page: str) -> None:
+    """Run the modules named on the command line, or all, and exit with 1 if any misses its criteria."""
+    if not set(sys.argv[1:]) <= set(parts):
+        sys.exit(f"Choose among {', '.join(parts)}.")
+    passed = []
+    for part in sys.argv[1:] or parts:
+        section = import_module(f"{package}.{part}").run()
+        rewrite(ROOT / "docs" / page, section)
+        print(f"{section.title}: {'passed' if section.passed else 'FAILED'}\n\n{section.text}\n", flush=True)
+        passed.append(section.passed)
+    sys.exit(not all(passed))

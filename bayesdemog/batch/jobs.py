@@ -44,7 +44,9 @@ class Job:
 
     @property
     def fingerprint(self) -> str:
-        tables = {name: table.drop(columns="place", errors="ignore").to_csv() for name, table in self.data.tables.items()}
+        tables = {
+            name: table.drop(columns="place", errors="ignore").to_csv() for name, table in self.data.tables.items()
+        }
         spec = {key: value for key, value in self.spec.items() if key != "data"}
         facts = (self.data.first_listed_year, self.data.whole_population)
         return _digest(json.dumps([__version__, spec, tables, facts, self.options, self.seed]))

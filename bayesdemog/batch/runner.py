@@ -62,12 +62,18 @@ def fit_many(
             name = "-".join(filter(None, (str(model_name), group)))
             while any(isinstance(job, Job) and job.name == name for job in plan.values()):
                 name += "+"
-            plan[str(model_name), group] = data if isinstance(data, InputError) else Job(name, model._stored_spec(), data, options, seed)
+            plan[str(model_name), group] = (
+                data if isinstance(data, InputError) else Job(name, model._stored_spec(), data, options, seed)
+            )
     ensure_folder(out)
 
     jobs = [job for job in plan.values() if isinstance(job, Job)]
     pending, failures = [job for job in jobs if not _is_done(job, out)], {}
-    results = in_processes(run_job, pending, cores_to_use(workers)) if cluster is None else on_cluster(run_job, pending, cluster)
+    results = (
+        in_processes(run_job, pending, cores_to_use(workers))
+        if cluster is None
+        else on_cluster(run_job, pending, cluster)
+    )
     with tqdm(total=len(jobs), initial=len(jobs) - len(pending), desc="Fits", disable=not progress) as bar:
         for job, result in results:
             if isinstance(result, BaseException):

@@ -39,7 +39,9 @@ def in_processes[T](work: Callable[[T], Any], tasks: Sequence[T], workers: int) 
     try:
         while waiting or running:
             while waiting and len(running) < workers:
-                pool = idle.pop() if idle else ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
+                pool = (
+                    idle.pop() if idle else ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
+                )
                 try:
                     running[pool.submit(work, waiting[0][0])] = (*waiting[0], pool)
                     waiting.popleft()
@@ -55,7 +57,13 @@ def in_processes[T](work: Callable[[T], Any], tasks: Sequence[T], workers: int) 
                 if tries < TRIES:
                     waiting.append((task, tries + 1))
                 else:
-                    yield task, WorkerLost("its worker died twice, for lack of memory or because the script lacks `if __name__ == '__main__':`")
+                    yield (
+                        task,
+                        WorkerLost(
+                            "its worker died twice, for lack of memory or because the script lacks `if __name__ "
+                            "== '__main__':`"
+                        ),
+                    )
     finally:
         for pool in [*idle, *(pool for _, _, pool in running.values())]:
             pool.shutdown(wait=not running, cancel_futures=True)
@@ -66,9 +74,13 @@ def on_cluster[T](work: Callable[[T], Any], tasks: Sequence[T], cluster: Any) ->
     try:
         import distributed
     except ImportError as error:
-        raise InputError('A Dask cluster needs the optional extra: install bayesdemog with pip install ".[dask]".') from error
+        raise InputError(
+            'A Dask cluster needs the optional extra: install bayesdemog with pip install ".[dask]".'
+        ) from error
     try:
-        client = cluster if isinstance(cluster, distributed.Client) else distributed.Client(cluster, set_as_default=False)
+        client = (
+            cluster if isinstance(cluster, distributed.Client) else distributed.Client(cluster, set_as_default=False)
+        )
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"Cannot reach the Dask scheduler {cluster}: {error}") from error
     try:

@@ -25,7 +25,9 @@ def _tell(message: str) -> None:
 def _json(value: Any) -> str:
     """Strict JSON: what is undefined is null, and infinity is a number too large to hold."""
     text = json.dumps(value, indent=2)
-    return re.sub(r'"(?:[^"\\]|\\.)*"|NaN|Infinity', lambda m: {"NaN": "null", "Infinity": "1e999"}.get(m[0], m[0]), text)
+    return re.sub(
+        r'"(?:[^"\\]|\\.)*"|NaN|Infinity', lambda m: {"NaN": "null", "Infinity": "1e999"}.get(m[0], m[0]), text
+    )
 
 
 def _refuse_overwrite(folder: Path, names: Sequence[str]) -> None:
@@ -42,16 +44,23 @@ def init(args: Namespace) -> None:
     _refuse_overwrite(args.folder, ["model.toml", *(f"{name}.csv" for name in tables)])
     text = files("bayesdemog.output").joinpath("starter.toml").read_text("utf-8")
     spec = {key: value for key, value in tomllib.loads(text).items() if key != "data"}
-    simulated = model_from_spec(spec | {"observation": {"error": "negative-binomial", "sd": 0.1}}).simulate(30, seed=1, first_year=1995)
+    simulated = model_from_spec(spec | {"observation": {"error": "negative-binomial", "sd": 0.1}}).simulate(
+        30, seed=1, first_year=1995
+    )
     simulated["census"].loc[simulated["census"]["year"].isin([2003, 2011, 2012]), "count"] = math.nan
     write_text(args.folder / "model.toml", text)
     for name in tables:
         write_csv(args.folder / f"{name}.csv", simulated[name])
-    print(f"Wrote a model and simulated data to {args.folder}. Next:\n  bayesdemog fit {args.folder / 'model.toml'} --out {args.folder / 'out'}")
+    print(
+        f"Wrote a model and simulated data to {args.folder}. Next:\n  bayesdemog fit {args.folder / 'model.toml'} "
+        f"--out {args.folder / 'out'}"
+    )
 
 
 def _sampler(args: Namespace) -> dict[str, Any]:
-    return {key: getattr(args, key) for key in ("seed", "draws", "tune", "chains", "engine")} | {"progress": not args.quiet}
+    return {key: getattr(args, key) for key in ("seed", "draws", "tune", "chains", "engine")} | {
+        "progress": not args.quiet
+    }
 
 
 def fit(args: Namespace) -> int:
@@ -114,7 +123,9 @@ def extinction(args: Namespace) -> int:
         raise InputError("--data goes with a model file; a fit holds its own data.")
     source = bd.load_model(args.source, data=args.data) if is_model else bd.load_fit(args.source)
     shared = {key: getattr(args, key) for key in ("classes", "replicates", "seed")}
-    risk = source.extinction(args.threshold, args.horizon, decline=args.decline, measure=args.measure, cores=args.cores, **shared)
+    risk = source.extinction(
+        args.threshold, args.horizon, decline=args.decline, measure=args.measure, cores=args.cores, **shared
+    )
     words = [f"{risk!r} Seed {risk.seed}.", *([source.iucn(args.threshold, **shared).to_string()] if args.iucn else [])]
     if args.out:
         write_csv(args.out, risk.table)
@@ -134,14 +145,24 @@ def loo(args: Namespace) -> None:
 def _distinct_names(paths: Sequence[Path]) -> list[str]:
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("The same file is named twice.")
-    choices = ([p.stem if p.is_file() else p.resolve().name for p in paths], [p.resolve().parent.name for p in paths], list(map(str, paths)))
+    choices = (
+        [p.stem if p.is_file() else p.resolve().name for p in paths],
+        [p.resolve().parent.name for p in paths],
+        list(map(str, paths)),
+    )
     return next(names for names in choices if len(set(names)) == len(paths))
 
 
 def compare(args: Namespace) -> None:
-    table = bd.compare({name: bd.load_fit(path) for name, path in zip(_distinct_names(args.fits), args.fits, strict=True)}, ahead=args.ahead)
+    table = bd.compare(
+        {name: bd.load_fit(path) for name, path in zip(_distinct_names(args.fits), args.fits, strict=True)},
+        ahead=args.ahead,
+    )
     print(csv_text(table.reset_index()).rstrip() if args.csv else table.to_string(float_format="{:.2f}".format))
-    print(f"Scores are on the scale of {table.attrs['scale']}. {table.attrs['verdict']}", file=sys.stderr if args.csv else sys.stdout)
+    print(
+        f"Scores are on the scale of {table.attrs['scale']}. {table.attrs['verdict']}",
+        file=sys.stderr if args.csv else sys.stdout,
+    )
 
 
 def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
@@ -152,7 +173,11 @@ def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
 
 def check(args: Namespace) -> None:
     options = {key: getattr(args, key) for key in ("sheet", "encoding", "decimal") if getattr(args, key)}
-    options |= {key: _pairs(given, flag) for key, flag, given in (("columns", "--column", args.column), ("select", "--select", args.select)) if given}
+    options |= {
+        key: _pairs(given, flag)
+        for key, flag, given in (("columns", "--column", args.column), ("select", "--select", args.select))
+        if given
+    }
     if args.file.suffix.lower() != ".toml":
         if args.data:
             raise InputError("--data goes with a model file.")
@@ -176,18 +201,30 @@ def check(args: Namespace) -> None:
     first, last = census["year"].min(), census["year"].max()
     missing = sorted(set(range(first, last + 1)) - set(census["year"]))
     print(f"{len(census)} counts from {first} to {last}; years with none: {', '.join(map(str, missing)) or 'none'}.")
-    print(census.groupby("class", sort=False)["count"].agg(counts="size", smallest="min", median="median", largest="max").to_string())
+    print(
+        census.groupby("class", sort=False)["count"]
+        .agg(counts="size", smallest="min", median="median", largest="max")
+        .to_string()
+    )
 
 
 def batch(args: Namespace) -> int:
-    models = {name: bd.load_model(path, data=args.data) for name, path in zip(_distinct_names(args.models), args.models, strict=True)}
+    models = {
+        name: bd.load_model(path, data=args.data)
+        for name, path in zip(_distinct_names(args.models), args.models, strict=True)
+    }
     if len(models) == 1 and not args.by:
         raise InputError("batch needs --by COLUMN, the column that names the population, or several model files.")
     chosen = models if len(models) > 1 else next(iter(models.values()))
-    table = bd.fit_many(chosen, args.census, out=args.out, by=args.by, workers=args.workers, cluster=args.cluster, **_sampler(args))
+    table = bd.fit_many(
+        chosen, args.census, out=args.out, by=args.by, workers=args.workers, cluster=args.cluster, **_sampler(args)
+    )
     keys = [key for key in ("model", "population") if key in table]
     fits = table.drop_duplicates(keys)
     for _, row in fits[~fits["ok"]].iterrows():
         _tell(f"{', '.join(row[keys])}: {row['error'] or 'failed its diagnostics'}")
-    print(f"{fits['ok'].sum()} of {len(fits)} fits passed their diagnostics. The combined table is {args.out / 'summary.csv'}.")
+    print(
+        f"{fits['ok'].sum()} of {len(fits)} fits passed their diagnostics. The combined table is "
+        f"{args.out / 'summary.csv'}."
+    )
     return 0 if fits["ok"].all() else 2 if (fits["error"] != "").all() else FAILED_DIAGNOSTICS

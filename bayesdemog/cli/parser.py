@@ -7,7 +7,9 @@ from bayesdemog.version import __version__
 
 
 def _data(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--data", type=Path, metavar="DIR", help="folder that holds the tables (default: the model file's)")
+    parser.add_argument(
+        "--data", type=Path, metavar="DIR", help="folder that holds the tables (default: the model file's)"
+    )
 
 
 def _seed(parser: argparse.ArgumentParser, default: int | None = None) -> None:
@@ -39,7 +41,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, target: str, meaning: str, many: bool = False) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False)
+        sub = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
+        )
         sub.add_argument(target, type=Path, nargs="+" if many else None, help=meaning)
         return sub
 
@@ -87,7 +91,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("check", "show a census as it is understood", "file", "a census, or a model file with its tables")
     sub.add_argument("--csv", action="store_true", help="print the observed cells as CSV")
-    sub.add_argument("--column", action="append", default=[], metavar="ROLE=NAME", help="name the year, class, count, se or survey column")
+    sub.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="ROLE=NAME",
+        help="name the year, class, count, se or survey column",
+    )
     sub.add_argument("--select", action="append", default=[], metavar="COLUMN=VALUE", help="keep only these rows")
     sub.add_argument("--sheet", help="of a workbook")
     sub.add_argument("--encoding", help="such as cp1250")

@@ -58,7 +58,9 @@ def parse_density(spec: Any, rates: Sequence[str], classes: Sequence[str], years
     form = choice(given.get("form", "gompertz"), FORMS, "density.form")
     affected = names(given.get("rates"), rates, "density.rates")
     exerting = given.get("classes", list(classes))
-    weights = exerting if isinstance(exerting, Mapping) else dict.fromkeys(names(exerting, classes, "density.classes"), 1)
+    weights = (
+        exerting if isinstance(exerting, Mapping) else dict.fromkeys(names(exerting, classes, "density.classes"), 1)
+    )
     names(list(weights), classes, "density.classes")
     if form != "modified-ricker" and {"shape", "capacity"} & set(given):
         raise InputError('density: shape and capacity belong to form = "modified-ricker".')
@@ -87,7 +89,9 @@ def _strengths(spec: Any, rates: Sequence[str], form: str, years: int) -> dict[s
         default, support = {"mean": 0, "sd": 0.45}, CORRELATION
     if isinstance(spec, Mapping) and spec and set(spec) <= set(rates):
         return {
-            rate: parse_parameter(f"density_strength[{rate}]", spec.get(rate), support, f"density.strength.{rate}", default)
+            rate: parse_parameter(
+                f"density_strength[{rate}]", spec.get(rate), support, f"density.strength.{rate}", default
+            )
             for rate in rates
         }
     return dict.fromkeys(rates, parse_parameter("density_strength", spec, support, "density.strength", default))

@@ -48,7 +48,9 @@ def parse_factor(name: str, spec: Any, rates: Sequence[str]) -> Factor:
         return Factor(name, weights, sd.symbol, phi.symbol, (sd, phi))
     loadings = _per_rate("loading", name, given["loadings"], rates, f"{where}.loadings")
     if not loadings or "sd" in given or set(given.get("rates", loadings)) != set(loadings):
-        raise InputError(f"{where}: loadings, one for each rate, take the place of rates and sd. Give one or the other.")
+        raise InputError(
+            f"{where}: loadings, one for each rate, take the place of rates and sd. Give one or the other."
+        )
     if all(p.prior is not None and p.prior.bounds[0] < 0 and abs(p.median) < 1e-12 for p in loadings.values()):
         # Negating all loadings would give the same model, so the first one fixes the sign.
         rate, first = next(iter(loadings.items()))
@@ -73,7 +75,9 @@ def parse_covariate(name: str, spec: Any, rates: Sequence[str]) -> Covariate:
     given = section(spec, where, ("rates", "effect", "column", "future"))
     specs = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), given.get("effect"))
     future = given.get("future", "stationary")
-    future = number(future, where) if is_number(future) else choice(future, ("stationary", "resample"), f"{where}.future")
+    future = (
+        number(future, where) if is_number(future) else choice(future, ("stationary", "resample"), f"{where}.future")
+    )
     return Covariate(name, str(given.get("column", name)), _per_rate("effect", name, specs, rates, where), future)
 
 

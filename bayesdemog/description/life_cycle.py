@@ -26,7 +26,9 @@ class LifeCycle:
     def __init__(self, classes: Mapping[str, Mapping[str, Any]], *, census: str = PRE) -> None:
         given = section(plain(classes), "life_cycle.classes")
         if not 1 <= len(given) <= limits.CLASSES:
-            raise InputError(f"life_cycle.classes needs from 1 to {limits.CLASSES} classes (the limit), not {len(given)}.")
+            raise InputError(
+                f"life_cycle.classes needs from 1 to {limits.CLASSES} classes (the limit), not {len(given)}."
+            )
         if not all(name.strip() for name in given):
             raise InputError("life_cycle.classes: a class has an empty name.")
         self._spec = {"census": choice(census, (PRE, POST), "life_cycle.census"), "classes": given}

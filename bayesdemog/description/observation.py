@@ -52,7 +52,9 @@ def parse_observation(spec: Any, classes: Sequence[str], errors: Sequence[str] =
         parameter = parse_parameter("observation_sd", given.get("sd"), SCALE, "observation.sd", default)
     elif wanted == "detection":
         if not given.get("detection"):
-            raise InputError('observation: error = "binomial" needs a detection prior; counts alone say little about it.')
+            raise InputError(
+                'observation: error = "binomial" needs a detection prior; counts alone say little about it.'
+            )
         parameter = parse_parameter("detection", given["detection"], PROBABILITY, "observation.detection")
         if parameter.prior is None and parameter.median == 1:
             error, parameter = "exact", None

@@ -9,7 +9,13 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description import density as regulation
-from bayesdemog.description.environment import Covariate, CovariateSeries, Factor, parse_covariate, parse_factor
+from bayesdemog.description.environment import (
+    Covariate,
+    CovariateSeries,
+    Factor,
+    parse_covariate,
+    parse_factor,
+)
 from bayesdemog.description.life_cycle import Graph, LifeCycle
 from bayesdemog.description.observation import (
     Experiment,
@@ -183,7 +189,9 @@ def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None) -> dict[str,
         link = entry.get("link") if isinstance(entry, Mapping) else None
         bounded = name in in_products and isinstance(prior, Mapping) and prior.get("dist") in ("Beta", "LogitNormal")
         support = PROBABILITY if name in probabilities or link == "logit" or bounded else POSITIVE
-        link = choice(link or ("logit" if support is PROBABILITY else "log"), ("logit", "log", "identity"), f"{where}.link")
+        link = choice(
+            link or ("logit" if support is PROBABILITY else "log"), ("logit", "log", "identity"), f"{where}.link"
+        )
         default = None if name == capacity else DEFAULT_RATES[support]
         rates[name] = Rate(parse_parameter(f"rate[{name}]", prior, support, where, default), link)
     return rates

@@ -51,7 +51,9 @@ class Series(ABC):
         if not at:
             return Transition([mean, *state[:-1]], {(0, 0): variance + ex.square(self.sd.symbol)})
         noise, innovation = autoregressive_step(state[0], ONE, self.autocorrelation.symbol)
-        return Transition([noise, mean + self.sd.symbol * state[0], *state[1:-1]], {(0, 0): innovation, (1, 1): variance})
+        return Transition(
+            [noise, mean + self.sd.symbol * state[0], *state[1:-1]], {(0, 0): innovation, (1, 1): variance}
+        )
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,11 @@ def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter]:
     return (
         parse_parameter("noise_sd", given.get("sd"), SCALE, "dynamics.sd", {"dist": "HalfNormal", "sigma": 0.5}),
         parse_parameter(
-            "autocorrelation[noise]", given.get("autocorrelation", 0), CORRELATION, "dynamics.autocorrelation", DEFAULT_AUTOCORRELATION
+            "autocorrelation[noise]",
+            given.get("autocorrelation", 0),
+            CORRELATION,
+            "dynamics.autocorrelation",
+            DEFAULT_AUTOCORRELATION,
         ),
     )
 
@@ -127,7 +133,11 @@ def parse_autoregression(spec: Mapping[str, Any], years: int) -> Autoregression:
             for lag in range(1, maturity)
         ),
         parse_parameter(
-            "adult_survival", history.get("adult_survival"), PROBABILITY, "life_history.adult_survival", {"mean": 0.6, "sd": 0.18}
+            "adult_survival",
+            history.get("adult_survival"),
+            PROBABILITY,
+            "life_history.adult_survival",
+            {"mean": 0.6, "sd": 0.18},
         ),
         number(given["reference"], "dynamics.reference", 1e-9) if "reference" in given else None,
     )

@@ -52,6 +52,10 @@ def rate_names(factors: Product) -> list[str]:
     return [factor for factor in factors if isinstance(factor, str)]
 
 
+def _constant_part(factors: Product) -> float:
+    return math.prod(factor for factor in factors if not isinstance(factor, str))
+
+
 def multiply(factors: Product, values: Mapping[str, Expr]) -> Expr:
     return ex.product(values[factor] if isinstance(factor, str) else factor for factor in factors)
 
@@ -82,7 +86,7 @@ def _split(spec: Any, classes: Sequence[str], where: str) -> Split:
         for name, share in table.items()
     }
     rests = list(split.values()).count(None)
-    known = sum(math.prod(f) for f in split.values() if f is not None and not rate_names(f))  # type: ignore[arg-type]
+    known = sum(_constant_part(f) for f in split.values() if f is not None and not rate_names(f))
     if known > 1 + 1e-9:
         raise InputError(f"{where}: the transition probabilities add up to {known:g}, which is above 1.")
     if rests > 1 or (rests == 0 and (known < 1 - 1e-9 or any(rate_names(f or ()) for f in split.values()))):
@@ -101,7 +105,7 @@ def _offspring(spec: Any, fecundity: Product, where: str) -> tuple[int | None, f
     if family == "negative-binomial":
         return None, 1 / number(given["size"], f"{where}.size", 1e-3, 1e6)
     litter = whole(given.get("litter", 1), f"{where}.litter", 1, 1e6)
-    if math.prod(factor for factor in fecundity if not isinstance(factor, str)) > litter:
+    if _constant_part(fecundity) > litter:
         raise InputError(f"{where}: the fecundity is above the {litter} young that a mother can have.")
     if litter > 1 and rate_names(fecundity) and litter not in fecundity:
         raise InputError(f'{where}: with a fixed litter, write fecundity = [{litter}, "survival of one young"].')

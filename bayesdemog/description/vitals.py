@@ -121,5 +121,6 @@ def _lower_pairs(shares: Shares) -> list[tuple[int, int]]:
 def conditional_shares(shares: Shares) -> Shares:
     """A multinomial as a chain of binomials: each share among those not yet allotted, without the last."""
     order = list(shares)
-    return {i: shares[i] / ex.maximum(ex.total(shares[j] for j in order[at:]), 1e-300)
-            for at, i in enumerate(order[:-1])}  # fmt: skip
+    return {
+        i: shares[i] / ex.maximum(ex.total(shares[j] for j in order[at:]), 1e-300) for at, i in enumerate(order[:-1])
+    }

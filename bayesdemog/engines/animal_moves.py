@@ -66,7 +66,9 @@ def move_animals(density: Density, lives: Lives) -> None:
         while start < years - 1:
             end = min(start + 1 + int(np.random.random() * (length - 0.7) * 2), years - 1)
             j = int(np.random.random() * classes)
-            animals = (1 + int(np.random.random() ** 2 * lives.stride[end, j])) * (1 if np.random.random() < 0.5 else -1)
+            animals = (1 + int(np.random.random() ** 2 * lives.stride[end, j])) * (
+                1 if np.random.random() < 0.5 else -1
+            )
             _add_life(lives, values, start, end, j, animals)
             # Trading one life for another keeps a well-counted class, or a well-counted total, as it is.
             trade = np.random.random()
@@ -129,7 +131,15 @@ def _hamiltonian(
 
 @kernel
 def run_chain(
-    density: Density, lives: Lives, position: Array, scale: Array, tuning: Array, draws: int, thin: int, target: float, seed: int
+    density: Density,
+    lives: Lives,
+    position: Array,
+    scale: Array,
+    tuning: Array,
+    draws: int,
+    thin: int,
+    target: float,
+    seed: int,
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Advance one chain. `tuning` is the step size and path length; a positive `target` adapts both.
 
@@ -148,7 +158,9 @@ def run_chain(
             if len(position) == 0:
                 continue
             measuring = target > 0 and draw % 4 == 0
-            steps = LONGEST_PATH if measuring else min(1 + int(np.random.random() * tuning[1] / tuning[0]), LONGEST_PATH)
+            steps = (
+                LONGEST_PATH if measuring else min(1 + int(np.random.random() * tuning[1] / tuning[0]), LONGEST_PATH)
+            )
             step = tuning[0] * (0.5 + 0.7 * np.random.random())
             gain, taken = _hamiltonian(density, position, slopes[draw], scale, step, steps, measuring)
             diverged[draw] = gain == -np.inf

@@ -21,6 +21,8 @@ def convergence(values: Array) -> Draws:
             results["ess_bulk"][varies] = array_stats.ess(chains, method="bulk")
             results["ess_tail"][varies] = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
             # One chain is judged by its halves.
-            halves = chains[:, :, : chains.shape[2] // 2 * 2].reshape(len(chains), 2, -1) if len(values) == 1 else chains
+            halves = (
+                chains[:, :, : chains.shape[2] // 2 * 2].reshape(len(chains), 2, -1) if len(values) == 1 else chains
+            )
             results["r_hat"][varies] = array_stats.rhat(halves)
     return results

@@ -26,7 +26,13 @@ class Imputed:
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
         each = max(10, -(-settings.draws // len(self.engines)))
-        short = replace(settings, draws=each, tune=min(settings.tune, 150), progress=False, target_accept=max(settings.target_accept, 0.9))
+        short = replace(
+            settings,
+            draws=each,
+            tune=min(settings.tune, 150),
+            progress=False,
+            target_accept=max(settings.target_accept, 0.9),
+        )
         with progress_bar(settings, len(self.engines), "Sampling") as bar:
             parts = []
             for engine in self.engines:

@@ -47,7 +47,11 @@ class Density(NamedTuple):
 
 
 def build_density(
-    space: StateSpace, coordinates: Coordinates, extra: Expr = ZERO, counts: Sequence[Expr] = (), scalars: Sequence[Expr] = ()
+    space: StateSpace,
+    coordinates: Coordinates,
+    extra: Expr = ZERO,
+    counts: Sequence[Expr] = (),
+    scalars: Sequence[Expr] = (),
 ) -> tuple[Density, dict[Expr, int]]:
     """`extra` is a yearly log density, which may depend on `counts` and `scalars` that the caller sets."""
     state = space.transition.state
@@ -55,7 +59,8 @@ def build_density(
     previous = [ex.symbol(f"previous {i}") for i in range(len(state))]
     stepped = ex.substitute(
         space.transition.driven_by(innovations),
-        {x.payload: p for x, p in zip(state, previous, strict=True)} | {k: ex.symbol(f"last {k}") for k in space.columns},
+        {x.payload: p for x, p in zip(state, previous, strict=True)}
+        | {k: ex.symbol(f"last {k}") for k in space.columns},
     )
     starting = zip(space.initial_mean, space.initial_variance, innovations, stepped, strict=True)
     current = coordinates.bind([FIRST_YEAR * (a + ex.sqrt(p) * e) + (1 - FIRST_YEAR) * x for a, p, e, x in starting])
@@ -70,8 +75,8 @@ def build_density(
     outputs = [by_year, coordinates.log_prior, *current]
     tape, rows = record(outputs, inputs, columns, space.years, [*coordinates.symbols, *scalars], recurrent=current)
     tape.values[rows_of(rows, previous), 0] = space.guess[0]  # multiplied by zero, but it must be finite
-    lists = (rows_of(rows, nodes) for nodes in (coordinates.symbols, innovations, previous, current))
-    return Density(tape, *lists, rows[coordinates.log_prior], rows[by_year]), rows  # type: ignore[call-arg]
+    a, b, c, d = (rows_of(rows, nodes) for nodes in (coordinates.symbols, innovations, previous, current))
+    return Density(tape, a, b, c, d, rows[coordinates.log_prior], rows[by_year]), rows
 
 
 @kernel
@@ -135,7 +140,13 @@ class Latent:
         return self.density.tape.values[self.density.states].T
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
-        positions, stats = sample_nuts(lambda: partial(log_density, self.density.fresh()), self.starts, self.density.tape.values.size, settings, rng)
+        positions, stats = sample_nuts(
+            lambda: partial(log_density, self.density.fresh()),
+            self.starts,
+            self.density.tape.values.size,
+            settings,
+            rng,
+        )
         self.starts = positions[settings.draws - 1 :: settings.draws]
         states = np.array([self.states(position) for position in positions])
         return Sampled(METHOD, settings.chains, self.coordinates.draws(positions), states, stats)

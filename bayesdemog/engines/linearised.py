@@ -8,7 +8,18 @@ from bayesdemog import expression as ex
 from bayesdemog.engines import kalman
 from bayesdemog.engines.kalman import LOG_2PI, Gaussian
 from bayesdemog.engines.state_space import SIGNAL, TINY_VARIANCE, Coordinates, NormalSite, StateSpace
-from bayesdemog.engines.tape import PARAMETERS, PROBES, STATES, Tape, kernel, record, rows_of, run, run_back, set_scalars
+from bayesdemog.engines.tape import (
+    PARAMETERS,
+    PROBES,
+    STATES,
+    Tape,
+    kernel,
+    record,
+    rows_of,
+    run,
+    run_back,
+    set_scalars,
+)
 from bayesdemog.expression import ZERO, Array, Expr
 
 # Where an entry goes. OFFSET is what a pseudo-observation's normal density lacks of the true one.

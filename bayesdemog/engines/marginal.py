@@ -144,7 +144,9 @@ class Marginal:
         kept = take(refined, chosen)
         # A repeated parameter draw gets a trajectory of its own.
         if len(repeats := np.flatnonzero(np.diff(chosen) == 0) + 1):
-            kept["states"][repeats] = self.refined(positions[chosen[repeats]], ["states"], rng, settings.cores)["states"]
+            kept["states"][repeats] = self.refined(positions[chosen[repeats]], ["states"], rng, settings.cores)[
+                "states"
+            ]
         draws = self.coordinates.draws(positions[chosen])
         return Sampled(METHOD, settings.chains, draws, kept["states"], stats, scores=self._scores(kept), check=check)
 

@@ -15,7 +15,12 @@ type LogDensity = Callable[[Array], tuple[float, Array]]
 
 # Tape values in a gradient. For less, threads spend longer on the interpreter's lock than they save.
 _WORTH_THREADS = 40_000
-_STATS = {"diverging": "diverging", "reached_max_treedepth": "maxdepth_reached", "n_steps": "n_steps", "energy": "energy"}
+_STATS = {
+    "diverging": "diverging",
+    "reached_max_treedepth": "maxdepth_reached",
+    "n_steps": "n_steps",
+    "energy": "energy",
+}
 
 
 def progress_bar(settings: Settings, total: int, what: str) -> Any:

@@ -142,7 +142,7 @@ class Coordinates:
         return np.array([np.broadcast_to(x, len(positions)) for x in values]).reshape(-1, len(positions)).T
 
     def draws(self, positions: Array) -> Draws:
-        values = self.evaluate(self.bind([parameter.symbol for parameter in self._parameters]), positions)
+        values = self.evaluate([ex.constant(self._values[parameter.name]) for parameter in self._parameters], positions)
         return {parameter.name: values[:, i] for i, parameter in enumerate(self._parameters)}
 
     def positions(self, draws: Draws, size: int) -> Array:

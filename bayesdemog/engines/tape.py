@@ -55,7 +55,7 @@ def record(
     same_in_all_years = set(scalars)
     in_recursion = None if recurrent is None else set(ordered(recurrent))
     level: dict[Expr, int] = {}
-    active = set()
+    active: set[Expr] = set()
     for node in nodes:
         level[node] = max((level[a] for a in node.arguments), default=inputs.get(node, DATA))
         if node.arguments and level[node] == STATES and in_recursion is not None and node not in in_recursion:

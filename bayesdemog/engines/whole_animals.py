@@ -56,7 +56,9 @@ def feasible_history(animals: Animals) -> Array:
     balance -= sparse.kron(sparse.eye(years - 1, years, 1), np.eye(classes, width))
     blocks = [(balance, np.zeros(balance.shape[0]), np.zeros(balance.shape[0]))]
     blocks += [(sparse.kron(sparse.eye(years), c.weights[None]), c.lower, c.upper) for c in animals.constraints]
-    rules = [LinearConstraint(sparse.hstack([a, sparse.csr_matrix((a.shape[0], size))]), lo, hi) for a, lo, hi in blocks]
+    rules = [
+        LinearConstraint(sparse.hstack([a, sparse.csr_matrix((a.shape[0], size))]), lo, hi) for a, lo, hi in blocks
+    ]
     target, same = np.rint(animals.expected).ravel(), sparse.eye(size)
     rules += [LinearConstraint(sparse.hstack([sign * same, same]), sign * target, np.inf) for sign in (1, -1)]
     upper = np.full((2, years, width), np.inf)
@@ -108,7 +110,9 @@ class WholeAnimals:
             animals.space, self.coordinates, animals.log_density, variables, animals.first_counts
         )
         classes = len(animals.counts)
-        usage = (animals.destinations == np.arange(classes)[:, None]) * (animals.expected[:, classes:].mean(axis=0) + 0.5)
+        usage = (animals.destinations == np.arange(classes)[:, None]) * (
+            animals.expected[:, classes:].mean(axis=0) + 0.5
+        )
         self.lives = Lives(
             rows_of(rows, variables),
             rows_of(rows, animals.first_counts),
@@ -124,7 +128,13 @@ class WholeAnimals:
         self.density.tape.values[self.lives.rows] = feasible_history(self.animals).T
         start = np.concatenate([self.coordinates.start, np.zeros(self.animals.space.guess.size)])
         self.chains = [
-            _Chain(self.density.fresh(), start + own.normal(0, 0.2, len(start)), np.full(len(start), 0.3), np.array([0.05, 1.0]), own)
+            _Chain(
+                self.density.fresh(),
+                start + own.normal(0, 0.2, len(start)),
+                np.full(len(start), 0.3),
+                np.array([0.05, 1.0]),
+                own,
+            )
             for own in rng.spawn(settings.chains)
         ]
 
@@ -142,7 +152,13 @@ class WholeAnimals:
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
         """Keep one iteration in `thin`, raising it until the draws are nearly independent or it is too slow."""
-        most = max(1, min(settings.most_thinning, int(_MOST_WORK / settings.draws / self.animals.expected.size / len(self.animals.counts) / 4)))
+        most = max(
+            1,
+            min(
+                settings.most_thinning,
+                int(_MOST_WORK / settings.draws / self.animals.expected.size / len(self.animals.counts) / 4),
+            ),
+        )
         with ThreadPoolExecutor(settings.cores) as pool:
             while True:
                 positions, _, noise, counts, diverged = self._round(settings, pool)

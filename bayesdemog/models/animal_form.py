@@ -62,7 +62,9 @@ class _Flows:
         chances = {i: rates.survival * share for i, share in rates.moves.items()}
         moved = {i: self.add(j, i, animals * p, ex.safe_log(p)) for i, p in chances.items()}
         deaths = animals - ex.total(moved.values())
-        self.log_density += ex.log_factorial(animals) - ex.log_factorial(deaths) + deaths * ex.safe_log(1 - rates.survival)
+        self.log_density += (
+            ex.log_factorial(animals) - ex.log_factorial(deaths) + deaths * ex.safe_log(1 - rates.survival)
+        )
         self.nonnegative += [deaths, -deaths] if immortal else [deaths]
         return moved
 
@@ -84,13 +86,18 @@ class _Flows:
 
 def _flows(vitals: Vitals, counts: Sequence[Expr], typical: Values) -> _Flows:
     flows = _Flows()
-    moved = [flows.fates(j, counts[j], c, bool(np.all(ex.evaluate(c.survival, typical) == 1))) for j, c in enumerate(vitals.classes)]
+    moved = [
+        flows.fates(j, counts[j], c, bool(np.all(ex.evaluate(c.survival, typical) == 1)))
+        for j, c in enumerate(vitals.classes)
+    ]
     mothers = [ex.total(m.get(j, ZERO) for m in moved) for j in range(len(counts))] if vitals.post_breeding else counts
     for j, rates in enumerate(vitals.classes):
         if rates.recruits and rates.dispersion is not ZERO:
             flows.brood(mothers[j], rates)
     for i in range(len(counts)):
-        if parents := [(mothers[j], c) for j, c in enumerate(vitals.classes) if i in c.recruits and c.dispersion is ZERO]:
+        if parents := [
+            (mothers[j], c) for j, c in enumerate(vitals.classes) if i in c.recruits and c.dispersion is ZERO
+        ]:
             mean = ex.total(n * c.fecundity * c.recruits[i] for n, c in parents)
             young = flows.add(BIRTH, i, mean, ex.safe_log(mean))
             flows.log_density -= mean
@@ -99,9 +106,14 @@ def _flows(vitals: Vitals, counts: Sequence[Expr], typical: Values) -> _Flows:
 
 
 def animal_form(
-    space: StateSpace, vitals: Vitals, initial: Initial, observation: Observation, census: Sequence[Counts], typical: Values
+    space: StateSpace,
+    vitals: Vitals,
+    initial: Initial,
+    observation: Observation,
+    census: Sequence[Counts],
+    typical: Values,
 ) -> Animals:
-    """`vitals` are in terms of `count_symbols`; `typical` holds every parameter, covariate and noise at a usual value."""
+    """`vitals` are in terms of `count_symbols`; `typical` has usual values of all other symbols."""
     assert initial.median is not None and initial.log_sd is not None
     size, years = len(vitals.classes), space.years
     counts, first = count_symbols(size), [ex.symbol(f"first animals {j}") for j in range(size)]
@@ -118,11 +130,17 @@ def animal_form(
     constraints = [rule(linear, np.where(year < years - 1, 0, -np.inf), unbounded) for linear in flows.nonnegative]
     log_density = ex.symbol("has next year") * flows.log_density
     for n, start, median, sd in zip(counts, first, initial.median.tolist(), initial.log_sd.tolist(), strict=True):
-        prior = rounded_lognormal(start, ex.log(median), ex.constant(sd)) if sd else IMPOSSIBLE * ex.absolute(start - round(median))
+        prior = (
+            rounded_lognormal(start, ex.log(median), ex.constant(sd))
+            if sd
+            else IMPOSSIBLE * ex.absolute(start - round(median))
+        )
         log_density += FIRST_YEAR * prior
         if not sd:
             constraints.append(rule(n, np.where(year, 0, round(median)), np.where(year, np.inf, round(median))))
-    error_free = observation.error == "lognormal" and observation.parameter is not None and observation.parameter.is_zero
+    error_free = (
+        observation.error == "lognormal" and observation.parameter is not None and observation.parameter.is_zero
+    )
     columns = dict(space.columns) | {"has next year": year < years - 1}
     for survey in census:
         animals = ex.total(counts[j] for j in observation.groups[survey.label])

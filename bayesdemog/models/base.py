@@ -64,11 +64,16 @@ class Model(Forecasts):
     def _stored_spec(self) -> dict[str, Any]:
         """The file form without tables that were given as frames: a fit stores the tables apart."""
         spec = self.to_dict()
-        files = {name: spec["data"][name] for name, source in self._sources().items() if isinstance(source["path"], Path)}
+        files = {
+            name: spec["data"][name] for name, source in self._sources().items() if isinstance(source["path"], Path)
+        }
         return {key: files if key == "data" else value for key, value in spec.items() if key != "data" or files}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and (self._stored_spec(), self._outline()) == (other._stored_spec(), other._outline())
+        return isinstance(other, Model) and (self._stored_spec(), self._outline()) == (
+            other._stored_spec(),
+            other._outline(),
+        )
 
     def __hash__(self) -> int:
         return hash((self.kind, self.title))
@@ -92,7 +97,9 @@ class Model(Forecasts):
     def _merged_sources(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Tables that are passed replace the file's, and keep its reading options unless they bring their own."""
         sources = self._sources()
-        for name, source in section({k: v for k, v in given.items() if v is not None}, "tables", self._table_names).items():
+        for name, source in section(
+            {k: v for k, v in given.items() if v is not None}, "tables", self._table_names
+        ).items():
             if source is False:
                 sources.pop(name, None)
             elif isinstance(source, Mapping):
@@ -103,7 +110,8 @@ class Model(Forecasts):
         for source in sources.values():
             if "published" in source and not Path(source["path"]).is_file():
                 raise InputError(
-                    f"{Path(source['path']).name} does not come with this model. It is published in: {source['published']}. "
+                    f"{Path(source['path']).name} does not come with this model. It is published in: "
+                    f"{source['published']}. "
                     "Save it in a folder and name that with --data DIR, or load_model(..., data=DIR)."
                 )
         return sources
@@ -131,7 +139,9 @@ class Model(Forecasts):
         """Derived quantities at the fixed values or prior medians. Nothing is sampled."""
 
     @abstractmethod
-    def _simulate(self, years: np.ndarray, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool) -> dict[str, pd.DataFrame]: ...
+    def _simulate(
+        self, years: np.ndarray, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
+    ) -> dict[str, pd.DataFrame]: ...
 
     def simulate(
         self,
@@ -177,10 +187,14 @@ class Model(Forecasts):
         `engine` is "auto", "marginal" or "latent". A run that fails its diagnostics is repeated with more
         draws (unless `draws` is given), smaller steps, or under "auto" the other engine.
         """
-        data = self._read(census=census, survival=survival, fecundity=fecundity, individuals=individuals, covariates=covariates)
+        data = self._read(
+            census=census, survival=survival, fecundity=fecundity, individuals=individuals, covariates=covariates
+        )
         from bayesdemog.results.fit import fit_model
 
-        return fit_model(self, data, seed=seed, draws=draws, tune=tune, chains=chains, engine=engine, cores=cores, progress=progress)
+        return fit_model(
+            self, data, seed=seed, draws=draws, tune=tune, chains=chains, engine=engine, cores=cores, progress=progress
+        )
 
     def to_pymc(self, census: Any = None, *, engine: str = "auto", **tables: Any) -> Any:
         """An ordinary `pm.Model` with the same priors, the likelihood as a potential, and deterministic nodes."""

@@ -54,7 +54,9 @@ def by_year(rows: pd.DataFrame, column: str, years: Array, fill: float) -> Array
 def check_census(census: pd.DataFrame, observation: Observation, whole_animals: bool = True) -> None:
     exact = census["year"].isin(observation.exact_years) | (observation.error == "exact")
     on_log_scale = ~(exact | observation.counts_whole_animals) if whole_animals else census["count"].notna()
-    remedy = 'Use error = "negative-binomial" or "poisson"' if whole_animals else "Use a structured model with count error"
+    remedy = (
+        'Use error = "negative-binomial" or "poisson"' if whole_animals else "Use a structured model with count error"
+    )
     refuse_rows(
         census,
         on_log_scale & (census["count"] == 0),
@@ -77,7 +79,8 @@ def check_census(census: pd.DataFrame, observation: Observation, whole_animals: 
         refuse_rows(
             census,
             census["se"].isna() & census["se"].notna().any() & ~exact,
-            "this count has no se while others do, and with sd = 0 it would be taken as exact. Give its se (0 if exact).",
+            "this count has no se while others do, and with sd = 0 it would be taken as exact. Give its se (0 if "
+            "exact).",
         )
         exact |= census["se"].fillna(0) == 0
     keys = ["year", "class"]
@@ -155,7 +158,11 @@ class Counts:
             sd = ex.sqrt(ex.square(self.parameter) + se_variance + 1e-18)
             # A density would grow without bound as sd shrinks onto counts that are themselves whole numbers.
             whole = not np.any(self.count % 1)
-            term = rounded_lognormal(count, log_animals, sd) + ex.log(count) if whole else normal_log_density(ex.log(count), log_animals, sd)
+            term = (
+                rounded_lognormal(count, log_animals, sd) + ex.log(count)
+                if whole
+                else normal_log_density(ex.log(count), log_animals, sd)
+            )
         return seen * term
 
     def bounds(self, error_free: bool) -> tuple[Array, Array]:
@@ -180,7 +187,9 @@ def census_counts(census: pd.DataFrame, observation: Observation, years: Array) 
         yield Counts(rows["class"].iloc[0], str(key), error, parameter, np.isin(years, rows["year"]), *columns)
 
 
-def _summed(table: str, label: str, rows: pd.DataFrame, names: Sequence[str], years: Array) -> tuple[Array, dict[str, Array], list[Expr]]:
+def _summed(
+    table: str, label: str, rows: pd.DataFrame, names: Sequence[str], years: Array
+) -> tuple[Array, dict[str, Array], list[Expr]]:
     """Yearly sums of successes and trials, as columns and their symbols."""
     sums = rows.groupby("year", as_index=False)[list(names)].sum()
     sums = sums[sums[names[1]] > 0]
@@ -208,5 +217,7 @@ def fecundity_channel(
     if dispersion < 0:
         signal, likelihood = ex.logit(_inside(counted * -dispersion)), binomial(young, mothers * round(-1 / dispersion))
     else:
-        likelihood = negative_binomial(young, log_mean, mothers / dispersion) if dispersion else poisson(young, log_mean)
+        likelihood = (
+            negative_binomial(young, log_mean, mothers / dispersion) if dispersion else poisson(young, log_mean)
+        )
     return Channel(table, label, signal, seen, brood["weight"] * likelihood, columns, columns[young.payload])

@@ -66,7 +66,11 @@ def _line_of(message: str, text: str) -> str:
     for key in keys:
         for number in range(found or 0, len(lines)):
             heading = lines[number].strip("[]").split(".") if lines[number].startswith("[") else []
-            if key in heading or lines[number].split("=")[0].strip(' "') == key or (number == found and f"{key} =" in lines[number]):
+            if (
+                key in heading
+                or lines[number].split("=")[0].strip(' "') == key
+                or (number == found and f"{key} =" in lines[number])
+            ):
                 found = number
                 break
     return "" if found is None else f", line {found + 1}"

@@ -57,12 +57,16 @@ class _SeriesModel(Model):
         noise = rng.standard_normal((count(draws), series.size_index))
         states = np.hstack([noise, np.full((count(draws), series.lags), centre)])
         transition = series.transition(ex.symbol(CAPACITY))
-        return SeriesProjection(transition, series.parameters, draws, states, series.size_index, draws | self._theory(draws))
+        return SeriesProjection(
+            transition, series.parameters, draws, states, series.size_index, draws | self._theory(draws)
+        )
 
     def _projection(self, seed: int) -> SeriesProjection:
         raise InputError("This model has no starting numbers of its own. Fit it, and forecast from the fit.")
 
-    def _simulate(self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool) -> dict[str, pd.DataFrame]:
+    def _simulate(
+        self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
+    ) -> dict[str, pd.DataFrame]:
         if individuals:
             raise InputError("Individual records need a life cycle to be simulated from.")
         projection = self._from_start(5 * SIMULATED_ANIMALS, 1 if from_priors else None, rng)
@@ -129,13 +133,24 @@ class ReproductiveValueModel(_SeriesModel):
     ) -> None:
         cycle = None if life_cycle is None else life_cycle_spec(life_cycle)
         self._define(
-            title, data, life_cycle=cycle, rates=rates, environment=environment, initial=initial, dynamics=dynamics, observation=observation
+            title,
+            data,
+            life_cycle=cycle,
+            rates=rates,
+            environment=environment,
+            initial=initial,
+            dynamics=dynamics,
+            observation=observation,
         )
         self._structured = None if cycle is None else self._as_structured(observation)
         if cycle is None and (rates or environment or initial or set(data or ()) - {"census"}):
-            raise InputError("rates, environment, initial and rate tables need a life_cycle. The noise of ln V is set in [dynamics].")
+            raise InputError(
+                "rates, environment, initial and rate tables need a life_cycle. The noise of ln V is set in [dynamics]."
+            )
         classes = self._structured.life_cycle.classes if self._structured else [TOTAL]
-        self._series = self._walk = parse_random_walk(self._spec, parse_observation(self._spec.get("observation"), classes, ERRORS))
+        self._series = self._walk = parse_random_walk(
+            self._spec, parse_observation(self._spec.get("observation"), classes, ERRORS)
+        )
 
     def _as_structured(self, observation: Mapping[str, Any] | None) -> StructuredModel:
         """Without an [environment], each uncertain rate gets white noise of its own."""
@@ -159,7 +174,9 @@ class ReproductiveValueModel(_SeriesModel):
 
     def _first_stage(self, data: Data) -> StructuredModel | None:
         """The structured model to fit for v, or None if the rates are known."""
-        if self._structured is None or not any(rate.parameter.prior for rate in self._structured._population.rates.values()):
+        if self._structured is None or not any(
+            rate.parameter.prior for rate in self._structured._population.rates.values()
+        ):
             return None
         census = data.tables.get("census")
         if census is not None and self._series.observation.error == "lognormal" and (census["count"] == 0).any():
@@ -175,7 +192,10 @@ class ReproductiveValueModel(_SeriesModel):
             varies = any(p.prior for p in population.parameters if p is not population.observation.parameter)
             draws = population.draw_parameters(np.random.default_rng(0), PRIOR_DRAWS // 10 if varies else 1)
             posterior = growth_quantities(population, draws)
-        structure = {f"reproductive_value[{name}]": posterior["reproductive_value"][:, j] for j, name in enumerate(population.classes)}
+        structure = {
+            f"reproductive_value[{name}]": posterior["reproductive_value"][:, j]
+            for j, name in enumerate(population.classes)
+        }
         supplied = ["tau", "generation_time", *(["sigma2_d"] if self._walk.sigma2_d.is_default else [])]
         return structure | {name: posterior[name] for name in supplied} | self._bias(posterior)
 
@@ -215,5 +235,8 @@ class ReproductiveValueModel(_SeriesModel):
     def _projection(self, seed: int) -> Any:
         return self._structured._projection(seed) if self._structured else super()._projection(seed)
 
-    def _simulate(self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool) -> dict[str, pd.DataFrame]:
-        return (self._structured or super())._simulate(years, rng, from_priors, marked, individuals)
+    def _simulate(
+        self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
+    ) -> dict[str, pd.DataFrame]:
+        simulate = self._structured._simulate if self._structured else super()._simulate
+        return simulate(years, rng, from_priors, marked, individuals)

@@ -20,6 +20,7 @@ from bayesdemog.engines.marginal import Marginal
 from bayesdemog.engines.refinement import refine
 from bayesdemog.engines.settings import ENGINES, Settings
 from bayesdemog.engines.state_space import Coordinates, Sampled
+from bayesdemog.engines.tape import PARAMETERS, record, rows_of, run
 from bayesdemog.errors import InputError, choice
 from bayesdemog.expression import Array
 from bayesdemog.models.problem import Problem
@@ -34,6 +35,9 @@ class _Kernel(Op):
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, [pt.as_tensor(inputs[0]).astype("float64")], [pt.dvector()])
+
+    def of(self, vector: Any) -> Any:
+        return self(vector)
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
         output_storage[0][0] = self.function(inputs[0])
@@ -71,7 +75,10 @@ class _Evaluation:
         values = self.coordinates.bind([parameter.symbol for parameter in self.free])
         prior = self.coordinates.log_prior - self.coordinates.bind([problem.space.penalty])[0]
         slopes = [ex.derivatives([x], u)[0] for x, u in zip(values, self.coordinates.symbols, strict=True)]
-        self._prior = ex.Evaluator([prior, *(ex.derivatives([prior], u)[0] for u in self.coordinates.symbols), *slopes])
+        symbols = self.coordinates.symbols
+        terms = [prior, *(ex.derivatives([prior], u)[0] for u in symbols), *slopes]
+        self._prior, rows = record(terms, dict.fromkeys(symbols, PARAMETERS), {}, 1, symbols)
+        self._prior_inputs, self._prior_terms = rows_of(rows, symbols), rows_of(rows, terms)
         self.noise_shape = self.engine.noise_shape if isinstance(self.engine, Marginal) else problem.space.guess.shape
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,7 +89,7 @@ class _Evaluation:
 
     def _position(self, vector: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self.coordinates.positions({p.name: vector[i : i + 1] for i, p in enumerate(self.free)}, 1)[0]
+            return self.coordinates.positions({p.name: vector[i] for i, p in enumerate(self.free)}, 1)[0]
 
     def log_likelihood(self, vector: Array) -> Array:
         """The engine's density less the priors, which PyMC adds itself, and its gradient by the values."""
@@ -93,7 +100,9 @@ class _Evaluation:
                 total, slope = linearised.log_density(self.engine.system, self.engine.reference, position)
             else:
                 total, slope = latent.log_density(self.engine.density, np.append(position, noise))
-        terms = np.array(self._prior({u.payload: x for u, x in zip(self.coordinates.symbols, position, strict=True)}), float)
+            self._prior.values[self._prior_inputs, 0] = position
+            run(self._prior, PARAMETERS, PARAMETERS)
+            terms = self._prior.values[self._prior_terms, 0]
         with np.errstate(all="ignore"):
             by_value = (slope[:size] - terms[1 : size + 1]) / terms[size + 1 :]
         total += noise @ noise / 2 - terms[0]
@@ -103,16 +112,24 @@ class _Evaluation:
         position, noise = self._position(vector), vector[len(self.free) :]
         with self.lock:
             if isinstance(self.engine, Marginal):
-                states = refine(self.engine.system, self.engine.reference, position, noise.reshape(self.noise_shape).copy()).states
+                states = refine(
+                    self.engine.system, self.engine.reference, position, noise.reshape(self.noise_shape).copy()
+                ).states
             else:
                 states = self.engine.states(np.append(position, noise))
         draws: Draws = self.coordinates.draws(position[None])
-        rng = np.random.default_rng(np.frombuffer(vector.tobytes(), np.uint32))  # a node must be a function of its inputs
+        rng = np.random.default_rng(
+            np.frombuffer(vector.tobytes(), np.uint32)
+        )  # a node must be a function of its inputs
         with np.errstate(all="ignore"):
-            return Variables.of(draws | self.problem.quantities(Sampled("", 1, draws, states[None], {}), rng), self.problem.coords)
+            return Variables.of(
+                draws | self.problem.quantities(Sampled("", 1, draws, states[None], {}), rng), self.problem.coords
+            )
 
     def flattened(self, vector: Array) -> Array:
-        return np.concatenate([values.ravel() for _, values in self.variables(np.array(vector)).values.values()]).astype(float)
+        return np.concatenate(
+            [values.ravel() for _, values in self.variables(np.array(vector)).values.values()]
+        ).astype(float)
 
 
 def _random_variable(parameter: Parameter, name: str) -> Any:
@@ -128,7 +145,10 @@ def build_pymc_model(problem: Problem, engine: str) -> pm.Model:
     """Free variables are named as in `rate_f`; the nodes carry the names and dimensions of `fit.idata`."""
     engine = choice(engine, ENGINES, "engine")
     if problem.marginal_refusal:
-        raise InputError(f"These data need whole animals, since {problem.marginal_refusal}, and PyMC's NUTS cannot move those. Use `fit`.")
+        raise InputError(
+            f"These data need whole animals, since {problem.marginal_refusal}, and PyMC's NUTS cannot move those. "
+            "Use `fit`."
+        )
     if engine == "auto":
         engine = "latent" if problem.scale == "records" else "marginal"
     if engine == "latent" and any(counts.error == "exact" for counts in problem.counts):
@@ -137,13 +157,18 @@ def build_pymc_model(problem: Problem, engine: str) -> pm.Model:
     typical = np.append([p.median for p in evaluation.free], np.zeros(evaluation.noise_shape))
     template = evaluation.variables(typical)
     with pm.Model(coords=template.coords) as model:
-        free = {p.name: _random_variable(p, p.name.replace("[", "_").rstrip("]").replace(":", "_").replace("/", "_")) for p in evaluation.free}
+        free = {
+            p.name: _random_variable(p, p.name.replace("[", "_").rstrip("]").replace(":", "_").replace("/", "_"))
+            for p in evaluation.free
+        }
         values = pt.stack(list(free.values())) if free else pt.zeros(0)
         # Under the marginal engine this noise is absent from the likelihood; it only draws the states.
         noise = pm.Normal("state_noise", shape=evaluation.noise_shape)
         everything = pt.concatenate([values, noise.ravel()])
-        pm.Potential("likelihood", _LogDensity(evaluation.log_likelihood)(values if engine == "marginal" else everything)[0])
-        derived, start = _Kernel(evaluation.flattened)(everything), 0
+        pm.Potential(
+            "likelihood", _LogDensity(evaluation.log_likelihood).of(values if engine == "marginal" else everything)[0]
+        )
+        derived, start = _Kernel(evaluation.flattened).of(everything), 0
         for name, (dimensions, example) in template.values.items():
             node = derived[start : start + example.size].reshape(example.shape[1:])
             start += example.size

@@ -22,11 +22,15 @@ def _by_class(rows: pd.DataFrame, population: Population, rate: str) -> Iterator
     for label, own in rows.groupby("class"):
         members = population.observation.groups[str(label)] if label else range(len(stages))
         kinds = {getattr(stages[j], rate): j for j in members if label or 0 not in getattr(stages[j], rate)}
-        refuse_rows(own, pd.Series(len(kinds) != 1, own.index), f"name one class, since these classes differ in {rate}.")
+        refuse_rows(
+            own, pd.Series(len(kinds) != 1, own.index), f"name one class, since these classes differ in {rate}."
+        )
         yield str(label or "all"), kinds.popitem()[1], own
 
 
-def survival_channels(table: str, rows: pd.DataFrame, population: Population, vitals: Vitals, years: Array) -> Iterator[Channel]:
+def survival_channels(
+    table: str, rows: pd.DataFrame, population: Population, vitals: Vitals, years: Array
+) -> Iterator[Channel]:
     typical = medians(population.parameters)
     for label, j, own in _by_class(rows, population, "survival"):
         probability = vitals.classes[j].survival
@@ -47,19 +51,26 @@ def fecundity_channels(
     for label, j, own in _by_class(rows, population, "fecundity"):
         stage = population.stages[j]
         if not stage.breeds:
-            refuse_rows(own, own["offspring"] > 0, '"{class}" has offspring here but no fecundity in the life cycle. Give it one.')
+            refuse_rows(
+                own,
+                own["offspring"] > 0,
+                '"{class}" has offspring here but no fecundity in the life cycle. Give it one.',
+            )
             continue
         if stage.litter:
             refuse_rows(
                 own,
                 own["offspring"] > stage.litter * own["mothers"],
-                f'"{{class}}" has more offspring here than the life cycle\'s {stage.litter} a mother. Change its `offspring`.',
+                f'"{{class}}" has more offspring here than the life cycle\'s {stage.litter} a mother. Change its '
+                "`offspring`.",
             )
         brood = {"dispersion": stage.dispersion, "weight": weights.get(j, 1.0)}
         yield fecundity_channel(table, f"fecundity of {label}", own, vitals.classes[j].fecundity, brood, years)
 
 
-def _split_channels(label: str, rows: pd.DataFrame, shares: Shares, population: Population, years: Array) -> Iterator[Channel]:
+def _split_channels(
+    label: str, rows: pd.DataFrame, shares: Shares, population: Population, years: Array
+) -> Iterator[Channel]:
     rows = rows[rows["entered"].isin(list(shares))]
     for i, share in conditional_shares(shares).items():
         outcome = rows.assign(at_risk=1, survived=1 * (rows["entered"] == i))

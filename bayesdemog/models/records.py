@@ -38,7 +38,9 @@ def _with_stages(records: pd.DataFrame, population: Population) -> pd.DataFrame:
         refuse_rows(records, pd.Series(len(stages) > 1, records.index), "the records need a class or an age column.")
         stage = 0 * records["year"]
     elif records["by_age"].all() and not records["class"].isin(population.classes).all():
-        refuse_rows(records, ~records["class"].str.fullmatch(r"\d{1,4}"), 'the age "{class}" is not a whole number of years.')
+        refuse_rows(
+            records, ~records["class"].str.fullmatch(r"\d{1,4}"), 'the age "{class}" is not a whole number of years.'
+        )
         stage = _class_of_age(records["class"].astype(int), population)
         refuse_rows(records, stage == UNKNOWN, "the life cycle has no class for age {class}.")
     else:
@@ -78,10 +80,17 @@ class Records:
         complete = _covers_population(rows, data, population)
         if complete:
             if others := {"survival", "fecundity"} & set(data.tables):
-                raise InputError(f"The records cover the whole population, so data.{others.pop()} would count its animals twice.")
-            notes.append("The records cover the whole population and are the likelihood; no census is counted beside them.")
+                raise InputError(
+                    f"The records cover the whole population, so data.{others.pop()} would count its animals twice."
+                )
+            notes.append(
+                "The records cover the whole population and are the likelihood; no census is counted beside them."
+            )
         else:
-            notes.append("The records are taken as a sample beside the census. Set whole_population = true if they are all of it.")
+            notes.append(
+                "The records are taken as a sample beside the census. Set whole_population = true if they are "
+                "all of it."
+            )
         return cls(rows, population, complete)
 
     @property
@@ -133,10 +142,14 @@ class Records:
         `moves` and `recruits` (from × to) stand in for a class that was not seen.
         """
         rows = self.rows.dropna(subset=["survived", "offspring"])
-        own = np.where((rows["entered"] == UNKNOWN).to_numpy()[:, None], moves[rows["stage"]], np.eye(len(moves))[rows["entered"]])
+        own = np.where(
+            (rows["entered"] == UNKNOWN).to_numpy()[:, None], moves[rows["stage"]], np.eye(len(moves))[rows["entered"]]
+        )
         young = (own @ recruits) if self.population.post_breeding else recruits[rows["stage"]]
         young = young / np.maximum(young.sum(axis=1, keepdims=True), 1e-300)
-        return rows, rows["survived"].to_numpy()[:, None] * own + (rows["offspring"] * rows["share"]).to_numpy()[:, None] * young
+        return rows, rows["survived"].to_numpy()[:, None] * own + (rows["offspring"] * rows["share"]).to_numpy()[
+            :, None
+        ] * young
 
 
 def class_means(rows: pd.DataFrame, weights: Array, years: Array) -> Array:
@@ -152,7 +165,9 @@ def empirical_tau(realised: Array, counts: Array, value: Array, rng: np.random.G
     contribution = np.einsum("tji,si->stj", realised, value)
     with np.errstate(all="ignore"):
         share = counts / np.einsum("stj,sj->st", counts, value)[:, :, None]
-    by_class = covariance_over_years(contribution, np.where(np.isfinite(share), share, np.nan), rng.exponential(size=counts.shape[:2]))
+    by_class = covariance_over_years(
+        contribution, np.where(np.isfinite(share), share, np.nan), rng.exponential(size=counts.shape[:2])
+    )
     return {"tau_empirical": by_class.sum(axis=1), "tau_empirical_by_class": by_class}
 
 
@@ -172,7 +187,9 @@ def _covers_population(rows: pd.DataFrame, data: Data, population: Population) -
     if complete is None and census is not None:
         shared, counts = census[census["year"].isin(years)], _tally(rows, years, len(population.classes))
         groups = population.observation.groups
-        recorded = np.array([counts[y - years[0], list(groups[c])].sum() for y, c in zip(shared["year"], shared["class"], strict=True)])
+        recorded = np.array(
+            [counts[y - years[0], list(groups[c])].sum() for y, c in zip(shared["year"], shared["class"], strict=True)]
+        )
         same = np.mean(recorded == shared["count"]) > 0.9 if len(shared) else False
         complete = bool(same or (closed and len(shared) and recorded.sum() >= 0.9 * shared["count"].sum()))
     if census is None and not (closed if complete is None else complete):
@@ -183,12 +200,16 @@ def _covers_population(rows: pd.DataFrame, data: Data, population: Population) -
     if complete is False:
         return False
     if gaps := sorted(set(years) - set(rows["year"])):
-        raise InputError(f"individuals: records of a whole population have none for {gaps[0]}. Add them, or set whole_population = false.")
+        raise InputError(
+            f"individuals: records of a whole population have none for {gaps[0]}. Add them, or set "
+            "whole_population = false."
+        )
     if census is not None:
         refuse_rows(
             census,
             ~census["year"].between(years[0], years[-1] + 1),
-            "the census has {year}, outside the records, which cover the whole population in their own years. Limit the "
+            "the census has {year}, outside the records, which cover the whole population in their own years. "
+            "Limit the "
             "census to those years, or fit the census without the records.",
         )
     return True

@@ -44,14 +44,18 @@ class SeriesProblem(Problem):
         self.counts = list(census_counts(census, self.observation, self.years))
         signal = self.series.transition().state[self.series.size_index]
         channels = [c.channel(signal, as_probability=self.scale == "count") for c in self.counts]
-        self._build(np.log(census["count"].where(census["count"] > 0, 0.5)).groupby(census["year"]).mean(), channels, constants)
+        self._build(
+            np.log(census["count"].where(census["count"] > 0, 0.5)).groupby(census["year"]).mean(), channels, constants
+        )
 
     def _build(self, log_size: pd.Series, channels: list[Channel], constants: list[Parameter]) -> None:
         """The first `lags` years get a broad prior each, so the dynamics are conditional on them."""
         series, at = self.series, self.series.size_index
         self.first_scored = series.lags
         if (log_size.index >= self.years[0] + series.lags).sum() < 2:
-            raise InputError(f"Too few years to fit: this model needs at least two counts after its first {series.lags} years.")
+            raise InputError(
+                f"Too few years to fit: this model needs at least two counts after its first {series.lags} years."
+            )
         centre, broad = float(log_size.mean()), ex.constant((1 + 2 * float(log_size.std())) ** 2)
         transition = series.transition()
         started = ex.symbol("started") if series.lags > 1 else ONE
@@ -85,8 +89,14 @@ class SeriesProblem(Problem):
 
     def latent_form(self, seen: Array) -> StateSpace:
         sd = self.observation.parameter
-        if self.observation.error == "exact" or self.observation.exact_years or (sd and sd.is_zero and self.scale != "count"):
-            raise InputError("Exact counts leave nothing for the latent engine to sample in this model. Use the marginal one.")
+        if (
+            self.observation.error == "exact"
+            or self.observation.exact_years
+            or (sd and sd.is_zero and self.scale != "count")
+        ):
+            raise InputError(
+                "Exact counts leave nothing for the latent engine to sample in this model. Use the marginal one."
+            )
         return self.space.seeing(seen)
 
     def _noise(self, sampled: Sampled) -> Draws:
@@ -106,7 +116,9 @@ class SeriesProblem(Problem):
         return self._projection_from(posterior, self.states(posterior)[:, -1], int(self.years[-1]))
 
     def prior_projection(self, size: int, rng: np.random.Generator) -> SeriesProjection:
-        states = np.hstack([rng.standard_normal((size, self.series.size_index)), np.full((size, self.series.lags), self.guess[0])])
+        states = np.hstack(
+            [rng.standard_normal((size, self.series.size_index)), np.full((size, self.series.lags), self.guess[0])]
+        )
         return self._projection_from(self.draw_parameters(rng, size), states, int(self.years[0]))
 
 
@@ -116,7 +128,8 @@ class AutoregressiveProblem(SeriesProblem):
     def __init__(self, series: Autoregression, data: Data) -> None:
         self._observe_one_series(self._describe(series, data), [])
         self.notes.append(
-            f'The elasticity "{theory.elasticity_labels(series.lags)[0]}" is confounded: counts of adults show only the '
+            f'The elasticity "{theory.elasticity_labels(series.lags)[0]}" is confounded: counts of adults show '
+            "only the "
             "first rate's elasticity plus s/(1 - s) times that of adult survival s."
         )
 
@@ -157,32 +170,56 @@ class RandomWalkProblem(SeriesProblem):
         if self.observation.error not in ("lognormal", "exact"):
             raise InputError('observation.error: ln V of several classes takes "lognormal" or "exact" error.')
         if self.observation.error == "exact":
-            refuse_rows(census, census["se"].notna(), 'a standard error (se) can only be used with error = "lognormal".')
+            refuse_rows(
+                census, census["se"].notna(), 'a standard error (se) can only be used with error = "lognormal".'
+            )
         cells = census.assign(variance=census["se"].fillna(0) ** 2).groupby(["year", "class"])
-        wide, variance = (x.unstack().reindex(columns=self.classes) for x in (cells["count"].mean(), cells["variance"].mean() / cells.size()))
+        wide, variance = (
+            x.unstack().reindex(columns=self.classes)
+            for x in (cells["count"].mean(), cells["variance"].mean() / cells.size())
+        )
         complete = wide.loc[:, value > 0].notna().all(axis=1)
         if not complete.any():
-            raise InputError("ln V needs years in which every class that can still breed is counted. Use the structured model.")
+            raise InputError(
+                "ln V needs years in which every class that can still breed is counted. Use the structured model."
+            )
         if not complete.all():
-            self.notes.append(f"{(~complete).sum()} years lack a class, so they have no ln V; the structured model would use them.")
+            self.notes.append(
+                f"{(~complete).sum()} years lack a class, so they have no ln V; the structured model would use them."
+            )
         used = census[census["year"].isin(wide.index[complete])]
         totals = wide[complete].fillna(0) @ value
-        refuse_rows(used, used["year"].map(totals) == 0, "reproductive value is zero in {year}, which has no logarithm. Use the structured model.")
+        refuse_rows(
+            used,
+            used["year"].map(totals) == 0,
+            "reproductive value is zero in {year}, which has no logarithm. Use the structured model.",
+        )
         self.years, self.counts, self.scale = year_range([used]), [], "ln V"
         seen = np.isin(self.years, totals.index)
-        self.by_class, errors = (x[complete].fillna(0).reindex(self.years, fill_value=1).to_numpy() for x in (wide, variance))
-        columns = {f"{kind} {j}": x[:, j] for kind, x in (("counted", self.by_class), ("variance", errors)) for j in range(len(names))}
+        self.by_class, errors = (
+            x[complete].fillna(0).reindex(self.years, fill_value=1).to_numpy() for x in (wide, variance)
+        )
+        columns = {
+            f"{kind} {j}": x[:, j]
+            for kind, x in (("counted", self.by_class), ("variance", errors))
+            for j in range(len(names))
+        }
         columns["inexact"] = ~np.isin(self.years, list(self.observation.exact_years))
         total = ex.total(ex.symbol(name) * ex.symbol(f"counted {j}") for j, name in enumerate(names))
         spread = ex.total(ex.square(ex.symbol(name)) * ex.symbol(f"variance {j}") for j, name in enumerate(names))
         sd: Expr = self.observation.parameter.symbol if self.observation.parameter else ZERO
         site = NormalSite(ex.log(total), ex.symbol("inexact") * ex.square(sd) + ex.log(1 + spread / ex.square(total)))
         signal = self.series.transition().state[self.series.size_index]
-        self._build(np.log(totals), [Channel("census", "V", signal, seen, site, columns, self.by_class @ value)], constants)
+        self._build(
+            np.log(totals), [Channel("census", "V", signal, seen, site, columns, self.by_class @ value)], constants
+        )
 
     def given_structure(self, row: int) -> StateSpace:
         known = take(self.structure, row)
-        return replace(self.space, parameters=[fixed(p.name, known[p.name]) if p.name in known else p for p in self.parameters])
+        return replace(
+            self.space,
+            parameters=[fixed(p.name, float(known[p.name])) if p.name in known else p for p in self.parameters],
+        )
 
     def theory(self, draws: Draws) -> Draws:
         return theory.random_walk_quantities(self.series, draws)
@@ -190,7 +227,9 @@ class RandomWalkProblem(SeriesProblem):
     def quantities(self, sampled: Sampled, rng: np.random.Generator) -> Draws:
         draws, log_value = sampled.draws, sampled.states[:, :, self.series.size_index]
         seen = self.space.seen.any(axis=1)
-        counted = np.sum([c.observed * c.seen for c in self.space.channels], axis=0) / np.maximum(self.space.seen.sum(axis=1), 1)
+        counted = np.sum([c.observed * c.seen for c in self.space.channels], axis=0) / np.maximum(
+            self.space.seen.sum(axis=1), 1
+        )
         value = np.tile(counted, (count(draws), 1))
         if self.by_class is not None:
             value = np.stack([draws[f"reproductive_value[{name}]"] for name in self.classes], axis=1) @ self.by_class.T
@@ -203,5 +242,7 @@ class RandomWalkProblem(SeriesProblem):
             from_value = least_squares(np.log(value), draws["sigma2_d"])
             derived |= {f"{name}_least_squares": x for name, x in from_value.items()}
             if self.by_class is not None:
-                derived["sigma2_e_from_ln_N"] = least_squares(np.log(counted) + 0 * value, draws["sigma2_d"])["sigma2_e"]
+                derived["sigma2_e_from_ln_N"] = least_squares(np.log(counted) + 0 * value, draws["sigma2_d"])[
+                    "sigma2_e"
+                ]
         return derived | self._noise(sampled)

@@ -76,5 +76,10 @@ def with_covariates(population: Population, table: pd.DataFrame | None, years: A
         values = values.iloc[:-1]
     for name in values:
         if len(missing := values.index[values[name].isna()]):
-            raise InputError(f"covariates.{name} has no value for {missing[0]}. Give one for every year from {years[0]} to {values.index[-1]}.")
-    return replace(population, covariate_series=CovariateSeries.of(values[[c.name for c in population.covariates]].to_numpy()))
+            raise InputError(
+                f"covariates.{name} has no value for {missing[0]}. Give one for every year from {years[0]} to "
+                f"{values.index[-1]}."
+            )
+    return replace(
+        population, covariate_series=CovariateSeries.of(values[[c.name for c in population.covariates]].to_numpy())
+    )

@@ -62,9 +62,19 @@ class StructuredModel(Model):
         title: str | None = None,
     ) -> None:
         self._define(
-            title, data, life_cycle=life_cycle_spec(life_cycle), rates=rates, environment=environment, covariates=covariates,
-            density=density, observation=observation, initial=initial, ceiling=ceiling, helpers=helpers, forecast=forecast,
-        )  # fmt: skip
+            title,
+            data,
+            life_cycle=life_cycle_spec(life_cycle),
+            rates=rates,
+            environment=environment,
+            covariates=covariates,
+            density=density,
+            observation=observation,
+            initial=initial,
+            ceiling=ceiling,
+            helpers=helpers,
+            forecast=forecast,
+        )
         self._population = parse_population(self._spec)
 
     @property
@@ -86,8 +96,13 @@ class StructuredModel(Model):
     def _outline(self) -> list[str]:
         population = self._population
         lines = [repr(self.life_cycle)]
-        lines += [f"Environment {f.name}: acts on {', '.join(f.weights)}" for f in population.factors] or ["No environmental noise"]
-        lines += [f"Covariate {c.name}: acts on {', '.join(c.effects)}; future values: {c.future}" for c in population.covariates]
+        lines += [f"Environment {f.name}: acts on {', '.join(f.weights)}" for f in population.factors] or [
+            "No environmental noise"
+        ]
+        lines += [
+            f"Covariate {c.name}: acts on {', '.join(c.effects)}; future values: {c.future}"
+            for c in population.covariates
+        ]
         if density := population.density:
             exerting = ", ".join(population.classes[j] for j in density.weights)
             lines.append(f"Density dependence ({density.form}) in {', '.join(density.rates)}, exerted by {exerting}")
@@ -106,7 +121,11 @@ class StructuredModel(Model):
             table = self._read().tables["covariates"].dropna()
             population = starting_point.with_covariates(population, table, table["year"].to_numpy(), True)
         if population.density and lacks_reference:
-            found = equilibrium_density(population, medians(population.parameters))[0] if population.density.capacity else np.nan
+            found = (
+                equilibrium_density(population, medians(population.parameters))[0]
+                if population.density.capacity
+                else np.nan
+            )
             if np.isnan(found):
                 raise InputError("density.reference is needed, since there is no census to take it from.")
             population = replace(population, reference=float(found))
@@ -122,13 +141,17 @@ class StructuredModel(Model):
 
     def _projection(self, seed: int) -> AnimalProjection:
         if self._population.initial.median is None:
-            raise InputError("A forecast from a model needs starting numbers. Add counts to [initial], or forecast from a fit.")
+            raise InputError(
+                "A forecast from a model needs starting numbers. Add counts to [initial], or forecast from a fit."
+            )
         population = self._settled()
         varies = any(p.prior for p in population.parameters if p is not population.observation.parameter)
         draws = population.draw_parameters(np.random.default_rng(seed), PRIOR_DRAWS if varies else 1)
         return AnimalProjection(population, draws)
 
-    def _simulate(self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool) -> dict[str, pd.DataFrame]:
+    def _simulate(
+        self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
+    ) -> dict[str, pd.DataFrame]:
         population = self._settled(need_start=True)
         if self._population.initial.median is None or not from_priors:
             start = population.initial.median

@@ -65,7 +65,9 @@ class StructuredProblem(Problem):
             census = tables["census"]
             check_census(census, self.observation)
             # A stated first state belongs to the first year listed, counted or not.
-            self.years = year_range([census, *dated], None if population.initial.median is None else data.first_listed_year)
+            self.years = year_range(
+                [census, *dated], None if population.initial.median is None else data.first_listed_year
+            )
             self.trajectory = starting_point.rough_trajectory(population, census, self.years)
             self.counts = list(census_counts(census, self.observation, self.years))
             self.scale = "count" if self.observation.counts_whole_animals else "ln count"
@@ -109,7 +111,10 @@ class StructuredProblem(Problem):
         census = [c.channel(ex.log(ex.total(counts[j] for j in groups[c.label]))) for c in self.counts]
         columns = {}
         if series := population.covariate_series:
-            columns = {f"covariate {c}": np.resize(np.append(x, 0), len(self.years)) for c, x in enumerate(series.standardised.T)}
+            columns = {
+                f"covariate {c}": np.resize(np.append(x, 0), len(self.years))
+                for c, x in enumerate(series.standardised.T)
+            }
         excess = [ex.maximum(total - 1, 0) for total in population.split_totals().values()]
         assert self.initial.median is not None and self.initial.log_sd is not None
         log_counts = np.log(np.maximum(self.trajectory, 1e-3))
@@ -140,14 +145,20 @@ class StructuredProblem(Problem):
             self.whole_animals = True
             self.marginal_refusal = self.latent_reason = "a class is known to be empty in some year"
         elif self.recorded:
-            self.latent_reason = "the records give every animal, so only the environment is hidden" if typical < 500 else None
+            self.latent_reason = (
+                "the records give every animal, so only the environment is hidden" if typical < 500 else None
+            )
         elif self.whole_animals and (typical <= FEW_ANIMALS or fewest <= FEW_ANIMALS / 3):
-            self.latent_reason = f"the population is small (typically about {typical:.0f} animals, and as few as {fewest:.0f})"
+            self.latent_reason = (
+                f"the population is small (typically about {typical:.0f} animals, and as few as {fewest:.0f})"
+            )
 
     @property
     def prior_notes(self) -> list[str]:
         assert self.initial.median is not None and self.initial.log_sd is not None
-        medians, spreads = (", ".join(f"{x:.4g}" for x in values) for values in (self.initial.median, self.initial.log_sd))
+        medians, spreads = (
+            ", ".join(f"{x:.4g}" for x in values) for values in (self.initial.median, self.initial.log_sd)
+        )
         if not self.initial.log_sd.any():
             return [f"Numbers in the first year were known ({medians})."]
         return [f"Numbers in the first year had lognormal priors with medians {medians} and log-scale sds {spreads}."]
@@ -162,8 +173,14 @@ class StructuredProblem(Problem):
             return space
         if not self.whole_animals:
             sd = self.observation.parameter
-            if any(c.error == "exact" or (c.error == "lognormal" and sd and sd.is_zero and not c.se_variance[c.seen].all()) for c in self.counts):
-                raise InputError(f"The latent engine cannot follow exact counts of more than {MANY_ANIMALS:,} animals. Use the marginal one.")
+            if any(
+                c.error == "exact" or (c.error == "lognormal" and sd and sd.is_zero and not c.se_variance[c.seen].all())
+                for c in self.counts
+            ):
+                raise InputError(
+                    f"The latent engine cannot follow exact counts of more than {MANY_ANIMALS:,} animals. Use the "
+                    "marginal one."
+                )
             return space
         typical = medians(space.parameters) | dict(space.columns) | {x.payload: 0.0 for x in space.transition.state}
         census = [replace(c, seen=seen[:, space.first_main + i]) for i, c in enumerate(self.counts)]
@@ -174,7 +191,9 @@ class StructuredProblem(Problem):
         return self.declared.draw_parameters(rng, size)
 
     def theory(self, draws: Draws) -> Draws:
-        from_records = all(name in draws for j in self.population.recorded_breeders for name in self.population.spread_names(j))
+        from_records = all(
+            name in draws for j in self.population.recorded_breeders for name in self.population.spread_names(j)
+        )
         return population_theory(self.population if from_records else self.declared, draws)
 
     def _scales(self, draws: Draws) -> Array:
@@ -188,7 +207,9 @@ class StructuredProblem(Problem):
         derived = spread | self.theory(draws | spread)
         scales, noise = self._scales(draws), sampled.states[:, :, :q]
         # A factor whose sd is fixed at zero leaves no trace, so its noise is what the prior says.
-        derived["environment"] = np.where(scales > 0, noise / np.maximum(scales, 1e-300), rng.standard_normal(noise.shape))
+        derived["environment"] = np.where(
+            scales > 0, noise / np.maximum(scales, 1e-300), rng.standard_normal(noise.shape)
+        )
         n = self._recorded_counts(draws, rng) if self.recorded else np.exp(np.minimum(sampled.states[:, :, q:], 700))
         n = np.rint(n) if sampled.whole_animals else n
         with np.errstate(divide="ignore"):
@@ -204,7 +225,9 @@ class StructuredProblem(Problem):
         typical = {name: np.median(values) for name, values in draws.items() if values.ndim == 1}
         classes = self.declared.vitals().classes
         moves, recruits = (
-            np.array([[ex.evaluate(getattr(c, split).get(i, ZERO), typical) for i in range(len(classes))] for c in classes])
+            np.array(
+                [[ex.evaluate(getattr(c, split).get(i, ZERO), typical) for i in range(len(classes))] for c in classes]
+            )
             for split in ("moves", "recruits")
         )
         return self.records.contribution_weights(moves, recruits)
@@ -227,7 +250,13 @@ class StructuredProblem(Problem):
         for (j, mother), own in rows[rows["year"] == self.years[-2]].groupby(["stage", "breeds_as"]):
             step.move(j, np.full(size, int(own["survived"].sum())), into, rates, rng)
             young = np.floor(own["offspring"].sum() + rng.random(size)).astype(np.int64)
-            step.recruit(breeders[-1] if mother == UNKNOWN else mother, rng.binomial(young, own["share"].iloc[0]), into, rates, rng)
+            step.recruit(
+                breeders[-1] if mother == UNKNOWN else mother,
+                rng.binomial(young, own["share"].iloc[0]),
+                into,
+                rates,
+                rng,
+            )
         n[:, -1] = into.T
         return n
 
@@ -238,7 +267,9 @@ class StructuredProblem(Problem):
 
     def projection(self, posterior: Draws) -> AnimalProjection:
         population, series = self.population, self.population.covariate_series
-        names = [p.name for p in population.parameters] + [n for j in population.recorded_breeders for n in population.spread_names(j)]
+        names = [p.name for p in population.parameters] + [
+            n for j in population.recorded_breeders for n in population.spread_names(j)
+        ]
         return AnimalProjection(
             population,
             {name: posterior[name] for name in names},
@@ -249,4 +280,6 @@ class StructuredProblem(Problem):
         )
 
     def prior_projection(self, size: int, rng: np.random.Generator) -> AnimalProjection:
-        return AnimalProjection(self.declared, self.draw_parameters(rng, size), self.initial.draw(rng, size), last_year=int(self.years[0]))
+        return AnimalProjection(
+            self.declared, self.draw_parameters(rng, size), self.initial.draw(rng, size), last_year=int(self.years[0])
+        )

@@ -16,7 +16,9 @@ _MATRIX = ("to_class", "class")
 DIMENSIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(["rate", "rate_elasticity"], ("rate_name",)),
     **dict.fromkeys(["environment_sd", "autocorrelation"], ("factor",)),
-    **dict.fromkeys(["stable_structure", "reproductive_value", "life_expectancy", "tau_empirical_by_class"], ("class",)),
+    **dict.fromkeys(
+        ["stable_structure", "reproductive_value", "life_expectancy", "tau_empirical_by_class"], ("class",)
+    ),
     **dict.fromkeys(["offspring_dispersion", "dying_mother_ratio"], ("breeder",)),
     **dict.fromkeys(["mean_matrix", "sensitivity", "elasticity"], _MATRIX),
     **dict.fromkeys(["N", "ln_V"], ("year",)),
@@ -81,7 +83,9 @@ class Variables:
 
     def draws(self) -> Draws:
         """Whole arrays by name, and the elements of the short vectors by flat name."""
-        short = [name for name, (dimensions, _) in self.values.items() if len(dimensions) == 1 and "year" not in dimensions]
+        short = [
+            name for name, (dimensions, _) in self.values.items() if len(dimensions) == 1 and "year" not in dimensions
+        ]
         return {name: array for name, (_, array) in self.values.items()} | self.flat(short)
 
     def first(self) -> dict[str, Any]:
@@ -89,5 +93,7 @@ class Variables:
         plain = {}
         for name, (dimensions, array) in self.values.items():
             row = array[0].tolist()
-            plain[name] = dict(zip(map(str, self.coords[dimensions[0]]), row, strict=True)) if len(dimensions) == 1 else row
+            plain[name] = (
+                dict(zip(map(str, self.coords[dimensions[0]]), row, strict=True)) if len(dimensions) == 1 else row
+            )
         return plain

@@ -4,20 +4,27 @@ from bayesdemog.models.structured import StructuredModel
 from bayesdemog.results.fit import Fit
 
 _KINDS = {
-    "structured": "a structured state-space model, with growth rates and variances defined as in Engen et al. (2007, 2013),",
-    "reproductive_value": "a random walk with drift for the logarithm of total reproductive value (Engen et al. 2007, 2013)",
+    "structured": "a structured state-space model, with growth rates and variances defined as in Engen et al. "
+    "(2007, 2013),",
+    "reproductive_value": "a random walk with drift for the logarithm of total reproductive value (Engen et al. "
+    "2007, 2013)",
     "autoregressive": "the autoregressive model of log adult numbers of Lande et al. (2002)",
 }
 REFERENCES = {
-    "Engen et al. (2007": "Engen, Lande, Sæther and Festa-Bianchet (2007). Using reproductive value to estimate key parameters in "
+    "Engen et al. (2007": "Engen, Lande, Sæther and Festa-Bianchet (2007). Using reproductive value to estimate "
+    "key parameters in "
     "density-independent age-structured populations. Journal of Theoretical Biology 244:208-217.",
-    "2013)": "Engen, Sæther, Armitage, Blumstein, Clutton-Brock, Dobson, Festa-Bianchet, Oli and Ozgul (2013). Estimating the effect of "
-    "temporally autocorrelated environments on the demography of density-independent age-structured populations. Methods in Ecology "
+    "2013)": "Engen, Sæther, Armitage, Blumstein, Clutton-Brock, Dobson, Festa-Bianchet, Oli and Ozgul (2013). "
+    "Estimating the effect of "
+    "temporally autocorrelated environments on the demography of density-independent age-structured populations. "
+    "Methods in Ecology "
     "and Evolution 4:573-584.",
-    "Lande et al.": "Lande, Engen and Sæther (2002). Estimating density dependence in time-series of age-structured populations. "
+    "Lande et al.": "Lande, Engen and Sæther (2002). Estimating density dependence in time-series of "
+    "age-structured populations. "
     "Philosophical Transactions of the Royal Society B 357:1179-1184.",
     "Hoffman": "Hoffman and Gelman (2014). The No-U-Turn sampler. Journal of Machine Learning Research 15:1593-1623.",
-    "Vehtari": "Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Rank-normalization, folding, and localization. Bayesian Analysis 16:667-718.",
+    "Vehtari": "Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Rank-normalization, folding, and "
+    "localization. Bayesian Analysis 16:667-718.",
 }
 
 
@@ -25,11 +32,23 @@ def _structure(fit: Fit) -> list[str]:
     if not isinstance(fit.model, StructuredModel):
         return [f"{line}." for line in fit.model._outline() if "\n" not in line]
     population, cycle = fit.model._population, fit.model.life_cycle
-    sentences = [f"The life cycle had {len(cycle.classes)} {'classes' if len(cycle.classes) > 1 else 'class'} ({', '.join(cycle.classes)}) and a {cycle.census} census, with demographic noise in all births, deaths and transitions."]
-    sentences += [f'An AR(1) environmental factor, "{f.name}", acted on {", ".join(f.weights)}.' for f in population.factors]
-    sentences += [f'The covariate "{c.name}" acted on {", ".join(c.effects)} (future values: {c.future}).' for c in population.covariates]
+    sentences = [
+        f"The life cycle had {len(cycle.classes)} {'classes' if len(cycle.classes) > 1 else 'class'} "
+        f"({', '.join(cycle.classes)}) and a {cycle.census} census, with demographic noise in all births, deaths "
+        "and transitions."
+    ]
+    sentences += [
+        f'An AR(1) environmental factor, "{f.name}", acted on {", ".join(f.weights)}.' for f in population.factors
+    ]
+    sentences += [
+        f'The covariate "{c.name}" acted on {", ".join(c.effects)} (future values: {c.future}).'
+        for c in population.covariates
+    ]
     if density := population.density:
-        sentences.append(f"Density dependence of {density.form} form acted on {', '.join(density.rates)}; D follows Lande et al. (2002).")
+        sentences.append(
+            f"Density dependence of {density.form} form acted on {', '.join(density.rates)}; D follows Lande et "
+            "al. (2002)."
+        )
     if fit._problem.scale != "records":
         sentences.append(f"The observation model was {population.observation.error}.")
     return sentences
@@ -42,15 +61,21 @@ def methods(fit: Fit) -> str:
     priors = "; ".join(f"{name}: {text}" for name, text in run["priors"].items() if name != "ln_reference")
     sampler = found.method.replace("NUTS", f"NUTS (Hoffman and Gelman 2014; nutpie {versions['nutpie']})")
     sentences = [
-        f"We fitted {_KINDS[fit.model.kind]} to data for {problem.years[0]}-{problem.years[-1]} (tables: {', '.join(used)}), using bayesdemog {versions['bayesdemog']}.",
+        f"We fitted {_KINDS[fit.model.kind]} to data for {problem.years[0]}-{problem.years[-1]} (tables: "
+        f"{', '.join(used)}), using bayesdemog {versions['bayesdemog']}.",
         *_structure(fit),
         *([f"Priors and fixed values were as follows. {priors}."] if priors else []),
         *problem.prior_notes,
-        f"The posterior was sampled by {sampler}, in {run['chains']} chains of {run['draws']} draws after warm-up (seed {run['seed']}).",
+        f"The posterior was sampled by {sampler}, in {run['chains']} chains of {run['draws']} draws after warm-up "
+        f"(seed {run['seed']}).",
         *(["Draws were reweighted to correct the linearisation."] if found.approximation else []),
-        repr(found).split("\n")[0].removesuffix(".") + f", as computed by ArviZ {versions['arviz']} (Vehtari et al. 2021).",
+        repr(found).split("\n")[0].removesuffix(".")
+        + f", as computed by ArviZ {versions['arviz']} (Vehtari et al. 2021).",
         "We report posterior medians with equal-tailed 95% credible intervals.",
     ]
     paragraph = " ".join(sentences)
     cited = [reference for key, reference in REFERENCES.items() if key.replace("(", "") in paragraph.replace("(", "")]
-    return "\n\n".join([paragraph, f"The bayesdemog developers. bayesdemog, version {versions['bayesdemog']}.", *cited]) + "\n"
+    return (
+        "\n\n".join([paragraph, f"The bayesdemog developers. bayesdemog, version {versions['bayesdemog']}.", *cited])
+        + "\n"
+    )

@@ -33,7 +33,7 @@ def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
     problem, draws = fit._problem, fit._draws
     n = draws.get("n", draws["N"][:, :, None])
     classes, groups = problem.coords.get("class", [TOTAL]), problem.observation.groups
-    shown = {name: (j,) for j, name in enumerate(classes)}
+    shown: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(classes)}
     if len(classes) > 1:
         shown |= {c.label: groups[c.label] for c in problem.counts if groups[c.label] not in shown.values()}
     future = fit.trajectories(horizon, replicates=2000) if horizon else None
@@ -44,7 +44,14 @@ def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
         for counts in counted:
             detection = np.median(draws["detection"]) if counts.error == "binomial" else 1
             name = "Count" if detection == 1 else "Count / detection"
-            panel.plot(problem.years[counts.seen], counts.count[counts.seen] / detection, "o", color="black", markersize=2.5, label=name)
+            panel.plot(
+                problem.years[counts.seen],
+                counts.count[counts.seen] / detection,
+                "o",
+                color="black",
+                markersize=2.5,
+                label=name,
+            )
         seen_top = panel.get_ylim()[1]
         if future is not None:
             runs = future.values[:, :, list(members)].sum(axis=2)
@@ -84,7 +91,10 @@ def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: An
         lower, upper = np.quantile(after, [0.001, 0.999])
         reach = np.clip(np.quantile(before, [0.005, 0.995]), 2 * lower - upper, 2 * upper - lower)
         edges = np.linspace(min(lower, reach[0]), max(upper, reach[1]) + 1e-12, 41)
-        for values, look in ((after, {"fill": True, "color": BLUE, "alpha": 0.6, "label": "Posterior"}), (before, {"color": "black", "label": "Prior"})):
+        for values, look in (
+            (after, {"fill": True, "color": BLUE, "alpha": 0.6, "label": "Posterior"}),
+            (before, {"color": "black", "label": "Prior"}),
+        ):
             panel.stairs(np.histogram(values, edges)[0] / len(values) / np.diff(edges), edges, **look)
         panel.set(yticks=[], ylabel="Density", xlabel=style.text(name))
         panel.locator_params("x", nbins=4)

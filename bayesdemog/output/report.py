@@ -11,35 +11,47 @@ import jinja2
 import numpy as np
 
 from bayesdemog.errors import InputError
+from bayesdemog.expression import Array
 from bayesdemog.files import PathLike, write_text
 from bayesdemog.output import plots
 from bayesdemog.output.methods import methods
+from bayesdemog.output.style import OFF_SCREEN
 from bayesdemog.output.tables import QUANTITIES, estimate_rows
 from bayesdemog.results import summary, wording
 from bayesdemog.results.fit import Fit
 from bayesdemog.simulation.extinction import Extinction
 
 
+def _estimate(values: Array, unit: str = "") -> str:
+    median, lower, upper = wording.estimate_texts(summary.estimates({"": values})).iloc[0]
+    return f"{median}{unit}" + (f" (95% interval {lower} to {upper})" if lower != upper else "")
+
+
 def _trend(fit: Fit) -> str:
     """From s where that is the trend; a regulated population has none in the long run."""
     draws, years = fit._draws, fit._problem.years
-    regulated = "D" in draws
+    size = f"The population in {years[-1]} was {_estimate(draws['N'][:, -1])}."
+    if "D" not in draws:
+        return (
+            f"Long-run growth is {_estimate(100 * np.expm1(draws['s']), '%')} a year, and the probability that it is "
+            f"negative is {np.mean(draws['s'] < 0):.2f}. {size}"
+        )
     with np.errstate(all="ignore"):
-        growth = (draws["N"][:, -1] / draws["N"][:, 0]) ** (1 / (len(years) - 1)) if regulated else np.exp(draws["s"])
-    rows = {"change": 100 * (growth - 1), "size": draws["N"][:, -1]} | ({"D": draws.get("D_at_reference", draws["D"])} if regulated else {})
-    texts = {name: f"{m}{unit} (95% interval {lo} to {hi})" if lo != hi else f"{m}{unit}"
-             for (name, (m, lo, hi)), unit in zip(wording.estimate_texts(summary.estimates(rows)).iterrows(), ("%", "", ""), strict=False)}  # fmt: skip
-    size = f"The population in {years[-1]} was {texts['size']}."
-    if regulated:
-        return f"From {years[0]} to {years[-1]} it changed by {texts['change']} a year. Density dependence D at a typical density is {texts['D']}. {size}"
-    return f"Long-run growth is {texts['change']} a year, and the probability that it is negative is {np.mean(growth < 1):.2f}. {size}"
+        growth = (draws["N"][:, -1] / draws["N"][:, 0]) ** (1 / (len(years) - 1))
+    return (
+        f"From {years[0]} to {years[-1]} it changed by {_estimate(100 * (growth - 1), '%')} a year. Density "
+        f"dependence D at a typical density is {_estimate(draws.get('D_at_reference', draws['D']))}. {size}"
+    )
 
 
 def _picture(draw: Callable[[], Any]) -> str | None:
+    before = OFF_SCREEN.set(True)
     try:
         figure = np.ravel(draw())[0].figure
     except InputError:  # this model has no such figure
         return None
+    finally:
+        OFF_SCREEN.reset(before)
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -51,29 +63,40 @@ def write_report(fit: Fit, path: PathLike, *, extinction: Extinction | None = No
     """Write the report. `extinction` is the forecast to show; by default, extinction within 100 years."""
     risk = extinction or fit.extinction()
     figures: dict[str, Callable[[], Any]] = {
-        "Counts, fitted numbers and the forecast, with 95% bands. A band may run off the top.": lambda: plots.trajectory(fit),
+        "Counts, fitted numbers and the forecast, with 95% bands. A band may run off the top.": lambda: (
+            plots.trajectory(fit)
+        ),
         "Cumulative risk.": lambda: plots.extinction(risk),
-        "Total reproductive value, which filters out fluctuations in age structure, and total numbers.": lambda: plots.reproductive_value(fit),
+        "Total reproductive value, which filters out fluctuations in age structure, and total numbers.": lambda: (
+            plots.reproductive_value(fit)
+        ),
         "The parts of the long-run growth rate.": lambda: plots.growth_parts(fit),
         "Elasticities.": lambda: plots.elasticities(fit),
         "The empirical τ by class: each point is a year.": lambda: plots.class_tau(fit),
         "Priors and posteriors. Where the two agree, the data said little.": lambda: plots.prior_posterior(fit),
         "One-step residuals. About 95% should lie between the dotted lines.": lambda: plots.residuals(fit),
-        "Predictive checks. Intervals should cross the diagonal, and the curve should stay in the band.": lambda: plots.predictive(fit),
+        "Predictive checks. Intervals should cross the diagonal, and the curve should stay in the band.": lambda: (
+            plots.predictive(fit)
+        ),
         "The life cycle.": lambda: plots.life_cycle(fit.model),
     }
-    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
+    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
+        files(__package__).joinpath("report.html").read_text("utf-8")
+    )
     rows = estimate_rows(fit, None, 0.95, "equal-tailed")
-    write_text(path, page.render(
-        title=fit.model.title,
-        diagnostics=fit.diagnostics,
-        verdict=repr(fit.diagnostics).split("\n")[:2],
-        trend=_trend(fit),
-        risk=repr(risk).split("\n"),
-        mostly_prior=[name for name in rows["parameter"] if name in fit._run["mostly_prior"]],
-        figures={caption: picture for caption, draw in figures.items() if (picture := _picture(draw))},
-        rows=rows.to_dict("records"),
-        quantities=QUANTITIES,
-        methods=methods(fit).split("\n\n"),
-        model=fit.model.to_toml(),
-    ))  # fmt: skip
+    write_text(
+        path,
+        page.render(
+            title=fit.model.title,
+            diagnostics=fit.diagnostics,
+            verdict=repr(fit.diagnostics).split("\n")[:2],
+            trend=_trend(fit),
+            risk=repr(risk).split("\n"),
+            mostly_prior=[name for name in rows["parameter"] if name in fit._run["mostly_prior"]],
+            figures={caption: picture for caption, draw in figures.items() if (picture := _picture(draw))},
+            rows=rows.to_dict("records"),
+            quantities=QUANTITIES,
+            methods=methods(fit).split("\n\n"),
+            model=fit.model.to_toml(),
+        ),
+    )

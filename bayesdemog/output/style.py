@@ -2,6 +2,8 @@
 
 import math
 import textwrap
+from contextvars import ContextVar
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,20 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from bayesdemog.errors import InputError
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; line styles repeat the distinction.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#666666"
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#666666",
+)
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "black")
 LINES = ("-", "--", "-.", ":")
 WIDTH = 7.2  # inches: two journal columns
+# Set by the report, whose figures must not appear in a window or a notebook.
+OFF_SCREEN = ContextVar("OFF_SCREEN", default=False)
 
 
 def text(label: Any, width: int = 30) -> str:
@@ -24,7 +36,7 @@ def text(label: Any, width: int = 30) -> str:
 
 
 def panels(ax: Any, count: int = 1, columns: int = 3, height: float = 2.1) -> list[Axes]:
-    """The caller's axes, or a new figure with `count` panels. It is not registered with pyplot."""
+    """The caller's axes, or a new figure with `count` panels."""
     if ax is not None:
         axes = list(np.ravel(ax))
         if len(axes) < count:
@@ -32,7 +44,8 @@ def panels(ax: Any, count: int = 1, columns: int = 3, height: float = 2.1) -> li
         return axes[:count]
     columns = 2 if count == 4 and columns == 3 else min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure((WIDTH, max(rows * height + 0.5, 3.0)), layout="constrained")
+    make = Figure if OFF_SCREEN.get() else import_module("matplotlib.pyplot").figure
+    figure = make(figsize=(WIDTH, max(rows * height + 0.5, 3.0)), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -73,7 +86,9 @@ def legend(axes: list[Axes]) -> None:
     figure = axes[0].get_figure(root=True)
     assert figure is not None
     if figure.get_constrained_layout() and len(figure.axes) == len(axes):
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), 4), frameon=False, fontsize=8)
+        figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=min(len(entries), 4), frameon=False, fontsize=8
+        )
     else:
         axes[0].legend(entries.values(), entries, frameon=False, fontsize=8)
 

@@ -24,7 +24,15 @@ QUANTITIES = {
     "K": ("K", "K", "equilibrium size"),
     "R2": ("R²", "R^2", "share of variance explained"),
 }
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "–": "--"}
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "–": "--",
+}
 
 
 def _latex(text: str) -> str:
@@ -41,11 +49,20 @@ def estimate_rows(fit: Fit, parameters: Sequence[str] | None, probability: float
         chosen = wording.headline_rows(summary, fit._problem.years[-1])
     else:
         chosen = summary.loc[list(names(parameters, summary.index, "parameters"))]
-    return wording.estimate_texts(chosen).assign(note=[wording.remarks(summary, name) for name in chosen.index]).reset_index()
+    return (
+        wording.estimate_texts(chosen)
+        .assign(note=[wording.remarks(summary, name) for name in chosen.index])
+        .reset_index()
+    )
 
 
 def table(
-    fit: Fit, format: str = "markdown", *, parameters: Sequence[str] | None = None, probability: float = 0.95, interval: str = "equal-tailed"
+    fit: Fit,
+    format: str = "markdown",
+    *,
+    parameters: Sequence[str] | None = None,
+    probability: float = 0.95,
+    interval: str = "equal-tailed",
 ) -> str:
     """Medians and intervals ("equal-tailed" or "hdi") as "markdown", "latex" (booktabs) or "csv".
 
@@ -62,7 +79,9 @@ def table(
     if format == "markdown":
         body = [[QUANTITIES.get(name, (name,))[0], *rest] for name, *rest in body]
         lines = [" | ".join(map(_markdown, row)) for row in (header, *body)]
-        return "".join(f"| {line} |\n" for line in (lines[0], ":-- | --: | :-- | :--", *lines[1:])) + (warning and f"\n**{warning}**\n")
+        return "".join(f"| {line} |\n" for line in (lines[0], ":-- | --: | :-- | :--", *lines[1:])) + (
+            warning and f"\n**{warning}**\n"
+        )
     lines = [" & ".join(map(_latex, header)) + r" \\ \midrule"]
     for name, *rest in body:
         cells = [re.sub(r"(?<!\w)-(?=\d)", "$-$", _latex(cell)) for cell in rest]

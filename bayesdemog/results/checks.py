@@ -31,7 +31,9 @@ def _surveys(problem: Problem) -> list[tuple[int, Counts]]:
         return list(enumerate(problem.counts, start=space.first_main))
     channel = space.channels[-1]
     assert isinstance(channel.likelihood, NormalSite)
-    known = space.all_columns | {p.name: 0 if p is problem.observation.parameter else p.median for p in space.parameters}
+    known = space.all_columns | {
+        p.name: 0 if p is problem.observation.parameter else p.median for p in space.parameters
+    }
     variance = ex.evaluate(channel.likelihood.variance, known)
     return [(0, Counts(channel.label, "", "lognormal", ex.ZERO, channel.seen, channel.observed, variance))]
 
@@ -67,7 +69,11 @@ def predictive(posterior: Posterior, kind: str, replicates: int) -> pd.DataFrame
             draws, n = projection.draws, np.array(list(islice(years, len(problem.years)))).transpose(2, 0, 1)
     else:
         draws = posterior.some(replicates)
-        n = draws["n"] if "n" in draws else np.exp(problem.states(draws)[:, :, -1:] if problem.scale == "ln V" else np.log(draws["N"])[:, :, None])
+        n = (
+            draws["n"]
+            if "n" in draws
+            else np.exp(problem.states(draws)[:, :, -1:] if problem.scale == "ln V" else np.log(draws["N"])[:, :, None])
+        )
     frames = []
     for _, survey in surveys:
         counts = _replicate(problem, survey, _members(problem, survey, n), draws, rng)
@@ -104,7 +110,9 @@ def loo_pit(posterior: Posterior) -> pd.DataFrame:
         below, tied = np.zeros((2, len(problem.years)))
         for _ in range(repeats):
             noise = np.sqrt(refined["left_out_variance"][:, :, k]) * rng.standard_normal(weights.shape)
-            counts = _replicate(problem, survey, np.exp(np.minimum(refined["left_out_mean"][:, :, k] + noise, 34)), draws, rng)
+            counts = _replicate(
+                problem, survey, np.exp(np.minimum(refined["left_out_mean"][:, :, k] + noise, 34)), draws, rng
+            )
             counts = np.rint(counts) if problem.scale == "count" else counts
             below += (weights * (counts < survey.count)).sum(axis=0) / repeats
             tied += (weights * (counts == survey.count)).sum(axis=0) / repeats

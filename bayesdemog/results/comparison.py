@@ -22,7 +22,10 @@ def _observations(fit: Fit) -> list[tuple[Any, ...]]:
     main = problem.space.channels[problem.space.first_main :]
     if problem.scale == "records":
         rows = problem.data.tables["individuals"]
-        return [tuple(sorted(channel.label for channel in main)), *sorted(rows[["year", "id", "survived", "offspring"]].fillna(-1).itertuples(index=False))]
+        return [
+            tuple(sorted(channel.label for channel in main)),
+            *sorted(rows[["year", "id", "survived", "offspring"]].fillna(-1).itertuples(index=False)),
+        ]
     # Labels matter only among several series: one model's "adult" is another's only count.
     labelled = len({channel.label for channel in main}) > 1
     return sorted(
@@ -35,7 +38,11 @@ def _observations(fit: Fit) -> list[tuple[Any, ...]]:
 def _log_counts(fit: Fit) -> pd.Series:
     """Σ ln count by year: the Jacobian between a density of ln count and one of the count."""
     problem = fit._problem
-    on_log_scale = [c for c in problem.counts if problem.scale == "ln count" and (c.error != "exact" or not problem.space.log_counts)]
+    on_log_scale = [
+        c
+        for c in problem.counts
+        if problem.scale == "ln count" and (c.error != "exact" or not problem.space.log_counts)
+    ]
     return pd.Series(sum((np.log(c.count) * c.seen for c in on_log_scale), np.zeros(len(problem.years))), problem.years)
 
 
@@ -64,14 +71,19 @@ def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = 
         if _observations(fit) != _observations(first):
             scales = {first._problem.scale, fit._problem.scale}
             why = " ln V is computed from the counts and each model's own v." if "ln V" in scales else ""
-            raise InputError(f'"{first_name}" and "{name}" were fitted to different observations, so their scores cannot be compared.{why}')
+            raise InputError(
+                f'"{first_name}" and "{name}" were fitted to different observations, so their scores cannot be '
+                f"compared.{why}"
+            )
     columns, extra = {}, {}
     for name, fit in fits.items():
         if ahead is None:
             loo = fit.loo(refit=refit)
             columns[name], extra[name] = loo.pointwise["elpd"], {"p": loo.p, "n_high_k": loo.n_high_k}
         else:
-            columns[name] = pd.DataFrame(fit.lfo([whole(ahead, "ahead", 1)]).attrs["pointwise"]).set_index("year")["elpd"]
+            columns[name] = pd.DataFrame(fit.lfo([whole(ahead, "ahead", 1)]).attrs["pointwise"]).set_index("year")[
+                "elpd"
+            ]
     scale = first._problem.scale
     if len({(fit._problem.scale, round(_log_counts(fit).sum(), 6)) for fit in fits.values()}) > 1:
         scale, columns = "count", {name: x - _log_counts(fits[name])[x.index] for name, x in columns.items()}
@@ -91,7 +103,9 @@ def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = 
     table["diagnostics_ok"] = [fits[name].diagnostics.ok for name in table.index]
     table.attrs = {"scale": scale, "verdict": _verdict(table)}
     if len({len(fit._problem.space.channels[: fit._problem.space.first_main]) for fit in fits.values()}) > 1:
-        table.attrs["verdict"] += " The models were given different rate tables, which also affects how well they predict."
+        table.attrs["verdict"] += (
+            " The models were given different rate tables, which also affects how well they predict."
+        )
     return table
 
 
@@ -99,8 +113,16 @@ def _verdict(table: pd.DataFrame) -> str:
     best, rest = table.index[0], table.iloc[1:]
     close = rest.index[(-rest["elpd_diff"] < LEAST_DIFFERENCE) | (-rest["elpd_diff"] < LEAST_ERRORS * rest["dse"])]
     if len(close):
-        verdict = f'The data cannot tell "{best}" from {quoted(close)}: the difference is under {LEAST_DIFFERENCE} or under {LEAST_ERRORS} standard errors.'
+        verdict = (
+            f'The data cannot tell "{best}" from {quoted(close)}: the difference is under {LEAST_DIFFERENCE} or '
+            f"under {LEAST_ERRORS} standard errors."
+        )
     else:
-        verdict = f'The data favour "{best}": it leads by {-rest["elpd_diff"].iloc[0]:.1f} (standard error {rest["dse"].iloc[0]:.1f}).'
+        lead, error = -rest["elpd_diff"].iloc[0], rest["dse"].iloc[0]
+        verdict = f'The data favour "{best}": it leads by {lead:.1f} (standard error {error:.1f}).'
     doubtful = table.index[~table["diagnostics_ok"] | (table.get("n_high_k", 0) > 0)]
-    return verdict + (f" Do not rely on this: {quoted(doubtful)} failed diagnostics or has unreliable scores." if len(doubtful) else "")
+    return verdict + (
+        f" Do not rely on this: {quoted(doubtful)} failed diagnostics or has unreliable scores."
+        if len(doubtful)
+        else ""
+    )

@@ -72,7 +72,8 @@ def diagnose(sampled: Sampled, mixing: pd.DataFrame, engine: str, reason: str) -
         problems.append("There are too few distinct draws to judge the chains by. Ask for more draws.")
     if r_hat.max() > MOST_R_HAT:
         problems.append(
-            f"The chains disagree about {r_hat.idxmax()} (R-hat {r_hat.max():.3f}, above {MOST_R_HAT}). Ask for more draws. "
+            f"The chains disagree about {r_hat.idxmax()} (R-hat {r_hat.max():.3f}, above {MOST_R_HAT}). Ask for "
+            "more draws. "
             "If it persists, the data cannot tell some parameters apart: give them firmer priors, or fix one."
         )
     if ess.min() < LEAST_ESS:
@@ -82,14 +83,23 @@ def diagnose(sampled: Sampled, mixing: pd.DataFrame, engine: str, reason: str) -
         )
     if divergences:
         problems.append(
-            f"{divergences} steps diverged, so part of the posterior may be missed. This is usual when the data allow a "
+            f"{divergences} steps diverged, so part of the posterior may be missed. This is usual when the data "
+            "allow a "
             "noise term to be zero: fix that term, or give it a prior such as { lower, upper } that excludes zero."
         )
     if saturated:
-        problems.append(f"{saturated} draws hit the longest allowed path. Tune for longer, or give weakly known parameters firmer priors.")
+        problems.append(
+            f"{saturated} draws hit the longest allowed path. Tune for longer, or give weakly known parameters "
+            "firmer priors."
+        )
     if failed := [name for name, limit in LIMITS.items() if sampled.check.get(name, 0) > limit]:
-        causes = "; ".join(f"{_APPROXIMATION[name]} ({name} {sampled.check[name]:.2g}, limit {LIMITS[name]})" for name in failed)
-        problems.append(f'The linearisation failed its check: {causes}. Use engine "latent", or firmer priors on the noise and in [initial].')
+        causes = "; ".join(
+            f"{_APPROXIMATION[name]} ({name} {sampled.check[name]:.2g}, limit {LIMITS[name]})" for name in failed
+        )
+        problems.append(
+            f'The linearisation failed its check: {causes}. Use engine "latent", or firmer priors on the noise '
+            "and in [initial]."
+        )
     return Diagnostics(
         not problems,
         engine,

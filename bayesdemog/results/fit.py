@@ -97,7 +97,9 @@ class Fit(Forecasts):
 
     def loo(self, *, refit: bool = True, cores: int | None = None) -> Loo:
         """Leave-one-out scores by year, with the states integrated out; unreliable points are refitted."""
-        groups = [self.idata[name] for name in ("log_likelihood", "table_log_likelihood") if name in self.idata.children]
+        groups = [
+            self.idata[name] for name in ("log_likelihood", "table_log_likelihood") if name in self.idata.children
+        ]
         pointwise = [next(iter(storage.as_variables(group.to_dataset()).draws().values())) for group in groups]
         return leave_one_out(self._posterior, pointwise, refit, cores_to_use(cores))
 
@@ -107,7 +109,9 @@ class Fit(Forecasts):
 
     def predictive(self, kind: str = "posterior", *, replicates: int = 1000) -> pd.DataFrame:
         """Each count beside the 95% interval of its replicates, from the "posterior" or the "prior"."""
-        return checks.predictive(self._posterior, choice(kind, ("posterior", "prior"), "kind"), whole(replicates, "replicates", 2, 100_000))
+        return checks.predictive(
+            self._posterior, choice(kind, ("posterior", "prior"), "kind"), whole(replicates, "replicates", 2, 100_000)
+        )
 
     def residuals(self) -> pd.DataFrame:
         """Standardised one-step prediction errors by year and class; NaN where nothing was counted."""
@@ -150,7 +154,16 @@ def load_fit(path: PathLike) -> Fit:
 
 
 def fit_model(
-    model: Model, data: Data, *, seed: int | None, draws: int | None, tune: int | None, chains: int, engine: str, cores: int | None, progress: bool
+    model: Model,
+    data: Data,
+    *,
+    seed: int | None,
+    draws: int | None,
+    tune: int | None,
+    chains: int,
+    engine: str,
+    cores: int | None,
+    progress: bool,
 ) -> Fit:
     seed, engine = seed_to_use(seed), choice(engine, ENGINES, "engine")
     settings = checked_settings(draws, tune, chains, cores, progress)
@@ -175,6 +188,10 @@ def fit_model(
     record |= {"seed": seed, "mostly_prior": learning.mostly_prior(problem, rows, seed)}
     record["priors"] = {parameter.name: parameter.describe() for parameter in problem.parameters}
     versions = storage.library_versions()
-    fit = Fit(storage.build_tree(groups, data, model=model._stored_spec(), run=record, diagnostics=diagnostics.to_dict(), versions=versions))
+    fit = Fit(
+        storage.build_tree(
+            groups, data, model=model._stored_spec(), run=record, diagnostics=diagnostics.to_dict(), versions=versions
+        )
+    )
     vars(fit).update(_mixing=run.mixing)  # already computed, and slow
     return fit

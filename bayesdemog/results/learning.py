@@ -36,7 +36,9 @@ def contraction(prior: Draws, posterior: Draws) -> pd.DataFrame:
             # An interval that has moved far owes that to the data, however wide it still is.
             stayed = abs(after[1] - before[1]) < np.ptp(before) / 2
             rows[name] = (shrunk, bool(shrunk < LEAST_CONTRACTION and stayed))
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["contraction", "mostly_prior"]).rename_axis("parameter")
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["contraction", "mostly_prior"]).rename_axis(
+        "parameter"
+    )
 
 
 def mostly_prior(problem: Problem, rows: Draws, seed: int) -> list[str]:
@@ -64,6 +66,8 @@ def learned(posterior: Posterior, variables: Variables) -> pd.DataFrame:
                 # So small a change of power needs no smoothing of the weights.
                 lower, upper = (np.exp((power - 1) * centred)[None] for power in (1 / _POWER, _POWER))
                 with np.errstate(all="ignore"):
-                    sense = array_stats.power_scale_sense(rows[name][defined][None], lower / lower.sum(), upper / upper.sum(), 1 / _POWER, _POWER)
+                    sense = array_stats.power_scale_sense(
+                        rows[name][defined][None], lower / lower.sum(), upper / upper.sum(), 1 / _POWER, _POWER
+                    )
                 table.loc[name, column] = float(sense)
     return table.assign(mostly_prior=table["mostly_prior"].eq(True)).rename_axis("parameter")

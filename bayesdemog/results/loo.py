@@ -67,7 +67,9 @@ class Loo:
         return int(((self.pointwise["pareto_k"] > HIGH_K) & ~self.pointwise["refitted"]).sum())
 
     def to_dict(self) -> dict[str, Any]:
-        figures = {name: getattr(self, name) for name in ("elpd", "se", "p", "n_points", "n_refitted", "n_high_k", "scale")}
+        figures = {
+            name: getattr(self, name) for name in ("elpd", "se", "p", "n_points", "n_refitted", "n_high_k", "scale")
+        }
         return figures | ({"tables": self.tables.to_dict()} if self.tables else {})
 
     def __repr__(self) -> str:
@@ -134,14 +136,20 @@ def held_out_score(problem: Problem, sampled: Sampled, seen: Array, year: int, c
     state = space.transition.state
     values = sampled.draws | {name: column[year] * 1.0 for name, column in space.all_columns.items()}
     values |= {x.payload: np.maximum(sampled.states[:, year, i], -600) for i, x in enumerate(state)}
-    terms = [space.channels[k].log_density() for k in np.flatnonzero(added[year])]
+    terms = [space.channels[k].log_density() for k in np.flatnonzero(added[year]).tolist()]
     if sampled.whole_animals and channel is None:
         animals = np.rint(np.exp(sampled.states[:, year, -space.log_counts :]))
-        values |= {f"group {c.label}": animals[:, list(problem.observation.groups[c.label])].sum(axis=1) for c in problem.counts}
+        values |= {
+            f"group {c.label}": animals[:, list(problem.observation.groups[c.label])].sum(axis=1)
+            for c in problem.counts
+        }
         terms = [c.log_probability(ex.symbol(f"group {c.label}")) for c in problem.counts]
     score = _log_mean(np.broadcast_to(ex.evaluate(ex.total(terms), values), count(sampled.draws)))
     if score < -1e5:
-        raise InputError(f"The exact counts of {problem.years[year]} never came up in a refit without them, so they cannot be scored.")
+        raise InputError(
+            f"The exact counts of {problem.years[year]} never came up in a refit without them, so they cannot be "
+            "scored."
+        )
     return score
 
 
@@ -161,8 +169,11 @@ def _too_grainy(posterior: Posterior, years: Array) -> Array:
 def leave_one_out(posterior: Posterior, log_densities: Sequence[Array], refit: bool, cores: int) -> Loo:
     problem, space = posterior.problem, posterior.problem.space
     years = scored_years(problem)
-    points: list[list[tuple[int, int | None]]] = [[(t, None) for t in years], list(zip(*table_cells(problem), strict=True))]
-    tables = []
+    points: list[list[tuple[int, int | None]]] = [
+        [(t, None) for t in years],
+        list(zip(*table_cells(problem), strict=True)),
+    ]
+    tables: list[pd.DataFrame] = []
     for listed, log_density in zip(points, log_densities, strict=False):
         table = _smoothed(log_density)
         if not tables:
@@ -174,7 +185,9 @@ def leave_one_out(posterior: Posterior, log_densities: Sequence[Array], refit: b
             table.loc[row, ["elpd", "refitted"]] = held_out_score(problem, sampled, seen, year, channel), True
         table["p"] = table.pop("within_sample") - table["elpd"]
         table.index = pd.Index([problem.years[t] for t, _ in listed], name="year")
-        tables.append(table.assign(of=[space.channels[k].label for _, k in listed if k is not None]) if tables else table)
+        tables.append(
+            table.assign(of=[space.channels[k].label for _, k in listed if k is not None]) if tables else table
+        )
     return Loo(tables[0], problem.scale, Loo(tables[1], "count") if len(tables) > 1 else None)
 
 
@@ -194,6 +207,8 @@ def leave_future_out(posterior: Posterior, ahead: Sequence[int], min_years: int,
         raise InputError(f"No counted year lies that far beyond the first {min_years}. Lower min_years or ahead.")
     pointwise = pd.DataFrame(rows, columns=["years_ahead", "year", "elpd"])
     by_step = pointwise.groupby("years_ahead")["elpd"]
-    table = pd.DataFrame({"elpd": by_step.sum(), "se": [standard_error(x, h) for h, x in by_step], "n_points": by_step.size()})
+    table = pd.DataFrame(
+        {"elpd": by_step.sum(), "se": [standard_error(x, h) for h, x in by_step], "n_points": by_step.size()}
+    )
     table.attrs = {"pointwise": pointwise.to_dict("list"), "scale": problem.scale}
     return table

@@ -50,12 +50,16 @@ def make_engine(problem: Problem, name: str, seen: Array) -> Any:
         # Spread evenly over the quantity that matters most, which steadies so small a sample.
         order = np.argsort(next(values for values in problem.structure.values() if np.ptp(values) > 0))
         rows = order[((np.arange(IMPUTATIONS) + 0.5) / IMPUTATIONS * len(order)).astype(int)]
-        return Imputed([problem.given_structure(row).seeing(seen) for row in np.random.default_rng(0).permutation(rows)])
+        return Imputed(
+            [problem.given_structure(row).seeing(seen) for row in np.random.default_rng(0).permutation(rows)]
+        )
     if name == "latent":
         form = problem.latent_form(seen)
         return WholeAnimals(form) if isinstance(form, Animals) else Latent(form)
     if problem.marginal_refusal:
-        raise InputError(f'The marginal engine cannot fit these data, since {problem.marginal_refusal}. Use "auto" or "latent".')
+        raise InputError(
+            f'The marginal engine cannot fit these data, since {problem.marginal_refusal}. Use "auto" or "latent".'
+        )
     return Marginal(problem.space.seeing(seen))
 
 
@@ -69,7 +73,9 @@ def _prepared(problem: Problem, name: str, settings: Settings, rng: np.random.Ge
     return engine
 
 
-def _run(problem: Problem, engine: Any, reason: str, settings: Settings, rng: np.random.Generator, attempts: list[str]) -> Run:
+def _run(
+    problem: Problem, engine: Any, reason: str, settings: Settings, rng: np.random.Generator, attempts: list[str]
+) -> Run:
     name = "latent" if isinstance(engine, Latent | WholeAnimals) else "marginal"
     for attempt in range(_TRIES):
         say(settings, f"Sampling {settings.chains} chains of {settings.draws} draws with the {name} engine.")
@@ -77,7 +83,10 @@ def _run(problem: Problem, engine: Any, reason: str, settings: Settings, rng: np
         variables = Variables.of(sampled.draws | problem.quantities(sampled, rng), problem.coords)
         table = mixing(usual_rows(variables), settings.chains)
         run = Run(sampled, settings, variables, table, found := diagnose(sampled, table, name, reason))
-        attempts.append(f"{name}, {settings.draws} draws, target acceptance {settings.target_accept:g}: {'; '.join(p.split('. ')[0] for p in found.problems) or 'passed'}")
+        attempts.append(
+            f"{name}, {settings.draws} draws, target acceptance {settings.target_accept:g}: "
+            f"{'; '.join(p.split('. ')[0] for p in found.problems) or 'passed'}"
+        )
         changed = settings
         if found.divergences:
             changed = replace(changed, target_accept=(0.95, 0.99, 0.99)[attempt])
@@ -96,7 +105,10 @@ def _run(problem: Problem, engine: Any, reason: str, settings: Settings, rng: np
 
 def sample(problem: Problem, engine: str, settings: Settings, rng: np.random.Generator) -> Run:
     if not _fits_in_memory(problem, settings):
-        raise InputError(f"So many draws of so many years and classes would pass the limit of {limits.STORED_VALUES:,} values. Ask for fewer.")
+        raise InputError(
+            f"So many draws of so many years and classes would pass the limit of {limits.STORED_VALUES:,} values. "
+            "Ask for fewer."
+        )
     if not log_density.signatures:
         say(settings, "Loading the compiled kernels. The very first run compiles them, which takes up to a minute.")
     attempts: list[str] = []
@@ -122,7 +134,9 @@ def _first_that_passes(problem: Problem, settings: Settings, rng: np.random.Gene
     found = first.diagnostics
     # Continuous latent states share the lognormal step, so they would only hide its graininess.
     no_better = found.approximation.get("graininess", 0) > LIMITS["graininess"] and not problem.whole_animals
-    too_few_draws = not settings.may_lengthen and found.approximation_passed and settings.draws * settings.chains < 2 * LEAST_ESS
+    too_few_draws = (
+        not settings.may_lengthen and found.approximation_passed and settings.draws * settings.chains < 2 * LEAST_ESS
+    )
     if found.ok or no_better or too_few_draws:
         return first
     say(settings, f"Changing engine, because {reason}.")

@@ -33,7 +33,12 @@ def groups(problem: Problem, run: Run, cores: int) -> dict[str, xr.Dataset]:
     }
     at, channels = table_cells(problem)
     if len(at):
-        labels = [f"{space.channels[k].label} ({space.channels[k].table}), {problem.years[t]}" for t, k in zip(at, channels, strict=True)]
-        variables["table_log_likelihood"] = Variables({"tables": (("row",), scores.by_cell[:, at, channels])}, {"row": labels})
+        labels = [
+            f"{space.channels[k].label} ({space.channels[k].table}), {problem.years[t]}"
+            for t, k in zip(at, channels, strict=True)
+        ]
+        variables["table_log_likelihood"] = Variables(
+            {"tables": (("row",), scores.by_cell[:, at, channels])}, {"row": labels}
+        )
     datasets = {group: as_dataset(values, sampled.chains) for group, values in variables.items() if values.values}
     return datasets | {"observed_data": xr.Dataset({name: ("year", observed[years])}, by_year)}

@@ -49,10 +49,16 @@ def as_variables(dataset: xr.Dataset) -> Variables:
 
 
 def build_tree(groups: Mapping[str, xr.Dataset], data: Data, **records: Any) -> xr.DataTree:
-    records["data"] = {"first_listed_year": data.first_listed_year, "whole_population": data.whole_population, "notes": data.notes}
+    records["data"] = {
+        "first_listed_year": data.first_listed_year,
+        "whole_population": data.whole_population,
+        "notes": data.notes,
+    }
     attrs = {_FORMAT_KEY: FORMAT} | {name: json.dumps(records[name]) for name in _RECORDS}
     tables = {
-        _TABLE + name: xr.Dataset({f"column_{i}": ("row", _storable(table[c]), {"name": c}) for i, c in enumerate(table)})
+        _TABLE + name: xr.Dataset(
+            {f"column_{i}": ("row", _storable(table[c]), {"name": c}) for i, c in enumerate(table)}
+        )
         for name, table in data.tables.items()
     }
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups, **tables})
@@ -68,7 +74,9 @@ def record(tree: xr.DataTree, name: str) -> Any:
 
 def stored_data(tree: xr.DataTree) -> Data:
     tables = {
-        name.removeprefix(_TABLE): pd.DataFrame({column.attrs["name"]: column.values for column in group.data_vars.values()})
+        name.removeprefix(_TABLE): pd.DataFrame(
+            {column.attrs["name"]: column.values for column in group.data_vars.values()}
+        )
         for name, group in tree.children.items()
         if name.startswith(_TABLE)
     }
@@ -94,7 +102,12 @@ def read_tree(path: PathLike) -> xr.DataTree:
     if written is None:
         raise InputError(f"{path} is a netCDF file, but not a fit saved by bayesdemog.")
     if tree is None:
-        raise InputError(f"{path} is in format {written}, newer than the format {FORMAT} that this release reads. Upgrade bayesdemog.")
-    if missing := [name for name in _RECORDS if name not in tree.attrs] + [g for g in ("posterior",) if g not in tree.children]:
+        raise InputError(
+            f"{path} is in format {written}, newer than the format {FORMAT} that this release reads. Upgrade "
+            "bayesdemog."
+        )
+    if missing := [name for name in _RECORDS if name not in tree.attrs] + [
+        g for g in ("posterior",) if g not in tree.children
+    ]:
         raise InputError(f"{path} is damaged: it lacks its {missing[0]}. Copy it again, or refit.")
     return tree

@@ -43,7 +43,12 @@ def estimates(rows: Draws, probability: float = 0.95, interval: str = "equal-tai
             table[name] = (value, 0.0 if len(defined) else np.nan, value, value, value)
         else:
             with np.errstate(over="ignore"):
-                table[name] = (defined.mean(), defined.std(ddof=1), np.median(defined), *interval_of(defined, probability, interval))
+                table[name] = (
+                    defined.mean(),
+                    defined.std(ddof=1),
+                    np.median(defined),
+                    *interval_of(defined, probability, interval),
+                )
     columns = ["mean", "sd", "median", "lower", "upper"]
     return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("parameter")
 

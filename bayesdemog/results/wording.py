@@ -10,7 +10,13 @@ from bayesdemog.description.priors import Draws
 from bayesdemog.expression import Array
 from bayesdemog.results.diagnostics import Diagnostics
 
-_DETAIL = ("stable_structure[", "reproductive_value[", "rate_elasticity[", "offspring_dispersion[", "dying_mother_ratio[")
+_DETAIL = (
+    "stable_structure[",
+    "reproductive_value[",
+    "rate_elasticity[",
+    "offspring_dispersion[",
+    "dying_mother_ratio[",
+)
 
 
 def rounded(values: list[float], spread: float) -> list[str]:
@@ -19,7 +25,10 @@ def rounded(values: list[float], spread: float) -> list[str]:
     if not 1e-5 * abs(values[0]) < spread < math.inf:
         return ["–" if math.isnan(x) else f"{x:,.0f}" if 1e4 <= abs(x) < 1e16 else f"{x:.4g}" for x in values]
     places = 1 - math.floor(math.log10(spread))
-    return [f"{x:.2g}" if places > 8 or not abs(x) < 1e16 else f"{round(x, places) + 0.0:,.{max(places, 0)}f}" for x in values]
+    return [
+        f"{x:.2g}" if places > 8 or not abs(x) < 1e16 else f"{round(x, places) + 0.0:,.{max(places, 0)}f}"
+        for x in values
+    ]
 
 
 def estimate_texts(summary: pd.DataFrame) -> pd.DataFrame:
@@ -48,9 +57,15 @@ def remarks(summary: pd.DataFrame, name: str) -> str:
 def posterior_notes(draws: Draws) -> list[str]:
     notes = []
     if "density_reference" in draws:
-        notes.append(f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; D, gamma and K at the equilibrium.")
+        notes.append(
+            f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "
+            "D, gamma and K at the equilibrium."
+        )
     if "stable_equilibrium" in draws:
-        notes.append(f"{1 - draws['stable_equilibrium'].mean():.1%} of draws have no stable equilibrium. They stay in all forecasts.")
+        notes.append(
+            f"{1 - draws['stable_equilibrium'].mean():.1%} of draws have no stable equilibrium. They stay in all "
+            "forecasts."
+        )
     if "D_at_reference" in draws and np.isnan(draws["D"]).any():
         notes.append("D is positive wherever it is defined, so judge the evidence for regulation by D_at_reference.")
     return notes
@@ -59,8 +74,14 @@ def posterior_notes(draws: Draws) -> list[str]:
 def fit_text(title: str, years: Array, summary: pd.DataFrame, diagnostics: Diagnostics) -> str:
     texts = estimate_texts(headline_rows(summary, years[-1]))
     cells = [("", "median", "95% interval", "")]
-    cells += [(str(name), m, "" if lo == hi else f"{lo} to {hi}", remarks(summary, str(name))) for name, (m, lo, hi) in texts.iterrows()]
+    cells += [
+        (str(name), m, "" if lo == hi else f"{lo} to {hi}", remarks(summary, str(name)))
+        for name, (m, lo, hi) in texts.iterrows()
+    ]
     widths = [max(len(row[i]) for row in cells) for i in range(3)]
     lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:<{widths[2]}}  {d}".rstrip() for a, b, c, d in cells]
-    closing = [textwrap.fill(line, 100, subsequent_indent="  ") for line in (*repr(diagnostics).split("\n"), *diagnostics.notes)]
+    closing = [
+        textwrap.fill(line, 100, subsequent_indent="  ")
+        for line in (*repr(diagnostics).split("\n"), *diagnostics.notes)
+    ]
     return "\n".join([f"{title}, {years[0]}-{years[-1]}", "", *lines, "", *closing])

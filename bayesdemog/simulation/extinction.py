@@ -45,7 +45,13 @@ class Threshold:
 
 
 def first_passages(
-    projection: Projection, index: Array, threshold: Threshold, horizon: int, seed: int, scenario: Scenario, cores: int | None
+    projection: Projection,
+    index: Array,
+    threshold: Threshold,
+    horizon: int,
+    seed: int,
+    scenario: Scenario,
+    cores: int | None,
 ) -> tuple[Array, Array]:
     """For each run, the first year at or below the threshold (inf if never), and its smallest size."""
     weights = threshold.weights(projection)
@@ -142,7 +148,13 @@ def _across_growth_rates(projection: Projection) -> Array:
 
 
 def extinction(
-    projection: Projection, threshold: Threshold, horizon: int, replicates: int, seed: int, scenario: Scenario, cores: int | None
+    projection: Projection,
+    threshold: Threshold,
+    horizon: int,
+    replicates: int,
+    seed: int,
+    scenario: Scenario,
+    cores: int | None,
 ) -> Extinction:
     index = projection.spread_over_draws(replicates, seed)
     times, minimum = first_passages(projection, index, threshold, horizon, seed, scenario, cores)

@@ -12,7 +12,13 @@ from bayesdemog import limits
 from bayesdemog.errors import InputError, section, whole
 from bayesdemog.expression import Array
 from bayesdemog.machine import seed_to_use
-from bayesdemog.simulation.extinction import Extinction, Threshold, extinction, first_passages, monte_carlo_error
+from bayesdemog.simulation.extinction import (
+    Extinction,
+    Threshold,
+    extinction,
+    first_passages,
+    monte_carlo_error,
+)
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import UNCHANGED, Scenario
 from bayesdemog.tables import TOTAL
@@ -76,7 +82,9 @@ class Forecasts(ABC):
         seed, (horizon, replicates) = self._forecast_seed(seed), _checked(horizon, replicates)
         projection = self._projection(seed)
         if replicates * (horizon + 1) * len(projection.classes) > limits.STORED_VALUES:
-            raise InputError(f"These trajectories would pass the limit of {limits.STORED_VALUES:,} values. Ask for fewer.")
+            raise InputError(
+                f"These trajectories would pass the limit of {limits.STORED_VALUES:,} values. Ask for fewer."
+            )
         blocks = projection.in_blocks(
             projection.spread_over_draws(replicates, seed),
             seed,
@@ -85,7 +93,9 @@ class Forecasts(ABC):
         )
         coords = {"years_ahead": np.arange(horizon + 1), "class": list(projection.classes)}
         runs = xr.DataArray(np.concatenate(blocks), coords, ("run", "years_ahead", "class"), name="n")
-        return runs if projection.last_year is None else runs.assign_coords(year=runs.years_ahead + projection.last_year)
+        return (
+            runs if projection.last_year is None else runs.assign_coords(year=runs.years_ahead + projection.last_year)
+        )
 
     def forecast(
         self, horizon: int = 50, *, replicates: int = 4000, scenario: Scenario | None = None, seed: int | None = None
@@ -111,7 +121,9 @@ class Forecasts(ABC):
         seed: int | None = None,
     ) -> pd.DataFrame:
         """The three probabilities of IUCN criterion E, each draw with its own generation time."""
-        result = self.extinction(threshold, IUCN_CAP, classes=classes, replicates=replicates, scenario=scenario, seed=seed)
+        result = self.extinction(
+            threshold, IUCN_CAP, classes=classes, replicates=replicates, scenario=scenario, seed=seed
+        )
         theory = self._projection(result.seed).theory
         if "generation_time" not in theory:
             raise InputError("Criterion E needs a generation time. Give this model a life cycle.")
@@ -141,7 +153,9 @@ class Forecasts(ABC):
         horizon, replicates = _checked(horizon, replicates)
         projection = self._projection(seed)
         listed = {"baseline": UNCHANGED} | section(scenarios, "scenarios")
-        results = {k: extinction(projection, rule, horizon, replicates, seed, _scenario(s), None) for k, s in listed.items()}
+        results = {
+            k: extinction(projection, rule, horizon, replicates, seed, _scenario(s), None) for k, s in listed.items()
+        }
         base, rows = results["baseline"], {}
         for name, result in results.items():
             change = 1.0 * (result.times <= horizon) - (base.times <= horizon)
@@ -171,7 +185,9 @@ class Forecasts(ABC):
         size = np.concatenate(projection.in_blocks(index, seed, UNCHANGED, last, sharing=shape[2])).reshape(shape)
         demography, between = size.var(axis=2, ddof=1).mean(), size.mean(axis=2).var(axis=1, ddof=1).mean()
         parameters = size.mean(axis=(1, 2)).var(ddof=1) - between / shape[1] if projection.size > 1 else 0
-        parts = pd.Series({"parameters": parameters, "environment": between - demography / shape[2], "demography": demography})
+        parts = pd.Series(
+            {"parameters": parameters, "environment": between - demography / shape[2], "demography": demography}
+        )
         return (parts.clip(lower=0) / parts.clip(lower=0).sum()).rename("share")
 
     def diffusion(
@@ -192,13 +208,21 @@ class Forecasts(ABC):
         some, ahead = index[:1000], np.arange(1, horizon + 1)
         counts = projection.in_blocks(some, seed, UNCHANGED, lambda _, years: next(years))[0]
         start = (rule.weights(projection)[:, some] * counts).sum(axis=0)[:, None]
-        r, s, variance, sigma2_d = (projection.theory[k][some, None] for k in ("r", "s", "long_run_variance", "sigma2_d"))
+        r, s, variance, sigma2_d = (
+            projection.theory[k][some, None] for k in ("r", "s", "long_run_variance", "sigma2_d")
+        )
         cases, repeats = np.unique(np.hstack([start, s, variance, sigma2_d])[:200], axis=0, return_counts=True)
         both = [diffusion.both_variances(horizon, v0, threshold, *rest) for v0, *rest in cases.tolist()]
-        return pd.DataFrame({
-            "years_ahead": ahead,
-            "simulated": np.searchsorted(np.sort(times), ahead, side="right") / len(times),
-            "demographic": np.nan if threshold else diffusion.demographic_only(ahead, start, r, sigma2_d).mean(axis=0),
-            "environmental": diffusion.environmental_only(ahead, start, np.maximum(threshold, 1), s, variance).mean(axis=0),
-            "both": np.average(both, axis=0, weights=repeats),
-        })  # fmt: skip
+        return pd.DataFrame(
+            {
+                "years_ahead": ahead,
+                "simulated": np.searchsorted(np.sort(times), ahead, side="right") / len(times),
+                "demographic": np.nan
+                if threshold
+                else diffusion.demographic_only(ahead, start, r, sigma2_d).mean(axis=0),
+                "environmental": diffusion.environmental_only(ahead, start, np.maximum(threshold, 1), s, variance).mean(
+                    axis=0
+                ),
+                "both": np.average(both, axis=0, weights=repeats),
+            }
+        )

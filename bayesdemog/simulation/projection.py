@@ -159,9 +159,11 @@ class AnimalProjection(Projection):
 
     def _noise(self, values: Draws, index: Array, streams: Streams) -> Iterator[Draws]:
         factors, experiment, runs = self.population.factors, self.population.experiment, len(index)
-        phi = np.array([np.broadcast_to(ex.evaluate(f.autocorrelation, values), runs) for f in factors]).reshape(-1, runs)
+        phi = np.array([np.broadcast_to(ex.evaluate(f.autocorrelation, values), runs) for f in factors]).reshape(
+            -1, runs
+        )
         innovation = np.sqrt(1 - phi**2)
-        first, gain = np.ones(phi.shape), 1.0
+        first, gain = np.ones((2, *phi.shape))
         if self.noise is None and experiment.start_noise_at_zero:
             first = innovation
         if self.noise is None and experiment.noise_horizon:
@@ -181,7 +183,9 @@ class AnimalProjection(Projection):
             yield {f"covariate {c}": x for c, x in enumerate(series.standardised[-1])}
         while True:
             components = phi * components + np.sqrt(1 - phi**2) * streams.weather(len(phi), runs)
-            past = series.standardised[(streams.uniform(streams.environment, runs) * len(series.components)).astype(int)]
+            past = series.standardised[
+                (streams.uniform(streams.environment, runs) * len(series.components)).astype(int)
+            ]
             by_rule = {"stationary": series.mixing @ components, "resample": past.T}
             yield {
                 f"covariate {c}": by_rule[rule][c] if isinstance(rule, str) else (rule - series.mean[c]) / series.sd[c]
@@ -245,5 +249,7 @@ class SeriesProjection(Projection):
             state[at] = np.log(np.maximum(counts[0], 1))
             yield counts * alive
             shocks = streams.weather(len(state), len(index))
-            values |= {x.payload: row for x, row in zip([*self.transition.state, *innovations], [*state, *shocks], strict=True)}
+            values |= {
+                x.payload: row for x, row in zip([*self.transition.state, *innovations], [*state, *shocks], strict=True)
+            }
             state = np.array([np.broadcast_to(x, len(index)) for x in step(values)])

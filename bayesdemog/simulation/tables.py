@@ -31,7 +31,13 @@ def _long(years: Array, labels: Sequence[str], **columns: Array) -> pd.DataFrame
 
 
 def census_tables(
-    counts: Array, classes: Sequence[str], labels: Sequence[str], years: Array, observation: Observation, draws: Draws, rng: np.random.Generator
+    counts: Array,
+    classes: Sequence[str],
+    labels: Sequence[str],
+    years: Array,
+    observation: Observation,
+    draws: Draws,
+    rng: np.random.Generator,
 ) -> Tables:
     """The census of `labels`, the true numbers (`counts`, year × class) and the parameters used."""
     animals = np.stack([counts[:, list(observation.groups[label])].sum(axis=1) for label in labels], axis=1)
@@ -46,7 +52,9 @@ def census_tables(
     }
 
 
-def study_tables(projection: AnimalProjection, years: Array, labels: Sequence[str], marked: int, rng: np.random.Generator) -> Tables:
+def study_tables(
+    projection: AnimalProjection, years: Array, labels: Sequence[str], marked: int, rng: np.random.Generator
+) -> Tables:
     """A census, with survival and fecundity tables from `marked` other animals in each class and year."""
     population, step = projection.population, projection.step
     history = list(islice(projection.history(_ONE_RUN, streams_from(rng), UNCHANGED), len(years)))
@@ -62,8 +70,12 @@ def study_tables(projection: AnimalProjection, years: Array, labels: Sequence[st
             values = dict(zip(columns, (np.full(outcome.shape, marked), outcome), strict=True))
             tables[name] = _long(years[:-1], [population.classes[j] for j in chosen], **values)
     if series := population.covariate_series:
-        drawn = {c.column: [np.ravel(weather[f"covariate {i}"])[0] * series.sd[i] + series.mean[i] for _, _, weather in history]
-                 for i, c in enumerate(population.covariates)}  # fmt: skip
+        drawn = {
+            c.column: [
+                np.ravel(weather[f"covariate {i}"])[0] * series.sd[i] + series.mean[i] for _, _, weather in history
+            ]
+            for i, c in enumerate(population.covariates)
+        }
         tables["covariates"] = pd.DataFrame({"year": years, **drawn})
     return tables
 
@@ -82,19 +94,25 @@ def individual_tables(projection: AnimalProjection, years: Array, rng: np.random
         rates = projection.rates(projection.draws | dict(weather), counts[-1][:, None])
         entered, young, recruits = _lives(projection.step, stage, rates, rng)
         names = np.array(population.classes)[stage]
-        records.append(pd.DataFrame({"id": ids, "year": year, "class": names, "survived": 1 * (entered >= 0), "offspring": young}))
+        records.append(
+            pd.DataFrame({"id": ids, "year": year, "class": names, "survived": 1 * (entered >= 0), "offspring": young})
+        )
         new = _one_each(recruits)
         ids, stage = np.append(ids[entered >= 0], born + np.arange(len(new))), np.append(entered[entered >= 0], new)
         born += len(new)
         counts.append(np.bincount(stage, minlength=size))
     exact = Observation("exact", None, population.observation.groups, frozenset())
-    tables = census_tables(np.array(counts), population.classes, population.classes, years, exact, projection.draws, rng)
+    tables = census_tables(
+        np.array(counts), population.classes, population.classes, years, exact, projection.draws, rng
+    )
     return tables | {"individuals": pd.concat(records, ignore_index=True)}
 
 
 def _one_each(counts: Array) -> Array:
     if counts.sum() > limits.RECORDED_ANIMALS:
-        raise InputError(f"Records are simulated for at most {limits.RECORDED_ANIMALS:,} animals; this population passes that.")
+        raise InputError(
+            f"Records are simulated for at most {limits.RECORDED_ANIMALS:,} animals; this population passes that."
+        )
     return np.repeat(np.arange(len(counts)), counts)
 
 

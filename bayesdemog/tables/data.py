@@ -85,7 +85,7 @@ def _labelled(cells: pd.DataFrame, groups: Mapping[str, tuple[int, ...]] | None,
             'select = {{ class = "..." }} or columns = {{ count = "..." }}.',
         )
         return cells.assign(**{"class": TOTAL})
-    hint = ' Declare a sum of classes in [observation.sums], or name the one count column with columns = { count = "..." }.'
+    hint = ' Declare a sum in [observation.sums], or name the one count column with columns = { count = "..." }.'
     cells = match_labels(cells, list(groups), hint)
     for name, members in groups.items():
         parts = [k for k, m in groups.items() if len(m) == 1 and m[0] in members and k not in (name, TOTAL)]

@@ -77,8 +77,13 @@ def _code_page(raw: bytes, name: str) -> str:
         except UnicodeDecodeError:
             continue
         parts = [part for word in set(words) for part in re.split("[\xa0–—‘’“”°±²µ©]", word) if part]
-        if all(p.isalpha() and (p[1:] == p[1:].lower() or p.isupper()) and not set(p) & set("šžŠŽŒŸƒˆ")
-               and (len(p) < 4 or any(letter.isascii() for letter in p)) for p in parts):  # fmt: skip
+        if all(
+            p.isalpha()
+            and (p[1:] == p[1:].lower() or p.isupper())
+            and not set(p) & set("šžŠŽŒŸƒˆ")
+            and (len(p) < 4 or any(letter.isascii() for letter in p))
+            for p in parts
+        ):
             return page
     from charset_normalizer import from_bytes
 

@@ -32,5 +32,7 @@ class Groups:
         at, table = self._column, self._table
         rows = [(line, row[:at] + row[at + 1 :]) for line, row in self._rows[name]]
         grid = replace(table.grid, notes=list(table.grid.notes))
-        own = replace(table, grid=grid, header=table.header[:at] + table.header[at + 1 :], rows=rows, roles={}, selected=set())
+        own = replace(
+            table, grid=grid, header=table.header[:at] + table.header[at + 1 :], rows=rows, roles={}, selected=set()
+        )
         return {**self._source, "path": own}

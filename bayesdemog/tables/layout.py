@@ -72,8 +72,12 @@ def _unpivot(grid: Grid, header: list[Any], body: list[Row], start: int) -> tupl
         free = [i for i, name in enumerate(names) if header_key(name) not in GROUPINGS]
         if free:
             names[free[-1]] = "class"
-    long = [(line, [*row[:start], year, cell]) for line, row in body
-            for year, cell in zip(header[start:], row[start:], strict=False) if year != ""]  # fmt: skip
+    long = [
+        (line, [*row[:start], year, cell])
+        for line, row in body
+        for year, cell in zip(header[start:], row[start:], strict=False)
+        if year != ""
+    ]
     return [*names, "year", "count"], long
 
 

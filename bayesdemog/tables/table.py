@@ -121,8 +121,9 @@ class Table:
                 )
             if value in (-999, -9999, -99999) or (value < 0 and not signed):
                 hint = "That looks like a code for a missing value" if value <= -9 else "It cannot be negative"
-                self.fail(row, f"{what} is {cell}, a negative number. {hint}; leave the cell empty if it was "
-                               "not surveyed.")  # fmt: skip
+                self.fail(
+                    row, f"{what} is {cell}, a negative number. {hint}; leave the cell empty if it was not surveyed."
+                )
             parsed[row] = value
         return parsed
 
@@ -161,9 +162,9 @@ def _assign_roles(table: Table, roles: Sequence[str], named: Mapping[str, Any]) 
             if found:
                 table.roles[role] = found[0]
                 break
-    if "year" in roles and "year" not in table.roles and table.header[0] == "":
-        if all((parse_year(cell) or 0) >= 1000 for cell in table.cells(0)):
-            table.roles["year"] = 0
+    unnamed = "year" in roles and "year" not in table.roles and table.header[0] == ""
+    if unnamed and all((parse_year(cell) or 0) >= 1000 for cell in table.cells(0)):
+        table.roles["year"] = 0
 
 
 def _is_numeric(column: Iterable[Any]) -> bool:

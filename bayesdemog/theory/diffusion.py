@@ -67,7 +67,9 @@ def mean_whole_years(start: float, r: Array, sigma2_d: Array) -> Array:
     """The mean of `demographic_only`'s time rounded up to whole years; infinite unless the population declines."""
     total, rows = np.where(r < 0, 1.0, np.inf), np.flatnonzero(r < 0)
     for first in range(1, _LONGEST_LIFE, 500):
-        alive = 1 - demographic_only(np.arange(first, first + 500), np.array(start), r[rows, None], sigma2_d[rows, None])
+        alive = 1 - demographic_only(
+            np.arange(first, first + 500), np.array(start), r[rows, None], sigma2_d[rows, None]
+        )
         total[rows] += alive.sum(axis=1)
         rows = rows[alive[:, -1] > 1e-10]
     total[rows] = np.inf

@@ -9,7 +9,14 @@ from bayesdemog.description.density import FEWEST, REFERENCE
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, take
 from bayesdemog.expression import Array
-from bayesdemog.theory.growth import Environments, generation_time, growth_quantities, perron, perron_root, sandwich
+from bayesdemog.theory.growth import (
+    Environments,
+    generation_time,
+    growth_quantities,
+    perron,
+    perron_root,
+    sandwich,
+)
 
 _CROWDING = "crowding"
 _SEARCH_STEPS = (0.25, 0.5, 1, 2, 4, 8, 14)  # in ln N, away from the reference
@@ -96,6 +103,6 @@ def _regulation(population: Population, draws: Draws, crowding: Array) -> Draws:
 
 
 def population_theory(population: Population, draws: Draws) -> Draws:
-    return growth_quantities(population, draws) | (equilibrium_quantities(population, draws) if population.density else {})
-
-
+    return growth_quantities(population, draws) | (
+        equilibrium_quantities(population, draws) if population.density else {}
+    )

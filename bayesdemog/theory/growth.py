@@ -150,7 +150,9 @@ def growth_quantities(population: Population, draws: Draws) -> Draws:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _growth(years: Environments, vitals: Vitals, covariances: list[Sparse], slopes: list[Sparse], draws: Draws) -> Draws:
+def _growth(
+    years: Environments, vitals: Vitals, covariances: list[Sparse], slopes: list[Sparse], draws: Draws
+) -> Draws:
     size, graph = count(draws), years.population.graph
     entries = years.over_years(vitals.matrix, draws)
     mean = years.dense(entries, size)

@@ -1,0 +1,47 @@
+VENV ?= .venv
+BIN := $(VENV)/bin
+export PYTHON
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test lint packaging verify bench notebooks
+
+demo: $(VENV)/installed
+	test -f out/demo/model.toml || $(BIN)/bayesdemog init out/demo
+	$(BIN)/bayesdemog fit out/demo/model.toml --out out/demo/results --seed 1
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -q
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The wheel alone, outside the checkout, must do the main job.
+packaging: $(VENV)/installed-dev
+	python=$(abspath $(BIN))/python && scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && \
+	$$python -m build --outdir "$$scratch" . >/dev/null && cd "$$scratch" && \
+	$$python -m pip install -q --no-deps --target site ./*.whl && export PYTHONPATH=site && \
+	site/bin/bayesdemog init x && site/bin/bayesdemog fit x/model.toml --out x/out --seed 1
+
+verify: $(VENV)/installed
+	$(BIN)/python -m verification $(PARTS)
+
+bench: $(VENV)/installed
+	$(BIN)/python -m benchmarks $(PARTS)
+
+notebooks: $(VENV)/installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python scripts/run_notebooks.py
+
+$(BIN)/python:
+	python=$$(sh scripts/find-python) && "$$python" -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q -c constraints.txt -e .
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[dev]"
+	touch $@ $(VENV)/installed

@@ -1,0 +1,77 @@
+"""Each simulated case beside JAGS."""
+
+import re
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayesdemog as bd
+from bayesdemog.engines.convergence import convergence
+from benchmarks.measure import bayesdemog, hardware, measure
+from verification.page import CASE_NAMES, CASES, Section, markdown
+
+ITERATIONS = dict.fromkeys(CASE_NAMES, 8000) | {"ten_ages": 3000}
+
+
+def _jags(case: str, scratch: Path) -> tuple[float, float, float]:
+    """Lowest bulk ESS, that per CPU second, and megabytes."""
+    script = Path(__file__).with_name("exact_posterior.R")
+    cost = measure("Rscript", script, CASES / case, ITERATIONS[case], scratch / "summary.csv", scratch / "draws.csv")
+    draws = pd.read_csv(scratch / "draws.csv").to_numpy()
+    ess = np.nanmin(convergence(draws.reshape(2, -1, draws.shape[1]))["ess_bulk"])
+    return ess, ess / float(re.search(r"cpu_seconds=([\d.]+)", cost.output)[1]), cost.megabytes
+
+
+def _row(case: str) -> dict:
+    model, monitored = CASES / case / "model.toml", pd.read_csv(CASES / case / "posterior.csv")["parameter"]
+    with tempfile.TemporaryDirectory() as folder:
+        jags_ess, jags_rate, jags_memory = _jags(case, Path(folder))
+        command = ("fit", model, "--out", folder, "--seed", 1, "--quiet")
+        cold, warm = (bayesdemog(*command, NUMBA_CACHE_DIR=f"{folder}/cache") for _ in range(2))
+    start = time.process_time()
+    fit = bd.load_model(model).fit(seed=1, progress=False)
+    seconds = time.process_time() - start
+    ess = fit.summary().loc[monitored, "ess_bulk"].min()
+    ratio, whole = ess / seconds / jags_rate, ess / warm.cpu / jags_rate
+    return {
+        "case": case,
+        "JAGS ESS/s (ESS)": f"{jags_rate:.1f} ({jags_ess:.0f})",
+        "sampling ESS/s (ESS)": f"{ess / seconds:.0f} ({ess:.0f})",
+        "× JAGS": f"{ratio:.1f}",
+        "whole process × JAGS": f"{whole:.1f}",
+        "warm s": f"{warm.wall:.0f}",
+        "cold s": f"{cold.wall:.0f}",
+        "MB warm / cold / JAGS": f"{warm.megabytes:.0f} / {cold.megabytes:.0f} / {jags_memory:.0f}",
+        "met": "yes"
+        if ratio >= (5 if case == "few" else 10)
+        and (case != "hundreds" or (whole >= 2 and cold.wall - warm.wall <= 60))
+        else "NO",
+    }
+
+
+def run() -> Section:
+    if not shutil.which("Rscript"):
+        sys.exit("This needs JAGS and R's rjags; on Debian, apt-get install jags r-cran-rjags.")
+    bd.load_model(CASES / "hundreds" / "model.toml").fit(seed=1, draws=10, progress=False)  # loads the kernels
+    table = pd.DataFrame([_row(case) for case in CASE_NAMES])
+    text = (
+        f"Measured in one run on {hardware()}. ESS is ArviZ's lowest bulk ESS over the parameters of "
+        "`posterior.csv`, for both "
+        "programs, and rates are per CPU second with warm-up included. *Sampling* is all of `model.fit` with "
+        "default settings, "
+        "derived quantities and diagnostics included. The *whole process* is `bayesdemog fit`, with imports, "
+        "forecast and report; "
+        "its times are by the clock, and *cold* starts from an empty kernel cache. JAGS runs two chains of "
+        f"{ITERATIONS['few']:,} iterations ({ITERATIONS['ten_ages']:,} for `ten_ages`). Its model is the "
+        "whole-animal one, which large "
+        "populations handicap, and a rate that rests on a small ESS is rough.\n\nThe targets are 5 times JAGS "
+        "for sampling on `few` "
+        "and 10 times on the others; and on `hundreds`, twice JAGS for the whole process, and at most 60 s more "
+        "when cold."
+    )
+    return Section("Beside JAGS", f"{text}\n\n{markdown(table)}", bool((table["met"] == "yes").all()))
