@@ -5,6 +5,7 @@ and `engines.tape` runs them, with gradients, in a kernel that is compiled once 
 """
 
 import math
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar
@@ -40,6 +41,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+_CREATING = threading.Lock()
+
+
 class Expr:
     """A node of a formula. Equal formulas are the same object, so shared parts are computed once."""
 
@@ -56,7 +60,8 @@ class Expr:
         if node is None:
             node = super().__new__(cls)
             node.operation, node.arguments, node.payload = key
-            cls._known[key] = node
+            with _CREATING:
+                node = cls._known.setdefault(key, node)
         return node
 
     def __reduce__(self) -> tuple[Any, ...]:

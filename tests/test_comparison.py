@@ -1,12 +1,14 @@
 """LOO, comparison and model checks."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import bayesdemog as bd
 from bayesdemog.engines.settings import Settings
 from bayesdemog.results import loo as loo_module
+from bayesdemog.results import refits
 from bayesdemog.results.comparison import stacking_weights
 from tests.support import QUICK, one_class, series, two_classes
 from verification.loo import brute_force
@@ -71,6 +73,16 @@ def test_exact_counts_of_a_few_animals_are_scored_exactly():
         step[6, 3],
     ]
     assert fit.loo().pointwise["elpd"].tolist() == pytest.approx(np.log(exact), abs=0.1)
+
+
+def test_a_year_of_sharp_counts_is_scored_one_count_after_another(monkeypatch):
+    model = two_classes(observation={"error": "exact"}, environment=None, initial={"counts": [2, 4]})
+    census = {"year": [2000, 2001, 2002], "young": [2, 1, 2], "adult": [4, 5, 4]}
+    posterior = model.fit(pd.DataFrame(census), **QUICK)._posterior
+    seen = posterior.problem.space.seen & (np.arange(3) != 1)[:, None]
+    together = refits.Refit(posterior, seen, np.random.default_rng(1), 1).score(1)
+    monkeypatch.setattr(refits, "_ENOUGH_HITS", np.inf)
+    assert refits.Refit(posterior, seen, np.random.default_rng(2), 1).score(1) == pytest.approx(together, abs=0.25)
 
 
 @pytest.mark.parametrize("case", ["grey_heron", "horseshoe_bat"])

@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.stem
 )
 def test_examples_run(page, project, tmp_path, monkeypatch):
-    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    text, namespace = page.read_text("utf-8"), {}
     monkeypatch.chdir(tmp_path)
     if "\nbayesdemog init" not in text:
         shutil.copytree(project, tmp_path / "study")

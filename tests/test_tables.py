@@ -89,6 +89,11 @@ def test_frames_and_arrays_are_read_and_left_unchanged():
         assert source.equals(before)
 
 
+def test_text_in_a_cell_with_an_ambiguous_mark_is_refused():
+    with pytest.raises(bd.InputError, match="ambiguous"):
+        bd.read_census(pd.DataFrame({"year": [2000, 2001], "count": ["1.200", 980]}))
+
+
 def test_workbooks(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "census.xlsx"
     book.active.append(["Read me first"])
@@ -135,6 +140,10 @@ def test_a_total_adds_only_what_its_classes_lack(read):
         ("year,count\n98,5\n99,6\n00,7\n", "Write years in full"),
         ("year;count\n2000;1.200\n2001;950\n", "line 2.*ambiguous.*decimal"),
         ("year\tcount\n2000\t1,200\n2001\t950\n", "line 2.*ambiguous.*decimal"),
+        ("year,count\n2000,1.200\n2001,13.400\n", "line 2.*ambiguous.*decimal"),
+        ("year,count,class\n2000,1,幼鸟种群\n".encode("gbk"), "encoding"),
+        ("year,count,class\n2000,1,シイサセ\n".encode("cp932"), "encoding"),
+        ("year,Ålder,Größe\n2000,1,2\n#".encode() + b"\xe9", "line 3: a stray byte"),
         ("year a b\n2000 1 2\n2001 3\n", "line 3: 2 cells under 3 headers"),
         ("year,sex,count\n2000,f,5\n2000,m,7\n", 'line 3: the column "sex" mixes'),
         ("year,island,count\n2000,a,5\n2000,b,7\n2001,a,5\n2001,b,7\n", 'the column "island" mixes'),

@@ -1,13 +1,11 @@
 """LOO against refitting with each year left out."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special, stats
 
 import bayesdemog as bd
 from bayesdemog.engines.settings import Settings
-from bayesdemog.results.loo import held_out_score
+from bayesdemog.results.refits import log_density_at_states, log_mean
 from bayesdemog.results.sampling import make_engine
 from verification.designs import DESIGNS
 from verification.page import Section, markdown
@@ -36,7 +34,8 @@ def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> list[float
         engine.prepare(settings, rng)
         sampled = engine.sample(settings, rng)
         if problem.scale == "records":  # the exact likelihood of the year's records, at each drawn environment
-            scores.append(held_out_score(problem, replace(sampled, scores=None), seen, t))
+            cells = np.flatnonzero(problem.space.seen[t])
+            scores.append(log_mean(sum(log_density_at_states(problem, sampled, t, k) for k in cells)))
             continue
         drawn = problem.quantities(sampled, rng)
         n, sd, density = drawn["n"][:, t] if "n" in drawn else drawn["N"][:, [t]], sampled.draws["observation_sd"], 0.0

@@ -1,12 +1,15 @@
 """Running tasks elsewhere, so that a worker that dies takes only its own task with it."""
 
-import multiprocessing
 import os
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
+
+from loky import ProcessPoolExecutor
 
 from bayesdemog.errors import InputError
 
@@ -17,18 +20,21 @@ class WorkerLost(Exception):
     """The process that ran a task died, each time that it was tried."""
 
 
-def _start_worker() -> None:
-    import threading
+def _leave_with(parent: int) -> None:
+    """A worker whose batch was killed would otherwise wait for work for ever."""
 
-    from threadpoolctl import threadpool_limits
-
-    def leave_with_parent() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
         os._exit(1)
 
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    threadpool_limits(1)
-    threading.Thread(target=leave_with_parent, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _new_worker() -> ProcessPoolExecutor:
+    # Unlike the standard pool, loky's does not run the caller's script again in each worker.
+    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return ProcessPoolExecutor(1, initializer=_leave_with, initargs=(os.getpid(),), env=one_thread)
 
 
 def in_processes[T](work: Callable[[T], Any], tasks: Sequence[T], workers: int) -> Iterator[tuple[T, Any]]:
@@ -39,9 +45,7 @@ def in_processes[T](work: Callable[[T], Any], tasks: Sequence[T], workers: int) 
     try:
         while waiting or running:
             while waiting and len(running) < workers:
-                pool = (
-                    idle.pop() if idle else ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
-                )
+                pool = idle.pop() if idle else _new_worker()
                 try:
                     running[pool.submit(work, waiting[0][0])] = (*waiting[0], pool)
                     waiting.popleft()
@@ -57,16 +61,10 @@ def in_processes[T](work: Callable[[T], Any], tasks: Sequence[T], workers: int) 
                 if tries < TRIES:
                     waiting.append((task, tries + 1))
                 else:
-                    yield (
-                        task,
-                        WorkerLost(
-                            "its worker died twice, for lack of memory or because the script lacks `if __name__ "
-                            "== '__main__':`"
-                        ),
-                    )
+                    yield task, WorkerLost("its worker died twice, perhaps for lack of memory")
     finally:
         for pool in [*idle, *(pool for _, _, pool in running.values())]:
-            pool.shutdown(wait=not running, cancel_futures=True)
+            pool.shutdown(kill_workers=bool(running))
 
 
 def on_cluster[T](work: Callable[[T], Any], tasks: Sequence[T], cluster: Any) -> Iterator[tuple[T, Any]]:

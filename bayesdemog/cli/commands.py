@@ -110,14 +110,12 @@ def simulate(args: Namespace) -> None:
     print(f"Wrote simulated {', '.join(tables)} to {args.out} (seed {seed}).")
 
 
-def _status_of(*fits: Any) -> int:
-    failed = [fit for fit in fits if not fit.diagnostics.ok]
-    for fit in failed:
-        _tell(f"{fit.model.title}: {fit.diagnostics!r}")
-    return FAILED_DIAGNOSTICS if failed else 0
+def _warn_if_failed(fit: Any) -> None:
+    if not fit.diagnostics.ok:
+        _tell(f"The fit behind these figures: {fit.diagnostics!r}")
 
 
-def extinction(args: Namespace) -> int:
+def extinction(args: Namespace) -> None:
     is_model = args.source.suffix.lower() == ".toml"
     if args.data and not is_model:
         raise InputError("--data goes with a model file; a fit holds its own data.")
@@ -132,14 +130,15 @@ def extinction(args: Namespace) -> int:
     else:
         print(csv_text(risk.table), end="")
     print(*words, sep="\n", file=sys.stdout if args.out else sys.stderr)
-    return 0 if is_model else _status_of(source)
+    if not is_model:
+        _warn_if_failed(source)
 
 
 def loo(args: Namespace) -> None:
     fitted = bd.load_fit(args.fit)
     result = fitted.loo(refit=not args.no_refit)
     print(_json(result.to_dict() | {"diagnostics_ok": fitted.diagnostics.ok}) if args.json else repr(result))
-    _status_of(fitted)
+    _warn_if_failed(fitted)
 
 
 def _distinct_names(paths: Sequence[Path]) -> list[str]:

@@ -41,10 +41,10 @@ class Imputed:
 
         def pooled(values: list[Array]) -> Array:
             """Each chain visits the versions in turn, so that all chains have the same target."""
-            stacked = np.stack([x.reshape(settings.chains, each, *x.shape[1:]) for x in values], axis=2)
-            return stacked.reshape(settings.chains, -1, *values[0].shape[1:])[:, : settings.draws].reshape(
-                settings.chains * settings.draws, *values[0].shape[1:]
-            )
+            rest = values[0].shape[1:]
+            stacked = np.stack([x.reshape(settings.chains, each, *rest) for x in values], axis=2)
+            by_chain = stacked.reshape(settings.chains, each * len(values), *rest)[:, : settings.draws]
+            return by_chain.reshape(settings.chains * settings.draws, *rest)
 
         def merged(tables: list[Draws]) -> Draws:
             return {name: pooled([table[name] for table in tables]) for name in tables[0]}

@@ -24,6 +24,7 @@ from bayesdemog.engines.tape import PARAMETERS, record, rows_of, run
 from bayesdemog.errors import InputError, choice
 from bayesdemog.expression import Array
 from bayesdemog.models.problem import Problem
+from bayesdemog.models.series_problem import RandomWalkProblem
 from bayesdemog.models.variables import Variables
 
 
@@ -148,6 +149,11 @@ def build_pymc_model(problem: Problem, engine: str) -> pm.Model:
         raise InputError(
             f"These data need whole animals, since {problem.marginal_refusal}, and PyMC's NUTS cannot move those. "
             "Use `fit`."
+        )
+    if isinstance(problem, RandomWalkProblem) and problem.structure_is_uncertain:
+        raise InputError(
+            "With uncertain rates this model is fitted in two stages, which one PyMC model cannot hold. Fix the "
+            "rates, or use the structured model."
         )
     if engine == "auto":
         engine = "latent" if problem.scale == "records" else "marginal"

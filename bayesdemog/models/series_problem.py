@@ -214,6 +214,10 @@ class RandomWalkProblem(SeriesProblem):
             np.log(totals), [Channel("census", "V", signal, seen, site, columns, self.by_class @ value)], constants
         )
 
+    @property
+    def structure_is_uncertain(self) -> bool:
+        return any(np.ptp(values) > 0 for values in self.structure.values())
+
     def given_structure(self, row: int) -> StateSpace:
         known = take(self.structure, row)
         return replace(

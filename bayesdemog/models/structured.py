@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog.description.density import FEWEST
 from bayesdemog.description.life_cycle import LifeCycle
 from bayesdemog.description.observation import Initial
 from bayesdemog.description.population import Population, parse_population
@@ -19,7 +21,7 @@ from bayesdemog.models.variables import Variables, population_coords
 from bayesdemog.simulation.projection import AnimalProjection
 from bayesdemog.simulation.tables import individual_tables, study_tables
 from bayesdemog.tables import TOTAL
-from bayesdemog.tables.data import Data
+from bayesdemog.tables.data import Data, read_data
 from bayesdemog.theory.equilibrium import equilibrium_density, population_theory
 from bayesdemog.theory.fluctuations import structure_fluctuations
 
@@ -114,22 +116,25 @@ class StructuredModel(Model):
         population = self._population
         lacks_reference = population.density is not None and not population.reference
         lacks_start = need_start and population.initial.median is None
-        if "census" in self._spec.get("data", {}) and (lacks_reference or lacks_start or population.covariates):
+        if self._has_census() and (lacks_reference or lacks_start or population.covariates):
             problem = self._problem(self._read())
             return replace(problem.declared, initial=problem.initial)
         if population.covariates:
-            table = self._read().tables["covariates"].dropna()
+            wanted = {name: source for name, source in self._sources().items() if name == "covariates"}
+            table = read_data(wanted, *self._expected_labels()).tables["covariates"].dropna()
             population = starting_point.with_covariates(population, table, table["year"].to_numpy(), True)
         if population.density and lacks_reference:
-            found = (
-                equilibrium_density(population, medians(population.parameters))[0]
-                if population.density.capacity
-                else np.nan
-            )
-            if np.isnan(found):
+            if not population.density.capacity:
                 raise InputError("density.reference is needed, since there is no census to take it from.")
-            population = replace(population, reference=float(found))
+            (found,) = equilibrium_density(population, medians(population.parameters))
+            population = replace(population, reference=FEWEST if np.isnan(found) else float(found))
         return population
+
+    def _has_census(self) -> bool:
+        """A census that is still to be collected, or simulated, is no obstacle to what needs none."""
+        sources = self._sources()
+        source = sources.get("census", sources.get("individuals", {})).get("path")
+        return source.is_file() if isinstance(source, Path) else source is not None
 
     def analyse(self) -> dict[str, Any]:
         population = self._settled()

@@ -68,12 +68,15 @@ class StructuredProblem(Problem):
             self.years = year_range(
                 [census, *dated], None if population.initial.median is None else data.first_listed_year
             )
+            # A table's row for year t is about the step to t + 1, so that year is estimated too.
+            if any(table["year"].max() == self.years[-1] for table in dated):
+                self.years = np.append(self.years, self.years[-1] + 1)
             self.trajectory = starting_point.rough_trajectory(population, census, self.years)
             self.counts = list(census_counts(census, self.observation, self.years))
             self.scale = "count" if self.observation.counts_whole_animals else "ln count"
             counted = np.isin(self.years, census["year"])
             self.initial = starting_point.initial_prior(population, census, self.trajectory)
-        last_needed = any(table["year"].max() == self.years[-1] for table in dated)
+        last_needed = self.records is not None and self.recorded and not self.records.last_fates_known
         population = starting_point.with_covariates(population, tables.get("covariates"), self.years, last_needed)
         self.declared = starting_point.with_reference(population, self.trajectory, counted)
         self.population = replace(self.declared, recorded_breeders=tuple(self.records.broods()) if self.records else ())

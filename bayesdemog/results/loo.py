@@ -1,26 +1,19 @@
 """Leave-one-out and leave-future-out scores, with the latent states integrated out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from bayesdemog import expression as ex
-from bayesdemog.description.priors import count
-from bayesdemog.engines.marginal import Marginal
-from bayesdemog.engines.settings import Settings
-from bayesdemog.engines.state_space import Sampled
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
-from bayesdemog.models.problem import Problem
 from bayesdemog.results.posterior import Posterior, scored_years, table_cells
-from bayesdemog.results.sampling import make_engine
+from bayesdemog.results.refits import Refit, log_mean
 
 HIGH_K = 0.7
-_REFIT = Settings(draws=500, tune=200, chains=2)
 _FEW_IN_A_CLASS = 1.5  # below this a lognormal cannot stand for whole animals
 
 
@@ -103,54 +96,8 @@ def _smoothed(log_density: Array) -> pd.DataFrame:
             continue
         weights, k = importance_weights(finite)
         trusted = len(finite) >= 0.99 * len(column)
-        rows.append((logsumexp(weights + finite), _log_mean(finite), k if trusted else np.inf))
+        rows.append((logsumexp(weights + finite), log_mean(finite), k if trusted else np.inf))
     return pd.DataFrame(rows, columns=["elpd", "within_sample", "pareto_k"]).assign(refitted=False)
-
-
-def _log_mean(log_values: Array) -> float:
-    finite = log_values[~np.isnan(log_values)]
-    return float(logsumexp(finite) - np.log(len(finite))) if len(finite) else np.nan
-
-
-def refit_with(posterior: Posterior, seen: Array, rng: np.random.Generator, cores: int) -> Sampled:
-    """The same model, priors and engine, given only the cells in `seen`."""
-    engine, settings = make_engine(posterior.problem, posterior.engine, seen), replace(_REFIT, cores=cores)
-    if posterior.engine == "latent":  # scored by averaging over states, which takes more draws
-        settings = replace(settings, draws=20_000 if _has_exact_counts(posterior.problem) else 4000, tune=400)
-    engine.prepare(settings, rng)
-    return engine.sample(settings, rng)
-
-
-def _has_exact_counts(problem: Problem) -> bool:
-    return any(counts.error == "exact" for counts in problem.counts)
-
-
-def held_out_score(problem: Problem, sampled: Sampled, seen: Array, year: int, channel: int | None = None) -> float:
-    """ln p(a year's main table, or one other cell | the cells in `seen`), from a fit to those."""
-    space, added = problem.space, np.zeros_like(seen)
-    chosen = slice(space.first_main, None) if channel is None else slice(channel, channel + 1)
-    added[year, chosen] = space.seen[year, chosen]
-    if sampled.scores is not None:
-        scores = Marginal(space.seeing(seen | added)).scores_at(sampled.draws, sampled.states)
-        return _log_mean(scores.by_year[:, year] if channel is None else scores.by_cell[:, year, channel])
-    state = space.transition.state
-    values = sampled.draws | {name: column[year] * 1.0 for name, column in space.all_columns.items()}
-    values |= {x.payload: np.maximum(sampled.states[:, year, i], -600) for i, x in enumerate(state)}
-    terms = [space.channels[k].log_density() for k in np.flatnonzero(added[year]).tolist()]
-    if sampled.whole_animals and channel is None:
-        animals = np.rint(np.exp(sampled.states[:, year, -space.log_counts :]))
-        values |= {
-            f"group {c.label}": animals[:, list(problem.observation.groups[c.label])].sum(axis=1)
-            for c in problem.counts
-        }
-        terms = [c.log_probability(ex.symbol(f"group {c.label}")) for c in problem.counts]
-    score = _log_mean(np.broadcast_to(ex.evaluate(ex.total(terms), values), count(sampled.draws)))
-    if score < -1e5:
-        raise InputError(
-            f"The exact counts of {problem.years[year]} never came up in a refit without them, so they cannot be "
-            "scored."
-        )
-    return score
 
 
 def _too_grainy(posterior: Posterior, years: Array) -> Array:
@@ -181,8 +128,8 @@ def leave_one_out(posterior: Posterior, log_densities: Sequence[Array], refit: b
         for row in table.index[table["pareto_k"] > HIGH_K] if refit else ():
             (year, channel), seen = listed[row], space.seen.copy()
             seen[year, slice(space.first_main, None) if channel is None else channel] = False
-            sampled = refit_with(posterior, seen, posterior.rng(1000 + 2 * row + len(tables)), cores)
-            table.loc[row, ["elpd", "refitted"]] = held_out_score(problem, sampled, seen, year, channel), True
+            again = Refit(posterior, seen, posterior.rng(1000 + 2 * row + len(tables)), cores)
+            table.loc[row, ["elpd", "refitted"]] = again.score(year, channel), True
         table["p"] = table.pop("within_sample") - table["elpd"]
         table.index = pd.Index([problem.years[t] for t, _ in listed], name="year")
         tables.append(
@@ -201,8 +148,8 @@ def leave_future_out(posterior: Posterior, ahead: Sequence[int], min_years: int,
             # A table's row t is about the step to t + 1, so the origin's own row is still the future.
             is_census = np.array([channel.table == "census" for channel in space.channels])
             seen = space.seen & (known < origin + (is_census | (space.channels[-1].table != "census")))
-            sampled = refit_with(posterior, seen, posterior.rng(100_000 + origin), cores)
-            rows += [(t - origin, problem.years[t], held_out_score(problem, sampled, seen, t)) for t in targets]
+            again = Refit(posterior, seen, posterior.rng(100_000 + origin), cores)
+            rows += [(t - origin, problem.years[t], again.score(t)) for t in targets]
     if not rows:
         raise InputError(f"No counted year lies that far beyond the first {min_years}. Lower min_years or ahead.")
     pointwise = pd.DataFrame(rows, columns=["years_ahead", "year", "elpd"])

@@ -44,7 +44,7 @@ def say(settings: Settings, message: str) -> None:
 
 
 def make_engine(problem: Problem, name: str, seen: Array) -> Any:
-    if isinstance(problem, RandomWalkProblem) and any(np.ptp(values) > 0 for values in problem.structure.values()):
+    if isinstance(problem, RandomWalkProblem) and problem.structure_is_uncertain:
         if name == "latent":
             raise InputError("With uncertain reproductive values this model has only the marginal engine.")
         # Spread evenly over the quantity that matters most, which steadies so small a sample.

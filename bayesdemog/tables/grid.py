@@ -19,6 +19,7 @@ from bayesdemog.tables.cells import looks_numeric, tidy
 
 type Row = tuple[int, list[Any]]
 
+_WESTERN = ("cp1252", "mac_roman")
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -69,28 +70,44 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str
     return re.sub(r"\r+\n?", "\n", text), guessed
 
 
+def _reads_as_words(raw: bytes, page: str) -> bool:
+    try:
+        words = set(re.findall(r"[A-Za-z]*(?:[^\x00-\x7f]+[A-Za-z]*)+", raw.decode(page)))
+    except UnicodeDecodeError:
+        return False
+    for word in filter(None, re.split("[\xa0–—‘’“”°±²µ©×€£…«»]", "\xa0".join(words))):
+        accented = [letter for letter in word if not letter.isascii()]
+        # In the western pages these letters, and words made of accents, are another page's bytes.
+        foreign = set(word) & set("šžŠŽŒŸƒˆ") or len(accented) == len(word) > 2
+        drumming = word.isupper() and len(accented) > 2 and len(set(accented)) == 1
+        if not (word.isalpha() and (word[1:] == word[1:].lower() or word.isupper())):
+            return False
+        if page in _WESTERN and (foreign or drumming):
+            return False
+    return True
+
+
 def _code_page(raw: bytes, name: str) -> str:
-    # Detectors are unreliable on the few letters that a census holds, so the two usual pages come first.
-    for page in ("cp1252", "mac_roman"):
-        try:
-            words = re.findall(r"[A-Za-z]*[^\x00-\x7f]+[A-Za-z]*", raw.decode(page))
-        except UnicodeDecodeError:
-            continue
-        parts = [part for word in set(words) for part in re.split("[\xa0–—‘’“”°±²µ©]", word) if part]
-        if all(
-            p.isalpha()
-            and (p[1:] == p[1:].lower() or p.isupper())
-            and not set(p) & set("šžŠŽŒŸƒˆ")
-            and (len(p) < 4 or any(letter.isascii() for letter in p))
-            for p in parts
-        ):
+    """Detectors are unreliable on the few letters that a census holds, so a guess must also give words."""
+    nearly = raw.decode("utf-8", errors="replace")
+    if nearly.count("\ufffd") < len(re.findall(r"[^\x00-\x7f\ufffd]", nearly)):
+        line = nearly.count("\n", 0, nearly.index("\ufffd")) + 1
+        raise InputError(
+            f'{name}, line {line}: a stray byte in UTF-8 text. Retype the line, or set encoding = "..." if it is '
+            "not UTF-8."
+        )
+    for page in _WESTERN:
+        if _reads_as_words(raw, page):
             return page
     from charset_normalizer import from_bytes
 
-    best = from_bytes(raw, cp_isolation=["cp1252", "mac_roman", "cp1250", "cp1251", "cp850", "cp932"]).best()
-    if best is None:
-        raise InputError(f'{name}: the text encoding is unknown. Save it as UTF-8, or set encoding = "...".')
-    return best.encoding
+    for match in from_bytes(raw, cp_isolation=["cp1250", "cp1251", "cp850"]):
+        if _reads_as_words(raw, match.encoding):
+            return match.encoding
+    raise InputError(
+        f'{name}: the text encoding is unknown. Save it as UTF-8, or name it, as in encoding = "cp1250" (check: '
+        "--encoding)."
+    )
 
 
 def _split(text: str, delimiter: str, name: str) -> list[Row]:
@@ -120,7 +137,7 @@ def _delimiter(text: str, name: str) -> str:
         rows = [row for row in csv.reader(sample, delimiter=delimiter) if len(row) > 1]
         numeric = [any(looks_numeric(tidy(cell)) for cell in row) for row in rows]
         has_header = any(cell[:1].isalpha() or not cell for row in rows for cell in row)
-        scores[delimiter] = sum(numeric) * has_header + (len(rows) > 0) / 10
+        scores[delimiter] = sum(numeric[1:]) * has_header + (len(rows) > 0) / 10
     return next(d for d, score in scores.items() if score >= max(scores.values()) / 2)
 
 

@@ -133,11 +133,10 @@ class Table:
         marks = cells.decimal_marks(values) or cells.decimal_marks(c for _, row in self.rows for c in row)
         if len(marks) == 1:
             return marks.pop()
-        texts = [(row, cell) for row, cell in enumerate(values) if isinstance(cell, str)]
-        among_whole = not signed and any(cell.isdigit() and cell != "0" for _, cell in texts)
-        for row, cell in texts:
-            usual = self.grid.delimiter == "," if "," in cell else self.grid.delimiter != ";" and not among_whole
-            if cells.AMBIGUOUS.fullmatch(cell) and not usual:
+        for row, cell in enumerate(values):
+            # A quoted "1,200" between commas is 1200; and a covariate, unlike a count, is seldom grouped by points.
+            usual = self.grid.delimiter == "," if "," in str(cell) else signed and self.grid.delimiter != ";"
+            if isinstance(cell, str) and cells.AMBIGUOUS.fullmatch(cell) and not usual:
                 self.fail(
                     row,
                     f'"{cell}" is ambiguous: the mark may separate thousands or decimals. '
