@@ -72,7 +72,7 @@ def test_survivors_are_censored_not_averaged():
     assert 0.05 < result.probability() < 0.5
     assert np.isinf(result.times).mean() == pytest.approx(1 - result.probability())
     assert result.quantiles()[0.5] == np.inf and result.quantiles()[0.025] < 30
-    assert "median over 30" in repr(result)
+    assert "median more than 30" in repr(result)
 
 
 def test_results_do_not_depend_on_the_number_of_threads():

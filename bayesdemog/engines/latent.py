@@ -1,13 +1,14 @@
 """The latent engine for continuous states: NUTS moves the parameters and every year's innovations."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.nuts import sample_nuts
+from bayesdemog.engines.callback import TAPE, deliver, lent, reader, typed
+from bayesdemog.engines.nuts import Target, sample_nuts
 from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.state_space import Coordinates, Sampled, StateSpace
 from bayesdemog.engines.tape import (
@@ -126,6 +127,15 @@ def log_density(density: Density, position: Array) -> tuple[float, Array]:
     return total, slopes
 
 
+_ARGUMENTS = typed(Density, TAPE, "i1 i1 i1 i1 i0 i0")
+_read_arguments = reader(_ARGUMENTS)
+
+
+def _callback(size: int, position: Any, gradient: Any, density: Any, memory: Any) -> int:
+    total, slopes = log_density(_read_arguments(memory), numba.carray(position, size))
+    return deliver(total, slopes, gradient, density)
+
+
 class Latent:
     def __init__(self, space: StateSpace) -> None:
         self.space, self.coordinates = space, Coordinates(space)
@@ -140,13 +150,8 @@ class Latent:
         return self.density.tape.values[self.density.states].T
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
-        positions, stats = sample_nuts(
-            lambda: partial(log_density, self.density.fresh()),
-            self.starts,
-            self.density.tape.values.size,
-            settings,
-            rng,
-        )
+        target = Target(_callback, lambda: lent(self.density.fresh(), _ARGUMENTS), self.starts)
+        positions, stats = sample_nuts(target, settings, rng)
         self.starts = positions[settings.draws - 1 :: settings.draws]
         states = np.array([self.states(position) for position in positions])
         return Sampled(METHOD, settings.chains, self.coordinates.draws(positions), states, stats)

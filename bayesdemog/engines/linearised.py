@@ -1,13 +1,15 @@
 """A state-space model linearised around a trajectory, as a tape that fills the Kalman kernel's matrices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.engines import kalman
+from bayesdemog.engines.callback import TAPE, deliver, reader, typed
 from bayesdemog.engines.kalman import LOG_2PI, Gaussian
-from bayesdemog.engines.state_space import SIGNAL, TINY_VARIANCE, Coordinates, NormalSite, StateSpace
+from bayesdemog.engines.state_space import SIGNAL, TINY_VARIANCE, Channel, Coordinates, NormalSite, StateSpace
 from bayesdemog.engines.tape import (
     PARAMETERS,
     PROBES,
@@ -25,6 +27,7 @@ from bayesdemog.expression import ZERO, Array, Expr
 # Where an entry goes. OFFSET is what a pseudo-observation's normal density lacks of the true one.
 F, C, Q, Z, Y, R, A0, P0, OFFSET = range(9)
 _LONGEST_STEP = 3.0
+_SHARP = 2000  # the precision of a Poisson count of that size
 _GREATEST_TILT = 5.0
 
 
@@ -53,17 +56,26 @@ class Reference(NamedTuple):
     tilt: Array  # (1 + features): the part of the correction to the log-likelihood that is linear in them
 
 
-def _normal_site(likelihood: NormalSite | Expr, signal: Expr) -> NormalSite:
-    """The normal site with the same value, slope and curvature at `signal`."""
-    if isinstance(likelihood, NormalSite):
-        return NormalSite(likelihood.value, likelihood.variance + TINY_VARIANCE, likelihood.offset)
+def _expansion(likelihood: Expr, at: Expr) -> NormalSite:
+    """The normal site with the same value, slope and curvature at that signal."""
     (slope,) = ex.derivatives([likelihood], SIGNAL)
     (curvature,) = ex.derivatives([slope], SIGNAL)
-    level, slope, curvature = ex.substitute([likelihood, slope, curvature], {SIGNAL.payload: signal})
+    level, slope, curvature = ex.substitute([likelihood, slope, curvature], {SIGNAL.payload: at})
     # Far from its peak a flat likelihood would promise a huge gain; a longest step keeps such regions unattractive.
     variance = 1 / ex.maximum(ex.maximum(-curvature, ex.absolute(slope) / _LONGEST_STEP), 1e-6)
     step = slope * variance
-    return NormalSite(signal + step, variance, level + 0.5 * (LOG_2PI + ex.log(variance) + slope * step))
+    return NormalSite(at + step, variance, level + 0.5 * (LOG_2PI + ex.log(variance) + slope * step))
+
+
+def _normal_site(channel: Channel) -> NormalSite:
+    likelihood = channel.likelihood
+    if isinstance(likelihood, NormalSite):
+        return NormalSite(likelihood.value, likelihood.variance + TINY_VARIANCE, likelihood.offset)
+    site = _expansion(likelihood, channel.signal)
+    if channel.observed.max() <= _SHARP:
+        return site
+    # A sharp likelihood is normal only very near its peak, and the reference is not that precise.
+    return _expansion(likelihood, channel.signal + (site.value - channel.signal) / (1 + _SHARP * site.variance))
 
 
 def linearise(space: StateSpace, coordinates: Coordinates) -> System:
@@ -77,7 +89,7 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
         entries[A0, i, 0], entries[P0, i, i] = space.initial_mean[i], space.initial_variance[i]
     probes = {}
     for k, channel in enumerate(space.channels):
-        site = _normal_site(channel.likelihood, channel.signal)
+        site = _normal_site(channel)
         entries |= {(Z, k, j): slopes[j][size + k] for j in range(size)}
         entries[Y, k, 0] = site.value - (channel.signal - ex.total(slopes[j][size + k] * state[j] for j in range(size)))
         entries[R, k, 0], entries[OFFSET, k, 0] = site.variance, site.offset
@@ -215,3 +227,14 @@ def log_density(system: System, reference: Reference, position: Array) -> tuple[
         if not np.isfinite(slopes[p]):
             total = np.nan
     return total, slopes
+
+
+_SYSTEM = typed(System, TAPE, typed(Gaussian, "f3 f2 f3 f3 f2 f2 f1 f2 b2"), "i2 i1 i1 i0 i1 i1 i1 i2 i0 i0")
+ARGUMENTS = typed(tuple, _SYSTEM, typed(Reference, "f3 f1"))
+_read_arguments = reader(ARGUMENTS)
+
+
+def callback(size: int, position: Any, gradient: Any, density: Any, memory: Any) -> int:
+    system, reference = _read_arguments(memory)
+    total, slopes = log_density(system, reference, numba.carray(position, size))
+    return deliver(total, slopes, gradient, density)

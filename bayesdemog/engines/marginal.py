@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from bayesdemog.description.priors import Draws, take
-from bayesdemog.engines.linearised import Reference, linearise, log_density, set_position
-from bayesdemog.engines.nuts import sample_nuts
+from bayesdemog.engines.callback import lent
+from bayesdemog.engines.linearised import ARGUMENTS, Reference, callback, linearise, log_density, set_position
+from bayesdemog.engines.nuts import Target, sample_nuts
 from bayesdemog.engines.refinement import refine, settle
 from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.state_space import Coordinates, Sampled, Scores, StateSpace
@@ -36,7 +36,9 @@ class Marginal:
 
     def _fixed_reference(self, trajectory: Array) -> Reference:
         size = len(self.coordinates.symbols)
-        return Reference(np.concatenate([trajectory[None], np.zeros((size, *trajectory.shape))]), np.zeros(size + 1))
+        slopes = np.zeros((size + 1, *trajectory.shape))
+        slopes[0] = trajectory
+        return Reference(slopes, np.zeros(size + 1))
 
     def features(self, positions: Array) -> Array:
         return self.coordinates.evaluate(self.coordinates.features, positions)
@@ -82,7 +84,9 @@ class Marginal:
         slopes = np.tensordot(solver, trajectories - trajectories.mean(axis=0), 1)
         intercept = trajectories.mean(axis=0) - np.tensordot(centre, slopes, 1)
         tilt = np.zeros(len(centre)) if log_weights is None else solver @ (log_weights - log_weights.mean())
-        self.reference = Reference(np.concatenate([intercept[None], slopes]), np.append(-centre @ tilt, tilt))
+        self.reference = Reference(
+            np.ascontiguousarray(np.concatenate([intercept[None], slopes])), np.append(-centre @ tilt, tilt)
+        )
 
     def refined(self, positions: Array, fields: Sequence[str], rng: np.random.Generator, cores: int = 1) -> Draws:
         """The chosen fields of `refine` at every position."""
@@ -118,10 +122,8 @@ class Marginal:
             self.follow(self.starts, refined["mean"][good], np.clip(gap, middle - 4, middle + 4))
 
     def _nuts(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Draws]:
-        def density() -> Any:
-            return partial(log_density, self.system.fresh(), self.reference)
-
-        return sample_nuts(density, self.starts, self.system.tape.values.size, settings, rng)
+        target = Target(callback, lambda: lent((self.system.fresh(), self.reference), ARGUMENTS), self.starts)
+        return sample_nuts(target, settings, rng)
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
         """Find the reference from the mode and then from a short run."""

@@ -1,20 +1,19 @@
 """NUTS, by nutpie, for a log density that is already compiled."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from bayesdemog.description.priors import Draws
+from bayesdemog.engines.callback import compiled
 from bayesdemog.engines.settings import Settings
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 
-type LogDensity = Callable[[Array], tuple[float, Array]]
-
-# Tape values in a gradient. For less, threads spend longer on the interpreter's lock than they save.
-_WORTH_THREADS = 40_000
 _STATS = {
     "diverging": "diverging",
     "reached_max_treedepth": "maxdepth_reached",
@@ -23,59 +22,92 @@ _STATS = {
 }
 
 
+@dataclass(frozen=True)
+class Target:
+    callback: Callable[..., int]
+    workspace: Callable[[], AbstractContextManager[Array]]  # the callback's arguments; each chain needs its own
+    starts: Array  # chains begin near one of these positions
+
+
 def progress_bar(settings: Settings, total: int, what: str) -> Any:
     return tqdm(total=total, desc=what, disable=None if settings.progress else True, leave=False)
 
 
-def sample_nuts(
-    make_density: Callable[[], LogDensity], starts: Array, work: int, settings: Settings, rng: np.random.Generator
-) -> tuple[Array, Draws]:
-    """Positions (one row a draw, chain after chain) and sampler statistics. Chains begin near `starts`."""
-    size, total = starts.shape[1], settings.chains * settings.draws
+def _start_chain(target: Target, memory: Array, settings: Settings, seed: int, report: Callable[[Any], None]) -> Any:
+    import nutpie
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    size = target.starts.shape[1]
+
+    def initial(own_seed: Any) -> Array:
+        own = np.random.default_rng(own_seed)
+        return target.starts[own.integers(len(target.starts))] + own.normal(0, 0.01, size)
+
+    model = CompiledPyMCModel(
+        dims={},
+        compiled_logp_func=compiled(target.callback),
+        compiled_expand_func=compiled(),
+        initial_point_func=initial,
+        shared_data={},
+        shared_var_keys={},
+        user_data=memory,
+        n_expanded=size,
+        shape_info=(["position"], None, [(size,)]),
+        logp_func=None,
+        expand_func=None,
+        _n_dim=size,
+        _shapes={"position": (size,)},
+        _coords={},
+    )
+    return nutpie.sample(
+        model,
+        draws=settings.draws,
+        tune=settings.tune,
+        chains=1,
+        cores=1,
+        seed=seed,
+        target_accept=settings.target_accept,
+        adaptation="low_rank" if size <= 60 and settings.tune >= 100 else "diag",
+        progress_bar=False,
+        progress_callback=report if settings.progress else None,
+        return_raw_trace=True,
+        blocking=False,
+    )
+
+
+def sample_nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Array, Draws]:
+    """Positions (one row a draw, chain after chain) and sampler statistics."""
+    size, total = target.starts.shape[1], settings.chains * settings.draws
     if size == 0:
         return np.zeros((total, 0)), {"diverging": np.zeros(total, dtype=bool)}
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+    seeds, traces, done = rng.integers(1, 2**31, settings.chains).tolist(), [], [0] * settings.chains
+    with (
+        progress_bar(settings, settings.chains * (settings.tune + settings.draws), "Sampling") as bar,
+        ExitStack() as stack,
+    ):
 
-    def initial(seed: int) -> Array:
-        own = np.random.default_rng(seed)
-        return starts[own.integers(len(starts))] + own.normal(0, 0.01, size)
+        def start(chain: int) -> Any:
+            def report(progress: Any) -> None:
+                done[chain] = progress[0].finished_draws
+                bar.update(sum(done) - bar.n)
 
-    model = from_pyfunc(
-        size,
-        make_density,
-        lambda *_: lambda position: {"position": np.array(position)},
-        [np.dtype(float)],
-        [(size,)],
-        ["position"],
-        make_initial_point_fn=initial,
-    )
-    with progress_bar(settings, settings.chains * (settings.tune + settings.draws), "Sampling") as bar:
-        try:
-            trace = nutpie.sample(  # type: ignore[call-overload]
-                model,
-                draws=settings.draws,
-                tune=settings.tune,
-                chains=settings.chains,
-                cores=settings.cores if work > _WORTH_THREADS else 1,
-                seed=int(rng.integers(1, 2**31)),
-                target_accept=settings.target_accept,
-                adaptation="low_rank" if size <= 60 and settings.tune >= 100 else "diag",
-                progress_bar=False,
-                progress_callback=None if bar.disable else lambda chains: bar.update(
-                    sum(chain.finished_draws for chain in chains) - bar.n
-                ),
-                return_raw_trace=True,
-            )  # fmt: skip
-        except RuntimeError as error:
-            raise InputError(
-                "The sampler found no parameter values under which these data are possible. Check that the "
-                f"priors and fixed rates allow the counts. ({str(error).splitlines()[0]})"
-            ) from error
-    draws, stats = trace.get_arrow_trace()
-    return _column(draws, "position", settings).reshape(total, size), {
-        name: _column(stats, source, settings) for name, source in _STATS.items()
-    }
+            sampler = _start_chain(target, stack.enter_context(target.workspace()), settings, seeds[chain], report)
+            stack.callback(sampler.__del__)  # after an interrupt, stop it before its memory is released
+            return sampler
+
+        running = [start(chain) for chain in range(min(settings.cores, settings.chains))]
+        while running:
+            try:
+                traces.append(running.pop(0).wait().get_arrow_trace())
+            except RuntimeError as error:
+                raise InputError(
+                    "The sampler found no parameter values under which these data are possible. Check that the "
+                    f"priors and fixed rates allow the counts. ({str(error).splitlines()[0]})"
+                ) from error
+            if len(traces) + len(running) < settings.chains:
+                running.append(start(len(traces) + len(running)))
+    positions = _column([draws[0] for draws, _ in traces], "position", settings).reshape(total, size)
+    return positions, {name: _column([stats[0] for _, stats in traces], key, settings) for name, key in _STATS.items()}
 
 
 def _column(chains: list[Any], name: str, settings: Settings) -> Array:

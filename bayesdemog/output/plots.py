@@ -54,14 +54,10 @@ def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
             )
         seen_top = panel.get_ylim()[1]
         if future is not None:
-            runs = future.values[:, :, list(members)].sum(axis=2)
-            style.band(panel, future["year"], runs, ORANGE, "Forecast", "--")
-            # A far upper limit would flatten the data, so the band may run off the top.
-            seen_top = min(panel.get_ylim()[1], max(3 * seen_top, 1.3 * np.median(runs, axis=0).max()))
-        panel.set(ylim=(0, max(seen_top, 1)), ylabel="Animals")
+            style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
+        style.count_axis(panel, logarithmic=panel.get_ylim()[1] > 5 * seen_top)  # or the forecast flattens the data
         style.title(panel, label if counted or not problem.counts else f"{label} (not counted alone)")
         style.year_axis(panel, len(axes) > 1)
-        style.count_axis(panel)
     style.legend(axes)
     return axes
 
@@ -155,6 +151,8 @@ def extinction(results: Extinction | Mapping[str, Extinction], *, ax: Any = None
         ax.fill_between(years, table["lower"], table["upper"], color=colour, alpha=0.18, linewidth=0)
         # The leading space keeps matplotlib from hiding a name that starts with an underscore.
         ax.plot(years, table["probability"], style.LINES[i % 4], color=colour, label=" " + style.text(name, 45))
+    if not any(result.probability() for result in named.values()):
+        ax.text(0.5, 0.5, "No run reached the threshold", transform=ax.transAxes, ha="center", color=GREY)
     style.year_axis(ax)
     ax.set(ylim=(-0.02, 1.02), ylabel="Cumulative probability", xlabel="Year" if "year" in table else "Years ahead")
     ax.set_title(style.text(f"Risk that {result.threshold}", 90), fontsize=9, loc="left")

@@ -32,9 +32,11 @@ def _trend(fit: Fit) -> str:
     draws, years = fit._draws, fit._problem.years
     size = f"The population in {years[-1]} was {_estimate(draws['N'][:, -1])}."
     if "D" not in draws:
+        declining = np.mean(draws["s"] < 0)
+        chance = "below 0.01" if declining < 0.01 else "above 0.99" if declining > 0.99 else f"{declining:.2f}"
         return (
             f"Long-run growth is {_estimate(100 * np.expm1(draws['s']), '%')} a year, and the probability that it is "
-            f"negative is {np.mean(draws['s'] < 0):.2f}. {size}"
+            f"negative is {chance}. {size}"
         )
     with np.errstate(all="ignore"):
         growth = (draws["N"][:, -1] / draws["N"][:, 0]) ** (1 / (len(years) - 1))
@@ -63,9 +65,7 @@ def write_report(fit: Fit, path: PathLike, *, extinction: Extinction | None = No
     """Write the report. `extinction` is the forecast to show; by default, extinction within 100 years."""
     risk = extinction or fit.extinction()
     figures: dict[str, Callable[[], Any]] = {
-        "Counts, fitted numbers and the forecast, with 95% bands. A band may run off the top.": lambda: (
-            plots.trajectory(fit)
-        ),
+        "Counts, fitted numbers and the forecast, with 95% bands.": lambda: plots.trajectory(fit),
         "Cumulative risk.": lambda: plots.extinction(risk),
         "Total reproductive value, which filters out fluctuations in age structure, and total numbers.": lambda: (
             plots.reproductive_value(fit)

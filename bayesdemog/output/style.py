@@ -65,7 +65,12 @@ def year_axis(ax: Axes, crowded: bool = False) -> None:
     ax.set_xlabel("Year")
 
 
-def count_axis(ax: Axes) -> None:
+def count_axis(ax: Axes, logarithmic: bool) -> None:
+    if logarithmic:
+        ax.set_yscale("symlog", linthresh=1)
+        ax.set(ylim=(0.7 * ax.dataLim.y0, 1.5 * ax.dataLim.y1), ylabel="Animals (log scale)")
+    else:
+        ax.set(ylim=(0, max(ax.get_ylim()[1], 1)), ylabel="Animals")
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}" if value < 1e9 else f"{value:.2g}"))
 
 

@@ -37,6 +37,8 @@ def estimate_texts(summary: pd.DataFrame) -> pd.DataFrame:
     for name, (median, lower, upper) in summary[["median", "lower", "upper"]].iterrows():
         sides = [side for side in (median - lower, upper - median) if side > 0]
         rows[name] = rounded([median, lower, upper], max(min(sides), (upper - lower) / 50) / 2 if sides else 0)
+        if lower > 0 and not rows[name][1].strip("0."):  # a positive limit must not read as zero
+            rows[name][1] = f"{lower:.1g}"
     return pd.DataFrame.from_dict(rows, orient="index", columns=["median", "lower", "upper"]).rename_axis("parameter")
 
 

@@ -131,13 +131,13 @@ class Extinction:
 
     def __repr__(self) -> str:
         last = self.table.iloc[-1]
-        years = [f"{y:g}" if y < np.inf else f"over {self.horizon}" for y in self.quantiles((0.025, 0.5, 0.975))]
+        years = [f"{y:g}" if y < np.inf else f"more than {self.horizon}" for y in self.quantiles((0.025, 0.5, 0.975))]
         risk = f"{last['probability']:.3f}" if last["probability"] else f"0 in {len(self.times):,} runs"
         return (
             f"Probability that {self.threshold} within {self.horizon} years: {risk} (95% band over draws "
             f"{last['lower']:.3f} to {last['upper']:.3f}; Monte Carlo error {last['mc_error']:.3f}).\n"
             f"Years until then: median {years[1]} (2.5%: {years[0]}; 97.5%: {years[2]}). "
-            f"Expected minimum: {self.expected_minimum:,.1f}."
+            f"Expected minimum: {self.expected_minimum:,.{0 if self.expected_minimum > 100 else 1}f}."
         )
 
 
