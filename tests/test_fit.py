@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import bayesdemog as bd
+from bayesdemog.engines.linearised import log_density
 from bayesdemog.engines.marginal import Marginal
 from bayesdemog.engines.settings import Settings
 from tests.support import CASES, QUICK, ROOT, one_class, series, two_classes
@@ -36,6 +37,20 @@ def test_the_reference_moves_with_the_parameters(real_fit, monkeypatch):
     engine.reference = engine._fixed_reference(engine._settled(engine.starts[0], fit._problem.space.guess))
     monkeypatch.setattr(engine, "_learn", lambda *_: None)
     assert not engine.sample(Settings(draws=200, chains=1), rng).check["passed"]
+
+
+def test_a_far_reference_makes_no_false_mode(case_fit):
+    # With autocorrelation near 1, noise can offset any fecundity: a ridge that a poor reference would make attractive.
+    fit, rng = case_fit("hundreds"), np.random.default_rng(1)
+    engine = Marginal(fit._problem.space)
+    engine.prepare(Settings(), rng)
+    far = {"rate[f]": 0.003, "environment_sd[spring]": 1.5, "autocorrelation[spring]": 0.99}
+    usual = {p.name: fit._draws[p.name][:50] for p in engine.space.free}
+    there, here = (
+        [log_density(engine.system, engine.reference, x)[0] for x in engine.coordinates.positions(draws, 50)]
+        for draws in (usual | {name: np.full(50, value) for name, value in far.items()}, usual)
+    )
+    assert max(there) < np.median(here)
 
 
 def test_summary_and_idata_have_the_contract_names(case_fit):

@@ -8,8 +8,9 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.engines import kalman
 from bayesdemog.engines.callback import TAPE, deliver, reader, typed
-from bayesdemog.engines.kalman import LOG_2PI, Gaussian
-from bayesdemog.engines.state_space import SIGNAL, TINY_VARIANCE, Channel, Coordinates, NormalSite, StateSpace
+from bayesdemog.engines.kalman import Gaussian
+from bayesdemog.engines.sites import normal_site
+from bayesdemog.engines.state_space import SIGNAL, Coordinates, StateSpace
 from bayesdemog.engines.tape import (
     PARAMETERS,
     PROBES,
@@ -26,8 +27,6 @@ from bayesdemog.expression import ZERO, Array, Expr
 
 # Where an entry goes. OFFSET is what a pseudo-observation's normal density lacks of the true one.
 F, C, Q, Z, Y, R, A0, P0, OFFSET = range(9)
-_LONGEST_STEP = 3.0
-_SHARP = 2000  # the precision of a Poisson count of that size
 _GREATEST_TILT = 5.0
 
 
@@ -54,28 +53,7 @@ class Reference(NamedTuple):
 
     slopes: Array  # (1 + features) × year × state
     tilt: Array  # (1 + features): the part of the correction to the log-likelihood that is linear in them
-
-
-def _expansion(likelihood: Expr, at: Expr) -> NormalSite:
-    """The normal site with the same value, slope and curvature at that signal."""
-    (slope,) = ex.derivatives([likelihood], SIGNAL)
-    (curvature,) = ex.derivatives([slope], SIGNAL)
-    level, slope, curvature = ex.substitute([likelihood, slope, curvature], {SIGNAL.payload: at})
-    # Far from its peak a flat likelihood would promise a huge gain; a longest step keeps such regions unattractive.
-    variance = 1 / ex.maximum(ex.maximum(-curvature, ex.absolute(slope) / _LONGEST_STEP), 1e-6)
-    step = slope * variance
-    return NormalSite(at + step, variance, level + 0.5 * (LOG_2PI + ex.log(variance) + slope * step))
-
-
-def _normal_site(channel: Channel) -> NormalSite:
-    likelihood = channel.likelihood
-    if isinstance(likelihood, NormalSite):
-        return NormalSite(likelihood.value, likelihood.variance + TINY_VARIANCE, likelihood.offset)
-    site = _expansion(likelihood, channel.signal)
-    if channel.observed.max() <= _SHARP:
-        return site
-    # A sharp likelihood is normal only very near its peak, and the reference is not that precise.
-    return _expansion(likelihood, channel.signal + (site.value - channel.signal) / (1 + _SHARP * site.variance))
+    bounds: Array  # features × 2: beyond these, a feature moves neither
 
 
 def linearise(space: StateSpace, coordinates: Coordinates) -> System:
@@ -89,7 +67,7 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
         entries[A0, i, 0], entries[P0, i, i] = space.initial_mean[i], space.initial_variance[i]
     probes = {}
     for k, channel in enumerate(space.channels):
-        site = _normal_site(channel)
+        site = normal_site(channel)
         entries |= {(Z, k, j): slopes[j][size + k] for j in range(size)}
         entries[Y, k, 0] = site.value - (channel.signal - ex.total(slopes[j][size + k] * state[j] for j in range(size)))
         entries[R, k, 0], entries[OFFSET, k, 0] = site.variance, site.offset
@@ -188,7 +166,8 @@ def reference_trajectory(system: System, reference: Reference) -> tuple[Array, f
     trajectory, tilt = reference.slopes[0].copy(), reference.tilt[0]
     flat = trajectory.reshape(-1)
     for p in range(len(system.features)):
-        feature, slope = system.tape.values[system.features[p], 0], reference.slopes[p + 1].reshape(-1)
+        feature = min(max(system.tape.values[system.features[p], 0], reference.bounds[p, 0]), reference.bounds[p, 1])
+        slope = reference.slopes[p + 1].reshape(-1)
         tilt += feature * reference.tilt[p + 1]
         for i in range(len(flat)):
             flat[i] += feature * slope[i]
@@ -217,7 +196,8 @@ def log_density(system: System, reference: Reference, position: Array) -> tuple[
         slope = reference.slopes[p + 1].reshape(-1)
         for i in range(len(pulls)):
             pull += pulls[i] * slope[i]
-        adjoints[system.features[p], 0] += pull
+        if reference.bounds[p, 0] < tape.values[system.features[p], 0] < reference.bounds[p, 1]:
+            adjoints[system.features[p], 0] += pull
     adjoints[system.log_prior, 0] += 1.0
     run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
     total = filtered.log_likelihood + offset + tilt + tape.values[system.log_prior, 0]
@@ -230,7 +210,7 @@ def log_density(system: System, reference: Reference, position: Array) -> tuple[
 
 
 _SYSTEM = typed(System, TAPE, typed(Gaussian, "f3 f2 f3 f3 f2 f2 f1 f2 b2"), "i2 i1 i1 i0 i1 i1 i1 i2 i0 i0")
-ARGUMENTS = typed(tuple, _SYSTEM, typed(Reference, "f3 f1"))
+ARGUMENTS = typed(tuple, _SYSTEM, typed(Reference, "f3 f1 f2"))
 _read_arguments = reader(ARGUMENTS)
 
 

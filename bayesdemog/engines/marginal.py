@@ -23,6 +23,7 @@ METHOD = "NUTS on the parameters, with the states integrated out by a linearised
 LIMITS = {"weight_loss": 0.5, "unsettled": 0.01, "curvature": 0.25, "graininess": 0.05}
 _SCALARS = ("sampled_log_likelihood", "log_likelihood", "converged", "curvature", "graininess")
 _BLOCK = 250
+_REACH = 4  # posterior sds
 
 
 class Marginal:
@@ -38,7 +39,7 @@ class Marginal:
         size = len(self.coordinates.symbols)
         slopes = np.zeros((size + 1, *trajectory.shape))
         slopes[0] = trajectory
-        return Reference(slopes, np.zeros(size + 1))
+        return Reference(slopes, np.zeros(size + 1), np.tile([-np.inf, np.inf], (size, 1)))
 
     def features(self, positions: Array) -> Array:
         return self.coordinates.evaluate(self.coordinates.features, positions)
@@ -84,8 +85,12 @@ class Marginal:
         slopes = np.tensordot(solver, trajectories - trajectories.mean(axis=0), 1)
         intercept = trajectories.mean(axis=0) - np.tensordot(centre, slopes, 1)
         tilt = np.zeros(len(centre)) if log_weights is None else solver @ (log_weights - log_weights.mean())
+        # States offset a rate linearly however far it moves; their response to anything else cannot be extrapolated.
+        reach = np.where([p.name.startswith("rate[") for p in self.space.free], np.inf, _REACH * spread)
         self.reference = Reference(
-            np.ascontiguousarray(np.concatenate([intercept[None], slopes])), np.append(-centre @ tilt, tilt)
+            np.ascontiguousarray(np.concatenate([intercept[None], slopes])),
+            np.append(-centre @ tilt, tilt),
+            np.column_stack([centre - reach, centre + reach]),
         )
 
     def refined(self, positions: Array, fields: Sequence[str], rng: np.random.Generator, cores: int = 1) -> Draws:

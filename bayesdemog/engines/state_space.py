@@ -38,6 +38,7 @@ class Channel:
     likelihood: NormalSite | Expr  # the latter a log density of SIGNAL, concave in it
     columns: Mapping[str, Array]
     observed: Array
+    peak: Expr = ZERO  # the signal at which such a log density is greatest
 
     def log_density(self) -> Expr:
         site = self.likelihood

@@ -135,7 +135,7 @@ class Counts:
             likelihood = NormalSite(value, ex.exceeds(0.5, count), -value if as_probability else ZERO)
         else:
             likelihood = NormalSite(ex.log(count), ex.square(self.parameter) + se_variance)
-        return Channel("census", self.label, signal, self.seen, likelihood, self.columns, self.count)
+        return Channel("census", self.label, signal, self.seen, likelihood, self.columns, self.count, _log(count))
 
     def _size(self) -> Expr:
         return 1 / (ex.square(self.parameter) + 1e-8)
@@ -200,7 +200,20 @@ def _summed(
 def proportion_channel(table: str, label: str, rows: pd.DataFrame, probability: Expr, years: Array) -> Channel:
     seen, columns, (survived, at_risk) = _summed(table, label, rows, ("survived", "at_risk"), years)
     signal = ex.logit(probability if probability.operation == "expit" else _inside(probability))
-    return Channel(table, label, signal, seen, binomial(survived, at_risk), columns, columns[survived.payload])
+    return Channel(
+        table,
+        label,
+        signal,
+        seen,
+        binomial(survived, at_risk),
+        columns,
+        columns[survived.payload],
+        _log(survived) - _log(at_risk - survived),
+    )
+
+
+def _log(count: Expr) -> Expr:
+    return ex.log(ex.maximum(count, 1e-4))
 
 
 def _inside(probability: Expr) -> Expr:
@@ -213,11 +226,13 @@ def fecundity_channel(
     """`brood` has the declared `dispersion`, and the `weight` that allows for a spread other than that."""
     seen, columns, (young, mothers) = _summed(table, label, rows, ("offspring", "mothers"), years)
     counted, dispersion = fecundity / float(rows["share"].iloc[0]), brood["dispersion"]
-    signal, log_mean = ex.safe_log(counted), SIGNAL + ex.log(mothers)
+    signal, log_mean, peak = ex.safe_log(counted), SIGNAL + ex.log(mothers), _log(young) - _log(mothers)
     if dispersion < 0:
-        signal, likelihood = ex.logit(_inside(counted * -dispersion)), binomial(young, mothers * round(-1 / dispersion))
+        trials = mothers * round(-1 / dispersion)
+        signal, likelihood = ex.logit(_inside(counted * -dispersion)), binomial(young, trials)
+        peak = _log(young) - _log(trials - young)
     else:
         likelihood = (
             negative_binomial(young, log_mean, mothers / dispersion) if dispersion else poisson(young, log_mean)
         )
-    return Channel(table, label, signal, seen, brood["weight"] * likelihood, columns, columns[young.payload])
+    return Channel(table, label, signal, seen, brood["weight"] * likelihood, columns, columns[young.payload], peak)
