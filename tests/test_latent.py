@@ -101,6 +101,14 @@ def test_auto_leaves_a_linearisation_that_fails_its_check():
     assert chosen.ok and chosen.engine == "latent" and "too small to linearise" in chosen.reason
 
 
+def test_auto_takes_continuous_states_when_the_dynamics_curve_too_much():
+    noise = {"year": {"rates": ["f"], "sd": 1.5, "autocorrelation": 0}}
+    rates, observation = {"s_young": 0.6, "s_adult": 0.7, "f": 0.2}, {"sd": 0.3, "counted": ["young", "adult"]}
+    model = two_classes(rates=rates, environment=noise, observation=observation, initial={"median": [3e5, 7e5]})
+    found = model.fit(model.simulate(10, seed=1)["census"], seed=1, progress=False).diagnostics
+    assert "linearisation failed" in found.attempts[0] and found.ok and "nonlinear" in found.method
+
+
 def test_exact_years_pin_the_population():
     model = one_class({"mean": 0.8, "sd": 0.05}, observation={"error": "poisson", "exact_years": [2002]})
     summary = model.fit(series([12, 9, 15, 11, 13]), seed=1, progress=False).summary()

@@ -20,7 +20,7 @@ from bayesdemog.expression import Array
 METHOD = "NUTS on the parameters, with the states integrated out by a linearised Kalman filter"
 
 # The check passes within these; docs/diagnostics.md says what each measures.
-LIMITS = {"weight_loss": 0.5, "unsettled": 0.01, "curvature": 0.25, "graininess": 0.05}
+LIMITS = {"weight_loss": 0.5, "unsettled": 0.01, "curvature": 0.1, "graininess": 0.05}
 _SCALARS = ("sampled_log_likelihood", "log_likelihood", "converged", "curvature", "graininess")
 _BLOCK = 250
 _REACH = 4  # posterior sds

@@ -155,9 +155,9 @@ class Counts:
             ways = ex.log_factorial(missed + count) - ex.log_factorial(count) - ex.log_factorial(missed)
             term = ways + count * ex.log(p) + missed * ex.log(1 - p) + IMPOSSIBLE * ex.maximum(count - animals, 0)
         else:
-            sd = ex.sqrt(ex.square(self.parameter) + se_variance + 1e-18)
-            # A density would grow without bound as sd shrinks onto counts that are themselves whole numbers.
+            # A density would grow without bound as sd shrinks onto whole numbers, so rounding is allowed for.
             whole = not np.any(self.count % 1)
+            sd = ex.sqrt(ex.square(self.parameter) + se_variance + (1e-18 if whole else 1 / (12 * ex.square(count))))
             term = (
                 rounded_lognormal(count, log_animals, sd) + ex.log(count)
                 if whole

@@ -144,9 +144,9 @@ class StructuredProblem(Problem):
         self.whole_animals = countable and not self.recorded
         fewest = float(self.trajectory.sum(axis=1).min())
         empty = any(c.error == "exact" and np.any(c.count == 0) for c in self.counts)
-        if not self.recorded and (empty or not np.all(self.initial.median)):
+        if empty:
             self.whole_animals = True
-            self.marginal_refusal = self.latent_reason = "a class is known to be empty in some year"
+            self.marginal_refusal = self.latent_reason = "a class is counted exactly and found empty in some year"
         elif self.recorded:
             self.latent_reason = (
                 "the records give every animal, so only the environment is hidden" if typical < 500 else None

@@ -47,8 +47,8 @@ def make_engine(problem: Problem, name: str, seen: Array) -> Any:
     if isinstance(problem, RandomWalkProblem) and problem.structure_is_uncertain:
         if name == "latent":
             raise InputError("With uncertain reproductive values this model has only the marginal engine.")
-        # Spread evenly over the quantity that matters most, which steadies so small a sample.
-        order = np.argsort(next(values for values in problem.structure.values() if np.ptp(values) > 0))
+        # Spread evenly over one leading quantity, which steadies so small a sample.
+        order = np.argsort(problem.structure.get("sigma2_d", problem.structure["generation_time"]))
         rows = order[((np.arange(IMPUTATIONS) + 0.5) / IMPUTATIONS * len(order)).astype(int)]
         return Imputed(
             [problem.given_structure(row).seeing(seen) for row in np.random.default_rng(0).permutation(rows)]
