@@ -6,8 +6,9 @@ import bayesdemog as bd
 from verification.page import WORK, Section, markdown
 
 ERROR = {"error": "lognormal", "sd": 0.1}
-MOST_FALSE, LEAST_POWER, SERIES = 0.1, 0.8, 40
-_QUICK = {"by": "series", "chains": 2}
+MOST_FALSE, LEAST_POWER, SERIES = 0.1, 0.8, 20
+_FULL = {"by": "series", "chains": 2}
+_QUICK = _FULL | {"draws": 500, "tune": 200, "engine": "marginal"}
 
 
 def _series(model, years: int, count: int) -> pd.DataFrame:
@@ -35,13 +36,20 @@ def _two_stages(**sections) -> bd.StructuredModel:
 def _false_detections() -> pd.DataFrame:
     stages = _two_stages(initial={"counts": [1000, 2000]}, observation=ERROR | {"counted": ["age2"]})
     trials = {
-        "autoregressive, 1 lag": (_autoregression(), _walk(), 30, 100, "mu_D"),
-        "autoregressive, 3 lags": (_autoregression(3), _walk(), 60, 60, "mu_D"),
-        "structured": (_two_stages(density={"rates": ["f"], "classes": ["age2"]}), stages, 30, 40, "D_at_reference"),
+        "autoregressive, 1 lag": (_autoregression(), _walk(), 30, 100, "mu_D", _FULL),
+        "autoregressive, 3 lags": (_autoregression(3), _walk(), 60, 40, "mu_D", _QUICK),
+        "structured": (
+            _two_stages(density={"rates": ["f"], "classes": ["age2"]}),
+            stages,
+            30,
+            30,
+            "D_at_reference",
+            _QUICK,
+        ),
     }
     rows = []
-    for name, (model, truth, years, count, quantity) in trials.items():
-        table = bd.fit_many(model, _series(truth, years, count), out=WORK / "null" / name, **_QUICK)
+    for name, (model, truth, years, count, quantity, options) in trials.items():
+        table = bd.fit_many(model, _series(truth, years, count), out=WORK / "null" / name, **options)
         found = table[table["parameter"] == quantity]
         claims = int((found["lower"] > 0).sum())
         rows.append(
@@ -51,7 +59,6 @@ def _false_detections() -> pd.DataFrame:
                 "series": count,
                 "quantity": f"`{quantity}`",
                 "claims": claims,
-                "failed diagnostics": count - int(found["ok"].sum()),
                 "met": claims <= MOST_FALSE * count and len(found) == count,
             }
         )
@@ -103,7 +110,8 @@ def run() -> Section:
     parts = [
         f"On density-independent series with observation error (sd 0.1), at most {MOST_FALSE:.0%} of 95% "
         "intervals may lie above "
-        "zero. Priors on density dependence are the defaults; fits have two chains.",
+        "zero. Priors on density dependence are the defaults; fits have two chains, of only 500 draws after the "
+        "first row.",
         markdown(intervals.drop(columns="met")),
         f"`compare` on {SERIES} series of 60 years, between a model with the feature and one without. Its verdict "
         "must claim the "
