@@ -50,10 +50,12 @@ def test_arviz_gets_the_same_loo_and_tables_are_apart(case_fit):
 
 
 def test_refits_give_what_importance_sampling_estimates(monkeypatch):
-    model = two_classes(initial={"median": [100, 200]})
+    # With the counting error known no year is very influential, so importance sampling can serve as the reference.
+    model = two_classes(initial={"median": [100, 200]}, observation={"sd": 0.15})
     tables = model.simulate(4, seed=1)
     fit = model.fit(tables["census"], fecundity=tables["fecundity"], seed=1, progress=False)
     smoothed = fit.loo(refit=False)
+    assert smoothed.pointwise["pareto_k"].max() < 0.5
     monkeypatch.setattr(loo_module, "HIGH_K", -np.inf)
     refitted = fit.loo()
     assert (refitted.n_refitted, refitted.n_high_k, refitted.tables.n_refitted) == (4, 0, 3)

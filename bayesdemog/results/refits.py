@@ -19,6 +19,7 @@ from bayesdemog.results.sampling import make_engine
 
 _MARGINAL = Settings(draws=500, tune=200, chains=2)
 _LATENT = Settings(draws=5000, tune=300, chains=2)  # scored by averaging over states, which takes more draws
+_FOR_EXACT_COUNTS = 30_000  # these are scored by how often a draw matches them
 _ENOUGH_HITS = 200
 
 
@@ -51,6 +52,8 @@ class Refit:
     def sampled(self) -> Sampled:
         engine = make_engine(self.posterior.problem, self.posterior.engine, self.seen)
         settings = replace(_LATENT if self.posterior.engine == "latent" else _MARGINAL, cores=self.cores)
+        if self.posterior.engine == "latent" and any(c.error == "exact" for c in self.posterior.problem.counts):
+            settings = replace(settings, draws=_FOR_EXACT_COUNTS)
         engine.prepare(settings, self.rng)
         return engine.sample(settings, self.rng)
 
