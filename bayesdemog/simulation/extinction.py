@@ -55,12 +55,13 @@ def first_passages(
 ) -> tuple[Array, Array]:
     """For each run, the first year at or below the threshold (inf if never), and its smallest size."""
     weights = threshold.weights(projection)
+    counts_all = (weights == 1).all()
 
     def reduce(block: Array, years: Iterator[Array]) -> tuple[Array, Array]:
         times, smallest = np.full((2, len(block)), np.inf)
         own, level = weights[:, block], np.array(threshold.level)
         for year, counts in enumerate(islice(years, horizon + 1)):
-            size = np.einsum("jr,jr->r", own, counts)
+            size = counts.sum(axis=0) if counts_all else np.einsum("jr,jr->r", own, counts)
             if year == 0 and threshold.decline:
                 level = (1 - threshold.decline) * size
             times[(size <= level * (1 + 1e-12)) & (times > year)] = year

@@ -1,6 +1,6 @@
 """One year of births, deaths and moves of whole animals, for many runs at once."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,13 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.density import Ceiling, HelperRule
-from bayesdemog.description.vitals import Shares, Vitals, conditional_shares
+from bayesdemog.description.vitals import ClassRates, Shares, Vitals, conditional_shares
 from bayesdemog.expression import ONE, ZERO, Array, Expr, Values
 
 type Rates = Mapping[Expr, Any]
 
 _NEARLY_POISSON = 1e-3
+_WORTH_A_KERNEL = 2000  # draws; loading Numba takes longer than NumPy needs for fewer
 
 
 class Step:
@@ -23,6 +24,11 @@ class Step:
         self.vitals = vitals
         self._moves = [conditional_shares(c.moves) for c in vitals.classes]
         self._recruits = [conditional_shares(c.recruits) for c in vitals.classes]
+        # Poisson births into one class are a single draw, and mothers with the same rates are a single term.
+        self._poisson_sources: dict[int, dict[tuple[Expr, Expr], list[int]]] = {}
+        for j, c in enumerate(vitals.classes):
+            for i, share in c.recruits.items() if _is_poisson(c) else ():
+                self._poisson_sources.setdefault(i, {}).setdefault((c.fecundity, share), []).append(j)
         needed = [x for shares in (*self._moves, *self._recruits) for x in shares.values()]
         for c in vitals.classes:
             needed += [c.survival, c.fecundity, c.survivor_fecundity, c.dispersion, c.dying_ratio, *c.recruits.values()]
@@ -48,45 +54,75 @@ class Step:
             size = np.maximum(mothers, 1) / np.maximum(dispersion, _NEARLY_POISSON)
             mean = _capped(np.where(wide, mean * rng.gamma(size) / size, mean))
         if not np.any(narrow := dispersion < -_NEARLY_POISSON):
-            return np.asarray(rng.poisson(mean))
+            return _poisson(mean, rng)
         litters = np.maximum(np.rint(_capped(mothers / np.maximum(-dispersion, _NEARLY_POISSON))), np.ceil(mean - 1e-9))
         bounded = _binomial(litters.astype(np.int64), mean / np.maximum(litters, 1), rng)
-        return bounded if np.all(narrow) else np.where(narrow, bounded, rng.poisson(mean))
+        return bounded if np.all(narrow) else np.where(narrow, bounded, _poisson(mean, rng))
+
+    def _survivors_by_class(self, counts: Array, rates: Rates, rng: np.random.Generator) -> Iterable[Array]:
+        classes = self.vitals.classes
+        if counts.shape[1] < _WORTH_A_KERNEL:
+            return (
+                self.survivors(j, counts[j], rates, rng) if c.moves else 0 * counts[j] for j, c in enumerate(classes)
+            )
+        # One long call: between short ones, threads would queue for the interpreter.
+        survival = np.empty(counts.shape)
+        for j, c in enumerate(classes):
+            survival[j] = rates[c.survival] if c.moves else 0
+        return _binomial(counts, survival, rng)
 
     def __call__(self, counts: Array, rates: Rates, rng: np.random.Generator) -> Array:
         after, lived = np.zeros_like(counts), []
-        for j, c in enumerate(self.vitals.classes):
-            lived.append(self.survivors(j, counts[j], rates, rng) if c.moves else 0 * counts[j])
-            self.move(j, lived[j], after, rates, rng)
+        for j, survivors in enumerate(self._survivors_by_class(counts, rates, rng)):
+            lived.append(survivors)
+            self.move(j, survivors, after, rates, rng)
         mothers = after.copy() if self.vitals.post_breeding else counts
-        poisson: dict[int, Any] = {}  # Poisson births into one class are a single draw
         for j, c in enumerate(self.vitals.classes):
-            if c.dispersion is ZERO and c.dying_ratio is ONE:
-                for i, share in c.recruits.items():
-                    poisson[i] = poisson.get(i, 0) + mothers[j] * (rates[c.fecundity] * rates[share])
-            elif c.dying_ratio is ONE:
+            if _is_poisson(c):
+                continue
+            if c.dying_ratio is ONE:
                 self.recruit(j, self.young(j, mothers[j], rates, rng), after, rates, rng)
             else:
                 each = rates[c.survivor_fecundity]
                 young = self.young(j, lived[j], rates, rng, each)
                 young += self.young(j, counts[j] - lived[j], rates, rng, each * rates[c.dying_ratio])
                 self.recruit(j, young, after, rates, rng)
-        for i, mean in poisson.items():
-            after[i] += rng.poisson(_capped(mean))
+        for i, sources in self._poisson_sources.items():
+            mean = sum(sum(mothers[j] for j in alike) * (rates[f] * rates[x]) for (f, x), alike in sources.items())
+            after[i] += _poisson(_capped(mean), rng)
         return np.minimum(after, int(limits.ANIMALS), out=after)
 
 
-def _capped(mean: Array) -> Array:
+def _is_poisson(c: ClassRates) -> bool:
+    return c.dispersion is ZERO and c.dying_ratio is ONE
+
+
+def _capped(mean: Any) -> Array:
     return np.fmin(np.fmax(mean, 0), limits.ANIMALS)
 
 
 def _binomial(animals: Array, probability: Any, rng: np.random.Generator) -> Array:
-    return np.asarray(rng.binomial(animals, np.fmin(np.fmax(probability, 0), 1)))
+    if np.size(animals) < _WORTH_A_KERNEL:
+        return np.asarray(rng.binomial(animals, np.fmin(np.fmax(probability, 0), 1)))
+    from bayesdemog.simulation.variates import binomials
+
+    return binomials(animals, probability, rng)
+
+
+def _poisson(mean: Array, rng: np.random.Generator) -> Array:
+    if np.size(mean) < _WORTH_A_KERNEL:
+        return np.asarray(rng.poisson(mean))
+    from bayesdemog.simulation.variates import poissons
+
+    return poissons(mean, rng)
 
 
 def _allot(animals: Array, shares: Shares, chain: Shares, into: Array, rates: Rates, rng: np.random.Generator) -> None:
     for i in shares:
-        taken = _binomial(animals, rates[chain[i]], rng) if i in chain else animals
+        if i not in chain:
+            into[i] += animals
+            return
+        taken = _binomial(animals, rates[chain[i]], rng)
         into[i] += taken
         animals = animals - taken
 
