@@ -99,6 +99,14 @@ def _unchanged(size: int, _: int, position: Any, expanded: Any, __: Any) -> int:
     return 0
 
 
+def call(function: Callable[..., int], memory: Array, position: Array) -> tuple[float, Array]:
+    """The density and gradient as the sampler gets them. Calling the kernel itself would compile it a second time."""
+    position, gradient, density = np.ascontiguousarray(position, float), np.empty(len(position)), np.empty(1)
+    pointers = [np.ctypeslib.as_ctypes(x) for x in (position, gradient, density)]
+    compiled(function).ctypes(len(position), *pointers, memory.ctypes.data)
+    return float(density[0]), gradient
+
+
 @cache
 def compiled(function: Callable[..., int] = _unchanged) -> Any:
     """A log density as a C function; by default, the function that records a position as it is."""

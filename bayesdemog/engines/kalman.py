@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.tape import copy_into, kernel
+from bayesdemog.engines.tape import copy_into, inlined, kernel
 from bayesdemog.expression import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -74,7 +74,7 @@ def _transpose(matrix: Array) -> None:
             matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]
 
 
-@kernel
+@inlined
 def _filter_means(m: Gaussian, y: Array, gain: Array) -> tuple[Array, Array]:
     years, channels, size = m.Z.shape
     F, c, Z, seen = m.F, m.c, m.Z, m.seen

@@ -16,6 +16,7 @@ from bayesdemog.engines.tape import (
     PROBES,
     STATES,
     Tape,
+    inlined,
     kernel,
     record,
     rows_of,
@@ -103,7 +104,7 @@ def set_position(system: System, position: Array) -> None:
     run(system.tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
 
 
-@kernel
+@inlined
 def set_trajectory(system: System, trajectory: Array) -> None:
     values, states = system.tape.values, system.states
     for i in range(len(states)):
@@ -137,7 +138,7 @@ def fill_model(system: System) -> float:
     return offset
 
 
-@kernel
+@inlined
 def _seed_adjoints(system: System, g: Gaussian) -> None:
     adjoints, entries = system.tape.adjoints, system.entries
     years = adjoints.shape[1]
@@ -160,7 +161,7 @@ def _seed_adjoints(system: System, g: Gaussian) -> None:
                 adjoints[row, t] += table[t, i]
 
 
-@kernel
+@inlined
 def reference_trajectory(system: System, reference: Reference) -> tuple[Array, float]:
     """The trajectory and the tilt at the position that is set. The tilt levels off far from the posterior."""
     trajectory, tilt = reference.slopes[0].copy(), reference.tilt[0]
@@ -174,7 +175,7 @@ def reference_trajectory(system: System, reference: Reference) -> tuple[Array, f
     return trajectory, _GREATEST_TILT * np.tanh(tilt / _GREATEST_TILT)
 
 
-@kernel
+@inlined
 def log_density(system: System, reference: Reference, position: Array) -> tuple[float, Array]:
     """The log posterior of the parameters, with the states integrated out, and its gradient."""
     tape, m = system.tape, system.model

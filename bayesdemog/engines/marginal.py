@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +10,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayesdemog.description.priors import Draws, take
-from bayesdemog.engines.callback import lent
-from bayesdemog.engines.linearised import ARGUMENTS, Reference, callback, linearise, log_density, set_position
+from bayesdemog.engines.callback import call, lent
+from bayesdemog.engines.linearised import ARGUMENTS, Reference, callback, linearise, set_position
 from bayesdemog.engines.nuts import Target, sample_nuts
 from bayesdemog.engines.refinement import refine, settle
 from bayesdemog.engines.settings import Settings
@@ -41,6 +42,9 @@ class Marginal:
         slopes[0] = trajectory
         return Reference(slopes, np.zeros(size + 1), np.tile([-np.inf, np.inf], (size, 1)))
 
+    def _workspace(self) -> AbstractContextManager[Array]:
+        return lent((self.system.fresh(), self.reference), ARGUMENTS)
+
     def features(self, positions: Array) -> Array:
         return self.coordinates.evaluate(self.coordinates.features, positions)
 
@@ -54,8 +58,8 @@ class Marginal:
         """Alternate between linearising and a bounded climb, so that the reference is never far off."""
         position, trajectory = self.starts[0], np.ascontiguousarray(self.space.guess)
 
-        def downhill(x: Array) -> tuple[float, Array]:
-            value, slope = log_density(self.system, self.reference, x)
+        def downhill(x: Array, memory: Array) -> tuple[float, Array]:
+            value, slope = call(callback, memory, x)
             return (-value, -slope) if np.isfinite(value) else (1e100, np.zeros(len(x)))
 
         for _ in range(25):
@@ -70,7 +74,10 @@ class Marginal:
             if not len(position):
                 break
             bounds = np.column_stack([position - 0.7, position + 0.7])
-            best = minimize(downhill, position, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 40}).x
+            with self._workspace() as memory:
+                best = minimize(
+                    downhill, position, (memory,), "L-BFGS-B", True, bounds=bounds, options={"maxiter": 40}
+                ).x
             moved, position = np.abs(best - position).max(), best
             if moved < 0.1:
                 break
@@ -119,7 +126,8 @@ class Marginal:
         self.starts = positions[good]
         self.follow(self.starts, refined["mean"][good])
         # The tilt makes up for this reference, so it is measured after the reference has moved.
-        used = np.array([log_density(self.system, self.reference, x)[0] for x in self.starts])
+        with self._workspace() as memory:
+            used = np.array([call(callback, memory, x)[0] for x in self.starts])
         used -= self.coordinates.evaluate([self.coordinates.log_prior], self.starts)[:, 0]
         gap = refined["log_likelihood"][good] - used
         if np.isfinite(gap).all():
@@ -127,8 +135,7 @@ class Marginal:
             self.follow(self.starts, refined["mean"][good], np.clip(gap, middle - 4, middle + 4))
 
     def _nuts(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Draws]:
-        target = Target(callback, lambda: lent((self.system.fresh(), self.reference), ARGUMENTS), self.starts)
-        return sample_nuts(target, settings, rng)
+        return sample_nuts(Target(callback, self._workspace, self.starts), settings, rng)
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
         """Find the reference from the mode and then from a short run."""

@@ -22,7 +22,7 @@ from bayesdemog.engines.linearised import (
     set_position,
     set_trajectory,
 )
-from bayesdemog.engines.tape import PROBES, kernel, run
+from bayesdemog.engines.tape import PROBES, inlined, kernel, run
 from bayesdemog.expression import Array
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -71,7 +71,7 @@ def settle(system: System, trajectory: Array, tolerance: float) -> tuple[Filtere
     return filtered, total, at_start, furthest < tolerance and np.isfinite(total)
 
 
-@kernel
+@inlined
 def _site_corrections(system: System, s: Smoothed) -> Array:
     """For each cell, ln E[true likelihood / normal site] under the smoothed signal, by quadrature."""
     m, values, probes = system.model, system.tape.values, system.probes
@@ -105,7 +105,7 @@ def _site_corrections(system: System, s: Smoothed) -> Array:
     return correction
 
 
-@kernel
+@inlined
 def _curvature_correction(system: System, trajectory: Array, s: Smoothed, covariance: Array) -> float:
     """The first-order effect on the log-likelihood of F, Q and Z changing with the state."""
     m, values, entries, total = system.model, system.tape.values, system.entries, 0.0
@@ -133,7 +133,7 @@ def _curvature_correction(system: System, trajectory: Array, s: Smoothed, covari
     return total / _STEP
 
 
-@kernel
+@inlined
 def _skewness_correction(system: System, s: Smoothed) -> float:
     """The first Edgeworth term: ln of a binomial or Poisson number has third cumulant -v² - v/n, for squared CV v."""
     years, size = s.mean.shape
@@ -146,7 +146,7 @@ def _skewness_correction(system: System, s: Smoothed) -> float:
     return total
 
 
-@kernel
+@inlined
 def _neglected(system: System, states: Array, s: Smoothed) -> tuple[float, float]:
     """Curvature and graininess, summed over the years, along one drawn trajectory."""
     m, values = system.model, system.tape.values

@@ -16,6 +16,8 @@ from bayesdemog.expression import OPERATIONS, Array, Expr, ordered
 
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 kernel = numba.njit(fastmath={"contract", "nsz"}, **_OPTIONS)
+# Each kernel compiles all that it calls once more, so one that is thin or has a single caller is pasted into it.
+inlined = numba.njit(fastmath={"contract", "nsz"}, inline="always", **_OPTIONS)
 
 (ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, SOFTPLUS, EXPIT, MAXIMUM, EXCEEDS, LOG_GAMMA, LOG_FACTORIAL,
  ERFC) = range(len(OPERATIONS))  # fmt: skip
@@ -201,19 +203,19 @@ def backward(code: Array, v: Array, g: Array, first: int, last: int, start: int,
                 g[a, t] += g[i, t] * slope
 
 
-@kernel
+@inlined
 def run(tape: Tape, lowest: int, highest: int) -> None:
     zero = tape.starts[0]  # not a literal, which would compile `forward` once more
     forward(tape.code, tape.values, tape.starts[lowest], tape.starts[highest + 1], zero, tape.values.shape[1])
 
 
-@kernel
+@inlined
 def run_back(tape: Tape, lowest: int, highest: int) -> None:
     first, last = tape.starts[lowest], tape.starts[highest + 1]
     backward(tape.code, tape.values, tape.adjoints, first, last, tape.starts[0], tape.values.shape[1])
 
 
-@kernel
+@inlined
 def set_scalars(tape: Tape, rows: Array, scalars: Array) -> None:
     for i in range(len(rows)):
         tape.values[rows[i], 0] = scalars[i]

@@ -10,8 +10,8 @@ import pandas as pd
 from bayesdemog import limits
 from bayesdemog.engines.imputed import Imputed
 from bayesdemog.engines.latent import Latent
-from bayesdemog.engines.linearised import log_density
 from bayesdemog.engines.marginal import LIMITS, Marginal
+from bayesdemog.engines.refinement import refine
 from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.state_space import Sampled
 from bayesdemog.engines.whole_animals import Animals, WholeAnimals
@@ -109,7 +109,7 @@ def sample(problem: Problem, engine: str, settings: Settings, rng: np.random.Gen
             f"So many draws of so many years and classes would pass the limit of {limits.STORED_VALUES:,} values. "
             "Ask for fewer."
         )
-    if not log_density.signatures:
+    if not refine.signatures:
         say(settings, "Loading the compiled kernels. The very first run compiles them, which takes up to a minute.")
     attempts: list[str] = []
     if engine == "auto":
