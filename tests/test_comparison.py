@@ -180,3 +180,28 @@ def test_contraction_has_the_conjugate_value():
     learned = walk({"error": "exact"}, s={"mean": 0, "sd": 0.05}, sd=0.1).learned()
     assert learned.loc["s", "contraction"] == pytest.approx(1500 / (1500 + 400), abs=0.05)
     assert learned.loc["s", "likelihood_sensitivity"] > learned.loc["s", "prior_sensitivity"]
+
+
+def test_forecasts_show_regulation_where_loo_says_to_try_them():
+    history, error = {"age_at_maturity": 1, "adult_survival": 0.7}, {"sd": 0.1}
+    truth = bd.AutoregressiveModel(history, dynamics={"mu_D": 0.8, "growth": 0, "sd": 0.3}, observation=error)
+    census = truth.simulate(26, seed=1)["census"]
+    fits = {
+        name: bd.AutoregressiveModel(history, dynamics=dynamics, observation=error).fit(census, **QUICK)
+        for name, dynamics in {"regulated": {}, "free": {"mu_D": 0}}.items()
+    }
+    assert "5 years ahead" in bd.compare(fits).attrs["verdict"]
+    ahead = bd.compare(fits, ahead=5)
+    assert ahead.index[0] == "regulated" and "years ahead" not in ahead.attrs["verdict"]
+
+
+@pytest.mark.parametrize("engine", ["marginal", "latent"])
+def test_forecast_scores_use_nothing_after_their_origin(engine):
+    model = two_classes(initial={"median": [1000, 2000]}, environment=None, observation={"sd": 0.1})
+    tables = model.simulate(6, seed=1)
+    altered = tables["fecundity"].assign(offspring=lambda t: t["offspring"].where(t["year"] < 2003, 0))
+    scores = [
+        model.fit(tables["census"], fecundity=table, engine=engine, **QUICK).lfo([2], min_years=4).loc[2, "elpd"]
+        for table in (tables["fecundity"], altered)
+    ]
+    assert scores[0] == pytest.approx(scores[1], abs=0.1)

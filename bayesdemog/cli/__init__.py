@@ -1,5 +1,7 @@
 """The command line. Exit status: 0 done; 2 bad input; 3 results written, but diagnostics failed."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +15,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are tiny: threads in the linear algebra libraries would only spin.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Searching the libraries' many objects for garbage, as they load and again at exit, takes a fifth of the start-up.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # an old console may lack the Greek letters
     from bayesdemog.cli import commands

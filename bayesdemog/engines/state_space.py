@@ -10,7 +10,7 @@ from scipy import special
 
 from bayesdemog import expression as ex
 from bayesdemog.description.distributions import normal_log_density
-from bayesdemog.description.priors import CORRELATION, SCALE, Draws, Parameter
+from bayesdemog.description.priors import CORRELATION, SCALE, Draws, Parameter, take
 from bayesdemog.description.transition import Transition
 from bayesdemog.expression import ZERO, Array, Expr
 
@@ -119,7 +119,13 @@ class StateSpace:
         return dict(self.columns) | {k: v for channel in self.channels for k, v in channel.columns.items()}
 
     def seeing(self, seen: Array) -> "StateSpace":
-        return replace(self, channels=[replace(c, seen=seen[:, i]) for i, c in enumerate(self.channels)])
+        """The model with only those cells observed, over as many years as `seen` has."""
+        kept = slice(len(seen))
+        channels = [
+            replace(c, seen=seen[:, i], columns=take(c.columns, kept), observed=c.observed[kept])
+            for i, c in enumerate(self.channels)
+        ]
+        return replace(self, channels=channels, guess=self.guess[kept], columns=take(self.columns, kept))
 
 
 class Coordinates:

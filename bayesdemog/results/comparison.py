@@ -102,6 +102,8 @@ def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = 
     }).join(pd.DataFrame.from_dict(extra, orient="index")).rename_axis("model")  # fmt: skip
     table["diagnostics_ok"] = [fits[name].diagnostics.ok for name in table.index]
     table.attrs = {"scale": scale, "verdict": _verdict(table)}
+    if ahead is None and _close_rivals(table).size and len(set(map(_allows_regulation, fits.values()))) > 1:
+        table.attrs["verdict"] += " LOO is weak at detecting regulation; compare forecasts 5 years ahead as well."
     if len({len(fit._problem.space.channels[: fit._problem.space.first_main]) for fit in fits.values()}) > 1:
         table.attrs["verdict"] += (
             " The models were given different rate tables, which also affects how well they predict."
@@ -109,9 +111,17 @@ def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = 
     return table
 
 
+def _allows_regulation(fit: Fit) -> bool:
+    return any((np.abs(fit._draws[name]) > 1e-9).any() for name in ("D_at_reference", "mu_D") if name in fit._draws)
+
+
+def _close_rivals(table: pd.DataFrame) -> pd.Index:
+    rest = table.iloc[1:]
+    return rest.index[(-rest["elpd_diff"] < LEAST_DIFFERENCE) | (-rest["elpd_diff"] < LEAST_ERRORS * rest["dse"])]
+
+
 def _verdict(table: pd.DataFrame) -> str:
-    best, rest = table.index[0], table.iloc[1:]
-    close = rest.index[(-rest["elpd_diff"] < LEAST_DIFFERENCE) | (-rest["elpd_diff"] < LEAST_ERRORS * rest["dse"])]
+    best, rest, close = table.index[0], table.iloc[1:], _close_rivals(table)
     if len(close):
         verdict = (
             f'The data cannot tell "{best}" from {quoted(close)}: the difference is under {LEAST_DIFFERENCE} or '

@@ -148,6 +148,8 @@ def leave_future_out(posterior: Posterior, ahead: Sequence[int], min_years: int,
             # A table's row t is about the step to t + 1, so the origin's own row is still the future.
             is_census = np.array([channel.table == "census" for channel in space.channels])
             seen = space.seen & (known < origin + (is_census | (space.channels[-1].table != "census")))
+            if posterior.engine == "marginal":  # later years only cost time, and an explosive draw would not settle
+                seen = seen[: targets[-1] + 1]
             again = Refit(posterior, seen, posterior.rng(100_000 + origin), cores)
             rows += [(t - origin, problem.years[t], again.score(t)) for t in targets]
     if not rows:
