@@ -5,10 +5,14 @@ import platform
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import pandas as pd
+
 from bayesdemog.machine import cores_to_use
+from verification.page import Section, markdown
 
 
 @dataclass
@@ -46,3 +50,31 @@ def hardware() -> str:
     return (
         f"{cores_to_use(None)} cores of {names[0] if names else platform.machine()}, Python {platform.python_version()}"
     )
+
+
+def cpu_seconds(work: Callable[[], object]) -> float:
+    """Of this process and of those that end meanwhile."""
+    before = sum(os.times()[:4])
+    work()
+    return sum(os.times()[:4]) - before
+
+
+@dataclass
+class Figure:
+    what: str
+    value: float
+    unit: str
+    limit: float | None = None
+
+
+def figures_section(title: str, method: str, figures: list[Figure]) -> Section:
+    table = pd.DataFrame(
+        {
+            "what": figure.what,
+            "measured": f"{figure.value:,.{2 if figure.value < 10 else 0}f} {figure.unit}",
+            "target": "" if figure.limit is None else f"≤ {figure.limit:,g}",
+        }
+        for figure in figures
+    )
+    met = all(figure.limit is None or figure.value <= figure.limit for figure in figures)
+    return Section(title, f"Measured on {hardware()}. {method}\n\n{markdown(table)}", met)

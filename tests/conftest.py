@@ -4,23 +4,21 @@ from functools import cache
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from pathlib import Path
-
 import pytest
 
 import bayesdemog as bd
 from bayesdemog.cli import main
 from tests.support import CASES, ROOT
+from verification.page import OUTSIDE_DATA
 
 
 @pytest.fixture(scope="session")
 def shared():
     """Other people's data, which the project cannot ship; see data/README.md."""
-    folder = Path(os.environ.get("BAYESDEMOG_OUTSIDE_DATA", ROOT.parent / "shared"))
-    if not (folder / "data").is_dir():
+    if not (OUTSIDE_DATA / "data").is_dir():
         stop = pytest.fail if os.environ.get("BAYESDEMOG_REQUIRE_OUTSIDE_DATA") else pytest.skip
         stop("the outside data are absent; set BAYESDEMOG_OUTSIDE_DATA to their folder")
-    return folder
+    return OUTSIDE_DATA
 
 
 @pytest.fixture(scope="session")

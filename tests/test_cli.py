@@ -96,3 +96,12 @@ def test_quick_commands_load_no_sampler():
         "sys.exit(' '.join({'pymc', 'numba', 'nutpie', 'arviz', 'matplotlib'} & set(sys.modules)) or 0)"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr == ""
+
+
+def test_an_interrupted_forecast_leaves_the_fit(project, run, tmp_path, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(bd.Fit, "extinction", interrupt)
+    run("fit", project / "model.toml", "--out", tmp_path, "--seed", 1, "--draws", 20, "--chains", 1, status=130)
+    assert bd.load_fit(tmp_path).seed == 1 and (tmp_path / "summary.csv").exists()

@@ -1,5 +1,6 @@
 """Results as sections of a docs page."""
 
+import os
 import re
 import sys
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import pandas as pd
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "data" / "simulated_cases"
 CASE_NAMES = ("few", "hundreds", "thousands", "ten_ages", "stages")
+OUTSIDE_DATA = Path(os.environ.get("BAYESDEMOG_OUTSIDE_DATA", ROOT.parent / "shared"))
 WORK = ROOT / "out" / "verify"
 
 

@@ -67,15 +67,18 @@ def fit(args: Namespace) -> int:
     model = bd.load_model(args.model, data=args.data)
     whole(args.horizon, "horizon", 1, limits.HORIZON)
     number(args.threshold, "threshold", 0, limits.ANIMALS)
-    model._problem(model._read())
+    data = model._read()
+    model._problem(data)  # data that do not suit the model should leave no folder behind
     ensure_folder(args.out)
-    result = model.fit(cores=args.cores, **_sampler(args))
-    if not args.quiet:
-        _tell("Forecasting and writing the report.")
-    risk = result.extinction(args.threshold, args.horizon, cores=args.cores)
+    from bayesdemog.results.fit import fit_model
+
+    result = fit_model(model, data, cores=args.cores, **_sampler(args))
     result.save(args.out / "fit.nc")
     write_csv(args.out / "summary.csv", result.summary().reset_index())
     write_text(args.out / "diagnostics.json", result.diagnostics.to_json())
+    if not args.quiet:
+        _tell("Forecasting and writing the report.")
+    risk = result.extinction(args.threshold, args.horizon, cores=args.cores)
     write_csv(args.out / "extinction.csv", risk.table)
     print(f"{result!r}\n\n{risk!r}")
     bd.write_report(result, args.out / "report.html", extinction=risk)

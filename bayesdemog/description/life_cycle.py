@@ -171,3 +171,10 @@ class Graph:
         while new := {i for i, j in edges if j in reached} - reached:
             reached |= new
         return reached
+
+
+def parse_life_cycle(spec: Any) -> LifeCycle:
+    if isinstance(spec, LifeCycle):
+        return spec
+    given = section(spec, "life_cycle", ("census", "classes"))
+    return LifeCycle(given.pop("classes", {}), **given)

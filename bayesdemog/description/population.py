@@ -16,7 +16,7 @@ from bayesdemog.description.environment import (
     parse_covariate,
     parse_factor,
 )
-from bayesdemog.description.life_cycle import Graph, LifeCycle
+from bayesdemog.description.life_cycle import Graph, LifeCycle, parse_life_cycle
 from bayesdemog.description.observation import (
     Experiment,
     Initial,
@@ -110,6 +110,10 @@ class Population:
         listed += [self.observation.parameter] if self.observation.parameter else []
         return list({parameter.name: parameter for parameter in listed}.values())
 
+    @property
+    def has_uncertain_dynamics(self) -> bool:
+        return any(p.prior for p in self.parameters if p is not self.observation.parameter)
+
     def spread_names(self, j: int) -> tuple[str, str]:
         return f"offspring_dispersion[{self.classes[j]}]", f"dying_mother_ratio[{self.classes[j]}]"
 
@@ -198,8 +202,7 @@ def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None) -> dict[str,
 
 
 def parse_population(spec: Mapping[str, Any], years: int = TYPICAL_YEARS) -> Population:
-    given = section(spec.get("life_cycle"), "life_cycle", ("census", "classes"))
-    cycle = LifeCycle(given.pop("classes", {}), **given)
+    cycle = parse_life_cycle(spec.get("life_cycle"))
     classes = cycle.classes
     density = regulation.parse_density(spec["density"], cycle.rate_names, classes, years) if "density" in spec else None
     rates = _parse_rates(spec.get("rates"), cycle, density.capacity if density else None)

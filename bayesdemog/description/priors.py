@@ -102,6 +102,11 @@ def count(draws: Mapping[str, Array]) -> int:
     return len(next(iter(draws.values()))) if draws else 1
 
 
+def spread_along(values: Array, size: int) -> Array:
+    """Indices of `size` draws at even quantiles of `values`: a steadier small sample than a random one."""
+    return np.argsort(values, kind="stable")[((np.arange(size) + 0.5) / size * len(values)).astype(int)]
+
+
 def parse_parameter(name: str, spec: Any, support: Support, where: str, default: Any = None) -> Parameter:
     is_default = spec is None or (isinstance(spec, Mapping) and not spec)
     spec = default if is_default else spec

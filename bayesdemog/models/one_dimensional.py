@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog.description.life_cycle import LifeCycle
+from bayesdemog.description.life_cycle import LifeCycle, parse_life_cycle
 from bayesdemog.description.observation import parse_observation
 from bayesdemog.description.population import TYPICAL_YEARS
 from bayesdemog.description.priors import Draws, Parameter, count, medians
@@ -17,7 +17,7 @@ from bayesdemog.description.series import CENTRE, ERRORS, Series, parse_autoregr
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.models.base import PRIOR_DRAWS, Model
-from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel, life_cycle_spec
+from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel
 from bayesdemog.models.variables import Variables, autoregression_coords
 from bayesdemog.simulation.projection import CAPACITY, SeriesProjection
 from bayesdemog.simulation.scenario import UNCHANGED
@@ -131,7 +131,7 @@ class ReproductiveValueModel(_SeriesModel):
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
     ) -> None:
-        cycle = None if life_cycle is None else life_cycle_spec(life_cycle)
+        cycle = None if life_cycle is None else parse_life_cycle(life_cycle).to_dict()
         self._define(
             title,
             data,
@@ -189,8 +189,8 @@ class ReproductiveValueModel(_SeriesModel):
             return {}
         population = self._structured._population
         if posterior is None:
-            varies = any(p.prior for p in population.parameters if p is not population.observation.parameter)
-            draws = population.draw_parameters(np.random.default_rng(0), PRIOR_DRAWS // 10 if varies else 1)
+            size = PRIOR_DRAWS // 10 if population.has_uncertain_dynamics else 1
+            draws = population.draw_parameters(np.random.default_rng(0), size)
             posterior = growth_quantities(population, draws)
         structure = {
             f"reproductive_value[{name}]": posterior["reproductive_value"][:, j]

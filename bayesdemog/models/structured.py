@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.density import FEWEST
-from bayesdemog.description.life_cycle import LifeCycle
+from bayesdemog.description.life_cycle import LifeCycle, parse_life_cycle
 from bayesdemog.description.observation import Initial
 from bayesdemog.description.population import Population, parse_population
 from bayesdemog.description.priors import Draws, Parameter, medians
-from bayesdemog.errors import InputError, section
+from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.models import starting_point
 from bayesdemog.models.base import PRIOR_DRAWS, Model
@@ -30,13 +30,6 @@ if TYPE_CHECKING:
 
 FLUCTUATION_LAGS = 10
 SIMULATED_ANIMALS = 200
-
-
-def life_cycle_spec(life_cycle: LifeCycle | Mapping[str, Any]) -> dict[str, Any]:
-    if not isinstance(life_cycle, LifeCycle):
-        given = section(life_cycle, "life_cycle", ("census", "classes"))
-        life_cycle = LifeCycle(given.pop("classes", {}), **given)
-    return life_cycle.to_dict()
 
 
 class StructuredModel(Model):
@@ -66,7 +59,7 @@ class StructuredModel(Model):
         self._define(
             title,
             data,
-            life_cycle=life_cycle_spec(life_cycle),
+            life_cycle=parse_life_cycle(life_cycle).to_dict(),
             rates=rates,
             environment=environment,
             covariates=covariates,
@@ -150,8 +143,8 @@ class StructuredModel(Model):
                 "A forecast from a model needs starting numbers. Add counts to [initial], or forecast from a fit."
             )
         population = self._settled()
-        varies = any(p.prior for p in population.parameters if p is not population.observation.parameter)
-        draws = population.draw_parameters(np.random.default_rng(seed), PRIOR_DRAWS if varies else 1)
+        size = PRIOR_DRAWS if population.has_uncertain_dynamics else 1
+        draws = population.draw_parameters(np.random.default_rng(seed), size)
         return AnimalProjection(population, draws)
 
     def _simulate(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import limits
+from bayesdemog.description.priors import spread_along
 from bayesdemog.engines.imputed import Imputed
 from bayesdemog.engines.latent import Latent
 from bayesdemog.engines.marginal import LIMITS, Marginal
@@ -47,9 +48,7 @@ def make_engine(problem: Problem, name: str, seen: Array) -> Any:
     if isinstance(problem, RandomWalkProblem) and problem.structure_is_uncertain:
         if name == "latent":
             raise InputError("With uncertain reproductive values this model has only the marginal engine.")
-        # Spread evenly over one leading quantity, which steadies so small a sample.
-        order = np.argsort(problem.structure.get("sigma2_d", problem.structure["generation_time"]))
-        rows = order[((np.arange(IMPUTATIONS) + 0.5) / IMPUTATIONS * len(order)).astype(int)]
+        rows = spread_along(problem.structure.get("sigma2_d", problem.structure["generation_time"]), IMPUTATIONS)
         return Imputed(
             [problem.given_structure(row).seeing(seen) for row in np.random.default_rng(0).permutation(rows)]
         )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import limits
+from bayesdemog.description.priors import spread_along
 from bayesdemog.errors import InputError, choice, names, number
 from bayesdemog.expression import Array
 from bayesdemog.simulation.projection import Projection
@@ -143,9 +144,7 @@ class Extinction:
 
 
 def _across_growth_rates(projection: Projection) -> Array:
-    """Draws spread evenly from the fastest decline to the fastest growth, which steadies the band's ends."""
-    order = np.argsort(projection.theory["s"] if "s" in projection.theory else projection.draws["mu_D"], kind="stable")
-    return order[((np.arange(BAND_DRAWS) + 0.5) / BAND_DRAWS * len(order)).astype(int)]
+    return spread_along(projection.theory["s"] if "s" in projection.theory else projection.draws["mu_D"], BAND_DRAWS)
 
 
 def extinction(

@@ -142,9 +142,9 @@ def _fill(drawn: Array, trials: Array, probabilities: Array, state: Any, work: A
 def binomials(trials: Any, probability: Any, rng: np.random.Generator) -> Array:
     """A probability is cut off at 0 and 1, and NaN counts as 0."""
     drawn = np.empty(np.broadcast_shapes(np.shape(trials), np.shape(probability)), dtype=np.int64)
-    flat = [np.full(drawn.shape, x, dtype=float).reshape(-1) for x in (trials, probability)]
-    scratch = np.empty((5, _TILE)), np.empty((2, _TILE), dtype=np.int64)
-    _fill(drawn.reshape(-1), *flat, np.uint64(rng.bit_generator.random_raw()), *scratch)
+    n, p = (np.full(drawn.shape, x, dtype=float).reshape(-1) for x in (trials, probability))
+    work, places = np.empty((5, _TILE)), np.empty((2, _TILE), dtype=np.int64)  # allocating in a kernel compiles slowly
+    _fill(drawn.reshape(-1), n, p, np.uint64(rng.bit_generator.random_raw()), work, places)
     return drawn
 
 
