@@ -205,3 +205,17 @@ def test_forecast_scores_use_nothing_after_their_origin(engine):
         for table in (tables["fecundity"], altered)
     ]
     assert scores[0] == pytest.approx(scores[1], abs=0.1)
+
+
+@pytest.mark.parametrize(("ahead", "lead", "claimed"), [(1, 5, True), (4, 7, False), (4, 9, True)])
+def test_overlapping_forecasts_need_a_longer_lead(ahead, lead, claimed, known_noise, monkeypatch):
+    totals = iter([lead, 0])
+
+    def lfo(*_):
+        table = pd.DataFrame()
+        table.attrs["pointwise"] = {"year": list(range(2010, 2015)), "elpd": [next(totals) / 5] * 5}
+        return table
+
+    monkeypatch.setattr(bd.Fit, "lfo", lfo)
+    verdict = bd.compare({"a": known_noise, "b": known_noise}, ahead=ahead).attrs["verdict"]
+    assert verdict.startswith('The data favour "a"') == claimed

@@ -12,6 +12,7 @@ from verification.page import WORK, Section, markdown
 from verification.parallel import rows_of
 
 LEAST_POWER, SERIES, YEARS, AHEAD = 0.8, 20, 60, 5
+FIRST_SEED = 1000  # the verdict's least lead for forecasts was chosen on the series from seed 0
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def _questions() -> list[Question]:
             "regulation, error known",
             autoregression(observation=ERROR),
             autoregression(dynamics={"mu_D": 0}, observation=ERROR),
-            {True: regulated, False: walk()},
+            {True: regulated, False: walk(sd=0.2)},
             {None: False, AHEAD: True},
         ),
         Question(
@@ -90,7 +91,7 @@ def _rows(question: Question, present: bool) -> list[dict]:
         WORK / "comparison" / f"{question.name}, {present}",
         {"richer": question.richer, "null": question.null},
     )
-    fits = bd.fit_many(models, series(question.truths[present], YEARS, SERIES), out=out, **QUICK)
+    fits = bd.fit_many(models, series(question.truths[present], YEARS, SERIES, FIRST_SEED), out=out, **QUICK)
     folders, rows = fits.groupby(["population", "model"])["folder"].first(), []
     for ahead, must_detect in question.scores.items():
         found = rows_of(_judge, [(*(out / folders[str(k), name] for name in models), ahead) for k in range(SERIES)])
@@ -119,8 +120,8 @@ def run() -> Section:
         "chains of 500 draws. Priors on noise and regulation are the defaults. *Claimed* means that the verdict "
         "favours the first model. The red series have autocorrelation 0.8, noise sd 0.2 and counting error 0.03. The "
         "regulated ones have `mu_D` 0.8, or with two classes a Gompertz strength of 2 in fecundity, and noise sd 0.3 "
-        "and error 0.1. Without the feature, a series is a random walk with noise sd 0.1 and error 0.1, or the same "
-        "two classes unregulated.",
+        "and error 0.1. Without the feature, a series is a random walk with error 0.1 and noise sd 0.1 (0.2 where the "
+        "error is known), or the same two classes unregulated.",
         markdown(table.drop(columns="met")),
         "No power is required of LOO for regulation, nor of any score when the counting error is estimated from one "
         "series; [Comparing models](comparison.md#testing-for-regulation) says why.",

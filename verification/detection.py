@@ -11,8 +11,10 @@ _FULL = {"by": "series", "chains": 2}
 QUICK = _FULL | {"draws": 500, "tune": 200, "engine": "marginal"}
 
 
-def series(model, years: int, count: int) -> pd.DataFrame:
-    return pd.concat(model.simulate(years, seed=i, marked=0)["census"].assign(series=i) for i in range(count))
+def series(model, years: int, count: int, first_seed: int = 0) -> pd.DataFrame:
+    return pd.concat(
+        model.simulate(years, seed=first_seed + i, marked=0)["census"].assign(series=i) for i in range(count)
+    )
 
 
 def autoregression(maturity: int = 1, **sections) -> bd.AutoregressiveModel:

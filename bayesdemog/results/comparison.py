@@ -101,8 +101,10 @@ def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = 
         "n_points": len(scores),
     }).join(pd.DataFrame.from_dict(extra, orient="index")).rename_axis("model")  # fmt: skip
     table["diagnostics_ok"] = [fits[name].diagnostics.ok for name in table.index]
-    table.attrs = {"scale": scale, "verdict": _verdict(table)}
-    if ahead is None and _close_rivals(table).size and len(set(map(_allows_regulation, fits.values()))) > 1:
+    # Forecasts that overlap score each year's change several times, so chance alone gives larger leads.
+    least = LEAST_DIFFERENCE * np.sqrt(ahead or 1)
+    table.attrs = {"scale": scale, "verdict": _verdict(table, least)}
+    if ahead is None and _close_rivals(table, least).size and len(set(map(_allows_regulation, fits.values()))) > 1:
         table.attrs["verdict"] += " LOO is weak at detecting regulation; compare forecasts 5 years ahead as well."
     if len({len(fit._problem.space.channels[: fit._problem.space.first_main]) for fit in fits.values()}) > 1:
         table.attrs["verdict"] += (
@@ -115,16 +117,16 @@ def _allows_regulation(fit: Fit) -> bool:
     return any((np.abs(fit._draws[name]) > 1e-9).any() for name in ("D_at_reference", "mu_D") if name in fit._draws)
 
 
-def _close_rivals(table: pd.DataFrame) -> pd.Index:
+def _close_rivals(table: pd.DataFrame, least: float) -> pd.Index:
     rest = table.iloc[1:]
-    return rest.index[(-rest["elpd_diff"] < LEAST_DIFFERENCE) | (-rest["elpd_diff"] < LEAST_ERRORS * rest["dse"])]
+    return rest.index[(-rest["elpd_diff"] < least) | (-rest["elpd_diff"] < LEAST_ERRORS * rest["dse"])]
 
 
-def _verdict(table: pd.DataFrame) -> str:
-    best, rest, close = table.index[0], table.iloc[1:], _close_rivals(table)
+def _verdict(table: pd.DataFrame, least: float) -> str:
+    best, rest, close = table.index[0], table.iloc[1:], _close_rivals(table, least)
     if len(close):
         verdict = (
-            f'The data cannot tell "{best}" from {quoted(close)}: the difference is under {LEAST_DIFFERENCE} or '
+            f'The data cannot tell "{best}" from {quoted(close)}: the difference is under {round(least, 1):g} or '
             f"under {LEAST_ERRORS} standard errors."
         )
     else:
