@@ -17,7 +17,7 @@ def _figures(case: str) -> list[Figure]:
     return [
         Figure(f"{name}: the fit", seconds, "s"),
         Figure("LOO without refits, over the fit", cpu_seconds(lambda: fit.loo(refit=False)) / seconds, "×", 1),
-        Figure(f"LOO with its {fit.loo().n_refitted} refits", cpu_seconds(fit.loo), "s"),
+        Figure(f"LOO with refits (years refitted: {fit.loo().n_refitted})", cpu_seconds(fit.loo), "s"),
     ]
 
 

@@ -4,7 +4,6 @@ import os
 import platform
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,16 +23,12 @@ class Cost:
 
 
 def measure(*command: object, **environment: str) -> Cost:
-    start = time.perf_counter()
-    with subprocess.Popen(
-        list(map(str, command)), stdout=subprocess.PIPE, text=True, env=os.environ | environment
-    ) as child:
-        output = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        sys.exit(f"{' '.join(map(str, command))} failed:\n{output}")
-    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, megabytes, output)
+    words = [sys.executable, str(Path(__file__).with_name("launch.py")), *map(str, command)]
+    done = subprocess.run(words, stdout=subprocess.PIPE, text=True, env=os.environ | environment)
+    if done.returncode:
+        sys.exit(f"{' '.join(words[2:])} failed:\n{done.stdout}")
+    output, figures = done.stdout.rstrip().rsplit("\n", 1)
+    return Cost(*map(float, figures.split()), output)
 
 
 def bayesdemog(*arguments: object, **environment: str) -> Cost:

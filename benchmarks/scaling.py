@@ -66,7 +66,8 @@ def run() -> Section:
             ),
         ]
     method = (
-        "The cache is warm, the data simulated, and settings the defaults. The batch has two classes and 15 years. Its "
+        "The cache is warm, the data simulated, and settings the defaults. A gradient's time includes its call from "
+        "Python, which lowers that ratio. The batch has two classes and 15 years. Its "
         f"CPU time, with the workers' start and all files, is set against that of `model.fit` on {ALONE} of its "
         "populations."
     )
