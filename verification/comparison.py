@@ -1,6 +1,5 @@
 """How often `compare` finds regulation and red noise, when they are there and when they are not."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -72,18 +71,12 @@ def _questions() -> list[Question]:
 
 def _judge(task: tuple[Path, Path, int | None]) -> dict:
     richer, null, ahead = task
-    kept = richer / f"verdict-{ahead or 'loo'}.json"
-    if not kept.exists() or kept.stat().st_mtime < max(
-        (folder / "fit.nc").stat().st_mtime for folder in (richer, null)
-    ):
-        table = bd.compare({"richer": bd.load_fit(richer), "null": bd.load_fit(null)}, ahead=ahead)
-        found = {
-            "first": table.index[0] == "richer",
-            "claimed": table.attrs["verdict"].startswith('The data favour "richer"'),
-            "lead": table.loc["richer", "elpd"] - table.loc["null", "elpd"],
-        }
-        kept.write_text(json.dumps(found))
-    return json.loads(kept.read_text())
+    table = bd.compare({"richer": bd.load_fit(richer), "null": bd.load_fit(null)}, ahead=ahead)
+    return {
+        "first": table.index[0] == "richer",
+        "claimed": table.attrs["verdict"].startswith('The data favour "richer"'),
+        "lead": table.loc["richer", "elpd"] - table.loc["null", "elpd"],
+    }
 
 
 def _rows(question: Question, present: bool) -> list[dict]:

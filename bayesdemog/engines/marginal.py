@@ -76,7 +76,13 @@ class Marginal:
             bounds = np.column_stack([position - 0.7, position + 0.7])
             with self._workspace() as memory:
                 best = minimize(
-                    downhill, position, (memory,), "L-BFGS-B", True, bounds=bounds, options={"maxiter": 40}
+                    downhill,
+                    position,
+                    args=(memory,),
+                    jac=True,
+                    method="L-BFGS-B",
+                    bounds=bounds,
+                    options={"maxiter": 40},
                 ).x
             moved, position = np.abs(best - position).max(), best
             if moved < 0.1:

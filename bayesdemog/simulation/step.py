@@ -62,6 +62,7 @@ class Step:
     def _survivors_by_class(self, counts: Array, rates: Rates, rng: np.random.Generator) -> Iterable[Array]:
         classes = self.vitals.classes
         if counts.shape[1] < _WORTH_A_KERNEL:
+            # Lazily, between each class's moves: seeded tables from `simulate` depend on that order of draws.
             return (
                 self.survivors(j, counts[j], rates, rng) if c.moves else 0 * counts[j] for j, c in enumerate(classes)
             )
