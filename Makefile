@@ -11,7 +11,7 @@ demo: $(VENV)/installed
 	$(BIN)/bayesdemog fit out/demo/model.toml --out out/demo/results --seed 1
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -1,9 +1,10 @@
 """Writing results so that an interruption damages nothing and labels stay text."""
 
 import os
+import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,38 @@ def replacing(path: PathLike) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+
+
+def replace_together(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """Put these files in `folder`, all or none. Even a killed process never leaves new ones beside old ones."""
+    work = folder / f".{uuid.uuid4().hex}.part"
+    try:
+        for part in ("new", "old"):
+            (work / part).mkdir(parents=True)
+        for name, content in contents.items():
+            if (folder / name).is_dir():
+                raise InputError(f"Cannot write {folder / name}: it is a folder.")
+            with (work / "new" / name).open("wb") as file:
+                file.write(content)
+                os.fsync(file.fileno())
+        moves = [(folder / name, work / "old" / name) for name in reversed(list(contents)) if (folder / name).exists()]
+        moves += [(work / "new" / name, folder / name) for name in contents]
+        started = []
+        try:
+            for source, target in moves:
+                started.append((source, target))
+                source.replace(target)
+        except BaseException:
+            for source, target in reversed(started):
+                if not source.exists():
+                    shutil.move(target, source)
+            raise
+        shutil.rmtree(work)
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from error
+    finally:
+        if not any(work.glob("old/*")):  # what could not be put back is not thrown away
+            shutil.rmtree(work, ignore_errors=True)
 
 
 def ensure_folder(folder: Path) -> None:

@@ -5,6 +5,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
+from filelock import FileLock
 
 import bayesdemog as bd
 from bayesdemog.cli import main
@@ -22,23 +23,63 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def case_fit():
-    return cache(lambda name: bd.load_model(CASES / name / "model.toml").fit(seed=1, progress=False))
+def once(tmp_path_factory):
+    """`once(name, make)` is a folder that `make` has filled, in whichever test process came first."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
 
+    def folder(name, make):
+        with FileLock(root / f"{name}.lock"):
+            if not (root / f"{name}.done").exists():
+                make(root / f"shared_{name}")
+                (root / f"{name}.done").touch()
+        return root / f"shared_{name}"
 
-@pytest.fixture(scope="session")
-def real_fit(shared):
-    return cache(lambda name: bd.load_model(shared / "cases" / name / "model.toml").fit(seed=1, progress=False))
-
-
-@pytest.fixture(scope="session")
-def whale_fit(shared):
-    return bd.load_model(ROOT / "models" / "killer_whale.toml", data=shared / "data").fit(seed=1, progress=False)
-
-
-@pytest.fixture(scope="session")
-def project(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("project")
-    assert main(["init", str(folder)]) == 0
-    assert main(["fit", str(folder / "model.toml"), "--out", str(folder / "out"), "--seed", "1"]) == 0
     return folder
+
+
+@pytest.fixture(scope="session")
+def fitted(once):
+    """A model file's default fit."""
+
+    @cache
+    def fit(path, data=None):
+        def make(folder):
+            bd.load_model(path, data=data).fit(seed=1, progress=False).save(folder / "fit.nc")
+
+        return bd.load_fit(once(f"{path.parent.name}_{path.stem}", make))
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def case_fit(fitted):
+    return lambda name: fitted(CASES / name / "model.toml")
+
+
+@pytest.fixture(scope="session")
+def real_fit(fitted, shared):
+    return lambda name: fitted(shared / "cases" / name / "model.toml")
+
+
+@pytest.fixture(scope="session")
+def whale_fit(fitted, shared):
+    return fitted(ROOT / "models" / "killer_whale.toml", shared / "data")
+
+
+@pytest.fixture(scope="session")
+def project(once):
+    def make(folder):
+        assert main(["init", str(folder)]) == 0
+        assert main(["fit", str(folder / "model.toml"), "--out", str(folder / "out"), "--seed", "1"]) == 0
+
+    return once("project", make)
+
+
+@pytest.fixture
+def run(capsys):
+    def command(*arguments, status=0):
+        assert main([str(argument) for argument in arguments]) == status
+        return capsys.readouterr()
+
+    return command

@@ -7,6 +7,7 @@ import bayesdemog as bd
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "data" / "simulated_cases"
+FAULTS = ROOT / "data" / "simulated_faults"
 QUICK = {"seed": 1, "draws": 400, "chains": 2, "progress": False}
 
 

@@ -1,22 +1,17 @@
 import json
+import re
+import shutil
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.cli import main
+from bayesdemog.output import report
 from tests.support import CASES, ROOT
-
-
-@pytest.fixture
-def run(capsys):
-    def command(*arguments, status=0):
-        assert main([str(argument) for argument in arguments]) == status
-        return capsys.readouterr()
-
-    return command
 
 
 def test_init_and_fit(project, run):
@@ -105,3 +100,28 @@ def test_an_interrupted_forecast_leaves_the_fit(project, run, tmp_path, monkeypa
     monkeypatch.setattr(bd.Fit, "extinction", interrupt)
     run("fit", project / "model.toml", "--out", tmp_path, "--seed", 1, "--draws", 20, "--chains", 1, status=130)
     assert bd.load_fit(tmp_path).seed == 1 and (tmp_path / "summary.csv").exists()
+
+
+@pytest.mark.parametrize("stage", ["forecast", "report", 1, 4, 7])
+def test_an_interrupted_fit_leaves_the_run_before(stage, project, run, tmp_path, monkeypatch):
+    out, moves, move = shutil.copytree(project / "out", tmp_path / "out"), [], Path.replace
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    def failing_move(source, target):
+        moves.extend([target] * (out in target.parents))
+        return interrupt() if len(moves) == stage else move(source, target)
+
+    (out / "mine.txt").write_text("the user's own")
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(Path, "replace", failing_move)
+    monkeypatch.setattr(report, "report_text", interrupt if stage == "report" else lambda *_: "")
+    if stage == "forecast":
+        monkeypatch.setattr(bd.Fit, "extinction", interrupt)
+    options = ["--seed", 2, "--draws", 20, "--chains", 1, "--horizon", 2]
+    said = run("fit", project / "model.toml", "--out", out, *options, status=130).err
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
+    if isinstance(stage, str):
+        assert bd.load_fit(re.search(r"report, is in (.*)\.", said)[1]).seed == 2

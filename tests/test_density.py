@@ -1,5 +1,7 @@
 """Density dependence, covariates and the one-dimensional models."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,7 +140,7 @@ def test_covariates_are_recovered_and_count_as_environment(rainy):
     assert abs(summary.loc["effect[rain:f]", "mean"] - 0.3) < 3 * summary.loc["effect[rain:f]", "sd"] < 0.05
     assert summary.loc["sigma2_e", "mean"] == pytest.approx(0.19**2 * np.exp(0.09) * np.expm1(0.09), rel=0.15)
     with pytest.raises(bd.InputError, match="no value for 2003"):
-        fit.model.fit(rainy.assign(rain=rainy["rain"].mask(rainy["year"] == 2003)))
+        fit.model.fit(rainy.assign(rain=rainy["rain"].mask(rainy["year"].between(2003, 2030))))
 
 
 def test_a_covariate_acts_in_tau_and_forecasts_as_a_factor_would(rainy):
@@ -167,3 +169,35 @@ def test_a_covariate_acts_in_tau_and_forecasts_as_a_factor_would(rainy):
     assert list(spread.values()) == pytest.approx(
         [factor["long_run_variance"], factor["sigma2_e"], 0], rel=0.15, abs=1e-6
     )
+
+
+def test_least_squares_use_intervals_of_any_length():
+    years, rng = np.array([0, 1, 3, 4, 8, 10, 15, 17, 18, 22]), np.random.default_rng(1)
+    counts = np.rint(1000 * np.exp(rng.normal(0.02, 0.1, 23).cumsum()))[years]
+    model = bd.ReproductiveValueModel(observation={"error": "exact"})
+    summary = model.fit(pd.DataFrame({"year": 2000 + years, "count": counts}), **QUICK).summary()
+    # The regression through the origin of Dennis et al. (1991).
+    root = np.sqrt(np.diff(years))
+    (slope,), (squares,), *_ = np.linalg.lstsq(root[:, None], np.diff(np.log(counts)) / root)
+    assert summary.loc[["s_least_squares", "sigma2_e_least_squares"], "mean"].tolist() == pytest.approx(
+        [slope, squares / 8]
+    )
+
+
+def test_the_trend_of_a_regulated_population_rests_on_all_years(tmp_path):
+    counts = np.rint(500 * np.exp(0.03 * np.arange(20) + 0.2 * (-1) ** np.arange(20)))
+    counts[-1] = counts[0]
+    model = bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics={"mu_D": 0}, observation={"error": "exact"})
+    fit = model.fit(pd.DataFrame({"year": range(2000, 2020), "count": counts}), **QUICK)
+    bd.write_report(fit, tmp_path / "report.html", extinction=fit.extinction(horizon=2, replicates=100))
+    stated = re.search(r"changed by ([\d.]+)%", (tmp_path / "report.html").read_text("utf-8"))[1]
+    assert float(stated) == pytest.approx(100 * np.expm1(np.polyfit(range(20), np.log(counts), 1)[0]), abs=0.01)
+    assert fit.summary().loc["R2", "median"] < 0 and "worse than the mean" in bd.table(fit, parameters=["R2"])
+
+
+def test_tau_is_exactly_zero_where_it_must_be():
+    model = two_classes(
+        environment={"e": {"rates": ["f", "s_young", "s_adult"], "sd": 0.1, "autocorrelation": 0.6}},
+        rates={name: {"value": x, "link": "log"} for name, x in (("s_young", 0.3), ("s_adult", 0.41), ("f", 1.7))},
+    )
+    assert repr(model.analyse()["tau"]) == "0.0"

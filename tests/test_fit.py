@@ -10,7 +10,7 @@ import bayesdemog as bd
 from bayesdemog.engines.linearised import log_density
 from bayesdemog.engines.marginal import Marginal
 from bayesdemog.engines.settings import Settings
-from tests.support import CASES, QUICK, ROOT, one_class, series, two_classes
+from tests.support import CASES, QUICK, one_class, series, two_classes
 from verification.cases import errors
 
 
@@ -98,13 +98,6 @@ def test_a_loaded_fit_is_the_original(case_fit, tmp_path):
     pd.testing.assert_frame_equal(*(x.extinction(20, 20, replicates=2000).table for x in (loaded, fit)))
     loaded.save(tmp_path / "fit.nc")
     assert bd.load_fit(tmp_path).loo(refit=False).elpd == fit.loo(refit=False).elpd
-
-
-def test_a_fit_stored_in_format_1_still_opens():
-    fit = bd.load_fit(ROOT / "tests" / "stored" / "simulated_format_1.nc")
-    stored = pd.read_csv(ROOT / "tests" / "stored" / "simulated_format_1.csv", index_col="parameter")
-    np.testing.assert_allclose(fit.summary().loc[stored.index, "mean"], stored["mean"])
-    assert fit.loo(refit=False).n_points == 8 and fit.forecast(3, replicates=100)["year"].max() == 2010
 
 
 def test_forecasts_start_from_joint_draws(case_fit):

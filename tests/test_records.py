@@ -108,3 +108,42 @@ def test_killer_whales(whale_fit, shared):
     assert summary.loc["reproductive_value[old]", "mean"] == 0
     assert summary.loc["rate[f]", "lower"] < 58 / 1377 < summary.loc["rate[f]", "upper"] < 127 / 1377
     assert 0.976 < summary.loc["rate[s_adult]", "median"] < 0.990  # the maintainer's interval at age 20
+
+
+@pytest.fixture(scope="module")
+def aged():
+    records = two_classes(initial={"counts": [60, 140]}).simulate(10, seed=2, individuals=True)["individuals"]
+    first = records.groupby("id").transform("first")
+    return records.assign(age=records["year"] - first["year"] + np.where(first["class"] == "young", 1, 4))
+
+
+def as_read(records, **options):
+    model = two_classes()
+    return model._screened(model._read(individuals={"path": records, **options}))
+
+
+@pytest.mark.parametrize("death_lag", [None, 0, 1])
+def test_survival_is_inferred_and_the_last_year_censored(aged, death_lag):
+    published = aged.drop(columns=["survived", "class"])
+    if death_lag is not None:
+        published["death_year"] = aged["id"].map(aged[aged["survived"] == 0].set_index("id")["year"] + death_lag)
+    problem, last = as_read(published), aged["year"] == aged["year"].max()
+    np.testing.assert_array_equal(problem.data.tables["individuals"]["survived"], aged["survived"].mask(last))
+    assert problem.years[-1] == aged["year"].max() and "censored" in problem.notes[0]
+
+
+def test_animals_of_unknown_age_are_counted_and_inform_rates_once_their_class_is_certain(aged):
+    founders = aged["id"] < 100
+    published = aged.drop(columns="class").assign(age=aged["age"].mask(founders))
+    fit = two_classes().fit(individuals=published, **QUICK)
+    assert fit.summary(["N"])["mean"].tolist()[:-1] == aged.groupby("year").size().tolist()
+    assert "100 records of 100 animals are of unknown age" in " ".join(fit.diagnostics.notes)
+    certain = aged[~(founders & (aged["year"] == 2000)) & (aged["class"] == "adult")]
+    row = fit.summary().loc["rate[s_adult]"]
+    assert row["mean"] == pytest.approx(certain["survived"].mean(), abs=0.3 * row["sd"])
+    assert "not used" in bd.table(fit, parameters=["observation_sd"])
+
+
+def test_records_said_to_be_everyone_must_hold_every_class(aged):
+    with pytest.raises(bd.InputError, match=r'no record is of "young".*whole_population = false'):
+        as_read(aged[aged["class"] == "adult"], whole_population=True)

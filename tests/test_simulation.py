@@ -227,3 +227,26 @@ def test_diffusion_and_simulation_quantiles_agree_as_in_engen_2013_figure_3(phi,
     approximate = diffusion.log_size_quantiles(years, value[0, 0], found["s"], found["long_run_variance"], levels)
     gap = (np.quantile(np.log(value[:, years]), levels, axis=0) - approximate) / (approximate[-1] - approximate[0])
     assert np.abs(gap).max() < 0.1  # of the width of the 90% band
+
+
+def test_a_scenario_acts_in_its_years_alone():
+    model = one_class(0.8, 0.2, initial={"counts": [10**9]})
+
+    def steps(**scenario):
+        runs = model.trajectories(4, replicates=1, seed=1, scenario=bd.Scenario(**scenario))[0, :, 0].values
+        return pytest.approx(runs[1:] / runs[:-1], abs=1e-3)
+
+    assert steps(set={"f": 0.4}, years=(2, 3)) == [1, 1.2, 1.2, 1]
+    assert steps(catastrophe_probability=1, catastrophe_survival=0.5, years=(1, 1)) == [0.5, 1, 1, 1]
+    harvest = {"multiply": {"f": 2}, "harvest_share": {"adult": 0.5}, "years": (1, 1)}
+    assert steps(**harvest) == [0.6, 1.2, 1.2, 1.2]
+    assert steps(**harvest, change_years=(3, 3)) == [0.5, 1, 1.2, 1]
+    capped = one_class(0.8, 0.4, initial={"counts": [10**6]}, ceiling={"capacity": 10**6})
+    drought = capped.trajectories(3, replicates=1, seed=1, scenario=bd.Scenario(capacity=0.5, years=(2, 2)))
+    assert drought[0, :, 0].values == pytest.approx([1e6, 1e6, 5e5, 6e5], rel=0.01)
+
+
+@pytest.mark.parametrize("idle", [{"years": (1, 2)}, {"release": {"adult": 1}, "change_years": (1, 2)}])
+def test_years_that_limit_nothing_are_refused(idle):
+    with pytest.raises(bd.InputError, match="years"):
+        bd.Scenario(**idle)

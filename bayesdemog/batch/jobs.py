@@ -3,14 +3,11 @@
 import hashlib
 import json
 import re
-import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from bayesdemog.errors import InputError
-from bayesdemog.files import csv_text
 from bayesdemog.models.base import Model
 from bayesdemog.models.model_file import model_from_spec
 from bayesdemog.tables.data import Data, read_data
@@ -48,20 +45,16 @@ class Job:
             name: table.drop(columns="place", errors="ignore").to_csv() for name, table in self.data.tables.items()
         }
         spec = {key: value for key, value in self.spec.items() if key != "data"}
-        facts = (self.data.first_listed_year, self.data.whole_population)
+        facts = (self.data.first_listed_year, self.data.whole_population, self.data.index_reason)
         return _digest(json.dumps([__version__, spec, tables, facts, self.options, self.seed]))
 
 
 def run_job(job: Job) -> dict[str, bytes]:
     """The files of the result, by name. The caller writes them, since a worker may be on another machine."""
-    from bayesdemog.results.fit import fit_model
+    from bayesdemog.results.fit import fit_model, result_files
 
     fit = fit_model(model_from_spec(job.spec), job.data, seed=job.seed, cores=1, progress=False, **job.options)
-    with tempfile.TemporaryDirectory() as scratch:
-        fit.save(Path(scratch) / "fit.nc")
-        saved = (Path(scratch) / "fit.nc").read_bytes()
-    summary = csv_text(fit.summary().reset_index())
-    return {"fit.nc": saved, "summary.csv": summary.encode(), "diagnostics.json": fit.diagnostics.to_json().encode()}
+    return result_files(fit)
 
 
 def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str, Data | InputError]:

@@ -12,10 +12,11 @@ from bayesdemog.batch.jobs import Job, data_by_group, folder_name, run_job
 from bayesdemog.batch.workers import in_processes, on_cluster
 from bayesdemog.engines.settings import ENGINES, checked_settings
 from bayesdemog.errors import InputError, choice
-from bayesdemog.files import PathLike, ensure_folder, replacing, write_csv, write_text
+from bayesdemog.files import PathLike, ensure_folder, replace_together, write_csv
 from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.models.base import Model
 from bayesdemog.tables.data import Data
+from bayesdemog.tables.oddities import WARNING
 
 _DONE = "job.json"  # written last, so that it vouches for the files beside it
 _RESULTS = ("fit.nc", "summary.csv", "diagnostics.json")
@@ -115,20 +116,24 @@ def _is_done(job: Job, out: Path) -> bool:
 
 
 def _store(job: Job, files: Mapping[str, bytes], out: Path) -> None:
-    folder = out / folder_name(job.name)
-    (folder / _DONE).unlink(missing_ok=True)
-    for name, content in files.items():
-        with replacing(folder / name) as scratch:
-            scratch.write_bytes(content)
-    write_text(folder / _DONE, json.dumps({"name": job.name, "fingerprint": job.fingerprint, "sizes": _sizes(folder)}))
+    sizes = {name: len(files[name]) for name in _RESULTS}
+    done = json.dumps({"name": job.name, "fingerprint": job.fingerprint, "sizes": sizes})
+    replace_together(out / folder_name(job.name), {**files, _DONE: done.encode()})
 
 
 def _rows(outcome: Job | BaseException, out: Path, keys: dict[str, str]) -> pd.DataFrame:
     if isinstance(outcome, BaseException):
         message = str(outcome) if isinstance(outcome, InputError) else f"{type(outcome).__name__}: {outcome}"
-        return pd.DataFrame([keys | {"ok": False, "error": message}])
+        return pd.DataFrame([keys | {"ok": False, "warnings": "", "error": message}])
     folder = out / folder_name(outcome.name)
     summary = pd.read_csv(folder / "summary.csv")
     diagnostics = json.loads((folder / "diagnostics.json").read_text("utf-8"))
-    table = summary.assign(**keys, **{key: diagnostics[key] for key in _DIAGNOSTICS}, folder=folder.name, error="")
+    warnings = [note for note in diagnostics["notes"] if note.startswith(WARNING)]
+    table = summary.assign(
+        **keys,
+        **{key: diagnostics[key] for key in _DIAGNOSTICS},
+        warnings=" ".join(warnings),
+        folder=folder.name,
+        error="",
+    )
     return table[[*keys, *table.columns.drop(list(keys))]]

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"bayesdemog: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("bayesdemog: interrupted. Results that were already written are whole.", file=sys.stderr)
+        print("bayesdemog: interrupted. No earlier result is damaged.", file=sys.stderr)
         return 130
     except BrokenPipeError:  # piped into something like `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import sys
+import tempfile
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib.resources import files
@@ -12,8 +13,8 @@ from typing import Any
 
 import bayesdemog as bd
 from bayesdemog import limits
-from bayesdemog.errors import InputError, number, whole
-from bayesdemog.files import csv_text, ensure_folder, write_csv, write_text
+from bayesdemog.errors import InputError, whole
+from bayesdemog.files import csv_text, ensure_folder, replace_together, write_csv, write_text
 
 FAILED_DIAGNOSTICS = 3
 
@@ -64,25 +65,33 @@ def _sampler(args: Namespace) -> dict[str, Any]:
 
 
 def fit(args: Namespace) -> int:
+    from bayesdemog.simulation.extinction import Threshold
+
     model = bd.load_model(args.model, data=args.data)
     whole(args.horizon, "horizon", 1, limits.HORIZON)
-    number(args.threshold, "threshold", 0, limits.ANIMALS)
+    Threshold(args.threshold, args.decline)
     data = model._read()
-    model._problem(data)  # data that do not suit the model should leave no folder behind
+    model._screened(data)  # data that do not suit the model should leave no folder behind
     ensure_folder(args.out)
-    from bayesdemog.results.fit import fit_model
+    from bayesdemog.output.report import report_text
+    from bayesdemog.results.fit import fit_model, result_files
 
     result = fit_model(model, data, cores=args.cores, **_sampler(args))
-    result.save(args.out / "fit.nc")
-    write_csv(args.out / "summary.csv", result.summary().reset_index())
-    write_text(args.out / "diagnostics.json", result.diagnostics.to_json())
-    if not args.quiet:
-        _tell("Forecasting and writing the report.")
-    risk = result.extinction(args.threshold, args.horizon, cores=args.cores)
-    write_csv(args.out / "extinction.csv", risk.table)
-    print(f"{result!r}\n\n{risk!r}")
-    bd.write_report(result, args.out / "report.html", extinction=risk)
-    print(f"\nSeed {result.seed}. Results are in {args.out}; start with report.html.")
+    contents = result_files(result)
+    try:
+        if not args.quiet:
+            _tell("Forecasting and writing the report.")
+        risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
+        rest = {"extinction.csv": csv_text(risk.table), "report.html": report_text(result, risk)}
+    except BaseException:
+        # The sampling is kept, but never beside an earlier run's files.
+        taken = any((args.out / name).exists() for name in (*contents, "extinction.csv", "report.html"))
+        folder = Path(tempfile.mkdtemp(prefix="bayesdemog-")) if taken else args.out
+        replace_together(folder, contents)
+        _tell(f"The fit, without its forecast and report, is in {folder}.")
+        raise
+    replace_together(args.out, contents | {name: text.encode() for name, text in rest.items()})
+    print(f"{result!r}\n\n{risk!r}\n\nSeed {result.seed}. Results are in {args.out}; start with report.html.")
     return 0 if result.diagnostics.ok else FAILED_DIAGNOSTICS
 
 
@@ -107,14 +116,14 @@ def simulate(args: Namespace) -> None:
     tables, label = model.simulate(args.years, seed=seed, **options), args.out / "SIMULATED.txt"
     if not label.exists():
         _refuse_overwrite(args.out, [f"{name}.csv" for name in tables])
-    write_text(label, f"Simulated, not observed: bayesdemog {bd.__version__}, {args.model.name}, seed {seed}.\n")
-    for name, table in tables.items():
-        write_csv(args.out / f"{name}.csv", table)
+    origin = f"Simulated, not observed: bayesdemog {bd.__version__}, {args.model.name}, seed {seed}.\n"
+    texts = {label.name: origin} | {f"{name}.csv": csv_text(table) for name, table in tables.items()}
+    replace_together(args.out, {name: text.encode() for name, text in texts.items()})
     print(f"Wrote simulated {', '.join(tables)} to {args.out} (seed {seed}).")
 
 
 def _warn_if_failed(fit: Any) -> None:
-    if not fit.diagnostics.ok:
+    if not fit.diagnostics.ok or fit.diagnostics.warnings:
         _tell(f"The fit behind these figures: {fit.diagnostics!r}")
 
 
@@ -174,35 +183,41 @@ def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
 
 
 def check(args: Namespace) -> None:
-    options = {key: getattr(args, key) for key in ("sheet", "encoding", "decimal") if getattr(args, key)}
+    keys = ("sheet", "encoding", "decimal", "ignore", "missing", "year_starts", "lone_years", "index", "logged")
+    options = {
+        key: getattr(args, key) for key in (*keys, "se_unit", "zeros", "duplicates") if getattr(args, key) is not None
+    }
+    options |= {key: options[key] == "true" for key in ("index", "logged") if options.get(key) in ("true", "false")}
     options |= {
         key: _pairs(given, flag)
-        for key, flag, given in (("columns", "--column", args.column), ("select", "--select", args.select))
+        for key, flag, given in (
+            ("columns", "--column", args.column),
+            ("select", "--select", args.select),
+            ("classes", "--class", args.classes),
+        )
         if given
     }
     if args.file.suffix.lower() != ".toml":
         if args.data:
             raise InputError("--data goes with a model file.")
         census = bd.read_census(args.file, **options)
-        notes = census.attrs["notes"]
+        reading, notes = census.attrs["reading"], census.attrs["notes"]
     else:
         if options:
             raise InputError("A model file says how to read its own tables, in [data].")
         model = bd.load_model(args.file, data=args.data)
-        problem = model._problem(model._read())
-        notes = problem.notes
+        problem = model._screened(model._read())
+        reading, notes = problem.reading, problem.notes
         table = problem.data.tables.get("census")
         if table is None:
             table = problem.data.tables["individuals"].groupby(["year", "class"]).size().reset_index(name="count")
         census = table.drop(columns="place", errors="ignore").dropna(axis="columns", how="all")
+    print(*reading, sep="\n", file=sys.stderr if args.csv else sys.stdout, flush=True)
     for note in notes:
         _tell(note)
     if args.csv:
         print(csv_text(census), end="")
         return
-    first, last = census["year"].min(), census["year"].max()
-    missing = sorted(set(range(first, last + 1)) - set(census["year"]))
-    print(f"{len(census)} counts from {first} to {last}; years with none: {', '.join(map(str, missing)) or 'none'}.")
     print(
         census.groupby("class", sort=False)["count"]
         .agg(counts="size", smallest="min", median="median", largest="max")
@@ -225,6 +240,8 @@ def batch(args: Namespace) -> int:
     fits = table.drop_duplicates(keys)
     for _, row in fits[~fits["ok"]].iterrows():
         _tell(f"{', '.join(row[keys])}: {row['error'] or 'failed its diagnostics'}")
+    for _, row in fits[fits["warnings"] != ""].iterrows():
+        _tell(f"{', '.join(row[keys])}: {row['warnings']}")
     print(
         f"{fits['ok'].sum()} of {len(fits)} fits passed their diagnostics. The combined table is "
         f"{args.out / 'summary.csv'}."

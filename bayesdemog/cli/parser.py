@@ -29,6 +29,7 @@ def _sampler(parser: argparse.ArgumentParser) -> None:
 def _risk(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--horizon", type=int, default=100, help="years to look ahead (default: 100)")
     parser.add_argument("--threshold", type=float, default=0, help="extinct means at or below this (default: 0)")
+    parser.add_argument("--decline", type=float, help="a fall by this share, in place of a threshold (an index: 0.9)")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -72,7 +73,6 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("extinction", "simulate times to extinction", "source", "a fit's folder or file, or a model file")
     _risk(sub)
     sub.add_argument("--replicates", type=int, default=20_000, help="default: 20,000")
-    sub.add_argument("--decline", type=float, help="a fall by this share, in place of a threshold")
     sub.add_argument("--classes", nargs="+", metavar="CLASS", help="count only these")
     sub.add_argument("--measure", choices=("animals", "reproductive_value"), default="animals")
     sub.add_argument("--iucn", action="store_true", help="also print the probabilities of IUCN criterion E")
@@ -102,6 +102,16 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--sheet", help="of a workbook")
     sub.add_argument("--encoding", help="such as cp1250")
     sub.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, a point or a comma")
+    sub.add_argument("--class", dest="classes", action="append", metavar="CLASS=NAME", help="a class's column or label")
+    sub.add_argument("--ignore", nargs="+", metavar="COLUMN", help="leave these columns out")
+    sub.add_argument("--missing", nargs="*", metavar="CODE", help="values that stand for a missing one")
+    sub.add_argument("--index", choices=("true", "false"), help="whether the counts are an index, not animals")
+    sub.add_argument("--logged", choices=("e", "10", "2", "false"), help="the counts are logarithms to this base")
+    sub.add_argument("--se-unit", choices=("count", "cv", "percent", "log"), help="what the se column is in")
+    sub.add_argument("--zeros", choices=("missing", "counted"), help="what a count of 0 means")
+    sub.add_argument("--duplicates", choices=("drop", "keep"), help="what to do with rows that repeat exactly")
+    sub.add_argument("--year-starts", type=int, metavar="MONTH", help="for dates: the month in which a year starts")
+    sub.add_argument("--lone-years", type=int, nargs="+", metavar="YEAR", help="years that stand apart but are meant")
     _data(sub)
 
     sub = command("batch", "fit many populations, or many models", "models", "model files", many=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog import limits
+from bayesdemog.description.labels import aligned_lists, aligned_matrices, by_number
 from bayesdemog.description.plain import plain
 from bayesdemog.errors import InputError, whole
 
@@ -38,6 +39,7 @@ def _entry(survival: Rate, to: Any, fecundity: Rate, offspring: Any = "poisson")
 def leslie(
     survival: Any, fecundity: Any, terminal: bool | None, names: Sequence[str] | None, offspring: Any, first_age: int
 ) -> Classes:
+    fecundity, survival = aligned_lists(names, fecundity=fecundity, survival=survival)
     survival, fecundity = _listed(survival, "survival"), _listed(fecundity, "fecundity")
     size = len(fecundity)
     if len(survival) == size - 1 and not terminal:
@@ -52,6 +54,7 @@ def leslie(
 
 
 def stages(survival: Any, advance: Any, fecundity: Any, names: Sequence[str] | None, offspring: Any) -> Classes:
+    survival, fecundity, advance = aligned_lists(names, survival=survival, fecundity=fecundity, advance=advance)
     survival, fecundity = _listed(survival, "survival"), _listed(fecundity, "fecundity")
     advance, size = _listed(advance, "advance"), len(survival)
     if len(fecundity) != size or len(advance) != size - 1:
@@ -62,8 +65,7 @@ def stages(survival: Any, advance: Any, fecundity: Any, names: Sequence[str] | N
 
 
 def from_matrices(survival: Any, fecundity: Any, names: Sequence[str] | None) -> Classes:
-    if names is None and hasattr(survival, "columns"):
-        names = list(survival.columns)
+    survival, fecundity, names = aligned_matrices(survival, fecundity, names)
     try:
         moves, births = np.asarray(survival, dtype=float), np.asarray(fecundity, dtype=float)
     except (TypeError, ValueError) as error:
@@ -92,10 +94,10 @@ def from_matrices(survival: Any, fecundity: Any, names: Sequence[str] | None) ->
 
 def _at_age(value: Any, age: int, what: str) -> Any:
     if not isinstance(value, Mapping):
-        return plain(value)
+        return plain(by_number(value))
     if 1 not in value:
         raise InputError(f"{what} by age must start at age 1.")
-    return plain(value[max(start for start in value if start <= age)])
+    return plain(by_number(value[max(start for start in value if start <= age)]))
 
 
 def by_offspring_number(ages: int, survival: Any, transitions: Any, first_litter: Any, young_survival: Rate) -> Classes:
@@ -103,7 +105,7 @@ def by_offspring_number(ages: int, survival: Any, transitions: Any, first_litter
         return {f"age{age}_{m}": share for m, share in enumerate(_listed(shares, "transitions")) if share != 0}
 
     ages = whole(ages, "ages", 1, limits.CLASSES)
-    recruits = split(1, first_litter)
+    recruits = split(1, by_number(first_litter))
     classes: Classes = {}
     present = list(recruits)
     for age in range(1, ages + 1):

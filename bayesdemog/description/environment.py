@@ -81,30 +81,49 @@ def parse_covariate(name: str, spec: Any, rates: Sequence[str]) -> Covariate:
     return Covariate(name, str(given.get("column", name)), _per_rate("effect", name, specs, rates, where), future)
 
 
+def _lag_one(standardised: Array) -> Array:
+    pairs = standardised[1:] * standardised[:-1]
+    return np.clip(np.nansum(pairs, axis=0) / (np.sum(~np.isnan(pairs), axis=0) + 1), -0.999, 0.999)
+
+
+def _from_neighbours(series: Array) -> Array:
+    """The mean and sd of each value of a stationary AR(1) series, given the nearest known one on either side."""
+    phi, known = float(_lag_one(series)), np.flatnonzero(~np.isnan(series))
+    mean, sd = series.copy(), np.zeros(len(series))
+    for t in np.flatnonzero(np.isnan(series)):
+        near = np.concatenate([known[known < t][-1:], known[known > t][:1]])
+        covariance = phi ** np.abs(near - t)
+        weights = np.linalg.solve(phi ** np.abs(near[:, None] - near), covariance)
+        mean[t], sd[t] = weights @ series[near], np.sqrt(1 - weights @ covariance)
+    return np.array([mean, sd])
+
+
 @dataclass(frozen=True)
 class CovariateSeries:
     """Standardised covariates, and the independent AR(1) components that stand for them in the theory."""
 
-    standardised: Array  # year × covariate
+    standardised: Array  # year × covariate; where a value is unknown, what its neighbours predict
     mean: Array
     sd: Array
     mixing: Array  # standardised = components @ mixing.T
     components: Array
     autocorrelation: Array
+    doubt: Array  # the sd of each unknown value given its neighbours, and 0 where it was measured
 
     @classmethod
     def of(cls, values: Array) -> "CovariateSeries":
-        mean, sd = values.mean(axis=0), values.std(axis=0)
+        mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
         if np.any(sd <= 1e-12 * np.abs(mean)):
             raise InputError("covariates: a covariate has the same value in every year, so it explains nothing.")
         standardised = (values - mean) / sd
-        variances, axes = np.linalg.eigh(standardised.T @ standardised / len(values))
+        complete = standardised[~np.isnan(values).any(axis=1)]
+        variances, axes = np.linalg.eigh(complete.T @ complete / max(len(complete), 1))
         if variances[0] < 1e-9:
             raise InputError("covariates: one covariate is a combination of the others. Leave it out.")
         mixing = axes * np.sqrt(variances) @ axes.T  # the symmetric root does not depend on their order
-        components = standardised @ np.linalg.inv(mixing)
-        lagged = (components[1:] * components[:-1]).sum(axis=0) / len(values)
-        return cls(standardised, mean, sd, mixing, components, lagged)
+        lagged = _lag_one(standardised @ np.linalg.inv(mixing))
+        filled, doubt = np.stack([_from_neighbours(column) for column in standardised.T], axis=2)
+        return cls(filled, mean, sd, mixing, filled @ np.linalg.inv(mixing), lagged, doubt)
 
     def mix(self, components: Sequence[Expr]) -> list[Expr]:
         return [ex.total(float(a) * c for a, c in zip(row, components, strict=True)) for row in self.mixing]

@@ -107,15 +107,20 @@ class LifeCycle:
         return cls(builders.stages(survival, advance, fecundity, names, offspring), census=census)
 
     @classmethod
-    def from_life_table(cls, table: Any, *, terminal: bool = True, census: str | None = None) -> "LifeCycle":
+    def from_life_table(
+        cls, table: Any, *, terminal: bool | None = None, census: str | None = None, survivorship: bool | None = None
+    ) -> "LifeCycle":
         """From a table of `age`, yearly `survival` and `fecundity` (a path or DataFrame).
 
+        With `survivorship`, or under the header `lx`, that column is instead the share still alive at each age.
+        The last age keeps its survivors if `terminal`: by default with yearly survival, but not with survivorship.
         A table that starts at age 0 has newborns, so its census is after breeding unless `census` says
         otherwise; then their survival is folded into fecundity.
         """
-        from bayesdemog.tables.rates import read_life_table
+        from bayesdemog.tables.life_table import read_life_table
 
-        ages, survival, fecundity = read_life_table(table)
+        ages, survival, fecundity, cumulative = read_life_table(table, survivorship)
+        terminal = not cumulative if terminal is None else terminal
         census = census or (POST if ages[0] == 0 else PRE)
         if ages[0] == 0 and census == PRE:
             if fecundity[0] > 0 or len(ages) < 2:
@@ -126,7 +131,10 @@ class LifeCycle:
 
     @classmethod
     def from_matrices(cls, survival: Any, fecundity: Any, *, names: Sequence[str] | None = None) -> "LifeCycle":
-        """From the two parts of a projection matrix (columns: from; rows: to), with Poisson offspring."""
+        """From the two parts of a projection matrix (columns: from; rows: to), with Poisson offspring.
+
+        Labelled matrices are matched by their labels. `names` reorders those labels, or else replaces them.
+        """
         return cls(builders.from_matrices(survival, fecundity, names))
 
     @classmethod

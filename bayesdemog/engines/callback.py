@@ -13,6 +13,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from bayesdemog.compilation import cached
 from bayesdemog.engines.tape import Tape, copy_into, kernel
 from bayesdemog.expression import Array
 
@@ -110,4 +111,4 @@ def call(function: Callable[..., int], memory: Array, position: Array) -> tuple[
 @cache
 def compiled(function: Callable[..., int] = _unchanged) -> Any:
     """A log density as a C function; by default, the function that records a position as it is."""
-    return numba.cfunc(_EXPAND if function is _unchanged else _LOG_DENSITY, cache=True, error_model="numpy")(function)
+    return cached(numba.cfunc, _EXPAND if function is _unchanged else _LOG_DENSITY)(function)

@@ -12,12 +12,13 @@ import numba
 import numpy as np
 from scipy.special import gammaln
 
+from bayesdemog.compilation import cached
 from bayesdemog.expression import OPERATIONS, Array, Expr, ordered
 
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-kernel = numba.njit(fastmath={"contract", "nsz"}, **_OPTIONS)
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nsz"}, "nogil": True, "no_cfunc_wrapper": True}
+kernel = cached(numba.njit, **_OPTIONS)
 # Each kernel compiles all that it calls once more, so one that is thin or has a single caller is pasted into it.
-inlined = numba.njit(fastmath={"contract", "nsz"}, inline="always", **_OPTIONS)
+inlined = cached(numba.njit, inline="always", **_OPTIONS)
 
 (ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, SOFTPLUS, EXPIT, MAXIMUM, EXCEEDS, LOG_GAMMA, LOG_FACTORIAL,
  ERFC) = range(len(OPERATIONS))  # fmt: skip

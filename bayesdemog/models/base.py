@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bayesdemog.results.fit import Fit
 
 PRIOR_DRAWS = 4000
+MARKED = 30
 
 
 class Model(Forecasts):
@@ -44,6 +45,10 @@ class Model(Forecasts):
     @property
     def title(self) -> str:
         return str(self._spec.get("title", f"{self.kind.replace('_', ' ').capitalize()} model"))
+
+    @property
+    def _has_life_cycle(self) -> bool:
+        return "life_cycle" in self._spec
 
     def to_dict(self) -> dict[str, Any]:
         return plain(self._spec)
@@ -126,6 +131,12 @@ class Model(Forecasts):
     @abstractmethod
     def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem": ...
 
+    def _screened(self, data: Data) -> "Problem":
+        """The problem for data that are new, with its warnings."""
+        problem = self._problem(data)
+        problem.screen()
+        return problem
+
     @property
     @abstractmethod
     def _parameters(self) -> Sequence[Parameter]: ...
@@ -149,7 +160,7 @@ class Model(Forecasts):
         *,
         seed: int | None = None,
         first_year: int = 2000,
-        marked: int = 30,
+        marked: int = MARKED,
         individuals: bool = False,
         draw_parameters: bool = False,
     ) -> dict[str, pd.DataFrame]:
@@ -162,6 +173,8 @@ class Model(Forecasts):
         years = whole(years, "years", 2, limits.YEARS)
         span = whole(first_year, "first_year", 0, limits.LAST_YEAR + 1 - years) + np.arange(years)
         rng = np.random.default_rng(seed_to_use(seed))
+        if marked not in (0, MARKED) and (individuals or not self._has_life_cycle):
+            raise InputError("marked sets the size of rate tables, which need a life cycle and no individuals.")
         with np.errstate(all="ignore"):
             return self._simulate(span, rng, draw_parameters, whole(marked, "marked", 0, 1e9), individuals)
 
@@ -198,7 +211,7 @@ class Model(Forecasts):
 
     def to_pymc(self, census: Any = None, *, engine: str = "auto", **tables: Any) -> Any:
         """An ordinary `pm.Model` with the same priors, the likelihood as a potential, and deterministic nodes."""
-        problem = self._problem(self._read(census=census, **tables))
+        problem = self._screened(self._read(census=census, **tables))
         from bayesdemog.models.pymc_model import build_pymc_model
 
         return build_pymc_model(problem, engine)

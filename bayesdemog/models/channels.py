@@ -61,7 +61,7 @@ def check_census(census: pd.DataFrame, observation: Observation, whole_animals: 
         census,
         on_log_scale & (census["count"] == 0),
         'the count for "{class}" in {year} is zero, which lognormal error, or any model of ln count, cannot give. '
-        + f"{remedy}, or leave the cell empty if that year was not surveyed.",
+        + f'{remedy}, or if that year was not surveyed, leave the cell empty or set zeros = "missing".',
     )
     refuse_rows(
         census,

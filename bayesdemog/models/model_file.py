@@ -12,8 +12,8 @@ from bayesdemog.files import PathLike
 from bayesdemog.models.base import Model
 from bayesdemog.models.one_dimensional import AutoregressiveModel, ReproductiveValueModel
 from bayesdemog.models.structured import StructuredModel
+from bayesdemog.tables.data import READING_OPTIONS
 from bayesdemog.tables.grid import decode, read_bytes
-from bayesdemog.tables.table import OPTIONS
 
 KINDS: dict[str, Any] = {kind.kind: kind for kind in (StructuredModel, ReproductiveValueModel, AutoregressiveModel)}
 
@@ -28,7 +28,7 @@ def model_from_spec(spec: Mapping[str, Any]) -> Model:
             raise InputError(f"a {kind.kind} model needs a [{name}] section.")
     for name, source in section(given.get("data"), "data").items():
         if isinstance(source, Mapping):
-            section(source, f"data.{name}", (*OPTIONS, "female_share", "whole_population"))
+            section(source, f"data.{name}", READING_OPTIONS)
     model: Model = kind(**given)
     return model
 

@@ -14,13 +14,13 @@ from bayesdemog.description.observation import parse_observation
 from bayesdemog.description.population import TYPICAL_YEARS
 from bayesdemog.description.priors import Draws, Parameter, count, medians
 from bayesdemog.description.series import CENTRE, ERRORS, Series, parse_autoregression, parse_random_walk
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, quoted
 from bayesdemog.expression import Array
 from bayesdemog.models.base import PRIOR_DRAWS, Model
 from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel
 from bayesdemog.models.variables import Variables, autoregression_coords
-from bayesdemog.simulation.projection import CAPACITY, SeriesProjection
-from bayesdemog.simulation.scenario import UNCHANGED
+from bayesdemog.simulation.projection import SeriesProjection
+from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED
 from bayesdemog.simulation.tables import census_tables, streams_from
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
@@ -182,6 +182,16 @@ class ReproductiveValueModel(_SeriesModel):
         if census is not None and self._series.observation.error == "lognormal" and (census["count"] == 0).any():
             return self._as_structured({"error": "negative-binomial"})
         return self._structured
+
+    def _screened(self, data: Data) -> "Problem":
+        if self._structured is None and (others := set(data.tables) - {"census"}):
+            raise InputError(f"The {others.pop()} table needs a life_cycle.")
+        problem = super()._screened(data)
+        if structured := self._first_stage(data):
+            problem.notes += [note for note in structured._screened(data).notes if note not in problem.notes]
+        elif others := set(data.tables) - {"census"}:
+            problem.notes.append(f"The rates are all fixed, so these tables are not used: {quoted(sorted(others))}.")
+        return problem
 
     def _structure(self, posterior: Draws | None) -> Draws:
         """What the life cycle supplies: from `posterior` if given, and else from its priors."""

@@ -26,6 +26,7 @@ class Problem(ABC):
     counts: list[Counts]  # the census channels, in order; empty when the census is not the likelihood
     scale: str  # what a year's score is the density of
     notes: list[str]
+    log_size: pd.Series  # roughly ln N, in the years with counts
     first_scored = 0  # earlier years only start an autoregression
     latent_reason: str | None = None  # why `auto` begins with the latent engine
     whole_animals = False  # whether the latent engine keeps them whole
@@ -34,6 +35,29 @@ class Problem(ABC):
     @property
     def parameters(self) -> Sequence[Parameter]:
         return self.space.parameters
+
+    @property
+    def is_index(self) -> bool:
+        return self.data.index_reason is not None
+
+    @property
+    def reading(self) -> list[str]:
+        """What the tables were taken to hold."""
+        census = self.data.tables.get("census")
+        span = (int(self.years[0]), int(self.years[-1]))
+        if census is not None and span == (census["year"].min(), census["year"].max()):
+            return list(self.data.reading)
+        return [*self.data.reading, f"The fit runs from {span[0]} to {span[1]}, and forecasts start there."]
+
+    @property
+    def unused(self) -> list[str]:
+        """Parameters of the counting error, if no count is scored with it."""
+        counted_with_error = self.scale == "ln V" or any(counts.error != "exact" for counts in self.counts)
+        return [] if counted_with_error or self.observation.parameter is None else [self.observation.parameter.name]
+
+    @abstractmethod
+    def screen(self) -> None:
+        """Refuse data that were probably misread, and add warnings to `notes`. A saved fit is not screened again."""
 
     @property
     @abstractmethod

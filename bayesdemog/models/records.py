@@ -1,6 +1,5 @@
 """Individual records: the tables that they imply, the spread of offspring numbers, and the empirical τ."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,64 +7,12 @@ import pandas as pd
 
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, quoted
 from bayesdemog.expression import Array
-from bayesdemog.tables.data import Data, match_labels, refuse_rows
+from bayesdemog.models.record_classes import UNKNOWN, with_classes
+from bayesdemog.tables.data import Data, refuse_rows
+from bayesdemog.tables.individuals import is_newcomer
 from bayesdemog.theory.fluctuations import covariance_over_years
-
-UNKNOWN = -1
-
-
-def _class_of_age(ages: pd.Series, population: Population) -> pd.Series:
-    """By the ages in the class names, or else by following the life cycle from its first class."""
-    digits = [re.search(r"\d+", name) for name in population.classes]
-    named = [int(found[0]) for found in digits if found]
-    if len(named) == len(digits) and np.all(np.diff(named) > 0):
-        return pd.Series(np.searchsorted(named, ages, side="right") - 1, ages.index)
-    chain = [0]
-    for _ in population.classes:
-        to = list(population.stages[chain[-1]].to) if chain[-1] != UNKNOWN else []
-        if len(to) > 1:
-            raise InputError("individuals: in this life cycle age does not settle the class. Add a class column.")
-        chain.append(to[0] if to else UNKNOWN)
-    steps = ages - (0 if population.post_breeding else min(ages.min(), 1))
-    return pd.Series(np.array(chain)[np.minimum(steps, len(chain) - 1)], ages.index)
-
-
-def _with_stages(records: pd.DataFrame, population: Population) -> pd.DataFrame:
-    stages = population.stages
-    if (records["class"] == "").all():
-        refuse_rows(records, pd.Series(len(stages) > 1, records.index), "the records need a class or an age column.")
-        stage = 0 * records["year"]
-    elif records["by_age"].all() and not records["class"].isin(population.classes).all():
-        refuse_rows(
-            records, ~records["class"].str.fullmatch(r"\d{1,4}"), 'the age "{class}" is not a whole number of years.'
-        )
-        stage = _class_of_age(records["class"].astype(int), population)
-        refuse_rows(records, stage == UNKNOWN, "the life cycle has no class for age {class}.")
-    else:
-        stage = match_labels(records, population.classes)["class"].map(population.classes.index)
-    records = records.assign(stage=stage, **{"class": np.array(population.classes)[stage]})
-    following = records[["id", "year", "stage"]].assign(year=records["year"] - 1).rename(columns={"stage": "next"})
-    records = records.merge(following, how="left", on=["id", "year"])
-    followed = records["next"].notna()
-    only = records["stage"].map({j: next(iter(s.to)) for j, s in enumerate(stages) if len(s.to) == 1})
-    entered = records["next"].fillna(only.where(records["survived"] == 1)).fillna(UNKNOWN).astype(int)
-    records = records.assign(entered=entered, followed=followed, next=np.array(population.classes)[entered])
-    allowed = np.array([[i in stage.to for i in range(len(stages))] for stage in stages])
-    refuse_rows(
-        records,
-        followed & ~allowed[records["stage"], entered],
-        '{id} moves from "{class}" to "{next}" after {year}, which the life cycle does not allow. Add it to `to`.',
-    )
-    if population.post_breeding:
-        refuse_rows(
-            records,
-            (records["offspring"] > 0) & (records["survived"] == 0),
-            "{id} died yet has offspring. After breeding, offspring are those born at the next census, to survivors; "
-            'if these were born before it, use census = "pre-breeding".',
-        )
-    return records.assign(breeds_as=entered if population.post_breeding else records["stage"])
 
 
 @dataclass(frozen=True)
@@ -76,7 +23,7 @@ class Records:
 
     @classmethod
     def of(cls, data: Data, population: Population, notes: list[str]) -> "Records":
-        rows = _with_stages(data.tables["individuals"], population)
+        rows = with_classes(data.tables["individuals"], population)
         complete = _covers_population(rows, data, population)
         if complete:
             if others := {"survival", "fecundity"} & set(data.tables):
@@ -88,10 +35,27 @@ class Records:
             )
         else:
             notes.append(
-                "The records are taken as a sample beside the census. Set whole_population = true if they are "
-                "all of it."
+                "The records are taken as a sample beside the census"
+                + (
+                    f", since none is of {quoted(absent)}."
+                    if (absent := _unrecorded(rows, population))
+                    else ". Set whole_population = true if they are all of it."
+                )
+            )
+        if guessed := (~rows["known"]).sum():
+            notes.append(
+                f"{guessed} records of {rows.loc[~rows['known'], 'id'].nunique()} animals are of unknown age or class. "
+                "They inform no rate until the animal is old enough for its class to be certain"
+                + (", and are counted in the likeliest class." if complete else ".")
             )
         return cls(rows, population, complete)
+
+    @property
+    def classed(self) -> pd.DataFrame:
+        return self.rows[self.rows["known"]]
+
+    def unrecorded_classes(self) -> list[str]:
+        return _unrecorded(self.rows, self.population)
 
     @property
     def last_fates_known(self) -> bool:
@@ -99,19 +63,18 @@ class Records:
         return bool(last[["survived", "offspring"]].notna().all(axis=None))
 
     def survival(self) -> pd.DataFrame:
-        return self.rows.dropna(subset="survived").assign(at_risk=1)
+        return self.classed.dropna(subset="survived").assign(at_risk=1)
 
     def fecundity(self) -> pd.DataFrame:
-        rows = self.rows[self.rows["breeds_as"] != UNKNOWN].dropna(subset="offspring")
+        rows = self.classed[self.classed["breeds_as"] != UNKNOWN].dropna(subset="offspring")
         return rows.assign(mothers=1, **{"class": np.array(self.population.classes)[rows["breeds_as"]]})
 
     def moves(self) -> pd.DataFrame:
-        return self.rows[self.rows["followed"]]
+        return self.rows[self.rows["moved"]]
 
     def recruits(self) -> pd.DataFrame:
         """Animals in their first record, dated by the year that produced them."""
-        first = self.rows[self.rows["year"] == self.rows.groupby("id")["year"].transform("min")]
-        first = first[first["year"] > self.rows["year"].min()]
+        first = self.rows[is_newcomer(self.rows) & self.rows["known"]]
         return first.assign(year=first["year"] - 1, entered=first["stage"])
 
     def counts(self, years: Array) -> Array:
@@ -141,7 +104,7 @@ class Records:
 
         `moves` and `recruits` (from × to) stand in for a class that was not seen.
         """
-        rows = self.rows.dropna(subset=["survived", "offspring"])
+        rows = self.classed.dropna(subset=["survived", "offspring"])
         own = np.where(
             (rows["entered"] == UNKNOWN).to_numpy()[:, None], moves[rows["stage"]], np.eye(len(moves))[rows["entered"]]
         )
@@ -177,12 +140,21 @@ def _tally(rows: pd.DataFrame, years: Array, classes: int) -> Array:
     return counts
 
 
+def _unrecorded(rows: pd.DataFrame, population: Population) -> list[str]:
+    """Classes without a record, although the recorded animals must have been in them."""
+    entry = {i for stage in population.stages for i in stage.offspring_to}
+    needed = set(rows.loc[rows["year"] < rows["year"].max(), "entered"]) - {UNKNOWN}
+    if not rows["stage"].isin(entry).any() and is_newcomer(rows).any():
+        needed |= entry
+    return [population.classes[j] for j in sorted(needed - set(rows["stage"]))]
+
+
 def _covers_population(rows: pd.DataFrame, data: Data, population: Population) -> bool:
     census, years = data.tables.get("census"), np.arange(rows["year"].min(), rows["year"].max() + 1)
     lost = (rows["survived"] == 1) & ~rows["followed"] & (rows["year"] < years[-1])
     entry = {i for stage in population.stages for i in stage.offspring_to}
-    new = (rows["year"] == rows.groupby("id")["year"].transform("min")) & (rows["year"] > years[0])
-    closed = not lost.any() and rows.loc[new, "stage"].isin(entry).all()
+    grown = ~rows.loc[is_newcomer(rows) & rows["known"], "stage"].isin(entry)
+    closed = not lost.any() and not grown.any()
     complete = data.whole_population
     if complete is None and census is not None:
         shared, counts = census[census["year"].isin(years)], _tally(rows, years, len(population.classes))
@@ -191,6 +163,9 @@ def _covers_population(rows: pd.DataFrame, data: Data, population: Population) -
             [counts[y - years[0], list(groups[c])].sum() for y, c in zip(shared["year"], shared["class"], strict=True)]
         )
         same = np.mean(recorded == shared["count"]) > 0.9 if len(shared) else False
+        # A census of some classes vouches for those alone.
+        uncounted = set(range(len(population.classes))).difference(*(groups[c] for c in set(shared["class"])))
+        same = same and not _unrecorded(rows, population) and not (uncounted and len(grown) and grown.mean() > 0.25)
         complete = bool(same or (closed and len(shared) and recorded.sum() >= 0.9 * shared["count"].sum()))
     if census is None and not (closed if complete is None else complete):
         raise InputError(

@@ -13,10 +13,12 @@ from bayesdemog.description.transition import Transition
 from bayesdemog.engines.state_space import Channel, NormalSite, Sampled, StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.expression import ONE, ZERO, Array, Expr
+from bayesdemog.models import screening
 from bayesdemog.models.channels import census_counts, check_census
 from bayesdemog.models.problem import Problem, year_range
 from bayesdemog.models.variables import autoregression_coords
-from bayesdemog.simulation.projection import CAPACITY, SeriesProjection
+from bayesdemog.simulation.projection import SeriesProjection
+from bayesdemog.simulation.scenario import CAPACITY
 from bayesdemog.tables.data import Data, refuse_rows
 from bayesdemog.theory import series as theory
 from bayesdemog.theory.fluctuations import least_squares
@@ -39,6 +41,11 @@ class SeriesProblem(Problem):
         self.scale = "ln count" if on_log_scale else "count"
         return census
 
+    def screen(self) -> None:
+        if any(p.name == "sigma2_d" and not p.is_zero for p in self.parameters):
+            screening.refuse_an_index(self.data, "sigma2_d is not 0, and demographic noise needs numbers of animals")
+        self.notes += screening.exact_year_warnings(self.data, self.observation.exact_years)
+
     def _observe_one_series(self, census: pd.DataFrame, constants: list[Parameter]) -> None:
         self.years = year_range([census])
         self.counts = list(census_counts(census, self.observation, self.years))
@@ -51,7 +58,7 @@ class SeriesProblem(Problem):
     def _build(self, log_size: pd.Series, channels: list[Channel], constants: list[Parameter]) -> None:
         """The first `lags` years get a broad prior each, so the dynamics are conditional on them."""
         series, at = self.series, self.series.size_index
-        self.first_scored = series.lags
+        self.first_scored, self.log_size = series.lags, log_size
         if (log_size.index >= self.years[0] + series.lags).sum() < 2:
             raise InputError(
                 f"Too few years to fit: this model needs at least two counts after its first {series.lags} years."
@@ -110,7 +117,9 @@ class SeriesProblem(Problem):
         draws = {p.name: posterior[p.name] for p in self.parameters}
         transition = self.series.transition(ex.symbol(CAPACITY))
         known = {name: values for name, values in posterior.items() if values.ndim == 1}
-        return SeriesProjection(transition, self.series.parameters, draws, states, self.series.size_index, known, year)
+        return SeriesProjection(
+            transition, self.series.parameters, draws, states, self.series.size_index, known, year, self.is_index
+        )
 
     def projection(self, posterior: Draws) -> SeriesProjection:
         return self._projection_from(posterior, self.states(posterior)[:, -1], int(self.years[-1]))
@@ -242,7 +251,7 @@ class RandomWalkProblem(SeriesProblem):
         value, counted = np.where(seen, value, np.nan), np.where(seen, counted, np.nan)
         # In a year without a count, N is taken to equal V, as it does on average.
         derived = self.theory(draws) | {"N": np.exp(log_value) * np.where(seen, counted / value, 1), "ln_V": log_value}
-        if np.sum(seen[1:] & seen[:-1]) > 1:
+        if seen.sum() > 2:
             from_value = least_squares(np.log(value), draws["sigma2_d"])
             derived |= {f"{name}_least_squares": x for name, x in from_value.items()}
             if self.by_class is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesdemog.description.environment import CovariateSeries
 from bayesdemog.description.observation import Initial
 from bayesdemog.description.population import Population
-from bayesdemog.description.priors import medians
+from bayesdemog.description.priors import REAL, Parameter, medians, parse_parameter
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.theory.growth import Environments, perron
@@ -75,11 +75,25 @@ def with_covariates(population: Population, table: pd.DataFrame | None, years: A
     if values.iloc[-1].isna().any() and not last_needed:
         values = values.iloc[:-1]
     for name in values:
-        if len(missing := values.index[values[name].isna()]):
+        if len(missing := values.index[values[name].isna()]) > len(values) / 3:
             raise InputError(
-                f"covariates.{name} has no value for {missing[0]}. Give one for every year from {years[0]} to "
-                f"{values.index[-1]}."
+                f"covariates.{name} has no value for {missing[0]} and {len(missing) - 1} more of the years from "
+                f"{years[0]} to {values.index[-1]}. At most a third may be unknown."
             )
     return replace(
         population, covariate_series=CovariateSeries.of(values[[c.name for c in population.covariates]].to_numpy())
     )
+
+
+def unknown_covariates(population: Population, years: Array) -> dict[tuple[int, int], Parameter]:
+    """A parameter for each missing value, by the indices of its year and covariate."""
+    if (series := population.covariate_series) is None:
+        return {}
+    expected, doubt = series.mean + series.sd * series.standardised, series.sd * series.doubt
+    return {
+        (t, c): parse_parameter(
+            f"covariate[{population.covariates[c].name}:{years[t]}]", None, REAL, "covariates",
+            {"mean": float(expected[t, c]), "sd": float(doubt[t, c])},
+        )
+        for t, c in np.argwhere(doubt > 0).tolist()
+    }  # fmt: skip

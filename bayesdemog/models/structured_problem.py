@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog.description.observation import Initial
@@ -13,14 +14,15 @@ from bayesdemog.description.priors import Draws, count, medians
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.engines.state_space import Channel, Sampled, StateSpace
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, quoted
 from bayesdemog.expression import ZERO, Array, Expr
-from bayesdemog.models import starting_point
+from bayesdemog.models import screening, starting_point
 from bayesdemog.models.animal_form import animal_form, count_symbols, environment_only
 from bayesdemog.models.channels import census_counts, check_census
 from bayesdemog.models.problem import Problem, year_range
 from bayesdemog.models.rate_channels import fecundity_channels, record_channels, survival_channels
-from bayesdemog.models.records import UNKNOWN, Records, class_means, empirical_tau
+from bayesdemog.models.record_classes import UNKNOWN
+from bayesdemog.models.records import Records, class_means, empirical_tau
 from bayesdemog.models.variables import population_coords
 from bayesdemog.simulation.projection import AnimalProjection
 from bayesdemog.simulation.step import Step
@@ -52,6 +54,7 @@ class StructuredProblem(Problem):
         tables = data.tables
         self.records = Records.of(data, population, self.notes) if "individuals" in tables else None
         self.recorded = self.records is not None and self.records.complete
+        self.data = replace(data, whole_population=self.recorded) if self.records else data
         if not self.recorded and "census" not in tables:
             raise InputError('A fit needs a census, or records of the whole population. Add census = "FILE" to [data].')
         dated = [tables[name] for name in ("survival", "fecundity", "individuals") if name in tables]
@@ -80,12 +83,31 @@ class StructuredProblem(Problem):
         population = starting_point.with_covariates(population, tables.get("covariates"), self.years, last_needed)
         self.declared = starting_point.with_reference(population, self.trajectory, counted)
         self.population = replace(self.declared, recorded_breeders=tuple(self.records.broods()) if self.records else ())
+        self.unknown_covariates = starting_point.unknown_covariates(population, self.years)
+        self.log_size = pd.Series(np.log(np.maximum(self.trajectory.sum(axis=1), 0.5)), self.years)[counted]
         self.space = self._state_space()
         self._choose_engine()
+
+    def screen(self) -> None:
+        screening.refuse_an_index(self.data, "a life cycle needs numbers of animals")
+        if self.unknown_covariates:
+            unknown = quoted(p.name.removeprefix("covariate[")[:-1] for p in self.unknown_covariates.values())
+            self.notes.append(f"Covariate values that are missing are estimated with the rest: {unknown}.")
+        if self.records and self.recorded:
+            self.notes += screening.whole_population_warnings(self.records, self.data)
+            return
+        screening.refuse_vanishing_classes(self.data, self.declared)
+        self.notes += screening.exact_year_warnings(self.data, self.observation.exact_years)
+        self.notes += screening.growth_warnings(self.declared, self.data, self.records, self.log_size)
 
     def _vitals(self, counts: Sequence[Expr]) -> Vitals:
         population = self.declared
         covariates = [ex.symbol(f"covariate {c}") for c in range(len(population.covariates))]
+        for (t, c), unknown in self.unknown_covariates.items():
+            series = population.covariate_series
+            assert series is not None
+            value = (unknown.symbol - float(series.mean[c])) / float(series.sd[c])
+            covariates[c] += ex.symbol(f"is year {t}") * (value - covariates[c])
         crowding = population.density.crowding(counts) if population.density else None
         vitals = population.vitals(state_symbols(len(population.factors)), covariates, crowding, floor=1e-9)
         classes = list(vitals.classes)
@@ -118,11 +140,12 @@ class StructuredProblem(Problem):
                 f"covariate {c}": np.resize(np.append(x, 0), len(self.years))
                 for c, x in enumerate(series.standardised.T)
             }
+        columns |= {f"is year {t}": 1.0 * (np.arange(len(self.years)) == t) for t, _ in self.unknown_covariates}
         excess = [ex.maximum(total - 1, 0) for total in population.split_totals().values()]
         assert self.initial.median is not None and self.initial.log_sd is not None
         log_counts = np.log(np.maximum(self.trajectory, 1e-3))
         space = StateSpace(
-            population.parameters,
+            [*population.parameters, *self.unknown_covariates.values()],
             Transition([*(mean for mean, _ in noise), *animals.mean], covariance),
             [*[ZERO] * q, *map(ex.constant, np.log(np.maximum(self.initial.median, 1e-3)))],
             [*(ex.square(f.scale) for f in factors), *map(ex.constant, self.initial.log_sd**2)],
@@ -191,7 +214,8 @@ class StructuredProblem(Problem):
         return animal_form(space, vitals, self.initial, self.observation, census, typical)
 
     def draw_parameters(self, rng: np.random.Generator, size: int) -> Draws:
-        return self.declared.draw_parameters(rng, size)
+        unknown = self.unknown_covariates.values()
+        return self.declared.draw_parameters(rng, size) | {p.name: p.draw(rng, size) for p in unknown}
 
     def theory(self, draws: Draws) -> Draws:
         from_records = all(

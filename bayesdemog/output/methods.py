@@ -1,5 +1,7 @@
 """A methods paragraph written from the model that was fitted."""
 
+from dataclasses import replace
+
 from bayesdemog.models.structured import StructuredModel
 from bayesdemog.results.fit import Fit
 
@@ -64,12 +66,13 @@ def methods(fit: Fit) -> str:
         f"We fitted {_KINDS[fit.model.kind]} to data for {problem.years[0]}-{problem.years[-1]} (tables: "
         f"{', '.join(used)}), using bayesdemog {versions['bayesdemog']}.",
         *_structure(fit),
+        *(["The counts were taken as an index, proportional to abundance."] if problem.is_index else []),
         *([f"Priors and fixed values were as follows. {priors}."] if priors else []),
         *problem.prior_notes,
         f"The posterior was sampled by {sampler}, in {run['chains']} chains of {run['draws']} draws after warm-up "
         f"(seed {run['seed']}).",
         *(["Draws were reweighted to correct the linearisation."] if found.approximation else []),
-        repr(found).split("\n")[0].removesuffix(".")
+        repr(replace(found, notes=[])).split("\n")[0].removesuffix(".")
         + f", as computed by ArviZ {versions['arviz']} (Vehtari et al. 2021).",
         "We report posterior medians with equal-tailed 95% credible intervals.",
     ]

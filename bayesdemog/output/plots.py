@@ -55,7 +55,9 @@ def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
         seen_top = panel.get_ylim()[1]
         if future is not None:
             style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
-        style.count_axis(panel, logarithmic=panel.get_ylim()[1] > 5 * seen_top)  # or the forecast flattens the data
+        style.count_axis(
+            panel, panel.get_ylim()[1] > 5 * seen_top, problem.is_index
+        )  # or the forecast flattens the data
         style.title(panel, label if counted or not problem.counts else f"{label} (not counted alone)")
         style.year_axis(panel, len(axes) > 1)
     style.legend(axes)
@@ -65,9 +67,9 @@ def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
 def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
     """ln V against ln N. Their difference is the fluctuation in age structure."""
     log_value = _needs(fit, "ln_V", "a model of reproductive value")
-    (ax,) = panels(ax)
+    (ax,), unit = panels(ax), "index" if fit._problem.is_index else "animals"
     with np.errstate(divide="ignore"):
-        style.band(ax, fit._problem.years, np.log(fit._draws["N"]), ORANGE, "ln N (animals)", "--")
+        style.band(ax, fit._problem.years, np.log(fit._draws["N"]), ORANGE, f"ln N ({unit})", "--")
     style.band(ax, fit._problem.years, log_value, BLUE, "ln V (total reproductive value)")
     ax.set_ylabel("Natural logarithm")
     style.year_axis(ax)

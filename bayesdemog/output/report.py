@@ -30,7 +30,9 @@ def _estimate(values: Array, unit: str = "") -> str:
 def _trend(fit: Fit) -> str:
     """From s where that is the trend; a regulated population has none in the long run."""
     draws, years = fit._draws, fit._problem.years
-    size = f"The population in {years[-1]} was {_estimate(draws['N'][:, -1])}."
+    size = (
+        f"The {'index' if fit._problem.is_index else 'population'} in {years[-1]} was {_estimate(draws['N'][:, -1])}."
+    )
     if "D" not in draws:
         declining = np.mean(draws["s"] < 0)
         chance = "below 0.01" if declining < 0.01 else "above 0.99" if declining > 0.99 else f"{declining:.2f}"
@@ -38,11 +40,13 @@ def _trend(fit: Fit) -> str:
             f"Long-run growth is {_estimate(100 * np.expm1(draws['s']), '%')} a year, and the probability that it is "
             f"negative is {chance}. {size}"
         )
-    with np.errstate(all="ignore"):
-        growth = (draws["N"][:, -1] / draws["N"][:, 0]) ** (1 / (len(years) - 1))
+    centred = years - years.mean()
+    least = 1e-300 if fit._problem.is_index else 0.5  # an empty population has no logarithm
+    growth = np.exp(np.log(np.maximum(draws["N"], least)) @ centred / (centred @ centred))
     return (
-        f"From {years[0]} to {years[-1]} it changed by {_estimate(100 * (growth - 1), '%')} a year. Density "
-        f"dependence D at a typical density is {_estimate(draws.get('D_at_reference', draws['D']))}. {size}"
+        f"From {years[0]} to {years[-1]} it changed by {_estimate(100 * (growth - 1), '%')} a year (the "
+        f"least-squares slope of ln N over all those years). Density dependence D at a typical density is "
+        f"{_estimate(draws.get('D_at_reference', draws['D']))}. {size}"
     )
 
 
@@ -63,7 +67,10 @@ def _picture(draw: Callable[[], Any]) -> str | None:
 
 def write_report(fit: Fit, path: PathLike, *, extinction: Extinction | None = None) -> None:
     """Write the report. `extinction` is the forecast to show; by default, extinction within 100 years."""
-    risk = extinction or fit.extinction()
+    write_text(path, report_text(fit, extinction or fit.extinction()))
+
+
+def report_text(fit: Fit, risk: Extinction) -> str:
     figures: dict[str, Callable[[], Any]] = {
         "Counts, fitted numbers and the forecast, with 95% bands.": lambda: plots.trajectory(fit),
         "Cumulative risk.": lambda: plots.extinction(risk),
@@ -84,19 +91,16 @@ def write_report(fit: Fit, path: PathLike, *, extinction: Extinction | None = No
         files(__package__).joinpath("report.html").read_text("utf-8")
     )
     rows = estimate_rows(fit, None, 0.95, "equal-tailed")
-    write_text(
-        path,
-        page.render(
-            title=fit.model.title,
-            diagnostics=fit.diagnostics,
-            verdict=repr(fit.diagnostics).split("\n")[:2],
-            trend=_trend(fit),
-            risk=repr(risk).split("\n"),
-            mostly_prior=[name for name in rows["parameter"] if name in fit._run["mostly_prior"]],
-            figures={caption: picture for caption, draw in figures.items() if (picture := _picture(draw))},
-            rows=rows.to_dict("records"),
-            quantities=QUANTITIES,
-            methods=methods(fit).split("\n\n"),
-            model=fit.model.to_toml(),
-        ),
+    return page.render(
+        title=fit.model.title,
+        diagnostics=fit.diagnostics,
+        verdict=repr(fit.diagnostics).split("\n")[:2],
+        trend=_trend(fit),
+        risk=repr(risk).split("\n"),
+        mostly_prior=[name for name in rows["parameter"] if name in fit._run["mostly_prior"]],
+        figures={caption: picture for caption, draw in figures.items() if (picture := _picture(draw))},
+        rows=rows.to_dict("records"),
+        quantities=QUANTITIES,
+        methods=methods(fit).split("\n\n"),
+        model=fit.model.to_toml(),
     )

@@ -65,12 +65,13 @@ def year_axis(ax: Axes, crowded: bool = False) -> None:
     ax.set_xlabel("Year")
 
 
-def count_axis(ax: Axes, logarithmic: bool) -> None:
+def count_axis(ax: Axes, logarithmic: bool, is_index: bool) -> None:
+    unit = "Index" if is_index else "Animals"
     if logarithmic:
-        ax.set_yscale("symlog", linthresh=1)
-        ax.set(ylim=(0.7 * ax.dataLim.y0, 1.5 * ax.dataLim.y1), ylabel="Animals (log scale)")
+        ax.set_yscale("symlog", linthresh=max(ax.dataLim.y0, 1e-9 * ax.dataLim.y1) if is_index else 1)
+        ax.set(ylim=(0.7 * ax.dataLim.y0, 1.5 * ax.dataLim.y1), ylabel=f"{unit} (log scale)")
     else:
-        ax.set(ylim=(0, max(ax.get_ylim()[1], 1)), ylabel="Animals")
+        ax.set(ylim=(0, max(ax.get_ylim()[1], 0 if is_index else 1)), ylabel=unit)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}" if value < 1e9 else f"{value:.2g}"))
 
 

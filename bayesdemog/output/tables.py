@@ -70,7 +70,8 @@ def table(
     """
     choice(format, ("markdown", "latex", "csv"), "format")
     rows = estimate_rows(fit, parameters, probability, interval)
-    warning = "" if fit.diagnostics.ok else "This fit failed its diagnostics."
+    warning = "This fit has warnings; see its report." if fit.diagnostics.warnings else ""
+    warning = warning if fit.diagnostics.ok else "This fit failed its diagnostics."
     if format == "csv":
         plain = {c: pd.to_numeric(rows[c].str.replace(",", ""), errors="coerce") for c in ("median", "lower", "upper")}
         return csv_text(rows.assign(**plain, note=(rows["note"] + " " + warning).str.strip()))

@@ -66,6 +66,8 @@ def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = 
     """
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError('compare needs at least two fits by name, as in compare({"white": fit_a, "red": fit_b}).')
+    if ahead is not None and not refit:
+        raise InputError("Scores of years ahead always come from refits, so refit=False goes only with LOO.")
     (first_name, first), *others = fits.items()
     for name, fit in others:
         if _observations(fit) != _observations(first):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesdemog.engines.marginal import LIMITS
 from bayesdemog.engines.state_space import Sampled
+from bayesdemog.tables.oddities import WARNING
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 
@@ -37,6 +38,12 @@ class Diagnostics:
     attempts: list[str] = field(default_factory=list)
     undefined: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    reading: list[str] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The notes that doubt the data or the model. They leave `ok` alone, which is about the computation."""
+        return [note for note in self.notes if note.startswith(WARNING)]
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -59,8 +66,9 @@ class Diagnostics:
             figures = [f"largest R-hat {self.max_r_hat:.3f}", f"smallest ESS {self.min_ess:.0f}", *figures]
         if self.approximation:
             figures.append(f"linearisation check {'passed' if self.approximation_passed else 'failed'}")
-        lines = [f"{verdict} ({', '.join(figures)}).", f"Engine: {self.engine}, because {self.reason}."]
-        return "\n".join([*lines, *(f"- {problem}" for problem in self.problems)])
+        caveat = f", but see the warning{'s' * (len(self.warnings) > 1)}" if self.ok and self.warnings else ""
+        lines = [f"{verdict} ({', '.join(figures)}){caveat}.", f"Engine: {self.engine}, because {self.reason}."]
+        return "\n".join([*lines, *(f"- {problem}" for problem in self.problems), *self.warnings])
 
 
 def diagnose(sampled: Sampled, mixing: pd.DataFrame, engine: str, reason: str) -> Diagnostics:

@@ -1,9 +1,11 @@
 """A fitted model."""
 
+import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ import xarray as xr
 from bayesdemog.description.priors import Draws
 from bayesdemog.engines.settings import ENGINES, checked_settings
 from bayesdemog.errors import InputError, choice, names, whole
-from bayesdemog.files import PathLike
+from bayesdemog.files import PathLike, csv_text
 from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.models.base import Model
 from bayesdemog.models.model_file import model_from_spec
@@ -21,12 +23,19 @@ from bayesdemog.models.one_dimensional import ReproductiveValueModel
 from bayesdemog.models.problem import Problem
 from bayesdemog.models.variables import Variables
 from bayesdemog.results import checks, learning, sampling, scoring, storage, summary, wording
+from bayesdemog.results.contradictions import contradictions
 from bayesdemog.results.diagnostics import Diagnostics
 from bayesdemog.results.loo import Loo, leave_future_out, leave_one_out
 from bayesdemog.results.posterior import Posterior
 from bayesdemog.simulation.forecasts import Forecasts
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.tables.data import Data
+from bayesdemog.theory.growth import without_rounding_error
+
+
+def _all_draws(variables: Variables) -> Draws:
+    draws = variables.draws()
+    return {"environment": np.zeros((*draws["N"].shape, 0))} | draws
 
 
 class Fit(Forecasts):
@@ -36,7 +45,7 @@ class Fit(Forecasts):
     """
 
     def __init__(self, idata: xr.DataTree) -> None:
-        self.idata = idata
+        self.idata = storage.migrated(idata)
         self.model = model_from_spec(storage.record(idata, "model"))
         self.diagnostics = Diagnostics(**storage.record(idata, "diagnostics"))
         self.versions: dict[str, str] = storage.record(idata, "versions")
@@ -45,12 +54,14 @@ class Fit(Forecasts):
 
     @cached_property
     def _variables(self) -> Variables:
-        return storage.as_variables(self.idata["posterior"].to_dataset())
+        variables = storage.as_variables(self.idata["posterior"].to_dataset())
+        if "tau" in variables.values:
+            variables.values["tau"] = ((), without_rounding_error(variables.values["tau"][1]))
+        return variables
 
     @cached_property
     def _draws(self) -> Draws:
-        draws = self._variables.draws()
-        return {"environment": np.zeros((*draws["N"].shape, 0))} | draws
+        return _all_draws(self._variables)
 
     @cached_property
     def _problem(self) -> Problem:
@@ -77,7 +88,7 @@ class Fit(Forecasts):
         """Estimates, intervals ("equal-tailed" or "hdi") and convergence, by parameter. Nothing is rounded.
 
         `variables` chooses among those of `idata.posterior`. `attrs` has the share of draws in which a quantity
-        is `undefined`, and the quantities whose interval is `mostly_prior`.
+        is `undefined`, the quantities whose interval is `mostly_prior`, and the parameters that are `unused`.
         """
         if variables is None:
             rows, mixing = summary.usual_rows(self._variables), self._mixing
@@ -88,6 +99,7 @@ class Fit(Forecasts):
         table.attrs = {
             "undefined": summary.undefined_shares(rows),
             "mostly_prior": [name for name in self._run["mostly_prior"] if name in rows],
+            "unused": [name for name in self._problem.unused if name in rows],
         }
         return table
 
@@ -153,6 +165,15 @@ def load_fit(path: PathLike) -> Fit:
         raise InputError(f"{path} is damaged, or from a newer release: {error}") from error
 
 
+def result_files(fit: Fit) -> dict[str, bytes]:
+    """What a fit's folder holds, apart from the forecast and the report."""
+    with tempfile.TemporaryDirectory() as scratch:
+        fit.save(Path(scratch) / "fit.nc")
+        saved = (Path(scratch) / "fit.nc").read_bytes()
+    table = csv_text(fit.summary().reset_index())
+    return {"fit.nc": saved, "summary.csv": table.encode(), "diagnostics.json": fit.diagnostics.to_json().encode()}
+
+
 def fit_model(
     model: Model,
     data: Data,
@@ -167,8 +188,9 @@ def fit_model(
 ) -> Fit:
     seed, engine = seed_to_use(seed), choice(engine, ENGINES, "engine")
     settings = checked_settings(draws, tune, chains, cores, progress)
-    rng, problem = np.random.default_rng(seed), model._problem(data)
-    failures = []
+    rng, problem = np.random.default_rng(seed), model._screened(data)
+    notes, failures = problem.notes, []
+    sampling.say(settings, wording.paragraphs([*problem.reading, *notes]))
     if isinstance(model, ReproductiveValueModel) and (structured := model._first_stage(data)):
         sampling.say(settings, "Fitting the life cycle first, for its reproductive values.")
         first = sampling.sample(structured._problem(data), "auto", settings, rng)
@@ -177,12 +199,14 @@ def fit_model(
     run = sampling.sample(problem, engine, settings, rng)
     groups = scoring.groups(problem, run, settings.cores)
     rows = summary.usual_rows(run.variables)
+    posterior = Posterior(problem, _all_draws(run.variables), {}, run.diagnostics.engine, settings.chains, seed)
     diagnostics = replace(
         run.diagnostics,
         ok=run.diagnostics.ok and not failures,
         problems=run.diagnostics.problems + failures,
         undefined=summary.undefined_shares(rows),
-        notes=problem.notes + wording.posterior_notes(run.variables.draws()),
+        notes=notes + wording.posterior_notes(posterior.draws, problem.unused) + contradictions(posterior),
+        reading=problem.reading,
     )
     record: dict[str, Any] = {key: getattr(run.settings, key) for key in ("draws", "tune", "chains", "target_accept")}
     record |= {"seed": seed, "mostly_prior": learning.mostly_prior(problem, rows, seed)}
@@ -190,7 +214,12 @@ def fit_model(
     versions = storage.library_versions()
     fit = Fit(
         storage.build_tree(
-            groups, data, model=model._stored_spec(), run=record, diagnostics=diagnostics.to_dict(), versions=versions
+            groups,
+            problem.data,
+            model=model._stored_spec(),
+            run=record,
+            diagnostics=diagnostics.to_dict(),
+            versions=versions,
         )
     )
     vars(fit).update(_mixing=run.mixing)  # already computed, and slow

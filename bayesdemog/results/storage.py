@@ -1,6 +1,6 @@
 """A fit as one netCDF file: ArviZ groups, the tables, and JSON attributes. Nothing is pickled.
 
-Format 1. The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagnostics`, `data` and
+The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagnostics`, `data` and
 `versions`; each table that was read is a group `input_NAME` with a variable for each column.
 """
 
@@ -17,10 +17,11 @@ import xarray as xr
 from bayesdemog.errors import InputError
 from bayesdemog.files import PathLike, replacing
 from bayesdemog.models.variables import Variables
+from bayesdemog.tables.census_values import small_fractions
 from bayesdemog.tables.data import Data
 from bayesdemog.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_KEY = "bayesdemog_format"
 _RECORDS = ("model", "run", "diagnostics", "data", "versions")
 _TABLE = "input_"
@@ -53,6 +54,7 @@ def build_tree(groups: Mapping[str, xr.Dataset], data: Data, **records: Any) -> 
         "first_listed_year": data.first_listed_year,
         "whole_population": data.whole_population,
         "notes": data.notes,
+        "index_reason": data.index_reason,
     }
     attrs = {_FORMAT_KEY: FORMAT} | {name: json.dumps(records[name]) for name in _RECORDS}
     tables = {
@@ -81,7 +83,24 @@ def stored_data(tree: xr.DataTree) -> Data:
         if name.startswith(_TABLE)
     }
     facts = record(tree, "data")
-    return Data(tables, facts["first_listed_year"], facts["whole_population"], tuple(facts["notes"]))
+    return Data(
+        tables, facts["first_listed_year"], facts["whole_population"], tuple(facts["notes"]), (), facts["index_reason"]
+    )
+
+
+def migrated(tree: xr.DataTree) -> xr.DataTree:
+    """Format 1 left it to each release to infer what the records cover, and took every census for animals."""
+    if tree.attrs[_FORMAT_KEY] == FORMAT:
+        return tree
+    tree, model = tree.copy(), record(tree, "model")
+    facts = record(tree, "data") | {"index_reason": None}
+    if _TABLE + "individuals" in tree.children and model["model"] == "structured":
+        facts["whole_population"] = "individuals" in tree["observed_data"]
+    tree.attrs |= {_FORMAT_KEY: FORMAT, "data": json.dumps(facts)}
+    needs_animals = "life_cycle" in model or model.get("dynamics", {}).get("sigma2_d", 0) != 0
+    if not needs_animals and small_fractions(stored_data(tree).tables["census"]):
+        tree.attrs["data"] = json.dumps(facts | {"index_reason": "the values are small fractions"})
+    return tree
 
 
 def write_tree(tree: xr.DataTree, path: PathLike) -> None:
@@ -96,7 +115,7 @@ def read_tree(path: PathLike) -> xr.DataTree:
     try:
         with xr.open_datatree(path, engine="h5netcdf") as opened:
             written = opened.attrs.get(_FORMAT_KEY)
-            tree = opened.load() if written == FORMAT else None
+            tree = opened.load() if written in range(1, FORMAT + 1) else None
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is truncated, damaged or not a fit file. Copy it again, or refit.") from error
     if written is None:

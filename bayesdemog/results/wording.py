@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -50,14 +51,27 @@ def headline_rows(summary: pd.DataFrame, last_year: int) -> pd.DataFrame:
 
 
 def remarks(summary: pd.DataFrame, name: str) -> str:
+    if name in summary.attrs["unused"]:
+        return "not used: no count is fitted with it"
     notes = ["mostly the prior"] if name in summary.attrs["mostly_prior"] else []
+    if name == "R2" and summary["lower"][name] < 0:
+        notes.append("below 0 where earlier years predict worse than the mean")
     if share := summary.attrs["undefined"].get(name):
         notes.append(f"undefined in {share:.1%} of draws")
     return "; ".join(notes) or ("constant" if summary.loc[name, "sd"] == 0 else "")
 
 
-def posterior_notes(draws: Draws) -> list[str]:
-    notes = []
+def paragraphs(lines: Sequence[str]) -> str:
+    return "\n".join(
+        textwrap.fill(line, 100, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False)
+        for line in lines
+    )
+
+
+def posterior_notes(draws: Draws, unused: Sequence[str]) -> list[str]:
+    notes = [
+        f"{name} is not used, since no count is fitted with it; its row only repeats the prior." for name in unused
+    ]
     if "density_reference" in draws:
         notes.append(
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "
@@ -82,8 +96,6 @@ def fit_text(title: str, years: Array, summary: pd.DataFrame, diagnostics: Diagn
     ]
     widths = [max(len(row[i]) for row in cells) for i in range(3)]
     lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:<{widths[2]}}  {d}".rstrip() for a, b, c, d in cells]
-    closing = [
-        textwrap.fill(line, 100, subsequent_indent="  ")
-        for line in (*repr(diagnostics).split("\n"), *diagnostics.notes)
-    ]
-    return "\n".join([f"{title}, {years[0]}-{years[-1]}", "", *lines, "", *closing])
+    notes = [note for note in diagnostics.notes if note not in diagnostics.warnings]
+    parts = [[f"{title}, {years[0]}-{years[-1]}", *diagnostics.reading], [*repr(diagnostics).split("\n"), *notes]]
+    return "\n\n".join([paragraphs(parts[0]), "\n".join(lines), paragraphs(parts[1])])

@@ -1,7 +1,7 @@
 """Times to extinction, censored at the horizon."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -15,6 +15,7 @@ from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
 
 BAND_DRAWS, BAND_RUNS = 400, 150
+INDEX_DECLINE = 0.9  # stands for extinction where there are no animals to count down
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,18 @@ class Threshold:
     decline: float | None = None
     classes: Sequence[str] | None = None
     measure: str = "animals"
+    of_index: bool = False
 
     def __post_init__(self) -> None:
         number(self.level, "threshold", 0, limits.ANIMALS)
         choice(self.measure, ("animals", "reproductive_value"), "measure")
         if self.decline is not None and (number(self.decline, "decline", 1e-9, 1) and self.level):
             raise InputError("Give either a threshold or a decline, not both.")
+
+    def suited_to(self, projection: Projection) -> "Threshold":
+        if not projection.is_index:
+            return self
+        return replace(self, of_index=True, decline=self.decline or (None if self.level else INDEX_DECLINE))
 
     def weights(self, projection: Projection) -> Array:
         """Class × draw."""
@@ -40,6 +47,7 @@ class Threshold:
 
     def __str__(self) -> str:
         what = "the number of animals" if self.measure == "animals" else "total reproductive value"
+        what = "the index" if self.of_index else what
         listed = [self.classes] if isinstance(self.classes, str) else self.classes
         what += f" in {', '.join(listed)}" if listed else ""
         return f"{what} falls by {self.decline:.0%}" if self.decline else f"{what} is at or below {self.level:g}"
@@ -135,12 +143,14 @@ class Extinction:
         last = self.table.iloc[-1]
         years = [f"{y:g}" if y < np.inf else f"more than {self.horizon}" for y in self.quantiles((0.025, 0.5, 0.975))]
         risk = f"{last['probability']:.3f}" if last["probability"] else f"0 in {len(self.times):,} runs"
+        places = ",.0f" if self.expected_minimum > 100 else ".3g" if self.threshold.of_index else ".1f"
+        caveat = "\nAn index has no last animal, so this is the risk of a decline, not of extinction."
         return (
             f"Probability that {self.threshold} within {self.horizon} years: {risk} (95% band over draws "
             f"{last['lower']:.3f} to {last['upper']:.3f}; Monte Carlo error {last['mc_error']:.3f}).\n"
             f"Years until then: median {years[1]} (2.5%: {years[0]}; 97.5%: {years[2]}). "
-            f"Expected minimum: {self.expected_minimum:,.{0 if self.expected_minimum > 100 else 1}f}."
-        )
+            f"Expected minimum: {self.expected_minimum:{places}}."
+        ) + caveat * self.threshold.of_index
 
 
 def _across_growth_rates(projection: Projection) -> Array:
@@ -156,7 +166,7 @@ def extinction(
     scenario: Scenario,
     cores: int | None,
 ) -> Extinction:
-    index = projection.spread_over_draws(replicates, seed)
+    index, threshold = projection.spread_over_draws(replicates, seed), threshold.suited_to(projection)
     times, minimum = first_passages(projection, index, threshold, horizon, seed, scenario, cores)
     if projection.size == 1:
         by_draw = cumulative(times, horizon)[None]

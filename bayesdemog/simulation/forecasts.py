@@ -43,6 +43,11 @@ def _scenario(scenario: Scenario | None) -> Scenario:
     return scenario or UNCHANGED
 
 
+def _need_a_level(projection: Projection, threshold: float, what: str) -> None:
+    if projection.is_index and not threshold:
+        raise InputError(f"{what} is about extinction, and an index has no last animal. Give a threshold on its scale.")
+
+
 class Forecasts(ABC):
     """Each run starts from one joint draw. A fit's forecasts use its own seed unless given another."""
 
@@ -67,7 +72,8 @@ class Forecasts(ABC):
     ) -> Extinction:
         """Times until the population is at or below `threshold`, or has fallen by the share `decline`.
 
-        `classes` limits what is counted; `measure="reproductive_value"` weighs animals by theirs.
+        `classes` limits what is counted; `measure="reproductive_value"` weighs animals by theirs. An index has no
+        last animal, so without a threshold its risk is that of a fall by 90%.
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
         horizon, replicates = _checked(horizon, replicates)
@@ -124,8 +130,9 @@ class Forecasts(ABC):
         result = self.extinction(
             threshold, IUCN_CAP, classes=classes, replicates=replicates, scenario=scenario, seed=seed
         )
-        theory = self._projection(result.seed).theory
-        if "generation_time" not in theory:
+        projection = self._projection(result.seed)
+        _need_a_level(projection, threshold, "Criterion E")
+        if "generation_time" not in (theory := projection.theory):
             raise InputError("Criterion E needs a generation time. Give this model a life cycle.")
         rows = {}
         for category, (risk, years, generations) in CRITERION_E.items():
@@ -179,7 +186,7 @@ class Forecasts(ABC):
         projection, shape = self._projection(seed), (1000, 10, 4)
 
         def last(_: Array, years: Iterator[Array]) -> Array:
-            return np.log1p(next(islice(years, horizon, None)).sum(axis=0))
+            return np.log(next(islice(years, horizon, None)).sum(axis=0) + (1e-300 if projection.is_index else 1))
 
         index = np.repeat(projection.spread_over_draws(shape[0], seed), shape[1] * shape[2])
         size = np.concatenate(projection.in_blocks(index, seed, UNCHANGED, last, sharing=shape[2])).reshape(shape)
@@ -201,6 +208,8 @@ class Forecasts(ABC):
         seed, rule = self._forecast_seed(seed), Threshold(threshold, measure="reproductive_value")
         horizon, replicates = _checked(horizon, replicates)
         projection = self._projection(seed)
+        _need_a_level(projection, threshold, "The diffusion")
+        barrier = threshold if projection.is_index else max(threshold, 1)
         if projection.is_regulated:
             raise InputError("The diffusion approximations hold only without density dependence or a ceiling.")
         index = projection.spread_over_draws(replicates, seed)
@@ -220,7 +229,7 @@ class Forecasts(ABC):
                 "demographic": np.nan
                 if threshold
                 else diffusion.demographic_only(ahead, start, r, sigma2_d).mean(axis=0),
-                "environmental": diffusion.environmental_only(ahead, start, np.maximum(threshold, 1), s, variance).mean(
+                "environmental": diffusion.environmental_only(ahead, start, np.array(barrier), s, variance).mean(
                     axis=0
                 ),
                 "both": np.average(both, axis=0, weights=repeats),

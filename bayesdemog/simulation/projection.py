@@ -1,5 +1,6 @@
 """Populations carried forward from joint draws of parameters, last state and last environment."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,18 +17,18 @@ from bayesdemog.description.transition import Transition
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array, Values
 from bayesdemog.machine import cores_to_use
-from bayesdemog.simulation.scenario import Scenario, Streams
+from bayesdemog.simulation.scenario import CAPACITY, Scenario, Streams
 from bayesdemog.simulation.step import Rates, Step, enforce_ceiling, enforce_helpers
 from bayesdemog.tables import TOTAL
 from bayesdemog.theory.growth import growth_quantities
 
-CAPACITY = "capacity factor"
 BLOCK = 5000
 
 
 class Projection(ABC):
     draws: Draws
     last_year: int | None
+    is_index = False  # on an arbitrary scale, with no "one animal"
 
     @property
     @abstractmethod
@@ -117,17 +118,17 @@ class AnimalProjection(Projection):
         population = self.population
         if scenario.capacity != 1 and not self.is_regulated:
             raise InputError("Scenario capacity: this model has neither [density] nor [ceiling] for it to change.")
-        values = scenario.changed(take(self.draws, index if self.size > 1 else [0]), population.parameters)
-        values[CAPACITY] = np.array(scenario.capacity)
+        acting = [p for p in population.parameters if p is not population.observation.parameter]
+        values = scenario.yearly_values(take(self.draws, index if self.size > 1 else [0]), acting)
         if self.counts is None:
             counts = self._initial(take(self.draws, index), len(index), streams)
         else:
             counts = _whole(self.counts[index].T, streams.start)
         weather = zip(self._noise(values, index, streams), self._covariates(len(index), streams), strict=True)
         for year, (noise, covariates) in enumerate(weather, start=1):
-            rates = self.rates(values | noise | covariates, counts)
+            rates = self.rates(values(year) | noise | covariates, counts)
             yield counts, rates, noise | covariates
-            counts = self._advance(counts, rates, scenario.capacity, streams.demography)
+            counts = self._advance(counts, rates, float(values(year)[CAPACITY]), streams.demography)
             scenario.apply_events(counts, self.classes, year, streams)
 
     def rates(self, values: Draws, counts: Array) -> Rates:
@@ -157,19 +158,25 @@ class AnimalProjection(Projection):
                 return counts
         raise InputError("forecast.burn_in: the population nearly always dies out before year 0. Shorten it.")
 
-    def _noise(self, values: Draws, index: Array, streams: Streams) -> Iterator[Draws]:
+    def _noise(self, values: Callable[[int], Draws], index: Array, streams: Streams) -> Iterator[Draws]:
         factors, experiment, runs = self.population.factors, self.population.experiment, len(index)
-        phi = np.array([np.broadcast_to(ex.evaluate(f.autocorrelation, values), runs) for f in factors]).reshape(
-            -1, runs
-        )
-        innovation = np.sqrt(1 - phi**2)
+
+        def colour(year: int) -> tuple[Array, Array]:
+            phi = np.reshape(
+                [np.broadcast_to(ex.evaluate(f.autocorrelation, values(year)), runs) for f in factors], (-1, runs)
+            )
+            return phi, np.sqrt(1 - phi**2)
+
+        phi, innovation = colour(1)
         first, gain = np.ones((2, *phi.shape))
         if self.noise is None and experiment.start_noise_at_zero:
             first = innovation
         if self.noise is None and experiment.noise_horizon:
             gain = expected_sample_variance(phi, first**2, experiment.noise_horizon) ** -0.5
         z = first * streams.weather(len(factors), runs) if self.noise is None else self.noise[index].T
-        while True:
+        for year in itertools.count(1):
+            if year > 1 and values(year) is not values(year - 1):
+                phi, innovation = colour(year)
             yield {f"noise {q}": row for q, row in enumerate(gain * z)}
             z = phi * z + innovation * streams.weather(len(factors), runs)
 
@@ -177,15 +184,13 @@ class AnimalProjection(Projection):
         series, covariates = self.population.covariate_series, self.population.covariates
         while series is None:
             yield {}
-        phi = series.autocorrelation[:, None]
+        phi, measured = series.autocorrelation[:, None], series.standardised[~series.doubt.any(axis=1)]
         components = series.components[-1][:, None] if self.covariates_known else streams.weather(len(phi), runs)
         if self.covariates_known == 1:
             yield {f"covariate {c}": x for c, x in enumerate(series.standardised[-1])}
         while True:
             components = phi * components + np.sqrt(1 - phi**2) * streams.weather(len(phi), runs)
-            past = series.standardised[
-                (streams.uniform(streams.environment, runs) * len(series.components)).astype(int)
-            ]
+            past = measured[(streams.uniform(streams.environment, runs) * len(measured)).astype(int)]
             by_rule = {"stationary": series.mixing @ components, "resample": past.T}
             yield {
                 f"covariate {c}": by_rule[rule][c] if isinstance(rule, str) else (rule - series.mean[c]) / series.sd[c]
@@ -218,6 +223,7 @@ class SeriesProjection(Projection):
     size_index: int
     quantities: Draws
     last_year: int | None = None
+    is_index: bool = False
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -236,20 +242,24 @@ class SeriesProjection(Projection):
         step = ex.Evaluator(self.transition.driven_by(innovations))
         if scenario.capacity != 1 and not self.is_regulated:
             raise InputError("Scenario capacity: this model has no density dependence for it to change.")
-        values = scenario.changed(take(self.draws, index), self.parameters) | {CAPACITY: np.array(scenario.capacity)}
+        if self.is_index and (scenario.harvest or scenario.release):
+            raise InputError("An index has no animals to harvest or release. Use harvest_share, or change the growth.")
+        used = ex.symbols_in(step.outputs)
+        values = scenario.yearly_values(take(self.draws, index), [p for p in self.parameters if p.name in used])
         state, at, alive = self.states[index].T.copy(), self.size_index, np.ones(len(index), dtype=bool)
         for year in range(limits.HORIZON + 2):
             state[at] = np.fmin(state[at], np.log(limits.ANIMALS))
             counts = np.exp(state[at : at + 1]) * alive
             if year and scenario.has_events:
-                animals = _whole(counts, streams.demography)
-                scenario.apply_events(animals, self.classes, year, streams)
-                counts = animals.astype(float)
-            alive = counts[0] >= 1 - 1e-4
-            state[at] = np.log(np.maximum(counts[0], 1))
+                struck = counts if self.is_index else _whole(counts, streams.demography)
+                scenario.apply_events(struck, self.classes, year, streams)
+                counts = struck.astype(float)
+            least = 1e-300 if self.is_index else 1
+            alive = counts[0] >= least * (1 - 1e-4)
+            state[at] = np.log(np.maximum(counts[0], least))
             yield counts * alive
             shocks = streams.weather(len(state), len(index))
-            values |= {
+            now = {
                 x.payload: row for x, row in zip([*self.transition.state, *innovations], [*state, *shocks], strict=True)
             }
-            state = np.array([np.broadcast_to(x, len(index)) for x in step(values)])
+            state = np.array([np.broadcast_to(x, len(index)) for x in step(values(year + 1) | now)])

@@ -1,6 +1,6 @@
 """What a forecast changes: parameters, capacity, and yearly events."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +9,9 @@ from bayesdemog import limits
 from bayesdemog.description.priors import CORRELATION, Draws, Parameter
 from bayesdemog.errors import InputError, choice, number, section, whole
 from bayesdemog.expression import Array
+
+CAPACITY = "capacity factor"
+_ALWAYS = (1, limits.HORIZON)
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,10 @@ class Scenario:
     probability stops at 1. `capacity` scales the density that the habitat supports. After each census-to-census
     step, a catastrophe strikes with `catastrophe_probability` and each animal outlives it with
     `catastrophe_survival`; then `harvest_share` of a class and `harvest` animals are taken, and `release`
-    animals added. Harvest and release last from `years[0]` to `years[1]` years ahead.
+    animals added.
+
+    `years` is the first and the last year ahead in which the scenario acts. Beside a harvest or release it limits
+    only those, and `change_years` limits the rest.
     """
 
     set: Mapping[str, float] = field(default_factory=dict)
@@ -45,7 +51,8 @@ class Scenario:
     harvest: Mapping[str, int] = field(default_factory=dict)
     harvest_share: Mapping[str, float] = field(default_factory=dict)
     release: Mapping[str, int] = field(default_factory=dict)
-    years: tuple[int, int] = (1, limits.HORIZON)
+    years: tuple[int, int] = _ALWAYS
+    change_years: tuple[int, int] | None = None
     catastrophe_probability: float = 0.0
     catastrophe_survival: float = 1.0
 
@@ -54,8 +61,19 @@ class Scenario:
         chance = number(self.catastrophe_probability, "catastrophe_probability", 0, 1)
         if (chance > 0) != (number(self.catastrophe_survival, "catastrophe_survival", 0, 1) < 1):
             raise InputError("A catastrophe needs both catastrophe_probability and catastrophe_survival.")
-        if np.shape(self.years) != (2,) or whole(self.years[0], "years", 1) > whole(self.years[1], "years", 1):
-            raise InputError("years is the first and the last year ahead of harvest and release, as in (1, 10).")
+        for key, span in (
+            ("years", self.years),
+            ("change_years", _ALWAYS if self.change_years is None else self.change_years),
+        ):
+            if np.shape(span) != (2,) or whole(span[0], key, 1) > whole(span[1], key, 1):
+                raise InputError(f"{key} is the first and the last year ahead, as in (1, 10).")
+        changes = self.set or self.multiply or self.capacity != 1 or self.catastrophe_probability
+        if tuple(self.years) != _ALWAYS and not self._moves_animals and (self.change_years is not None or not changes):
+            raise InputError("years has nothing to limit in this scenario: there is no harvest or release.")
+        if self.change_years is not None and not changes:
+            raise InputError(
+                "change_years limits set, multiply, capacity and catastrophes, and this scenario has none."
+            )
         for key in ("harvest", "release"):
             for name, value in section(getattr(self, key), key).items():
                 whole(value, f"{key}.{name}", 0, limits.ANIMALS)
@@ -63,8 +81,23 @@ class Scenario:
             number(value, f"harvest_share.{name}", 0, 1)
 
     @property
+    def _moves_animals(self) -> bool:
+        return bool(self.harvest or self.harvest_share or self.release)
+
+    @property
     def has_events(self) -> bool:
-        return bool(self.harvest or self.harvest_share or self.release or self.catastrophe_probability)
+        return self._moves_animals or bool(self.catastrophe_probability)
+
+    def _changes_in(self, year: int) -> bool:
+        """Whether the changes act on the step that leads to that year ahead."""
+        span = self.change_years if self.change_years is not None else _ALWAYS if self._moves_animals else self.years
+        return span[0] <= year <= span[1]
+
+    def yearly_values(self, draws: Draws, parameters: Sequence[Parameter]) -> Callable[[int], Draws]:
+        """The parameters and the capacity factor, by the year ahead that a step leads to."""
+        changed = self.changed(draws, parameters) | {CAPACITY: np.array(self.capacity)}
+        usual = draws | {CAPACITY: np.array(1.0)}
+        return lambda year: changed if self._changes_in(year) else usual
 
     def changed(self, draws: Draws, parameters: Sequence[Parameter]) -> Draws:
         by_name = {p.name: p for p in parameters}
@@ -83,8 +116,10 @@ class Scenario:
         return draws
 
     def apply_events(self, counts: Array, classes: Sequence[str], year: int, streams: Streams) -> None:
-        """Change `counts` (class × run, whole animals) in place."""
-        rng = streams.demography
+        """Change `counts` (class × run) in place. They are whole animals, or else an index."""
+
+        def thinned(animals: Array, share: float) -> Array:
+            return streams.demography.binomial(animals, share) if animals.dtype.kind == "i" else animals * share
 
         def by_class(key: str) -> list[tuple[int, float]]:
             given = section(getattr(self, key), f"Scenario {key}", classes)
@@ -92,9 +127,10 @@ class Scenario:
 
         if self.catastrophe_probability:
             struck = streams.uniform(streams.catastrophe, counts.shape[1]) < self.catastrophe_probability
-            counts[:, struck] = rng.binomial(counts[:, struck], self.catastrophe_survival)
+            struck &= self._changes_in(year)
+            counts[:, struck] = thinned(counts[:, struck], self.catastrophe_survival)
         for j, share in by_class("harvest_share"):
-            counts[j] = rng.binomial(counts[j], 1 - share)
+            counts[j] = thinned(counts[j], 1 - share)
         for j, animals in by_class("harvest"):
             counts[j] = np.maximum(counts[j] - int(animals), 0)
         for j, animals in by_class("release"):

@@ -10,9 +10,10 @@ from typing import Any
 import numba
 import numpy as np
 
+from bayesdemog.compilation import cached
 from bayesdemog.expression import Array
 
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+_kernel = cached(numba.njit, nogil=True)
 _inlined = numba.njit(error_model="numpy", inline="always")
 
 _LEAST_MEAN = 40  # for rejection, which is valid from 10 but until here slower than inversion

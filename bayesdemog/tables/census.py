@@ -9,64 +9,98 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import limits
-from bayesdemog.errors import InputError, quoted
+from bayesdemog.errors import InputError, quoted, suggestion
+from bayesdemog.expression import Array
 from bayesdemog.tables import TOTAL
-from bayesdemog.tables.cells import folded, is_missing, looks_numeric
-from bayesdemog.tables.layout import SYNONYMS
-from bayesdemog.tables.table import Table, open_table, refuse_mixture
+from bayesdemog.tables.cells import folded, label
+from bayesdemog.tables.census_columns import TOTAL_NAMES, CountColumn, class_map, count_columns
+from bayesdemog.tables.census_values import counts_and_errors, why_an_index, with_zeros_settled
+from bayesdemog.tables.oddities import shocks
+from bayesdemog.tables.repeats import refuse_mixed_populations, without_duplicates
+from bayesdemog.tables.stray_years import check_years
+from bayesdemog.tables.table import Table, open_table
 
 ROLES = ("year", "count", "class", "se", "survey")
-_TOTAL_NAMES = {"total", "totals", "sum", "all", "totalcount", "grandtotal", *SYNONYMS["count"].split()}
-_REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "source", "observers", "method"}
+OPTIONS = ("classes", "index", "logged", "se_unit", "zeros", "duplicates", "lone_years")
 
 
 @dataclass(frozen=True)
 class Census:
     cells: pd.DataFrame  # year, class, count, se, place; observed cells only
     first_listed_year: int
+    index_reason: str | None  # why the counts are taken for an index; None if they are animals
+    source: str  # the file and its columns of counts, in words
     notes: tuple[str, ...]
 
 
 def read_census(source: Any, **options: Any) -> pd.DataFrame:
     """A census as it is understood: `year`, `class`, `count` and perhaps `se`, observed cells only.
 
-    `options` are those of a table in [data]: `columns`, `select`, `sheet`, `encoding` and `decimal`.
+    `options` are those of the census in [data]; see docs/data.md. `attrs` has the `reading` in words, `notes`
+    (warnings among them), and whether the counts are an `index`.
     """
     census = parse_census({"path": source, **options})
-    table = census.cells.drop(columns="place").dropna(axis="columns", how="all")
-    table.attrs["notes"] = list(census.notes)
+    warnings = check_years({"census": census.cells}, {"census": options})
+    table = in_order(census.cells).drop(columns="place").dropna(axis="columns", how="all")
+    table.attrs = {
+        "reading": [describe(census.cells, census.source, census.index_reason)],
+        "notes": [*census.notes, *warnings],
+        "index": census.index_reason is not None,
+    }
     return table
 
 
-def parse_census(source: Any, classes: Sequence[str] = (), ignore: Collection[str] = ()) -> Census:
-    """Read a census. Knowing the model's `classes` and its covariate columns settles wide layouts."""
-    table = open_table(source, "census", ROLES)
+def in_order(cells: pd.DataFrame) -> pd.DataFrame:
+    return cells.sort_values(["year", "class", "count", "se"], key=_natural, ignore_index=True)
+
+
+def describe(cells: pd.DataFrame, source: str, index_reason: str | None) -> str:
+    years = np.unique(cells["year"])
+    gaps = np.setdiff1d(np.arange(years[0], years[-1]), years)
+    absent = f"none in {', '.join(map(str, gaps))}" if len(gaps) <= 8 else f"none in {len(gaps)} of those years"
+    unit = f"an index, because {index_reason}; set index = false if they are animals" if index_reason else "animals"
+    return (
+        f"{source}: {len(cells)} counts from {years[0]} to {years[-1]} ({absent if len(gaps) else 'no gaps'}), "
+        f"from {cells['count'].min():,.6g} to {cells['count'].max():,.6g}. They are read as {unit}."
+    )
+
+
+def parse_census(source: Any, classes: Sequence[str] = (), covariates: Collection[str] = ()) -> Census:
+    """Read a census, in the order of its rows. `classes` and `covariates` are the model's, if there is one."""
+    table = open_table(source, "census", ROLES, OPTIONS)
     table.require("year", *(() if "year" in table.roles else ("count",)))
-    known = {folded(name) for name in classes}
-    for role in ("count", "class", "survey"):
-        if role in table.roles and folded(table.header[table.roles[role]]) in known:
-            del table.roles[role]
-    spare = [c for c in table.spare() if folded(table.header[c]) not in {*_REMARKS, *map(folded, ignore)}]
-    if "count" in table.roles and "class" not in table.roles and _has_class_columns(table, spare, known):
-        spare.append(table.roles.pop("count"))
-    if "count" not in table.roles and "class" in table.roles:
-        if len(spare) != 1:
-            table.require("count")
-        table.roles["count"] = spare.pop()
-    years = table.years()
-    cells = _long(table, years, spare) if "count" in table.roles else _wide(table, years, spare)
+    known, years = {folded(name) for name in classes}, table.years()
+    columns = count_columns(table, classes, covariates)
+    if len(columns) * len(years) > limits.ROWS:
+        raise InputError(f"{table.grid.name} has more than {limits.ROWS:,} counts, the limit.")
+    if "se_unit" in table.options and all(at.se is None for at in columns):
+        table.require("se")
+    cells = pd.concat([_cells(table, years, at, known) for at in columns], ignore_index=True)
     if cells["count"].isna().all():
         raise InputError(f"{table.grid.name} holds no counts.")
+    used = {c for at in columns for c in (at.column, at.se)}
+    unused = [c for c in table.spare() if c not in used and folded(table.header[c]) not in map(folded, covariates)]
+    written = [table.header[at.column] for at in columns]
     cells["class"] = _unify(cells["class"], known)
     if cells["class"].nunique() > limits.CLASSES:
         raise InputError(f"{table.grid.name} has more than {limits.CLASSES} classes, the limit.")
-    notes = list(table.grid.notes)
+    refuse_mixed_populations(table, cells, unused)
     parts = [name for name in cells["class"].unique() if name != TOTAL]
-    cells = without_double_counts(cells.dropna(subset="count"), TOTAL, parts, notes)
-    if "count" in table.roles and spare:
-        notes.append(f"{table.grid.name}: not used: {quoted(table.header[c] for c in spare)}.")
-    cells = cells.sort_values(["year", "class", "count", "se"], key=_natural).reset_index(drop=True)
-    return Census(cells, int(years.min()), tuple(notes))
+    cells = cells.dropna(subset="count")
+    cells = without_duplicates(cells, table, cells["count"].where(cells["count"] % 1 == 0, 1e4))
+    cells = with_zeros_settled(table, _parts_added(cells, table))
+    notes = table.notes(unused)
+    cells = without_double_counts(cells, TOTAL, parts, notes)
+    if cells.empty:
+        raise InputError(f"{table.grid.name} holds only zeros.")
+    reason = why_an_index(table, cells, [name for name in (*written, *parts) if folded(name) not in known])
+    for name, rows in cells.groupby("class", sort=False):
+        notes += shocks(rows, "the count" if name == TOTAL else f'"{name}"', are_animals=reason is None)
+    by_class = f' by "{table.header[table.roles["class"]]}"' if "class" in table.roles else ""
+    errors = [table.header[at.se] for at in columns if at.se is not None]
+    words = f"{table.grid.name}, column{'s' * (len(written) > 1)} {quoted(written)}{by_class}"
+    words += f" with the errors in {quoted(errors)}" if errors else ""
+    return Census(cells[["year", "class", "count", "se", "place"]], int(years.min()), reason, words, tuple(notes))
 
 
 def _natural(column: pd.Series) -> pd.Series:
@@ -75,80 +109,58 @@ def _natural(column: pd.Series) -> pd.Series:
     return column.map(lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(9), name))
 
 
-def _has_class_columns(table: Table, spare: list[int], known: set[str]) -> bool:
-    """Whether the count column is only a total beside one column for each class."""
-    if any(folded(table.header[c]) in known for c in spare):
-        return True
-    if len(spare) < 2 or not all(looks_numeric(x) or is_missing(x) for c in spare for x in table.cells(c)):
-        return False
-    parts = np.sum([table.numbers(c, signed=True) for c in spare], axis=0)
-    return bool(np.mean(parts == table.numbers(table.roles["count"])) > 0.5)
-
-
 def _unify(labels: pd.Series, known: set[str]) -> pd.Series:
     """One spelling for labels that differ only in case or spacing."""
     keys = {name: name.casefold().replace(" ", "") for name in labels.unique()}
     commonest = labels.groupby(labels.map(keys)).agg(lambda group: group.mode()[0])
-    totals = _TOTAL_NAMES - known
+    totals = TOTAL_NAMES - known
     return labels.map({name: TOTAL if folded(name) in totals else commonest[key] for name, key in keys.items()})
 
 
-def _cells(table: Table, years: Any, labels: list[str], count: int, se: int | None) -> pd.DataFrame:
-    wording = [f'the count for "{name}" in {year}' for name, year in zip(labels, years, strict=True)]
-    counts = table.numbers(count, of=wording)
-    errors = np.nan if se is None else table.numbers(se)
-    return pd.DataFrame({"year": years, "class": labels, "count": counts, "se": errors, "place": table.places()})
-
-
-def _long(table: Table, years: Any, spare: list[int]) -> pd.DataFrame:
-    labels = table.labels("class") if "class" in table.roles else [TOTAL] * len(years)
-    cells = _cells(table, years, labels, table.roles["count"], table.roles.get("se"))
-    _refuse_hidden_groups(table, cells[["year", "class"]], spare)
-    return cells
-
-
-def _refuse_hidden_groups(table: Table, keys: pd.DataFrame, columns: list[int]) -> None:
-    """Repeated rows are repeated surveys, unless some other column tells them apart as groups."""
-    repeated = keys.duplicated(keep=False)
-    if "survey" in table.roles or repeated.mean() < 0.5:
-        return
-    for column in columns:
-        groups = pd.Series(table.cells(column)).astype(str)
-        if groups.nunique() <= len(groups) / 2 and not keys.assign(group=groups).duplicated().any():
-            try:
-                refuse_mixture(table, column)
-            except InputError as error:
-                name = table.header[column]
-                raise InputError(
-                    f'{error} If it holds classes or repeated surveys, say so with columns = {{ class = "{name}" }} '
-                    f'or columns = {{ survey = "{name}" }}.'
-                ) from None
-
-
-def _wide(table: Table, years: Any, spare: list[int]) -> pd.DataFrame:
-    texts = [c for c in spare if not any(map(looks_numeric, table.cells(c)))]
-    _refuse_hidden_groups(table, pd.DataFrame({"year": years}), texts)
-    if words := [c for c in texts if not all(map(is_missing, table.cells(c)))]:
-        table.grid.notes.append(f"{table.grid.name}: not used: {quoted(table.header[c] for c in words)}.")
-    by_name = {folded(table.header[c]): c for c in spare if c not in words}
-    if len(by_name) < len(spare) - len(words) or "" in by_name:
-        raise InputError(
-            f"{table.grid.name}: a column has no header, or the same one as another ({quoted(table.header)}). "
-            "Give each class one named column."
-        )
-    errors = {c: by_name.get(f"{name}se", by_name.get(f"se{name}")) for name, c in by_name.items()}
-    columns = [c for c in by_name.values() if c not in errors.values()]
-    if not columns:
-        table.require("count")
-    if "se" in table.roles:
-        if len(columns) > 1:
+def _cells(table: Table, years: Array, at: CountColumn, known: set[str]) -> pd.DataFrame:
+    """`part` is the label as written, where the option `classes` may give it another."""
+    mapped = class_map(table)
+    if at.label is not None:
+        labels, written = [at.label] * len(years), [table.header[at.column]] * len(years)
+    else:
+        written = table.labels("class") if "class" in table.roles else [TOTAL] * len(years)
+        for absent in mapped.keys() - set(map(folded, set(written))):
             raise InputError(
-                f"{table.grid.name} has one se column beside {quoted(table.header[c] for c in columns)}. "
-                'Name each error after its class, as in "adult_se", or choose with columns = { count = "..." }.'
+                f'{table.grid.name} has no label "{absent}". Write classes = {{ CLASS = "label" }}. '
+                f"{suggestion(absent, set(written))}"
             )
-        errors[columns[0]] = table.roles["se"]
-    frames = [_cells(table, years, [table.header[c]] * len(years), c, errors[c]) for c in columns]
-    return pd.concat(frames, ignore_index=True)
+        labels = [mapped.get(folded(name), name) for name in written] if mapped else written
+    counts, errors = counts_and_errors(
+        table,
+        at,
+        lambda row: f'the count for "{labels[row]}" in {years[row]}',
+        is_class=folded(table.header[at.column]) in known,
+    )
+    dates = [table.cells(table.roles[role]) for role in ("year", "survey") if role in table.roles]
+    return pd.DataFrame({
+        "year": years, "class": labels, "count": counts, "se": errors, "place": table.places(),
+        "row": np.arange(len(years)), "visit": [" ".join(map(label, cells)) for cells in zip(*dates, strict=True)],
+        "part": list(map(folded, written)) if mapped else "",
+    })  # fmt: skip
+
+
+def _parts_added(cells: pd.DataFrame, table: Table) -> pd.DataFrame:
+    """Columns or labels that `classes` gives to one class are added up, where all of them were counted."""
+    parts = pd.Series(class_map(table)).value_counts()
+    needed = cells["class"].map(parts).fillna(1)
+    if (needed == 1).all():
+        return cells
+    cells = cells.assign(
+        needed=needed, variance=cells["se"] ** 2, repeat=cells.groupby(["year", "visit", "part"]).cumcount()
+    )
+    sums = cells.groupby(["year", "visit", "class", "repeat"], as_index=False, sort=False)
+    added = sums.agg(
+        count=("count", "sum"), place=("place", "first"), found=("count", "size"), needed=("needed", "max")
+    )
+    added["se"] = np.sqrt(sums["variance"].sum(min_count=1)["variance"])
+    if lacking := (added["found"] < added["needed"]).sum():
+        table.grid.notes.append(f"{table.grid.name}: {lacking} counts lack one of their parts, and are left out.")
+    return added[added["found"] >= added["needed"]]
 
 
 def without_double_counts(cells: pd.DataFrame, name: str, parts: Sequence[str], notes: list[str]) -> pd.DataFrame:

@@ -194,7 +194,16 @@ def _sheet_rows(page: Any, name: str) -> list[Row]:
     return rows
 
 
+def _refuse_size(name: str, rows: int, cells: int) -> None:
+    if rows > limits.ROWS or cells > limits.CELLS:
+        raise InputError(
+            f"{name} has {rows:,} rows and {cells:,} cells; the limits are {limits.ROWS:,} and {limits.CELLS:,}. Add "
+            f"up sightings by year, or keep only the population to be fitted."
+        )
+
+
 def _frame(frame: pd.DataFrame, name: str) -> Grid:
+    _refuse_size(name, len(frame), frame.size)
     if any(level is not None and level not in frame.columns for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     elif frame.index.names == [None]:
@@ -215,12 +224,18 @@ def read_grid(source: Any, what: str, sheet: str | int | None = None, encoding: 
             raise InputError(f"{path.name} is not a workbook, so it has no sheet to choose.")
         text, guessed = decode(raw, path.name, encoding)
         delimiter = _delimiter(text, path.name)
+        lines = text.count("\n")
+        _refuse_size(path.name, lines, lines + (text.count(delimiter) if delimiter != " " else len(text) // 8))
         notes = [f'{path.name} was read as {guessed}; set encoding = "..." if labels look wrong.']
         return Grid(path.name, _split(text, delimiter, path.name), delimiter, notes if guessed else [])
+    if sheet is not None:
+        raise InputError(f"The {what} table is not a workbook, so it has no sheet to choose.")
     if type(source).__module__.startswith("xarray"):
-        source = source.to_dataframe() if hasattr(source, "data_vars") else source.to_dataframe("count")
-    if isinstance(source, pd.Series):
-        source = source.to_frame("count")
+        source = source.to_dataframe() if hasattr(source, "data_vars") else source.to_series()
+    if isinstance(source, pd.Series):  # its name may say that it is an index or a logarithm
+        source = source.to_frame(
+            f"count ({source.name})" if isinstance(source.name, str) and source.name != "count" else "count"
+        )
     if not isinstance(source, pd.DataFrame):
         raise InputError(f"The {what} must be a path, DataFrame or DataArray, not {type(source).__name__}.")
     return _frame(source, f"the {what} table")

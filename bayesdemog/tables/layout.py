@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from bayesdemog import limits
 from bayesdemog.errors import InputError
 from bayesdemog.tables import cells
 from bayesdemog.tables.cells import folded, is_missing, label, parse_year
@@ -21,7 +22,9 @@ SYNONYMS = {
     "offspring": "offspring young recruits noffspring daughters",
     "id": "id animal animalid individual individualid ring tag",
     "age": "age x",
-    "survival": "survival surv sx px s p",
+    "survival": "survival surv sx px s p lx l survivorship",
+    "birth_year": "birthyear yearofbirth yearborn born cohort yob",
+    "death_year": "deathyear yearofdeath yeardied yod",
     "fecundity": "fecundity fec fertility fx mx f m",
     "survey": "survey visit replicate repeat date surveydate month observer",
     "unsexed": "",
@@ -64,6 +67,8 @@ def _is_comment(row: list[Any]) -> bool:
 def _unpivot(grid: Grid, header: list[Any], body: list[Row], start: int) -> tuple[list[Any], list[Row]]:
     """Years across as a long table."""
     names = [label(h) for h in header[:start]]
+    if len(body) * len(header) > limits.ROWS:
+        raise InputError(f"{grid.name} has more than {limits.ROWS:,} counts, the limit.")
     body = [(line, row + [""] * (len(header) - len(row))) for line, row in body]
     for line, row in body:
         if any(c != "" for c in row[len(header) :]):
@@ -91,6 +96,8 @@ def layout(grid: Grid, first_role: str, named: str | None, wide: bool) -> tuple[
         if (at := _find_header(candidates, first_role, wanted)) is not None:
             return candidates[at][1], [row for row in candidates[at + 1 :] if not _is_comment(row[1])]
     at = next((i for i, (_, row) in enumerate(plain) if sum(c != "" for c in row) > 1), 0)
+    if at and len(plain[at - 1][1]) > 1 and plain[at - 1][1][0] == "" and cells.looks_numeric(plain[at][1][1]):
+        at -= 1  # one named column beside an unnamed index
     for i, (_, row) in enumerate(plain[at : at + 10], start=at):
         if wide and (start := _years_across(row)) is not None and (start or len(plain) == i + 2):
             return _unpivot(grid, row, plain[i + 1 :], start)
@@ -106,6 +113,8 @@ def square(grid: Grid, header: list[Any], body: list[Row]) -> tuple[list[str], l
     if numbered and not (has_year and int(label(body[0][1][0])) >= 1000) and any(r[-1] != "" for _, r in body):
         header = ["", *header]  # R leaves its row names without a header
     width = len(header)
+    if width * len(body) > limits.CELLS:
+        raise InputError(f"{grid.name} has more than {limits.CELLS:,} cells, the limit.")
     rows = []
     for line, row in body:
         if row[:width] == header or all(map(is_missing, row)):

@@ -1,7 +1,7 @@
 """The one reader behind every table: header, columns, selection, numbers and years."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NoReturn
@@ -9,14 +9,26 @@ from typing import Any, NoReturn
 import numpy as np
 
 from bayesdemog import limits
-from bayesdemog.errors import InputError, choice, is_number, quoted, section, suggestion
+from bayesdemog.errors import InputError, choice, is_number, quoted, section, suggestion, whole
 from bayesdemog.expression import Array
 from bayesdemog.tables import cells
 from bayesdemog.tables.cells import folded, is_missing, label, parse_year
 from bayesdemog.tables.grid import Grid, Row, read_grid
 from bayesdemog.tables.layout import GROUPINGS, SYNONYMS, header_key, layout, square
+from bayesdemog.tables.seasons import MONTHS, possible_months, season_start
 
-OPTIONS = ("path", "sheet", "encoding", "decimal", "columns", "select", "published")
+OPTIONS = (
+    "path",
+    "sheet",
+    "encoding",
+    "decimal",
+    "columns",
+    "select",
+    "ignore",
+    "missing",
+    "year_starts",
+    "published",
+)
 _UNNAMED = re.compile(r"|x|unnamed:\d+|index|rownames?|row|i", re.IGNORECASE)
 
 
@@ -28,9 +40,31 @@ class Table:
     decimal: str | None
     roles: dict[str, int] = field(default_factory=dict)
     selected: set[int] = field(default_factory=set)
+    what: str = ""  # its key in [data]
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     def fail(self, row: int, message: str) -> NoReturn:
         raise InputError(f"{self.place(row)}: {message}")
+
+    def refuse(self, wrong: Any, message: str) -> None:
+        if np.any(wrong):
+            self.fail(int(np.argmax(wrong)), message)
+
+    def refuse_code(self, column: int, values: Array, code: float) -> None:
+        self.refuse(
+            values == code,
+            f'"{self.header[column]}" is {code:g}, far from its other values. That looks like a code for a missing '
+            f"value: empty those cells or set missing = [{code:g}] for this table, or missing = [] if it is real.",
+        )
+
+    def listed(self, option: str) -> list[Any]:
+        given = self.options.get(option, [])
+        return list(given) if isinstance(given, list | tuple) else [given]
+
+    def notes(self, unused: Sequence[int] | None = None) -> list[str]:
+        """What was decided in reading, and which columns were left out."""
+        left_out = [self.header[c] for c in (self.spare() if unused is None else unused)]
+        return self.grid.notes + ([f"{self.grid.name}: not used: {quoted(left_out)}."] if left_out else [])
 
     def place(self, row: int) -> str:
         return self.grid.place(self.rows[row][0])
@@ -44,6 +78,7 @@ class Table:
     def find(self, name: str, where: str) -> int:
         matches = [i for i, h in enumerate(self.header) if h == name]
         matches = matches or [i for i, h in enumerate(self.header) if folded(h) == folded(name)]
+        matches = matches or [i for i, h in enumerate(self.header) if header_key(h) == folded(name)]
         if not matches:
             known = suggestion(name, filter(None, self.header))
             raise InputError(f'{self.grid.name} has no column "{name}" ({where}). {known}')
@@ -69,7 +104,11 @@ class Table:
         if not self.header[column] and all(map(is_missing, values)):
             return True
         unnamed = _UNNAMED.fullmatch(folded(self.header[column])) or self.header[column] in ("...1", "id")
-        return bool(unnamed) and column == 0 and len(set(values)) == len(values)
+        if folded(self.header[column]) == "index" and not all(label(cell).isdigit() for cell in values):
+            return False
+        # The row numbers of frames that were stacked repeat.
+        numbered = len(set(values)) > 5 and not self.header[column] and all(label(cell).isdigit() for cell in values)
+        return bool(unnamed) and column == 0 and (numbered or len(set(values)) == len(values))
 
     def labels(self, role: str) -> list[str]:
         for row, cell in enumerate(self.cells(self.roles[role])):
@@ -88,7 +127,7 @@ class Table:
                     f'"{cell}" is not a year. Give every row a year up to {limits.LAST_YEAR}, as 1998, 1998/99 '
                     "or a date with a four-digit year, and start a comment line with #.",
                 )
-        years = np.array([parsed[cell] for cell in column], dtype=int)
+        years = self._by_season(np.array([parsed[cell] for cell in column], dtype=int))
         distinct = np.unique(years)
         for before, after in pairwise(distinct):
             if after - before > limits.GAP_YEARS or (distinct[-1] < 100 and after - before > 50):
@@ -102,27 +141,66 @@ class Table:
             raise InputError(f"{self.grid.name} spans more than {limits.YEARS:,} years, the limit.")
         return years
 
-    def numbers(self, column: int, *, signed: bool = False, of: Sequence[str] | None = None) -> Array:
-        """A column as floats, NaN where missing. `of` words each row's value for messages."""
+    def _by_season(self, years: Array) -> Array:
+        """Months come from dates in the year column, or else from a column of dates or months beside it."""
+        dated = possible_months(self.cells(self.roles["year"])) if len(years) else []
+        readings = dated
+        for column, header in enumerate(self.header if len(years) else ()):
+            if not readings and header_key(header) in ("month", "date", "surveydate"):
+                readings = possible_months(self.cells(column), bare_numbers=header_key(header) == "month")
+        if "year_starts" not in self.options:
+            for months in readings:
+                if start := season_start(years, months, certain=len(dated) == 1):
+                    raise InputError(
+                        f"{self.grid.name}: the dates run across New Year, so calendar years would put two seasons in "
+                        f"some years and none in others. Name the month in which a year starts: with year_starts = "
+                        f"{start} a season is dated by the {MONTHS[start - 1]} before it, and year_starts = 1 keeps "
+                        "calendar years (check: --year-starts)."
+                    )
+            return years
+        start = whole(self.options["year_starts"], f"data.{self.what}.year_starts", 1, 12)
+        shifted = [years - (months < start) for months in readings]
+        if start > 1 and (not shifted or np.any(shifted[0] != shifted[-1])):
+            raise InputError(
+                f"{self.grid.name}: year_starts needs each row's month, and no doubt which is the day. Write dates as "
+                "1998-12-31, or add a month column."
+            )
+        if start > 1:
+            self.grid.notes.append(f"{self.grid.name}: each year starts in {MONTHS[start - 1]}, and is dated by it.")
+        return shifted[0] if start > 1 else years
+
+    def whole_numbers(self, role: str) -> Array:
+        values = self.numbers(self.roles[role])
+        self.refuse(values % 1 > 0, f"{role} is a fraction. Give whole numbers of animals, not rates.")
+        return values
+
+    def numbers(self, column: int, *, signed: bool = False, of: Callable[[int], str] | None = None) -> Array:
+        """A column as floats, NaN where missing. `of` words a row's value for messages."""
+        codes = {
+            cells.parse_number(code, ".") or code if isinstance(code, str) else code for code in self.listed("missing")
+        }
         values = self.cells(column)
         mark = self._decimal_mark(values, signed)
-        parsed = np.full(len(values), np.nan)
+        parsed, what = np.full(len(values), np.nan), of or (lambda _: f'"{self.header[column]}"')
         for row, cell in enumerate(values):
-            if is_missing(cell):
+            if is_missing(cell) or cell in codes:
                 continue
             plain = is_number(cell) or (isinstance(cell, str) and cell.isascii() and cell.isdigit())
             value = float(cell) if plain else cells.parse_number(str(cell), mark)
-            what = of[row] if of else f'"{self.header[column]}"'
+            if value in codes:
+                continue
             if value is None or not abs(value) <= limits.ANIMALS:
                 self.fail(
                     row,
-                    f'{what} is "{cell}", which is not a number (up to {limits.ANIMALS:g}, with "{mark}" as the '
+                    f'{what(row)} is "{cell}", which is not a number (up to {limits.ANIMALS:g}, with "{mark}" as the '
                     "decimal mark). Leave the cell empty if it is unknown.",
                 )
-            if value in (-999, -9999, -99999) or (value < 0 and not signed):
+            if (value in (-999, -9999, -99999) and "missing" not in self.options) or (value < 0 and not signed):
                 hint = "That looks like a code for a missing value" if value <= -9 else "It cannot be negative"
                 self.fail(
-                    row, f"{what} is {cell}, a negative number. {hint}; leave the cell empty if it was not surveyed."
+                    row,
+                    f"{what(row)} is {cell}, a negative number. {hint}; leave the cell empty if it was not surveyed, "
+                    f"or set missing = [{value:g}].",
                 )
             parsed[row] = value
         return parsed
@@ -150,7 +228,9 @@ def _assign_roles(table: Table, roles: Sequence[str], named: Mapping[str, Any]) 
     table.roles = {role: table.find(str(name), f"columns.{role}") for role, name in named.items()}
     for role in roles:
         for synonym in SYNONYMS[role].split() if role not in table.roles else ():
-            found = [c for c, key in enumerate(keys) if key == synonym and c not in table.roles.values()]
+            found = [
+                c for c, key in enumerate(keys) if key == synonym and c not in {*table.roles.values(), *table.selected}
+            ]
             if role == "count":  # "population" may name the site
                 found = [c for c in found if synonym not in GROUPINGS or _is_numeric(table.cells(c))]
             if len(found) > 1:
@@ -202,6 +282,8 @@ def unlabelled_table(options: Mapping[str, Any], what: str, first_role: str) -> 
     grid = read_grid(source, what, options.get("sheet"), None if encoding is None else str(encoding))
     decimal = options.get("decimal") and choice(options["decimal"], ".,", f"data.{what}.decimal")
     named = section(options.get("columns"), f"data.{what}.columns").get(first_role)
+    if grid.delimiter is None and encoding is not None:
+        raise InputError(f"{grid.name} is not a text file, so it has no encoding to choose.")
     return Table(grid, *square(grid, *layout(grid, first_role, named, wide=what == "census")), decimal)
 
 
@@ -210,6 +292,10 @@ def open_table(source: Any, what: str, roles: Sequence[str], extra_options: Sequ
     options = source if isinstance(source, Mapping) else {"path": source}
     options = section(options, f"data.{what}", (*OPTIONS, *extra_options))
     table = unlabelled_table(options, what, roles[0])
+    table.what, table.options = what, {key: value for key, value in options.items() if value is not None}
+    if any(not isinstance(code, str) and not is_number(code) for code in table.listed("missing")):
+        raise InputError(f"data.{what}.missing lists the numbers or words that stand for a missing value.")
+    table.selected = {table.find(label(name), "ignore") for name in table.listed("ignore")}
     _assign_roles(table, roles, section(options.get("columns"), f"data.{what}.columns", roles))
     _select(table, section(options.get("select"), f"data.{what}.select"))
     for column in table.spare():

@@ -1,6 +1,8 @@
 """Fluctuations of age structure, and estimators that use reproductive value (Engen et al. 2007, 2013)."""
 
 import numpy as np
+import pandas as pd
+from scipy.special import exprel
 
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, count
@@ -47,15 +49,30 @@ def structure_fluctuations(population: Population, draws: Draws, lags: int) -> D
 def least_squares(log_value: Array, sigma2_d: Array) -> Draws:
     """The estimators of s and σ²_e in eq. 14-16, from yearly ln V (draw × year; NaN where missing).
 
-    Only pairs of consecutive years enter, and V stands for N.
+    Intervals of any length enter, weighted as in Dennis et al. (1991, eq. 24-26). V stands for N, and within a gap
+    it is interpolated.
     """
-    steps, inverse = np.diff(log_value, axis=1), np.exp(-log_value[:, :-1])
-    paired = ~np.isnan(steps[0])
-    if paired.sum() < 2:
-        raise InputError("The least-squares estimators need at least two pairs of consecutive counted years.")
-    demographic = sigma2_d[:, None] * inverse[:, paired]
-    corrected = steps[:, paired] + demographic / 2
-    return {"s": corrected.mean(axis=1), "sigma2_e": corrected.var(axis=1, ddof=1) - demographic.mean(axis=1)}
+    counted = np.flatnonzero(~np.isnan(log_value[0]))
+    if len(counted) < 3:
+        raise InputError("The least-squares estimators need at least three counted years.")
+    steps, lengths = np.diff(log_value[:, counted], axis=1), np.diff(counted)
+    years_of_start = exprel(-steps) / exprel(-steps / lengths) * lengths  # Σ V[start]/V[t] over the interval
+    demographic = sigma2_d[:, None] * np.exp(-log_value[:, counted[:-1]]) * years_of_start
+    corrected = steps + demographic / 2
+    s = corrected.sum(axis=1) / lengths.sum()
+    variance = np.sum((corrected - s[:, None] * lengths) ** 2 / lengths, axis=1) / (len(lengths) - 1)
+    return {"s": s, "sigma2_e": variance - (demographic / lengths).mean(axis=1)}
+
+
+def observed_growth(log_size: pd.Series) -> tuple[float, float]:
+    """The yearly change in a series indexed by year, and its standard error, for a random walk counted with error."""
+    span = int(np.ptp(log_size.index))
+    yearly = log_size.reindex(range(log_size.index[0], log_size.index[-1] + 1)).to_numpy()
+    estimate = {name: float(x[0]) for name, x in least_squares(yearly[None], np.zeros(1)).items()}
+    # Counting error makes neighbouring steps cancel, and then matters only at the two ends.
+    steps = np.diff(log_size) - estimate["s"] * np.diff(log_size.index)
+    counting = np.clip(-np.mean(steps[1:] * steps[:-1]), 0, 0.4 * estimate["sigma2_e"])
+    return estimate["s"], float(np.sqrt((estimate["sigma2_e"] - 2 * counting) / span + 2 * counting / span**2))
 
 
 def noise_autocorrelations(log_value: Array, s: Array, sigma2_e: Array, sigma2_d: Array, lags: int) -> Array:

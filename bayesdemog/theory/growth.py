@@ -131,6 +131,11 @@ def transient(eigen: Perron, mean: Array) -> tuple[Array, Array]:
     return mean / eigen.root[:, None, None] - uv, np.eye(mean.shape[1]) - uv
 
 
+def without_rounding_error(tau: Array) -> Array:
+    """Where τ is zero by the form of the life cycle, its terms cancel only to about 10⁻¹⁷."""
+    return np.zeros_like(tau) if np.all(np.abs(tau) < 1e-14) else tau
+
+
 def reference_vitals(environments: Environments) -> Vitals:
     return environments.vitals(ex.symbol(REFERENCE) if environments.population.density else None)
 
@@ -179,6 +184,7 @@ def _growth(
         carried = np.linalg.solve(memory, projection @ slope @ u[:, core, None])
         tau += phi * (v[:, None, core] @ slope @ carried)[:, 0, 0] / root
 
+    tau = without_rounding_error(tau)
     sensitivity = v[:, :, None] * u[:, None, :]
     by_rate = [sandwich(eigen, years.mean(slope, draws)) / root for slope in slopes]
     return {

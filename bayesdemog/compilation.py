@@ -1,0 +1,63 @@
+"""Compiling kernels, and caching them under a key made from all their sources.
+
+Numba checks only the file that holds a kernel, so one that calls another file's would outlive an upgrade.
+"""
+
+import hashlib
+import os
+import shutil
+import tempfile
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_PACKAGE = Path(__file__).parent
+_SOURCES = ("engines/*.py", "simulation/variates.py", "expression.py", "compilation.py", "version.py")
+_DECORATING = threading.RLock()
+
+
+def _key() -> str:
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern)):
+        digest.update(path.read_bytes())
+    return f"bayesdemog-kernels-{digest.hexdigest()[:16]}"
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first place that can be written to: Numba's setting, the package, or the user's cache."""
+    own = _PACKAGE / "__pycache__"
+    users = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    key = _key()
+    for parent in filter(None, (numba.config.CACHE_DIR, own, users)):  # type: ignore[attr-defined]
+        folder = Path(parent) / key
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        # Only the package's own folder is sure not to be shared with another installation.
+        for stale in set(own.glob("bayesdemog-kernels-*")) - {folder}:
+            shutil.rmtree(stale, ignore_errors=True)
+        return folder
+    return None
+
+
+def cached(compiler: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[[Any], Any]:
+    """`compiler(*arguments, **options)` as a decorator that caches where it can."""
+
+    def decorate(function: Any) -> Any:
+        config: Any = numba.config
+        with _DECORATING:
+            folder, before = cache_folder(), config.CACHE_DIR
+            config.CACHE_DIR = str(folder or before)  # read once, as a function is decorated
+            try:
+                return compiler(*arguments, cache=folder is not None, error_model="numpy", **options)(function)
+            finally:
+                config.CACHE_DIR = before
+
+    return decorate

@@ -1,0 +1,76 @@
+"""Holding a finished fit against its census: a sound computation may still give a suspect answer."""
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.description.priors import Draws
+from bayesdemog.models.problem import Problem
+from bayesdemog.results import checks
+from bayesdemog.results.posterior import Posterior
+from bayesdemog.tables.oddities import WARNING
+from bayesdemog.theory.fluctuations import observed_growth
+
+_LEAST_YEARS = 8
+
+
+def _growth(problem: Problem, draws: Draws) -> list[str]:
+    log_size = problem.log_size
+    if "D" in draws or len(log_size) < 5:
+        return []
+    trend, error = observed_growth(log_size)
+    # Demographic chance slows a small population's growth on the log scale.
+    expected = draws["s"] - draws["sigma2_d"] * np.mean(np.exp(-log_size)) / 2
+    gap = abs(np.median(expected) - trend)
+    if gap < max(0.02, 2.6 * np.hypot(error, np.std(expected))):
+        return []
+    return [
+        f"{WARNING}the fitted λ is {np.median(draws['lambda']):.3f}, but the population that was counted changed by a "
+        f"factor of {np.exp(trend):.3f} a year. The rates and the counts contradict each other, so do not use λ or the "
+        "forecast until you know why."
+    ]
+
+
+def _strays(label: str, cells: pd.DataFrame) -> list[str]:
+    """Counting errors are independent, so counts should neither miss their intervals nor stay on one side."""
+    outside = ~cells["count"].between(
+        0.99 * cells["lower"] - 0.5 * (cells["lower"] >= 1), 1.01 * cells["upper"] + 0.5 * (cells["upper"] >= 1)
+    )
+    floor = cells["count"].max() / 100 + 1e-300
+    miss = np.log((cells["count"] + floor) / (cells["median"] + floor)).groupby(cells["year"]).mean().to_numpy()
+    if len(miss) < _LEAST_YEARS or (size := np.sqrt(np.mean(miss**2))) < 0.05:
+        return []
+    persistence = miss[1:] @ miss[:-1] / (miss @ miss)
+    if outside.mean() < 0.3 and persistence < max(0.5, 3 / np.sqrt(len(miss))) - 1 / len(miss):
+        return []
+    return [
+        f'{WARNING}the fitted trajectory does not follow the counts of "{label}": it misses them by '
+        f"{np.expm1(size):.0%} "
+        f"on average, "
+        f"{'often outside their intervals' if outside.mean() >= 0.3 else 'on one side for years at a time'}. The life "
+        f"cycle, its priors or its environment cannot produce these counts."
+    ]
+
+
+def _swallowed(posterior: Posterior, cells: pd.DataFrame) -> list[str]:
+    sd = posterior.problem.observation.parameter
+    if sd is None or sd.name != "observation_sd" or sd.prior is None or cells["year"].nunique() < _LEAST_YEARS:
+        return []
+    positive = cells[cells["count"] > 0]
+    spread = np.log(positive["count"]).groupby(positive["class"]).var().mean()
+    error = float(np.median(posterior.draws[sd.name]))
+    if error < 0.6 and (error < 0.2 or error**2 < 0.7 * spread):
+        return []
+    return [
+        f"{WARNING}counting error has swallowed much of the signal: observation_sd is {error:.2f}, beside an sd of "
+        f"{np.sqrt(spread):.2f} in the log counts, so σ²_e and the risk may be far too low. If the counts are better "
+        "than that, look for a wrong count, or state observation.sd."
+    ]
+
+
+def contradictions(posterior: Posterior) -> list[str]:
+    warnings = _growth(posterior.problem, posterior.draws)
+    if posterior.problem.scale == "records":
+        return warnings
+    cells = checks.predictive(posterior, "posterior", 400)
+    strays = [text for label, own in cells.groupby("class", sort=False) for text in _strays(str(label), own)]
+    return warnings + strays[:2] + _swallowed(posterior, cells)

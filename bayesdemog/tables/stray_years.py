@@ -1,0 +1,79 @@
+"""Each table's years against its own order and against the other tables'."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.errors import InputError, whole
+from bayesdemog.tables.oddities import WARNING
+
+_LONE = 5  # years without data, past which a year at either end stands alone
+
+
+def _out_of_order(table: pd.DataFrame) -> dict[Any, int]:
+    """Rows that break an otherwise ordered run just where it lacks a year, with that year."""
+    found = {}
+    for _, rows in table.groupby("class") if "id" not in table else ():
+        years = rows["year"].to_numpy()
+        for at in np.flatnonzero((years[1:-1] - years[:-2]) * (years[2:] - years[1:-1]) < 0)[:6] + 1:
+            rest, hole = np.delete(years, at), (years[at - 1] + years[at + 1]) // 2
+            in_order = max(np.mean(np.diff(rest) >= 0), np.mean(np.diff(rest) <= 0)) >= 0.9
+            if len(years) > 5 and in_order and abs(years[at + 1] - years[at - 1]) == 2 and hole not in years:
+                found[rows.index[at]] = int(hole)
+    return found
+
+
+def _ends(years: np.ndarray) -> dict[int, int]:
+    """The one or two years at either end that stand alone, each with its distance from the rest."""
+    lone: dict[int, int] = {}
+    for ordered in (years, years[::-1]) if len(years) > 4 else ():
+        gaps = np.abs(np.diff(ordered))
+        for size in (1, 2):
+            if gaps[size - 1] > max(_LONE, 2 * gaps[2:-2].max(initial=1)):
+                lone |= dict.fromkeys(ordered[:size].tolist(), int(gaps[size - 1]))
+    return lone
+
+
+def check_years(tables: Mapping[str, pd.DataFrame], options: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Refuse a year that looks mistyped, since it would move the start or end of the fit. Returns warnings."""
+    if not tables:
+        return []
+    warnings, everything = [], np.concatenate([table["year"] for table in tables.values()])
+    lone, census = _ends(np.unique(everything)), tables.get("census")
+    for name, table in tables.items():
+        listed = options.get(name, {}).get("lone_years", [])
+        meant = {
+            whole(y, f"data.{name}.lone_years") for y in (listed if isinstance(listed, list | tuple) else [listed])
+        }
+        if absent := meant - set(table["year"]):
+            raise InputError(f"data.{name}.lone_years: the table has no row for {min(absent)}.")
+        misplaced = _out_of_order(table)
+        suspects = table[table["year"].isin(lone) | table.index.isin(misplaced)]
+        for row, (year, place) in (
+            suspects[~suspects["year"].isin(meant)].drop_duplicates("year")[["year", "place"]].iterrows()
+        ):
+            others = everything[everything != year]
+            outside = not others.min() - 1 <= year <= others.max() + 1
+            hint = f", and its row stands where {misplaced[row]} is missing" if row in misplaced else ""
+            # Old counts are often far apart; a rate table with one stray row is another matter.
+            stray = table["year"].nunique() > 2 and (
+                name != "census" or others.max() <= datetime.date.today().year < year
+            )
+            where = f"{place}: the year {year} " + (
+                f"lies outside the other data ({others.min()}-{others.max()})" if outside else "stands apart"
+            )
+            if (outside and row in misplaced) or (year in lone and stray):
+                raise InputError(
+                    f"{where}{hint}. Correct it, or if it is meant, set lone_years = [{year}] for this table."
+                )
+            warnings.append(f"{WARNING}{where}{hint}. It is fitted as it stands; check that it is not mistyped.")
+        if census is not None and not table["year"].between(census["year"].min() - 1, census["year"].max()).any():
+            warnings.append(
+                f"{WARNING}the {name} table ({table['year'].min()}-{table['year'].max()}) shares no year with the "
+                f"census ({census['year'].min()}-{census['year'].max()}). The fit spans both, with the same typical "
+                f"rates."
+            )
+    return warnings

@@ -1,0 +1,40 @@
+"""Fits saved by release 0.1.1, of simulated data, beside the means that it reported."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesdemog as bd
+from tests.support import ROOT
+
+STORED = ROOT / "tests" / "stored"
+
+
+def stored(name):
+    return bd.load_fit(STORED / f"simulated_format_1{name}.nc")
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda path: path.stem)
+def test_an_old_fit_opens_whole_and_saves_again(path, tmp_path):
+    fit, means = bd.load_fit(path), pd.read_csv(path.with_suffix(".csv"), index_col="parameter")["mean"]
+    pd.testing.assert_series_equal(fit.summary()["mean"], means, check_exact=False, atol=1e-14)
+    assert np.isfinite(fit.loo(refit=False).elpd) and fit.residuals().notna().any(axis=None)
+    bd.write_report(fit, tmp_path / "report.html", extinction=fit.extinction(horizon=3, replicates=100))
+    fit.save(tmp_path / "fit.nc")
+    again = bd.load_fit(tmp_path)
+    assert repr(again) == repr(fit)
+    pd.testing.assert_frame_equal(again.forecast(3, replicates=100), fit.forecast(3, replicates=100))
+
+
+def test_its_years_and_scores_are_those_it_had():
+    assert stored("").loo(refit=False).n_points == 8 and stored("").forecast(3, replicates=100)["year"].max() == 2010
+
+
+def test_records_keep_the_meaning_they_were_fitted_with():
+    fit = stored("_adult_records")
+    assert fit.loo(refit=False).scale == "records"
+    assert "not used" in next(line for line in repr(stored("_records")).splitlines() if "observation_sd" in line)
+
+
+def test_an_index_is_no_longer_certain_to_go_extinct():
+    assert stored("_index").extinction(horizon=5, replicates=500).probability() < 0.1
