@@ -150,7 +150,7 @@ CALLS = {
     "predictive": (on_fit("predictive"), {"kind": "prior", "replicates": 50}),
     "residual_autocorrelation": (on_fit("residual_autocorrelation"), {"lags": 2}),
     "noise_autocorrelation": (on_fit("noise_autocorrelation"), {"lags": 2}),
-    "compare": (lambda **options: bd.compare({"a": a_walk(1), "b": a_walk(2)}, **options), {"ahead": 2, "refit": False}),
+    "compare": (lambda **options: bd.compare({"a": a_walk(), "b": a_walk(2)}, **options), {"ahead": 2, "refit": False}),
     "fit_many": (batch, FITTING | {"census": COUNTS, "by": "site"}),
     "table": (of_fit(bd.table), {"format": "csv", "parameters": ["s"], "probability": 0.5, "interval": "hdi"}),
     "write_report": (report, {"extinction": lambda: a_walk().extinction(100, 5)}),
@@ -238,7 +238,7 @@ def test_an_option_with_nothing_to_act_on_raises(call):
 SHORT = "--seed 1 --draws 20 --tune 30 --chains 1 --quiet"
 SAMPLER = {"draws": "21", "tune": "31", "chains": "2", "engine": "latent", "seed": "2", "data": "other", "out": "new"}
 COMMANDS = {
-    "fit": (f"walk.toml --out out --horizon 5 {SHORT}", SAMPLER | {"horizon": "6", "threshold": "150", "decline": "0.1"}),
+    "fit": (f"walk.toml --out out --horizon 5 {SHORT}", SAMPLER | {"horizon": "6", "threshold": "99", "decline": ".1"}),
     "batch": (f"walk.toml again.toml --out out --workers 1 {SHORT}", SAMPLER | {"by": "x", "census": "other/c.csv"}),
     "analyse": ("crowded.toml", {"json": "", "data": "other"}),
     "simulate": (

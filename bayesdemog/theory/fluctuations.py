@@ -49,7 +49,7 @@ def structure_fluctuations(population: Population, draws: Draws, lags: int) -> D
 def least_squares(log_value: Array, sigma2_d: Array) -> Draws:
     """The estimators of s and σ²_e in eq. 14-16, from yearly ln V (draw × year; NaN where missing).
 
-    Intervals of any length enter, weighted as in Dennis et al. (1991, eq. 24-26). V stands for N, and within a gap
+    Intervals of any length enter, weighted as in Dennis et al. (1991). V stands for N, and within a gap
     it is interpolated.
     """
     counted = np.flatnonzero(~np.isnan(log_value[0]))
