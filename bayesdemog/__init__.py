@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from bayesdemog.models.one_dimensional import AutoregressiveModel, ReproductiveValueModel
     from bayesdemog.models.structured import StructuredModel
     from bayesdemog.output import plots
+    from bayesdemog.output.manuscript import table
     from bayesdemog.output.methods import methods
     from bayesdemog.output.report import write_report
-    from bayesdemog.output.tables import table
     from bayesdemog.results.comparison import compare
     from bayesdemog.results.fit import Fit, load_fit
     from bayesdemog.simulation.scenario import Scenario
@@ -47,18 +47,18 @@ __all__ = [
 _MODULES = {"plots": "output.plots", "systems": "systems"}
 _HOMES = {
     "AutoregressiveModel": "models.one_dimensional",
-    "Fit": "results.fit",
+    "Fit": "models.fits",
     "LifeCycle": "description.life_cycle",
     "ReproductiveValueModel": "models.one_dimensional",
     "Scenario": "simulation.scenario",
     "StructuredModel": "models.structured",
     "compare": "results.comparison",
     "fit_many": "batch",
-    "load_fit": "results.fit",
+    "load_fit": "models.fits",
     "load_model": "models.model_file",
     "methods": "output.methods",
     "read_census": "tables.census",
-    "table": "output.tables",
+    "table": "output.manuscript",
     "write_report": "output.report",
 }
 

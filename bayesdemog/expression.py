@@ -1,7 +1,8 @@
 """Scalar formulas as data.
 
 A model's formulas are written once, with these. NumPy evaluates them for the theory and the simulator,
-and `engines.tape` runs them, with gradients, in a kernel that is compiled once for all models.
+`engines.tape` runs them, with gradients, in a kernel that is compiled once for all models, and
+`pymc_form.tensors` translates them for PyMC.
 """
 
 import math
@@ -23,6 +24,17 @@ def _log_gamma(x: Any) -> Any:
     return gammaln(x)
 
 
+def _next_year(x: Array) -> Array:
+    return np.concatenate([x[..., 1:], np.zeros_like(x[..., :1])], axis=-1)
+
+
+def _carried_back(own: Array, share: Array) -> Array:
+    result, share = (np.array(x, dtype=float) for x in np.broadcast_arrays(own, share))
+    for t in reversed(range(result.shape[-1] - 1)):
+        result[..., t] += share[..., t] * result[..., t + 1]
+    return result
+
+
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "subtract": np.subtract,
@@ -38,6 +50,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "log_gamma": _log_gamma,
     "log_factorial": lambda n: _log_gamma(n + 1.0),
     "erfc": lambda x: np.vectorize(math.erfc)(x),
+    "next_year": _next_year,
+    "carried_back": _carried_back,
 }
 
 
@@ -131,6 +145,8 @@ def apply(operation: str, *terms: Term) -> Expr:
             return a
         case "log" if a.operation == "exp":
             return a.arguments[0]
+        case "exp" if a.operation == "log":
+            return a.arguments[0]
     return Expr(operation, arguments)
 
 
@@ -193,6 +209,24 @@ def log_factorial(n: Term) -> Expr:
 
 def normal_cdf(x: Term) -> Expr:
     return 0.5 * apply("erfc", x * -math.sqrt(0.5))
+
+
+# A column of ones, which gives a formula the axis of years: the last.
+EVERY_YEAR = symbol("every year")
+
+
+def next_year(x: Term) -> Expr:
+    """Zero in the last year."""
+    return apply("next_year", x * EVERY_YEAR) if constant(x) is not ZERO else ZERO
+
+
+def carried_back(own: Term, share: Term) -> Expr:
+    """y[t] = own[t] + share[t] y[t + 1], as for the chance of never being seen again. The last year has its own."""
+    return apply("carried_back", own * EVERY_YEAR, share) if constant(own) is not ZERO else ZERO
+
+
+def spans_years(outputs: Iterable[Expr]) -> bool:
+    return EVERY_YEAR in ordered(outputs)
 
 
 def square(x: Term) -> Expr:
@@ -274,10 +308,10 @@ def _chain_rule(node: Expr, da: Expr, db: Expr) -> Expr:
 
 
 class Evaluator:
-    """NumPy evaluation of fixed formulas; symbols take arrays that broadcast together."""
+    """Evaluation of fixed formulas, by default in NumPy; symbols take arrays that broadcast together."""
 
-    def __init__(self, outputs: Iterable[Expr]) -> None:
-        self.outputs = list(outputs)
+    def __init__(self, outputs: Iterable[Expr], operations: Mapping[str, Callable[..., Any]] = OPERATIONS) -> None:
+        self.outputs, self._operations = list(outputs), operations
         self._nodes = ordered(self.outputs)
 
     def __call__(self, values: Values) -> list[Any]:
@@ -285,7 +319,7 @@ class Evaluator:
         with np.errstate(all="ignore"):
             for node in self._nodes:
                 if node.arguments:
-                    known[node] = OPERATIONS[node.operation](*(known[a] for a in node.arguments))
+                    known[node] = self._operations[node.operation](*(known[a] for a in node.arguments))
                 else:
                     known[node] = node.payload if node.is_constant else values[node.payload]
         return [known[node] for node in self.outputs]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.engines import latent, linearised
+from bayesdemog.engines import guided, innovations, linearised
+from bayesdemog.engines.latent import Latent
 from bayesdemog.engines.marginal import Marginal
 from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.whole_animals import WholeAnimals
@@ -49,15 +50,18 @@ def test_every_engine_has_the_gradient_of_its_density(name):
     problem = model._problem(model._read(**tables))
     marginal = Marginal(problem.space)
     marginal.find_mode()
-    marginal.reference.tilt[:] = rng.normal(size=len(marginal.reference.tilt))
+    marginal.reference.correction[:] = rng.normal(size=len(marginal.reference.correction))
     near = marginal.starts[0] + rng.normal(0, 0.05, marginal.starts.shape[1])
     assert_gradient(lambda x: linearised.log_density(marginal.system, marginal.reference, x), near, rng)
-    densities = [latent.Latent(problem.space).density]
+    latent = Latent(problem.space)
+    latent.linear.reference = marginal.reference
+    assert_gradient(
+        lambda x: guided.log_density(latent.guide, x), np.append(near, rng.normal(size=problem.space.guess.size)), rng
+    )
     if problem.whole_animals:
         animals = WholeAnimals(problem.latent_form(problem.space.seen))
         animals.prepare(Settings(chains=1), rng)
         animals.chains[0].run(animals.lives, 1, 1)
-        densities.append(animals.chains[0].density)
-    for density in densities:
+        density = animals.chains[0].density
         position = np.append(near, rng.normal(0, 0.3, len(density.states) * 12))
-        assert_gradient(lambda x, density=density: latent.log_density(density, x), position, rng)
+        assert_gradient(lambda x: innovations.log_density(density, x), position, rng)

@@ -8,9 +8,9 @@ from scipy import linalg, optimize, stats
 from bayesdemog.engines import kalman
 
 
-def random_model(seed, years=6, size=3, channels=3):
+def random_model(seed, years=6, size=3, terms=3):
     rng = np.random.default_rng(seed)
-    m = kalman.Gaussian.empty(rng.random((years, channels)) < 0.75, size)
+    m = kalman.Gaussian.empty(rng.random((years, terms)) < 0.75, size)
     m.seen[2], m.seen[3] = False, True
     for array in (m.F, m.c, m.Z, m.y, m.a0):
         array[:] = rng.normal(0, 0.7, array.shape)

@@ -5,6 +5,7 @@ The options are found by inspection, so a new one fails here until it is given a
 
 import inspect
 import itertools
+import re
 import shutil
 from functools import cache, partial
 
@@ -291,7 +292,7 @@ def test_a_flag_acts_or_is_refused(command, option, flag, desk, tmp_path, monkey
         monkeypatch.chdir(shutil.copytree(desk[0], tmp_path / str(len(extra))))
         status = main([command, *usual.split(), *extra])
         written = {path: path.read_bytes() for path in sorted(type(tmp_path)().rglob("*.csv"))}
-        return status, capsys.readouterr().out, written
+        return status, re.sub(r"/\S+", "", "".join(capsys.readouterr())), written
 
     (usual, values), known = COMMANDS[command], desk[1]
     monkeypatch.setattr("bayesdemog.output.report.report_text", lambda *_: "")

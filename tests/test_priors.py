@@ -5,7 +5,7 @@ import bayesdemog as bd
 from bayesdemog import expression as ex
 from bayesdemog.description.distributions import FAMILIES
 from bayesdemog.description.priors import CORRELATION, POSITIVE, PROBABILITY, REAL, parse_parameter
-from bayesdemog.engines.state_space import coordinate
+from bayesdemog.engines.coordinates import coordinate
 
 NAMED = [
     ("Normal", {"mu": 1, "tau": 4}),

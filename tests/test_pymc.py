@@ -1,41 +1,188 @@
+"""The PyMC form of the models."""
+
+from functools import cache
+
 import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import bayesdemog as bd
-from tests.support import CASES, one_class
+from bayesdemog.engines import guided
+from bayesdemog.engines.latent import Latent
+from bayesdemog.engines.settings import Settings
+from tests.support import CASES, altered, one_class, series, two_classes
+
+SLOWLY = "FAST_COMPILE"  # runs in Python, which for a few calls is quicker than compiling
+REGULATED = {"rates": ["f"], "strength": {"mean": 1, "sd": 0.2}, "reference": 500}
+MODELS = {
+    "stages": altered(bd.load_model(CASES / "stages" / "model.toml"), data=None),
+    "regulated": two_classes(
+        density=REGULATED, environment={"e": {"rates": ["f", "s_adult"]}}, initial={"median": [150, 350]}
+    ),
+    "detection": two_classes(observation={"error": "binomial", "detection": {"mean": 0.6, "sd": 0.1}}),
+    "records": two_classes(initial={"median": [15, 35]}),
+    "autoregressive": bd.AutoregressiveModel({"age_at_maturity": 2}, dynamics={"mu_D": {"mean": 0.3, "sd": 0.1}}),
+    "walk": bd.ReproductiveValueModel(
+        dynamics={"sigma2_d": {"mean": 0.5, "sd": 0.2}, "autocorrelation": {}}, observation={"error": "poisson"}
+    ),
+}
 
 
-def test_the_pymc_model_samples_the_same_posterior_and_can_be_extended(case_fit):
-    import pymc as pm
-
-    with bd.load_model(CASES / "hundreds" / "model.toml").to_pymc() as model:
-        nodes = {node.name for node in model.deterministics}
-        pm.Deterministic("doubling_time", np.log(2) / model["r"])
-        trace = pm.sample(500, tune=300, chains=2, random_seed=1, progressbar=False)
-    assert nodes >= {"ln_V", "lambda", "r", "s", "tau", "sigma2_e", "sigma2_d", "long_run_variance", "stable_structure"}
-    assert nodes >= {"reproductive_value", "generation_time", "sensitivity", "elasticity", "rate", "N"}
-    ours = case_fit("hundreds").idata.posterior
-    for name in ("rate", "autocorrelation", "observation_sd", "ln_V", "s"):
-        over = ["chain", "draw"]
-        assert (abs(trace.posterior[name].mean(over) - ours[name].mean(over)) / ours[name].std(over)).max() < 0.25
-        assert abs(trace.posterior[name].std(over) / ours[name].std(over) - 1).max() < 0.2
-    assert np.isfinite(trace.posterior["doubling_time"]).all()
+@cache
+def built(name):
+    wanted = ["individuals"] if name == "records" else ["census", "survival", "fecundity"]
+    tables = MODELS[name].simulate(8, seed=2, individuals=name == "records")
+    tables = {key: table for key, table in tables.items() if key in wanted}
+    return MODELS[name].to_pymc(**tables), tables
 
 
-@pytest.mark.parametrize("engine", ["marginal", "latent"])
-def test_its_gradient_is_that_of_its_density(engine):
-    truth = one_class(
-        {"mean": 0.8, "sd": 0.05},
-        {},
-        environment={"e": {"rates": ["f"]}},
-        density={"rates": ["f"], "strength": {"mean": 1, "sd": 0.2}, "reference": 500},
+def function_of(model, outputs):
+    """From one vector of the sampler's values."""
+    point = model.initial_point()
+    outputs, vector = pm.pytensorf.join_nonshared_inputs(point, outputs, model.value_vars)
+    return outputs, vector, np.concatenate([np.ravel(point[x.name]) for x in model.value_vars])
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_density_and_gradient_are_those_of_the_latent_engine(name):
+    (model, tables), rng = built(name), np.random.default_rng(1)
+    engine = Latent(MODELS[name]._problem(MODELS[name]._read(**tables)).space)
+    engine.prepare(Settings(), np.random.default_rng(0))
+    (density,), vector, start = function_of(model, [model.logp()])
+    theirs = pytensor.function([vector], [density, pt.grad(density, vector)], mode=SLOWLY)
+    free, size = engine.space.free, len(engine.space.free)
+    assert start[size:] == pytest.approx(0, abs=1e-6)
+
+    def ours(point):
+        """The engine's density, with the Jacobian between its coordinates and PyMC's."""
+
+        def position(x):
+            values = [
+                2 * stats.logistic.cdf(u) - 1
+                if p.prior.stretched
+                else stats.logistic.cdf(u)
+                if p.prior.bounds[1] == 1
+                else np.exp(u)
+                if p.prior.bounds[0] == 0
+                else u
+                for p, u in zip(free, x, strict=True)
+            ]
+            return engine.coordinates.positions({p.name: x for p, x in zip(free, values, strict=True)}, 1)[0]
+
+        here = position(point[:size])
+        stretch = (position(point[:size] + 1e-4) - position(point[:size] - 1e-4)) / 2e-4
+        return guided.log_density(engine.guide, np.append(here, point[size:]))[0] + np.log(stretch).sum()
+
+    points = start + rng.normal(0, 0.2, (3, len(start)))
+    assert np.ptp([theirs(point)[0] - ours(point) for point in points]) < 1e-4
+    for point, direction in zip(points, rng.normal(size=points.shape), strict=True):
+        slope = (ours(point + 1e-4 * direction) - ours(point - 1e-4 * direction)) / 2e-4
+        assert theirs(point)[1] @ direction == pytest.approx(slope, rel=1e-3, abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes"),
+    [
+        (
+            "regulated",
+            ["ln_V", "tau", "sigma2_e", "sigma2_d", "D", "K", "lambda", "stable_structure", "reproductive_value"],
+        ),
+        ("records", ["ln_V", "sigma2_d"]),
+        ("autoregressive", ["D", "sigma2_e", "N"]),
+        ("walk", ["ln_V", "sigma2_e", "lambda"]),
+    ],
+)
+def test_derived_nodes_have_their_gradients(name, nodes):
+    model, rng = built(name)[0], np.random.default_rng(1)
+    if name == "records":  # its bootstrap of offspring numbers is drawn anew at every point
+        nodes = nodes[:1]
+    sums = [
+        (x * rng.uniform(size=x.type.shape if x.ndim else ())).sum()
+        for x in model.replace_rvs_by_values([model[key] for key in nodes])
+    ]
+    sums, vector, point = function_of(model, sums)
+    values = pytensor.function([vector], pt.stack(sums), mode=SLOWLY)
+    gradients = pytensor.function([vector], pt.stack([pt.grad(x, vector) for x in sums]), mode=SLOWLY)
+    point, direction = point + rng.normal(0, 0.1, len(point)) + 0.2, rng.normal(size=len(point))
+    slopes = (values(point + 1e-4 * direction) - values(point - 1e-4 * direction)) / 2e-4
+    assert np.abs(slopes).min() > 1e-6
+    np.testing.assert_allclose(gradients(point) @ direction, slopes, rtol=2e-3)
+
+
+def test_the_prior_predictive_has_not_seen_the_data():
+    model = one_class(0.8, {"mean": 0.2, "sd": 0.01}, initial={"median": [1e4], "log_sd": 0.1}, observation={"sd": 0.1})
+    with model.to_pymc(series([1e4, 5e3, 2500, 1200])):
+        prior = pm.sample_prior_predictive(1000, random_seed=1, compile_kwargs={"mode": SLOWLY})
+    last, counted = (
+        prior["prior"]["ln_V"].sel(year=2003),
+        np.log(prior["prior_predictive"]["census"].sel(census_cell=2003)),
     )
-    model = truth.to_pymc(truth.simulate(8, seed=1)["census"], engine=engine)
-    assert {"D", "gamma", "K"} <= {node.name for node in model.deterministics}
-    function = model.logp_dlogp_function(ravel_inputs=True, mode="FAST_COMPILE")
-    function.set_extra_values({})
-    rng = np.random.default_rng(1)
-    point = np.concatenate([np.ravel(x) for x in model.initial_point().values()])
-    point, direction = point + rng.normal(0, 0.1, len(point)), rng.normal(size=len(point))
-    difference = (function(point + 1e-6 * direction)[0] - function(point - 1e-6 * direction)[0]) / 2e-6
-    assert function(point)[1] @ direction == pytest.approx(difference, rel=1e-4)
+    assert (float(last.mean()), float(counted.mean())) == pytest.approx((np.log(1e4),) * 2, abs=0.02)
+    assert (float(last.var()), float(counted.var())) == pytest.approx((0.011, 0.021), rel=0.15)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_data_set_is_observed_and_can_be_drawn(name):
+    model, tables = built(name)
+    assert {x.name for x in model.observed_RVs} >= set(tables) and not model.potentials
+    prior = pm.sample_prior_predictive(20, model=model, random_seed=1, compile_kwargs={"mode": SLOWLY})
+    for table in tables:
+        assert prior["prior_predictive"][table].dims[2:] == (f"{table}_cell",)
+    assert "state_noise" in pm.model_to_graphviz(model).source
+
+
+def test_pm_sample_and_the_tools_that_follow_it(case_fit):
+    with bd.load_model(CASES / "hundreds" / "model.toml").to_pymc() as model:
+        trace = pm.sample(1000, tune=400, chains=2, random_seed=1, progressbar=False)
+        some = trace.isel(draw=slice(50))
+        replicates = pm.sample_posterior_predictive(some, random_seed=1, progressbar=False)["posterior_predictive"]
+        pointwise = pm.compute_log_likelihood(some, progressbar=False)["log_likelihood"]
+    ours, over = case_fit("hundreds").idata["posterior"], ["chain", "draw"]
+    assert set(trace["posterior"].data_vars) >= {*ours.data_vars, "rate_s_adult", "state_noise"}
+    for name in ("rate", "autocorrelation", "observation_sd", "ln_V", "s", "sigma2_d"):
+        assert (abs(trace["posterior"][name].mean(over) - ours[name].mean(over)) / ours[name].std(over)).max() < 0.15
+    counts, cell = trace["observed_data"]["census"], {"census_cell": "age2, 2005"}
+    assert np.corrcoef(replicates["census"].mean(over), counts)[0, 1] > 0.9
+    mean, sd = some["posterior"]["n"].sel({"year": 2005, "class": "age2"}), some["posterior"]["observation_sd"]
+    exact = stats.nbinom.logpmf(counts.sel(cell), sd**-2, 1 / (1 + mean * sd**2))
+    np.testing.assert_allclose(pointwise["census"].sel(cell), exact, rtol=1e-4)
+    barren = pm.do(model, {"rate_f": 0.001})
+    growth, size = pm.draw([barren["lambda"], barren["N"]], 50, random_seed=1, mode=SLOWLY)
+    assert growth.max() < 1.01 and np.median(size[:, -1]) < 30
+
+
+@pytest.mark.parametrize("case", ["hundreds", "stages", "grey_heron"])
+def test_the_pymc_engine_gives_the_posterior_of_the_fast_one(case, request):
+    folder = request.getfixturevalue("shared") / "cases" if case == "grey_heron" else CASES
+    fast = request.getfixturevalue("fitted")(folder / case / "model.toml").summary()
+    fit = bd.load_model(folder / case / "model.toml").fit(engine="pymc", seed=1, progress=False)
+    assert fit.diagnostics.ok and fit.diagnostics.engine == "pymc"
+    assert ((fit.summary()["mean"] - fast["mean"]).abs() / fast["sd"])[fast["sd"] > 1e-9].max() < 0.15
+
+
+def test_an_extended_model_gives_a_whole_fit(tmp_path):
+    model = bd.ReproductiveValueModel(dynamics={"s": {"mean": 0, "sd": 0.1}, "sd": 0.2}, observation={"error": "exact"})
+    census = series([100, 120, 90, np.nan, 80])
+    with model.to_pymc(census) as extended:
+        bias = pm.Normal("bias", 0, 0.03)
+        pm.Normal("elsewhere", extended["r"] + bias, 0.04, observed=0.12)
+    model.fit(pymc_model=extended, seed=1, progress=False).save(tmp_path / "fit.nc")
+    fit = bd.load_fit(tmp_path)
+    # Normal throughout: the prior, four years of steps, and the other estimate of r = s + 0.02.
+    precisions, means = np.array([100, 100, 400]), np.array([0, np.log(0.8) / 4, 0.1])
+    row = fit.summary().loc["s"]
+    assert (row["mean"], row["sd"]) == pytest.approx((precisions @ means / 600, 600**-0.5), rel=0.06)
+    assert fit.diagnostics.ok and "bias" in fit.summary().index and '"elsewhere"' in bd.methods(fit)
+    bd.write_report(fit, tmp_path / "report.html", extinction=fit.extinction(50, 10))
+    assert fit.loo().n_refitted == 0
+    for call in (
+        lambda: fit.lfo(1, min_years=3),
+        lambda: bd.ReproductiveValueModel().fit(pymc_model=extended),
+        lambda: model.fit(census.iloc[:-2], pymc_model=extended),
+        lambda: model.fit(pymc_model=pm.Model()),
+    ):
+        with pytest.raises(bd.InputError, match=r"PyMC model|pymc_model"):
+            call()

@@ -224,7 +224,9 @@ def test_diffusion_and_simulation_quantiles_agree_as_in_engen_2013_figure_3(phi,
     )
     found, levels, years = model.analyse(), np.array([0.05, 0.25, 0.5, 0.75, 0.95]), np.arange(from_year, 151)
     value = model.trajectories(150, seed=1).values @ list(found["reproductive_value"].values())
-    approximate = diffusion.log_size_quantiles(years, value[0, 0], found["s"], found["long_run_variance"], levels)
+    approximate = stats.norm.ppf(
+        levels[:, None], np.log(value[0, 0]) + found["s"] * years, np.sqrt(found["long_run_variance"] * years)
+    )
     gap = (np.quantile(np.log(value[:, years]), levels, axis=0) - approximate) / (approximate[-1] - approximate[0])
     assert np.abs(gap).max() < 0.1  # of the width of the 90% band
 

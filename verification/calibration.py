@@ -7,8 +7,7 @@ import pandas as pd
 from scipy import stats
 
 import bayesdemog as bd
-from bayesdemog.models.variables import Variables
-from bayesdemog.results.summary import usual_rows
+from bayesdemog.inference.variables import Variables
 from verification.designs import DESIGNS, Design
 from verification.page import WORK, Section, markdown
 from verification.parallel import rows_of
@@ -34,9 +33,9 @@ def _assess(task: tuple[str, int, Path]) -> dict:
     fit, tables, rng = bd.load_fit(folder), simulate(name, replicate), np.random.default_rng(replicate)
     problem, design = fit._problem, DESIGNS[name]
     drawn = {key: np.array([value]) for key, value in tables["parameters"].to_numpy()}
-    truth = usual_rows(Variables.of(drawn | problem.theory(drawn), problem.coords))
+    truth = Variables.of(drawn | problem.theory(drawn), problem.coords).usual_rows()
     total, last = tables["truth"].groupby("year")["animals"].sum(), problem.years[-1]
-    posterior = usual_rows(fit._variables)
+    posterior = fit._variables.usual_rows()
     pairs = {key: (posterior[key], truth[key][0]) for key in design.quantities} | {
         "last N": (posterior[f"N[{last}]"], total[last])
     }

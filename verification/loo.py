@@ -5,8 +5,9 @@ from scipy import special, stats
 
 import bayesdemog as bd
 from bayesdemog.engines.settings import Settings
+from bayesdemog.evidence.families import Lognormal
+from bayesdemog.inference.choice import make_engine
 from bayesdemog.results.refits import log_density_at_states, log_mean
-from bayesdemog.results.sampling import make_engine
 from verification.designs import DESIGNS
 from verification.page import Section, markdown
 from verification.parallel import rows_of
@@ -29,7 +30,7 @@ def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> list[float
     problem, scores = fit._problem, []
     for t in np.array(years) - problem.years[0]:
         seen, rng = problem.space.seen.copy(), np.random.default_rng(t)
-        seen[t, problem.space.first_main :] = False
+        seen[t, problem.space.side_terms :] = False
         engine = make_engine(problem, fit.diagnostics.engine, seen)
         engine.prepare(settings, rng)
         sampled = engine.sample(settings, rng)
@@ -40,8 +41,8 @@ def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> list[float
         drawn = problem.quantities(sampled, rng)
         n, sd, density = drawn["n"][:, t] if "n" in drawn else drawn["N"][:, [t]], sampled.draws["observation_sd"], 0.0
         for counts in (counts for counts in problem.counts if counts.seen[t]):
-            mean, count = n[:, list(problem.observation.groups[counts.label])].sum(axis=1), counts.count[t]
-            if counts.error == "lognormal":
+            mean, count = n[:, list(counts.classes)].sum(axis=1), counts.observed[t]
+            if isinstance(counts.family, Lognormal):
                 density += stats.norm.logpdf(np.log(count), np.log(mean), sd)
             else:
                 density += stats.nbinom.logpmf(count, sd**-2, 1 / (1 + mean * sd**2))

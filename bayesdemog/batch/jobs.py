@@ -10,7 +10,7 @@ from typing import Any
 from bayesdemog.errors import InputError
 from bayesdemog.models.base import Model
 from bayesdemog.models.model_file import model_from_spec
-from bayesdemog.tables.data import Data, read_data
+from bayesdemog.tables.data import Data
 from bayesdemog.tables.groups import Groups
 from bayesdemog.version import __version__
 
@@ -51,7 +51,8 @@ class Job:
 
 def run_job(job: Job) -> dict[str, bytes]:
     """The files of the result, by name. The caller writes them, since a worker may be on another machine."""
-    from bayesdemog.results.fit import fit_model, result_files
+    from bayesdemog.results.fit import result_files
+    from bayesdemog.results.fitting import fit_model
 
     fit = fit_model(model_from_spec(job.spec), job.data, seed=job.seed, cores=1, progress=False, **job.options)
     return result_files(fit)
@@ -68,7 +69,7 @@ def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str,
     for label in groups[main].labels:
         own = {name: source for name, table in groups.items() if (source := table.source_of(label)) is not None}
         try:
-            found[label] = read_data(own, *model._expected_labels())
+            found[label] = model._study.read(own)
         except InputError as error:
             found[label] = error
     return found

@@ -74,7 +74,8 @@ def fit(args: Namespace) -> int:
     model._screened(data)  # data that do not suit the model should leave no folder behind
     ensure_folder(args.out)
     from bayesdemog.output.report import report_text
-    from bayesdemog.results.fit import fit_model, result_files
+    from bayesdemog.results.fit import result_files
+    from bayesdemog.results.fitting import fit_model
 
     result = fit_model(model, data, cores=args.cores, **_sampler(args))
     contents = result_files(result)

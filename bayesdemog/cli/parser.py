@@ -21,7 +21,7 @@ def _sampler(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--draws", type=int, help="draws in each chain (default: 1000, and more if needed)")
     parser.add_argument("--tune", type=int, help="warm-up draws in each chain (default: 300)")
     parser.add_argument("--chains", type=int, default=4, help="default: 4")
-    parser.add_argument("--engine", choices=("auto", "marginal", "latent"), default="auto")
+    parser.add_argument("--engine", choices=("auto", "marginal", "latent", "pymc"), default="auto")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     _data(parser)
 

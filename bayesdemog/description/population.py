@@ -16,20 +16,19 @@ from bayesdemog.description.environment import (
     parse_covariate,
     parse_factor,
 )
-from bayesdemog.description.life_cycle import Graph, LifeCycle, parse_life_cycle
-from bayesdemog.description.observation import (
+from bayesdemog.description.initial import (
     Experiment,
     Initial,
-    Observation,
     parse_experiment,
     parse_initial,
-    parse_observation,
 )
+from bayesdemog.description.life_cycle import Graph, LifeCycle, parse_life_cycle
 from bayesdemog.description.priors import (
     POSITIVE,
     PROBABILITY,
     Draws,
     Parameter,
+    Support,
     fixed,
     medians,
     parse_parameter,
@@ -74,7 +73,7 @@ class Population:
     factors: tuple[Factor, ...]
     covariates: tuple[Covariate, ...]
     density: regulation.Density | None
-    observation: Observation
+    observation_parameters: tuple[Parameter, ...]  # those of the data sets, which the dynamics do not feel
     initial: Initial
     ceiling: regulation.Ceiling | None
     helpers: regulation.HelperRule | None
@@ -107,23 +106,23 @@ class Population:
         listed += [effect for covariate in self.covariates for effect in covariate.effects.values()]
         listed += self.density.parameters if self.density else []
         listed += [fixed(regulation.REFERENCE, self.reference)] if self.reference else []
-        listed += [self.observation.parameter] if self.observation.parameter else []
+        listed += self.observation_parameters
         return list({parameter.name: parameter for parameter in listed}.values())
 
     @property
     def has_uncertain_dynamics(self) -> bool:
-        return any(p.prior for p in self.parameters if p is not self.observation.parameter)
+        return any(p.prior for p in self.parameters if p not in self.observation_parameters)
 
     def spread_names(self, j: int) -> tuple[str, str]:
         return f"offspring_dispersion[{self.classes[j]}]", f"dying_mother_ratio[{self.classes[j]}]"
 
-    def vitals(
+    def yearly_rates(
         self,
         noise: Sequence[Expr] = (),
         covariates: Sequence[Expr] = (),
         crowding: Expr | Mapping[str, Expr] | None = None,
         floor: float | None = 0.0,
-    ) -> Vitals:
+    ) -> dict[str, Expr]:
         """One year's rates, from each factor's scaled noise, standardised covariates and density.
 
         What is left out is at its typical value. `crowding` may differ by rate, to split its effect.
@@ -141,7 +140,11 @@ class Population:
             for name in self.density.rates:
                 if (level := felt[name]) is not None:
                     values[name] *= self.density.multiplier(values[self.density.capacity], level)
-        vitals = self.life_cycle._vitals(values)
+        return values
+
+    def vitals(self, rates: Mapping[str, Expr] | None = None) -> Vitals:
+        """The life cycle at these `yearly_rates`; by default, the typical ones."""
+        vitals = self.life_cycle._vitals(self.yearly_rates() if rates is None else rates)
         classes = list(vitals.classes)
         for j in self.recorded_breeders:
             dispersion, ratio = map(ex.symbol, self.spread_names(j))
@@ -173,8 +176,8 @@ class Population:
         raise InputError("rates: the priors nearly always make transition probabilities add up to more than 1.")
 
 
-def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None) -> dict[str, Rate]:
-    used = [*cycle.rate_names, *([capacity] if capacity else [])]
+def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None, observed: Mapping[str, Support]) -> dict[str, Rate]:
+    used = [*cycle.rate_names, *([capacity] if capacity else []), *observed]
     given = section(spec, "rates") or {name: {} for name in used}
     for name in used:
         if name not in given:
@@ -185,6 +188,7 @@ def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None) -> dict[str,
     if unused := [name for name in given if name not in used]:
         raise InputError(f"rates: {quoted(unused)} is unused by the life cycle. {suggestion(unused[0], used)}")
     probabilities = {name for stage in cycle._stages for name in stage.probability_names()}
+    probabilities |= {name for name, support in observed.items() if support is PROBABILITY}
     in_products = {name for s in cycle._stages if len(s.fecundity) > 1 for name in rate_names(s.fecundity)}
     rates = {}
     for name, entry in given.items():
@@ -201,18 +205,21 @@ def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None) -> dict[str,
     return rates
 
 
-def parse_population(spec: Mapping[str, Any], years: int = TYPICAL_YEARS) -> Population:
+def parse_population(
+    spec: Mapping[str, Any], years: int, parameters: tuple[Parameter, ...], observed_rates: Mapping[str, Support]
+) -> Population:
+    """`parameters` and `observed_rates` are those that the data sets bring."""
     cycle = parse_life_cycle(spec.get("life_cycle"))
     classes = cycle.classes
     density = regulation.parse_density(spec["density"], cycle.rate_names, classes, years) if "density" in spec else None
-    rates = _parse_rates(spec.get("rates"), cycle, density.capacity if density else None)
+    rates = _parse_rates(spec.get("rates"), cycle, density.capacity if density else None, observed_rates)
     population = Population(
         cycle,
         rates,
         tuple(parse_factor(k, v, list(rates)) for k, v in section(spec.get("environment"), "environment").items()),
         tuple(parse_covariate(k, v, list(rates)) for k, v in section(spec.get("covariates"), "covariates").items()),
         density,
-        parse_observation(spec.get("observation"), classes),
+        parameters,
         parse_initial(spec.get("initial"), classes),
         regulation.parse_ceiling(spec["ceiling"], classes) if "ceiling" in spec else None,
         regulation.parse_helpers(spec["helpers"], classes) if "helpers" in spec else None,

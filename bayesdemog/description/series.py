@@ -8,14 +8,11 @@ from typing import Any
 
 from bayesdemog import expression as ex
 from bayesdemog.description.environment import DEFAULT_AUTOCORRELATION
-from bayesdemog.description.observation import Observation, parse_observation
 from bayesdemog.description.priors import CORRELATION, PROBABILITY, REAL, SCALE, Parameter, parse_parameter
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
 from bayesdemog.errors import number, section, whole
 from bayesdemog.expression import ONE, ZERO, Expr
-from bayesdemog.tables import TOTAL
 
-ERRORS = ("lognormal", "exact", "poisson", "negative-binomial")
 CENTRE = "ln_reference"
 OLDEST_MATURITY = 50
 
@@ -24,7 +21,7 @@ OLDEST_MATURITY = 50
 class Series(ABC):
     sd: Parameter
     autocorrelation: Parameter
-    observation: Observation
+    observation_parameters: tuple[Parameter, ...]
 
     def centre(self, typical_log_size: float) -> float:
         return typical_log_size
@@ -39,7 +36,7 @@ class Series(ABC):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [self.sd, self.autocorrelation, *filter(None, [self.observation.parameter])]
+        return [self.sd, self.autocorrelation, *self.observation_parameters]
 
     @abstractmethod
     def step(self, sizes: list[Expr], capacity: Expr) -> tuple[Expr, Expr]:
@@ -117,7 +114,9 @@ def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter]:
     )
 
 
-def parse_autoregression(spec: Mapping[str, Any], years: int) -> Autoregression:
+def parse_autoregression(
+    spec: Mapping[str, Any], years: int, observation_parameters: tuple[Parameter, ...]
+) -> Autoregression:
     history = section(spec.get("life_history"), "life_history", ("age_at_maturity", "adult_survival"))
     given = section(spec.get("dynamics"), "dynamics", ("mu_D", "growth", "reference", "lags", "sd", "autocorrelation"))
     maturity = whole(history.get("age_at_maturity"), "life_history.age_at_maturity", 1, OLDEST_MATURITY)
@@ -125,7 +124,7 @@ def parse_autoregression(spec: Mapping[str, Any], years: int) -> Autoregression:
     sceptical = {"dist": "Cauchy", "alpha": 0, "beta": 2 / years}
     return Autoregression(
         *_noise(given),
-        parse_observation(spec.get("observation"), [TOTAL], ERRORS),
+        observation_parameters,
         parse_parameter("mu_D", given.get("mu_D"), REAL, "dynamics.mu_D", sceptical),
         parse_parameter("growth", given.get("growth"), REAL, "dynamics.growth", {"mean": 0, "sd": 0.3}),
         tuple(
@@ -143,11 +142,11 @@ def parse_autoregression(spec: Mapping[str, Any], years: int) -> Autoregression:
     )
 
 
-def parse_random_walk(spec: Mapping[str, Any], observation: Observation) -> RandomWalk:
+def parse_random_walk(spec: Mapping[str, Any], observation_parameters: tuple[Parameter, ...]) -> RandomWalk:
     given = section(spec.get("dynamics"), "dynamics", ("s", "sigma2_d", "sd", "autocorrelation"))
     return RandomWalk(
         *_noise(given),
-        observation,
+        observation_parameters,
         parse_parameter("s", given.get("s"), REAL, "dynamics.s", {"mean": 0, "sd": 0.3}),
         parse_parameter("sigma2_d", given.get("sigma2_d"), SCALE, "dynamics.sigma2_d", 0),
     )

@@ -21,8 +21,8 @@ class Transition:
     def state(self) -> list[Expr]:
         return state_symbols(len(self.mean))
 
-    def driven_by(self, innovations: Sequence[Expr]) -> list[Expr]:
-        """Next year's state from independent standard normal innovations, by a Cholesky factor."""
+    def root(self) -> list[dict[int, Expr]]:
+        """The rows of the covariance's Cholesky factor."""
         rows: list[dict[int, Expr]] = []
         for i in range(len(self.mean)):
             rows.append({})
@@ -31,9 +31,13 @@ class Transition:
                 rest = self.covariance.get((i, j), ZERO) - shared
                 if rest is not ZERO:
                     rows[i][j] = ex.sqrt(ex.maximum(rest, 1e-24)) if i == j else rest / rows[j].get(j, ex.ONE)
+        return rows
+
+    def driven_by(self, innovations: Sequence[Expr]) -> list[Expr]:
+        """Next year's state from independent standard normal innovations."""
         return [
             mean + ex.total(entry * innovations[j] for j, entry in row.items())
-            for mean, row in zip(self.mean, rows, strict=True)
+            for mean, row in zip(self.mean, self.root(), strict=True)
         ]
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.latent import Density, evaluate, log_density
+from bayesdemog.engines.innovations import Density, evaluate, log_density
 from bayesdemog.engines.tape import PROBES, copy_into, kernel, run
 from bayesdemog.expression import Array
 

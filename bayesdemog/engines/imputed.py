@@ -12,7 +12,7 @@ from bayesdemog.description.priors import Draws
 from bayesdemog.engines.marginal import LIMITS, Marginal, judged
 from bayesdemog.engines.nuts import progress_bar
 from bayesdemog.engines.settings import Settings
-from bayesdemog.engines.state_space import Sampled, Scores, StateSpace
+from bayesdemog.engines.state_space import Chains, Scores, StateSpace
 from bayesdemog.expression import Array
 
 
@@ -24,7 +24,7 @@ class Imputed:
         for engine in self.engines:
             engine.find_mode()
 
-    def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
+    def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
         each = max(10, -(-settings.draws // len(self.engines)))
         short = replace(
             settings,
@@ -50,7 +50,7 @@ class Imputed:
             return {name: pooled([table[name] for table in tables]) for name in tables[0]}
 
         check = {name: float(np.mean([part.check[name] for part in parts])) for name in LIMITS}
-        return Sampled(
+        return Chains(
             f"{parts[0].method}, pooled over {len(parts)} draws of the life cycle's reproductive values",
             settings.chains,
             merged([part.draws for part in parts]),
@@ -58,4 +58,5 @@ class Imputed:
             merged([part.stats for part in parts]),
             scores=Scores(**merged([vars(part.scores) for part in parts])),
             check=judged(check),
+            stats_before_resampling=merged([part.stats_before_resampling or part.stats for part in parts]),
         )

@@ -28,8 +28,8 @@ class Gaussian(NamedTuple):
 
     @classmethod
     def empty(cls, seen: Array, size: int) -> "Gaussian":
-        years, channels = seen.shape
-        shapes = [(years, size, size), (years, size), (years, size, size), (years, channels, size)]
+        years, terms = seen.shape
+        shapes = [(years, size, size), (years, size), (years, size, size), (years, terms, size)]
         shapes += [seen.shape, seen.shape, (size,), (size, size)]
         return cls._make([*map(np.zeros, shapes), np.ascontiguousarray(seen, dtype=bool)])
 
@@ -76,16 +76,16 @@ def _transpose(matrix: Array) -> None:
 
 @inlined
 def _filter_means(m: Gaussian, y: Array, gain: Array) -> tuple[Array, Array]:
-    years, channels, size = m.Z.shape
+    years, terms, size = m.Z.shape
     F, c, Z, seen = m.F, m.c, m.Z, m.seen
-    mean, innovation = np.empty((years, size)), np.zeros((years, channels))
+    mean, innovation = np.empty((years, size)), np.zeros((years, terms))
     for t in range(years):
         for i in range(size):
             predicted = c[t - 1, i] if t else m.a0[i]
             for j in range(size if t else 0):
                 predicted += F[t - 1, i, j] * mean[t - 1, j]
             mean[t, i] = predicted
-        for k in range(channels):
+        for k in range(terms):
             if seen[t, k]:
                 v = y[t, k]
                 for i in range(size):
@@ -98,12 +98,12 @@ def _filter_means(m: Gaussian, y: Array, gain: Array) -> tuple[Array, Array]:
 
 @kernel
 def kalman_filter(m: Gaussian) -> Filtered:
-    years, channels, size = m.Z.shape
+    years, terms, size = m.Z.shape
     F, Q, Z, R, seen = m.F, m.Q, m.Z, m.R, m.seen
-    covariance, gain = np.empty((years, size, size)), np.zeros((years, channels, size))
-    variance, P, work, M = np.ones((years, channels)), m.P0.copy(), np.empty((size, size)), np.empty(size)
+    covariance, gain = np.empty((years, size, size)), np.zeros((years, terms, size))
+    variance, P, work, M = np.ones((years, terms)), m.P0.copy(), np.empty((size, size)), np.empty(size)
     for t in range(years):
-        for k in range(channels):
+        for k in range(terms):
             if not seen[t, k]:
                 continue
             for j in range(size):
@@ -133,7 +133,7 @@ def kalman_filter(m: Gaussian) -> Filtered:
     mean, innovation = _filter_means(m, m.y, gain)
     total = 0.0
     for t in range(years):
-        for k in range(channels):
+        for k in range(terms):
             if seen[t, k]:
                 total -= 0.5 * (LOG_2PI + np.log(variance[t, k]) + innovation[t, k] ** 2 / variance[t, k])
     return Filtered(total, mean, covariance, gain, innovation, variance)
@@ -142,9 +142,9 @@ def kalman_filter(m: Gaussian) -> Filtered:
 @kernel
 def smooth_means(m: Gaussian, f: Filtered) -> tuple[Array, Array, Array]:
     """Smoothed means, r and u."""
-    years, channels, size = m.Z.shape
+    years, terms, size = m.Z.shape
     F, Z, seen, P, gain = m.F, m.Z, m.seen, f.covariance, f.gain
-    mean, r, u = f.mean.copy(), np.zeros((years + 1, size)), np.zeros((years, channels))
+    mean, r, u = f.mean.copy(), np.zeros((years + 1, size)), np.zeros((years, terms))
     for t in range(years - 1, -1, -1):
         for i in range(size):
             for j in range(size):
@@ -152,7 +152,7 @@ def smooth_means(m: Gaussian, f: Filtered) -> tuple[Array, Array, Array]:
         for i in range(size):
             for j in range(size):
                 mean[t, j] += P[t, i, j] * r[t, i]
-        for k in range(channels - 1, -1, -1):
+        for k in range(terms - 1, -1, -1):
             if seen[t, k]:
                 score = f.innovation[t, k] / f.variance[t, k]
                 for i in range(size):
@@ -165,12 +165,12 @@ def smooth_means(m: Gaussian, f: Filtered) -> tuple[Array, Array, Array]:
 
 @kernel
 def smooth(m: Gaussian, f: Filtered) -> Smoothed:
-    years, channels, size = m.Z.shape
+    years, terms, size = m.Z.shape
     Z, seen, gain = m.Z, m.seen, f.gain
     mean, r, u = smooth_means(m, f)
-    N, D = np.zeros((years + 1, size, size)), np.zeros((years, channels))
+    N, D = np.zeros((years + 1, size, size)), np.zeros((years, terms))
     cross, ahead = np.empty((years, size, size)), np.empty((years, size, size))
-    observation_cross = np.zeros((years, channels, size))
+    observation_cross = np.zeros((years, terms, size))
     Ft, work, P, NK = np.empty((size, size)), np.empty((size, size)), np.empty((size, size)), np.empty(size)
     for t in range(years - 1, -1, -1):
         for i in range(size):
@@ -183,7 +183,7 @@ def smooth(m: Gaussian, f: Filtered) -> Smoothed:
         for i in range(size):
             for j in range(size):
                 N[t, i, j] = 0.5 * (ahead[t, i, j] + ahead[t, j, i])
-        for k in range(channels - 1, -1, -1):
+        for k in range(terms - 1, -1, -1):
             if not seen[t, k]:
                 continue
             S = f.variance[t, k]
@@ -214,7 +214,7 @@ def smooth(m: Gaussian, f: Filtered) -> Smoothed:
 @kernel
 def gradient(m: Gaussian, s: Smoothed) -> Gaussian:
     """The gradient of the log-likelihood by every entry of the model, with Q and P0 taken as symmetric."""
-    years, channels, size = m.Z.shape
+    years, terms, size = m.Z.shape
     F, Q, Z = np.empty_like(m.F), np.empty_like(m.Q), np.empty_like(m.Z)
     y, R, P0 = np.empty_like(m.y), np.empty_like(m.R), np.empty_like(m.P0)
     mean, r, N, u, D, cross, observation_cross, _ = s
@@ -223,7 +223,7 @@ def gradient(m: Gaussian, s: Smoothed) -> Gaussian:
             for j in range(size):
                 F[t, i, j] = r[t + 1, i] * mean[t, j] - cross[t, i, j]
                 Q[t, i, j] = 0.5 * (r[t + 1, i] * r[t + 1, j] - N[t + 1, i, j])
-        for k in range(channels):
+        for k in range(terms):
             y[t, k], R[t, k] = -u[t, k], 0.5 * (u[t, k] ** 2 - D[t, k])
             for j in range(size):
                 Z[t, k, j] = u[t, k] * mean[t, j] - observation_cross[t, k, j]
@@ -262,17 +262,17 @@ def cholesky(root: Array, matrix: Array, size: int) -> None:
 
 @kernel
 def draw_states(m: Gaussian, f: Filtered, noise: Array) -> Array:
-    """One trajectory given the observations, from standard normal noise (year × (states + channels))."""
-    years, channels, size = m.Z.shape
+    """One trajectory given the observations, from standard normal noise (year × (states + terms))."""
+    years, terms, size = m.Z.shape
     # Sample from the filter's errors rather than the states, which an explosive F would blow up.
     root, error = np.zeros((size, size)), np.zeros((years, size))
-    mean, innovation = np.zeros((years, size)), np.zeros((years, channels))
+    mean, innovation = np.zeros((years, size)), np.zeros((years, terms))
     for t in range(years):
         cholesky(root, m.Q[t - 1] if t else m.P0, size)
         for i in range(size):
             for j in range(size):
                 error[t, i] += root[i, j] * noise[t, j] + (m.F[t - 1, i, j] * error[t - 1, j] if t else 0.0)
-        for k in range(channels):
+        for k in range(terms):
             if m.seen[t, k]:
                 v = np.sqrt(m.R[t, k]) * noise[t, size + k]
                 for i in range(size):
@@ -287,19 +287,19 @@ def draw_states(m: Gaussian, f: Filtered, noise: Array) -> Array:
 
 @kernel
 def leave_year_out(m: Gaussian, f: Filtered, s: Smoothed, first: int) -> tuple[Array, Array, Array]:
-    """For each year, the log density of its channels from `first` on, given all other observations.
+    """For each year, the log density of its terms from `first` on, given all other observations.
 
     Also each of those cells' predictive mean and variance. Their joint precision is the block of D.
     """
-    years, channels, size = m.Z.shape
-    density, mean, variance = np.zeros(years), np.zeros((years, channels)), np.zeros((years, channels))
-    cells, carried, N = np.empty(channels, np.int64), np.empty((channels, size)), np.empty((size, size))
-    block, root, solved = np.empty((channels, channels)), np.zeros((channels, channels)), np.empty(channels)
-    whitened = np.empty(channels)
+    years, terms, size = m.Z.shape
+    density, mean, variance = np.zeros(years), np.zeros((years, terms)), np.zeros((years, terms))
+    cells, carried, N = np.empty(terms, np.int64), np.empty((terms, size)), np.empty((size, size))
+    block, root, solved = np.empty((terms, terms)), np.zeros((terms, terms)), np.empty(terms)
+    whitened = np.empty(terms)
     for t in range(years):
         copy_into(N, s.ahead[t])
         n = 0
-        for k in range(channels - 1, first - 1, -1):
+        for k in range(terms - 1, first - 1, -1):
             if not m.seen[t, k]:
                 continue
             K, Z = f.gain[t, k], m.Z[t, k]

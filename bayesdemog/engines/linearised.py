@@ -8,9 +8,10 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.engines import kalman
 from bayesdemog.engines.callback import TAPE, deliver, reader, typed
+from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.kalman import Gaussian
-from bayesdemog.engines.sites import normal_site
-from bayesdemog.engines.state_space import SIGNAL, Coordinates, StateSpace
+from bayesdemog.engines.stand_ins import normal_stand_in
+from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.engines.tape import (
     PARAMETERS,
     PROBES,
@@ -24,11 +25,12 @@ from bayesdemog.engines.tape import (
     run_back,
     set_scalars,
 )
-from bayesdemog.expression import ZERO, Array, Expr
+from bayesdemog.evidence.terms import SIGNAL
+from bayesdemog.expression import ZERO, Array
 
 # Where an entry goes. OFFSET is what a pseudo-observation's normal density lacks of the true one.
 F, C, Q, Z, Y, R, A0, P0, OFFSET = range(9)
-_GREATEST_TILT = 5.0
+_GREATEST_CORRECTION = 5.0
 
 
 class System(NamedTuple):
@@ -41,8 +43,8 @@ class System(NamedTuple):
     states: Array
     means: Array
     signals: Array
-    probes: Array  # for each channel that is not normal: its number, a trial signal, and its log density there
-    first_main: int
+    probes: Array  # for each term that is not normal: its number, a trial signal, and its log density there
+    side_terms: int
     log_counts: int
 
     def fresh(self) -> "System":
@@ -53,12 +55,12 @@ class Reference(NamedTuple):
     """The trajectory to linearise around. It is linear in the parameters' features, and so moves with them."""
 
     slopes: Array  # (1 + features) × year × state
-    tilt: Array  # (1 + features): the part of the correction to the log-likelihood that is linear in them
+    correction: Array  # (1 + features): the linear part of what `refine` adds to the log-likelihood
     bounds: Array  # features × 2: beyond these, a feature moves neither
 
 
 def linearise(space: StateSpace, coordinates: Coordinates) -> System:
-    state, signals = space.transition.state, [channel.signal for channel in space.channels]
+    state, signals = space.transition.state, [term.signal for term in space.terms]
     means, size = list(space.transition.mean), len(state)
     slopes = [ex.derivatives([*means, *signals], x) for x in state]
     entries = {(Q, i, j): entry for (i, j), entry in space.transition.covariance.items()}
@@ -67,14 +69,16 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
         entries[C, i, 0] = mean - ex.total(slopes[j][i] * state[j] for j in range(size))
         entries[A0, i, 0], entries[P0, i, i] = space.initial_mean[i], space.initial_variance[i]
     probes = {}
-    for k, channel in enumerate(space.channels):
-        site = normal_site(channel)
+    for k, term in enumerate(space.terms):
+        stand_in = normal_stand_in(term)
         entries |= {(Z, k, j): slopes[j][size + k] for j in range(size)}
-        entries[Y, k, 0] = site.value - (channel.signal - ex.total(slopes[j][size + k] * state[j] for j in range(size)))
-        entries[R, k, 0], entries[OFFSET, k, 0] = site.variance, site.offset
-        if isinstance(channel.likelihood, Expr):
+        entries[Y, k, 0] = stand_in.value - (
+            term.signal - ex.total(slopes[j][size + k] * state[j] for j in range(size))
+        )
+        entries[R, k, 0], entries[OFFSET, k, 0] = stand_in.variance, stand_in.offset
+        if term.normal_form is None:
             probe = ex.symbol(f"probe {k}")
-            probes[k] = probe, *coordinates.bind(ex.substitute([channel.likelihood], {SIGNAL.payload: probe}))
+            probes[k] = probe, *coordinates.bind(ex.substitute([term.likelihood], {SIGNAL.payload: probe}))
     bound = {at: e for at, e in zip(entries, coordinates.bind(list(entries.values())), strict=True) if e is not ZERO}
     means, signals = coordinates.bind(means), coordinates.bind(signals)
     inputs = dict.fromkeys(coordinates.symbols, PARAMETERS) | dict.fromkeys(state, STATES)
@@ -93,7 +97,7 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
         rows_of(rows, means),
         rows_of(rows, signals),
         np.array([(k, rows[probe], rows[density]) for k, (probe, density) in probes.items()], np.int64).reshape(-1, 3),
-        space.first_main,
+        space.side_terms,
         space.log_counts,
     )
 
@@ -163,55 +167,74 @@ def _seed_adjoints(system: System, g: Gaussian) -> None:
 
 @inlined
 def reference_trajectory(system: System, reference: Reference) -> tuple[Array, float]:
-    """The trajectory and the tilt at the position that is set. The tilt levels off far from the posterior."""
-    trajectory, tilt = reference.slopes[0].copy(), reference.tilt[0]
+    """The trajectory at the position that is set, and the correction, which levels off far from the posterior."""
+    trajectory, correction = reference.slopes[0].copy(), reference.correction[0]
     flat = trajectory.reshape(-1)
     for p in range(len(system.features)):
         feature = min(max(system.tape.values[system.features[p], 0], reference.bounds[p, 0]), reference.bounds[p, 1])
         slope = reference.slopes[p + 1].reshape(-1)
-        tilt += feature * reference.tilt[p + 1]
+        correction += feature * reference.correction[p + 1]
         for i in range(len(flat)):
             flat[i] += feature * slope[i]
-    return trajectory, _GREATEST_TILT * np.tanh(tilt / _GREATEST_TILT)
+    return trajectory, _GREATEST_CORRECTION * np.tanh(correction / _GREATEST_CORRECTION)
 
 
 @inlined
-def log_density(system: System, reference: Reference, position: Array) -> tuple[float, Array]:
-    """The log posterior of the parameters, with the states integrated out, and its gradient."""
-    tape, m = system.tape, system.model
+def linearise_at(system: System, reference: Reference, position: Array) -> tuple[float, float]:
+    """Fill the Kalman model. Returns the sum of the offsets, and the reference's correction."""
     set_position(system, position)
-    trajectory, tilt = reference_trajectory(system, reference)
+    trajectory, correction = reference_trajectory(system, reference)
     set_trajectory(system, trajectory)
-    offset = fill_model(system)
-    filtered = kalman.kalman_filter(m)
-    adjoints, states = tape.adjoints, system.states
+    return fill_model(system), correction
+
+
+@inlined
+def pull_back(system: System, reference: Reference, g: Gaussian, by_correction: float, by_prior: float) -> Array:
+    """The gradient by the position, from that by the Kalman model (`g`), the linear correction and the log prior.
+
+    Offsets count where `g.seen`.
+    """
+    tape, states = system.tape, system.states
+    adjoints, years = tape.adjoints, tape.adjoints.shape[1]
     adjoints[: tape.starts[STATES + 1]].fill(0.0)
-    _seed_adjoints(system, kalman.gradient(m, kalman.smooth(m, filtered)))
+    _seed_adjoints(system, g)
     run_back(tape, np.int64(STATES), np.int64(STATES))
-    for t in range(len(trajectory)):
+    pulls = np.empty(years * len(states))
+    for t in range(years):
         for i in range(len(states)):
-            trajectory[t, i] = adjoints[states[i], t]
-    pulls = trajectory.reshape(-1)
-    for p in range(len(position)):
-        pull = reference.tilt[p + 1] * (1 - (tilt / _GREATEST_TILT) ** 2)
+            pulls[t * len(states) + i] = adjoints[states[i], t]
+    for p in range(len(system.positions)):
+        pull = reference.correction[p + 1] * by_correction
         slope = reference.slopes[p + 1].reshape(-1)
         for i in range(len(pulls)):
             pull += pulls[i] * slope[i]
         if reference.bounds[p, 0] < tape.values[system.features[p], 0] < reference.bounds[p, 1]:
             adjoints[system.features[p], 0] += pull
-    adjoints[system.log_prior, 0] += 1.0
+    adjoints[system.log_prior, 0] += by_prior
     run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
-    total = filtered.log_likelihood + offset + tilt + tape.values[system.log_prior, 0]
-    slopes = np.zeros(len(position))
-    for p in range(len(position)):
+    slopes = np.zeros(len(system.positions))
+    for p in range(len(slopes)):
         slopes[p] = adjoints[system.positions[p], 0]
-        if not np.isfinite(slopes[p]):
+    return slopes
+
+
+@inlined
+def log_density(system: System, reference: Reference, position: Array) -> tuple[float, Array]:
+    """The log posterior of the parameters, with the states integrated out, and its gradient."""
+    offset, correction = linearise_at(system, reference, position)
+    filtered = kalman.kalman_filter(system.model)
+    g = kalman.gradient(system.model, kalman.smooth(system.model, filtered))
+    slopes = pull_back(system, reference, g, 1 - (correction / _GREATEST_CORRECTION) ** 2, 1.0)
+    total = filtered.log_likelihood + offset + correction + system.tape.values[system.log_prior, 0]
+    for slope in slopes:
+        if not np.isfinite(slope):
             total = np.nan
     return total, slopes
 
 
-_SYSTEM = typed(System, TAPE, typed(Gaussian, "f3 f2 f3 f3 f2 f2 f1 f2 b2"), "i2 i1 i1 i0 i1 i1 i1 i2 i0 i0")
-ARGUMENTS = typed(tuple, _SYSTEM, typed(Reference, "f3 f1 f2"))
+SYSTEM = typed(System, TAPE, typed(Gaussian, "f3 f2 f3 f3 f2 f2 f1 f2 b2"), "i2 i1 i1 i0 i1 i1 i1 i2 i0 i0")
+REFERENCE = typed(Reference, "f3 f1 f2")
+ARGUMENTS = typed(tuple, SYSTEM, REFERENCE)
 _read_arguments = reader(ARGUMENTS)
 
 

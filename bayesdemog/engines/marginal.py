@@ -11,18 +11,20 @@ from scipy.optimize import minimize
 
 from bayesdemog.description.priors import Draws, take
 from bayesdemog.engines.callback import call, lent
+from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.linearised import ARGUMENTS, Reference, callback, linearise, set_position
 from bayesdemog.engines.nuts import Target, sample_nuts
 from bayesdemog.engines.refinement import refine, settle
 from bayesdemog.engines.settings import Settings
-from bayesdemog.engines.state_space import Coordinates, Sampled, Scores, StateSpace
+from bayesdemog.engines.state_space import Chains, Scores, StateSpace
 from bayesdemog.expression import Array
 
 METHOD = "NUTS on the parameters, with the states integrated out by a linearised Kalman filter"
 
+SKEWNESS = "graininess"  # its name in saved fits and in the manual
 # The check passes within these; docs/diagnostics.md says what each measures.
-LIMITS = {"weight_loss": 0.5, "unsettled": 0.01, "curvature": 0.1, "graininess": 0.05}
-_SCALARS = ("sampled_log_likelihood", "log_likelihood", "converged", "curvature", "graininess")
+LIMITS = {"weight_loss": 0.5, "unsettled": 0.01, "curvature": 0.1, SKEWNESS: 0.05}
+_SCALARS = ("sampled_log_likelihood", "log_likelihood", "converged", "curvature", "skewness")
 _BLOCK = 250
 _REACH = 4  # posterior sds
 
@@ -31,10 +33,10 @@ class Marginal:
     def __init__(self, space: StateSpace) -> None:
         self.space, self.coordinates = space, Coordinates(space)
         self.system = linearise(space, self.coordinates)
-        self.noise_shape = (space.years, space.guess.shape[1] + len(space.channels))
+        self.noise_shape = (space.years, space.guess.shape[1] + len(space.terms))
         self.starts = self.coordinates.start[None]
         self.reference = self._fixed_reference(space.guess)
-        self.graininess = 0.0  # as far as the short run shows
+        self.skewness = 0.0  # as far as the short run shows
 
     def _fixed_reference(self, trajectory: Array) -> Reference:
         size = len(self.coordinates.symbols)
@@ -90,19 +92,19 @@ class Marginal:
         self.starts = position[None]
 
     def follow(self, positions: Array, trajectories: Array, log_weights: Array | None = None) -> None:
-        """Regress the reference, and the tilt, on the features of these draws."""
+        """Regress the reference, and the correction, on the features of these draws."""
         features = self.features(positions)
         centre, spread = features.mean(axis=0), features.std(axis=0) + 1e-12
         scaled = (features - centre) / spread
         solver = np.linalg.solve(scaled.T @ scaled + 1e-4 * np.eye(len(centre)), scaled.T) / spread[:, None]
         slopes = np.tensordot(solver, trajectories - trajectories.mean(axis=0), 1)
         intercept = trajectories.mean(axis=0) - np.tensordot(centre, slopes, 1)
-        tilt = np.zeros(len(centre)) if log_weights is None else solver @ (log_weights - log_weights.mean())
+        correction = np.zeros(len(centre)) if log_weights is None else solver @ (log_weights - log_weights.mean())
         # States offset a rate linearly however far it moves; their response to anything else cannot be extrapolated.
         reach = np.where([p.name.startswith("rate[") for p in self.space.free], np.inf, _REACH * spread)
         self.reference = Reference(
             np.ascontiguousarray(np.concatenate([intercept[None], slopes])),
-            np.append(-centre @ tilt, tilt),
+            np.append(-centre @ correction, correction),
             np.column_stack([centre - reach, centre + reach]),
         )
 
@@ -126,12 +128,12 @@ class Marginal:
 
     def _learn(self, positions: Array, rng: np.random.Generator) -> None:
         refined = self.refined(positions, ["mean"], rng)
-        good, self.graininess = refined["converged"], _check(refined, np.ones(1))["graininess"]
+        good, self.skewness = refined["converged"], _check(refined, np.ones(1))[SKEWNESS]
         if good.sum() <= 2 * positions.shape[1] + 5:
             return
         self.starts = positions[good]
         self.follow(self.starts, refined["mean"][good])
-        # The tilt makes up for this reference, so it is measured after the reference has moved.
+        # The correction makes up for this reference, so it is measured after the reference has moved.
         with self._workspace() as memory:
             used = np.array([call(callback, memory, x)[0] for x in self.starts])
         used -= self.coordinates.evaluate([self.coordinates.log_prior], self.starts)[:, 0]
@@ -150,7 +152,7 @@ class Marginal:
             pilot = replace(settings, draws=max(80, 4 * size), tune=100, chains=2, progress=False)
             self._learn(self._nuts(pilot, rng)[0], rng)
 
-    def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
+    def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
         for attempt in range(3):
             positions, stats = self._nuts(settings, rng)
             refined = self.refined(positions, ["states", "by_year", "by_cell"], rng, settings.cores)
@@ -168,11 +170,20 @@ class Marginal:
                 "states"
             ]
         draws = self.coordinates.draws(positions[chosen])
-        return Sampled(METHOD, settings.chains, draws, kept["states"], stats, scores=self._scores(kept), check=check)
+        return Chains(
+            METHOD,
+            settings.chains,
+            draws,
+            kept["states"],
+            take(stats, chosen),
+            scores=self._scores(kept),
+            check=check,
+            stats_before_resampling=stats,
+        )
 
     def _scores(self, refined: Draws) -> Scores:
         by_year = np.where(refined["converged"][:, None], refined["by_year"], np.nan)
-        return Scores(by_year, refined["by_cell"][:, :, : self.space.first_main], refined["log_likelihood"])
+        return Scores(by_year, refined["by_cell"][:, :, : self.space.side_terms], refined["log_likelihood"])
 
     def revisit(self, draws: Draws, states: Array, fields: Sequence[str], cores: int = 1) -> Draws:
         """`refined` at the draws of any engine. Their states, if finite, are where the search starts."""
@@ -210,7 +221,7 @@ def _check(refined: Draws, weights: Array) -> dict[str, Any]:
         "weight_loss": max(0.0, float(1 - weights.sum() ** 2 / (weights**2).sum() / len(weights))),
         "unsettled": float(1 - refined["converged"].mean()),
         "curvature": typical("curvature"),
-        "graininess": typical("graininess"),
+        SKEWNESS: typical("skewness"),
     }
     return judged(check)
 

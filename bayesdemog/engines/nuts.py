@@ -1,7 +1,7 @@
 """NUTS, by nutpie, for a log density that is already compiled."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from bayesdemog.description.priors import Draws
-from bayesdemog.engines.callback import compiled
+from bayesdemog.engines.callback import call, compiled
 from bayesdemog.engines.settings import Settings
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 
+_KNOWN_INTERNALS = "0.16."
 _STATS = {
     "diverging": "diverging",
     "reached_max_treedepth": "maxdepth_reached",
@@ -33,17 +34,12 @@ def progress_bar(settings: Settings, total: int, what: str) -> Any:
     return tqdm(total=total, desc=what, disable=None if settings.progress else True, leave=False)
 
 
-def _start_chain(target: Target, memory: Array, settings: Settings, seed: int, report: Callable[[Any], None]) -> Any:
-    import nutpie
+def _through_internals(target: Target, memory: Array, initial: Callable[[Any], Array]) -> Any:
+    """A model that calls the kernel as a C function, which nutpie offers only to PyMC."""
     from nutpie.compile_pymc import CompiledPyMCModel
 
     size = target.starts.shape[1]
-
-    def initial(own_seed: Any) -> Array:
-        own = np.random.default_rng(own_seed)
-        return target.starts[own.integers(len(target.starts))] + own.normal(0, 0.01, size)
-
-    model = CompiledPyMCModel(
+    return CompiledPyMCModel(
         dims={},
         compiled_logp_func=compiled(target.callback),
         compiled_expand_func=compiled(),
@@ -59,20 +55,53 @@ def _start_chain(target: Target, memory: Array, settings: Settings, seed: int, r
         _shapes={"position": (size,)},
         _coords={},
     )
-    return nutpie.sample(
-        model,
-        draws=settings.draws,
-        tune=settings.tune,
-        chains=1,
-        cores=1,
-        seed=seed,
-        target_accept=settings.target_accept,
-        adaptation="low_rank" if size <= 60 and settings.tune >= 100 else "diag",
-        progress_bar=False,
-        progress_callback=report if settings.progress else None,
-        return_raw_trace=True,
-        blocking=False,
+
+
+def _through_python(target: Target, memory: Array, initial: Callable[[Any], Array]) -> Any:
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    size = target.starts.shape[1]
+    return from_pyfunc(
+        size,
+        lambda: lambda position: call(target.callback, memory, position),
+        lambda *_: lambda position: {"position": np.array(position)},
+        [np.dtype(float)],
+        [(size,)],
+        ["position"],
+        make_initial_point_fn=initial,
     )
+
+
+def _start_chain(target: Target, memory: Array, settings: Settings, seed: int, report: Callable[[Any], None]) -> Any:
+    import nutpie
+
+    size = target.starts.shape[1]
+
+    def initial(own_seed: Any) -> Array:
+        own = np.random.default_rng(own_seed)
+        return target.starts[own.integers(len(target.starts))] + own.normal(0, 0.01, size)
+
+    def start(model: Any) -> Any:
+        return nutpie.sample(
+            model,
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=1,
+            cores=1,
+            seed=seed,
+            target_accept=settings.target_accept,
+            adaptation="low_rank" if size <= 60 and settings.tune >= 100 else "diag",
+            progress_bar=False,
+            progress_callback=report if settings.progress else None,
+            return_raw_trace=True,
+            blocking=False,
+        )
+
+    # A changed calling convention would not raise, so another release is never trusted with pointers.
+    if nutpie.__version__.startswith(_KNOWN_INTERNALS):
+        with suppress(ImportError, AttributeError, TypeError):
+            return start(_through_internals(target, memory, initial))
+    return start(_through_python(target, memory, initial))
 
 
 def sample_nuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Array, Draws]:

@@ -2,6 +2,33 @@
 
 The model is linearised again around that draw's own smoothed trajectory, and the leading terms that the
 linearisation drops are added back. Those terms set importance weights; what is left sets the check.
+
+Write p for the true joint density of states x and data, and q for the linear Gaussian one, whose likelihood L_q the
+Kalman filter gives. Then exactly L = L_q E[p/q], with the expectation over q(x | data). Each way in which p differs
+from q is taken to first order, so that ln E[p/q] is a sum of three parts. Below, r[t] and N[t] are the smoother's (see
+`kalman.Smoothed`), u[t] is its score for an observation, P[t] is the smoothed covariance, and d = x - E[x | data].
+
+1. Likelihoods that are not normal. For each observation, ln E[true likelihood / normal stand-in], by five-point
+   quadrature over its signal, whose smoothed variance is R - R² D.
+
+2. Curvature. The step's true mean exceeds the linear one by e_i = ½ d' H_i d, where H_i[j, a] = ∂F[i, j]/∂x_a. The
+   slope of ln q by that mean is ρ = Q⁻¹(x[t+1] - F x[t] - c), with E[ρ] = r[t+1]. Odd moments of d vanish, so
+
+       E[ρ · e] = ½ Σ r_i H_i[j, a] P[j, a],
+
+   and likewise for a signal, with u and Z in place of r and F. The step's covariance moves by Σ d_a ∂Q/∂x_a, the slope
+   of ln q by Q is ½ (ρρ' - Q⁻¹), and cov(ρ, d) = -C for C = N[t+1] F P[t|t]. So that adds
+
+       -Σ r_i (∂Q[i, j]/∂x_a) C[j, a].
+
+   The derivatives by x_a are finite differences of the tape's F, Z and Q.
+
+3. Skewness of demographic noise. A third cumulant κ multiplies the density of a step by 1 + (κ/6)(ρ³ - 3ρ/Q)
+   (Edgeworth). With var ρ = 1/Q - N, its expectation is κ (r³/6 - r N/2). A binomial or Poisson number with mean n and
+   squared CV v has relative third cumulant 2v² - v/n, and its logarithm has 3v² less: κ = -v² - v/n.
+
+The check measures what the next order would add: e' N e for curvature, and (Q N)³ over the variance in animals for
+skewness, which is the squared skewness times the share of that noise which the data resolve.
 """
 
 from typing import NamedTuple
@@ -35,7 +62,7 @@ class Refined(NamedTuple):
     log_likelihood: float
     converged: bool
     curvature: float  # the squared error of the linearisation, in units of the noise that could hide it
-    graininess: float  # the squared skewness of demographic noise, as far as the data resolve that noise
+    skewness: float  # the squared skewness of demographic noise, as far as the data resolve that noise
     mean: Array
     states: Array
     by_year: Array
@@ -72,8 +99,8 @@ def settle(system: System, trajectory: Array, tolerance: float) -> tuple[Filtere
 
 
 @inlined
-def _site_corrections(system: System, s: Smoothed) -> Array:
-    """For each cell, ln E[true likelihood / normal site] under the smoothed signal, by quadrature."""
+def _stand_in_corrections(system: System, s: Smoothed) -> Array:
+    """For each cell, ln E[true likelihood / normal stand-in] under the smoothed signal, by quadrature."""
     m, values, probes = system.model, system.tape.values, system.probes
     years = len(m.y)
     correction, ratio = np.zeros(m.y.shape), np.zeros(m.y.shape)
@@ -81,7 +108,7 @@ def _site_corrections(system: System, s: Smoothed) -> Array:
         if kind == OFFSET:
             for t in range(years):
                 correction[t, k] = values[row, t]
-    sites = np.empty(m.y.shape)
+    stand_ins = np.empty(m.y.shape)
     for node in range(len(_NODES) if len(probes) else 0):
         for k, probe, _ in probes:
             for t in range(years):
@@ -91,11 +118,11 @@ def _site_corrections(system: System, s: Smoothed) -> Array:
                 miss = m.y[t, k] - deviation
                 for i in range(len(system.states)):
                     miss -= m.Z[t, k, i] * values[system.states[i], t]
-                sites[t, k] = correction[t, k] - 0.5 * (LOG_2PI + np.log(R) + miss * miss / R)
+                stand_ins[t, k] = correction[t, k] - 0.5 * (LOG_2PI + np.log(R) + miss * miss / R)
         run(system.tape, np.int64(PROBES), np.int64(PROBES))
         for k, _, density in probes:
             for t in range(years):
-                ratio[t, k] += _WEIGHTS[node] * np.exp(values[density, t] - sites[t, k])
+                ratio[t, k] += _WEIGHTS[node] * np.exp(values[density, t] - stand_ins[t, k])
     for k, _, _ in probes:
         for t in range(years):
             correction[t, k] += np.log(ratio[t, k])
@@ -148,11 +175,11 @@ def _skewness_correction(system: System, s: Smoothed) -> float:
 
 @inlined
 def _neglected(system: System, states: Array, s: Smoothed) -> tuple[float, float]:
-    """Curvature and graininess, summed over the years, along one drawn trajectory."""
+    """Curvature and skewness, summed over the years, along one drawn trajectory."""
     m, values = system.model, system.tape.values
     years, size = states.shape
     set_trajectory(system, states)
-    curvature, graininess, error = 0.0, 0.0, np.empty(size)
+    curvature, skewness, error = 0.0, 0.0, np.empty(size)
     for t in range(years):
         for i in range(size):
             error[i] = values[system.means[i], t] - m.c[t, i]
@@ -163,24 +190,24 @@ def _neglected(system: System, states: Array, s: Smoothed) -> tuple[float, float
                 curvature += error[i] * s.N[t + 1, i, j] * error[j]
             if i >= size - system.log_counts and t + 1 < years:
                 spread = m.Q[t, i, i] * np.exp(2 * s.mean[t + 1, i])  # in animals
-                graininess += (m.Q[t, i, i] * s.N[t + 1, i, i]) ** 3 / max(spread, 0.05)
-    return curvature, graininess
+                skewness += (m.Q[t, i, i] * s.N[t + 1, i, i]) ** 3 / max(spread, 0.05)
+    return curvature, skewness
 
 
 @kernel
 def refine(system: System, reference: Reference, position: Array, noise: Array) -> Refined:
     m, values = system.model, system.tape.values
     set_position(system, position)
-    trajectory, tilt = reference_trajectory(system, reference)
+    trajectory, correction = reference_trajectory(system, reference)
     filtered, _, at_start, converged = settle(system, trajectory, 2e-3)
     s = kalman.smooth(m, filtered)
-    years, channels = m.y.shape
-    by_cell = _site_corrections(system, s)
-    by_year, left_out_mean, left_out_variance = kalman.leave_year_out(m, filtered, s, system.first_main)
+    years, terms = m.y.shape
+    by_cell = _stand_in_corrections(system, s)
+    by_year, left_out_mean, left_out_variance = kalman.leave_year_out(m, filtered, s, system.side_terms)
     states = kalman.draw_states(m, filtered, noise)
-    total, residual, predicted = filtered.log_likelihood, np.zeros((years, channels)), np.zeros((years, channels))
+    total, residual, predicted = filtered.log_likelihood, np.zeros((years, terms)), np.zeros((years, terms))
     for t in range(years):
-        for k in range(channels):
+        for k in range(terms):
             if not m.seen[t, k]:
                 continue
             total += by_cell[t, k]
@@ -192,16 +219,16 @@ def refine(system: System, reference: Reference, position: Array, noise: Array) 
             left_out_mean[t, k] += intercept
             left_out_variance[t, k] = max(left_out_variance[t, k] - m.R[t, k], 0.0)
             residual[t, k] = filtered.innovation[t, k] / np.sqrt(filtered.variance[t, k])
-            if k >= system.first_main:
+            if k >= system.side_terms:
                 by_year[t] += by_cell[t, k]
             by_cell[t, k] += 0.5 * (np.log(s.D[t, k]) - LOG_2PI - s.u[t, k] ** 2 / s.D[t, k])
     total += _skewness_correction(system, s)
     total += _curvature_correction(system, trajectory, s, kalman.smoothed_covariances(filtered, s))
-    curvature, graininess = _neglected(system, states, s)
+    curvature, skewness = _neglected(system, states, s)
     for t in range(years):
-        for k in range(channels):
+        for k in range(terms):
             curvature += s.D[t, k] * (values[system.signals[k], t] - predicted[t, k]) ** 2 if m.seen[t, k] else 0.0
     return Refined(
-        at_start + tilt, total, converged and np.isfinite(total), curvature / years, graininess / years,
+        at_start + correction, total, converged and np.isfinite(total), curvature / years, skewness / years,
         s.mean, states, by_year, by_cell, left_out_mean, left_out_variance, residual,
     )  # fmt: skip

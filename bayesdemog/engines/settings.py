@@ -6,7 +6,7 @@ from bayesdemog import limits
 from bayesdemog.errors import whole
 from bayesdemog.machine import cores_to_use
 
-ENGINES = ("auto", "marginal", "latent")
+ENGINES = ("auto", "marginal", "latent", "pymc")
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ kernel = cached(numba.njit, **_OPTIONS)
 inlined = cached(numba.njit, inline="always", **_OPTIONS)
 
 (ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, SOFTPLUS, EXPIT, MAXIMUM, EXCEEDS, LOG_GAMMA, LOG_FACTORIAL,
- ERFC) = range(len(OPERATIONS))  # fmt: skip
+ ERFC, NEXT_YEAR, CARRIED_BACK) = range(len(OPERATIONS))  # fmt: skip
 INPUT = -1
 
 # A node's level is the highest among its inputs. When only the inputs of one level change, the levels
@@ -65,7 +65,7 @@ def record(
             level[node] = AFTER_STATES
         if node.is_constant or (node.arguments and same_in_all_years.issuperset(node.arguments)):
             same_in_all_years.add(node)
-        if inputs.get(node) in (PARAMETERS, STATES) or not active.isdisjoint(node.arguments):
+        if inputs.get(node) in (PARAMETERS, STATES, AFTER_STATES) or not active.isdisjoint(node.arguments):
             active.add(node)
     nodes.sort(key=level.__getitem__)
     rows = {node: row for row, node in enumerate(nodes)}
@@ -126,6 +126,12 @@ def forward(code: Array, v: Array, first: int, last: int, start: int, stop: int)
             for t in range(lo, hi):
                 n = v[a, t]
                 v[i, t] = _LOG_FACTORIALS[int(n)] if 0 <= n < 4096 else np.inf if n < 0 else math.lgamma(n + 1)
+        elif op == NEXT_YEAR:
+            for t in range(start, stop):
+                v[i, t] = v[a, t + 1] if t + 1 < stop else 0.0
+        elif op == CARRIED_BACK:
+            for t in range(stop - 1, start - 1, -1):
+                v[i, t] = v[a, t] + (v[b, t] * v[i, t + 1] if t + 1 < stop else 0.0)
         elif op != INPUT:
             for t in range(lo, hi):
                 x = v[a, t]
@@ -190,6 +196,15 @@ def backward(code: Array, v: Array, g: Array, first: int, last: int, start: int,
         elif op == EXPIT:
             for t in range(lo, hi):
                 g[a, t] += g[i, t] * v[i, t] * (1 - v[i, t])
+        elif op == NEXT_YEAR:
+            for t in range(start + 1, stop):
+                g[a, t] += g[i, t - 1]
+        elif op == CARRIED_BACK:
+            for t in range(start, stop):
+                g[a, t] += g[i, t]
+                if t + 1 < stop:
+                    g[b, t] += g[i, t] * v[i, t + 1]
+                    g[i, t + 1] += g[i, t] * v[b, t]
         elif op not in (INPUT, EXCEEDS):
             for t in range(lo, hi):
                 x = v[a, t]

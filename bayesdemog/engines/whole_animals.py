@@ -10,10 +10,11 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from bayesdemog.engines.animal_moves import BIRTH, Lives, run_chain
 from bayesdemog.engines.convergence import convergence
-from bayesdemog.engines.latent import Density, build_density
+from bayesdemog.engines.coordinates import Coordinates
+from bayesdemog.engines.innovations import Density, build_density
 from bayesdemog.engines.nuts import progress_bar
 from bayesdemog.engines.settings import Settings
-from bayesdemog.engines.state_space import Coordinates, Sampled, StateSpace
+from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.engines.tape import rows_of
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array, Expr
@@ -150,7 +151,7 @@ class WholeAnimals:
                 bar.update(size)
         return [np.concatenate([piece[c][i] for c in range(settings.chains) for piece in pieces]) for i in range(5)]
 
-    def sample(self, settings: Settings, rng: np.random.Generator) -> Sampled:
+    def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
         """Keep one iteration in `thin`, raising it until the draws are nearly independent or it is too slow."""
         most = max(
             1,
@@ -172,4 +173,4 @@ class WholeAnimals:
         with np.errstate(divide="ignore"):
             states = np.concatenate([noise, np.log(counts)], axis=2)
         stats = {"diverging": diverged, "thinning": np.full(len(diverged), self.thin)}
-        return Sampled(METHOD, settings.chains, self.coordinates.draws(positions), states, stats, whole_animals=True)
+        return Chains(METHOD, settings.chains, self.coordinates.draws(positions), states, stats, whole_animals=True)

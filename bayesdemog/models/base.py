@@ -5,42 +5,52 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog import limits
+from bayesdemog.description.model_text import model_text
 from bayesdemog.description.plain import plain
-from bayesdemog.description.priors import Draws, Parameter
+from bayesdemog.description.priors import Parameter
 from bayesdemog.errors import InputError, section, whole
+from bayesdemog.evidence.registry import COVARIATES, Study, sections
 from bayesdemog.files import PathLike, write_text
+from bayesdemog.inference.specification import Specification
 from bayesdemog.machine import seed_to_use
-from bayesdemog.models.toml_text import model_text
 from bayesdemog.simulation.forecasts import Forecasts
-from bayesdemog.tables.data import TABLES, Data, read_data
+from bayesdemog.tables import TOTAL
+from bayesdemog.tables.data import Data
 
 if TYPE_CHECKING:
-    from bayesdemog.models.problem import Problem
     from bayesdemog.results.fit import Fit
 
 PRIOR_DRAWS = 4000
 MARKED = 30
 
 
-class Model(Forecasts):
+def _text(spec: Mapping[str, Any]) -> str:
+    return model_text(spec, ["environment", COVARIATES, *sections()])
+
+
+class Model(Specification, Forecasts):
     """A validated, immutable model. Its keyword arguments are the sections of a model file."""
 
-    kind: ClassVar[str]
-    _table_names: ClassVar[tuple[str, ...]] = TABLES
+    _study: Study
 
     def _define(self, title: str | None, data: Mapping[str, Any] | None, **sections: Any) -> None:
         if title is not None and not isinstance(title, str):
             raise InputError(f"title must be text, not {title!r}.")
-        sources = section(data, "data", self._table_names)
+        sources = section(data, "data")
         self._spec: dict[str, Any] = plain({"title": title, "model": self.kind, "data": sources or None, **sections})
         self._folder = Path.cwd()
         self._data_folder: Path | None = None
+
+    def _declare(self, classes: Sequence[str] | None) -> None:
+        """Settle which data sets the model can take. Without `classes` that is one series of counts."""
+        self._study = Study.of(self._spec, classes or [TOTAL], one_series=classes is None)
+        section(self._spec.get("data"), "data", self._study.table_names)
 
     @property
     def title(self) -> str:
@@ -55,7 +65,7 @@ class Model(Forecasts):
 
     def to_toml(self) -> str:
         """The text of a model file that means the same."""
-        return model_text(self._spec)
+        return _text(self._spec)
 
     def save(self, path: PathLike) -> None:
         """Write the model file, with the data's paths made relative to it."""
@@ -64,7 +74,7 @@ class Model(Forecasts):
             if isinstance(source["path"], Path):
                 relative = Path(os.path.relpath(source["path"], folder)).as_posix()
                 spec["data"][name] = source | {"path": relative} if len(source) > 1 else relative
-        write_text(path, model_text(spec))
+        write_text(path, _text(spec))
 
     def _stored_spec(self) -> dict[str, Any]:
         """The file form without tables that were given as frames: a fit stores the tables apart."""
@@ -103,7 +113,7 @@ class Model(Forecasts):
         """Tables that are passed replace the file's, and keep its reading options unless they bring their own."""
         sources = self._sources()
         for name, source in section(
-            {k: v for k, v in given.items() if v is not None}, "tables", self._table_names
+            {k: v for k, v in given.items() if v is not None}, "tables", self._study.table_names
         ).items():
             if source is False:
                 sources.pop(name, None)
@@ -122,20 +132,7 @@ class Model(Forecasts):
         return sources
 
     def _read(self, **given: Any) -> Data:
-        return read_data(self._merged_sources(given), *self._expected_labels())
-
-    @abstractmethod
-    def _expected_labels(self) -> tuple[Mapping[str, tuple[int, ...]] | None, Mapping[str, str]]:
-        """The labels that counts may carry, and each covariate's column."""
-
-    @abstractmethod
-    def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem": ...
-
-    def _screened(self, data: Data) -> "Problem":
-        """The problem for data that are new, with its warnings."""
-        problem = self._problem(data)
-        problem.screen()
-        return problem
+        return self._study.read(self._merged_sources(given))
 
     @property
     @abstractmethod
@@ -193,28 +190,35 @@ class Model(Forecasts):
         engine: str = "auto",
         cores: int | None = None,
         progress: bool = True,
+        pymc_model: Any = None,
+        **tables: Any,
     ) -> "Fit":
         """Sample the posterior.
 
         Each table is a path, DataFrame or DataArray and defaults to the model's own; False leaves one out.
-        `engine` is "auto", "marginal" or "latent". A run that fails its diagnostics is repeated with more
+        `engine` is "auto", "marginal", "latent" or "pymc". A run that fails its diagnostics is repeated with more
         draws (unless `draws` is given), smaller steps, or under "auto" the other engine.
-        """
-        data = self._read(
-            census=census, survival=survival, fecundity=fecundity, individuals=individuals, covariates=covariates
-        )
-        from bayesdemog.results.fit import fit_model
 
-        return fit_model(
-            self, data, seed=seed, draws=draws, tune=tune, chains=chains, engine=engine, cores=cores, progress=progress
-        )
+        `pymc_model` is this model's `to_pymc`, perhaps extended. It is sampled as it stands, with the data it holds.
+        """
+        from bayesdemog.results.fitting import fit_model
+
+        tables |= {"census": census, "survival": survival, "fecundity": fecundity}
+        tables |= {"individuals": individuals, "covariates": covariates}
+        anew = pymc_model is None or any(table is not None for table in tables.values())
+        options: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "progress": progress}
+        data = self._read(**tables) if anew else None
+        return fit_model(self, data, seed=seed, engine=engine, pymc_model=pymc_model, **options)
 
     def to_pymc(self, census: Any = None, *, engine: str = "auto", **tables: Any) -> Any:
-        """An ordinary `pm.Model` with the same priors, the likelihood as a potential, and deterministic nodes."""
-        problem = self._screened(self._read(census=census, **tables))
-        from bayesdemog.models.pymc_model import build_pymc_model
+        """A `pm.Model` with the priors as random variables, each data set observed, and the derived nodes.
 
-        return build_pymc_model(problem, engine)
+        The sampler is guided along the data by the Kalman filter, unless `engine` is "latent". The density is the same.
+        """
+        problem = self._screened(self._read(census=census, **tables))
+        from bayesdemog.pymc_form.model import build_pymc_model
+
+        return build_pymc_model(self, problem, engine)
 
     def __repr__(self) -> str:
         width = max((len(parameter.name) for parameter in self._parameters), default=0)

@@ -1,35 +1,25 @@
 """Reading a model file. It is data only: nothing in it is executed."""
 
-import inspect
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from bayesdemog import limits
-from bayesdemog.errors import InputError, choice, section
+from bayesdemog.errors import InputError, section
+from bayesdemog.evidence.registry import KINDS
 from bayesdemog.files import PathLike
 from bayesdemog.models.base import Model
-from bayesdemog.models.one_dimensional import AutoregressiveModel, ReproductiveValueModel
-from bayesdemog.models.structured import StructuredModel
-from bayesdemog.tables.data import READING_OPTIONS
 from bayesdemog.tables.grid import decode, read_bytes
-
-KINDS: dict[str, Any] = {kind.kind: kind for kind in (StructuredModel, ReproductiveValueModel, AutoregressiveModel)}
+from bayesdemog.tables.table import OPTIONS
 
 
 def model_from_spec(spec: Mapping[str, Any]) -> Model:
-    kind = KINDS[choice(spec.get("model", "structured"), KINDS, "model")]
-    arguments = inspect.signature(kind).parameters
-    given = section(spec, f"a {kind.kind} model", ["model", *arguments])
-    given.pop("model", None)
-    for name, argument in arguments.items():
-        if argument.default is argument.empty and name not in given:
-            raise InputError(f"a {kind.kind} model needs a [{name}] section.")
-    for name, source in section(given.get("data"), "data").items():
+    known = dict.fromkeys([*OPTIONS, *(option for kind in KINDS for option in kind.options)])
+    for name, source in section(spec.get("data"), "data").items():
         if isinstance(source, Mapping):
-            section(source, f"data.{name}", READING_OPTIONS)
-    model: Model = kind(**given)
+            section(source, f"data.{name}", known)
+    model: Model = Model._from_spec(spec)
     return model
 
 

@@ -10,18 +10,18 @@ import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog.description.life_cycle import LifeCycle, parse_life_cycle
-from bayesdemog.description.observation import parse_observation
 from bayesdemog.description.population import TYPICAL_YEARS
 from bayesdemog.description.priors import Draws, Parameter, count, medians
-from bayesdemog.description.series import CENTRE, ERRORS, Series, parse_autoregression, parse_random_walk
+from bayesdemog.description.series import CENTRE, Series, parse_autoregression, parse_random_walk
 from bayesdemog.errors import InputError, quoted
+from bayesdemog.evidence.families import NegativeBinomial
+from bayesdemog.evidence.kind import History
 from bayesdemog.expression import Array
+from bayesdemog.inference.variables import Variables, autoregression_coords
 from bayesdemog.models.base import PRIOR_DRAWS, Model
 from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel
-from bayesdemog.models.variables import Variables, autoregression_coords
 from bayesdemog.simulation.projection import SeriesProjection
-from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED
-from bayesdemog.simulation.tables import census_tables, streams_from
+from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED, Streams
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.fluctuations import structure_fluctuations
@@ -29,7 +29,7 @@ from bayesdemog.theory.growth import growth_quantities
 from bayesdemog.theory.series import autoregression_quantities, random_walk_quantities
 
 if TYPE_CHECKING:
-    from bayesdemog.models.problem import Problem
+    from bayesdemog.inference.problem import Problem
 
 
 class _SeriesModel(Model):
@@ -39,15 +39,12 @@ class _SeriesModel(Model):
     def _parameters(self) -> Sequence[Parameter]:
         return self._series.parameters
 
-    def _expected_labels(self) -> tuple[Mapping[str, tuple[int, ...]] | None, Mapping[str, str]]:
-        return None, {}
-
     @abstractmethod
     def _theory(self, draws: Draws) -> Draws: ...
 
     def _noise_outline(self) -> list[str]:
         colour = "white" if self._series.autocorrelation.is_zero else "AR(1)"
-        return [f"Environmental noise: {colour}", f"Observation error: {self._series.observation.error}"]
+        return [f"Environmental noise: {colour}", f"Observation error: {self._study.census.error.name}"]
 
     def _from_start(self, start: float, size: int | None, rng: np.random.Generator) -> SeriesProjection:
         series = self._series
@@ -70,15 +67,14 @@ class _SeriesModel(Model):
         if individuals:
             raise InputError("Individual records need a life cycle to be simulated from.")
         projection = self._from_start(5 * SIMULATED_ANIMALS, 1 if from_priors else None, rng)
-        counts = np.array(list(islice(projection.years(np.zeros(1, int), streams_from(rng), UNCHANGED), len(years))))
-        return census_tables(counts[:, :, 0], [TOTAL], [TOTAL], years, self._series.observation, projection.draws, rng)
+        counts = np.array(list(islice(projection.years(np.zeros(1, int), Streams.spawned(rng), UNCHANGED), len(years))))
+        return self._study.simulate(History([TOTAL], years, counts[:, :, 0], projection.draws), rng)
 
 
 class AutoregressiveModel(_SeriesModel):
     """ln N of adults regressed on its last α years (Lande, Engen and Sæther 2002); see docs/model-file.md."""
 
     kind = "autoregressive"
-    _table_names = ("census",)
 
     def __init__(
         self,
@@ -90,15 +86,18 @@ class AutoregressiveModel(_SeriesModel):
         title: str | None = None,
     ) -> None:
         self._define(title, data, life_history=life_history, dynamics=dynamics, observation=observation)
-        self._series = self._autoregression = parse_autoregression(self._spec, TYPICAL_YEARS)
+        self._declare(None)
+        self._series = self._autoregression = parse_autoregression(self._spec, TYPICAL_YEARS, self._study.parameters)
         survival = self._autoregression.adult_survival
         if survival.median == 1:
             raise InputError("life_history.adult_survival must be below 1, or D and the generation time are infinite.")
 
     def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem":
-        from bayesdemog.models.series_problem import AutoregressiveProblem
+        from bayesdemog.inference.series_problem import AutoregressiveProblem
 
-        return AutoregressiveProblem(parse_autoregression(self._spec, data.span), data)
+        return AutoregressiveProblem(
+            parse_autoregression(self._spec, data.span, self._study.parameters), self._study, data
+        )
 
     def _outline(self) -> list[str]:
         return [f"Autoregression of ln N on lags 1 to {self._series.lags}", *self._noise_outline()]
@@ -147,10 +146,8 @@ class ReproductiveValueModel(_SeriesModel):
             raise InputError(
                 "rates, environment, initial and rate tables need a life_cycle. The noise of ln V is set in [dynamics]."
             )
-        classes = self._structured.life_cycle.classes if self._structured else [TOTAL]
-        self._series = self._walk = parse_random_walk(
-            self._spec, parse_observation(self._spec.get("observation"), classes, ERRORS)
-        )
+        self._declare(self._structured.life_cycle.classes if self._structured else None)
+        self._series = self._walk = parse_random_walk(self._spec, self._study.parameters)
 
     def _as_structured(self, observation: Mapping[str, Any] | None) -> StructuredModel:
         """Without an [environment], each uncertain rate gets white noise of its own."""
@@ -169,9 +166,6 @@ class ReproductiveValueModel(_SeriesModel):
         own = [p for p in self._series.parameters if not (p is self._walk.sigma2_d and p.is_default)]
         return list({p.name: p for p in (*self._structured._parameters, *own)}.values())
 
-    def _expected_labels(self) -> tuple[Mapping[str, tuple[int, ...]] | None, Mapping[str, str]]:
-        return self._structured._expected_labels() if self._structured else (None, {})
-
     def _first_stage(self, data: Data) -> StructuredModel | None:
         """The structured model to fit for v, or None if the rates are known."""
         if self._structured is None or not any(
@@ -179,13 +173,11 @@ class ReproductiveValueModel(_SeriesModel):
         ):
             return None
         census = data.tables.get("census")
-        if census is not None and self._series.observation.error == "lognormal" and (census["count"] == 0).any():
-            return self._as_structured({"error": "negative-binomial"})
+        if census is not None and not self._study.census.error.whole and (census["count"] == 0).any():
+            return self._as_structured({"error": NegativeBinomial.name})
         return self._structured
 
     def _screened(self, data: Data) -> "Problem":
-        if self._structured is None and (others := set(data.tables) - {"census"}):
-            raise InputError(f"The {others.pop()} table needs a life_cycle.")
         problem = super()._screened(data)
         if structured := self._first_stage(data):
             problem.notes += [note for note in structured._screened(data).notes if note not in problem.notes]
@@ -224,10 +216,10 @@ class ReproductiveValueModel(_SeriesModel):
         return {name: variance} if np.isfinite(variance).all() else {}
 
     def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem":
-        from bayesdemog.models.series_problem import RandomWalkProblem
+        from bayesdemog.inference.series_problem import RandomWalkProblem
 
         classes = self._structured.life_cycle.classes if self._structured else ()
-        return RandomWalkProblem(self._walk, data, self._structure(posterior), classes)
+        return RandomWalkProblem(self._walk, self._study, data, self._structure(posterior), classes)
 
     def _outline(self) -> list[str]:
         cycle = [repr(self._structured.life_cycle)] if self._structured else []

@@ -9,24 +9,24 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.density import FEWEST
+from bayesdemog.description.initial import Initial
 from bayesdemog.description.life_cycle import LifeCycle, parse_life_cycle
-from bayesdemog.description.observation import Initial
-from bayesdemog.description.population import Population, parse_population
+from bayesdemog.description.population import TYPICAL_YEARS, Population, parse_population
 from bayesdemog.description.priors import Draws, Parameter, medians
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, section
+from bayesdemog.evidence.registry import sections
+from bayesdemog.evidence.simulated import recorded_study, sampled_study
 from bayesdemog.expression import Array
-from bayesdemog.models import starting_point
+from bayesdemog.inference import starting_point
+from bayesdemog.inference.variables import Variables, population_coords
 from bayesdemog.models.base import PRIOR_DRAWS, Model
-from bayesdemog.models.variables import Variables, population_coords
 from bayesdemog.simulation.projection import AnimalProjection
-from bayesdemog.simulation.tables import individual_tables, study_tables
-from bayesdemog.tables import TOTAL
-from bayesdemog.tables.data import Data, read_data
+from bayesdemog.tables.data import Data
 from bayesdemog.theory.equilibrium import equilibrium_density, population_theory
 from bayesdemog.theory.fluctuations import structure_fluctuations
 
 if TYPE_CHECKING:
-    from bayesdemog.models.structured_problem import StructuredProblem
+    from bayesdemog.inference.structured_problem import StructuredProblem
 
 FLUCTUATION_LAGS = 10
 SIMULATED_ANIMALS = 200
@@ -55,6 +55,7 @@ class StructuredModel(Model):
         forecast: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
+        **data_sets: Mapping[str, Any] | None,
     ) -> None:
         self._define(
             title,
@@ -69,8 +70,13 @@ class StructuredModel(Model):
             ceiling=ceiling,
             helpers=helpers,
             forecast=forecast,
+            **section(data_sets, "StructuredModel", sections()),
         )
-        self._population = parse_population(self._spec)
+        self._declare(list(self._spec["life_cycle"]["classes"]))
+        self._population = self._population_for(TYPICAL_YEARS)
+
+    def _population_for(self, years: int) -> Population:
+        return parse_population(self._spec, years, self._study.parameters, self._study.rates)
 
     @property
     def life_cycle(self) -> LifeCycle:
@@ -80,13 +86,10 @@ class StructuredModel(Model):
     def _parameters(self) -> Sequence[Parameter]:
         return self._population.parameters
 
-    def _expected_labels(self) -> tuple[Mapping[str, tuple[int, ...]], Mapping[str, str]]:
-        return self._population.observation.groups, {c.name: c.column for c in self._population.covariates}
-
     def _problem(self, data: Data, posterior: Draws | None = None) -> "StructuredProblem":
-        from bayesdemog.models.structured_problem import StructuredProblem
+        from bayesdemog.inference.structured_problem import StructuredProblem
 
-        return StructuredProblem(parse_population(self._spec, data.span), data)
+        return StructuredProblem(self._population_for(data.span), self._study, data)
 
     def _outline(self) -> list[str]:
         population = self._population
@@ -102,7 +105,7 @@ class StructuredModel(Model):
             exerting = ", ".join(population.classes[j] for j in density.weights)
             lines.append(f"Density dependence ({density.form}) in {', '.join(density.rates)}, exerted by {exerting}")
         lines += [f"{name.capitalize()}: {self._spec[name]}" for name in ("ceiling", "helpers") if name in self._spec]
-        return [*lines, f"Observation error: {population.observation.error}"]
+        return [*lines, f"Observation error: {self._study.census.error.name}"]
 
     def _settled(self, need_start: bool = False) -> Population:
         """The population, with what only the data can supply read from the model's own tables."""
@@ -114,7 +117,7 @@ class StructuredModel(Model):
             return replace(problem.declared, initial=problem.initial)
         if population.covariates:
             wanted = {name: source for name, source in self._sources().items() if name == "covariates"}
-            table = read_data(wanted, *self._expected_labels()).tables["covariates"].dropna()
+            table = self._study.read(wanted).tables["covariates"].dropna()
             population = starting_point.with_covariates(population, table, table["year"].to_numpy(), True)
         if population.density and lacks_reference:
             if not population.density.capacity:
@@ -158,6 +161,5 @@ class StructuredModel(Model):
         draws = population.draw_parameters(rng, 1) if from_priors else medians(population.parameters)
         projection = AnimalProjection(population, draws)
         if individuals:
-            return individual_tables(projection, years, rng)
-        labels = [TOTAL] if "counted" in self._spec.get("observation", {}) else population.classes
-        return study_tables(projection, years, labels, marked, rng)
+            return recorded_study(self._study, projection, years, rng)
+        return sampled_study(self._study, projection, years, marked, rng)

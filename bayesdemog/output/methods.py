@@ -32,7 +32,8 @@ REFERENCES = {
 
 def _structure(fit: Fit) -> list[str]:
     if not isinstance(fit.model, StructuredModel):
-        return [f"{line}." for line in fit.model._outline() if "\n" not in line]
+        outline = [f"{line}." for line in fit.model._outline()[:-1] if "\n" not in line]
+        return [*outline, fit._problem.study.census.sentence(fit._problem.data)]
     population, cycle = fit.model._population, fit.model.life_cycle
     sentences = [
         f"The life cycle had {len(cycle.classes)} {'classes' if len(cycle.classes) > 1 else 'class'} "
@@ -51,9 +52,7 @@ def _structure(fit: Fit) -> list[str]:
             f"Density dependence of {density.form} form acted on {', '.join(density.rates)}; D follows Lande et "
             "al. (2002)."
         )
-    if fit._problem.scale != "records":
-        sentences.append(f"The observation model was {population.observation.error}.")
-    return sentences
+    return sentences + [evidence.sentence(fit._problem.data) for evidence in fit._problem.evidence]
 
 
 def methods(fit: Fit) -> str:
@@ -66,7 +65,8 @@ def methods(fit: Fit) -> str:
         f"We fitted {_KINDS[fit.model.kind]} to data for {problem.years[0]}-{problem.years[-1]} (tables: "
         f"{', '.join(used)}), using bayesdemog {versions['bayesdemog']}.",
         *_structure(fit),
-        *(["The counts were taken as an index, proportional to abundance."] if problem.is_index else []),
+        *(["The data sets were taken to be independent of one another."] if len(problem.evidence) > 1 else []),
+        *([f"The model was then changed in PyMC: {'; '.join(x.changes)}."] if (x := fit._posterior.extension) else []),
         *([f"Priors and fixed values were as follows. {priors}."] if priors else []),
         *problem.prior_notes,
         f"The posterior was sampled by {sampler}, in {run['chains']} chains of {run['draws']} draws after warm-up "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayesdemog import expression as ex
 from bayesdemog.errors import InputError, names
 from bayesdemog.output import style
 from bayesdemog.output.life_cycle_graph import life_cycle
@@ -32,21 +33,21 @@ def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
     """Counts against the fitted and forecast numbers, by class, with 95% bands. `horizon=0` omits the forecast."""
     problem, draws = fit._problem, fit._draws
     n = draws.get("n", draws["N"][:, :, None])
-    classes, groups = problem.coords.get("class", [TOTAL]), problem.observation.groups
+    classes = problem.coords.get("class", [TOTAL])
     shown: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(classes)}
     if len(classes) > 1:
-        shown |= {c.label: groups[c.label] for c in problem.counts if groups[c.label] not in shown.values()}
+        shown |= {c.label: c.classes for c in problem.counts if c.classes not in shown.values()}
     future = fit.trajectories(horizon, replicates=2000) if horizon else None
     axes = panels(ax, len(shown))
     for panel, (label, members) in zip(axes, shown.items(), strict=True):
         style.band(panel, problem.years, n[:, :, list(members)].sum(axis=2), BLUE, "Fitted")
-        counted = [c for c in problem.counts if len(classes) == 1 or groups[c.label] == members]
+        counted = [c for c in problem.counts if len(classes) == 1 or c.classes == members]
         for counts in counted:
-            detection = np.median(draws["detection"]) if counts.error == "binomial" else 1
+            detection = np.median(ex.evaluate(counts.family.share_seen(), draws))
             name = "Count" if detection == 1 else "Count / detection"
             panel.plot(
                 problem.years[counts.seen],
-                counts.count[counts.seen] / detection,
+                counts.observed[counts.seen] / detection,
                 "o",
                 color="black",
                 markersize=2.5,
@@ -79,7 +80,7 @@ def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
 
 def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: Any = None) -> list[Axes]:
     """Prior against posterior, for the free parameters (at most 24) or for named rows of the summary."""
-    prior, posterior = learning.prior_rows(fit._problem, fit.seed, 4000), summary.usual_rows(fit._variables)
+    prior, posterior = learning.prior_rows(fit._problem, fit.seed, 4000), fit._variables.usual_rows()
     free = [p.name for p in fit._problem.parameters if p.prior][:24]
     if not (chosen := free if parameters is None else names(parameters, prior, "parameters")):
         raise InputError("This figure needs a parameter with a prior.")

@@ -14,9 +14,9 @@ from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.files import PathLike, write_text
 from bayesdemog.output import plots
+from bayesdemog.output.manuscript import QUANTITIES, estimate_rows
 from bayesdemog.output.methods import methods
 from bayesdemog.output.style import OFF_SCREEN
-from bayesdemog.output.tables import QUANTITIES, estimate_rows
 from bayesdemog.results import summary, wording
 from bayesdemog.results.fit import Fit
 from bayesdemog.simulation.extinction import Extinction

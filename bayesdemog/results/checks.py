@@ -6,80 +6,67 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws
-from bayesdemog.engines.state_space import NormalSite
-from bayesdemog.errors import InputError
+from bayesdemog.engines.given_environment import marginal_engine
+from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.errors import InputError, choice
+from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
-from bayesdemog.models.channels import Counts
-from bayesdemog.models.problem import Problem
-from bayesdemog.models.structured_problem import StructuredProblem
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results.loo import importance_weights
-from bayesdemog.results.posterior import Posterior
 from bayesdemog.results.summary import estimates
-from bayesdemog.simulation.scenario import UNCHANGED
-from bayesdemog.simulation.tables import streams_from
+from bayesdemog.simulation.scenario import UNCHANGED, Streams
 from bayesdemog.theory.fluctuations import noise_autocorrelations
 
 
-def _surveys(problem: Problem) -> list[tuple[int, Counts]]:
-    """Each census channel with its counts. ln V is treated as one more lognormal count."""
-    space = problem.space
-    if problem.scale == "records":
+def _terms_of(problem: Problem, table: str) -> list[Term]:
+    if table == "census" and problem.scale == "records":
         raise InputError("This check is of counts, and these records take the place of the census. See `residuals`.")
-    if problem.counts:
-        return list(enumerate(problem.counts, start=space.first_main))
-    channel = space.channels[-1]
-    assert isinstance(channel.likelihood, NormalSite)
-    known = space.all_columns | {
-        p.name: 0 if p is problem.observation.parameter else p.median for p in space.parameters
-    }
-    variance = ex.evaluate(channel.likelihood.variance, known)
-    return [(0, Counts(channel.label, "", "lognormal", ex.ZERO, channel.seen, channel.observed, variance))]
+    choice(table, dict.fromkeys(term.data_set for term in problem.space.terms), "table")
+    return [term for term in problem.space.terms if term.data_set == table]
 
 
-def _replicate(problem: Problem, survey: Counts, animals: Array, draws: Draws, rng: np.random.Generator) -> Array:
-    """Counts of `animals` (draw × year) as `survey` would make them."""
-    observation = problem.observation
-    values = {observation.parameter.name: draws[observation.parameter.name][:, None]} if observation.parameter else {}
-    if observation.parameter is None or survey.error == "exact":
-        observation = replace(observation, error=survey.error, parameter=None)
-    return observation.draw(np.minimum(animals, 1e15), values, rng, survey.se_variance)
-
-
-def _members(problem: Problem, survey: Counts, n: Array) -> Array:
-    return n[:, :, list(problem.observation.groups[survey.label]) if n.shape[2] > 1 else [0]].sum(axis=2)
-
-
-def _cells(problem: Problem, survey: Counts, **columns: Array) -> pd.DataFrame:
-    return pd.DataFrame({"year": problem.years, "class": survey.label, "count": survey.count, **columns})[survey.seen]
+def _cells(problem: Problem, term: Term, **columns: Array) -> pd.DataFrame:
+    return pd.DataFrame({"year": problem.years, "class": term.label, "count": term.observed, **columns})[term.seen]
 
 
 def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(frames).sort_values("year", kind="stable", ignore_index=True)
 
 
-def predictive(posterior: Posterior, kind: str, replicates: int) -> pd.DataFrame:
+def prior_numbers(problem: Problem, size: int, rng: np.random.Generator) -> tuple[Draws, Array]:
+    """Parameters from the priors, and the animals (draw × year × class) that they lead to."""
+    projection = problem.prior_projection(size, rng)
+    with np.errstate(all="ignore"):
+        years = projection.years(np.arange(size), Streams.spawned(rng), UNCHANGED)
+        return projection.draws, np.array(list(islice(years, len(problem.years))), dtype=float).transpose(2, 0, 1)
+
+
+def predictive(posterior: Posterior, kind: str, replicates: int, table: str = "census") -> pd.DataFrame:
     problem, rng = posterior.problem, posterior.rng(1)
-    surveys = _surveys(problem)
+    terms, frames = _terms_of(problem, table), []
     if kind == "prior":
-        projection = problem.prior_projection(replicates, rng)
-        with np.errstate(all="ignore"):
-            years = projection.years(np.arange(replicates), streams_from(rng), UNCHANGED)
-            draws, n = projection.draws, np.array(list(islice(years, len(problem.years)))).transpose(2, 0, 1)
+        if table != "census":
+            raise InputError("Replicates from the prior are of the census alone.")
+        draws, n = prior_numbers(problem, replicates, rng)
+        with np.errstate(divide="ignore"):
+            signals = [np.log(n[:, :, list(term.classes or [0])].sum(axis=2)) for term in terms]
     else:
         draws = posterior.some(replicates)
-        n = (
-            draws["n"]
-            if "n" in draws
-            else np.exp(problem.states(draws)[:, :, -1:] if problem.scale == "ln V" else np.log(draws["N"])[:, :, None])
-        )
-    frames = []
-    for _, survey in surveys:
-        counts = _replicate(problem, survey, _members(problem, survey, n), draws, rng)
-        median, lower, upper = np.quantile(counts, [0.5, 0.025, 0.975], axis=0)
-        frames.append(_cells(problem, survey, median=median, lower=lower, upper=upper))
+        signals = [problem.space.signal_at(term, draws, problem.states(draws)) for term in terms]
+    for term, signal in zip(terms, signals, strict=True):
+        median, lower, upper = np.quantile(term.replicate(signal, draws, rng), [0.5, 0.025, 0.975], axis=0)
+        frames.append(_cells(problem, term, median=median, lower=lower, upper=upper))
     return _stacked(frames)
+
+
+def series_labels(space: StateSpace) -> list[str]:
+    """Of the last data set's terms. A class's second survey in a year is "adult (2)"."""
+    labels = pd.Series([term.label for term in space.terms[space.side_terms :]])
+    repeat = labels.groupby(labels).cumcount()
+    return labels.where(repeat == 0, labels + " (" + (repeat + 1).astype(str) + ")").tolist()
 
 
 def residuals(posterior: Posterior) -> pd.DataFrame:
@@ -87,10 +74,8 @@ def residuals(posterior: Posterior) -> pd.DataFrame:
     problem, space = posterior.problem, posterior.problem.space
     mean = np.where(space.seen, posterior.revisited[1]["residual"].mean(axis=0), np.nan)
     mean[: max(problem.first_scored, 1 if problem.scale != "records" else 0)] = np.nan  # predicted by the prior alone
-    labels = pd.Series([channel.label for channel in space.channels[space.first_main :]])
-    repeat = labels.groupby(labels).cumcount()
-    labels = labels.where(repeat == 0, labels + " (" + (repeat + 1).astype(str) + ")")
-    return pd.DataFrame(mean[:, space.first_main :], pd.Index(problem.years, name="year"), labels.rename("class"))
+    labels = pd.Index(series_labels(space), name="class")
+    return pd.DataFrame(mean[:, space.side_terms :], pd.Index(problem.years, name="year"), labels)
 
 
 def autocorrelation(series: pd.DataFrame, lags: int) -> pd.DataFrame:
@@ -99,24 +84,32 @@ def autocorrelation(series: pd.DataFrame, lags: int) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis("lag")
 
 
+def _left_out(space: StateSpace, draws: Draws, refined: Draws, rng: np.random.Generator) -> Array:
+    spread = np.sqrt(refined["left_out_variance"])
+    signals = np.nan_to_num(refined["left_out_mean"] + spread * rng.standard_normal(spread.shape))
+    last = range(space.side_terms, len(space.terms))
+    return np.stack([space.terms[k].replicate(signals[:, :, k], draws, rng) for k in last], axis=2)
+
+
+def left_out_replicates(posterior: Posterior, rng: np.random.Generator) -> Array:
+    """Draw × year × term of the last data set: each year as the parameters and the other years predict it."""
+    problem, fields = posterior.problem, ["left_out_mean", "left_out_variance"]
+    refined = marginal_engine(problem.space).revisit(posterior.draws, problem.states(posterior.draws), fields)
+    return _left_out(problem.space, posterior.draws, refined, rng)
+
+
 def loo_pit(posterior: Posterior) -> pd.DataFrame:
     """Whole counts are spread at random over their step, so that the values can be exactly uniform."""
     problem, rng = posterior.problem, posterior.rng(2)
-    surveys = _surveys(problem)
+    terms = _terms_of(problem, "census")
     draws, refined = posterior.revisited
     weights = np.exp(np.stack([importance_weights(column)[0] for column in refined["by_year"].T], axis=1))
-    frames, repeats = [], 4
-    for k, survey in surveys:
-        below, tied = np.zeros((2, len(problem.years)))
-        for _ in range(repeats):
-            noise = np.sqrt(refined["left_out_variance"][:, :, k]) * rng.standard_normal(weights.shape)
-            counts = _replicate(
-                problem, survey, np.exp(np.minimum(refined["left_out_mean"][:, :, k] + noise, 34)), draws, rng
-            )
-            counts = np.rint(counts) if problem.scale == "count" else counts
-            below += (weights * (counts < survey.count)).sum(axis=0) / repeats
-            tied += (weights * (counts == survey.count)).sum(axis=0) / repeats
-        scored = replace(survey, seen=survey.seen & (np.arange(len(below)) >= problem.first_scored))
+    replicates, frames = np.array([_left_out(problem.space, draws, refined, rng) for _ in range(4)]), []
+    for term, counts in zip(terms, np.moveaxis(replicates, 3, 0), strict=True):
+        below, tied = (
+            (weights * x).sum(axis=1).mean(axis=0) for x in (counts < term.observed, counts == term.observed)
+        )
+        scored = replace(term, seen=term.seen & (np.arange(len(below)) >= problem.first_scored))
         frames.append(_cells(problem, scored, pit=np.minimum(below + rng.random(len(below)) * tied, 1)))
     return _stacked(frames)
 

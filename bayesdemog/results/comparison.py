@@ -19,31 +19,27 @@ LEAST_DIFFERENCE, LEAST_ERRORS = 4, 2
 
 def _observations(fit: Fit) -> list[tuple[Any, ...]]:
     problem = fit._problem
-    main = problem.space.channels[problem.space.first_main :]
+    main = problem.space.terms[problem.space.side_terms :]
     if problem.scale == "records":
         rows = problem.data.tables["individuals"]
         return [
-            tuple(sorted(channel.label for channel in main)),
+            tuple(sorted(term.label for term in main)),
             *sorted(rows[["year", "id", "survived", "offspring"]].fillna(-1).itertuples(index=False)),
         ]
     # Labels matter only among several series: one model's "adult" is another's only count.
-    labelled = len({channel.label for channel in main}) > 1
+    labelled = len({term.label for term in main}) > 1
     return sorted(
-        (int(year), channel.label if labelled else "", float(f"{value:.12g}"))
-        for channel in main
-        for year, value in zip(problem.years[channel.seen], channel.observed[channel.seen], strict=True)
+        (int(year), term.label if labelled else "", float(f"{value:.12g}"))
+        for term in main
+        for year, value in zip(problem.years[term.seen], term.observed[term.seen], strict=True)
     )
 
 
 def _log_counts(fit: Fit) -> pd.Series:
     """Σ ln count by year: the Jacobian between a density of ln count and one of the count."""
     problem = fit._problem
-    on_log_scale = [
-        c
-        for c in problem.counts
-        if problem.scale == "ln count" and (c.error != "exact" or not problem.space.log_counts)
-    ]
-    return pd.Series(sum((np.log(c.count) * c.seen for c in on_log_scale), np.zeros(len(problem.years))), problem.years)
+    logs = [np.log(term.observed) * term.seen for term in problem.counts if term.family.scores_logarithm]
+    return pd.Series(sum(logs, np.zeros(len(problem.years))), problem.years)
 
 
 def stacking_weights(scores: Array) -> Array:
@@ -108,7 +104,7 @@ def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = 
     table.attrs = {"scale": scale, "verdict": _verdict(table, least)}
     if ahead is None and _close_rivals(table, least).size and len(set(map(_allows_regulation, fits.values()))) > 1:
         table.attrs["verdict"] += " LOO is weak at detecting regulation; compare forecasts 5 years ahead as well."
-    if len({len(fit._problem.space.channels[: fit._problem.space.first_main]) for fit in fits.values()}) > 1:
+    if len({len(fit._problem.space.terms[: fit._problem.space.side_terms]) for fit in fits.values()}) > 1:
         table.attrs["verdict"] += (
             " The models were given different rate tables, which also affects how well they predict."
         )

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.priors import Draws
-from bayesdemog.models.problem import Problem
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
 from bayesdemog.results import checks
-from bayesdemog.results.posterior import Posterior
 from bayesdemog.tables.oddities import WARNING
 from bayesdemog.theory.fluctuations import observed_growth
 
@@ -52,7 +52,7 @@ def _strays(label: str, cells: pd.DataFrame) -> list[str]:
 
 
 def _swallowed(posterior: Posterior, cells: pd.DataFrame) -> list[str]:
-    sd = posterior.problem.observation.parameter
+    sd = posterior.problem.study.census.parameter
     if sd is None or sd.name != "observation_sd" or sd.prior is None or cells["year"].nunique() < _LEAST_YEARS:
         return []
     positive = cells[cells["count"] > 0]

@@ -3,22 +3,37 @@
 import numpy as np
 import pandas as pd
 
-from bayesdemog.description.priors import Draws
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import Draws, count
 from bayesdemog.expression import Array
-from bayesdemog.models.problem import Problem
-from bayesdemog.models.variables import Variables
-from bayesdemog.results.posterior import Posterior
-from bayesdemog.results.scoring import log_priors
-from bayesdemog.results.summary import usual_rows
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.variables import Variables
+from bayesdemog.results.checks import prior_numbers
 
 LEAST_CONTRACTION = 0.5  # below it, the prior supplies more of the precision than the data do
 _POWER = 1.01
 
 
-def prior_rows(problem: Problem, seed: int, size: int = 1000) -> Draws:
-    draws = problem.draw_parameters(np.random.default_rng([seed, 3]), size)
+def log_priors(problem: Problem, draws: Draws) -> Draws:
+    densities = {p.name: ex.evaluate(p.prior.log_density(p.symbol), draws) for p in problem.parameters if p.prior}
+    return {name: np.broadcast_to(values, count(draws)).copy() for name, values in densities.items()}
+
+
+def prior_variables(problem: Problem, seed: int, size: int, with_numbers: bool = False) -> Variables:
+    rng = np.random.default_rng([seed, 3])
+    draws, n = prior_numbers(problem, size, rng) if with_numbers else (problem.draw_parameters(rng, size), None)
     with np.errstate(all="ignore"):
-        return usual_rows(Variables.of(draws | problem.theory(draws), problem.coords))
+        draws = draws | problem.theory(draws)
+        if n is not None:
+            draws["N"] = n.sum(axis=2)
+            if "reproductive_value" in draws:
+                draws |= {"n": n, "ln_V": np.log(np.einsum("stj,sj->st", n, draws["reproductive_value"]))}
+    return Variables.of(draws, problem.coords)
+
+
+def prior_rows(problem: Problem, seed: int, size: int = 1000) -> Draws:
+    return prior_variables(problem, seed, size).usual_rows()
 
 
 def _quantiles(values: Array) -> Array:
@@ -46,11 +61,11 @@ def mostly_prior(problem: Problem, rows: Draws, seed: int) -> list[str]:
     return [str(name) for name, flagged in table["mostly_prior"].items() if flagged]
 
 
-def learned(posterior: Posterior, variables: Variables) -> pd.DataFrame:
+def learned(posterior: Posterior) -> pd.DataFrame:
     """Sensitivities are those of Kallioinen et al. (2024); above 0.05 is noteworthy."""
     from arviz_stats.base import array_stats
 
-    rows = usual_rows(variables)
+    rows = posterior.variables.usual_rows()
     table = contraction(prior_rows(posterior.problem, posterior.seed), rows)
     table = table.reindex([name for name, x in rows.items() if name in table.index or np.ptp(_quantiles(x)) > 0])
     components = {

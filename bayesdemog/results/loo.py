@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
-from bayesdemog.results.posterior import Posterior, scored_years, table_cells
+from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
 from bayesdemog.results.refits import Refit, log_mean
 
 HIGH_K = 0.7
@@ -34,6 +34,7 @@ class Loo:
     pointwise: pd.DataFrame
     scale: str
     tables: "Loo | None" = None
+    unit: str = ""
 
     @property
     def elpd(self) -> float:
@@ -68,7 +69,8 @@ class Loo:
     def __repr__(self) -> str:
         text = (
             f"elpd {self.elpd:.2f} (se {self.se:.2f}), p {self.p:.2f}, over {self.n_points} points on the scale of "
-            f"{self.scale}; {self.n_refitted} refitted, {self.n_high_k} left with Pareto k above {HIGH_K}."
+            f"{self.scale}; {self.n_refitted} refitted, {self.n_high_k} left with Pareto k above {HIGH_K}. A point is "
+            f"{self.unit}."
         )
         return text + (f"\nRate tables: {self.tables!r}" if self.tables else "")
 
@@ -100,21 +102,23 @@ def _smoothed(log_density: Array) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["elpd", "within_sample", "pareto_k"]).assign(refitted=False)
 
 
-def _too_grainy(posterior: Posterior, years: Array) -> Array:
+def _too_few_animals(posterior: Posterior, years: Array) -> Array:
     """Years of a whole-animal fit that the Kalman filter's lognormal cannot be trusted to integrate over."""
     problem = posterior.problem
     if not (problem.whole_animals and posterior.engine == "latent"):
         return np.zeros(len(years), dtype=bool)
-    mean, grainy = posterior.draws["n"].mean(axis=0), np.zeros(len(problem.years), dtype=bool)
-    for counts in problem.counts:
-        animals = mean[:, list(problem.observation.groups[counts.label])].sum(axis=1)
-        sharp = counts.error not in ("poisson", "negative-binomial")
-        grainy |= counts.seen & (animals < (10 if sharp else _FEW_IN_A_CLASS))
-    return grainy[years]
+    mean, too_few = posterior.draws["n"].mean(axis=0), np.zeros(len(problem.years), dtype=bool)
+    for term in problem.counts:
+        animals = mean[:, list(term.classes)].sum(axis=1)
+        too_few |= term.seen & (animals < (10 if term.family.sharp else _FEW_IN_A_CLASS))
+    return too_few[years]
 
 
 def leave_one_out(posterior: Posterior, log_densities: Sequence[Array], refit: bool, cores: int) -> Loo:
     problem, space = posterior.problem, posterior.problem.space
+    if posterior.extension and posterior.extension.observes_states:
+        raise InputError("The PyMC model was extended through the hidden states, so LOO cannot integrate them out.")
+    refit = refit and not posterior.extension  # a refit would be of the model without it
     years = scored_years(problem)
     points: list[list[tuple[int, int | None]]] = [
         [(t, None) for t in years],
@@ -124,31 +128,33 @@ def leave_one_out(posterior: Posterior, log_densities: Sequence[Array], refit: b
     for listed, log_density in zip(points, log_densities, strict=False):
         table = _smoothed(log_density)
         if not tables:
-            table.loc[_too_grainy(posterior, years), "pareto_k"] = np.inf
+            table.loc[_too_few_animals(posterior, years), "pareto_k"] = np.inf
         for row in table.index[table["pareto_k"] > HIGH_K] if refit else ():
-            (year, channel), seen = listed[row], space.seen.copy()
-            seen[year, slice(space.first_main, None) if channel is None else channel] = False
+            (year, term), seen = listed[row], space.seen.copy()
+            seen[year, slice(space.side_terms, None) if term is None else term] = False
             again = Refit(posterior, seen, posterior.rng(1000 + 2 * row + len(tables)), cores)
-            table.loc[row, ["elpd", "refitted"]] = again.score(year, channel), True
+            table.loc[row, ["elpd", "refitted"]] = again.score(year, term), True
         table["p"] = table.pop("within_sample") - table["elpd"]
         table.index = pd.Index([problem.years[t] for t, _ in listed], name="year")
-        tables.append(
-            table.assign(of=[space.channels[k].label for _, k in listed if k is not None]) if tables else table
-        )
-    return Loo(tables[0], problem.scale, Loo(tables[1], "count") if len(tables) > 1 else None)
+        tables.append(table.assign(of=[space.terms[k].label for _, k in listed if k is not None]) if tables else table)
+    units = " or ".join(dict.fromkeys(evidence.unit for evidence in problem.evidence[:-1]))
+    others = Loo(tables[1], "count", unit=units) if len(tables) > 1 else None
+    return Loo(tables[0], problem.scale, others, problem.evidence[-1].unit)
 
 
 def leave_future_out(posterior: Posterior, ahead: Sequence[int], min_years: int, cores: int) -> pd.DataFrame:
     problem, space = posterior.problem, posterior.problem.space
+    if posterior.extension or space.spans_years:
+        raise InputError("Leave-future-out cannot refit an extended PyMC model, nor cut short data that span years.")
     steps = sorted({whole(h, "ahead", 1) for h in np.atleast_1d(ahead).tolist()})
     years, rows = set(scored_years(problem).tolist()), []
     for origin in range(whole(min_years, "min_years", problem.first_scored + 2) - 1, len(problem.years) - 1):
         if targets := [origin + h for h in steps if origin + h in years]:
             known = np.arange(len(problem.years))[:, None]
             # A table's row t is about the step to t + 1, so the origin's own row is still the future.
-            is_census = np.array([channel.table == "census" for channel in space.channels])
-            seen = space.seen & (known < origin + (is_census | (space.channels[-1].table != "census")))
-            if posterior.engine == "marginal":  # later years only cost time, and an explosive draw would not settle
+            is_census = np.array([term.data_set == "census" for term in space.terms])
+            seen = space.seen & (known < origin + (is_census | (space.terms[-1].data_set != "census")))
+            if posterior.engine != "latent":  # later years only cost time, and an explosive draw would not settle
                 seen = seen[: targets[-1] + 1]
             again = Refit(posterior, seen, posterior.rng(100_000 + origin), cores)
             rows += [(t - origin, problem.years[t], again.score(t)) for t in targets]

@@ -16,7 +16,7 @@ import xarray as xr
 
 from bayesdemog.errors import InputError
 from bayesdemog.files import PathLike, replacing
-from bayesdemog.models.variables import Variables
+from bayesdemog.inference.variables import Variables
 from bayesdemog.tables.census_values import small_fractions
 from bayesdemog.tables.data import Data
 from bayesdemog.version import __version__

@@ -4,21 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.priors import Draws
-from bayesdemog.engines.convergence import convergence
 from bayesdemog.errors import choice, number
 from bayesdemog.expression import Array
-from bayesdemog.models.variables import Variables
-
-# In `idata`, and in a summary only when asked for.
-ON_REQUEST = (
-    "n", "environment", "mean_matrix", "sensitivity", "elasticity", "life_expectancy", "ln_reference",
-    "sigma2_e_absolute", "sigma2_d_absolute", "long_run_variance_absolute", "stable_equilibrium",
-)  # fmt: skip
-
-
-def usual_rows(variables: Variables) -> Draws:
-    names = [name for name in variables.values if name not in ON_REQUEST]
-    return variables.flat(sorted(names, key=lambda name: name in ("N", "ln_V")))
 
 
 def interval_of(values: Array, probability: float, kind: str) -> tuple[float, float]:
@@ -51,11 +38,6 @@ def estimates(rows: Draws, probability: float = 0.95, interval: str = "equal-tai
                 )
     columns = ["mean", "sd", "median", "lower", "upper"]
     return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("parameter")
-
-
-def mixing(rows: Draws, chains: int) -> pd.DataFrame:
-    values = np.stack(list(rows.values()), axis=1)
-    return pd.DataFrame(convergence(values.reshape(chains, -1, len(rows))), pd.Index(list(rows), name="parameter"))
 
 
 def undefined_shares(rows: Draws) -> dict[str, float]:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesdemog.description.priors import Draws
 from bayesdemog.expression import Array
-from bayesdemog.results.diagnostics import Diagnostics
+from bayesdemog.inference.diagnostics import Diagnostics
+from bayesdemog.inference.posterior import Posterior
 
 _DETAIL = (
     "stable_structure[",
@@ -68,10 +68,13 @@ def paragraphs(lines: Sequence[str]) -> str:
     )
 
 
-def posterior_notes(draws: Draws, unused: Sequence[str]) -> list[str]:
+def posterior_notes(posterior: Posterior) -> list[str]:
+    draws, unused = posterior.draws, posterior.problem.unused
     notes = [
         f"{name} is not used, since no count is fitted with it; its row only repeats the prior." for name in unused
     ]
+    if posterior.extension:
+        notes.append(f"The PyMC model was changed by hand: {'; '.join(posterior.extension.changes)}.")
     if "density_reference" in draws:
         notes.append(
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "

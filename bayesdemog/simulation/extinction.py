@@ -149,7 +149,7 @@ class Extinction:
             f"Probability that {self.threshold} within {self.horizon} years: {risk} (95% band over draws "
             f"{last['lower']:.3f} to {last['upper']:.3f}; Monte Carlo error {last['mc_error']:.3f}).\n"
             f"Years until then: median {years[1]} (2.5%: {years[0]}; 97.5%: {years[2]}). "
-            f"Expected minimum: {self.expected_minimum:{places}}."
+            f"Expected minimum: {self.expected_minimum:{places}} (Monte Carlo error {self.expected_minimum_error:.2g})."
         ) + caveat * self.threshold.of_index
 
 

@@ -68,9 +68,9 @@ class Projection(ABC):
 
         def work(start: int) -> T:
             block = index[start : start + BLOCK]
-            own = np.random.default_rng([seed, start]).spawn(4)
+            own = Streams.spawned(np.random.default_rng([seed, start]), sharing)
             with np.errstate(all="ignore"):
-                return reduce(block, self.years(block, Streams(own[0], own[1], own[2], own[3], sharing), scenario))
+                return reduce(block, self.years(block, own, scenario))
 
         with ThreadPoolExecutor(cores_to_use(cores)) as pool:
             return list(pool.map(work, range(0, len(index), BLOCK)))
@@ -100,7 +100,7 @@ class AnimalProjection(Projection):
         return growth_quantities(self.population, self.draws)
 
     @cached_property
-    def step(self) -> Step:
+    def yearly_rates(self) -> dict[str, ex.Expr]:
         population = self.population
         crowding = None
         if population.density:
@@ -108,7 +108,11 @@ class AnimalProjection(Projection):
             crowding = population.density.crowding(counts) / ex.symbol(CAPACITY)
         noise = [factor.scale * ex.symbol(f"noise {q}") for q, factor in enumerate(population.factors)]
         covariates = [ex.symbol(f"covariate {c}") for c in range(len(population.covariates))]
-        return Step(population.vitals(noise, covariates, crowding))
+        return population.yearly_rates(noise, covariates, crowding)
+
+    @cached_property
+    def step(self) -> Step:
+        return Step(self.population.vitals(self.yearly_rates))
 
     def years(self, index: Array, streams: Streams, scenario: Scenario) -> Iterator[Array]:
         return (counts for counts, _, _ in self.history(index, streams, scenario))
@@ -118,7 +122,7 @@ class AnimalProjection(Projection):
         population = self.population
         if scenario.capacity != 1 and not self.is_regulated:
             raise InputError("Scenario capacity: this model has neither [density] nor [ceiling] for it to change.")
-        acting = [p for p in population.parameters if p is not population.observation.parameter]
+        acting = [p for p in population.parameters if p not in population.observation_parameters]
         values = scenario.yearly_values(take(self.draws, index if self.size > 1 else [0]), acting)
         if self.counts is None:
             counts = self._initial(take(self.draws, index), len(index), streams)
@@ -132,7 +136,14 @@ class AnimalProjection(Projection):
             scenario.apply_events(counts, self.classes, year, streams)
 
     def rates(self, values: Draws, counts: Array) -> Rates:
-        return self.step.rates({CAPACITY: 1.0} | values | {f"count {j}": n for j, n in enumerate(counts)})
+        return self.step.rates(self._with_counts(values, counts))
+
+    def named_rates(self, values: Draws, counts: Array) -> Draws:
+        evaluated = ex.Evaluator(self.yearly_rates.values())(self._with_counts(values, counts))
+        return dict(zip(self.yearly_rates, evaluated, strict=True))
+
+    def _with_counts(self, values: Draws, counts: Array) -> Values:
+        return {CAPACITY: 1.0} | values | {f"count {j}": n for j, n in enumerate(counts)}
 
     def _advance(self, counts: Array, rates: Rates, capacity: float, rng: np.random.Generator) -> Array:
         counts = self.step(counts, rates, rng)

@@ -24,6 +24,11 @@ class Streams:
     demography: np.random.Generator
     sharing: int = 1  # this many consecutive runs share one environment
 
+    @classmethod
+    def spawned(cls, rng: np.random.Generator, sharing: int = 1) -> "Streams":
+        start, environment, catastrophe, demography = rng.spawn(4)
+        return cls(start, environment, catastrophe, demography, sharing)
+
     def weather(self, rows: int, runs: int) -> Array:
         return np.repeat(self.environment.standard_normal((rows, runs // self.sharing)), self.sharing, axis=1)
 

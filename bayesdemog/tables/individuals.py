@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesdemog.errors import InputError, choice, flag
 from bayesdemog.tables.cells import folded, is_missing, label
-from bayesdemog.tables.rates import offspring_columns
+from bayesdemog.tables.offspring import offspring_columns
 from bayesdemog.tables.table import Table, open_table
 
 OPTIONS = ("female_share", "whole_population", "recruits", "lone_years")

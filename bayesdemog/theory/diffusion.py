@@ -58,11 +58,6 @@ def both_variances(horizon: int, start: float, barrier: float, s: float, varianc
     return np.maximum.accumulate(np.clip(by_year, 0, 1))
 
 
-def log_size_quantiles(years: Array, start: float, s: float, variance: float, probabilities: Array) -> Array:
-    """Quantiles (rows) of ln V in each year, far from extinction."""
-    return np.log(start) + s * years + special.ndtri(probabilities)[:, None] * np.sqrt(variance * years)
-
-
 def mean_whole_years(start: float, r: Array, sigma2_d: Array) -> Array:
     """The mean of `demographic_only`'s time rounded up to whole years; infinite unless the population declines."""
     total, rows = np.where(r < 0, 1.0, np.inf), np.flatnonzero(r < 0)

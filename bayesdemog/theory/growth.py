@@ -46,20 +46,27 @@ class Environments:
         self.autocorrelations = [factor.autocorrelation for factor in population.factors]
         self.autocorrelations += [ex.constant(phi) for phi in series.autocorrelation] if series else []
         self.nodes, self.weights = normal_quadrature(len(self.autocorrelations))
+        self._evaluators: dict[tuple[Expr, ...], ex.Evaluator] = {}
         self._standard = [ex.symbol(f"standard noise {q}") for q in range(len(self.autocorrelations))]
+
+    @property
+    def node_values(self) -> Draws:
+        return {z.payload: self.nodes[:, q] for q, z in enumerate(self._standard)}
 
     def vitals(self, crowding: Expr | dict[str, Expr] | None) -> Vitals:
         factors, series = self.population.factors, self.population.covariate_series
         noise = [factor.scale * z for factor, z in zip(factors, self._standard, strict=False)]
         covariates = series.mix(self._standard[len(factors) :]) if series else []
-        return self.population.vitals(noise, covariates, crowding, floor=None)
+        return self.population.vitals(self.population.yearly_rates(noise, covariates, crowding, floor=None))
 
     def over_years(self, matrix: Sparse, draws: Draws) -> dict[tuple[int, int], Array]:
         """Each entry for every draw (rows) and node (columns, or one column if it never varies)."""
         values = {name: x[:, None] for name, x in draws.items()}
-        values |= {z.payload: self.nodes[:, q] for q, z in enumerate(self._standard)}
+        values |= self.node_values
+        if (entries := tuple(matrix.values())) not in self._evaluators:
+            self._evaluators[entries] = ex.Evaluator(entries)
         column = np.zeros((count(draws), 1))
-        return {at: column + x for at, x in zip(matrix, ex.Evaluator(matrix.values())(values), strict=True)}
+        return {at: column + x for at, x in zip(matrix, self._evaluators[entries](values), strict=True)}
 
     def average(self, entry: Array) -> Array:
         return entry @ self.weights if entry.shape[1] > 1 else entry[:, 0]
@@ -140,19 +147,30 @@ def reference_vitals(environments: Environments) -> Vitals:
     return environments.vitals(ex.symbol(REFERENCE) if environments.population.density else None)
 
 
+class Growth:
+    """Everything that follows from the mean matrix, at the reference density. Called with draws, a row for each."""
+
+    def __init__(self, population: Population) -> None:
+        self.years = Environments(population)
+        self.vitals = vitals = reference_vitals(self.years)
+        self._covariances = [vitals.contribution_covariance(j) for j in range(len(population.classes))]
+        self._slopes = []
+        for rate in population.rates.values():
+            by_entry = zip(
+                vitals.matrix, ex.derivatives(list(vitals.matrix.values()), rate.parameter.symbol), strict=True
+            )
+            self._slopes.append({at: slope * rate.parameter.symbol for at, slope in by_entry if slope is not ex.ZERO})
+
+    def __call__(self, draws: Draws) -> Draws:
+        with np.errstate(all="ignore"):
+            parts = [
+                _growth(self.years, self.vitals, self._covariances, self._slopes, x) for x in self.years.chunks(draws)
+            ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 def growth_quantities(population: Population, draws: Draws) -> Draws:
-    """Everything that follows from the mean matrix, at the reference density. One row for each draw."""
-    environments = Environments(population)
-    vitals = reference_vitals(environments)
-    covariances = [vitals.contribution_covariance(j) for j in range(len(population.classes))]
-    entries = list(vitals.matrix.values())
-    slopes = []
-    for rate in population.rates.values():
-        by_entry = zip(vitals.matrix, ex.derivatives(entries, rate.parameter.symbol), strict=True)
-        slopes.append({at: slope * rate.parameter.symbol for at, slope in by_entry if slope is not ex.ZERO})
-    with np.errstate(all="ignore"):
-        parts = [_growth(environments, vitals, covariances, slopes, chunk) for chunk in environments.chunks(draws)]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return Growth(population)(draws)
 
 
 def _growth(

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.environment import CovariateSeries
-from bayesdemog.description.observation import Initial
+from bayesdemog.description.initial import Initial
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import REAL, Parameter, medians, parse_parameter
 from bayesdemog.errors import InputError
+from bayesdemog.evidence.census import Census
+from bayesdemog.evidence.kind import Groups
 from bayesdemog.expression import Array
 from bayesdemog.theory.growth import Environments, perron
 
@@ -29,11 +31,9 @@ def typical_structure(population: Population) -> Array:
     return structure / structure.sum()
 
 
-def rough_trajectory(population: Population, census: pd.DataFrame, years: Array) -> Array:
+def rough_trajectory(population: Population, observation: Census, census: pd.DataFrame, years: Array) -> Array:
     """Animals by year and class: the counts, interpolated, with uncounted classes in proportion."""
-    observation, structure = population.observation, typical_structure(population)
-    detection = observation.parameter.median if observation.parameter and observation.error == "binomial" else 1
-    animals = census["count"] / np.where(census["year"].isin(observation.exact_years), 1, detection)
+    structure, animals = typical_structure(population), observation.rough_animals(census)
     census = census.assign(animals=animals.where(animals > 0, 0.5))
     census["share"] = census["class"].map({k: structure[list(m)].sum() for k, m in observation.groups.items()})
     sums = census.groupby("year")[["animals", "share"]].sum()
@@ -46,9 +46,8 @@ def rough_trajectory(population: Population, census: pd.DataFrame, years: Array)
     return np.exp(trajectory)
 
 
-def initial_prior(population: Population, census: pd.DataFrame, trajectory: Array) -> Initial:
+def initial_prior(population: Population, groups: Groups, census: pd.DataFrame, trajectory: Array) -> Initial:
     """Broad, around the first counts. Classes that are never counted alone get less room, as nothing corrects them."""
-    groups = population.observation.groups
     alone = [groups[label][0] for label in census["class"].unique() if len(groups[label]) == 1]
     default_sd = np.where(np.isin(np.arange(trajectory.shape[1]), alone), 1.0, 0.5)
     # After a burn-in the stated numbers are long past.

@@ -1,4 +1,4 @@
-"""Holding the sources of a structured model against each other, before anything is sampled.
+"""Holding the data sets against each other and the priors, before anything is sampled.
 
 Nothing here is needed to build a model, so a saved fit opens whatever these checks would now say of its data.
 """
@@ -11,11 +11,10 @@ import pandas as pd
 from bayesdemog import expression as ex
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws
-from bayesdemog.errors import InputError, quoted
-from bayesdemog.models.records import Records
-from bayesdemog.tables.census_values import unlikely_zeros, zeros_message
+from bayesdemog.errors import InputError
+from bayesdemog.evidence.kind import Groups
+from bayesdemog.evidence.records import Records
 from bayesdemog.tables.data import Data
-from bayesdemog.tables.individuals import is_newcomer
 from bayesdemog.tables.oddities import WARNING
 from bayesdemog.theory.fluctuations import observed_growth
 from bayesdemog.theory.growth import Environments, perron_root, reference_vitals
@@ -31,55 +30,6 @@ def refuse_an_index(data: Data, because: str) -> None:
         )
 
 
-def refuse_vanishing_classes(data: Data, population: Population) -> None:
-    """A cohort can fail, but animals that stay in their class do not all vanish for a year and return."""
-    if "zeros" in data.options.get("census", {}):
-        return
-    for label, rows in data.tables["census"].groupby("class"):
-        members = population.observation.groups[str(label)]
-        lasting = any(set(population.stages[j].to) & set(members) for j in members)
-        if lasting and (years := unlikely_zeros(rows)):
-            raise InputError(zeros_message(rows, years, f'the count for "{label}"'))
-
-
-def exact_year_warnings(data: Data, exact_years: frozenset[int]) -> list[str]:
-    uncounted = sorted(exact_years - set(data.tables["census"]["year"]))
-    return [f"{WARNING}observation.exact_years lists {uncounted[0]}, which has no count."] if uncounted else []
-
-
-def whole_population_warnings(records: Records, data: Data) -> list[str]:
-    """In records of everyone, each class is there, and the young of one year are the newcomers of the next."""
-    if unrecorded := records.unrecorded_classes():
-        raise InputError(
-            f"individuals: no record is of {quoted(unrecorded)}, so these cannot be the whole population. Add a census "
-            "and set whole_population = false, or fit a life cycle of the recorded classes alone."
-        )
-    rows = records.rows
-    young = rows["offspring"].fillna(rows.groupby("stage")["offspring"].transform("mean")) * rows["share"]
-    earlier = rows["year"] < rows["year"].max()
-    born, arrived = young[earlier].sum(), int(is_newcomer(rows).sum())
-    surplus = abs(born - arrived)
-    if surplus <= 0.05 * max(born, arrived) + 1 or surplus < 0.002 * earlier.sum():
-        return []
-    causes = (
-        "The young may be of both sexes (set female_share), or counted before many of them die"
-        if born > arrived
-        else "Some young may have no known mother, or some newcomers may be immigrants"
-    )
-    totals = (
-        f"the records list {born:,.0f} offspring up to {rows['year'].max() - 1}, but {arrived:,} newcomers appear in "
-        f"the years after, so λ from the offspring is too {'high' if born > arrived else 'low'} (the gap is "
-        f"{surplus / earlier.sum():.2g} young an animal and year). {causes}."
-    )
-    gross = surplus > max(0.2 * max(born, arrived), 0.02 * earlier.sum(), 3 * np.sqrt(max(born, arrived)))
-    if gross and "recruits" not in data.options.get("individuals", {}):
-        raise InputError(
-            f'individuals: {totals} Set recruits = "newcomers" to scale the offspring to the newcomers, or recruits = '
-            '"offspring" to fit them as they stand.'
-        )
-    return [f'{WARNING}{totals} recruits = "newcomers" scales the offspring to the newcomers.']
-
-
 def _pooled(rows: pd.DataFrame, trials: str, rng: np.random.Generator) -> np.ndarray:
     """Draws of events over trials, allowing for the sampling of both animals and years."""
     yearly = rows.groupby("year")[["events", trials]].sum()
@@ -89,7 +39,7 @@ def _pooled(rows: pd.DataFrame, trials: str, rng: np.random.Generator) -> np.nda
     return np.maximum(events / trials + (len(yearly) < 5) * spread * rng.standard_normal(_DRAWS), 0)
 
 
-def _implied_growth(population: Population, tables: dict[str, list[pd.DataFrame]]) -> np.ndarray:
+def _implied_growth(population: Population, groups: Groups, tables: dict[str, list[pd.DataFrame]]) -> np.ndarray:
     """Draws of ln λ, with the rates that tables measure at their pooled values and the rest from the priors."""
     rng, years = np.random.default_rng(0), Environments(population)
     draws: Draws = population.draw_parameters(rng, _DRAWS)
@@ -102,11 +52,7 @@ def _implied_growth(population: Population, tables: dict[str, list[pd.DataFrame]
         rows["events"] = rows["survived"] if rate == "survival" else rows["offspring"] * rows["share"]
         formulas = [getattr(stage, rate) for stage in stages]
         for j, formula in enumerate(formulas):
-            labels = [
-                k
-                for k, members in population.observation.groups.items()
-                if any(formulas[i] == formula for i in members)
-            ]
+            labels = [k for k, members in groups.items() if any(formulas[i] == formula for i in members)]
             own = rows[rows["class"].isin([*labels, ""]) & (rows[trials] > 0)]
             if len(own) and 0 not in formula:
                 name = f"pooled {rate} {formulas.index(formula)}"
@@ -116,7 +62,9 @@ def _implied_growth(population: Population, tables: dict[str, list[pd.DataFrame]
         return np.log(perron_root(years.mean(replace(vitals, classes=tuple(classes)).matrix, draws), population.graph))
 
 
-def growth_warnings(population: Population, data: Data, records: Records | None, log_size: pd.Series) -> list[str]:
+def growth_warnings(
+    population: Population, groups: Groups, data: Data, records: Records | None, log_size: pd.Series
+) -> list[str]:
     """The growth that the rate tables and priors imply, against the trend of the census."""
     if population.density or len(log_size) < 5:
         return []
@@ -124,7 +72,7 @@ def growth_warnings(population: Population, data: Data, records: Records | None,
     if records:
         tables["survival"].append(records.survival())
         tables["fecundity"].append(records.fecundity())
-    lower, middle, upper = np.quantile(_implied_growth(population, tables), [0.025, 0.5, 0.975])
+    lower, middle, upper = np.quantile(_implied_growth(population, groups, tables), [0.025, 0.5, 0.975])
     trend, error = observed_growth(log_size)
     # λ is of the mean matrix, and exceeds the trend of ln N by half the variance of its steps.
     gap = middle - trend - np.clip(middle - trend, 0, error**2 * np.ptp(log_size.index) / 2)

@@ -6,15 +6,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.description.observation import Initial, Observation
+from bayesdemog.description.initial import Initial
 from bayesdemog.description.transition import Transition
 from bayesdemog.description.vitals import ClassRates, Vitals
 from bayesdemog.engines.animal_moves import BIRTH
-from bayesdemog.engines.latent import FIRST_YEAR
+from bayesdemog.engines.innovations import FIRST_YEAR
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.engines.whole_animals import Animals, Constraint
+from bayesdemog.evidence.families import IMPOSSIBLE, rounded_lognormal
+from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ZERO, Array, Expr, Values
-from bayesdemog.models.channels import IMPOSSIBLE, Counts, rounded_lognormal
 
 _MOST_YOUNG = 10_000  # per mother, only so that no mothers means no young in the search for a start
 
@@ -24,7 +25,7 @@ def count_symbols(size: int) -> list[Expr]:
 
 
 def environment_only(space: StateSpace, log_counts: Sequence[Expr]) -> StateSpace:
-    """`space` without its animals: what its channels see of them is `log_counts`."""
+    """`space` without its animals: what its terms see of them is `log_counts`."""
     size = len(space.transition.mean) - len(log_counts)
     known = {x.payload: n for x, n in zip(space.transition.state[size:], log_counts, strict=True)}
     covariance = {at: entry for at, entry in space.transition.covariance.items() if at[0] < size}
@@ -33,7 +34,7 @@ def environment_only(space: StateSpace, log_counts: Sequence[Expr]) -> StateSpac
         transition=Transition(space.transition.mean[:size], covariance),
         initial_mean=space.initial_mean[:size],
         initial_variance=space.initial_variance[:size],
-        channels=[replace(c, signal=ex.substitute([c.signal], known)[0]) for c in space.channels],
+        terms=[replace(c, signal=ex.substitute([c.signal], known)[0]) for c in space.terms],
         guess=space.guess[:, :size],
         log_counts=0,
     )
@@ -105,12 +106,15 @@ def _flows(vitals: Vitals, counts: Sequence[Expr], typical: Values) -> _Flows:
     return flows
 
 
+def whole_log_density(term: Term, animals: Expr) -> Expr:
+    """Of a count of `animals` that are whole, on the same scale as the term's own density."""
+    return term.family_at(ex.safe_log(animals)).of_whole_animals(term.value, animals, not np.any(term.observed % 1))
+
+
 def animal_form(
     space: StateSpace,
     vitals: Vitals,
     initial: Initial,
-    observation: Observation,
-    census: Sequence[Counts],
     typical: Values,
 ) -> Animals:
     """`vitals` are in terms of `count_symbols`; `typical` has usual values of all other symbols."""
@@ -138,18 +142,17 @@ def animal_form(
         log_density += FIRST_YEAR * prior
         if not sd:
             constraints.append(rule(n, np.where(year, 0, round(median)), np.where(year, np.inf, round(median))))
-    error_free = (
-        observation.error == "lognormal" and observation.parameter is not None and observation.parameter.is_zero
-    )
     columns = dict(space.columns) | {"has next year": year < years - 1}
-    for survey in census:
-        animals = ex.total(counts[j] for j in observation.groups[survey.label])
-        log_density += survey.log_probability(animals)
-        constraints.append(rule(animals, *survey.bounds(error_free)))
-        columns |= survey.columns
-    tables = [channel for channel in space.channels if channel.table != "census"]
+    for k, term in enumerate(term for term in space.terms if term.classes):
+        animals = ex.total(counts[j] for j in term.classes)
+        log_density += ex.symbol(f"counted {k}") * whole_log_density(term, animals)
+        exact, counted = term.exact_years(typical), np.rint(term.observed)
+        fewest = np.where(exact, counted, term.family_at(ZERO).fewest_animals(term.observed)) * term.seen
+        constraints.append(rule(animals, fewest, np.where(exact, counted, np.inf)))
+        columns |= {**term.columns, f"counted {k}": term.seen}
+    tables = [term for term in space.terms if not term.classes]
     return Animals(
-        environment_only(replace(space, channels=tables, columns=columns), [ex.safe_log(n) for n in counts]),
+        environment_only(replace(space, terms=tables, columns=columns), [ex.safe_log(n) for n in counts]),
         counts,
         flows.symbols,
         first,

@@ -1,42 +1,31 @@
 """Choosing an engine, running it, and trying again before reporting a failure."""
 
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesdemog import limits
 from bayesdemog.description.priors import spread_along
+from bayesdemog.engines.given_environment import marginal_engine
 from bayesdemog.engines.imputed import Imputed
 from bayesdemog.engines.latent import Latent
-from bayesdemog.engines.marginal import LIMITS, Marginal
+from bayesdemog.engines.marginal import LIMITS, SKEWNESS
 from bayesdemog.engines.refinement import refine
 from bayesdemog.engines.settings import Settings
-from bayesdemog.engines.state_space import Sampled
 from bayesdemog.engines.whole_animals import Animals, WholeAnimals
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.models.problem import Problem
-from bayesdemog.models.series_problem import RandomWalkProblem
-from bayesdemog.models.variables import Variables
-from bayesdemog.results.diagnostics import LEAST_ESS, Diagnostics, diagnose
-from bayesdemog.results.summary import mixing, usual_rows
+from bayesdemog.inference.diagnostics import LEAST_ESS
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.series_problem import RandomWalkProblem
 
 IMPUTATIONS = 40
 _TRIES = 3
-# Past this graininess the linearisation may be off by 0.2 sd, so whole animals are tried first if they mix quickly.
+# Past this skewness the linearisation may be off by 0.2 sd, so whole animals are tried first if they mix quickly.
 _PREFER_ANIMALS, _QUICK_THINNING = 0.015, 24
-
-
-@dataclass(frozen=True)
-class Run:
-    sampled: Sampled
-    settings: Settings
-    variables: Variables
-    mixing: pd.DataFrame
-    diagnostics: Diagnostics
 
 
 def say(settings: Settings, message: str) -> None:
@@ -59,7 +48,7 @@ def make_engine(problem: Problem, name: str, seen: Array) -> Any:
         raise InputError(
             f'The marginal engine cannot fit these data, since {problem.marginal_refusal}. Use "auto" or "latent".'
         )
-    return Marginal(problem.space.seeing(seen))
+    return marginal_engine(problem.space.seeing(seen))
 
 
 def _fits_in_memory(problem: Problem, settings: Settings) -> bool:
@@ -72,16 +61,19 @@ def _prepared(problem: Problem, name: str, settings: Settings, rng: np.random.Ge
     return engine
 
 
-def _run(
-    problem: Problem, engine: Any, reason: str, settings: Settings, rng: np.random.Generator, attempts: list[str]
-) -> Run:
-    name = "latent" if isinstance(engine, Latent | WholeAnimals) else "marginal"
+def run_until_sound(
+    problem: Problem,
+    engine: Any,
+    name: str,
+    reason: str,
+    settings: Settings,
+    rng: np.random.Generator,
+    attempts: list[str],
+) -> Posterior:
     for attempt in range(_TRIES):
         say(settings, f"Sampling {settings.chains} chains of {settings.draws} draws with the {name} engine.")
-        sampled = engine.sample(settings, rng)
-        variables = Variables.of(sampled.draws | problem.quantities(sampled, rng), problem.coords)
-        table = mixing(usual_rows(variables), settings.chains)
-        run = Run(sampled, settings, variables, table, found := diagnose(sampled, table, name, reason))
+        run = Posterior.of(problem, engine.sample(settings, rng), settings, name, reason, rng)
+        found = run.diagnostics
         attempts.append(
             f"{name}, {settings.draws} draws, target acceptance {settings.target_accept:g}: "
             f"{'; '.join(p.split('. ')[0] for p in found.problems) or 'passed'}"
@@ -102,7 +94,7 @@ def _run(
     return run
 
 
-def sample(problem: Problem, engine: str, settings: Settings, rng: np.random.Generator) -> Run:
+def sample(problem: Problem, engine: str, settings: Settings, rng: np.random.Generator) -> Posterior:
     if not _fits_in_memory(problem, settings):
         raise InputError(
             f"So many draws of so many years and classes would pass the limit of {limits.STORED_VALUES:,} values. "
@@ -114,25 +106,32 @@ def sample(problem: Problem, engine: str, settings: Settings, rng: np.random.Gen
     if engine == "auto":
         run = _first_that_passes(problem, settings, rng, attempts)
     else:
-        run = _run(problem, _prepared(problem, engine, settings, rng), "it was asked for", settings, rng, attempts)
-    return replace(run, diagnostics=replace(run.diagnostics, attempts=attempts))
+        run = run_until_sound(
+            problem, _prepared(problem, engine, settings, rng), engine, "it was asked for", settings, rng, attempts
+        )
+    run.diagnostics = replace(run.diagnostics, attempts=attempts)
+    return run
 
 
-def _first_that_passes(problem: Problem, settings: Settings, rng: np.random.Generator, attempts: list[str]) -> Run:
+def _first_that_passes(
+    problem: Problem, settings: Settings, rng: np.random.Generator, attempts: list[str]
+) -> Posterior:
     marginal = None if problem.latent_reason else _prepared(problem, "marginal", settings, rng)
-    graininess = getattr(marginal, "graininess", 0.0)
-    if marginal is None or (problem.whole_animals and graininess > _PREFER_ANIMALS):
-        reason = problem.latent_reason or f"some counts are too small to linearise well (graininess {graininess:.2g})"
-        optional = marginal is not None and graininess < 0.8 * LIMITS["graininess"]
+    skewness = getattr(marginal, "skewness", 0.0)
+    if marginal is None or (problem.whole_animals and skewness > _PREFER_ANIMALS):
+        reason = problem.latent_reason or f"some counts are too small to linearise well (graininess {skewness:.2g})"
+        optional = marginal is not None and skewness < 0.8 * LIMITS[SKEWNESS]
         own = replace(settings, most_thinning=_QUICK_THINNING) if optional else settings
-        first = _run(problem, _prepared(problem, "latent", own, rng), reason, own, rng, attempts)
+        first = run_until_sound(problem, _prepared(problem, "latent", own, rng), "latent", reason, own, rng, attempts)
         other, reason = "marginal", "the latent engine mixed too slowly or failed its diagnostics"
     else:
-        first = _run(problem, marginal, "the counts are large enough to linearise", settings, rng, attempts)
+        first = run_until_sound(
+            problem, marginal, "marginal", "the counts are large enough to linearise", settings, rng, attempts
+        )
         other, reason = "latent", "the marginal engine failed its diagnostics or its check"
     found = first.diagnostics
-    # Continuous latent states share the lognormal step, so they would only hide its graininess.
-    no_better = found.approximation.get("graininess", 0) > LIMITS["graininess"] and not problem.whole_animals
+    # Continuous latent states share the lognormal step, so they would only hide its skewness.
+    no_better = found.approximation.get(SKEWNESS, 0) > LIMITS[SKEWNESS] and not problem.whole_animals
     too_few_draws = (
         not settings.may_lengthen and found.approximation_passed and settings.draws * settings.chains < 2 * LEAST_ESS
     )
@@ -141,7 +140,7 @@ def _first_that_passes(problem: Problem, settings: Settings, rng: np.random.Gene
     say(settings, f"Changing engine, because {reason}.")
     try:
         engine = marginal if other == "marginal" and marginal else _prepared(problem, other, settings, rng)
-        second = _run(problem, engine, reason, settings, rng, attempts)
+        second = run_until_sound(problem, engine, other, reason, settings, rng, attempts)
     except InputError as refusal:
         attempts.append(f"{other}: {refusal}")
         return first

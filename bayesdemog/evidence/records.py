@@ -1,6 +1,8 @@
-"""Individual records: the tables that they imply, the spread of offspring numbers, and the empirical τ."""
+"""Individual records: the tables that they imply, whether they cover the population, and the empirical τ."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,8 +10,9 @@ import pandas as pd
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError, quoted
+from bayesdemog.evidence.broods import Brood
+from bayesdemog.evidence.record_classes import UNKNOWN, with_classes
 from bayesdemog.expression import Array
-from bayesdemog.models.record_classes import UNKNOWN, with_classes
 from bayesdemog.tables.data import Data, refuse_rows
 from bayesdemog.tables.individuals import is_newcomer
 from bayesdemog.theory.fluctuations import covariance_over_years
@@ -22,33 +25,33 @@ class Records:
     complete: bool
 
     @classmethod
-    def of(cls, data: Data, population: Population, notes: list[str]) -> "Records":
+    def of(cls, data: Data, population: Population, groups: Mapping[str, tuple[int, ...]]) -> "Records":
         rows = with_classes(data.tables["individuals"], population)
-        complete = _covers_population(rows, data, population)
-        if complete:
-            if others := {"survival", "fecundity"} & set(data.tables):
-                raise InputError(
-                    f"The records cover the whole population, so data.{others.pop()} would count its animals twice."
-                )
-            notes.append(
-                "The records cover the whole population and are the likelihood; no census is counted beside them."
-            )
-        else:
-            notes.append(
-                "The records are taken as a sample beside the census"
-                + (
-                    f", since none is of {quoted(absent)}."
-                    if (absent := _unrecorded(rows, population))
-                    else ". Set whole_population = true if they are all of it."
-                )
-            )
-        if guessed := (~rows["known"]).sum():
-            notes.append(
-                f"{guessed} records of {rows.loc[~rows['known'], 'id'].nunique()} animals are of unknown age or class. "
-                "They inform no rate until the animal is old enough for its class to be certain"
-                + (", and are counted in the likeliest class." if complete else ".")
+        complete = _covers_population(rows, data, population, groups)
+        if complete and (others := {"survival", "fecundity"} & set(data.tables)):
+            raise InputError(
+                f"The records cover the whole population, so data.{others.pop()} would count its animals twice."
             )
         return cls(rows, population, complete)
+
+    @property
+    def notes(self) -> list[str]:
+        if self.complete:
+            notes = ["The records cover the whole population and are the likelihood; no census is counted beside them."]
+        elif absent := self.unrecorded_classes():
+            notes = [f"The records are taken as a sample beside the census, since none is of {quoted(absent)}."]
+        else:
+            notes = [
+                "The records are taken as a sample beside the census. Set whole_population = true if they are all of "
+                "it."
+            ]
+        if len(guessed := self.rows[~self.rows["known"]]):
+            notes.append(
+                f"{len(guessed)} records of {guessed['id'].nunique()} animals are of unknown age or class. They inform "
+                "no rate until the animal is old enough for its class to be certain"
+                + (", and are counted in the likeliest class." if self.complete else ".")
+            )
+        return notes
 
     @property
     def classed(self) -> pd.DataFrame:
@@ -80,7 +83,8 @@ class Records:
     def counts(self, years: Array) -> Array:
         return _tally(self.rows, years, len(self.population.classes))
 
-    def broods(self) -> dict[int, "Brood"]:
+    @cached_property
+    def broods(self) -> dict[int, Brood]:
         """For each breeding class; classes that share a fecundity are pooled."""
         rows, stages = self.fecundity(), self.population.stages
         kinds = {j: (s.fecundity, s.dispersion) for j, s in enumerate(stages) if s.breeds}
@@ -91,7 +95,7 @@ class Records:
         return {j: pooled[kind] for j, kind in kinds.items()}
 
     def spread_draws(self, size: int, rng: np.random.Generator) -> Draws:
-        broods = self.broods()
+        broods = self.broods
         drawn = {brood: brood.bootstrap(size, rng) for brood in dict.fromkeys(broods.values())}
         return {
             name: values
@@ -149,7 +153,9 @@ def _unrecorded(rows: pd.DataFrame, population: Population) -> list[str]:
     return [population.classes[j] for j in sorted(needed - set(rows["stage"]))]
 
 
-def _covers_population(rows: pd.DataFrame, data: Data, population: Population) -> bool:
+def _covers_population(
+    rows: pd.DataFrame, data: Data, population: Population, groups: Mapping[str, tuple[int, ...]]
+) -> bool:
     census, years = data.tables.get("census"), np.arange(rows["year"].min(), rows["year"].max() + 1)
     lost = (rows["survived"] == 1) & ~rows["followed"] & (rows["year"] < years[-1])
     entry = {i for stage in population.stages for i in stage.offspring_to}
@@ -158,7 +164,6 @@ def _covers_population(rows: pd.DataFrame, data: Data, population: Population) -
     complete = data.whole_population
     if complete is None and census is not None:
         shared, counts = census[census["year"].isin(years)], _tally(rows, years, len(population.classes))
-        groups = population.observation.groups
         recorded = np.array(
             [counts[y - years[0], list(groups[c])].sum() for y, c in zip(shared["year"], shared["class"], strict=True)]
         )
@@ -188,49 +193,3 @@ def _covers_population(rows: pd.DataFrame, data: Data, population: Population) -
             "census to those years, or fit the census without the records.",
         )
     return True
-
-
-@dataclass(frozen=True, eq=False)
-class Brood:
-    """Offspring numbers within years, from second factorial moments: E[B(B-1)] = (1 + dispersion) f²."""
-
-    rows: pd.DataFrame
-    declared: float
-
-    def _terms(self, strata: list[str]) -> pd.DataFrame:
-        rows = self.rows.fillna({"survived": 1})
-        young, by_stratum = rows["offspring"], rows.groupby(strata)["offspring"]
-        size = by_stratum.transform("size")
-        # An animal's young times the mean of the others estimates f² without bias.
-        square = young * (by_stratum.transform("sum") - young) / (size - 1).clip(lower=1)
-        # Each animal enters that estimate twice, so the bootstrap must feel it twice.
-        square = 2 * square - square.groupby([rows[key] for key in strata]).transform("mean")
-        survivors = rows.groupby("year")["survived"].transform("mean")
-        return pd.DataFrame({
-            "pairs": rows["pairs"] * (size > 1),
-            "square": square,
-            "of_dying": young * (1 - rows["survived"]) * survivors,  # the Mantel-Haenszel rate ratio
-            "of_surviving": young * rows["survived"] * (1 - survivors),
-        })  # fmt: skip
-
-    def _dispersion(self, pairs: Array, square: Array) -> Array:
-        """The declared family counts as one pair of young, which settles classes with few births."""
-        return (np.maximum(pairs, 0) + 1 + self.declared) / (np.maximum(square, 0) + 1) - 1
-
-    def bootstrap(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Bayesian bootstrap draws of the dispersion, and of the fecundity of dying over surviving mothers."""
-        kinds = self._terms(["year", "survived"]).round(9).value_counts(sort=False)
-        terms = np.array(kinds.index.tolist(), dtype=float).reshape(-1, 4)
-        pairs, square, dying, surviving = (rng.gamma(kinds.to_numpy(), size=(size, len(kinds))) @ terms).T
-        return self._dispersion(pairs, square), (dying + 0.5) / (surviving + 0.5)
-
-    def dispersion(self) -> float:
-        """The point estimate, over surviving and dying mothers together."""
-        sums = self._terms(["year"]).sum()
-        return float(self._dispersion(sums["pairs"], sums["square"]))
-
-    def weight(self) -> float:
-        """The declared variance over the observed one: the quasi-likelihood weight of the fecundity counts."""
-        mean = self.rows["offspring"].mean() if len(self.rows) else 0.0
-        declared, observed = (max(1 + dispersion * mean, 0.05) for dispersion in (self.declared, self.dispersion()))
-        return declared / observed

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.engines.marginal import LIMITS
-from bayesdemog.engines.state_space import Sampled
+from bayesdemog.description.priors import Draws
+from bayesdemog.engines.convergence import convergence
+from bayesdemog.engines.marginal import LIMITS, SKEWNESS
+from bayesdemog.engines.state_space import Chains
 from bayesdemog.tables.oddities import WARNING
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
@@ -17,7 +19,7 @@ _APPROXIMATION = {
     "weight_loss": "it differs too much between parameter draws",
     "unsettled": "for some draws it found no trajectory to linearise around",
     "curvature": "the hidden numbers are too uncertain for a straight line to follow the dynamics",
-    "graininess": "too few animals are born or die in a year for their noise to be smooth",
+    SKEWNESS: "too few animals are born or die in a year for their noise to be smooth",
 }
 
 
@@ -71,10 +73,16 @@ class Diagnostics:
         return "\n".join([*lines, *(f"- {problem}" for problem in self.problems), *self.warnings])
 
 
-def diagnose(sampled: Sampled, mixing: pd.DataFrame, engine: str, reason: str) -> Diagnostics:
+def mixing(rows: Draws, chains: int) -> pd.DataFrame:
+    values = np.stack(list(rows.values()), axis=1)
+    return pd.DataFrame(convergence(values.reshape(chains, -1, len(rows))), pd.Index(list(rows), name="parameter"))
+
+
+def diagnose(sampled: Chains, mixing: pd.DataFrame, engine: str, reason: str) -> Diagnostics:
     r_hat, ess = mixing["r_hat"].dropna().clip(upper=1e6), mixing[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
-    divergences = int(sampled.stats["diverging"].sum())
-    saturated = int(np.sum(sampled.stats.get("reached_max_treedepth", 0)))
+    stats = sampled.stats_before_resampling or sampled.stats
+    divergences = int(stats["diverging"].sum())
+    saturated = int(np.sum(stats.get("reached_max_treedepth", 0)))
     problems = []
     if ess.empty and (len(sampled.states) < LEAST_ESS or "energy" in sampled.stats):
         problems.append("There are too few distinct draws to judge the chains by. Ask for more draws.")

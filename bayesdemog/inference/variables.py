@@ -31,6 +31,13 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
 }
 
 
+# In `idata`, and in a summary only when asked for.
+ON_REQUEST = (
+    "n", "environment", "mean_matrix", "sensitivity", "elasticity", "life_expectancy", "ln_reference",
+    "sigma2_e_absolute", "sigma2_d_absolute", "long_run_variance_absolute", "stable_equilibrium",
+)  # fmt: skip
+
+
 def population_coords(population: Population) -> dict[str, list[Any]]:
     classes = list(population.classes)
     return {
@@ -80,6 +87,11 @@ class Variables:
                 labels = ", ".join(str(self.coords[d][i]) for d, i in zip(dimensions, index, strict=True))
                 flat[f"{name}[{labels}]" if dimensions else name] = array[:, *index]
         return flat
+
+    def usual_rows(self) -> Draws:
+        """Those of a summary, and those that the diagnostics judge."""
+        names = [name for name in self.values if name not in ON_REQUEST]
+        return self.flat(sorted(names, key=lambda name: name in ("N", "ln_V")))
 
     def draws(self) -> Draws:
         """Whole arrays by name, and the elements of the short vectors by flat name."""

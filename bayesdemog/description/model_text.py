@@ -5,12 +5,10 @@ General TOML writers move tables after plain values, which would reorder rates a
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from bayesdemog.errors import InputError
-
-_NAMED_SECTIONS = ("environment", "covariates")
 
 
 def _key(name: str) -> str:
@@ -32,13 +30,14 @@ def _section(heading: str, table: Mapping[str, Any]) -> str:
     return "\n".join([f"[{heading}]", *lines] if heading else lines)
 
 
-def model_text(spec: Mapping[str, Any]) -> str:
+def model_text(spec: Mapping[str, Any], named: Collection[str]) -> str:
+    """The sections in `named` hold one table for each name."""
     tables = {name: table for name, table in spec.items() if isinstance(table, Mapping)}
     parts = [_section("", {key: value for key, value in spec.items() if key not in tables})]
     for name, table in tables.items():
         if name == "life_cycle":
             parts += [_section(name, {"census": table["census"]}), _section(f"{name}.classes", table["classes"])]
-        elif name in _NAMED_SECTIONS and table:
+        elif name in named and table:
             parts += [_section(f"{name}.{_key(label)}", inner) for label, inner in table.items()]
         else:
             parts.append(_section(name, table))

@@ -10,13 +10,15 @@ from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, Parameter, count, fixed, take
 from bayesdemog.description.series import CENTRE, Autoregression, RandomWalk, Series
 from bayesdemog.description.transition import Transition
-from bayesdemog.engines.state_space import Channel, NormalSite, Sampled, StateSpace
+from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
-from bayesdemog.expression import ONE, ZERO, Array, Expr
-from bayesdemog.models import screening
-from bayesdemog.models.channels import census_counts, check_census
-from bayesdemog.models.problem import Problem, year_range
-from bayesdemog.models.variables import autoregression_coords
+from bayesdemog.evidence.families import Lognormal
+from bayesdemog.evidence.registry import Study
+from bayesdemog.evidence.terms import SIGNAL, Term
+from bayesdemog.expression import ONE, ZERO, Array
+from bayesdemog.inference import screening
+from bayesdemog.inference.problem import Problem, year_range
+from bayesdemog.inference.variables import autoregression_coords
 from bayesdemog.simulation.projection import SeriesProjection
 from bayesdemog.simulation.scenario import CAPACITY
 from bayesdemog.tables.data import Data, refuse_rows
@@ -33,29 +35,26 @@ def the_census(data: Data) -> pd.DataFrame:
 class SeriesProblem(Problem):
     series: Series
 
-    def _describe(self, series: Series, data: Data) -> pd.DataFrame:
-        self.series, self.data, self.notes, self.observation = series, data, list(data.notes), series.observation
-        census = the_census(data)
-        on_log_scale = series.observation.error in ("lognormal", "exact")
-        check_census(census, series.observation, whole_animals=not on_log_scale)
-        self.scale = "ln count" if on_log_scale else "count"
-        return census
+    def __init__(self, series: Series, study: Study, data: Data) -> None:
+        self.series, self.study, self.data, self.notes = series, study, data, list(data.notes)
 
     def screen(self) -> None:
         if any(p.name == "sigma2_d" and not p.is_zero for p in self.parameters):
             screening.refuse_an_index(self.data, "sigma2_d is not 0, and demographic noise needs numbers of animals")
-        self.notes += screening.exact_year_warnings(self.data, self.observation.exact_years)
+        self.notes += self.study.census.idle_years(self.data)
 
-    def _observe_one_series(self, census: pd.DataFrame, constants: list[Parameter]) -> None:
-        self.years = year_range([census])
-        self.counts = list(census_counts(census, self.observation, self.years))
-        signal = self.series.transition().state[self.series.size_index]
-        channels = [c.channel(signal, as_probability=self.scale == "count") for c in self.counts]
+    def _observe_one_series(self, constants: list[Parameter]) -> None:
+        census, observation = the_census(self.data), self.study.census
+        of_animals = not observation.scores_logarithms
+        observation.check(census, of_animals)
+        self.years, self.scale = year_range([census]), "count" if of_animals else "ln count"
+        size = ex.exp(self.series.transition().state[self.series.size_index])
+        terms = observation.count_terms(census, self.years, [size], of_animals)
         self._build(
-            np.log(census["count"].where(census["count"] > 0, 0.5)).groupby(census["year"]).mean(), channels, constants
+            np.log(census["count"].where(census["count"] > 0, 0.5)).groupby(census["year"]).mean(), terms, constants
         )
 
-    def _build(self, log_size: pd.Series, channels: list[Channel], constants: list[Parameter]) -> None:
+    def _build(self, log_size: pd.Series, terms: list[Term], constants: list[Parameter]) -> None:
         """The first `lags` years get a broad prior each, so the dynamics are conditional on them."""
         series, at = self.series, self.series.size_index
         self.first_scored, self.log_size = series.lags, log_size
@@ -75,7 +74,7 @@ class SeriesProblem(Problem):
             Transition(mean, covariance),
             [*[ZERO] * at, *[ex.constant(centre)] * series.lags],
             [*[ONE] * at, broad, *[ZERO] * (series.lags - 1)],
-            channels,
+            terms,
             self._stack(np.zeros((1, len(self.years), at)), self.guess[None])[0],
             {"started": np.arange(len(self.years)) >= series.lags - 1},
         )
@@ -95,18 +94,13 @@ class SeriesProblem(Problem):
         return {"year": self.years.tolist(), "factor": ["noise"]}
 
     def latent_form(self, seen: Array) -> StateSpace:
-        sd = self.observation.parameter
-        if (
-            self.observation.error == "exact"
-            or self.observation.exact_years
-            or (sd and sd.is_zero and self.scale != "count")
-        ):
+        if self.has_exact_counts:
             raise InputError(
                 "Exact counts leave nothing for the latent engine to sample in this model. Use the marginal one."
             )
         return self.space.seeing(seen)
 
-    def _noise(self, sampled: Sampled) -> Draws:
+    def _noise(self, sampled: Chains) -> Draws:
         return {"environment": sampled.states[:, :, :1]} if self.series.size_index else {}
 
     def states(self, posterior: Draws) -> Array:
@@ -134,8 +128,9 @@ class SeriesProblem(Problem):
 class AutoregressiveProblem(SeriesProblem):
     series: Autoregression
 
-    def __init__(self, series: Autoregression, data: Data) -> None:
-        self._observe_one_series(self._describe(series, data), [])
+    def __init__(self, series: Autoregression, study: Study, data: Data) -> None:
+        super().__init__(series, study, data)
+        self._observe_one_series([])
         self.notes.append(
             f'The elasticity "{theory.elasticity_labels(series.lags)[0]}" is confounded: counts of adults show '
             "only the "
@@ -149,7 +144,7 @@ class AutoregressiveProblem(SeriesProblem):
     def theory(self, draws: Draws) -> Draws:
         return theory.autoregression_quantities(self.series, draws)
 
-    def quantities(self, sampled: Sampled, rng: np.random.Generator) -> Draws:
+    def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
         log_size = sampled.states[:, :, self.series.size_index]
         residuals = theory.autoregression_residuals(self.series, sampled.draws, log_size)
         return self.theory(sampled.draws) | residuals | {"N": np.exp(log_size)} | self._noise(sampled)
@@ -160,25 +155,28 @@ class RandomWalkProblem(SeriesProblem):
 
     series: RandomWalk
 
-    def __init__(self, series: RandomWalk, data: Data, structure: Draws, classes: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, series: RandomWalk, study: Study, data: Data, structure: Draws, classes: tuple[str, ...] = ()
+    ) -> None:
         self.structure, self.classes = structure, classes
         means = {name: float(values.mean()) for name, values in structure.items()}
         if "sigma2_d" in means:
             series = replace(series, sigma2_d=replace(series.sigma2_d, median=means.pop("sigma2_d"), is_default=False))
         constants = [fixed(name, value) for name, value in means.items()]
         self.by_class: Array | None = None
+        super().__init__(series, study, data)
         if len(classes) < 2:
-            self._observe_one_series(self._describe(series, data), constants)
+            self._observe_one_series(constants)
         else:
-            self.series, self.data, self.notes, self.observation = series, data, list(data.notes), series.observation
             self._observe_value(the_census(data), constants)
 
     def _observe_value(self, census: pd.DataFrame, constants: list[Parameter]) -> None:
         names = [f"reproductive_value[{name}]" for name in self.classes]
         value = np.array([self.structure[name].mean() for name in names])
-        if self.observation.error not in ("lognormal", "exact"):
+        observation = self.study.census
+        if not observation.scores_logarithms:
             raise InputError('observation.error: ln V of several classes takes "lognormal" or "exact" error.')
-        if self.observation.error == "exact":
+        if not observation.error.takes_se:
             refuse_rows(
                 census, census["se"].notna(), 'a standard error (se) can only be used with error = "lognormal".'
             )
@@ -203,7 +201,7 @@ class RandomWalkProblem(SeriesProblem):
             used["year"].map(totals) == 0,
             "reproductive value is zero in {year}, which has no logarithm. Use the structured model.",
         )
-        self.years, self.counts, self.scale = year_range([used]), [], "ln V"
+        self.years, self.scale = year_range([used]), "ln V"
         seen = np.isin(self.years, totals.index)
         self.by_class, errors = (
             x[complete].fillna(0).reindex(self.years, fill_value=1).to_numpy() for x in (wide, variance)
@@ -213,14 +211,15 @@ class RandomWalkProblem(SeriesProblem):
             for kind, x in (("counted", self.by_class), ("variance", errors))
             for j in range(len(names))
         }
-        columns["inexact"] = ~np.isin(self.years, list(self.observation.exact_years))
+        columns["inexact"] = ~np.isin(self.years, list(observation.exact_years))
         total = ex.total(ex.symbol(name) * ex.symbol(f"counted {j}") for j, name in enumerate(names))
         spread = ex.total(ex.square(ex.symbol(name)) * ex.symbol(f"variance {j}") for j, name in enumerate(names))
-        sd: Expr = self.observation.parameter.symbol if self.observation.parameter else ZERO
-        site = NormalSite(ex.log(total), ex.symbol("inexact") * ex.square(sd) + ex.log(1 + spread / ex.square(total)))
+        family = Lognormal.of(SIGNAL, ex.symbol("inexact") * observation.symbol, ex.log(1 + spread / ex.square(total)))
         signal = self.series.transition().state[self.series.size_index]
         self._build(
-            np.log(totals), [Channel("census", "V", signal, seen, site, columns, self.by_class @ value)], constants
+            np.log(totals),
+            [Term("census", "V", signal, family, total, columns, seen, self.by_class @ value)],
+            constants,
         )
 
     @property
@@ -237,10 +236,10 @@ class RandomWalkProblem(SeriesProblem):
     def theory(self, draws: Draws) -> Draws:
         return theory.random_walk_quantities(self.series, draws)
 
-    def quantities(self, sampled: Sampled, rng: np.random.Generator) -> Draws:
+    def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
         draws, log_value = sampled.draws, sampled.states[:, :, self.series.size_index]
         seen = self.space.seen.any(axis=1)
-        counted = np.sum([c.observed * c.seen for c in self.space.channels], axis=0) / np.maximum(
+        counted = np.sum([c.observed * c.seen for c in self.space.terms], axis=0) / np.maximum(
             self.space.seen.sum(axis=1), 1
         )
         value = np.tile(counted, (count(draws), 1))

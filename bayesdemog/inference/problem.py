@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog import expression as ex
 from bayesdemog import limits
-from bayesdemog.description.observation import Observation
-from bayesdemog.description.priors import Draws, Parameter
-from bayesdemog.engines.state_space import Sampled, StateSpace
+from bayesdemog.description.priors import Draws, Parameter, medians
+from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
+from bayesdemog.evidence.kind import Evidence
+from bayesdemog.evidence.registry import Study
+from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
-from bayesdemog.models.channels import Counts
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.tables.data import Data
 
@@ -22,8 +24,7 @@ class Problem(ABC):
     data: Data
     years: Array
     space: StateSpace
-    observation: Observation
-    counts: list[Counts]  # the census channels, in order; empty when the census is not the likelihood
+    study: Study
     scale: str  # what a year's score is the density of
     notes: list[str]
     log_size: pd.Series  # roughly ln N, in the years with counts
@@ -35,6 +36,20 @@ class Problem(ABC):
     @property
     def parameters(self) -> Sequence[Parameter]:
         return self.space.parameters
+
+    @property
+    def evidence(self) -> list[Evidence]:
+        """The data sets in the likelihood. The last is the one that says how many animals there are."""
+        return [self.study.census]
+
+    @property
+    def counts(self) -> list[Term]:
+        """The terms that count animals; none when records or ln V take the census's place."""
+        return [term for term in self.space.terms if term.classes]
+
+    @property
+    def has_exact_counts(self) -> bool:
+        return any(term.exact_years(medians(self.parameters)).any() for term in self.space.terms)
 
     @property
     def is_index(self) -> bool:
@@ -51,9 +66,9 @@ class Problem(ABC):
 
     @property
     def unused(self) -> list[str]:
-        """Parameters of the counting error, if no count is scored with it."""
-        counted_with_error = self.scale == "ln V" or any(counts.error != "exact" for counts in self.counts)
-        return [] if counted_with_error or self.observation.parameter is None else [self.observation.parameter.name]
+        """Parameters of a data set that no term has."""
+        used = ex.symbols_in(term.likelihood for term in self.space.terms)
+        return [parameter.name for parameter in self.study.parameters if parameter.name not in used]
 
     @abstractmethod
     def screen(self) -> None:
@@ -77,7 +92,7 @@ class Problem(ABC):
         """Quantities that follow from the parameters alone."""
 
     @abstractmethod
-    def quantities(self, sampled: Sampled, rng: np.random.Generator) -> Draws:
+    def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
         """Everything derived, with the states on the scale that is reported."""
 
     @abstractmethod

@@ -2,32 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog.description.observation import Initial
+from bayesdemog.description.initial import Initial
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, count, medians
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
 from bayesdemog.description.vitals import Vitals
-from bayesdemog.engines.state_space import Channel, Sampled, StateSpace
+from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError, quoted
+from bayesdemog.evidence.families import Exact
+from bayesdemog.evidence.kind import Evidence, Process
+from bayesdemog.evidence.record_classes import UNKNOWN
+from bayesdemog.evidence.records import Records, class_means, empirical_tau
+from bayesdemog.evidence.registry import Study
+from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ZERO, Array, Expr
-from bayesdemog.models import screening, starting_point
-from bayesdemog.models.animal_form import animal_form, count_symbols, environment_only
-from bayesdemog.models.channels import census_counts, check_census
-from bayesdemog.models.problem import Problem, year_range
-from bayesdemog.models.rate_channels import fecundity_channels, record_channels, survival_channels
-from bayesdemog.models.record_classes import UNKNOWN
-from bayesdemog.models.records import Records, class_means, empirical_tau
-from bayesdemog.models.variables import population_coords
+from bayesdemog.inference import screening, starting_point
+from bayesdemog.inference.animal_form import animal_form, count_symbols, environment_only
+from bayesdemog.inference.problem import Problem, year_range
+from bayesdemog.inference.variables import population_coords
 from bayesdemog.simulation.projection import AnimalProjection
 from bayesdemog.simulation.step import Step
 from bayesdemog.tables.data import Data
-from bayesdemog.theory.equilibrium import population_theory
+from bayesdemog.theory.equilibrium import equilibrium_quantities
+from bayesdemog.theory.growth import Growth
 
 FEW_ANIMALS = 25  # up to this typical total, or a third of it in any year, `auto` begins with whole animals
 MANY_ANIMALS = 3000  # above it, whole animals mix too slowly and the latent engine makes them continuous
@@ -44,45 +48,37 @@ def lognormal_step(vitals: Vitals, counts: Sequence[Expr]) -> Transition:
 
 
 class StructuredProblem(Problem):
-    def __init__(self, population: Population, data: Data) -> None:
+    def __init__(self, population: Population, study: Study, data: Data) -> None:
         if population.ceiling or population.helpers:
             raise InputError(
                 "A [ceiling] or [helpers] rule can be simulated but not fitted, since it has no smooth likelihood. "
                 "Remove it to fit, or describe the crowding with [density]."
             )
-        self.data, self.notes, self.observation = data, list(data.notes), population.observation
-        tables = data.tables
-        self.records = Records.of(data, population, self.notes) if "individuals" in tables else None
+        self.study, tables = study, data.tables
+        self.records = Records.of(data, population, study.census.groups) if "individuals" in tables else None
+        self.notes = [*data.notes, *(self.records.notes if self.records else ())]
         self.recorded = self.records is not None and self.records.complete
         self.data = replace(data, whole_population=self.recorded) if self.records else data
         if not self.recorded and "census" not in tables:
             raise InputError('A fit needs a census, or records of the whole population. Add census = "FILE" to [data].')
-        dated = [tables[name] for name in ("survival", "fecundity", "individuals") if name in tables]
         if self.records and self.recorded:
-            self.years = year_range(dated)
-            self.years = np.append(self.years, self.years[-1] + 1) if self.records.last_fates_known else self.years
-            self.trajectory, self.counts, self.scale = self.records.counts(self.years), [], "records"
+            self.years = self._years(None, {"individuals": int(self.records.last_fates_known)})
+            self.trajectory, self.scale = self.records.counts(self.years), "records"
             counted = self.trajectory.any(axis=1)
             self.initial = Initial(self.trajectory[0], 0 * self.trajectory[0])
         else:
             census = tables["census"]
-            check_census(census, self.observation)
+            study.census.check(census)
             # A stated first state belongs to the first year listed, counted or not.
-            self.years = year_range(
-                [census, *dated], None if population.initial.median is None else data.first_listed_year
-            )
-            # A table's row for year t is about the step to t + 1, so that year is estimated too.
-            if any(table["year"].max() == self.years[-1] for table in dated):
-                self.years = np.append(self.years, self.years[-1] + 1)
-            self.trajectory = starting_point.rough_trajectory(population, census, self.years)
-            self.counts = list(census_counts(census, self.observation, self.years))
-            self.scale = "count" if self.observation.counts_whole_animals else "ln count"
+            self.years = self._years(None if population.initial.median is None else data.first_listed_year, {})
+            self.trajectory = starting_point.rough_trajectory(population, study.census, census, self.years)
+            self.scale = "count" if study.census.error.whole else "ln count"
             counted = np.isin(self.years, census["year"])
-            self.initial = starting_point.initial_prior(population, census, self.trajectory)
+            self.initial = starting_point.initial_prior(population, study.census.groups, census, self.trajectory)
         last_needed = self.records is not None and self.recorded and not self.records.last_fates_known
         population = starting_point.with_covariates(population, tables.get("covariates"), self.years, last_needed)
         self.declared = starting_point.with_reference(population, self.trajectory, counted)
-        self.population = replace(self.declared, recorded_breeders=tuple(self.records.broods()) if self.records else ())
+        self.population = replace(self.declared, recorded_breeders=tuple(self.records.broods) if self.records else ())
         self.unknown_covariates = starting_point.unknown_covariates(population, self.years)
         self.log_size = pd.Series(np.log(np.maximum(self.trajectory.sum(axis=1), 0.5)), self.years)[counted]
         self.space = self._state_space()
@@ -93,14 +89,29 @@ class StructuredProblem(Problem):
         if self.unknown_covariates:
             unknown = quoted(p.name.removeprefix("covariate[")[:-1] for p in self.unknown_covariates.values())
             self.notes.append(f"Covariate values that are missing are estimated with the rest: {unknown}.")
-        if self.records and self.recorded:
-            self.notes += screening.whole_population_warnings(self.records, self.data)
-            return
-        screening.refuse_vanishing_classes(self.data, self.declared)
-        self.notes += screening.exact_year_warnings(self.data, self.observation.exact_years)
-        self.notes += screening.growth_warnings(self.declared, self.data, self.records, self.log_size)
+        for evidence in self.evidence:
+            self.notes += evidence.screen(self.data, self.process)
+        if not self.recorded:
+            groups = self.study.census.groups
+            self.notes += screening.growth_warnings(self.declared, groups, self.data, self.records, self.log_size)
 
-    def _vitals(self, counts: Sequence[Expr]) -> Vitals:
+    @property
+    def evidence(self) -> list[Evidence]:
+        given = [e for e in self.study.given(self.data) if not (self.recorded and e is self.study.census)]
+        return sorted(given, key=lambda e: e.name == ("individuals" if self.recorded else "census"))
+
+    def _years(self, first: int | None, reach: dict[str, int]) -> Array:
+        """A row about the step from t to t + 1 has that year estimated too. `reach` overrides a kind's own."""
+        tables = [self.data.tables[e.name] for e in reversed(self.evidence)]
+        last = max(self.data.tables[e.name]["year"].max() + reach.get(e.name, e.reach) for e in self.evidence)
+        years = np.arange(year_range(tables, first)[0], last + 1)
+        if reach and (years[0], last) != (tables[0]["year"].min(), tables[0]["year"].max() + reach["individuals"]):
+            raise InputError(
+                "Beside records of the whole population, the other tables must keep to the records' years."
+            )
+        return years
+
+    def _process(self, counts: Sequence[Expr]) -> Process:
         population = self.declared
         covariates = [ex.symbol(f"covariate {c}") for c in range(len(population.covariates))]
         for (t, c), unknown in self.unknown_covariates.items():
@@ -109,31 +120,32 @@ class StructuredProblem(Problem):
             value = (unknown.symbol - float(series.mean[c])) / float(series.sd[c])
             covariates[c] += ex.symbol(f"is year {t}") * (value - covariates[c])
         crowding = population.density.crowding(counts) if population.density else None
-        vitals = population.vitals(state_symbols(len(population.factors)), covariates, crowding, floor=1e-9)
+        rates = population.yearly_rates(state_symbols(len(population.factors)), covariates, crowding, floor=1e-9)
+        vitals = population.vitals(rates)
         classes = list(vitals.classes)
-        for j, brood in (self.records.broods() if self.records else {}).items():
+        for j, brood in (self.records.broods if self.records else {}).items():
             if brood.declared >= 0 and brood.dispersion() > 0.01:
                 classes[j] = replace(classes[j], dispersion=ex.constant(brood.dispersion()))
-        return replace(vitals, classes=tuple(classes))
+        vitals = replace(vitals, classes=tuple(classes))
+        return Process(population, self.years, self.study.census.groups, counts, rates, vitals)
 
-    def _table_channels(self, vitals: Vitals) -> list[Channel]:
-        tables, given = self.data.tables, (self.declared, vitals, self.years)
-        channels = list(survival_channels("survival", tables["survival"], *given)) if "survival" in tables else []
-        channels += fecundity_channels("fecundity", tables["fecundity"], *given, {}) if "fecundity" in tables else []
-        channels += record_channels(self.records, vitals, self.years) if self.records else []
-        return [channel for channel in channels if channel.seen.any()]
+    def _terms(self) -> list[Term]:
+        terms = [term for e in self.evidence for term in e.terms(self.data, self.process) if term.seen.any()]
+        numbers = set(ex.symbols_in(self.process.counts))
+        for term in terms:
+            if term.spans_years and numbers.intersection(ex.symbols_in([term.signal])) and not self.recorded:
+                raise InputError(f"data.{term.data_set} spans years, so its rates cannot depend on density.")
+        return terms
 
     def _state_space(self) -> StateSpace:
         population, factors, size = self.declared, self.declared.factors, len(self.declared.classes)
         state = state_symbols(len(factors) + size)
         counts = [ex.exp(x) for x in state[len(factors) :]]
-        vitals = self._vitals(counts)
+        self.process = self._process(counts)
         noise = [autoregressive_step(z, f.scale, f.autocorrelation) for z, f in zip(state, factors, strict=False)]
-        animals, q = lognormal_step(vitals, counts), len(factors)
+        animals, q = lognormal_step(self.process.vitals, counts), len(factors)
         covariance = {(i, i): variance for i, (_, variance) in enumerate(noise)}
         covariance |= {(q + i, q + j): entry for (i, j), entry in animals.covariance.items()}
-        groups = self.observation.groups
-        census = [c.channel(ex.log(ex.total(counts[j] for j in groups[c.label]))) for c in self.counts]
         columns = {}
         if series := population.covariate_series:
             columns = {
@@ -149,7 +161,7 @@ class StructuredProblem(Problem):
             Transition([*(mean for mean, _ in noise), *animals.mean], covariance),
             [*[ZERO] * q, *map(ex.constant, np.log(np.maximum(self.initial.median, 1e-3)))],
             [*(ex.square(f.scale) for f in factors), *map(ex.constant, self.initial.log_sd**2)],
-            [*self._table_channels(vitals), *census],
+            self._terms(),
             np.hstack([np.zeros((len(self.years), q)), log_counts]),
             columns,
             -ex.total(ex.square(x / 0.02) for x in excess) / 2,
@@ -162,11 +174,11 @@ class StructuredProblem(Problem):
 
     def _choose_engine(self) -> None:
         typical = float(np.median(self.trajectory.sum(axis=1)))
-        small_counts = any(np.median(c.count[c.seen]) < 2 * FEW_ANIMALS for c in self.counts)
+        small_counts = any(np.median(c.observed[c.seen]) < 2 * FEW_ANIMALS for c in self.counts)
         countable = (typical <= MANY_ANIMALS or small_counts) and self.trajectory.max() < 100 * MANY_ANIMALS
         self.whole_animals = countable and not self.recorded
         fewest = float(self.trajectory.sum(axis=1).min())
-        empty = any(c.error == "exact" and np.any(c.count == 0) for c in self.counts)
+        empty = any(np.any(c.observed[c.exact_years(medians(self.parameters))] == 0) for c in self.counts)
         if empty:
             self.whole_animals = True
             self.marginal_refusal = self.latent_reason = "a class is counted exactly and found empty in some year"
@@ -198,20 +210,15 @@ class StructuredProblem(Problem):
         if self.recorded:
             return space
         if not self.whole_animals:
-            sd = self.observation.parameter
-            if any(
-                c.error == "exact" or (c.error == "lognormal" and sd and sd.is_zero and not c.se_variance[c.seen].all())
-                for c in self.counts
-            ):
+            if self.has_exact_counts:
                 raise InputError(
                     f"The latent engine cannot follow exact counts of more than {MANY_ANIMALS:,} animals. Use the "
                     "marginal one."
                 )
             return space
         typical = medians(space.parameters) | dict(space.columns) | {x.payload: 0.0 for x in space.transition.state}
-        census = [replace(c, seen=seen[:, space.first_main + i]) for i, c in enumerate(self.counts)]
-        vitals = self._vitals(count_symbols(len(self.declared.classes)))
-        return animal_form(space, vitals, self.initial, self.observation, census, typical)
+        vitals = self._process(count_symbols(len(self.declared.classes))).vitals
+        return animal_form(space, vitals, self.initial, typical)
 
     def draw_parameters(self, rng: np.random.Generator, size: int) -> Draws:
         unknown = self.unknown_covariates.values()
@@ -221,14 +228,19 @@ class StructuredProblem(Problem):
         from_records = all(
             name in draws for j in self.population.recorded_breeders for name in self.population.spread_names(j)
         )
-        return population_theory(self.population if from_records else self.declared, draws)
+        growth = self.growth if from_records else Growth(self.declared)
+        return growth(draws) | (equilibrium_quantities(growth.years.population, draws) if self.declared.density else {})
+
+    @cached_property
+    def growth(self) -> Growth:
+        return Growth(self.population)
 
     def _scales(self, draws: Draws) -> Array:
         size = count(draws)
         scales = [np.broadcast_to(ex.evaluate(factor.scale, draws), size) for factor in self.population.factors]
         return np.reshape(scales, (-1, size)).T[:, None, :]
 
-    def quantities(self, sampled: Sampled, rng: np.random.Generator) -> Draws:
+    def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
         draws, q = sampled.draws, len(self.population.factors)
         spread = self.records.spread_draws(count(draws), rng) if self.records else {}
         derived = spread | self.theory(draws | spread)
@@ -268,7 +280,7 @@ class StructuredProblem(Problem):
             return n
         if (census := self.data.tables.get("census")) is not None:
             final = census[census["year"] == self.years[-1]].groupby("class")["count"].mean().reindex(classes)
-            if final.notna().all() and self.observation.error == "exact":
+            if final.notna().all() and self.study.census.error is Exact:
                 n[:, -1] = final
                 return n
         step, into = Step(self.declared.vitals()), np.zeros((len(classes), size), dtype=np.int64)

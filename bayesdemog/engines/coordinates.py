@@ -1,0 +1,93 @@
+"""Parameters as numbers that a sampler can move freely."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import SCALE, Draws, Parameter
+from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.expression import ZERO, Array, Expr
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """A parameter as a function of a number that the sampler moves freely."""
+
+    position: Expr
+    value: Expr
+    log_prior: Expr  # of the position
+    feature: Expr  # the scale on which hidden states respond to it most nearly linearly
+    inverse: Callable[[Any], Any]
+
+
+def coordinate(parameter: Parameter) -> Coordinate:
+    prior, u = parameter.prior, ex.symbol(f"position of {parameter.name}")
+    assert prior is not None
+    (lower, upper), middle = prior.bounds, parameter.median
+    inverse: Callable[[Any], Any]
+    if lower > -inf and upper < inf:
+        width = upper - lower
+        value, inverse = lower + width * ex.expit(u), lambda x: special.logit((x - lower) / width)
+    elif parameter.support is SCALE:
+        # Linear for large values: the wall that exp would raise there causes divergences.
+        unit = (middle - lower) / 4
+        value = lower + unit * ex.softplus(u)
+        inverse = lambda x: (x - lower) / unit + np.log(-np.expm1((lower - x) / unit))  # noqa: E731
+    elif lower > -inf:
+        value, inverse = lower + ex.exp(u), lambda x: np.log(x - lower)
+    elif upper < inf:
+        value, inverse = upper - ex.exp(u), lambda x: np.log(upper - x)
+    else:
+        unit = float(prior.quantile(0.75)) - middle
+        if prior.family in ("Cauchy", "StudentT"):
+            value, inverse = middle + unit * (ex.exp(u) - ex.exp(-u)) / 2, lambda x: np.arcsinh((x - middle) / unit)
+        else:
+            value, inverse = middle + unit * u, lambda x: (x - middle) / unit
+    log_prior = prior.log_density(value) + ex.log(ex.absolute(ex.derivatives([value], u)[0]))
+    return Coordinate(u, value, log_prior, u if _is_rate(parameter) else value, inverse)
+
+
+def _is_rate(parameter: Parameter) -> bool:
+    return parameter.name.startswith("rate[")
+
+
+def own_value(parameter: Parameter) -> Coordinate:
+    """The parameter as its own position, with the feature of `coordinate` and no prior: PyMC supplies that."""
+    assert parameter.prior is not None
+    (lower, upper), x = parameter.prior.bounds, ex.symbol(f"position of {parameter.name}")
+    link = ex.logit((x - lower) / (upper - lower)) if upper < inf else ex.log(x - lower)
+    return Coordinate(x, x, ZERO, link if _is_rate(parameter) else x, np.asarray)
+
+
+class Coordinates:
+    """The free parameters of a model, to and from the sampler's positions."""
+
+    def __init__(self, space: StateSpace, each: Callable[[Parameter], Coordinate] = coordinate) -> None:
+        self._parameters, self._free = space.parameters, space.free
+        self._each = [each(parameter) for parameter in self._free]
+        self._values: dict[str, ex.Term] = {parameter.name: parameter.median for parameter in space.parameters}
+        self._values |= {parameter.name: c.value for parameter, c in zip(self._free, self._each, strict=True)}
+        self.symbols = [c.position for c in self._each]
+        self.features = [c.feature for c in self._each]
+        self.log_prior = ex.total(c.log_prior for c in self._each) + self.bind([space.penalty])[0]
+        self.start = np.array([c.inverse(p.median) for p, c in zip(self._free, self._each, strict=True)], dtype=float)
+
+    def bind(self, outputs: Sequence[Expr]) -> list[Expr]:
+        return ex.substitute(outputs, self._values)
+
+    def evaluate(self, outputs: Sequence[Expr], positions: Array) -> Array:
+        values = ex.Evaluator(outputs)({u.payload: positions[:, i] for i, u in enumerate(self.symbols)})
+        return np.array([np.broadcast_to(x, len(positions)) for x in values]).reshape(-1, len(positions)).T
+
+    def draws(self, positions: Array) -> Draws:
+        values = self.evaluate([ex.constant(self._values[parameter.name]) for parameter in self._parameters], positions)
+        return {parameter.name: values[:, i] for i, parameter in enumerate(self._parameters)}
+
+    def positions(self, draws: Draws, size: int) -> Array:
+        columns = [c.inverse(draws[p.name]) for p, c in zip(self._free, self._each, strict=True)]
+        return np.ascontiguousarray(np.reshape(columns, (-1, size)).T)

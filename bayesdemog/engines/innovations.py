@@ -1,0 +1,139 @@
+"""The density of the parameters and the environment's innovations, given numbers of animals that the caller sets."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.transition import Transition
+from bayesdemog.engines.coordinates import Coordinates
+from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.engines.tape import (
+    AFTER_STATES,
+    PARAMETERS,
+    PROBES,
+    STATES,
+    Tape,
+    backward,
+    forward,
+    kernel,
+    record,
+    rows_of,
+    run,
+    run_back,
+    set_scalars,
+)
+from bayesdemog.expression import ZERO, Array, Expr
+
+FIRST_YEAR = ex.symbol("first year")
+
+
+class Density(NamedTuple):
+    """A position holds the parameters, then the innovations year by year. The fields are tape rows."""
+
+    tape: Tape
+    positions: Array
+    innovations: Array
+    previous: Array
+    states: Array
+    log_prior: int
+    by_year: int
+
+    def fresh(self) -> "Density":
+        return self._replace(tape=self.tape.fresh())
+
+
+def step_into_year(space: StateSpace, previous: Sequence[Expr]) -> Transition:
+    """Each year's state given the `previous` one; in the first year, its prior."""
+    earlier = {x.payload: p for x, p in zip(space.transition.state, previous, strict=True)}
+    earlier |= {k: ex.symbol(f"last {k}") for k in space.columns}
+
+    def either(first: Expr, later: Expr) -> Expr:
+        return FIRST_YEAR * first + (1 - FIRST_YEAR) * ex.substitute([later], earlier)[0]
+
+    covariance = {(i, i): ZERO for i in range(len(previous))} | space.transition.covariance
+    return Transition(
+        [either(first, later) for first, later in zip(space.initial_mean, space.transition.mean, strict=True)],
+        {(i, j): either(space.initial_variance[i] if i == j else ZERO, x) for (i, j), x in covariance.items()},
+    )
+
+
+def yearly_likelihood(space: StateSpace) -> tuple[Expr, dict[str, Array]]:
+    """The sum of the terms, and the columns that it and `step_into_year` need."""
+    columns = space.all_columns | {f"last {k}": np.roll(column, 1) for k, column in space.columns.items()}
+    columns[FIRST_YEAR.payload] = np.arange(space.years) == 0
+    columns |= {f"seen {k}": term.seen for k, term in enumerate(space.terms)}
+    return ex.total(ex.symbol(f"seen {k}") * term.log_density() for k, term in enumerate(space.terms)), columns
+
+
+def build_density(
+    space: StateSpace,
+    coordinates: Coordinates,
+    extra: Expr = ZERO,
+    counts: Sequence[Expr] = (),
+    scalars: Sequence[Expr] = (),
+) -> tuple[Density, dict[Expr, int]]:
+    """`extra` is a yearly log density, which may depend on `counts` and `scalars` that the caller sets."""
+    state = space.transition.state
+    innovations = [ex.symbol(f"innovation {i}") for i in range(len(state))]
+    previous = [ex.symbol(f"previous {i}") for i in range(len(state))]
+    current = coordinates.bind(step_into_year(space, previous).driven_by(innovations))
+    likelihood, columns = yearly_likelihood(space)
+    (by_year,) = coordinates.bind(
+        ex.substitute([extra + likelihood], {x.payload: c for x, c in zip(state, current, strict=True)})
+    )
+    inputs = dict.fromkeys(coordinates.symbols, PARAMETERS) | dict.fromkeys([*innovations, *previous], STATES)
+    inputs |= dict.fromkeys([*counts, *scalars], PROBES)
+    outputs = [by_year, coordinates.log_prior, *current]
+    tape, rows = record(outputs, inputs, columns, space.years, [*coordinates.symbols, *scalars], recurrent=current)
+    tape.values[rows_of(rows, previous), 0] = space.guess[0]  # multiplied by zero, but it must be finite
+    a, b, c, d = (rows_of(rows, nodes) for nodes in (coordinates.symbols, innovations, previous, current))
+    return Density(tape, a, b, c, d, rows[coordinates.log_prior], rows[by_year]), rows
+
+
+@kernel
+def evaluate(density: Density, position: Array) -> float:
+    tape, size, count = density.tape, len(density.states), len(density.positions)
+    code, values = tape.code, tape.values
+    innovations, previous, states = density.innovations, density.previous, density.states
+    set_scalars(tape, density.positions, position)
+    run(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
+    total = values[density.log_prior, 0]
+    for t in range(values.shape[1]):
+        for i in range(size):
+            innovation = values[innovations[i], t] = position[count + t * size + i]
+            total -= 0.5 * innovation * innovation
+            if t:
+                values[previous[i], t] = values[states[i], t - 1]
+        forward(code, values, tape.starts[STATES], tape.starts[STATES + 1], t, t + 1)
+    run(tape, np.int64(AFTER_STATES), np.int64(PROBES))
+    for t in range(values.shape[1]):
+        total += values[density.by_year, t]
+    return total
+
+
+@kernel
+def log_density(density: Density, position: Array) -> tuple[float, Array]:
+    total = evaluate(density, position)
+    tape, size, count = density.tape, len(density.states), len(density.positions)
+    code, values, adjoints = tape.code, tape.values, tape.adjoints
+    innovations, previous, states = density.innovations, density.previous, density.states
+    slopes = np.empty(len(position))
+    adjoints.fill(0.0)
+    adjoints[density.by_year].fill(1.0)
+    adjoints[density.log_prior, 0] += 1.0
+    run_back(tape, np.int64(AFTER_STATES), np.int64(PROBES))
+    for t in range(values.shape[1] - 1, -1, -1):
+        backward(code, values, adjoints, tape.starts[STATES], tape.starts[STATES + 1], t, t + 1)
+        for i in range(size):
+            slopes[count + t * size + i] = adjoints[innovations[i], t] - values[innovations[i], t]
+            if t:
+                adjoints[states[i], t - 1] += adjoints[previous[i], t]
+    run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
+    for p in range(count):
+        slopes[p] = adjoints[density.positions[p], 0]
+    for slope in slopes:
+        if not np.isfinite(slope):
+            total = np.nan
+    return total, slopes

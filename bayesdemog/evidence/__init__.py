@@ -1,0 +1,1 @@
+"""The kinds of data: one module for each, and the error families that they share."""

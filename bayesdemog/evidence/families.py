@@ -1,0 +1,327 @@
+"""Error families. Each class is the one home of a family's density, draw, moments and PyMC twin.
+
+An instance is a distribution whose arguments are formulas. `at` gives the value of any formula, as an array.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.distributions import normal_log_density
+from bayesdemog.description.priors import PROBABILITY, SCALE, Parameter, parse_parameter
+from bayesdemog.errors import InputError
+from bayesdemog.expression import ZERO, Array, Expr
+
+type At = Callable[[Expr], Array]
+
+IMPOSSIBLE = -1e6  # a log probability that no chain accepts, yet finite
+TINY_VARIANCE = 1e-12  # keeps two exact counts of the same animals from dividing by zero
+
+
+@dataclass(frozen=True)
+class NormalForm:
+    """A likelihood of a signal that is exp(offset) × Normal(value | signal, variance)."""
+
+    value: Expr
+    variance: Expr
+    offset: Expr = ZERO
+
+
+def log_of_count(count: Expr) -> Expr:
+    """Finite for a count of zero."""
+    return ex.log(ex.maximum(count, 1e-4))
+
+
+def rounded_lognormal(count: Expr, log_median: Expr, sd: Expr) -> Expr:
+    """ln P(a lognormal value rounds to `count`)."""
+    lower, upper = ((ex.safe_log(count + half) - log_median) / sd for half in (-0.5, 0.5))
+    side = 1 - 2 * ex.exceeds(lower, 0)  # take the difference in whichever tail keeps its digits
+    mass = side * (ex.normal_cdf(side * upper) - ex.normal_cdf(side * lower))
+    # Past 30 sd the mass underflows; the last term still leads a chain back.
+    return ex.safe_log(mass) - ex.maximum(ex.maximum(lower, -upper) - 30, 0) * 30
+
+
+class Family(ABC):
+    """The first field of a family is its signal: the one argument that depends on the hidden state."""
+
+    whole: ClassVar[bool] = True  # whether it gives whole numbers
+    sharp: ClassVar[bool] = True  # whether it can tell n from n + 1 in a handful of animals
+
+    @abstractmethod
+    def log_density(self, count: Expr) -> Expr: ...
+
+    @abstractmethod
+    def draw(self, at: At, rng: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def moments(self) -> tuple[Expr, Expr]:
+        """The mean and the variance."""
+
+    def twin(self) -> tuple[str, dict[str, Expr]] | None:
+        """The PyMC distribution and its arguments; None if PyMC has none like it."""
+        return None
+
+    def normal_form(self, count: Expr) -> NormalForm | None:
+        """The likelihood of the signal, if that is normal."""
+        return None
+
+    def best_signal(self, count: Expr) -> Expr:
+        """Where the likelihood is greatest."""
+        return log_of_count(count)
+
+    def is_exact(self, at: At) -> Any:
+        return False
+
+    def share_seen(self) -> Expr:
+        return ex.ONE
+
+    @property
+    def scores_logarithm(self) -> bool:
+        """Whether `log_density` is that of ln count, and not the probability of the count."""
+        return not self.whole
+
+
+class CountingError(Family):
+    """A family that can be the error of a census. Its signal is then ln n."""
+
+    name: ClassVar[str]
+    key: ClassVar[str | None] = None  # of its parameter in the model file
+    takes_se: ClassVar[bool] = False
+    in_one_dimension: ClassVar[bool] = True
+
+    @classmethod
+    @abstractmethod
+    def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "CountingError": ...
+
+    @classmethod
+    def parse(cls, given: Any, where: str) -> tuple[type["CountingError"], Parameter | None]:
+        """The family that this value of its parameter amounts to, and the parameter."""
+        if cls.key is None:
+            return cls, None
+        return cls, parse_parameter("observation_sd", given, SCALE, where, {"dist": "HalfNormal", "sigma": 0.3})
+
+    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
+        """`log_density`, for an engine that keeps `animals` whole."""
+        return self.log_density(count)
+
+    def fewest_animals(self, count: Array) -> Array:
+        return 1.0 * (count > 0)
+
+
+@dataclass(frozen=True)
+class Lognormal(CountingError):
+    log_median: Expr
+    variance: Expr
+
+    name, key, whole, takes_se = "lognormal", "sd", False, True
+
+    @classmethod
+    def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "Lognormal":
+        return cls(log_animals, ex.square(parameter) + se_variance)
+
+    def normal_form(self, count: Expr) -> NormalForm:
+        return NormalForm(ex.log(count), self.variance)
+
+    def log_density(self, count: Expr) -> Expr:
+        return normal_log_density(ex.log(count), self.log_median, ex.sqrt(self.variance + TINY_VARIANCE))
+
+    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
+        # A density would grow without bound as the sd shrinks onto whole numbers, so rounding is allowed for.
+        if counts_are_whole:
+            return rounded_lognormal(count, self.log_median, ex.sqrt(self.variance + 1e-18)) + ex.log(count)
+        return Lognormal(self.log_median, self.variance + 1 / (12 * ex.square(count))).log_density(count)
+
+    def draw(self, at: At, rng: np.random.Generator) -> Array:
+        median = at(ex.exp(self.log_median))
+        return median * np.exp(np.sqrt(at(self.variance)) * rng.standard_normal(median.shape))
+
+    def moments(self) -> tuple[Expr, Expr]:
+        mean = ex.exp(self.log_median + self.variance / 2)
+        return mean, ex.square(mean) * (ex.exp(self.variance) - 1)
+
+    def twin(self) -> tuple[str, dict[str, Expr]]:
+        return "LogNormal", {"mu": self.log_median, "sigma": ex.sqrt(self.variance + TINY_VARIANCE)}
+
+    def is_exact(self, at: At) -> Any:
+        return at(self.variance) == 0
+
+
+@dataclass(frozen=True)
+class Poisson(CountingError):
+    log_rate: Expr
+    exposure: Expr = ex.ONE
+
+    name, sharp = "poisson", False
+
+    @classmethod
+    def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "Poisson":
+        return cls(log_animals)
+
+    @property
+    def mean(self) -> Expr:
+        return ex.exp(self.log_rate) * self.exposure
+
+    def log_density(self, count: Expr) -> Expr:
+        return count * (self.log_rate + ex.log(self.exposure)) - self.mean - ex.log_gamma(count + 1)
+
+    def best_signal(self, count: Expr) -> Expr:
+        return log_of_count(count) - log_of_count(self.exposure)
+
+    def draw(self, at: At, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.minimum(at(self.mean), 1e18)).astype(float)
+
+    def moments(self) -> tuple[Expr, Expr]:
+        return self.mean, self.mean
+
+    def twin(self) -> tuple[str, dict[str, Expr]]:
+        return "Poisson", {"mu": self.mean}
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    size: Expr = ex.ONE
+
+    name, key = "negative-binomial", "sd"
+
+    @classmethod
+    def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "NegativeBinomial":
+        return cls(log_animals, size=1 / (ex.square(parameter) + 1e-8))
+
+    def log_density(self, count: Expr) -> Expr:
+        odds = self.log_rate + ex.log(self.exposure) - ex.log(self.size)
+        ways = ex.log_gamma(count + self.size) - ex.log_gamma(self.size) - ex.log_gamma(count + 1)
+        return ways + count * odds - (count + self.size) * ex.softplus(odds)
+
+    def draw(self, at: At, rng: np.random.Generator) -> Array:
+        mean, size = at(self.mean), at(self.size)
+        return rng.poisson(np.minimum(mean * rng.gamma(size, 1 / size), 1e18)).astype(float)
+
+    def moments(self) -> tuple[Expr, Expr]:
+        return self.mean, self.mean + ex.square(self.mean) / self.size
+
+    def twin(self) -> tuple[str, dict[str, Expr]]:
+        return "NegativeBinomial", {"mu": self.mean, "alpha": self.size}
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    log_odds: Expr
+    trials: Expr
+
+    def log_density(self, count: Expr) -> Expr:
+        ways = ex.log_gamma(self.trials + 1) - ex.log_gamma(count + 1) - ex.log_gamma(self.trials - count + 1)
+        return ways + count * self.log_odds - self.trials * ex.softplus(self.log_odds)
+
+    def best_signal(self, count: Expr) -> Expr:
+        return log_of_count(count) - log_of_count(self.trials - count)
+
+    def draw(self, at: At, rng: np.random.Generator) -> Array:
+        return rng.binomial(np.rint(at(self.trials)).astype(np.int64), at(ex.expit(self.log_odds))).astype(float)
+
+    def moments(self) -> tuple[Expr, Expr]:
+        mean = self.trials * ex.expit(self.log_odds)
+        return mean, mean * ex.expit(-self.log_odds)
+
+    def twin(self) -> tuple[str, dict[str, Expr]]:
+        return "Binomial", {"n": self.trials, "logit_p": self.log_odds}
+
+
+@dataclass(frozen=True)
+class Detection(CountingError):
+    """Each animal is seen with one probability: a binomial whose signal is the number of trials."""
+
+    log_animals: Expr
+    probability: Expr
+
+    name, key, in_one_dimension = "binomial", "detection", False
+
+    @classmethod
+    def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "Detection":
+        return cls(log_animals, parameter)
+
+    @classmethod
+    def parse(cls, given: Any, where: str) -> tuple[type[CountingError], Parameter | None]:
+        if not given:
+            raise InputError(
+                'observation: error = "binomial" needs a detection prior; counts alone say little about it.'
+            )
+        parameter = parse_parameter("detection", given, PROBABILITY, where)
+        return (Exact, None) if parameter.prior is None and parameter.median == 1 else (cls, parameter)
+
+    def _given(self, animals: Expr) -> Binomial:
+        return Binomial(ex.logit(self.probability), animals)
+
+    def normal_form(self, count: Expr) -> NormalForm:
+        # As a function of n the likelihood is a negative binomial density over p; match a lognormal to it.
+        p = self.probability
+        mean = (count + 1) / p - 1
+        variance = ex.log(1 + (count + 1) * (1 - p) / ex.square(p * mean))
+        return NormalForm(ex.log(mean) - 1.5 * variance, variance, variance - ex.log(p * mean))
+
+    def log_density(self, count: Expr) -> Expr:
+        form = self.normal_form(count)
+        return form.offset + normal_log_density(form.value, self.log_animals, ex.sqrt(form.variance + TINY_VARIANCE))
+
+    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
+        return self._given(ex.maximum(animals, count)).log_density(count) + IMPOSSIBLE * ex.maximum(count - animals, 0)
+
+    def draw(self, at: At, rng: np.random.Generator) -> Array:
+        return self._given(ex.exp(self.log_animals)).draw(at, rng)
+
+    def moments(self) -> tuple[Expr, Expr]:
+        return self._given(ex.exp(self.log_animals)).moments()
+
+    def fewest_animals(self, count: Array) -> Array:
+        return np.rint(count)
+
+    def share_seen(self) -> Expr:
+        return self.probability
+
+
+@dataclass(frozen=True)
+class Exact(CountingError):
+    log_animals: Expr
+    per_animal: bool = True  # score the probability of the count, not the density of its logarithm
+
+    name = "exact"
+
+    @classmethod
+    def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "Exact":
+        return cls(log_animals)
+
+    def normal_form(self, count: Expr) -> NormalForm:
+        # A zero has no logarithm. Its stand-in only guides searches; such data are fitted as whole animals.
+        value = ex.log(ex.maximum(count, 0.3) if self.per_animal else count)
+        return NormalForm(value, ex.exceeds(0.5, count), -value) if self.per_animal else NormalForm(value, ZERO)
+
+    def log_density(self, count: Expr) -> Expr:
+        form = self.normal_form(count)
+        return form.offset + normal_log_density(form.value, self.log_animals, ex.sqrt(form.variance + TINY_VARIANCE))
+
+    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
+        return IMPOSSIBLE * ex.absolute(animals - count)
+
+    def draw(self, at: At, rng: np.random.Generator) -> Array:
+        return at(ex.exp(self.log_animals)).astype(float)
+
+    def moments(self) -> tuple[Expr, Expr]:
+        return ex.exp(self.log_animals), ZERO
+
+    def fewest_animals(self, count: Array) -> Array:
+        return np.rint(count)
+
+    def is_exact(self, at: At) -> Any:
+        return True
+
+    @property
+    def scores_logarithm(self) -> bool:
+        return not self.per_animal
+
+
+COUNTING_ERRORS: dict[str, type[CountingError]] = {
+    family.name: family for family in (Lognormal, NegativeBinomial, Poisson, Detection, Exact)
+}

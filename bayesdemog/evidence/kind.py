@@ -1,0 +1,116 @@
+"""What a kind of data must provide. docs/architecture.md shows how to add one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.description.population import Population
+from bayesdemog.description.priors import Draws, Parameter, Support
+from bayesdemog.description.vitals import Vitals
+from bayesdemog.errors import section
+from bayesdemog.evidence.terms import Term
+from bayesdemog.expression import Array, Expr, Values
+from bayesdemog.simulation.step import Rates, Step
+from bayesdemog.tables.data import Data
+
+type Groups = Mapping[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    table: pd.DataFrame  # with `year`, and `place` for messages
+    words: str  # what it was taken to hold
+    facts: Mapping[str, Any] = field(default_factory=dict)  # fields of `Data` that this table settles
+
+
+@dataclass(frozen=True)
+class Process:
+    """The hidden population, as formulas of one year's state, for terms to observe."""
+
+    population: Population
+    years: Array
+    groups: Groups  # the labels that a row may carry, and the classes that each covers
+    counts: Sequence[Expr]
+    rates: Mapping[str, Expr]  # by name, in that year
+    vitals: Vitals
+
+
+@dataclass(frozen=True)
+class History:
+    """One simulated population, for tables to be drawn from."""
+
+    classes: Sequence[str]
+    years: Array
+    counts: Array  # year × class
+    parameters: Draws
+    marked: int = 0  # animals a class and year, in tables whose size is a choice
+    step: Step | None = None
+    steps: Sequence[Rates] = ()  # what took each year to the next
+    rates: Values = field(default_factory=dict)  # by name, one value a year
+
+
+@dataclass(frozen=True)
+class Evidence(ABC):
+    """One data set, as a model declares it. `name` is its key in [data]."""
+
+    name: str
+
+    # A kind with a `section` has one data set for each [SECTION.NAME] of a model file.
+    section: ClassVar[str | None] = None
+    unit: ClassVar[str]  # what LOO leaves out at a time
+    options: ClassVar[tuple[str, ...]] = ()  # for reading, beyond those of every table
+    reach: ClassVar[int] = 1  # how many years after its last row the fit must run
+
+    @classmethod
+    def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> list[Self]:
+        """The data sets of this kind that a model may be given."""
+        assert cls.section is not None
+        return [cls.parse(name, keys, classes) for name, keys in section(spec.get(cls.section), cls.section).items()]
+
+    @classmethod
+    def parse(cls, name: str, keys: Any, classes: Sequence[str]) -> Self:
+        section(keys, f"{cls.section}.{name}", ())
+        return cls(name)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """Its own, such as the size of a counting error."""
+        return []
+
+    @property
+    def rates(self) -> dict[str, Support]:
+        """Named rates that it uses, such as a detection. They take priors and environments like the life cycle's."""
+        return {}
+
+    @abstractmethod
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading: ...
+
+    @abstractmethod
+    def terms(self, data: Data, process: Process) -> list[Term]:
+        """The likelihood. LOO and the predictive checks follow from it, a term's year at a time."""
+
+    def screen(self, data: Data, process: Process) -> list[str]:
+        """Warnings from holding the table against the model; InputError if it was probably misread."""
+        return []
+
+    @abstractmethod
+    def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame | None: ...
+
+    @abstractmethod
+    def sentence(self, data: Data) -> str:
+        """For the methods."""
+
+
+def long_table(years: Array, labels: Sequence[str], **columns: Array) -> pd.DataFrame:
+    """From arrays of year × label."""
+    keys = {"year": np.repeat(years, len(labels)), "class": np.tile(np.array(labels, dtype=str), len(years))}
+    return pd.DataFrame(keys | {name: np.ravel(values) for name, values in columns.items()})
+
+
+def extent(rows: pd.DataFrame, what: str) -> str:
+    """The file, `what` it holds, and its years."""
+    return f"{str(rows['place'].iloc[0]).rpartition(', ')[0]}: {what}, {rows['year'].min()} to {rows['year'].max()}."

@@ -1,0 +1,170 @@
+"""Survival and fecundity tables: the fates and young of samples of animals, by year and class."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import medians
+from bayesdemog.description.stage import Stage
+from bayesdemog.errors import InputError
+from bayesdemog.evidence.families import Binomial, Family, NegativeBinomial, Poisson
+from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent, long_table
+from bayesdemog.evidence.terms import SIGNAL, Term, log_odds, proportion_term, yearly_sums
+from bayesdemog.tables.data import Data, match_labels, refuse_rows
+from bayesdemog.tables.offspring import offspring_columns
+from bayesdemog.tables.repeats import without_duplicates
+from bayesdemog.tables.table import Table, open_table
+
+
+def _by_class(rows: pd.DataFrame, process: Process, rate: str) -> Iterator[tuple[str, int, pd.DataFrame]]:
+    """A row may name several classes (a sum, or none at all) if they share the rate."""
+    stages = process.population.stages
+    for label, own in rows.groupby("class"):
+        members = process.groups[str(label)] if label else range(len(stages))
+        kinds = {getattr(stages[j], rate): j for j in members if label or 0 not in getattr(stages[j], rate)}
+        refuse_rows(
+            own, pd.Series(len(kinds) != 1, own.index), f"name one class, since these classes differ in {rate}."
+        )
+        yield str(label or "all"), kinds.popitem()[1], own
+
+
+def survival_terms(data_set: str, rows: pd.DataFrame, process: Process) -> Iterator[Term]:
+    typical = medians(process.population.parameters)
+    for label, j, own in _by_class(rows, process, "survival"):
+        probability = process.vitals.classes[j].survival
+        certain = set(ex.symbols_in([probability])) <= set(typical) and np.ravel(ex.evaluate(probability, typical))[0]
+        if certain is not False and certain in (0, 1):
+            refuse_rows(
+                own,
+                own["survived"] != certain * own["at_risk"],
+                f'the life cycle fixes the survival of "{{class}}" at {certain:g}, which this row contradicts.',
+            )
+        else:
+            yield proportion_term(data_set, f"survival of {label}", own, probability, process.years)
+
+
+def _refuse_impossible_young(rows: pd.DataFrame, stage: Stage) -> None:
+    if not stage.breeds:
+        message = '"{class}" has offspring here but no fecundity in the life cycle. Give it one.'
+        refuse_rows(rows, rows["offspring"] > 0, message)
+    elif stage.litter:
+        refuse_rows(
+            rows,
+            rows["offspring"] > stage.litter * rows["mothers"],
+            f'"{{class}}" has more offspring here than the life cycle\'s {stage.litter} a mother. Change its '
+            f"`offspring`.",
+        )
+
+
+def fecundity_terms(
+    data_set: str, rows: pd.DataFrame, process: Process, weights: Mapping[int, float]
+) -> Iterator[Term]:
+    """`weights` allow, by class, for a spread of offspring numbers other than the declared one."""
+    for label, j, own in _by_class(rows, process, "fecundity"):
+        _refuse_impossible_young(own, stage := process.population.stages[j])
+        if not stage.breeds:
+            continue
+        label = f"fecundity of {label}"
+        seen, columns = yearly_sums(f"{data_set} {label}", own, ("offspring", "mothers"), process.years)
+        young, mothers = map(ex.symbol, columns)
+        counted = process.vitals.classes[j].fecundity / float(own["share"].iloc[0])
+        signal = ex.safe_log(counted)
+        family: Family = Poisson(SIGNAL, mothers)
+        if stage.litter:
+            signal, family = log_odds(counted / stage.litter), Binomial(SIGNAL, mothers * stage.litter)
+        elif stage.dispersion:
+            family = NegativeBinomial(SIGNAL, mothers, mothers / stage.dispersion)
+        yield Term(data_set, label, signal, family, young, columns, seen, columns[young.payload], weights.get(j, 1.0))
+
+
+@dataclass(frozen=True)
+class RateTable(Evidence):
+    key: ClassVar[str]
+    trials: ClassVar[str]
+    events: ClassVar[str]
+
+    unit = "a year of one class"
+
+    @classmethod
+    def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> list[Self]:
+        return [cls(cls.key)]
+
+    @abstractmethod
+    def _numbers(self, source: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]: ...
+
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
+        table, numbers = self._numbers(source)
+        labels = table.labels("class") if "class" in table.roles else ""
+        frame = pd.DataFrame({"year": table.years(), "class": labels, "place": table.places(), **numbers})
+        # Rows that differ in a plot or a nest's number are not copies.
+        others = {f"other {c}": list(map(str, table.cells(c))) for c in table.spare()}
+        rows = frame.assign(**others).dropna(subset=[self.trials, self.events])
+        if rows.empty:
+            raise InputError(f"{table.grid.name} has no row with both {self.trials} and {self.events}.")
+        rows = match_labels(without_duplicates(rows, table, rows[self.trials])[frame.columns], list(groups or ()))
+        notes += table.notes()
+        return Reading(rows, extent(rows, f"{self.name} in {len(rows)} rows"))
+
+    def _sampled(self, history: History, chosen: list[int], draw: Any, rng: np.random.Generator) -> pd.DataFrame | None:
+        """From `history.marked` animals a class and year, other than those counted."""
+        if not (history.marked and chosen):
+            return None
+        sample = np.array([history.marked])
+        outcome = np.array([[draw(j, sample, rates, rng) for j in chosen] for rates in history.steps[:-1]])
+        columns = {self.trials: np.full(outcome.shape, history.marked), self.events: outcome}
+        return long_table(history.years[:-1], [history.classes[j] for j in chosen], **columns)
+
+
+class Survival(RateTable):
+    key, trials, events = "survival", "at_risk", "survived"
+    options = ("duplicates", "lone_years")
+
+    def _numbers(self, source: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]:
+        table = open_table(source, self.name, ("year", "class", "at_risk", "survived"), self.options)
+        table.require("year", "at_risk", "survived")
+        at_risk, survived = table.whole_numbers("at_risk"), table.whole_numbers("survived")
+        table.refuse(survived > at_risk, "more animals survived than were at risk. Are the two columns swapped?")
+        return table, {"at_risk": at_risk, "survived": survived}
+
+    def terms(self, data: Data, process: Process) -> list[Term]:
+        return list(survival_terms(self.name, data.tables[self.name], process))
+
+    def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame | None:
+        if (step := history.step) is None:
+            return None
+        return self._sampled(history, [j for j, c in enumerate(step.vitals.classes) if c.moves], step.survivors, rng)
+
+    def sentence(self, data: Data) -> str:
+        return "The survivors in each year's sample of a class were binomial."
+
+
+class Fecundity(RateTable):
+    key, trials, events = "fecundity", "mothers", "offspring"
+    options = ("female_share", "duplicates", "lone_years")
+
+    def _numbers(self, source: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]:
+        roles = ("year", "class", "mothers", "offspring", "unsexed")
+        table = open_table(source, self.name, roles, self.options)
+        table.require("year", "mothers", "offspring")
+        numbers = {"mothers": table.whole_numbers("mothers"), **offspring_columns(table)}
+        table.refuse(
+            (numbers["offspring"] > 0) & (numbers["mothers"] == 0),
+            "there are offspring but no mothers. Give the number of females in the class.",
+        )
+        return table, numbers
+
+    def terms(self, data: Data, process: Process) -> list[Term]:
+        return list(fecundity_terms(self.name, data.tables[self.name], process, {}))
+
+    def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame | None:
+        if (step := history.step) is None:
+            return None
+        return self._sampled(history, [j for j, c in enumerate(step.vitals.classes) if c.recruits], step.young, rng)
+
+    def sentence(self, data: Data) -> str:
+        return "The young of each year's sample of mothers followed the life cycle's distribution of offspring."

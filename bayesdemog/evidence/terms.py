@@ -1,0 +1,103 @@
+"""A likelihood as yearly terms. The engines know nothing else of a data set."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import take
+from bayesdemog.evidence.families import Binomial, Family, NormalForm
+from bayesdemog.expression import Array, Expr, Values
+
+SIGNAL = ex.symbol("signal")
+
+
+@dataclass(frozen=True)
+class Term:
+    """At most one observation a year, whose distribution depends on the hidden state through one `signal`.
+
+    The signal may reach into other years, with `ex.next_year` and `ex.carried_back`. Such a term spans years.
+    """
+
+    data_set: str
+    label: str
+    signal: Expr
+    family: Family  # of SIGNAL, in which its log density must be concave
+    value: Expr  # the observation, from `columns`
+    columns: Mapping[str, Array]  # one value a year; harmless ones where nothing was seen
+    seen: Array
+    observed: Array  # `value`, as numbers
+    weight: float = 1.0  # of a quasi-likelihood
+    classes: tuple[int, ...] = ()  # for a count of animals: those whose sum has the logarithm `signal`
+
+    @property
+    def spans_years(self) -> bool:
+        return ex.spans_years([self.signal])
+
+    @property
+    def normal_form(self) -> NormalForm | None:
+        return self.family.normal_form(self.value)
+
+    @property
+    def likelihood(self) -> Expr:
+        """The log density as a function of SIGNAL."""
+        return self.weight * self.family.log_density(self.value)
+
+    def log_density(self) -> Expr:
+        return ex.substitute([self.likelihood], {SIGNAL.payload: self.signal})[0]
+
+    @property
+    def arguments(self) -> dict[str, Expr]:
+        """Those of the family."""
+        return {name: x for name, x in vars(self.family).items() if isinstance(x, Expr)}
+
+    def family_at(self, signal: Expr) -> Any:
+        formulas = self.arguments
+        replaced = ex.substitute(list(formulas.values()), {SIGNAL.payload: signal})
+        return replace(self.family, **dict(zip(formulas, replaced, strict=True)))  # type: ignore[type-var]
+
+    def replicate(self, signal: Array, parameters: Values, rng: np.random.Generator) -> Array:
+        """Observations (draw × year) at those values of the signal. `parameters` has one value a draw."""
+        values = {name: x[:, None] for name, x in parameters.items() if x.ndim == 1} | dict(self.columns)
+        values[SIGNAL.payload] = np.minimum(signal, 34)
+        drawn = self.family.draw(lambda x: np.broadcast_to(ex.evaluate(x, values), signal.shape), rng)
+        return np.rint(drawn) if self.family.whole and not np.any(self.observed % 1) else drawn
+
+    def exact_years(self, parameters: Values) -> Array:
+        """Where the observation leaves no doubt about the signal."""
+        return self.seen & self.family.is_exact(lambda x: ex.evaluate(x, dict(parameters) | dict(self.columns)))
+
+    def seeing(self, seen: Array) -> "Term":
+        """With only those years observed, over as many years as `seen` has."""
+        kept = slice(len(seen))
+        return replace(self, seen=seen, columns=take(self.columns, kept), observed=self.observed[kept])
+
+
+def by_year(rows: pd.DataFrame, column: str, years: Array, fill: float) -> Array:
+    values = np.full(len(years), fill, dtype=float)
+    values[rows["year"].to_numpy() - years[0]] = rows[column].to_numpy()
+    return values
+
+
+def yearly_sums(key: str, rows: pd.DataFrame, names: Sequence[str], years: Array) -> tuple[Array, dict[str, Array]]:
+    """The years with trials, and columns of the events and the trials (`names`) in each."""
+    sums = rows.groupby("year", as_index=False)[list(names)].sum()
+    sums = sums[sums[names[1]] > 0]
+    columns = {f"{key} {name}": by_year(sums, name, years, fill) for fill, name in enumerate(names)}
+    return np.isin(years, sums["year"]), columns
+
+
+def log_odds(probability: Expr) -> Expr:
+    inside = ex.minimum(ex.maximum(probability, 1e-12), 1 - 1e-12)
+    return ex.logit(probability if probability.operation == "expit" else inside)
+
+
+def proportion_term(data_set: str, label: str, rows: pd.DataFrame, probability: Expr, years: Array) -> Term:
+    """`rows` have `year`, `at_risk` and `survived`."""
+    seen, columns = yearly_sums(f"{data_set} {label}", rows, ("survived", "at_risk"), years)
+    survived, at_risk = map(ex.symbol, columns)
+    family = Binomial(SIGNAL, at_risk)
+    return Term(data_set, label, log_odds(probability), family, survived, columns, seen, columns[survived.payload])

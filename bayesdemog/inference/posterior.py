@@ -1,0 +1,102 @@
+"""A diagnosed posterior together with its problem: what scores, checks and a `Fit` work on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.description.priors import Draws, take
+from bayesdemog.engines.given_environment import marginal_engine
+from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.state_space import Chains, Scores
+from bayesdemog.expression import Array
+from bayesdemog.inference.diagnostics import Diagnostics, diagnose, mixing
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.variables import Variables
+
+REVISITED_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class Extension:
+    """What a user added to the PyMC model."""
+
+    changes: list[str]  # in words
+    observes_states: bool  # then the states cannot be integrated out without it
+
+
+@dataclass
+class Posterior:
+    problem: Problem
+    variables: Variables
+    stats: Draws
+    settings: Settings
+    diagnostics: Diagnostics
+    seed: int = 0
+    scores: Scores | None = None  # if the engine made them on its way
+    extension: Extension | None = None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        chains: Chains,
+        settings: Settings,
+        engine: str,
+        reason: str,
+        rng: np.random.Generator,
+    ) -> "Posterior":
+        variables = Variables.of(chains.draws | problem.quantities(chains, rng), problem.coords)
+        variables = Variables(variables.values | chains.added[0], chains.added[1] | variables.coords)
+        table = mixing(variables.usual_rows(), settings.chains)
+        posterior = cls(
+            problem, variables, chains.stats, settings, diagnose(chains, table, engine, reason), scores=chains.scores
+        )
+        posterior.mixing = table
+        return posterior
+
+    @cached_property
+    def draws(self) -> Draws:
+        draws = self.variables.draws()
+        return {"environment": np.zeros((*draws["N"].shape, 0))} | draws
+
+    @cached_property
+    def mixing(self) -> pd.DataFrame:
+        return mixing(self.variables.usual_rows(), self.settings.chains)
+
+    @property
+    def engine(self) -> str:
+        return self.diagnostics.engine
+
+    @property
+    def size(self) -> int:
+        return len(self.draws["N"])
+
+    def rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, purpose])
+
+    def some(self, size: int) -> Draws:
+        """Draws spread evenly over the chains; repeated if there are too few."""
+        return take(self.draws, np.linspace(0, self.size - 1, size).round().astype(int))
+
+    @cached_property
+    def revisited(self) -> tuple[Draws, Draws]:
+        """Some draws, and the Kalman filter's predictions at each."""
+        draws = self.some(min(self.size, REVISITED_DRAWS))
+        fields = ["residual", "left_out_mean", "left_out_variance", "by_year"]
+        refined = marginal_engine(self.problem.space).revisit(draws, self.problem.states(draws), fields)
+        settled = refined["converged"]
+        return take(draws, settled), take(refined, settled)
+
+
+def scored_years(problem: Problem) -> Array:
+    """Indices of the years whose main table is scored."""
+    observed = problem.space.seen[:, problem.space.side_terms :].any(axis=1)
+    return np.flatnonzero(observed & (np.arange(len(observed)) >= problem.first_scored))
+
+
+def table_cells(problem: Problem) -> tuple[Array, Array]:
+    """Year and term indices of the rows of the other tables."""
+    terms, years = np.nonzero(problem.space.seen[:, : problem.space.side_terms].T)
+    return years, terms

@@ -1,0 +1,1 @@
+"""The model as PyMC holds it, for users to extend and sample."""

@@ -1,0 +1,102 @@
+"""Building the `pm.Model`."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesdemog.description.priors import Parameter, medians
+from bayesdemog.engines.settings import ENGINES
+from bayesdemog.errors import InputError, choice
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.series_problem import RandomWalkProblem
+from bayesdemog.inference.specification import Specification
+from bayesdemog.inference.variables import Variables
+from bayesdemog.pymc_form.derived import derived_nodes
+from bayesdemog.pymc_form.observed import observe, with_room
+from bayesdemog.pymc_form.states import Walker, state_noise
+from bayesdemog.pymc_form.tensors import Function, translate
+
+
+class Trajectory(Function):
+    """The states, from the parameters and the noise. It also keeps the model's origin through `pm.do` and copies."""
+
+    def __init__(self, walker: Walker, model: Specification, problem: Problem) -> None:
+        super().__init__("trajectory", problem.space.guess.size, walker.states, walker.pull_states)
+        self.model, self.problem = model, problem
+        self.built: dict[str, str] = {}  # the kind of each variable, as it was handed over
+
+
+def variable_kinds(model: pm.Model) -> dict[str, str]:
+    listed = {"free": model.free_RVs, "observed": model.observed_RVs, "potential": model.potentials}
+    kinds = {variable.name: kind for kind, variables in listed.items() for variable in variables}
+    return {name: kinds.get(name, "node" if variable.owner else "fixed") for name, variable in model.named_vars.items()}
+
+
+def _random_variable(parameter: Parameter) -> Any:
+    assert parameter.prior is not None
+    name = parameter.name.replace("[", "_").rstrip("]").replace(":", "_").replace("/", "_")
+    arguments = {key: value for key, value in parameter.prior.arguments.items() if abs(value) < inf}
+    if parameter.prior.stretched:
+        return 2 * pm.Beta(f"{name}_beta", **arguments) - 1
+    return getattr(pm, parameter.prior.family)(name, **arguments)
+
+
+def _refuse(problem: Problem) -> None:
+    if problem.marginal_refusal:
+        raise InputError(
+            f"These data need whole animals, since {problem.marginal_refusal}, and PyMC's NUTS cannot move those. "
+            "Use `fit`."
+        )
+    if isinstance(problem, RandomWalkProblem) and problem.structure_is_uncertain:
+        raise InputError(
+            "With uncertain rates this model is fitted in two stages, which one PyMC model cannot hold. Fix the "
+            "rates, or use the structured model."
+        )
+
+
+def _record(tensors: dict[str, Any], template: Variables) -> None:
+    """Nodes labelled as in `template`, from tensors by flat names such as "rate[f]"."""
+    model = pm.modelcontext(None)
+    model.add_coords({name: labels for name, labels in template.coords.items() if name not in model.coords})
+    for name, (dimensions, _) in template.values.items():
+        if name not in model.named_vars:
+            tensor = tensors[name] if name in tensors else pt.stack([tensors[key] for key in template.flat([name])])
+            pm.Deterministic(name, tensor, dims=dimensions or None)
+
+
+def _parameters(problem: Problem) -> dict[str, Any]:
+    """Each free one is taken from its labelled node, so that `pm.do` acts on either."""
+    model, template = pm.modelcontext(None), Variables.of(medians(problem.parameters), problem.coords)
+    values = {p.name: _random_variable(p) if p.prior else pt.constant(np.float64(p.median)) for p in problem.parameters}
+    _record(values, template)
+    free = {p.name for p in problem.space.free}
+    for name, (dimensions, _) in template.values.items():
+        values |= {
+            key: model[name][i] if dimensions else model[name]
+            for i, key in enumerate(template.flat([name]))
+            if key in free
+        }
+    return values
+
+
+def build_pymc_model(specification: Specification, problem: Problem, engine: str) -> pm.Model:
+    """Free variables are named as in `rate_f`; the nodes carry the names and dimensions of `fit.idata`."""
+    engine = choice(engine, ENGINES, "engine")
+    _refuse(problem)
+    space, shape = with_room(problem.space), problem.space.guess.shape
+    walker = Walker(space, is_guided=engine != "latent" and shape[1] > 0)
+    trajectory = Trajectory(walker, specification, problem)
+    with pm.Model(coords={"year": problem.years.tolist(), "state": list(range(shape[1]))}) as model:
+        values = _parameters(problem)
+        free = pt.stack([values[p.name] for p in space.free]) if space.free else pt.zeros(0)
+        states = trajectory.of(free, state_noise(walker, free)).reshape(shape)
+        _record(*derived_nodes(problem, values, free, states))
+        yearly = values | space.all_columns | {x.payload: states[:, i] for i, x in enumerate(space.transition.state)}
+        observe(space, problem.years, yearly)
+        if not space.penalty.is_constant:
+            pm.Potential("transitions_within_one", translate([space.penalty], values)[0])
+    trajectory.built = variable_kinds(model)
+    return model

@@ -1,0 +1,93 @@
+"""Each data set as an observed variable."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import medians
+from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.evidence.families import Lognormal
+from bayesdemog.evidence.terms import SIGNAL, Term
+from bayesdemog.expression import Array, Expr
+from bayesdemog.pymc_form.tensors import translate
+
+# NUTS needs some room around an exact count: on the log scale, for one class and for a sum of several.
+ROOM = (1e-4, 5e-3)
+_VALUE = ex.symbol("observed value")
+_LARGEST_SIGNAL = 34.0
+
+
+def with_room(space: StateSpace) -> StateSpace:
+    """Exact counts as lognormal ones of very small error."""
+
+    def loosened(term: Term) -> Term:
+        exact = term.exact_years(medians(space.parameters))
+        if not exact.any() or (form := term.normal_form) is None:
+            return term
+        room = f"room of {term.label} {space.terms.index(term)}"
+        columns = {**term.columns, room: exact * ROOM[len(term.classes) > 1] ** 2}
+        return replace(term, family=Lognormal(SIGNAL, form.variance + ex.symbol(room)), columns=columns)
+
+    return replace(space, terms=[loosened(term) for term in space.terms])
+
+
+def _gathered(formulas: Sequence[Expr], terms: Sequence[Term], values: Mapping[str, Any]) -> Any:
+    """One formula of SIGNAL for each term, at the cells that were seen."""
+    parts = []
+    for formula, term in zip(formulas, terms, strict=True):
+        (tensor,) = translate(
+            ex.substitute([formula], {SIGNAL.payload: ex.minimum(term.signal, _LARGEST_SIGNAL)}), values
+        )
+        parts.append(tensor[np.flatnonzero(term.seen)] if tensor.ndim else pt.full(int(term.seen.sum()), tensor))
+    return pt.concatenate(parts)
+
+
+def _custom(name: str, terms: Sequence[Term], values: Mapping[str, Any], **options: Any) -> None:
+    """For a likelihood that PyMC has no distribution for."""
+    own = [term.arguments for term in terms]
+    family = replace(terms[0].family, **{key: ex.symbol(key) for key in own[0]})  # type: ignore[type-var]
+    weights = np.concatenate([np.full(term.seen.sum(), term.weight) for term in terms])
+
+    def log_density(value: Any, *arguments: Any) -> Any:
+        known = dict(zip(own[0], arguments, strict=True)) | {_VALUE.payload: value}
+        return weights * translate([family.log_density(_VALUE)], known)[0]
+
+    def draw(*arguments: Array, rng: np.random.Generator, size: Any) -> Array:
+        known = dict(zip(own[0], arguments, strict=True))
+        return family.draw(lambda x: np.broadcast_to(ex.evaluate(x, known), size), rng)
+
+    arguments = [_gathered([each[key] for each in own], terms, values) for key in own[0]]
+    pm.CustomDist(name, *arguments, logp=log_density, random=draw, class_name=type(family).__name__, **options)
+
+
+def observe(space: StateSpace, years: Array, values: Mapping[str, Any]) -> None:
+    """A data set that has several families, such as exact and inexact years, gets a variable for each."""
+    groups: dict[tuple[str, type], list[Term]] = {}
+    for term in sorted(space.terms, key=lambda term: -term.seen.sum()):
+        groups.setdefault((term.data_set, type(term.family)), [])
+    for term in space.terms:
+        groups[term.data_set, type(term.family)].append(term)
+    model = pm.modelcontext(None)
+    for (data_set, family), terms in groups.items():
+        name = f"{data_set}_{family.__name__.lower()}" if data_set in model.named_vars else data_set
+        labels = [f"{term.label}, {year}" for term in terms for year in years[term.seen]]
+        repeats = (
+            [labels[:i].count(label) for i, label in enumerate(labels)]
+            if len(set(labels)) < len(labels)
+            else [0] * len(labels)
+        )
+        cells = [f"{label} ({n + 1})" if n else label for label, n in zip(labels, repeats, strict=True)]
+        model.add_coord(f"{name}_cell", cells if len(terms) > 1 else years[terms[0].seen].tolist())
+        observed = np.concatenate([term.observed[term.seen] for term in terms])
+        options = {"observed": observed, "dims": f"{name}_cell"}
+        twins = [twin for term in terms if (twin := term.family.twin()) and term.weight == 1]
+        if len(twins) < len(terms) or (terms[0].family.whole and np.any(observed % 1)):
+            _custom(name, terms, values, **options)
+        else:
+            arguments = {key: _gathered([twin[key] for _, twin in twins], terms, values) for key in twins[0][1]}
+            getattr(pm, twins[0][0])(name, **arguments, **options)

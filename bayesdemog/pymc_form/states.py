@@ -1,0 +1,118 @@
+"""The hidden states in PyMC: standard normal `state_noise`, and the trajectory that it drives.
+
+The model is the plain, generative one. The data enter only through the likelihood, and through the transform under
+which the sampler sees the noise: the guide of `engines.guided`, which changes no density.
+"""
+
+import threading
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from bayesdemog.engines import guided
+from bayesdemog.engines.coordinates import Coordinates, own_value
+from bayesdemog.engines.latent import within_years
+from bayesdemog.engines.linearised import linearise
+from bayesdemog.engines.marginal import Marginal
+from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.expression import Array
+from bayesdemog.pymc_form.tensors import Function
+
+_LARGEST = 300.0  # of a state that an extreme prior draw has run away with
+
+
+class Walker:
+    """The kernels' walk through the years, from a vector of the free parameters' values and then the noise."""
+
+    def __init__(self, space: StateSpace, is_guided: bool) -> None:
+        coordinates, linear = Coordinates(space, own_value), Marginal(within_years(space))
+        if is_guided:
+            linear.prepare(Settings(), np.random.default_rng(0))
+        system = linearise(linear.space, coordinates)
+        self.guide = guided.Guide(guided.true_dynamics(space, coordinates), system, linear.reference)
+        self.shape, self.is_guided = space.guess.shape, is_guided
+        self._threads: dict[tuple[int, bool], tuple[guided.Guide, bytes, Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_threads": {}}
+
+    def _walk(self, vector: Array, is_guided: bool) -> tuple[guided.Guide, Any]:
+        """Each chain has its own workspace, in which its last walk waits for the gradient."""
+        key = (threading.get_ident(), is_guided)
+        guide, last, path = self._threads.get(key) or (self.guide.fresh(), b"", None)
+        if (now := vector.tobytes()) != last:
+            path = guided.walk(guide, vector, is_guided)
+            self._threads[key] = guide, now, path
+        return guide, path
+
+    def _back(
+        self, vector: Array, is_guided: bool, by_states: Array, by_innovations: Array, by_jacobian: float
+    ) -> Array:
+        guide, path = self._walk(vector, is_guided)
+        guide.dynamics.tape.adjoints.fill(0.0)
+        return guided.walk_back(guide, path, is_guided, by_states, by_innovations, by_jacobian)
+
+    def states(self, vector: Array) -> Array:
+        return np.fmin(np.fmax(self._walk(vector, False)[1].states.ravel(), -_LARGEST), _LARGEST)
+
+    def pull_states(self, vector: Array, cotangent: Array) -> Array:
+        return self._back(vector, False, cotangent.reshape(self.shape), np.zeros(self.shape), 0.0)
+
+    def innovations(self, vector: Array) -> Array:
+        """And last, the log Jacobian."""
+        path = self._walk(vector, True)[1]
+        return np.append(path.innovations, path.log_jacobian)
+
+    def pull_innovations(self, vector: Array, cotangent: Array) -> Array:
+        return self._back(vector, True, np.zeros(self.shape), cotangent[:-1].reshape(self.shape), cotangent[-1])
+
+    def unguided(self, vector: Array) -> Array:
+        """The inverse of `innovations`, a year at a time: each year's shift follows from the years before."""
+        position, count = vector.copy(), len(vector) - int(np.prod(self.shape))
+        noise, wanted = position[count:].reshape(self.shape), vector[count:].reshape(self.shape)
+        for t in range(len(noise)):
+            path = self._walk(position, True)[1]
+            noise[t] = path.root[t].T @ wanted[t] - path.shift[t]
+        return noise.ravel()
+
+
+class Guided(Transform):
+    name = "guided"
+    ndim_supp = 2
+
+    def __init__(self, walker: Walker) -> None:
+        self.shape, size = walker.shape, int(np.prod(walker.shape))
+        self._backward = Function("guide", size + 1, walker.innovations, walker.pull_innovations)
+        self._forward = Function("inverse guide", size, walker.unguided)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return self._forward.of(inputs[-1], value).reshape(self.shape)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self._backward.of(inputs[-1], pt.specify_shape(value, self.shape))[:-1].reshape(self.shape)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return self._backward.of(inputs[-1], pt.specify_shape(value, self.shape))[-1]
+
+
+def state_noise(walker: Walker, parameters: Any) -> Any:
+    """Standard normal, whatever the `parameters`. They are its argument only so that its transform can see them."""
+    shape, dims = walker.shape, ("year", "state")
+    if not walker.is_guided:
+        return pm.Normal("state_noise", shape=shape, dims=dims)
+    transform = Guided(walker)
+    return pm.CustomDist(
+        "state_noise",
+        parameters,
+        logp=lambda value, _: pm.logp(pm.Normal.dist(), value).sum(axis=(-2, -1)),
+        random=lambda _, rng=None, size=None: rng.standard_normal((*(size or ()), *shape)),
+        support_point=lambda _, __, given: transform.backward(pt.zeros(shape), given),
+        signature="(p)->(t,k)",
+        default_transform=transform,
+        dims=dims,
+        class_name="StandardNormal",
+    )

@@ -1,0 +1,96 @@
+"""The groups of a fit's DataTree: those that are stored, and those that are drawn on first use."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog.engines.given_environment import marginal_engine
+from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
+from bayesdemog.inference.variables import Variables
+from bayesdemog.results import checks, learning
+from bayesdemog.results.storage import as_dataset
+
+_PRIOR_DRAWS = 1000
+
+
+def _observed(posterior: Posterior, values: np.ndarray) -> xr.DataArray:
+    """`values` (... × year × term of the last data set), over the scored years; NaN where nothing was counted."""
+    problem, space = posterior.problem, posterior.problem.space
+    years = scored_years(problem)
+    values = np.where(space.seen[:, space.side_terms :], values, np.nan)[..., years, :]
+    coords = {"year": problem.years[years].tolist(), "series": checks.series_labels(space)}
+    array = xr.DataArray(values, coords, ("chain", "draw", "year", "series")[-values.ndim :], space.terms[-1].data_set)
+    return array.squeeze("series", drop=True) if values.shape[-1] == 1 else array
+
+
+def _observed_data(posterior: Posterior) -> xr.Dataset:
+    space = posterior.problem.space
+    return _observed(
+        posterior, np.stack([term.observed for term in space.terms[space.side_terms :]], axis=1)
+    ).to_dataset()
+
+
+def stored(posterior: Posterior) -> dict[str, xr.Dataset]:
+    """The log-likelihood has the states integrated out."""
+    problem, space, draws = posterior.problem, posterior.problem.space, posterior.draws
+    scores = posterior.scores or marginal_engine(space).scores_at(
+        draws, problem.states(draws), posterior.settings.cores
+    )
+    years = scored_years(problem)
+    by_year = {space.terms[-1].data_set: (("year",), scores.by_year[:, years])}
+    variables = {
+        "posterior": posterior.variables,
+        "sample_stats": Variables.of(posterior.stats | {"marginal_log_likelihood": scores.log_likelihood}, {}),
+        "log_likelihood": Variables(dict(by_year), {"year": problem.years[years].tolist()}),
+        "log_prior": Variables.of(learning.log_priors(problem, draws), problem.coords),
+    }
+    at, terms = table_cells(problem)
+    if len(at):
+        labels = [
+            f"{space.terms[k].label} ({space.terms[k].data_set}), {problem.years[t]}"
+            for t, k in zip(at, terms, strict=True)
+        ]
+        variables["table_log_likelihood"] = Variables(
+            {"tables": (("row",), scores.by_cell[:, at, terms])}, {"row": labels}
+        )
+    datasets = {group: as_dataset(x, posterior.settings.chains) for group, x in variables.items() if x.values}
+    return datasets | {"observed_data": _observed_data(posterior)}
+
+
+class _LogLikelihood(xr.DataTree):
+    """Each year's density given all the others, which is what LOO needs, does not add up to the likelihood.
+
+    ArviZ scores LOO from a group's one variable, but power-scales the sum of all that is in its `ds`. So `ds` alone
+    also has the `remainder`.
+    """
+
+    @property
+    def ds(self) -> Any:
+        own = self.to_dataset()
+        if self.parent is None or "sample_stats" not in self.parent.children:
+            return own
+        pointwise = sum(x.sum(set(x.dims) - {"chain", "draw"}) for x in own.data_vars.values())
+        remainder = self.parent["sample_stats"]["marginal_log_likelihood"] - pointwise
+        return own.assign(remainder=remainder.fillna(remainder.mean()))
+
+    @ds.setter
+    def ds(self, data: Any) -> None:
+        self.dataset = data
+
+
+def completed(tree: xr.DataTree, posterior: Posterior) -> xr.DataTree:
+    tree, chains = tree.copy(), posterior.settings.chains
+    if "prior" not in tree.children:
+        tree["prior"] = xr.DataTree(
+            as_dataset(learning.prior_variables(posterior.problem, posterior.seed, _PRIOR_DRAWS, True), 1)
+        )
+    if "posterior_predictive" not in tree.children:
+        replicates = checks.left_out_replicates(posterior, posterior.rng(4))
+        drawn = _observed(posterior, replicates.reshape(chains, -1, *replicates.shape[1:]))
+        tree["posterior_predictive"] = xr.DataTree(
+            drawn.to_dataset().assign_coords({k: tree["posterior"][k] for k in ("chain", "draw")})
+        )
+        tree["observed_data"] = xr.DataTree(_observed_data(posterior))
+    tree["log_likelihood"] = _LogLikelihood(tree["log_likelihood"].to_dataset())
+    return tree

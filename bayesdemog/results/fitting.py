@@ -1,0 +1,75 @@
+"""From a model and its data to a `Fit`."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.engines.settings import ENGINES, Settings, checked_settings
+from bayesdemog.errors import InputError, choice
+from bayesdemog.inference.choice import sample, say
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.specification import Specification
+from bayesdemog.machine import seed_to_use
+from bayesdemog.results import arviz_groups, learning, storage, summary, wording
+from bayesdemog.results.contradictions import contradictions
+from bayesdemog.results.fit import RECORDED_SETTINGS, Fit
+from bayesdemog.tables.data import Data
+
+
+def _in_stages(
+    model: Specification, problem: Problem, engine: str, settings: Settings, rng: np.random.Generator
+) -> Posterior:
+    if not (earlier := model._first_stage(problem.data)):
+        return sample(problem, engine, settings, rng)
+    say(settings, "Fitting the life cycle first, for its reproductive values.")
+    first = sample(earlier._problem(problem.data), "auto", settings, rng)
+    posterior = sample(model._problem(problem.data, first.draws), engine, settings, rng)
+    found = posterior.diagnostics
+    failures = [f"In the fit of the life cycle that gave v: {text}" for text in first.diagnostics.problems]
+    posterior.diagnostics = replace(found, ok=found.ok and not failures, problems=found.problems + failures)
+    return posterior
+
+
+def _as_fit(model: Specification, posterior: Posterior, notes: list[str]) -> Fit:
+    problem, rows = posterior.problem, posterior.variables.usual_rows()
+    notes = notes + wording.posterior_notes(posterior) + contradictions(posterior)
+    diagnostics = replace(
+        posterior.diagnostics, undefined=summary.undefined_shares(rows), notes=notes, reading=problem.reading
+    )
+    record: dict[str, Any] = {key: getattr(posterior.settings, key) for key in RECORDED_SETTINGS}
+    record |= {"seed": posterior.seed, "mostly_prior": learning.mostly_prior(problem, rows, posterior.seed)}
+    record["priors"] = {parameter.name: parameter.describe() for parameter in problem.parameters}
+    record |= {"extension": asdict(posterior.extension)} if posterior.extension else {}
+    records = {"run": record, "diagnostics": diagnostics.to_dict(), "versions": storage.library_versions()}
+    fit = Fit(storage.build_tree(arviz_groups.stored(posterior), problem.data, model=model._stored_spec(), **records))
+    fit._posterior.mixing = posterior.mixing  # already computed, and slow
+    return fit
+
+
+def fit_model(
+    model: Specification, data: Data | None, *, seed: int | None, engine: str, pymc_model: Any = None, **sampler: Any
+) -> Fit:
+    """`data` may be None if `pymc_model` holds them."""
+    seed, engine = seed_to_use(seed), choice(engine, ENGINES, "engine")
+    settings, rng = checked_settings(**sampler), np.random.default_rng(seed)
+    if pymc_model is not None:
+        if engine not in ("auto", "pymc"):
+            raise InputError(f'A pymc_model is sampled by PyMC, so engine="{engine}" cannot go with it.')
+        from bayesdemog.pymc_form.sampling import problem_in
+
+        problem = problem_in(pymc_model, model, data)
+    else:
+        assert data is not None
+        problem = model._screened(data)
+    say(settings, wording.paragraphs([*problem.reading, *problem.notes]))
+    if pymc_model is not None or engine == "pymc":
+        from bayesdemog.pymc_form.model import build_pymc_model
+        from bayesdemog.pymc_form.sampling import sample_with_pymc
+
+        posterior = sample_with_pymc(pymc_model or build_pymc_model(model, problem, "auto"), settings, rng)
+    else:
+        posterior = _in_stages(model, problem, engine, settings, rng)
+    posterior.seed = seed
+    return _as_fit(model, posterior, problem.notes)
