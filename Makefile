@@ -4,7 +4,7 @@ export PYTHON
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint packaging verify bench notebooks
+.PHONY: demo test lint packaging lowest verify bench notebooks
 
 demo: $(VENV)/installed
 	test -f out/demo/model.toml || $(BIN)/bayesdemog init out/demo
@@ -25,6 +25,11 @@ packaging: $(VENV)/installed-dev
 	$$python -m build --outdir "$$scratch" . >/dev/null && cd "$$scratch" && \
 	$$python -m pip install -q --no-deps --target site ./*.whl && export PYTHONPATH=site && \
 	site/bin/bayesdemog init x && site/bin/bayesdemog fit x/model.toml --out x/out --seed 1
+
+lowest:
+	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && $$(sh scripts/find-python) -m venv "$$scratch" && \
+	"$$scratch/bin/python" scripts/lowest_versions.py > "$$scratch/lowest.txt" && \
+	"$$scratch/bin/pip" install -q -c "$$scratch/lowest.txt" -e ".[dev]" && "$$scratch/bin/pytest" -q -n auto
 
 verify: $(VENV)/installed
 	$(BIN)/python -m verification $(PARTS)

@@ -60,6 +60,7 @@ class Figure:
     value: float
     unit: str
     limit: float | None = None
+    least: float = 0
 
 
 def figures_section(title: str, method: str, figures: list[Figure]) -> Section:
@@ -71,5 +72,5 @@ def figures_section(title: str, method: str, figures: list[Figure]) -> Section:
         }
         for figure in figures
     )
-    met = all(figure.limit is None or figure.value <= figure.limit for figure in figures)
+    met = all(figure.least <= figure.value <= (figure.limit or figure.value) for figure in figures)
     return Section(title, f"Measured on {hardware()}. {method}\n\n{markdown(table)}", met)

@@ -21,22 +21,26 @@ def test_loo(fit):
 
 
 def test_power_scaling(fit):
-    names = ["sigma2_e", "generation_time"]
+    names = ["sigma2_e", "gamma" if "gamma" in fit.idata["posterior"] else "s"]
     theirs, ours = az.psense_summary(fit.idata, var_names=names), fit.learned()
     for part in ("prior", "likelihood"):
         np.testing.assert_allclose(theirs.loc[names, part], ours.loc[names, f"{part}_sensitivity"], atol=0.005)
 
 
 def test_loo_pit(fit):
-    theirs, ours = az.loo_pit(fit.idata)["census"].to_series(), fit.loo_pit()
-    keys = ours.set_index(["year", "class"] if theirs.index.nlevels > 1 else "year").index
-    assert np.abs(theirs[keys].to_numpy() - ours["pit"]).mean() < 0.03
+    assert np.abs(az.loo_pit(fit.idata)["census"].values - fit.loo_pit()["pit"]).mean() < 0.03
 
 
 def test_plots(fit):
     assert az.plot_ppc_dist(fit.idata).viz["figure"].item().axes[0].lines
     assert (
-        az.plot_prior_posterior(fit.idata, var_names=["sigma2_e", "generation_time"]).viz["figure"].item().axes[0].lines
+        az.plot_prior_posterior(
+            fit.idata, var_names=["sigma2_e", "gamma" if "gamma" in fit.idata["posterior"] else "s"]
+        )
+        .viz["figure"]
+        .item()
+        .axes[0]
+        .lines
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, Parameter, take
 from bayesdemog.description.transition import Transition
-from bayesdemog.evidence.terms import Term
+from bayesdemog.evidence.terms import Term, distinct_labels
 from bayesdemog.expression import ZERO, Array, Expr
 
 
@@ -50,6 +50,10 @@ class StateSpace:
     @property
     def spans_years(self) -> bool:
         return any(term.spans_years for term in self.terms)
+
+    def series_labels(self) -> list[str]:
+        """Of the last data set's terms."""
+        return distinct_labels(self.terms[self.side_terms :])
 
     def signal_at(self, term: Term, draws: Draws, states: Array) -> Array:
         """Draw × year, from `states` (draw × year × state)."""

@@ -101,3 +101,9 @@ def proportion_term(data_set: str, label: str, rows: pd.DataFrame, probability: 
     survived, at_risk = map(ex.symbol, columns)
     family = Binomial(SIGNAL, at_risk)
     return Term(data_set, label, log_odds(probability), family, survived, columns, seen, columns[survived.payload])
+
+
+def distinct_labels(terms: Sequence[Term]) -> list[str]:
+    """A class's second survey in a year is "adult (2)"."""
+    labels = [term.label for term in terms]
+    return [f"{label} ({n + 1})" if (n := labels[:i].count(label)) else label for i, label in enumerate(labels)]

@@ -38,9 +38,11 @@ def variable_kinds(model: pm.Model) -> dict[str, str]:
 def _random_variable(parameter: Parameter) -> Any:
     assert parameter.prior is not None
     name = parameter.name.replace("[", "_").rstrip("]").replace(":", "_").replace("/", "_")
-    arguments = {key: value for key, value in parameter.prior.arguments.items() if abs(value) < inf}
+    arguments: dict[str, Any] = {key: value for key, value in parameter.prior.arguments.items() if abs(value) < inf}
     if parameter.prior.stretched:
         return 2 * pm.Beta(f"{name}_beta", **arguments) - 1
+    if parameter.prior.family == "LogitNormal":  # PyMC leaves it without a transform
+        arguments["default_transform"] = pm.distributions.transforms.logodds
     return getattr(pm, parameter.prior.family)(name, **arguments)
 
 

@@ -12,7 +12,7 @@ from bayesdemog import expression as ex
 from bayesdemog.description.priors import medians
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.families import Lognormal
-from bayesdemog.evidence.terms import SIGNAL, Term
+from bayesdemog.evidence.terms import SIGNAL, Term, distinct_labels
 from bayesdemog.expression import Array, Expr
 from bayesdemog.pymc_form.tensors import translate
 
@@ -75,13 +75,11 @@ def observe(space: StateSpace, years: Array, values: Mapping[str, Any]) -> None:
     model = pm.modelcontext(None)
     for (data_set, family), terms in groups.items():
         name = f"{data_set}_{family.__name__.lower()}" if data_set in model.named_vars else data_set
-        labels = [f"{term.label}, {year}" for term in terms for year in years[term.seen]]
-        repeats = (
-            [labels[:i].count(label) for i, label in enumerate(labels)]
-            if len(set(labels)) < len(labels)
-            else [0] * len(labels)
-        )
-        cells = [f"{label} ({n + 1})" if n else label for label, n in zip(labels, repeats, strict=True)]
+        cells = [
+            f"{label}, {year}"
+            for label, term in zip(distinct_labels(terms), terms, strict=True)
+            for year in years[term.seen]
+        ]
         model.add_coord(f"{name}_cell", cells if len(terms) > 1 else years[terms[0].seen].tolist())
         observed = np.concatenate([term.observed[term.seen] for term in terms])
         options = {"observed": observed, "dims": f"{name}_cell"}
@@ -90,4 +88,5 @@ def observe(space: StateSpace, years: Array, values: Mapping[str, Any]) -> None:
             _custom(name, terms, values, **options)
         else:
             arguments = {key: _gathered([twin[key] for _, twin in twins], terms, values) for key in twins[0][1]}
+            arguments |= {"n": pt.round(arguments["n"]).astype("int64")} if "n" in arguments else {}
             getattr(pm, twins[0][0])(name, **arguments, **options)

@@ -107,11 +107,12 @@ def state_noise(walker: Walker, parameters: Any) -> Any:
     transform = Guided(walker)
     return pm.CustomDist(
         "state_noise",
+        np.zeros(shape),
         parameters,
-        logp=lambda value, _: pm.logp(pm.Normal.dist(), value).sum(axis=(-2, -1)),
-        random=lambda _, rng=None, size=None: rng.standard_normal((*(size or ()), *shape)),
-        support_point=lambda _, __, given: transform.backward(pt.zeros(shape), given),
-        signature="(p)->(t,k)",
+        logp=lambda value, mean, _: pm.logp(pm.Normal.dist(mean), value).sum(axis=(-2, -1)),
+        random=lambda mean, _, rng=None, size=None: rng.normal(mean, size=(*(size or ()), *shape)),
+        support_point=lambda _, __, mean, given: transform.backward(mean, given),
+        signature="(t,k),(p)->(t,k)",
         default_transform=transform,
         dims=dims,
         class_name="StandardNormal",

@@ -15,13 +15,17 @@ _PRIOR_DRAWS = 1000
 
 
 def _observed(posterior: Posterior, values: np.ndarray) -> xr.DataArray:
-    """`values` (... × year × term of the last data set), over the scored years; NaN where nothing was counted."""
+    """`values` (... × year × term of the last data set) at the scored cells: by year, if there is only one series."""
     problem, space = posterior.problem, posterior.problem.space
-    years = scored_years(problem)
-    values = np.where(space.seen[:, space.side_terms :], values, np.nan)[..., years, :]
-    coords = {"year": problem.years[years].tolist(), "series": checks.series_labels(space)}
-    array = xr.DataArray(values, coords, ("chain", "draw", "year", "series")[-values.ndim :], space.terms[-1].data_set)
-    return array.squeeze("series", drop=True) if values.shape[-1] == 1 else array
+    scored = scored_years(problem)
+    at, terms = np.nonzero(space.seen[scored, space.side_terms :])
+    years, labels = problem.years[scored[at]].tolist(), np.array(space.series_labels())[terms].tolist()
+    coords: dict[str, Any] = {"year": years}
+    if values.shape[-1] > 1:
+        cells = [f"{label}, {year}" for label, year in zip(labels, years, strict=True)]
+        coords = {"cell": cells, "year": ("cell", years), "class": ("cell", labels)}
+    dimensions = ("chain", "draw", next(iter(coords)))[1 - values.ndim :]
+    return xr.DataArray(values[..., scored[at], terms], coords, dimensions, space.terms[-1].data_set)
 
 
 def _observed_data(posterior: Posterior) -> xr.Dataset:
@@ -59,17 +63,19 @@ def stored(posterior: Posterior) -> dict[str, xr.Dataset]:
 
 
 class _LogLikelihood(xr.DataTree):
-    """Each year's density given all the others, which is what LOO needs, does not add up to the likelihood.
+    """Each year's density given all the others: the right points for LOO, but not for two other uses.
 
-    ArviZ scores LOO from a group's one variable, but power-scales the sum of all that is in its `ds`. So `ds` alone
-    also has the `remainder`.
+    `az.loo` reads a group's one variable, while power-scaling and LOO-PIT read its `ds`. The first of those adds up all
+    that it finds, and the second needs a value for each count. So `ds` alone repeats a year's density for each of its
+    counts, and has the `remainder` that brings the sum to the true log-likelihood.
     """
 
     @property
     def ds(self) -> Any:
         own = self.to_dataset()
-        if self.parent is None or "sample_stats" not in self.parent.children:
+        if self.parent is None or not {"sample_stats", "observed_data"} <= set(self.parent.children):
             return own
+        own = own.sel(year=self.parent["observed_data"]["year"]).reset_coords(drop=True)
         pointwise = sum(x.sum(set(x.dims) - {"chain", "draw"}) for x in own.data_vars.values())
         remainder = self.parent["sample_stats"]["marginal_log_likelihood"] - pointwise
         return own.assign(remainder=remainder.fillna(remainder.mean()))

@@ -62,19 +62,12 @@ def predictive(posterior: Posterior, kind: str, replicates: int, table: str = "c
     return _stacked(frames)
 
 
-def series_labels(space: StateSpace) -> list[str]:
-    """Of the last data set's terms. A class's second survey in a year is "adult (2)"."""
-    labels = pd.Series([term.label for term in space.terms[space.side_terms :]])
-    repeat = labels.groupby(labels).cumcount()
-    return labels.where(repeat == 0, labels + " (" + (repeat + 1).astype(str) + ")").tolist()
-
-
 def residuals(posterior: Posterior) -> pd.DataFrame:
     """Within a year, each class is predicted given those before it, so the residuals are independent."""
     problem, space = posterior.problem, posterior.problem.space
     mean = np.where(space.seen, posterior.revisited[1]["residual"].mean(axis=0), np.nan)
     mean[: max(problem.first_scored, 1 if problem.scale != "records" else 0)] = np.nan  # predicted by the prior alone
-    labels = pd.Index(series_labels(space), name="class")
+    labels = pd.Index(space.series_labels(), name="class")
     return pd.DataFrame(mean[:, space.side_terms :], pd.Index(problem.years, name="year"), labels)
 
 

@@ -16,7 +16,7 @@ _LONE = 5  # years without data, past which a year at either end stands alone
 def _out_of_order(table: pd.DataFrame) -> dict[Any, int]:
     """Rows that break an otherwise ordered run just where it lacks a year, with that year."""
     found = {}
-    for _, rows in table.groupby("class") if "id" not in table else ():
+    for _, rows in table.groupby(table.get("class", 0 * table["year"])) if "id" not in table else ():
         years = rows["year"].to_numpy()
         for at in np.flatnonzero((years[1:-1] - years[:-2]) * (years[2:] - years[1:-1]) < 0)[:6] + 1:
             rest, hole = np.delete(years, at), (years[at - 1] + years[at + 1]) // 2
