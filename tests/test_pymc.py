@@ -154,15 +154,6 @@ def test_pm_sample_and_the_tools_that_follow_it(case_fit):
     assert growth.max() < 1.01 and np.median(size[:, -1]) < 30
 
 
-@pytest.mark.parametrize("case", ["hundreds", "stages", "grey_heron"])
-def test_the_pymc_engine_gives_the_posterior_of_the_fast_one(case, request):
-    folder = request.getfixturevalue("shared") / "cases" if case == "grey_heron" else CASES
-    fast = request.getfixturevalue("fitted")(folder / case / "model.toml").summary()
-    fit = bd.load_model(folder / case / "model.toml").fit(engine="pymc", seed=1, progress=False)
-    assert fit.diagnostics.ok and fit.diagnostics.engine == "pymc"
-    assert ((fit.summary()["mean"] - fast["mean"]).abs() / fast["sd"])[fast["sd"] > 1e-9].max() < 0.15
-
-
 def test_an_extended_model_gives_a_whole_fit(tmp_path):
     model = bd.ReproductiveValueModel(dynamics={"s": {"mean": 0, "sd": 0.1}, "sd": 0.2}, observation={"error": "exact"})
     census = series([100, 120, 90, np.nan, 80])

@@ -1,4 +1,6 @@
 from verification.page import run_parts
 
 if __name__ == "__main__":
-    run_parts("verification", ("cases", "calibration", "detection", "comparison", "loo"), "verification.md")
+    run_parts(
+        "verification", ("cases", "calibration", "detection", "comparison", "loo", "pymc_form"), "verification.md"
+    )

@@ -7,6 +7,7 @@ which the sampler sees the noise: the guide of `engines.guided`, which changes n
 import threading
 from typing import Any
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -23,6 +24,14 @@ from bayesdemog.expression import Array
 from bayesdemog.pymc_form.tensors import Function
 
 _LARGEST = 300.0  # of a state that an extreme prior draw has run away with
+_ENTRIES: dict[Any, Any] = {}
+
+
+def _directly(kernel: Any, *arguments: Any) -> Any:
+    """Numba takes longer to work out the types of these nested tuples than to run the kernel, and they never change."""
+    if kernel not in _ENTRIES:
+        _ENTRIES[kernel] = kernel.compile(tuple(map(numba.typeof, arguments)))
+    return _ENTRIES[kernel](*arguments)
 
 
 class Walker:
@@ -35,18 +44,18 @@ class Walker:
         system = linearise(linear.space, coordinates)
         self.guide = guided.Guide(guided.true_dynamics(space, coordinates), system, linear.reference)
         self.shape, self.is_guided = space.guess.shape, is_guided
-        self._threads: dict[tuple[int, bool], tuple[guided.Guide, bytes, Any]] = {}
+        self._threads: dict[int, tuple[guided.Guide, dict[bool, bytes], Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_threads": {}}
 
     def _walk(self, vector: Array, is_guided: bool) -> tuple[guided.Guide, Any]:
-        """Each chain has its own workspace, in which its last walk waits for the gradient."""
-        key = (threading.get_ident(), is_guided)
-        guide, last, path = self._threads.get(key) or (self.guide.fresh(), b"", None)
-        if (now := vector.tobytes()) != last:
-            path = guided.walk(guide, vector, is_guided)
-            self._threads[key] = guide, now, path
+        """Each chain has its own workspace. Its last walk serves the trajectory after the guide, and both gradients."""
+        guide, last, path = self._threads.get(threading.get_ident()) or (self.guide.fresh(), {}, None)
+        if vector.tobytes() != last.get(is_guided):
+            path = _directly(guided.walk, guide, vector, is_guided)
+            plain = vector[: len(vector) - path.innovations.size].tobytes() + path.innovations.tobytes()
+            self._threads[threading.get_ident()] = guide, {False: plain, is_guided: vector.tobytes()}, path
         return guide, path
 
     def _back(
@@ -54,7 +63,7 @@ class Walker:
     ) -> Array:
         guide, path = self._walk(vector, is_guided)
         guide.dynamics.tape.adjoints.fill(0.0)
-        return guided.walk_back(guide, path, is_guided, by_states, by_innovations, by_jacobian)
+        return _directly(guided.walk_back, guide, path, is_guided, by_states, by_innovations, by_jacobian)
 
     def states(self, vector: Array) -> Array:
         return np.fmin(np.fmax(self._walk(vector, False)[1].states.ravel(), -_LARGEST), _LARGEST)

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayesdemog import expression as ex
 from bayesdemog.expression import Array, Expr
@@ -94,15 +94,24 @@ class Function(Op):
         ]
 
 
-@numba_funcify.register(Function)
-def _call_from_numba(op: Function, node: Any = None, **_: Any) -> Any:
-    def evaluate(vector: Array) -> Array:
-        return op.evaluate(vector)
+_COMPILED: list[Function] = []
 
-    @numba.njit
+
+def _evaluate(number: int, vector: Array) -> Array:
+    return _COMPILED[number].evaluate(vector)
+
+
+@register_funcify_and_cache_key(Function)
+def _call_from_numba(op: Function, node: Any = None, **_: Any) -> Any:
+    """The compiled code knows a function only by its number, so PyTensor can cache it, and the graphs that hold it."""
+    if op not in _COMPILED:
+        _COMPILED.append(op)
+    number = _COMPILED.index(op)
+
+    @numba_njit
     def call(vector: Array) -> Array:
         with numba.objmode(result="float64[::1]"):
-            result = evaluate(vector)
+            result = _evaluate(number, vector)
         return result
 
-    return call
+    return call, f"bayesdemog_function_{number}"
