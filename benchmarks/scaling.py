@@ -28,7 +28,7 @@ def _engine(years: int) -> Marginal:
 def _gradient_ratio() -> float:
     """The two are timed in turn, so that a busy spell of the machine slows both."""
     short, long = _engine(30), _engine(300)
-    with short._workspace() as one, long._workspace() as other:
+    with short.workspace() as one, long.workspace() as other:
         calls = [partial(call, callback, one, short.starts[0]), partial(call, callback, other, long.starts[0])]
         seconds = pd.DataFrame([[timeit.timeit(gradient, number=50) for gradient in calls] for _ in range(50)]).min()
     return seconds[1] / seconds[0]

@@ -50,8 +50,8 @@ def test_arviz_gets_the_same_loo_and_tables_are_apart(case_fit):
 
 
 def test_refits_give_what_importance_sampling_estimates(monkeypatch):
-    # With the counting error known no year is very influential, so importance sampling can serve as the reference.
-    model = two_classes(initial={"median": [100, 200]}, observation={"sd": 0.15})
+    # With a large, known counting error no year is very influential, so importance sampling can serve as the reference.
+    model = two_classes(initial={"median": [100, 200], "log_sd": 0.2}, observation={"sd": 0.4})
     tables = model.simulate(4, seed=1)
     fit = model.fit(tables["census"], fecundity=tables["fecundity"], seed=1, progress=False)
     smoothed = fit.loo(refit=False)
@@ -212,7 +212,7 @@ def test_overlapping_forecasts_need_a_longer_lead(ahead, lead, claimed, known_no
     totals = iter([lead, 0])
 
     def lfo(*_):
-        table = pd.DataFrame()
+        table = pd.DataFrame({"n_failed_refits": [0]})
         table.attrs["pointwise"] = {"year": list(range(2010, 2015)), "elpd": [next(totals) / 5] * 5}
         return table
 

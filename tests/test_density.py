@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog import expression as ex
 from tests.support import QUICK, altered, assert_posterior, one_class, series, shipped, two_classes
 
 FLAT = {"mean": 0, "sd": 100}
@@ -43,14 +44,18 @@ def test_with_flat_priors_the_autoregression_is_least_squares():
         assert_posterior(summary.loc[f"coefficient[{lag + 1}]"], b[lag], covariance[lag, lag] ** 0.5)
     assert_posterior(summary.loc["D"], (1 - b[:3].sum()) / 0.2, covariance[:3, :3].sum() ** 0.5 / 0.2)
     assert summary.loc["generation_time", "mean"] == pytest.approx(7)
-    assert summary.loc["R2", "median"] == pytest.approx(1 - np.var(x[3:] - design @ b) / np.var(x[3:]), abs=0.08)
+    # A draw's squared residuals exceed the least by σ² times a χ² of the four coefficients.
+    unexplained = np.var(x[3:] - design @ b) + 0.01 * stats.chi2.median(4) / 57
+    assert summary.loc["R2", "median"] == pytest.approx(1 - unexplained / np.var(x[3:]), abs=0.01)
 
 
-def test_the_prior_on_regulation_is_symmetric_and_the_same_for_any_lags():
+def test_the_prior_on_regulation_peaks_at_none_and_is_the_same_for_any_lags():
     census = series(np.linspace(100, 200, 40))
     priors = [bd.AutoregressiveModel({"age_at_maturity": lags}) for lags in (1, 6)]
     few, many = (model._problem(model._read(census=census)).parameters[0] for model in priors)
-    assert few == many and few.name == "mu_D" and few.median == 0
+    assert few == many and few.name == "mu_D"
+    below, none, above = ex.evaluate(few.prior.log_density(few.symbol), {"mu_D": np.array([-0.3, 0, 0.3])})
+    assert below == above < none
 
 
 def test_both_routes_recover_a_known_d():

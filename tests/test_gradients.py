@@ -16,6 +16,9 @@ MODELS = {
     "binomial": two_classes(
         observation={"error": "binomial", "detection": {"mean": 0.6, "sd": 0.1}, "counted": ["young", "adult"]}
     ),
+    "many, in total": two_classes(
+        observation={"counted": ["young", "adult"]}, density={"rates": ["f"], "reference": 2000, "strength": {}}
+    ),
     "loadings": two_classes(
         environment={"e": {"loadings": {"f": {}, "s_adult": {}}}}, observation={"error": "negative-binomial"}
     ),
@@ -47,6 +50,8 @@ def test_every_engine_has_the_gradient_of_its_density(name):
     tables = {
         key: table for key, table in model.simulate(12, seed=2).items() if key in ("census", "survival", "fecundity")
     }
+    if name.startswith("many"):
+        tables["census"]["count"] *= 10
     problem = model._problem(model._read(**tables))
     marginal = Marginal(problem.space)
     marginal.find_mode()
@@ -59,7 +64,7 @@ def test_every_engine_has_the_gradient_of_its_density(name):
         lambda x: guided.log_density(latent.guide, x), np.append(near, rng.normal(size=problem.space.guess.size)), rng
     )
     if problem.whole_animals:
-        animals = WholeAnimals(problem.latent_form(problem.space.seen))
+        animals = WholeAnimals(problem.latent_form(problem.space.seen, True))
         animals.prepare(Settings(chains=1), rng)
         animals.chains[0].run(animals.lives, 1, 1)
         density = animals.chains[0].density

@@ -15,6 +15,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayesdemog as bd
+from bayesdemog.batch import runner
 from bayesdemog.cli import main
 from bayesdemog.cli.parser import build_parser
 from tests.support import FAULTS, altered, one_class, series, two_classes
@@ -132,7 +133,7 @@ CALLS = {
         },
     ),
     "load_model": (partial(bd.load_model, FAULTS / "two_herds" / "model.toml"), {"data": FAULTS / "cv_as_se"}),
-    "Model.fit": (partial(MODEL.fit, census=TABLES["census"], **TINY), FITTING | OTHER_TABLES),
+    "Model.fit": (partial(MODEL.fit, census=TABLES["census"], **TINY), FITTING | OTHER_TABLES | {"pymc_model": "text"}),
     "Model.to_pymc": (partial(WALK.to_pymc, census=COUNTS), {"census": COUNTS.iloc[1:], "engine": "latent"}),
     "Model.simulate": (
         partial(MODEL.simulate, 4, seed=1),
@@ -148,7 +149,7 @@ CALLS = {
     "summary": (on_fit("summary"), {"variables": ["s"], "probability": 0.5, "interval": "hdi"}),
     "loo": (on_fit("loo", fit=a_walk), {"refit": False}),
     "lfo": (on_fit("lfo", fit=a_walk, ahead=[1], min_years=11), {"ahead": [2], "min_years": 12}),
-    "predictive": (on_fit("predictive"), {"kind": "prior", "replicates": 50}),
+    "predictive": (on_fit("predictive"), {"kind": "prior", "replicates": 50, "table": "survival"}),
     "residual_autocorrelation": (on_fit("residual_autocorrelation"), {"lags": 2}),
     "noise_autocorrelation": (on_fit("noise_autocorrelation"), {"lags": 2}),
     "compare": (lambda **options: bd.compare({"a": a_walk(), "b": a_walk(2)}, **options), {"ahead": 2, "refit": False}),
@@ -268,6 +269,12 @@ FLAGS = [
     for action in parser._actions
     if action.option_strings and action.dest not in ASIDE
 ]
+
+
+@pytest.fixture(autouse=True)
+def batches_in_this_process(monkeypatch):
+    """Starting a worker for each option would take minutes; test_batch.py has the real ones."""
+    monkeypatch.setattr(runner, "in_processes", lambda work, jobs, _: ((job, work(job)) for job in jobs))
 
 
 @pytest.fixture(scope="module")

@@ -35,7 +35,15 @@ def parsed(spec, support):
 
 
 def test_every_family_is_compared_with_pymc():
-    assert {name for name, _ in NAMED} == set(FAMILIES)
+    assert {name for name, _ in NAMED} == set(FAMILIES) - {"ArcsinhUniform"}
+
+
+def test_our_own_family_is_uniform_in_arcsinh():
+    parameter = parsed({"dist": "ArcsinhUniform", "scale": 0.1, "lower": -1, "upper": 3}, REAL)
+    x = parameter.prior.quantile(np.linspace(0, 1, 2001))
+    np.testing.assert_allclose(np.arcsinh(x / 0.1), np.linspace(np.arcsinh(-10), np.arcsinh(30), 2001), atol=1e-9)
+    density = np.exp(ex.evaluate(parameter.prior.log_density(parameter.symbol), {"x": x}))
+    assert np.trapezoid(density[:1501], x[:1501]) == pytest.approx(0.75, abs=1e-5)
 
 
 @pytest.mark.parametrize(("name", "arguments"), NAMED)

@@ -50,7 +50,7 @@ def function_of(model, outputs):
 def test_density_and_gradient_are_those_of_the_latent_engine(name):
     (model, tables), rng = built(name), np.random.default_rng(1)
     engine = Latent(MODELS[name]._problem(MODELS[name]._read(**tables)).space)
-    engine.prepare(Settings(), np.random.default_rng(0))
+    engine.linear.prepare(Settings(), np.random.default_rng(0))
     (density,), vector, start = function_of(model, [model.logp()])
     theirs = pytensor.function([vector], [density, pt.grad(density, vector)], mode=SLOWLY)
     free, size = engine.space.free, len(engine.space.free)

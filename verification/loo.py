@@ -6,7 +6,7 @@ from scipy import special, stats
 import bayesdemog as bd
 from bayesdemog.engines.settings import Settings
 from bayesdemog.evidence.families import Lognormal
-from bayesdemog.inference.choice import make_engine
+from bayesdemog.inference.choice import make_engine, method_of
 from bayesdemog.results.refits import log_density_at_states, log_mean
 from verification.designs import DESIGNS
 from verification.page import Section, markdown
@@ -31,7 +31,7 @@ def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> list[float
     for t in np.array(years) - problem.years[0]:
         seen, rng = problem.space.seen.copy(), np.random.default_rng(t)
         seen[t, problem.space.side_terms :] = False
-        engine = make_engine(problem, fit.diagnostics.engine, seen)
+        engine = make_engine(problem, method_of(fit.diagnostics), seen)
         engine.prepare(settings, rng)
         sampled = engine.sample(settings, rng)
         if problem.scale == "records":  # the exact likelihood of the year's records, at each drawn environment

@@ -83,7 +83,7 @@ def parse_density(spec: Any, rates: Sequence[str], classes: Sequence[str], years
 
 def _strengths(spec: Any, rates: Sequence[str], form: str, years: int) -> dict[str, Parameter]:
     # A random walk looks regulated by an amount that shrinks as 1/years; this prior discounts that much.
-    default: dict[str, Any] = {"dist": "Cauchy", "alpha": 0, "beta": 6 / years}
+    default: dict[str, Any] = {"dist": "ArcsinhUniform", "scale": 3 / years, "lower": -3, "upper": 15}
     support = REAL
     if form == "beverton-holt":
         default, support = {"mean": 0, "sd": 0.45}, CORRELATION

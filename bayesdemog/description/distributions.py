@@ -58,6 +58,16 @@ def _triangle_quantile(p: Any, lower: float, c: float, upper: float) -> Any:
     return np.where(p < (c - lower) / width, lower + rising, upper - falling)
 
 
+def _arcsinh_ends(scale: float, lower: float, upper: float) -> tuple[float, float]:
+    """Where asinh(x/scale) starts, and its width."""
+    return math.asinh(lower / scale), math.asinh(upper / scale) - math.asinh(lower / scale)
+
+
+def _arcsinh_quantile(p: Any, scale: float, lower: float, upper: float) -> Any:
+    start, width = _arcsinh_ends(scale, lower, upper)
+    return scale * np.sinh(start + p * width)
+
+
 def beta_from_moments(mu: float, sigma: float) -> dict[str, float]:
     size = mu * (1 - mu) / sigma**2 - 1
     return {"alpha": mu * size, "beta": (1 - mu) * size}
@@ -139,6 +149,11 @@ FAMILIES = {
         {"lower": 0, "upper": 1}, (), _between,
         lambda x, lower, upper: 0 * x - math.log(upper - lower),
         lambda p, lower, upper: lower + p * (upper - lower),
+    ),
+    "ArcsinhUniform": Family(  # ours, not PyMC's: uniform in asinh(x/scale)
+        {"scale": None, "lower": None, "upper": None}, ("scale",), _between,
+        lambda x, scale, **ends: -0.5 * log(square(x) + scale**2) - math.log(_arcsinh_ends(scale, **ends)[1]),
+        _arcsinh_quantile,
     ),
     "Triangular": Family(
         {"lower": 0, "c": 0.5, "upper": 1}, (), _between, _triangle_log_density, _triangle_quantile,

@@ -20,7 +20,7 @@ class Initial:
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         assert self.median is not None and self.log_sd is not None
-        spread = np.exp(self.log_sd * rng.standard_normal((size, len(self.median))))
+        spread = np.exp(self.log_sd * rng.standard_normal((size, self.median.shape[-1])))
         return np.rint(np.minimum(self.median * spread, limits.ANIMALS))
 
 

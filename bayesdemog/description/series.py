@@ -121,7 +121,7 @@ def parse_autoregression(
     given = section(spec.get("dynamics"), "dynamics", ("mu_D", "growth", "reference", "lags", "sd", "autocorrelation"))
     maturity = whole(history.get("age_at_maturity"), "life_history.age_at_maturity", 1, OLDEST_MATURITY)
     # A random walk looks regulated by about 5/years. Under a flat prior two in five would be called so.
-    sceptical = {"dist": "Cauchy", "alpha": 0, "beta": 2 / years}
+    sceptical = {"dist": "ArcsinhUniform", "scale": 1 / years, "lower": -0.6, "upper": 1.9}
     return Autoregression(
         *_noise(given),
         observation_parameters,

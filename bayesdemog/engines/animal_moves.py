@@ -21,6 +21,8 @@ class Lives(NamedTuple):
     inflow: Array  # class × flow: cumulative probability of tracing a life back along that flow
     stride: Array  # year × class: the most lives to change at once
     sweeps: int
+    destinations: Array
+    swaps: float  # the share of moves that swap one animal for another
 
 
 @kernel
@@ -44,6 +46,41 @@ def _add_life(lives: Lives, values: Array, start: int, end: int, j: int, animals
 
 
 @kernel
+def _any_way_on(lives: Lives, j: int) -> int:
+    """A flow of survivors out of class j, each as likely as the next; -1 if there is none."""
+    chosen, found = -1, 0
+    for flow in range(len(lives.sources)):
+        if lives.sources[flow] == j:
+            found += 1
+            chosen = flow if np.random.random() * found < 1 else chosen
+    return chosen
+
+
+@kernel
+def _swap_lives(lives: Lives, values: Array, start: int, sign: int) -> int:
+    """Add animals along one flow out of year `start`, and remove as many along another, so that no total changes.
+
+    Both are followed until they are in the same class, or die together. Returns that year.
+    """
+    rows, classes, flows = lives.rows, len(lives.inflow), len(lives.sources)
+    more, fewer = int(np.random.random() * flows), int(np.random.random() * flows)
+    narrowest = min(
+        lives.stride[start + 1, lives.destinations[more]], lives.stride[start + 1, lives.destinations[fewer]]
+    )
+    animals, t = sign * (1 + int(np.random.random() ** 2 * narrowest)), start
+    while True:
+        if t >= 0:
+            values[rows[classes + more], t] += animals
+            values[rows[classes + fewer], t] -= animals
+        t, a, b = t + 1, lives.destinations[more], lives.destinations[fewer]
+        values[rows[a], t] += animals
+        values[rows[b], t] -= animals
+        more, fewer = _any_way_on(lives, a), _any_way_on(lives, b)
+        if a == b or t == values.shape[1] - 1 or min(more, fewer) < 0 or np.random.random() < 0.12:
+            return t
+
+
+@kernel
 def _refresh(density: Density, lives: Lives) -> None:
     values = density.tape.values
     for j in range(len(lives.first_counts)):
@@ -64,6 +101,10 @@ def move_animals(density: Density, lives: Lives) -> None:
         blocks, start = 0, -1 if np.random.random() < 0.7 else 0
         length = 2.0 * 5 ** (np.random.random() ** 2)
         while start < years - 1:
+            if lives.swaps > 0 and np.random.random() < lives.swaps:
+                end = _swap_lives(lives, values, start, 1 if np.random.random() < 0.5 else -1)
+                ends[blocks], blocks, start = end, blocks + 1, end + 1
+                continue
             end = min(start + 1 + int(np.random.random() * (length - 0.7) * 2), years - 1)
             j = int(np.random.random() * classes)
             animals = (1 + int(np.random.random() ** 2 * lives.stride[end, j])) * (

@@ -30,7 +30,13 @@ def coordinate(parameter: Parameter) -> Coordinate:
     assert prior is not None
     (lower, upper), middle = prior.bounds, parameter.median
     inverse: Callable[[Any], Any]
-    if lower > -inf and upper < inf:
+    if prior.family == "ArcsinhUniform":  # moved on the scale on which it is flat
+        unit = prior.arguments["scale"]
+        start, end = np.arcsinh([lower / unit, upper / unit]).tolist()
+        flat = start + (end - start) * ex.expit(u)
+        value = unit * (ex.exp(flat) - ex.exp(-flat)) / 2
+        inverse = lambda x: special.logit((np.arcsinh(x / unit) - start) / (end - start))  # noqa: E731
+    elif lower > -inf and upper < inf:
         width = upper - lower
         value, inverse = lower + width * ex.expit(u), lambda x: special.logit((x - lower) / width)
     elif parameter.support is SCALE:
@@ -53,7 +59,11 @@ def coordinate(parameter: Parameter) -> Coordinate:
 
 
 def _is_rate(parameter: Parameter) -> bool:
-    return parameter.name.startswith("rate[")
+    return (
+        parameter.name.startswith("rate[")
+        and parameter.prior is not None
+        and parameter.prior.family != "ArcsinhUniform"
+    )
 
 
 def own_value(parameter: Parameter) -> Coordinate:
@@ -87,6 +97,13 @@ class Coordinates:
     def draws(self, positions: Array) -> Draws:
         values = self.evaluate([ex.constant(self._values[parameter.name]) for parameter in self._parameters], positions)
         return {parameter.name: values[:, i] for i, parameter in enumerate(self._parameters)}
+
+    def dispersed(self, rng: np.random.Generator, pairs: int, tail: float = 0.05) -> Array:
+        """Starting positions out in the priors' tails, in opposite pairs."""
+        sides = rng.random((pairs, len(self._free))) < 0.5
+        levels = np.where(np.stack([sides, ~sides], axis=1).reshape(2 * pairs, -1), tail, 1 - tail)
+        draws = {p.name: p.prior.quantile(levels[:, i]) for i, p in enumerate(self._free) if p.prior}
+        return self.positions(draws, 2 * pairs)
 
     def positions(self, draws: Draws, size: int) -> Array:
         columns = [c.inverse(draws[p.name]) for p, c in zip(self._free, self._each, strict=True)]

@@ -1,62 +1,68 @@
-"""One posterior pooled over several versions of a model, each with its own draw of quantities known elsewhere.
+"""A posterior in which some quantities are known from elsewhere, each draw with its own value of them.
 
-Sampling those quantities jointly would let the data bend them; here information flows one way only.
+Sampling those quantities jointly would let the data bend them; here information flows one way only. NUTS samples the
+rest at their mean. Each draw is then given its own values, and Metropolis steps settle it to them.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from bayesdemog.description.priors import Draws
-from bayesdemog.engines.marginal import LIMITS, Marginal, judged
-from bayesdemog.engines.nuts import progress_bar
+from bayesdemog.description.priors import REAL, Draws, count, parse_parameter, take
+from bayesdemog.engines.callback import call
+from bayesdemog.engines.linearised import Reference, callback
+from bayesdemog.engines.marginal import Marginal
 from bayesdemog.engines.settings import Settings
-from bayesdemog.engines.state_space import Chains, Scores, StateSpace
+from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.expression import Array
+
+_STEPS = 30
 
 
 class Imputed:
-    def __init__(self, spaces: Sequence[StateSpace]) -> None:
-        self.engines = [Marginal(space) for space in spaces]
+    def __init__(self, space: StateSpace, known: Draws) -> None:
+        self.known, self.at_mean = known, Marginal(space)
+        # Their priors cancel in every step, since they never move.
+        own = [parse_parameter(name, {"mean": 0, "sd": 1}, REAL, name) for name in known]
+        self.given = Marginal(replace(space, parameters=[*(p for p in space.parameters if p.name not in known), *own]))
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
-        for engine in self.engines:
-            engine.find_mode()
+        self.at_mean.prepare(settings, rng)
+
+    def _settled(self, positions: Array, rng: np.random.Generator) -> Array:
+        """Each step is along the difference of two starting draws, which suits the posterior's scales."""
+        free, starts = len(self.at_mean.space.free), positions.copy()
+        starts[:, free:] = 0
+        with self.given.workspace() as memory:
+
+            def heights(points: Array) -> Array:
+                return np.array([call(callback, memory, point)[0] for point in points])
+
+            height = heights(positions)
+            for _ in range(_STEPS if free else 0):
+                trial = positions + 1.7 / np.sqrt(free) * (rng.permutation(starts) - rng.permutation(starts))
+                there = heights(trial)
+                accepted = there - height > -rng.exponential(size=len(trial))
+                positions[accepted], height[accepted] = trial[accepted], there[accepted]
+        return positions
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
-        each = max(10, -(-settings.draws // len(self.engines)))
-        short = replace(
-            settings,
-            draws=each,
-            tune=min(settings.tune, 150),
-            progress=False,
-            target_accept=max(settings.target_accept, 0.9),
+        chains, added = self.at_mean.sample(settings, rng), len(self.known)
+        slopes, correction, bounds = self.at_mean.reference
+        self.given.reference = Reference(
+            np.pad(slopes, ((0, added), (0, 0), (0, 0))),
+            np.pad(correction, (0, added)),
+            np.pad(bounds, ((0, added), (0, 0))),
         )
-        with progress_bar(settings, len(self.engines), "Sampling") as bar:
-            parts = []
-            for engine in self.engines:
-                parts.append(engine.sample(short, rng))
-                bar.update()
-
-        def pooled(values: list[Array]) -> Array:
-            """Each chain visits the versions in turn, so that all chains have the same target."""
-            rest = values[0].shape[1:]
-            stacked = np.stack([x.reshape(settings.chains, each, *rest) for x in values], axis=2)
-            by_chain = stacked.reshape(settings.chains, each * len(values), *rest)[:, : settings.draws]
-            return by_chain.reshape(settings.chains * settings.draws, *rest)
-
-        def merged(tables: list[Draws]) -> Draws:
-            return {name: pooled([table[name] for table in tables]) for name in tables[0]}
-
-        check = {name: float(np.mean([part.check[name] for part in parts])) for name in LIMITS}
-        return Chains(
-            f"{parts[0].method}, pooled over {len(parts)} draws of the life cycle's reproductive values",
-            settings.chains,
-            merged([part.draws for part in parts]),
-            pooled([part.states for part in parts]),
-            merged([part.stats for part in parts]),
-            scores=Scores(**merged([vars(part.scores) for part in parts])),
-            check=judged(check),
-            stats_before_resampling=merged([part.stats_before_resampling or part.stats for part in parts]),
+        # In their own order, so that their chains' autocorrelation shows in the effective sample size.
+        known = take(self.known, np.arange(len(chains.states)) * count(self.known) // len(chains.states))
+        positions = self._settled(self.given.coordinates.positions(chains.draws | known, len(chains.states)), rng)
+        refined = self.given.refined(positions, ["states", "by_year", "by_cell"], rng, settings.cores)
+        draws = self.given.coordinates.draws(positions) | known
+        return replace(
+            chains,
+            method=f"{chains.method}, and Metropolis steps given each draw of the life cycle's reproductive values",
+            draws={name: draws[name] for name in chains.draws},
+            states=refined["states"],
+            scores=self.given.scores(refined),
         )

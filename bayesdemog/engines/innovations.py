@@ -52,10 +52,10 @@ def step_into_year(space: StateSpace, previous: Sequence[Expr]) -> Transition:
     def either(first: Expr, later: Expr) -> Expr:
         return FIRST_YEAR * first + (1 - FIRST_YEAR) * ex.substitute([later], earlier)[0]
 
-    covariance = {(i, i): ZERO for i in range(len(previous))} | space.transition.covariance
+    first, later = space.initial_covariance, space.transition.covariance
     return Transition(
-        [either(first, later) for first, later in zip(space.initial_mean, space.transition.mean, strict=True)],
-        {(i, j): either(space.initial_variance[i] if i == j else ZERO, x) for (i, j), x in covariance.items()},
+        [either(a, b) for a, b in zip(space.initial_mean, space.transition.mean, strict=True)],
+        {at: either(first.get(at, ZERO), later.get(at, ZERO)) for at in first | later},
     )
 
 

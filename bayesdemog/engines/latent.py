@@ -32,7 +32,9 @@ class Latent:
         return guided.Guide(self.dynamics, self.linear.system, self.linear.reference)
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
-        self.linear.prepare(settings, rng)
+        # Without the terms that span years, the guide's modes are not the posterior's.
+        self.linear.prepare(replace(settings, search_modes=settings.search_modes and not self.space.spans_years), rng)
+        self.linear.modes *= not self.space.spans_years
         self.starts = np.hstack([self.linear.starts, np.zeros((len(self.linear.starts), self.space.guess.size))])
 
     def states(self, position: Array) -> Array:
@@ -43,4 +45,11 @@ class Latent:
         positions, stats = sample_nuts(target, settings, rng)
         self.starts = positions[settings.draws - 1 :: settings.draws]
         states = np.array([self.states(np.array(position)) for position in positions])
-        return Chains(METHOD, settings.chains, self.coordinates.draws(positions), states, stats)
+        return Chains(
+            METHOD,
+            settings.chains,
+            self.coordinates.draws(positions),
+            states,
+            stats,
+            problems=self.linear.missed_modes(positions),
+        )

@@ -67,7 +67,9 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
     for i, mean in enumerate(means):
         entries |= {(F, i, j): slopes[j][i] for j in range(size)}
         entries[C, i, 0] = mean - ex.total(slopes[j][i] * state[j] for j in range(size))
-        entries[A0, i, 0], entries[P0, i, i] = space.initial_mean[i], space.initial_variance[i]
+        entries[A0, i, 0] = space.initial_mean[i]
+    for (i, j), entry in space.initial_covariance.items():
+        entries[P0, i, j] = entries[P0, j, i] = entry
     probes = {}
     for k, term in enumerate(space.terms):
         stand_in = normal_stand_in(term)
@@ -127,7 +129,7 @@ def fill_model(system: System) -> float:
         if kind == A0:
             m.a0[i] = values[row, 0]
         elif kind == P0:
-            m.P0[i, i] = values[row, 0]
+            m.P0[i, j] = values[row, 0]
         elif kind == OFFSET:
             for t in range(years):
                 offset += values[row, t] if m.seen[t, i] else 0.0
@@ -151,7 +153,7 @@ def _seed_adjoints(system: System, g: Gaussian) -> None:
         if kind == A0:
             adjoints[row, 0] += g.a0[i]
         elif kind == P0:
-            adjoints[row, 0] += g.P0[i, i]
+            adjoints[row, 0] += g.P0[i, j]
         elif kind == OFFSET:
             for t in range(years):
                 adjoints[row, t] += g.seen[t, i]

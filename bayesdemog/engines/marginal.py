@@ -36,6 +36,7 @@ class Marginal:
         self.noise_shape = (space.years, space.guess.shape[1] + len(space.terms))
         self.starts = self.coordinates.start[None]
         self.reference = self._fixed_reference(space.guess)
+        self.modes: list[tuple[float, Array]] = []  # the height and place of each that was found
         self.skewness = 0.0  # as far as the short run shows
 
     def _fixed_reference(self, trajectory: Array) -> Reference:
@@ -44,7 +45,7 @@ class Marginal:
         slopes[0] = trajectory
         return Reference(slopes, np.zeros(size + 1), np.tile([-np.inf, np.inf], (size, 1)))
 
-    def _workspace(self) -> AbstractContextManager[Array]:
+    def workspace(self) -> AbstractContextManager[Array]:
         return lent((self.system.fresh(), self.reference), ARGUMENTS)
 
     def features(self, positions: Array) -> Array:
@@ -76,7 +77,7 @@ class Marginal:
             if not len(position):
                 break
             bounds = np.column_stack([position - 0.7, position + 0.7])
-            with self._workspace() as memory:
+            with self.workspace() as memory:
                 best = minimize(
                     downhill,
                     position,
@@ -134,7 +135,7 @@ class Marginal:
         self.starts = positions[good]
         self.follow(self.starts, refined["mean"][good])
         # The correction makes up for this reference, so it is measured after the reference has moved.
-        with self._workspace() as memory:
+        with self.workspace() as memory:
             used = np.array([call(callback, memory, x)[0] for x in self.starts])
         used -= self.coordinates.evaluate([self.coordinates.log_prior], self.starts)[:, 0]
         gap = refined["log_likelihood"][good] - used
@@ -142,12 +143,48 @@ class Marginal:
             middle = np.median(gap)
             self.follow(self.starts, refined["mean"][good], np.clip(gap, middle - 4, middle + 4))
 
+    def _heights(self, positions: Array) -> Array:
+        refined = self.refined(positions, [], np.random.default_rng(0))
+        log_prior = self.coordinates.evaluate([self.coordinates.log_prior], positions)[:, 0]
+        return np.where(refined["converged"], refined["log_likelihood"] + log_prior, np.nan)
+
+    def missed_modes(self, positions: Array) -> tuple[str, ...]:
+        """A problem, if a climb ended about as high as these draws reach, but where none of them went."""
+        positions, problems = positions[:, : len(self.space.free)], []
+        for height, place in self.modes:
+            beyond = np.maximum(place - positions.max(axis=0), positions.min(axis=0) - place) / (
+                positions.std(axis=0) + 1e-12
+            )
+            some = np.ascontiguousarray(positions[:: max(1, len(positions) // 200)])
+            if (
+                len(positions) >= 400
+                and beyond.max(initial=0) > 1
+                and height > np.nanmax(np.append(self._heights(some), -np.inf)) - 3
+            ):
+                name = self.space.free[int(beyond.argmax())].name
+                value = self.coordinates.draws(place[None])[name][0]
+                problems.append(
+                    f"The posterior has a second mode, near {name} = {value:.3g}, that the chains never reached. The "
+                    f"data allow two explanations, or contradict a prior: choose with a firmer prior, and report both "
+                    f"fits."
+                )
+        return tuple(problems[:1])
+
     def _nuts(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Draws]:
-        return sample_nuts(Target(callback, self._workspace, self.starts), settings, rng)
+        return sample_nuts(Target(callback, self.workspace, self.starts), settings, rng)
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
-        """Find the reference from the mode and then from a short run."""
-        self.find_mode()
+        """Find the reference from the highest mode and then from a short run."""
+        far = self.coordinates.dispersed(rng, 1) if settings.search_modes and self.starts.size else ()
+        found = []
+        for start in (self.coordinates.start, *far):
+            self.starts = start[None]
+            self.find_mode()
+            found.append((np.nan_to_num(self._heights(self.starts)[0], nan=-np.inf), self.starts, self.reference))
+        # A climb stops short of its mode, so another must be clearly higher to count as better.
+        best = max(found, key=lambda mode: mode[0])
+        _, self.starts, self.reference = best if best[0] > found[0][0] + 1 else found[0]
+        self.modes = [(height, starts[0]) for height, starts, _ in found]
         if size := self.starts.shape[1]:
             pilot = replace(settings, draws=max(80, 4 * size), tune=100, chains=2, progress=False)
             self._learn(self._nuts(pilot, rng)[0], rng)
@@ -176,12 +213,13 @@ class Marginal:
             draws,
             kept["states"],
             take(stats, chosen),
-            scores=self._scores(kept),
+            scores=self.scores(kept),
             check=check,
+            problems=self.missed_modes(positions),
             stats_before_resampling=stats,
         )
 
-    def _scores(self, refined: Draws) -> Scores:
+    def scores(self, refined: Draws) -> Scores:
         by_year = np.where(refined["converged"][:, None], refined["by_year"], np.nan)
         return Scores(by_year, refined["by_cell"][:, :, : self.space.side_terms], refined["log_likelihood"])
 
@@ -194,7 +232,7 @@ class Marginal:
         return self.refined(positions, fields, np.random.default_rng(0), cores)
 
     def scores_at(self, draws: Draws, states: Array, cores: int = 1) -> Scores:
-        return self._scores(self.revisit(draws, states, ["by_year", "by_cell"], cores))
+        return self.scores(self.revisit(draws, states, ["by_year", "by_cell"], cores))
 
 
 def _weights(refined: Draws) -> Array:

@@ -18,6 +18,7 @@ class Settings:
     cores: int = 1
     progress: bool = False
     may_lengthen: bool = True
+    search_modes: bool = False  # climb from far out in the priors too
     most_thinning: int = 400  # of whole animals
 
 
@@ -29,4 +30,5 @@ def checked_settings(draws: int | None, tune: int | None, chains: int, cores: in
         cores=cores_to_use(cores),
         progress=progress,
         may_lengthen=draws is None,
+        search_modes=True,
     )

@@ -24,10 +24,18 @@ class StateSpace:
     columns: Mapping[str, Array] = field(default_factory=dict)
     penalty: Expr = ZERO  # added to the log prior
     log_counts: int = 0  # how many of the last states are logs of animals
+    initial_shared: tuple[int, ...] = ()  # states, counted from the end, that share one more unit normal at first
 
     @property
     def years(self) -> int:
         return len(self.guess)
+
+    @property
+    def initial_covariance(self) -> dict[tuple[int, int], Expr]:
+        """On and below the diagonal."""
+        size = len(self.initial_variance)
+        shared = {(size + i, size + j): ex.ONE for i in self.initial_shared for j in self.initial_shared if i >= j}
+        return shared | {(i, i): x + shared.get((i, i), ZERO) for i, x in enumerate(self.initial_variance)}
 
     @property
     def free(self) -> list[Parameter]:
@@ -89,5 +97,6 @@ class Chains:
     whole_animals: bool = False
     scores: Scores | None = None
     check: Mapping[str, Any] = field(default_factory=dict)  # of the approximation, if there is one
+    problems: tuple[str, ...] = ()  # that the engine itself found
     stats_before_resampling: Draws | None = None
     added: tuple[dict[str, Any], dict[str, Any]] = ({}, {})  # a user's own variables, and their coordinates

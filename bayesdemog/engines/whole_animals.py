@@ -46,6 +46,7 @@ class Animals:
     log_density: Expr
     expected: Array  # year × (classes, flows)
     constraints: Sequence[Constraint]
+    has_sums: bool  # whether several classes are closely counted together
 
 
 def feasible_history(animals: Animals) -> Array:
@@ -121,22 +122,24 @@ class WholeAnimals:
             np.cumsum(usage, axis=1) / np.maximum(usage.sum(axis=1, keepdims=True), 1e-9),
             np.ascontiguousarray(1.2 * np.sqrt(animals.expected[:, :classes] + 1)),
             3 * classes + 2 * int(np.sum(animals.sources != BIRTH)),
+            animals.destinations,
+            0.7 * animals.has_sums,
         )
         self.chains: list[_Chain] = []
         self.thin = 1
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
         self.density.tape.values[self.lives.rows] = feasible_history(self.animals).T
-        start = np.concatenate([self.coordinates.start, np.zeros(self.animals.space.guess.size)])
+        starts = self.coordinates.dispersed(rng, (settings.chains + 1) // 2, tail=0.2)
         self.chains = [
             _Chain(
                 self.density.fresh(),
-                start + own.normal(0, 0.2, len(start)),
-                np.full(len(start), 0.3),
+                np.append(start, own.normal(0, 0.2, self.animals.space.guess.size)),
+                np.full(len(start) + self.animals.space.guess.size, 0.3),
                 np.array([0.05, 1.0]),
                 own,
             )
-            for own in rng.spawn(settings.chains)
+            for start, own in zip(starts, rng.spawn(settings.chains), strict=False)
         ]
 
     def _round(self, settings: Settings, pool: ThreadPoolExecutor) -> list[Array]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.description.initial import Initial
 from bayesdemog.description.transition import Transition
 from bayesdemog.description.vitals import ClassRates, Vitals
 from bayesdemog.engines.animal_moves import BIRTH
@@ -114,11 +113,9 @@ def whole_log_density(term: Term, animals: Expr) -> Expr:
 def animal_form(
     space: StateSpace,
     vitals: Vitals,
-    initial: Initial,
     typical: Values,
 ) -> Animals:
     """`vitals` are in terms of `count_symbols`; `typical` has usual values of all other symbols."""
-    assert initial.median is not None and initial.log_sd is not None
     size, years = len(vitals.classes), space.years
     counts, first = count_symbols(size), [ex.symbol(f"first animals {j}") for j in range(size)]
     values = dict(typical) | {n.payload: np.exp(x) for n, x in zip(counts, space.guess[:, -size:].T, strict=True)}
@@ -133,15 +130,15 @@ def animal_form(
     unbounded = np.full(years, np.inf)
     constraints = [rule(linear, np.where(year < years - 1, 0, -np.inf), unbounded) for linear in flows.nonnegative]
     log_density = ex.symbol("has next year") * flows.log_density
-    for n, start, median, sd in zip(counts, first, initial.median.tolist(), initial.log_sd.tolist(), strict=True):
-        prior = (
-            rounded_lognormal(start, ex.log(median), ex.constant(sd))
-            if sd
-            else IMPOSSIBLE * ex.absolute(start - round(median))
-        )
-        log_density += FIRST_YEAR * prior
-        if not sd:
-            constraints.append(rule(n, np.where(year, 0, round(median)), np.where(year, np.inf, round(median))))
+    for n, start, mean, variance in zip(
+        counts, first, space.initial_mean[-size:], space.initial_variance[-size:], strict=True
+    ):
+        if variance is not ZERO:
+            log_density += FIRST_YEAR * rounded_lognormal(start, mean, ex.sqrt(variance))
+            continue
+        known = round(np.exp(mean.payload))
+        log_density += FIRST_YEAR * IMPOSSIBLE * ex.absolute(start - known)
+        constraints.append(rule(n, np.where(year, 0, known), np.where(year, np.inf, known)))
     columns = dict(space.columns) | {"has next year": year < years - 1}
     for k, term in enumerate(term for term in space.terms if term.classes):
         animals = ex.total(counts[j] for j in term.classes)
@@ -161,4 +158,5 @@ def animal_form(
         log_density,
         np.stack([values[x.payload] for x in variables], axis=1),
         constraints,
+        any(len(term.classes) > 1 and term.family.sharp for term in space.terms),
     )

@@ -7,25 +7,28 @@ from typing import Any
 import numpy as np
 
 from bayesdemog import limits
-from bayesdemog.description.priors import spread_along
+from bayesdemog.engines import whole_animals
 from bayesdemog.engines.given_environment import marginal_engine
 from bayesdemog.engines.imputed import Imputed
 from bayesdemog.engines.latent import Latent
 from bayesdemog.engines.marginal import LIMITS, SKEWNESS
 from bayesdemog.engines.refinement import refine
 from bayesdemog.engines.settings import Settings
-from bayesdemog.engines.whole_animals import Animals, WholeAnimals
+from bayesdemog.engines.whole_animals import WholeAnimals
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.inference.diagnostics import LEAST_ESS
+from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.series_problem import RandomWalkProblem
+from bayesdemog.inference.structured_problem import SMOOTH_ANIMALS
+from bayesdemog.tables.oddities import WARNING
 
-IMPUTATIONS = 40
 _TRIES = 3
+MARGINAL, WHOLE, CONTINUOUS = "marginal", "whole animals", "continuous states"
 # Past this skewness the linearisation may be off by 0.2 sd, so whole animals are tried first if they mix quickly.
-_PREFER_ANIMALS, _QUICK_THINNING = 0.015, 24
+_ROUGH, _QUICK_THINNING = 0.015, 24
+_QUICK_ANIMALS = 60  # so few mix quickly enough to be preferred at a third of that skewness
 
 
 def say(settings: Settings, message: str) -> None:
@@ -33,17 +36,14 @@ def say(settings: Settings, message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
-def make_engine(problem: Problem, name: str, seen: Array) -> Any:
+def make_engine(problem: Problem, method: str, seen: Array) -> Any:
     if isinstance(problem, RandomWalkProblem) and problem.structure_is_uncertain:
-        if name == "latent":
+        if method != MARGINAL:
             raise InputError("With uncertain reproductive values this model has only the marginal engine.")
-        rows = spread_along(problem.structure.get("sigma2_d", problem.structure["generation_time"]), IMPUTATIONS)
-        return Imputed(
-            [problem.given_structure(row).seeing(seen) for row in np.random.default_rng(0).permutation(rows)]
-        )
-    if name == "latent":
-        form = problem.latent_form(seen)
-        return WholeAnimals(form) if isinstance(form, Animals) else Latent(form)
+        return Imputed(problem.space.seeing(seen), problem.structure)
+    if method != MARGINAL:
+        form = problem.latent_form(seen, whole_animals=method == WHOLE)
+        return WholeAnimals(form) if method == WHOLE else Latent(form)
     if problem.marginal_refusal:
         raise InputError(
             f'The marginal engine cannot fit these data, since {problem.marginal_refusal}. Use "auto" or "latent".'
@@ -51,14 +51,31 @@ def make_engine(problem: Problem, name: str, seen: Array) -> Any:
     return marginal_engine(problem.space.seeing(seen))
 
 
+def method_of(diagnostics: Diagnostics) -> str:
+    if diagnostics.engine != "latent":
+        return MARGINAL
+    return WHOLE if diagnostics.method == whole_animals.METHOD else CONTINUOUS
+
+
 def _fits_in_memory(problem: Problem, settings: Settings) -> bool:
     return settings.draws * settings.chains * problem.space.guess.size <= limits.STORED_VALUES
 
 
-def _prepared(problem: Problem, name: str, settings: Settings, rng: np.random.Generator) -> Any:
-    engine = make_engine(problem, name, problem.space.seen)
+def _prepared(problem: Problem, method: str, settings: Settings, rng: np.random.Generator) -> Any:
+    engine = make_engine(problem, method, problem.space.seen)
     engine.prepare(settings, rng)
     return engine
+
+
+def next_settings(found: Diagnostics, settings: Settings, attempt: int) -> Settings | None:
+    """What to change for another attempt with the same engine; None if nothing would help."""
+    changed = replace(settings, target_accept=(0.95, 0.99, 0.99)[attempt]) if found.divergences else settings
+    hopeless = attempt and (found.min_ess or np.inf) * 2 ** (_TRIES - 1 - attempt) < 100
+    if (found.is_short or found.saturated_trees) and settings.may_lengthen and not hopeless:
+        changed = replace(changed, draws=2 * settings.draws, tune=2 * settings.tune)
+    # Whole animals are thinned for as long as is worth it within each attempt.
+    spent = method_of(found) == WHOLE and (found.min_ess or np.inf) < LEAST_ESS / 2
+    return None if changed == settings or spent or not found.approximation_passed or attempt == _TRIES - 1 else changed
 
 
 def run_until_sound(
@@ -70,28 +87,90 @@ def run_until_sound(
     rng: np.random.Generator,
     attempts: list[str],
 ) -> Posterior:
+    """The first attempt that passes, or else the one that comes nearest."""
+    runs = []
     for attempt in range(_TRIES):
         say(settings, f"Sampling {settings.chains} chains of {settings.draws} draws with the {name} engine.")
-        run = Posterior.of(problem, engine.sample(settings, rng), settings, name, reason, rng)
-        found = run.diagnostics
+        runs.append(Posterior.of(problem, engine.sample(settings, rng), settings, name, reason, rng))
+        found = runs[-1].diagnostics
         attempts.append(
-            f"{name}, {settings.draws} draws, target acceptance {settings.target_accept:g}: "
-            f"{'; '.join(p.split('. ')[0] for p in found.problems) or 'passed'}"
+            f"{name}{f' ({method_of(found)})' * (name == 'latent')}, {settings.draws} draws, target acceptance "
+            f"{settings.target_accept:g}: {'; '.join(p.split('. ')[0] for p in found.problems) or 'passed'}"
         )
-        changed = settings
-        if found.divergences:
-            changed = replace(changed, target_accept=(0.95, 0.99, 0.99)[attempt])
-        longer = replace(changed, draws=2 * settings.draws, tune=2 * settings.tune)
-        hopeless = (found.min_ess or np.inf) * 2 ** (_TRIES - 1 - attempt) < 100
-        if isinstance(engine, WholeAnimals) and (found.min_ess or np.inf) < LEAST_ESS / 2:
-            break  # it has already run for as long as is worth it
-        if (found.is_short or found.saturated_trees) and settings.may_lengthen and _fits_in_memory(problem, longer):
-            changed = changed if hopeless and attempt else longer
-        if changed == settings or not found.approximation_passed or attempt == _TRIES - 1:
+        if (changed := next_settings(found, settings, attempt)) is None or not _fits_in_memory(problem, changed):
             break
         say(settings, f"{found.problems[0].split('. ')[0]}. Trying again.")
         settings = changed
-    return run
+    return min(reversed(runs), key=lambda run: run.diagnostics.shortfall)
+
+
+def _plan(problem: Problem, engine: str, skewness: float) -> tuple[list[str], str]:
+    """The methods to try, in order, and the reason for the first."""
+    size = float(np.exp(problem.log_size.median()))
+    whole = [WHOLE] * problem.whole_animals
+    # Continuous states share the filter's lognormal step, so they would only hide its skewness.
+    continuous = [CONTINUOUS] * (skewness <= LIMITS[SKEWNESS] and not problem.has_exact_counts)
+    rough = skewness > (_ROUGH / 3 if size <= _QUICK_ANIMALS else _ROUGH)
+    if engine == "marginal":
+        return [MARGINAL], "it was asked for"
+    if engine == "latent":
+        prefer_whole = rough or problem.latent_reason or size <= SMOOTH_ANIMALS
+        return ([*whole, *continuous] if prefer_whole else [*continuous, *whole]) or [CONTINUOUS], "it was asked for"
+    if problem.latent_reason:
+        return [*(whole or [CONTINUOUS]), MARGINAL], problem.latent_reason
+    if whole and rough:
+        return [
+            WHOLE,
+            MARGINAL,
+            *continuous,
+        ], f"some counts are too small to linearise well (graininess {skewness:.2g})"
+    return [MARGINAL, *continuous, *whole], "the counts are large enough to linearise"
+
+
+def _first_that_passes(
+    problem: Problem, engine: str, settings: Settings, rng: np.random.Generator, attempts: list[str]
+) -> Posterior:
+    needless = engine != "marginal" and (problem.latent_reason or (engine == "latent" and not problem.whole_animals))
+    pilot = None if needless else _prepared(problem, MARGINAL, settings, rng)
+    skewness = getattr(pilot, "skewness", np.inf if problem.whole_animals else 0.0)
+    (methods, reason), runs = _plan(problem, engine, skewness), list[Posterior]()
+    for method in methods:
+        optional = method == WHOLE and not runs and engine == "auto" and skewness < 0.8 * LIMITS[SKEWNESS]
+        own = replace(settings, most_thinning=_QUICK_THINNING) if optional else settings
+        try:
+            sampler = pilot if method == MARGINAL and pilot else _prepared(problem, method, own, rng)
+            runs.append(
+                run_until_sound(
+                    problem, sampler, "marginal" if method == MARGINAL else "latent", reason, own, rng, attempts
+                )
+            )
+        except InputError as refusal:
+            if not runs:
+                raise
+            attempts.append(f"{method}: {refusal}")
+            continue
+        found = runs[-1].diagnostics
+        too_few_draws = (
+            not settings.may_lengthen
+            and found.approximation_passed
+            and settings.draws * settings.chains < 4 * LEAST_ESS
+        )
+        if found.ok:
+            return runs[-1]
+        if too_few_draws or method == methods[-1]:
+            break
+        reason = (
+            f"the run with {method} failed its diagnostics"
+            if method != MARGINAL
+            else "the marginal engine failed its diagnostics or its check"
+        )
+        say(settings, f"Changing method, because {reason}.")
+    best = min(runs, key=lambda run: run.diagnostics.shortfall)
+    if len(runs) > 1:
+        best.diagnostics = replace(
+            best.diagnostics, reason=f"it came nearest to passing, of {len(runs)} methods that all failed"
+        )
+    return best
 
 
 def sample(problem: Problem, engine: str, settings: Settings, rng: np.random.Generator) -> Posterior:
@@ -103,45 +182,16 @@ def sample(problem: Problem, engine: str, settings: Settings, rng: np.random.Gen
     if not refine.signatures:
         say(settings, "Loading the compiled kernels. The very first run compiles them, which takes up to a minute.")
     attempts: list[str] = []
-    if engine == "auto":
-        run = _first_that_passes(problem, settings, rng, attempts)
-    else:
-        run = run_until_sound(
-            problem, _prepared(problem, engine, settings, rng), engine, "it was asked for", settings, rng, attempts
-        )
+    run = _first_that_passes(problem, engine, settings, rng, attempts)
     run.diagnostics = replace(run.diagnostics, attempts=attempts)
     return run
 
 
-def _first_that_passes(
-    problem: Problem, settings: Settings, rng: np.random.Generator, attempts: list[str]
-) -> Posterior:
-    marginal = None if problem.latent_reason else _prepared(problem, "marginal", settings, rng)
-    skewness = getattr(marginal, "skewness", 0.0)
-    if marginal is None or (problem.whole_animals and skewness > _PREFER_ANIMALS):
-        reason = problem.latent_reason or f"some counts are too small to linearise well (graininess {skewness:.2g})"
-        optional = marginal is not None and skewness < 0.8 * LIMITS[SKEWNESS]
-        own = replace(settings, most_thinning=_QUICK_THINNING) if optional else settings
-        first = run_until_sound(problem, _prepared(problem, "latent", own, rng), "latent", reason, own, rng, attempts)
-        other, reason = "marginal", "the latent engine mixed too slowly or failed its diagnostics"
-    else:
-        first = run_until_sound(
-            problem, marginal, "marginal", "the counts are large enough to linearise", settings, rng, attempts
-        )
-        other, reason = "latent", "the marginal engine failed its diagnostics or its check"
-    found = first.diagnostics
-    # Continuous latent states share the lognormal step, so they would only hide its skewness.
-    no_better = found.approximation.get(SKEWNESS, 0) > LIMITS[SKEWNESS] and not problem.whole_animals
-    too_few_draws = (
-        not settings.may_lengthen and found.approximation_passed and settings.draws * settings.chains < 2 * LEAST_ESS
-    )
-    if found.ok or no_better or too_few_draws:
-        return first
-    say(settings, f"Changing engine, because {reason}.")
-    try:
-        engine = marginal if other == "marginal" and marginal else _prepared(problem, other, settings, rng)
-        second = run_until_sound(problem, engine, other, reason, settings, rng, attempts)
-    except InputError as refusal:
-        attempts.append(f"{other}: {refusal}")
-        return first
-    return second if second.diagnostics.ok else first
+def approximation_warnings(diagnostics: Diagnostics) -> list[str]:
+    if not _ROUGH < (skewness := diagnostics.approximation.get(SKEWNESS, 0)) <= LIMITS[SKEWNESS]:
+        return []
+    return [
+        f"{WARNING}so few animals are born or die in a year (graininess {skewness:.2g}) that this engine's posterior "
+        f"means "
+        'may be off by up to 0.3 sd. Engine "latent" is exact for whole animals, but may take many minutes.'
+    ]

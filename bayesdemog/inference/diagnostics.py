@@ -58,6 +58,13 @@ class Diagnostics:
         return (self.max_r_hat or 1) > MOST_R_HAT or (self.min_ess or LEAST_ESS) < LEAST_ESS
 
     @property
+    def shortfall(self) -> float:
+        """How far the run is from passing, to choose among runs that did not."""
+        excess = [self.approximation.get(name, 0) / limit for name, limit in LIMITS.items()]
+        excess += [((self.max_r_hat or 1) - 1) / (MOST_R_HAT - 1), LEAST_ESS / max(self.min_ess or LEAST_ESS, 1)]
+        return 0.0 if self.ok else max(1.0, *excess) + self.divergences / 20
+
+    @property
     def approximation_passed(self) -> bool:
         return bool(self.approximation.get("passed", True))
 
@@ -116,6 +123,9 @@ def diagnose(sampled: Chains, mixing: pd.DataFrame, engine: str, reason: str) ->
             f'The linearisation failed its check: {causes}. Use engine "latent", or firmer priors on the noise '
             "and in [initial]."
         )
+    # Chains that have not mixed miss much besides, so a missed mode says something only of those that have.
+    if not (r_hat.max() > MOST_R_HAT or failed):
+        problems += sampled.problems
     return Diagnostics(
         not problems,
         engine,

@@ -1,5 +1,6 @@
 """A diagnosed posterior together with its problem: what scores, checks and a `Fit` work on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,6 +37,7 @@ class Posterior:
     seed: int = 0
     scores: Scores | None = None  # if the engine made them on its way
     extension: Extension | None = None
+    inherited_prior: Sequence[str] = ()  # quantities from a first stage that were mostly its prior
 
     @classmethod
     def of(

@@ -1,7 +1,7 @@
 """A model together with its data: what fitting, checking and forecasting need from any of the three models."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class Problem(ABC):
     scale: str  # what a year's score is the density of
     notes: list[str]
     log_size: pd.Series  # roughly ln N, in the years with counts
+    supplied: Collection[str] = ()  # quantities that a first stage settled
     first_scored = 0  # earlier years only start an autoregression
     latent_reason: str | None = None  # why `auto` begins with the latent engine
     whole_animals = False  # whether the latent engine keeps them whole
@@ -50,6 +51,24 @@ class Problem(ABC):
     @property
     def has_exact_counts(self) -> bool:
         return any(term.exact_years(medians(self.parameters)).any() for term in self.space.terms)
+
+    def pinned(self, n: Array) -> Array:
+        """Animals (draw × year × class) scaled to their exact counts, which a linearised draw meets only nearly."""
+        n, settled = n.copy(), np.zeros(n.shape[1:], dtype=bool)
+        for term in sorted(self.counts, key=lambda term: len(term.classes)):
+            for t in np.flatnonzero(term.exact_years(medians(self.parameters))):
+                free = [j for j in term.classes if not settled[t, j]]
+                rest = term.observed[t] - n[:, t, [j for j in term.classes if j not in free]].sum(axis=1, keepdims=True)
+                n[:, t, free] = n[:, t, free] / n[:, t, free].sum(axis=1, keepdims=True) * np.maximum(rest, 0)
+                settled[t, free] = True
+        return n
+
+    def total(self, n: Array) -> Array:
+        """Without the rounding error of a sum, where that was counted exactly."""
+        total = n.sum(axis=2)
+        for term in (term for term in self.counts if len(term.classes) == n.shape[2]):
+            total = np.where(term.exact_years(medians(self.parameters)), term.observed, total)
+        return total
 
     @property
     def is_index(self) -> bool:
@@ -84,7 +103,7 @@ class Problem(ABC):
     def coords(self) -> dict[str, list[Any]]: ...
 
     @abstractmethod
-    def latent_form(self, seen: Array) -> Any:
+    def latent_form(self, seen: Array, whole_animals: bool) -> Any:
         """A `StateSpace` or `Animals` with only the cells in `seen`; InputError if there is none."""
 
     @abstractmethod

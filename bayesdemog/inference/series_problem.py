@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import Draws, Parameter, count, fixed, take
+from bayesdemog.description.priors import Draws, Parameter, count, fixed
 from bayesdemog.description.series import CENTRE, Autoregression, RandomWalk, Series
 from bayesdemog.description.transition import Transition
 from bayesdemog.engines.state_space import Chains, StateSpace
@@ -93,12 +93,15 @@ class SeriesProblem(Problem):
     def coords(self) -> dict[str, list[Any]]:
         return {"year": self.years.tolist(), "factor": ["noise"]}
 
-    def latent_form(self, seen: Array) -> StateSpace:
+    def latent_form(self, seen: Array, whole_animals: bool) -> StateSpace:
         if self.has_exact_counts:
             raise InputError(
                 "Exact counts leave nothing for the latent engine to sample in this model. Use the marginal one."
             )
         return self.space.seeing(seen)
+
+    def _size(self, sampled: Chains) -> Array:
+        return self.total(np.exp(sampled.states[:, :, [self.series.size_index]]))
 
     def _noise(self, sampled: Chains) -> Draws:
         return {"environment": sampled.states[:, :, :1]} if self.series.size_index else {}
@@ -147,7 +150,7 @@ class AutoregressiveProblem(SeriesProblem):
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
         log_size = sampled.states[:, :, self.series.size_index]
         residuals = theory.autoregression_residuals(self.series, sampled.draws, log_size)
-        return self.theory(sampled.draws) | residuals | {"N": np.exp(log_size)} | self._noise(sampled)
+        return self.theory(sampled.draws) | residuals | {"N": self._size(sampled)} | self._noise(sampled)
 
 
 class RandomWalkProblem(SeriesProblem):
@@ -158,7 +161,7 @@ class RandomWalkProblem(SeriesProblem):
     def __init__(
         self, series: RandomWalk, study: Study, data: Data, structure: Draws, classes: tuple[str, ...] = ()
     ) -> None:
-        self.structure, self.classes = structure, classes
+        self.structure, self.classes, self.supplied = structure, classes, list(structure)
         means = {name: float(values.mean()) for name, values in structure.items()}
         if "sigma2_d" in means:
             series = replace(series, sigma2_d=replace(series.sigma2_d, median=means.pop("sigma2_d"), is_default=False))
@@ -226,18 +229,11 @@ class RandomWalkProblem(SeriesProblem):
     def structure_is_uncertain(self) -> bool:
         return any(np.ptp(values) > 0 for values in self.structure.values())
 
-    def given_structure(self, row: int) -> StateSpace:
-        known = take(self.structure, row)
-        return replace(
-            self.space,
-            parameters=[fixed(p.name, float(known[p.name])) if p.name in known else p for p in self.parameters],
-        )
-
     def theory(self, draws: Draws) -> Draws:
         return theory.random_walk_quantities(self.series, draws)
 
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
-        draws, log_value = sampled.draws, sampled.states[:, :, self.series.size_index]
+        draws, size = sampled.draws, self._size(sampled)
         seen = self.space.seen.any(axis=1)
         counted = np.sum([c.observed * c.seen for c in self.space.terms], axis=0) / np.maximum(
             self.space.seen.sum(axis=1), 1
@@ -249,7 +245,7 @@ class RandomWalkProblem(SeriesProblem):
         seen &= counted > 0
         value, counted = np.where(seen, value, np.nan), np.where(seen, counted, np.nan)
         # In a year without a count, N is taken to equal V, as it does on average.
-        derived = self.theory(draws) | {"N": np.exp(log_value) * np.where(seen, counted / value, 1), "ln_V": log_value}
+        derived = self.theory(draws) | {"N": size * np.where(seen, counted / value, 1), "ln_V": np.log(size)}
         if seen.sum() > 2:
             from_value = least_squares(np.log(value), draws["sigma2_d"])
             derived |= {f"{name}_least_squares": x for name, x in from_value.items()}

@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.environment import CovariateSeries
-from bayesdemog.description.initial import Initial
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import REAL, Parameter, medians, parse_parameter
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.census import Census
-from bayesdemog.evidence.kind import Groups
 from bayesdemog.expression import Array
 from bayesdemog.theory.growth import Environments, perron
 
@@ -44,18 +42,6 @@ def rough_trajectory(population: Population, observation: Census, census: pd.Dat
             own = np.log(rows.groupby("year")["animals"].mean())
             trajectory[:, members[0]] = level + np.interp(years, own.index, own - level[own.index - years[0]])
     return np.exp(trajectory)
-
-
-def initial_prior(population: Population, groups: Groups, census: pd.DataFrame, trajectory: Array) -> Initial:
-    """Broad, around the first counts. Classes that are never counted alone get less room, as nothing corrects them."""
-    alone = [groups[label][0] for label in census["class"].unique() if len(groups[label]) == 1]
-    default_sd = np.where(np.isin(np.arange(trajectory.shape[1]), alone), 1.0, 0.5)
-    # After a burn-in the stated numbers are long past.
-    given = Initial(None, None) if population.experiment.burn_in else population.initial
-    return Initial(
-        np.maximum(trajectory[0], 1) if given.median is None else given.median,
-        default_sd if given.log_sd is None else given.log_sd,
-    )
 
 
 def with_reference(population: Population, trajectory: Array, counted: Array) -> Population:

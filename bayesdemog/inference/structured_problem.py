@@ -11,7 +11,7 @@ import pandas as pd
 from bayesdemog import expression as ex
 from bayesdemog.description.initial import Initial
 from bayesdemog.description.population import Population
-from bayesdemog.description.priors import Draws, count, medians
+from bayesdemog.description.priors import Draws, Parameter, count, medians
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.engines.state_space import Chains, StateSpace
@@ -25,6 +25,7 @@ from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.inference import screening, starting_point
 from bayesdemog.inference.animal_form import animal_form, count_symbols, environment_only
+from bayesdemog.inference.first_year import FirstYear, first_year
 from bayesdemog.inference.problem import Problem, year_range
 from bayesdemog.inference.variables import population_coords
 from bayesdemog.simulation.projection import AnimalProjection
@@ -34,6 +35,7 @@ from bayesdemog.theory.equilibrium import equilibrium_quantities
 from bayesdemog.theory.growth import Growth
 
 FEW_ANIMALS = 25  # up to this typical total, or a third of it in any year, `auto` begins with whole animals
+SMOOTH_ANIMALS = 400  # above it, numbers are taken as continuous unless the data show that to be too coarse
 MANY_ANIMALS = 3000  # above it, whole animals mix too slowly and the latent engine makes them continuous
 
 
@@ -65,7 +67,7 @@ class StructuredProblem(Problem):
             self.years = self._years(None, {"individuals": int(self.records.last_fates_known)})
             self.trajectory, self.scale = self.records.counts(self.years), "records"
             counted = self.trajectory.any(axis=1)
-            self.initial = Initial(self.trajectory[0], 0 * self.trajectory[0])
+            self.first_year = FirstYear.stated(Initial(self.trajectory[0], 0 * self.trajectory[0]))
         else:
             census = tables["census"]
             study.census.check(census)
@@ -74,7 +76,12 @@ class StructuredProblem(Problem):
             self.trajectory = starting_point.rough_trajectory(population, study.census, census, self.years)
             self.scale = "count" if study.census.error.whole else "ln count"
             counted = np.isin(self.years, census["year"])
-            self.initial = starting_point.initial_prior(population, study.census.groups, census, self.trajectory)
+            many = (
+                self.typical_size > SMOOTH_ANIMALS
+                and self.trajectory.sum(axis=1).min() > 2 * FEW_ANIMALS
+                and census["count"].all()
+            )
+            self.first_year = first_year(population, study.census.groups, census, self.trajectory, bool(many))
         last_needed = self.records is not None and self.recorded and not self.records.last_fates_known
         population = starting_point.with_covariates(population, tables.get("covariates"), self.years, last_needed)
         self.declared = starting_point.with_reference(population, self.trajectory, counted)
@@ -83,6 +90,14 @@ class StructuredProblem(Problem):
         self.log_size = pd.Series(np.log(np.maximum(self.trajectory.sum(axis=1), 0.5)), self.years)[counted]
         self.space = self._state_space()
         self._choose_engine()
+
+    @property
+    def typical_size(self) -> float:
+        return float(np.median(self.trajectory.sum(axis=1)))
+
+    @property
+    def _own_parameters(self) -> list[Parameter]:
+        return [*self.unknown_covariates.values(), *self.first_year.parameters]
 
     def screen(self) -> None:
         screening.refuse_an_index(self.data, "a life cycle needs numbers of animals")
@@ -154,18 +169,18 @@ class StructuredProblem(Problem):
             }
         columns |= {f"is year {t}": 1.0 * (np.arange(len(self.years)) == t) for t, _ in self.unknown_covariates}
         excess = [ex.maximum(total - 1, 0) for total in population.split_totals().values()]
-        assert self.initial.median is not None and self.initial.log_sd is not None
         log_counts = np.log(np.maximum(self.trajectory, 1e-3))
         space = StateSpace(
-            [*population.parameters, *self.unknown_covariates.values()],
+            [*population.parameters, *self._own_parameters],
             Transition([*(mean for mean, _ in noise), *animals.mean], covariance),
-            [*[ZERO] * q, *map(ex.constant, np.log(np.maximum(self.initial.median, 1e-3)))],
-            [*(ex.square(f.scale) for f in factors), *map(ex.constant, self.initial.log_sd**2)],
+            [*[ZERO] * q, *self.first_year.means],
+            [*(ex.square(f.scale) for f in factors), *map(ex.constant, self.first_year.sds**2)],
             self._terms(),
             np.hstack([np.zeros((len(self.years), q)), log_counts]),
             columns,
             -ex.total(ex.square(x / 0.02) for x in excess) / 2,
             size,
+            tuple(j - size for j in self.first_year.shared),
         )
         if not self.recorded:
             return space
@@ -173,10 +188,10 @@ class StructuredProblem(Problem):
         return environment_only(replace(space, columns=columns | known), [ex.symbol(name) for name in known])
 
     def _choose_engine(self) -> None:
-        typical = float(np.median(self.trajectory.sum(axis=1)))
+        typical = self.typical_size
         small_counts = any(np.median(c.observed[c.seen]) < 2 * FEW_ANIMALS for c in self.counts)
         countable = (typical <= MANY_ANIMALS or small_counts) and self.trajectory.max() < 100 * MANY_ANIMALS
-        self.whole_animals = countable and not self.recorded
+        self.whole_animals = countable and not self.recorded and not self.first_year.shared
         fewest = float(self.trajectory.sum(axis=1).min())
         empty = any(np.any(c.observed[c.exact_years(medians(self.parameters))] == 0) for c in self.counts)
         if empty:
@@ -193,36 +208,27 @@ class StructuredProblem(Problem):
 
     @property
     def prior_notes(self) -> list[str]:
-        assert self.initial.median is not None and self.initial.log_sd is not None
-        medians, spreads = (
-            ", ".join(f"{x:.4g}" for x in values) for values in (self.initial.median, self.initial.log_sd)
-        )
-        if not self.initial.log_sd.any():
-            return [f"Numbers in the first year were known ({medians})."]
-        return [f"Numbers in the first year had lognormal priors with medians {medians} and log-scale sds {spreads}."]
+        return [self.first_year.sentence(self.declared.classes)]
 
     @property
     def coords(self) -> dict[str, list[Any]]:
         return population_coords(self.population) | {"year": self.years.tolist()}
 
-    def latent_form(self, seen: Array) -> Any:
+    def latent_form(self, seen: Array, whole_animals: bool) -> Any:
         space = self.space.seeing(seen)
-        if self.recorded:
-            return space
-        if not self.whole_animals:
+        if not whole_animals:
             if self.has_exact_counts:
                 raise InputError(
-                    f"The latent engine cannot follow exact counts of more than {MANY_ANIMALS:,} animals. Use the "
-                    "marginal one."
+                    "These exact counts are too large for whole animals, and continuous states cannot follow them. Use "
+                    "the marginal engine."
                 )
             return space
         typical = medians(space.parameters) | dict(space.columns) | {x.payload: 0.0 for x in space.transition.state}
         vitals = self._process(count_symbols(len(self.declared.classes))).vitals
-        return animal_form(space, vitals, self.initial, typical)
+        return animal_form(space, vitals, typical)
 
     def draw_parameters(self, rng: np.random.Generator, size: int) -> Draws:
-        unknown = self.unknown_covariates.values()
-        return self.declared.draw_parameters(rng, size) | {p.name: p.draw(rng, size) for p in unknown}
+        return self.declared.draw_parameters(rng, size) | {p.name: p.draw(rng, size) for p in self._own_parameters}
 
     def theory(self, draws: Draws) -> Draws:
         from_records = all(
@@ -250,10 +256,10 @@ class StructuredProblem(Problem):
             scales > 0, noise / np.maximum(scales, 1e-300), rng.standard_normal(noise.shape)
         )
         n = self._recorded_counts(draws, rng) if self.recorded else np.exp(np.minimum(sampled.states[:, :, q:], 700))
-        n = np.rint(n) if sampled.whole_animals else n
+        n = np.rint(n) if sampled.whole_animals else self.pinned(n)
         with np.errstate(divide="ignore"):
             ln_v = np.log(np.einsum("stj,sj->st", n, derived["reproductive_value"]))
-        derived |= {"N": n.sum(axis=2), "ln_V": ln_v, "n": n}
+        derived |= {"N": self.total(n), "ln_V": ln_v, "n": n}
         if self.records:
             realised = class_means(*self.contribution_weights(draws), self.years)
             derived |= empirical_tau(realised, n, derived["reproductive_value"], rng)
@@ -319,6 +325,5 @@ class StructuredProblem(Problem):
         )
 
     def prior_projection(self, size: int, rng: np.random.Generator) -> AnimalProjection:
-        return AnimalProjection(
-            self.declared, self.draw_parameters(rng, size), self.initial.draw(rng, size), last_year=int(self.years[0])
-        )
+        draws = self.draw_parameters(rng, size)
+        return AnimalProjection(self.declared, draws, self.first_year.draw(draws, rng), last_year=int(self.years[0]))

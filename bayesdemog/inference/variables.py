@@ -35,6 +35,7 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
 ON_REQUEST = (
     "n", "environment", "mean_matrix", "sensitivity", "elasticity", "life_expectancy", "ln_reference",
     "sigma2_e_absolute", "sigma2_d_absolute", "long_run_variance_absolute", "stable_equilibrium",
+    "first_year_level", "first_year_share",
 )  # fmt: skip
 
 

@@ -114,7 +114,7 @@ class StructuredModel(Model):
         lacks_start = need_start and population.initial.median is None
         if self._has_census() and (lacks_reference or lacks_start or population.covariates):
             problem = self._problem(self._read())
-            return replace(problem.declared, initial=problem.initial)
+            return replace(problem.declared, initial=problem.first_year.typical)
         if population.covariates:
             wanted = {name: source for name, source in self._sources().items() if name == "covariates"}
             table = self._study.read(wanted).tables["covariates"].dropna()

@@ -81,7 +81,7 @@ def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
 def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: Any = None) -> list[Axes]:
     """Prior against posterior, for the free parameters (at most 24) or for named rows of the summary."""
     prior, posterior = learning.prior_rows(fit._problem, fit.seed, 4000), fit._variables.usual_rows()
-    free = [p.name for p in fit._problem.parameters if p.prior][:24]
+    free = [p.name for p in fit._problem.parameters if p.prior and p.name in posterior][:24]
     if not (chosen := free if parameters is None else names(parameters, prior, "parameters")):
         raise InputError("This figure needs a parameter with a prior.")
     axes = panels(ax, len(chosen), height=1.6)

@@ -158,7 +158,7 @@ def _one_dimensional(problem: Any, values: Tensors, states: Any, example: Draws)
     inputs, at = [p.name for p in problem.space.free], problem.series.size_index
     nodes = _Theory(problem.theory, medians(problem.parameters), inputs, problem.parameters).nodes("theory", values)
     # With the rates known, N/V in each year is a constant of the counts.
-    nodes["N"] = pt.exp(states[:, at]) * (example["N"][0] / np.exp(problem.space.guess[:, at]))
+    nodes["N"] = pt.exp(states[:, at]) * (example["N"][0] / np.exp(example["ln_V"][0]) if "ln_V" in example else 1)
     return nodes | {"ln_V": states[:, at], "environment": states[:, :1]}
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesdemog.description.priors import Parameter, medians
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import Parameter, Prior, medians
 from bayesdemog.engines.settings import ENGINES
 from bayesdemog.errors import InputError, choice
 from bayesdemog.inference.problem import Problem
@@ -35,12 +36,25 @@ def variable_kinds(model: pm.Model) -> dict[str, str]:
     return {name: kinds.get(name, "node" if variable.owner else "fixed") for name, variable in model.named_vars.items()}
 
 
+def _own_distribution(name: str, prior: Prior) -> Any:
+    return pm.CustomDist(
+        name,
+        logp=lambda value: translate([prior.log_density(ex.symbol("x"))], {"x": value})[0],
+        random=lambda rng=None, size=None: prior.quantile(rng.uniform(size=size)),
+        support_point=lambda variable, _: pt.full_like(variable, float(prior.quantile(0.5))),
+        default_transform=pm.distributions.transforms.Interval(*map(np.float64, prior.bounds)),
+        class_name=prior.family,
+    )
+
+
 def _random_variable(parameter: Parameter) -> Any:
     assert parameter.prior is not None
     name = parameter.name.replace("[", "_").rstrip("]").replace(":", "_").replace("/", "_")
     arguments: dict[str, Any] = {key: value for key, value in parameter.prior.arguments.items() if abs(value) < inf}
     if parameter.prior.stretched:
         return 2 * pm.Beta(f"{name}_beta", **arguments) - 1
+    if not hasattr(pm, parameter.prior.family):
+        return _own_distribution(name, parameter.prior)
     if parameter.prior.family == "LogitNormal":  # PyMC leaves it without a transform
         arguments["default_transform"] = pm.distributions.transforms.logodds
     return getattr(pm, parameter.prior.family)(name, **arguments)

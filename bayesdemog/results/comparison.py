@@ -77,11 +77,14 @@ def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = 
     for name, fit in fits.items():
         if ahead is None:
             loo = fit.loo(refit=refit)
-            columns[name], extra[name] = loo.pointwise["elpd"], {"p": loo.p, "n_high_k": loo.n_high_k}
+            columns[name], extra[name] = (
+                loo.pointwise["elpd"],
+                {"p": loo.p, "n_high_k": loo.n_high_k, "n_failed_refits": loo.n_failed_refits},
+            )
         else:
-            columns[name] = pd.DataFrame(fit.lfo([whole(ahead, "ahead", 1)]).attrs["pointwise"]).set_index("year")[
-                "elpd"
-            ]
+            lfo = fit.lfo([whole(ahead, "ahead", 1)])
+            columns[name] = pd.DataFrame(lfo.attrs["pointwise"]).set_index("year")["elpd"]
+            extra[name] = {"n_failed_refits": lfo["n_failed_refits"].sum()}
     scale = first._problem.scale
     if len({(fit._problem.scale, round(_log_counts(fit).sum(), 6)) for fit in fits.values()}) > 1:
         scale, columns = "count", {name: x - _log_counts(fits[name])[x.index] for name, x in columns.items()}
@@ -130,7 +133,7 @@ def _verdict(table: pd.DataFrame, least: float) -> str:
     else:
         lead, error = -rest["elpd_diff"].iloc[0], rest["dse"].iloc[0]
         verdict = f'The data favour "{best}": it leads by {lead:.1f} (standard error {error:.1f}).'
-    doubtful = table.index[~table["diagnostics_ok"] | (table.get("n_high_k", 0) > 0)]
+    doubtful = table.index[~table["diagnostics_ok"] | (table.get("n_high_k", 0) + table["n_failed_refits"] > 0)]
     return verdict + (
         f" Do not rely on this: {quoted(doubtful)} failed diagnostics or has unreliable scores."
         if len(doubtful)

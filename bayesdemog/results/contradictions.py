@@ -2,8 +2,11 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
+from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws
+from bayesdemog.evidence.terms import SIGNAL
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.results import checks
@@ -67,8 +70,29 @@ def _swallowed(posterior: Posterior, cells: pd.DataFrame) -> list[str]:
     ]
 
 
+def _unheld_variation(posterior: Posterior) -> list[str]:
+    """Pearson's χ² of each measured rate about its fitted yearly values."""
+    problem, draws, loose = posterior.problem, posterior.some(200), []
+    values = {name: x[:, None] for name, x in draws.items() if x.ndim == 1} | problem.space.all_columns
+    for term in problem.space.terms:
+        if term.data_set != "census" and (years := term.seen.sum()) >= _LEAST_YEARS:
+            signal = problem.space.signal_at(term, draws, problem.states(draws))
+            mean, variance = ex.Evaluator(term.family.moments())(values | {SIGNAL.payload: signal})
+            # Half an animal of leeway, since χ² overstates the surprise of one rare event.
+            squares = (np.maximum(np.abs(term.observed - mean) - 0.5, 0) ** 2 / (variance + 0.25))[:, term.seen]
+            # Moves between stages that are really ages come in cohorts, which says nothing of the environment.
+            if " to " not in term.label and np.mean(chdtrc(years, term.weight * squares.sum(axis=1))) < 0.005:
+                loose.append(term.label)
+    if not loose:
+        return []
+    return [
+        f"{WARNING}the model's factors cannot hold the variation between years in the {', '.join(loose)}, so σ²_e and "
+        f"the risk are probably too low. Give each such rate an [environment] section of its own."
+    ]
+
+
 def contradictions(posterior: Posterior) -> list[str]:
-    warnings = _growth(posterior.problem, posterior.draws)
+    warnings = _growth(posterior.problem, posterior.draws) + _unheld_variation(posterior)
     if posterior.problem.scale == "records":
         return warnings
     cells = checks.predictive(posterior, "posterior", 400)

@@ -36,7 +36,7 @@ class Fit(Forecasts):
 
     def __init__(self, idata: xr.DataTree) -> None:
         self._tree = storage.migrated(idata)
-        self.model = Specification._from_spec(storage.record(idata, "model"))
+        self.model = Specification._from_spec(storage.record(self._tree, "model"))
         self.diagnostics = Diagnostics(**storage.record(idata, "diagnostics"))
         self.versions: dict[str, str] = storage.record(idata, "versions")
         self._run = storage.record(idata, "run")
@@ -140,7 +140,7 @@ class Fit(Forecasts):
 
     def learned(self) -> pd.DataFrame:
         """For each quantity, the contraction from prior to posterior, and power-scaling sensitivities."""
-        return learning.learned(self._posterior)
+        return learning.learned(self._posterior, self._run["mostly_prior"])
 
     def individual_values(self) -> pd.DataFrame:
         """Each recorded animal's contribution to next year's total reproductive value, with its interval."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdemog.engines.settings import ENGINES, Settings, checked_settings
 from bayesdemog.errors import InputError, choice
-from bayesdemog.inference.choice import sample, say
+from bayesdemog.inference.choice import approximation_warnings, sample, say
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.specification import Specification
@@ -29,18 +29,35 @@ def _in_stages(
     found = posterior.diagnostics
     failures = [f"In the fit of the life cycle that gave v: {text}" for text in first.diagnostics.problems]
     posterior.diagnostics = replace(found, ok=found.ok and not failures, problems=found.problems + failures)
+    supplied = learning.mostly_prior(first.problem, first.draws, first.variables.usual_rows(), 0)
+    posterior.inherited_prior = [name for name in supplied if name in posterior.problem.supplied]
     return posterior
 
 
 def _as_fit(model: Specification, posterior: Posterior, notes: list[str]) -> Fit:
     problem, rows = posterior.problem, posterior.variables.usual_rows()
-    notes = notes + wording.posterior_notes(posterior) + contradictions(posterior)
+    notes = (
+        notes
+        + wording.posterior_notes(posterior)
+        + approximation_warnings(posterior.diagnostics)
+        + contradictions(posterior)
+    )
     diagnostics = replace(
         posterior.diagnostics, undefined=summary.undefined_shares(rows), notes=notes, reading=problem.reading
     )
     record: dict[str, Any] = {key: getattr(posterior.settings, key) for key in RECORDED_SETTINGS}
-    record |= {"seed": posterior.seed, "mostly_prior": learning.mostly_prior(problem, rows, posterior.seed)}
-    record["priors"] = {parameter.name: parameter.describe() for parameter in problem.parameters}
+    record |= {
+        "seed": posterior.seed,
+        "mostly_prior": [
+            *learning.mostly_prior(problem, posterior.draws, rows, posterior.seed),
+            *posterior.inherited_prior,
+        ],
+    }
+    record["priors"] = {
+        parameter.name: parameter.describe()
+        for parameter in problem.parameters
+        if not parameter.name.startswith("first_year_")
+    }
     record |= {"extension": asdict(posterior.extension)} if posterior.extension else {}
     records = {"run": record, "diagnostics": diagnostics.to_dict(), "versions": storage.library_versions()}
     fit = Fit(storage.build_tree(arviz_groups.stored(posterior), problem.data, model=model._stored_spec(), **records))

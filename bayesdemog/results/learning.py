@@ -56,12 +56,40 @@ def contraction(prior: Draws, posterior: Draws) -> pd.DataFrame:
     )
 
 
-def mostly_prior(problem: Problem, rows: Draws, seed: int) -> list[str]:
+def _rows_at(problem: Problem, draws: Draws) -> Draws:
+    with np.errstate(all="ignore"):
+        return Variables.of(draws | problem.theory(draws), problem.coords).usual_rows()
+
+
+def _ranks_in(reference: Array, values: Array) -> Array:
+    """The 5%, 50% and 95% points of `values`, as shares of `reference`: the same on any scale."""
+    ordered = np.sort(reference[np.isfinite(reference)])
+    return np.searchsorted(ordered, _quantiles(values)) / max(len(ordered), 1)
+
+
+def mostly_prior(problem: Problem, posterior: Draws, rows: Draws, seed: int, size: int = 600) -> list[str]:
+    """The quantities that the data narrowed little, and those that follow from such parameters.
+
+    One follows from them if they make half its spread, and their priors would spread it little more.
+    """
     table = contraction(prior_rows(problem, seed), rows)
-    return [str(name) for name, flagged in table["mostly_prior"].items() if flagged]
+    flagged = {str(name) for name, marked in table["mostly_prior"].items() if marked}
+    some = np.linspace(0, len(posterior["N"]) - 1, size).round().astype(int)
+    fitted = {p.name: posterior[p.name][some] for p in problem.parameters}
+    if vague := flagged & set(fitted):
+        anew = problem.draw_parameters(np.random.default_rng([seed, 5]), size)
+        held = {name: np.full(size, np.median(fitted[name])) for name in vague}
+        usual, without, redrawn = (
+            _rows_at(problem, fitted | x) for x in ({}, held, {name: anew[name] for name in vague})
+        )
+        for name in set(table.index) - set(fitted):
+            inner, outer = _ranks_in(usual[name], without[name]), _ranks_in(redrawn[name], usual[name])
+            if np.ptp(inner) < 0.75 < np.ptp(outer):  # a normal of half the variance spans 0.755
+                flagged.add(name)
+    return [str(name) for name in table.index if name in flagged]
 
 
-def learned(posterior: Posterior) -> pd.DataFrame:
+def learned(posterior: Posterior, flagged: list[str]) -> pd.DataFrame:
     """Sensitivities are those of Kallioinen et al. (2024); above 0.05 is noteworthy."""
     from arviz_stats.base import array_stats
 
@@ -85,4 +113,4 @@ def learned(posterior: Posterior) -> pd.DataFrame:
                         rows[name][defined][None], lower / lower.sum(), upper / upper.sum(), 1 / _POWER, _POWER
                     )
                 table.loc[name, column] = float(sense)
-    return table.assign(mostly_prior=table["mostly_prior"].eq(True)).rename_axis("parameter")
+    return table.assign(mostly_prior=table.index.isin(flagged)).rename_axis("parameter")

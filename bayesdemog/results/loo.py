@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
+from bayesdemog.inference.choice import WHOLE, method_of
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
 from bayesdemog.results.refits import Refit, log_mean
 
@@ -60,9 +61,14 @@ class Loo:
     def n_high_k(self) -> int:
         return int(((self.pointwise["pareto_k"] > HIGH_K) & ~self.pointwise["refitted"]).sum())
 
+    @property
+    def n_failed_refits(self) -> int:
+        return int((self.pointwise["refit_problem"] != "").sum())
+
     def to_dict(self) -> dict[str, Any]:
         figures = {
-            name: getattr(self, name) for name in ("elpd", "se", "p", "n_points", "n_refitted", "n_high_k", "scale")
+            name: getattr(self, name)
+            for name in ("elpd", "se", "p", "n_points", "n_refitted", "n_high_k", "n_failed_refits", "scale")
         }
         return figures | ({"tables": self.tables.to_dict()} if self.tables else {})
 
@@ -72,6 +78,8 @@ class Loo:
             f"{self.scale}; {self.n_refitted} refitted, {self.n_high_k} left with Pareto k above {HIGH_K}. A point is "
             f"{self.unit}."
         )
+        if self.n_failed_refits:
+            text += f" DO NOT RELY ON THIS: {self.n_failed_refits} refits failed their diagnostics; see `pointwise`."
         return text + (f"\nRate tables: {self.tables!r}" if self.tables else "")
 
 
@@ -99,13 +107,13 @@ def _smoothed(log_density: Array) -> pd.DataFrame:
         weights, k = importance_weights(finite)
         trusted = len(finite) >= 0.99 * len(column)
         rows.append((logsumexp(weights + finite), log_mean(finite), k if trusted else np.inf))
-    return pd.DataFrame(rows, columns=["elpd", "within_sample", "pareto_k"]).assign(refitted=False)
+    return pd.DataFrame(rows, columns=["elpd", "within_sample", "pareto_k"]).assign(refitted=False, refit_problem="")
 
 
 def _too_few_animals(posterior: Posterior, years: Array) -> Array:
     """Years of a whole-animal fit that the Kalman filter's lognormal cannot be trusted to integrate over."""
     problem = posterior.problem
-    if not (problem.whole_animals and posterior.engine == "latent"):
+    if method_of(posterior.diagnostics) != WHOLE:
         return np.zeros(len(years), dtype=bool)
     mean, too_few = posterior.draws["n"].mean(axis=0), np.zeros(len(problem.years), dtype=bool)
     for term in problem.counts:
@@ -134,6 +142,7 @@ def leave_one_out(posterior: Posterior, log_densities: Sequence[Array], refit: b
             seen[year, slice(space.side_terms, None) if term is None else term] = False
             again = Refit(posterior, seen, posterior.rng(1000 + 2 * row + len(tables)), cores)
             table.loc[row, ["elpd", "refitted"]] = again.score(year, term), True
+            table.loc[row, "refit_problem"] = " ".join(again.problems)
         table["p"] = table.pop("within_sample") - table["elpd"]
         table.index = pd.Index([problem.years[t] for t, _ in listed], name="year")
         tables.append(table.assign(of=[space.terms[k].label for _, k in listed if k is not None]) if tables else table)
@@ -154,16 +163,19 @@ def leave_future_out(posterior: Posterior, ahead: Sequence[int], min_years: int,
             # A table's row t is about the step to t + 1, so the origin's own row is still the future.
             is_census = np.array([term.data_set == "census" for term in space.terms])
             seen = space.seen & (known < origin + (is_census | (space.terms[-1].data_set != "census")))
-            if posterior.engine != "latent":  # later years only cost time, and an explosive draw would not settle
+            if (
+                method_of(posterior.diagnostics) != WHOLE
+            ):  # later years only cost time, and an explosive draw would not settle
                 seen = seen[: targets[-1] + 1]
             again = Refit(posterior, seen, posterior.rng(100_000 + origin), cores)
-            rows += [(t - origin, problem.years[t], again.score(t)) for t in targets]
+            rows += [(t - origin, problem.years[t], again.score(t), " ".join(again.problems)) for t in targets]
     if not rows:
         raise InputError(f"No counted year lies that far beyond the first {min_years}. Lower min_years or ahead.")
-    pointwise = pd.DataFrame(rows, columns=["years_ahead", "year", "elpd"])
+    pointwise = pd.DataFrame(rows, columns=["years_ahead", "year", "elpd", "refit_problem"])
     by_step = pointwise.groupby("years_ahead")["elpd"]
     table = pd.DataFrame(
         {"elpd": by_step.sum(), "se": [standard_error(x, h) for h, x in by_step], "n_points": by_step.size()}
     )
+    table["n_failed_refits"] = (pointwise["refit_problem"] != "").groupby(pointwise["years_ahead"]).sum()
     table.attrs = {"pointwise": pointwise.to_dict("list"), "scale": problem.scale}
     return table

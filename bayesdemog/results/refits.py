@@ -1,13 +1,18 @@
 """Scoring held-out cells exactly, from a fit that never saw them."""
 
+import itertools
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.special import logsumexp
 
 from bayesdemog import expression as ex
 from bayesdemog.engines.given_environment import marginal_engine
+from bayesdemog.engines.marginal import LIMITS, SKEWNESS
 from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
@@ -15,12 +20,15 @@ from bayesdemog.evidence.families import IMPOSSIBLE
 from bayesdemog.evidence.terms import SIGNAL
 from bayesdemog.expression import Array
 from bayesdemog.inference.animal_form import whole_log_density
-from bayesdemog.inference.choice import make_engine
+from bayesdemog.inference.choice import CONTINUOUS, MARGINAL, WHOLE, make_engine, method_of, next_settings
+from bayesdemog.inference.diagnostics import Diagnostics, diagnose, mixing
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 
-_MARGINAL = Settings(draws=500, tune=200, chains=2)
-_LATENT = Settings(draws=5000, tune=300, chains=2)  # scored by averaging over states, which takes more draws
+_MARGINAL = Settings(draws=600, tune=200, chains=3, target_accept=0.93)
+_LATENT = Settings(
+    draws=5000, tune=300, chains=2, target_accept=0.9
+)  # scored by averaging over states, which takes more draws
 _FOR_EXACT_COUNTS = 30_000  # these are scored by how often a draw matches them
 _ENOUGH_HITS = 200
 
@@ -43,28 +51,47 @@ def log_density_at_states(problem: Problem, sampled: Chains, year: int, at: int)
 
 
 class Refit:
-    """The same model, priors and engine as `posterior`, given only the cells in `seen`."""
+    """The same model, priors and method as `posterior`, given only the cells in `seen`. It is diagnosed too."""
 
     def __init__(self, posterior: Posterior, seen: Array, rng: np.random.Generator, cores: int) -> None:
         self.posterior, self.seen, self.rng, self.cores = posterior, seen, rng, cores
+        self.problems: list[str] = []  # of this refit, and of any further one that a score needed
+
+    def _attempts(self, method: str, settings: Settings) -> Iterator[tuple[Chains, Diagnostics]]:
+        problem, changed = self.posterior.problem, cast(Settings | None, replace(settings, cores=self.cores))
+        engine = make_engine(problem, method, self.seen)
+        engine.prepare(changed, self.rng)
+        for attempt in itertools.count():
+            if changed is None:
+                return
+            chains = engine.sample(changed, self.rng)
+            watched = {p.name: chains.draws[p.name] for p in problem.space.free}
+            watched |= {"the last state": chains.states[:, -1].clip(-30).sum(axis=1)}
+            found = diagnose(
+                chains, mixing(watched, changed.chains), "marginal" if method == MARGINAL else "latent", ""
+            )
+            yield chains, found
+            changed = next_settings(found, changed, attempt)
 
     @cached_property
     def sampled(self) -> Chains:
-        engine = make_engine(
-            self.posterior.problem, "latent" if self.posterior.engine == "latent" else "marginal", self.seen
-        )
-        settings = replace(_LATENT if self.posterior.engine == "latent" else _MARGINAL, cores=self.cores)
-        if self.posterior.engine == "latent" and self.posterior.problem.has_exact_counts:
-            settings = replace(settings, draws=_FOR_EXACT_COUNTS)
-        engine.prepare(settings, self.rng)
-        return engine.sample(settings, self.rng)
+        problem, method = self.posterior.problem, method_of(self.posterior.diagnostics)
+        settings = replace(_LATENT, draws=_FOR_EXACT_COUNTS if problem.has_exact_counts else _LATENT.draws)
+        runs = list(self._attempts(method, settings if method == WHOLE else _MARGINAL))
+        last = runs[-1][1]
+        if method == MARGINAL and not last.ok and last.approximation.get(SKEWNESS, 0) <= LIMITS[SKEWNESS]:
+            with suppress(InputError):  # such a model may have no other engine
+                runs += self._attempts(CONTINUOUS, _MARGINAL)
+        chains, found = min(reversed(runs), key=lambda run: run[1].shortfall)
+        self.problems += found.problems
+        return chains
 
     def score(self, year: int, term: int | None = None) -> float:
         """ln p(the unseen cells of that year's main table, or one other cell | the cells that were seen)."""
         problem, sampled, space = self.posterior.problem, self.sampled, self.posterior.problem.space
         wanted = range(space.side_terms, len(space.terms)) if term is None else [term]
         cells, seen = [k for k in wanted if space.seen[year, k] and not self.seen[year, k]], self.seen.copy()
-        if sampled.scores is not None:
+        if not sampled.whole_animals:
             seen[year, cells] = True
             scores = marginal_engine(space.seeing(seen)).scores_at(sampled.draws, sampled.states)
             return log_mean(scores.by_year[:, year] if term is None else scores.by_cell[:, year, term])
@@ -74,7 +101,10 @@ class Refit:
             # When few draws match so many sharp counts at once, the rest are scored given those so far.
             hits = np.exp(2 * logsumexp(more) - logsumexp(2 * more)) * (more.max() > IMPOSSIBLE / 10)
             if k != cells[0] and hits < _ENOUGH_HITS:
-                return log_mean(joint) + Refit(self.posterior, seen, self.rng, self.cores).score(year)
+                further = Refit(self.posterior, seen, self.rng, self.cores)
+                rest = further.score(year)
+                self.problems += further.problems
+                return log_mean(joint) + rest
             joint, seen[year, k] = more, True
             if joint.max() < IMPOSSIBLE / 10:
                 raise InputError(

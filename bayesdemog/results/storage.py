@@ -4,6 +4,7 @@ The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagno
 `versions`; each table that was read is a group `input_NAME` with a variable for each column.
 """
 
+import copy
 import json
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -15,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError
+from bayesdemog.evidence.registry import Study
 from bayesdemog.files import PathLike, replacing
 from bayesdemog.inference.variables import Variables
 from bayesdemog.tables.census_values import small_fractions
@@ -88,6 +90,28 @@ def stored_data(tree: xr.DataTree) -> Data:
     )
 
 
+def _with_former_defaults(model: dict[str, Any], tree: xr.DataTree) -> dict[str, Any]:
+    """The priors that were defaults in format 1, written out."""
+    model, data = copy.deepcopy(model), stored_data(tree)
+    if model["model"] == "autoregressive" and model.get("dynamics", {}).get("mu_D", {}) == {}:
+        model.setdefault("dynamics", {})["mu_D"] = {"dist": "Cauchy", "alpha": 0, "beta": 2 / data.span}
+    density = model.get("density", {})
+    if density and density.get("form") != "beverton-holt" and "capacity" not in density:
+        former, strength = {"dist": "Cauchy", "alpha": 0, "beta": 6 / data.span}, density.get("strength", {})
+        rates = [density["rates"]] if isinstance(density["rates"], str) else density["rates"]
+        if strength == {}:
+            density["strength"] = former
+        elif isinstance(strength, dict) and set(strength) <= set(rates):
+            density["strength"] = {rate: former if strength.get(rate, {}) == {} else strength[rate] for rate in rates}
+    if model["model"] == "structured" and not model.get("initial") and not data.whole_population:
+        classes = list(model["life_cycle"]["classes"])
+        groups = Study.of(model, classes).census.groups
+        counted = {groups[label] for label in data.tables["census"]["class"]}
+        if 0.5 in (sds := [1.0 if (j,) in counted else 0.5 for j in range(len(classes))]):
+            model["initial"] = {"log_sd": sds}
+    return model
+
+
 def migrated(tree: xr.DataTree) -> xr.DataTree:
     """Format 1 left it to each release to infer what the records cover, and took every census for animals."""
     if tree.attrs[_FORMAT_KEY] == FORMAT:
@@ -97,6 +121,7 @@ def migrated(tree: xr.DataTree) -> xr.DataTree:
     if _TABLE + "individuals" in tree.children and model["model"] == "structured":
         facts["whole_population"] = "individuals" in tree["observed_data"]
     tree.attrs |= {_FORMAT_KEY: FORMAT, "data": json.dumps(facts)}
+    tree.attrs["model"] = json.dumps(_with_former_defaults(model, tree))
     needs_animals = "life_cycle" in model or model.get("dynamics", {}).get("sigma2_d", 0) != 0
     if not needs_animals and small_fractions(stored_data(tree).tables["census"]):
         tree.attrs["data"] = json.dumps(facts | {"index_reason": "the values are small fractions"})

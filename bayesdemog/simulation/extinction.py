@@ -108,6 +108,7 @@ class Extinction:
     last_year: int | None
     _index: Array
     _by_draw: Array  # draw × year: the probability under each of some draws
+    _ended: Array  # draw × run: whether each of the runs behind that had ended by the horizon
 
     @property
     def table(self) -> pd.DataFrame:
@@ -169,9 +170,37 @@ def extinction(
     index, threshold = projection.spread_over_draws(replicates, seed), threshold.suited_to(projection)
     times, minimum = first_passages(projection, index, threshold, horizon, seed, scenario, cores)
     if projection.size == 1:
-        by_draw = cumulative(times, horizon)[None]
+        again = times[None]
     else:
         nested = np.repeat(_across_growth_rates(projection), BAND_RUNS)
         again, _ = first_passages(projection, nested, threshold, horizon, seed + 1, scenario, cores)
-        by_draw = cumulative(again.reshape(BAND_DRAWS, BAND_RUNS), horizon)
-    return Extinction(times, minimum, threshold, horizon, seed, projection.last_year, index, by_draw)
+        again = again.reshape(BAND_DRAWS, BAND_RUNS)
+    return Extinction(
+        times,
+        minimum,
+        threshold,
+        horizon,
+        seed,
+        projection.last_year,
+        index,
+        cumulative(again, horizon),
+        again <= horizon,
+    )
+
+
+def difference_interval(scenario: Extinction, baseline: Extinction) -> Array:
+    """The 95% range, over draws, of the true change in risk.
+
+    A draw's simulated change is that plus noise of known variance. Each is drawn towards a smooth curve in the draw's
+    risk, by as much as leaves only the variance that the noise cannot explain.
+    """
+    change = 1.0 * scenario._ended - baseline._ended
+    simulated, noise = change.mean(axis=1), change.var(axis=1, ddof=1) / change.shape[1]
+    if len(simulated) == 1 or not noise.any():
+        return np.quantile(simulated, [0.025, 0.975])
+    risk = (scenario._ended.mean(axis=1) + baseline._ended.mean(axis=1)) / 2
+    shape = np.column_stack([np.ones(len(risk)), risk, risk**2])
+    smooth = shape @ np.linalg.lstsq(shape, simulated)[0]
+    scatter = np.sum((simulated - smooth) ** 2)
+    real = max(1 - noise.sum() / scatter, 0) if scatter else 0
+    return np.quantile(smooth + np.sqrt(real) * (simulated - smooth), [0.025, 0.975])

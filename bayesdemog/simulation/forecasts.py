@@ -15,6 +15,7 @@ from bayesdemog.machine import seed_to_use
 from bayesdemog.simulation.extinction import (
     Extinction,
     Threshold,
+    difference_interval,
     extinction,
     first_passages,
     monte_carlo_error,
@@ -155,7 +156,10 @@ class Forecasts(ABC):
         replicates: int = REPLICATES,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """Risk under each scenario and its difference from "baseline", with 95% intervals over shared draws."""
+        """Risk under each scenario and its difference from "baseline", with 95% intervals over shared draws.
+
+        The difference's interval leaves out the simulation's own noise, which is in `difference_mc_error`.
+        """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
         horizon, replicates = _checked(horizon, replicates)
         projection = self._projection(seed)
@@ -166,7 +170,7 @@ class Forecasts(ABC):
         base, rows = results["baseline"], {}
         for name, result in results.items():
             change = 1.0 * (result.times <= horizon) - (base.times <= horizon)
-            lower, upper = np.quantile(result._by_draw[:, -1] - base._by_draw[:, -1], [0.025, 0.975])
+            lower, upper = difference_interval(result, base)
             rows[name] = result.table.iloc[-1][["probability", "lower", "upper", "mc_error"]].to_dict() | {
                 "difference": change.mean(),
                 "difference_lower": min(lower, change.mean()),

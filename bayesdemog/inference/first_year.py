@@ -1,0 +1,107 @@
+"""The prior on the numbers in the first year, as far as the model file leaves it to the counts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog.description.initial import Initial
+from bayesdemog.description.population import Population
+from bayesdemog.description.priors import REAL, Draws, Parameter, count, parse_parameter
+from bayesdemog.evidence.kind import Groups
+from bayesdemog.expression import ZERO, Array, Expr
+
+_UNSEEN_SD = 0.5  # of a class that is never counted alone, around its share
+
+
+@dataclass(frozen=True)
+class FirstYear:
+    """ln n is normal, with `means` that may depend on parameters. The `shared` classes have one more unit normal."""
+
+    typical: Initial  # from the counts and the prior medians
+    means: list[Expr]
+    sds: Array
+    parameters: tuple[Parameter, ...] = ()
+    shared: tuple[int, ...] = ()
+    unseen: tuple[int, ...] = ()  # the classes that follow the rates' stable structure
+
+    @classmethod
+    def stated(cls, initial: Initial) -> "FirstYear":
+        assert initial.median is not None and initial.log_sd is not None
+        return cls(initial, list(map(ex.constant, np.log(np.maximum(initial.median, 1e-3)))), initial.log_sd)
+
+    def draw(self, draws: Draws, rng: np.random.Generator) -> Array:
+        size = count(draws)
+        means = np.stack([np.broadcast_to(x, size) for x in ex.Evaluator(self.means)(draws)], axis=1)
+        if self.shared:
+            means[:, list(self.shared)] += rng.standard_normal((size, 1))
+        return Initial(np.exp(means), self.sds).draw(rng, size)
+
+    def sentence(self, classes: tuple[str, ...]) -> str:
+        assert self.typical.median is not None and self.typical.log_sd is not None
+        own = [j for j in range(len(classes)) if j not in self.unseen]
+        medians, spreads = (
+            ", ".join(f"{x:.4g}" for x in values[own]) for values in (self.typical.median, self.typical.log_sd)
+        )
+        if not self.typical.log_sd.any():
+            return f"Numbers in the first year were known ({medians})."
+        parts = [f"lognormal priors with medians {medians} and log-scale sds {spreads}"] * bool(own)
+        if self.unseen:
+            parts.append(
+                f"for {', '.join(classes[j] for j in self.unseen)}, lognormal priors (log-scale sd {_UNSEEN_SD}) "
+                f"around the first counts shared out by the stable structure of the rates"
+                + ", times a common lognormal factor (log-scale sd 1)"
+                * bool(self.parameters)
+            )
+        return f"Numbers in the first year had {'; and '.join(parts)}."
+
+
+def _stable_shares(population: Population, growth: float) -> list[Expr]:
+    """In proportion to the stable structure of the typical survivals, in a population growing by that factor."""
+    vitals = population.vitals()
+    births = [ex.total(c.recruits.get(j, ZERO) for c in vitals.classes) for j in range(len(vitals.classes))]
+    shares, survival = [ZERO] * len(births), vitals.survival_matrix
+    for _ in range(1 if all(i >= j for i, j in survival) else 8):
+        for j, born in enumerate(births):
+            entering = born + ex.total(x * shares[k] for (i, k), x in survival.items() if i == j != k)
+            # A class that empties more slowly than the population shrinks has no stable share, only a large one.
+            shares[j] = (entering + 1e-6) / (ex.softplus(50 * (growth - survival.get((j, j), ZERO))) / 50 + 0.01)
+    return shares
+
+
+def first_year(
+    population: Population, groups: Groups, census: pd.DataFrame, trajectory: Array, many: bool
+) -> FirstYear:
+    """Broad, around the first counts. A class that is never counted alone has the share that the rates give it.
+
+    With `many` animals those shares are parameters and their common level is hidden, so that a closely counted total
+    is linear in what is hidden. With few it is the other way round, which suits whole animals. The prior is the same.
+    """
+    counted = [groups[label] for label in census["class"].unique()]
+    unseen = tuple(j for j in range(trajectory.shape[1]) if (j,) not in counted)
+    # After a burn-in the stated numbers are long past.
+    given = Initial(None, None) if population.experiment.burn_in else population.initial
+    prior = FirstYear.stated(
+        Initial(
+            np.maximum(trajectory[0], 1) if given.median is None else given.median,
+            np.where(np.isin(range(trajectory.shape[1]), unseen), _UNSEEN_SD, 1.0)
+            if given.log_sd is None
+            else given.log_sd,
+        )
+    )
+    if given.log_sd is not None or population.experiment.burn_in or not unseen:
+        return prior
+    seen, totals = sorted({j for members in counted for j in members}), trajectory.sum(axis=1)
+    shares = _stable_shares(population, float(np.clip((totals[-1] / totals[0]) ** (1 / (len(totals) - 1)), 0.7, 1.5)))
+    scale = float(np.log(max(trajectory[0, seen].sum(), 1))) - ex.log(ex.total(shares[j] for j in seen))
+    means = [ex.log(ex.exp(scale) * shares[j] + 0.5) if j in unseen else x for j, x in enumerate(prior.means)]
+    if not any(len(set(members) & set(unseen)) > 1 for members in counted):
+        return FirstYear(prior.typical, means, prior.sds, unseen=unseen)
+    names = [f"first_year_share[{population.classes[j]}]" for j in unseen] if many else ["first_year_level"]
+    spec = {"mean": 0, "sd": _UNSEEN_SD if many else 1}
+    parameters = tuple(parse_parameter(name, None, REAL, "initial", spec) for name in names)
+    for i, j in enumerate(unseen):
+        means[j] += parameters[i * many].symbol
+    sds = np.where(np.isin(range(len(means)), unseen) & many, 0, prior.sds)
+    return FirstYear(prior.typical, means, sds, parameters, unseen * many, unseen)

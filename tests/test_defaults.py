@@ -1,0 +1,164 @@
+"""Default priors, and what a fit admits about itself."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayesdemog as bd
+from bayesdemog.engines.settings import Settings
+from bayesdemog.inference import choice
+from bayesdemog.inference.diagnostics import Diagnostics
+from bayesdemog.results import refits
+from tests.support import QUICK, altered, assert_posterior, one_class, series, two_classes
+from tests.test_stored import stored
+
+WALK = series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260, 220, 230, 200])
+
+
+def test_the_default_prior_on_mu_d_gives_the_posterior_that_quadrature_does():
+    model = bd.AutoregressiveModel(
+        {"age_at_maturity": 1}, dynamics={"growth": 0, "sd": 0.1}, observation={"error": "exact"}
+    )
+    x, grid = np.log(WALK["count"].to_numpy()), np.linspace(-0.6, 1.9, 2501)
+    weights = stats.norm.pdf(np.diff(x), -grid[:, None] * (x[:-1] - x.mean()), 0.1).prod(axis=1) / np.hypot(
+        grid, 1 / 13
+    )
+    mean = np.average(grid, weights=weights)
+    row = model.fit(WALK, seed=1, progress=False).summary().loc["mu_D"]
+    assert_posterior(row, mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights)))
+
+
+def test_a_saved_fit_keeps_the_priors_that_were_the_defaults():
+    fit = stored("_index")
+    assert "Cauchy(alpha=0, beta=0.2)" in repr(fit.model) and "Cauchy" in bd.methods(fit)
+    assert np.quantile(fit.idata["prior"]["mu_D"], 0.02) < -1
+    assert stored("_adult_records").model.to_dict().get("initial") is None
+
+
+@pytest.mark.parametrize("size", [100, 10_000])
+def test_the_first_years_total_is_as_uncertain_for_many_classes_as_for_one(size):
+    cycle = bd.LifeCycle.leslie(["s"] * 12, [0] + ["f"] * 11)
+    model = bd.StructuredModel(cycle, rates={"s": {"lower": 0.5, "upper": 0.95}, "f": 0.3})
+    problem = model._problem(model._read(census=series([size] * 5)))
+    start = problem.prior_projection(4000, np.random.default_rng(1))
+    total = np.log(start.counts.sum(axis=1))
+    assert total.std() == pytest.approx(1, abs=0.06) and np.median(total) == pytest.approx(np.log(size), abs=0.25)
+    # Long lives put more animals in the last class.
+    assert stats.spearmanr(start.draws["rate[s]"], start.counts[:, -1] / (start.counts.sum(axis=1) + 1))[0] > 0.6
+    former = altered(model, initial={"log_sd": 0.5})
+    assert former._problem(problem.data).first_year.parameters == ()
+
+
+def test_exact_totals_of_whole_animals_match_the_forward_algorithm():
+    totals, grid, most = [6, 7, 5, 6, 8, 7, 7, 5], np.linspace(0.01, 0.99, 50), np.arange(10)
+    first = [np.diff(stats.lognorm.cdf(np.arange(11) - 0.5, 0.5, scale=median)) for median in (2, 4)]
+    evidence = []
+    for s in grid:
+        belief = np.array([first[0][y] * first[1][totals[0] - y] for y in range(totals[0] + 1)])
+        for before, after in pairwise(totals):
+            step = [
+                stats.poisson.pmf(most[: after + 1], 0.4 * (before - y))
+                * np.convolve(stats.binom.pmf(most, y, 0.6), stats.binom.pmf(most, before - y, s))[after::-1]
+                for y in range(before + 1)
+            ]
+            belief = belief @ np.array(step)
+        evidence.append(belief.sum())
+    mean = np.average(grid, weights=evidence)
+    model = two_classes(
+        rates={"s_young": 0.6, "s_adult": {"dist": "Uniform", "lower": 0, "upper": 1}, "f": 0.4},
+        environment=None,
+        observation={"error": "exact"},
+        initial={"median": [2, 4], "log_sd": 0.5},
+    )
+    fit = model.fit(series(totals), seed=1, progress=False)
+    assert fit.diagnostics.ok and (fit.idata["posterior"]["N"] == totals).all()
+    assert_posterior(
+        fit.summary().loc["rate[s_adult]"], mean, np.sqrt(np.average((grid - mean) ** 2, weights=evidence))
+    )
+
+
+def test_exact_totals_of_many_animals_are_met_in_every_draw():
+    census = two_classes(
+        initial={"counts": [3000, 7000]}, observation={"error": "exact", "counted": ["young", "adult"]}
+    ).simulate(15, seed=1)["census"]
+    fit = two_classes(observation={"error": "exact"}).fit(census, seed=1, progress=False)
+    posterior = fit.idata["posterior"]
+    assert fit.diagnostics.ok and (posterior["N"] == census["count"].to_numpy()).all()
+    np.testing.assert_allclose(posterior["n"].sum("class"), posterior["N"], rtol=1e-12)
+
+
+def test_a_second_mode_is_reported():
+    # Counts in every second year show the square of the coefficient, 1 - mu_D, and not its sign.
+    known = {"growth": 0, "sd": 0.1}
+    model = bd.AutoregressiveModel(
+        {"age_at_maturity": 1},
+        dynamics=known | {"mu_D": {"dist": "Uniform", "lower": -0.2, "upper": 2}},
+        observation={"error": "exact"},
+    )
+    census = altered(model, dynamics=known | {"mu_D": 0.1}).simulate(201, seed=1)["census"]
+    assert model.fit(census, seed=1, progress=False).diagnostics.ok
+    found = model.fit(census.iloc[::2], engine="marginal", seed=1, progress=False).diagnostics
+    assert not found.ok and "second mode" in repr(found)
+
+
+def test_of_runs_that_all_fail_the_nearest_is_kept_and_a_rough_pass_is_admitted():
+    near, far = (Diagnostics(False, "marginal", r_hat, ess, 0) for r_hat, ess in ((1.012, 390), (1.6, 7)))
+    assert min(far, near, key=lambda found: found.shortfall) is near
+    rough = Diagnostics(True, "marginal", 1, 900, 0, approximation={"graininess": 0.03})
+    assert "0.3 sd" in choice.approximation_warnings(rough)[0] and not choice.approximation_warnings(near)
+
+
+def test_every_draw_of_a_two_stage_fit_has_its_own_reproductive_values():
+    truth = two_classes(initial={"median": [300, 700]})
+    model = bd.ReproductiveValueModel(truth.life_cycle, rates=truth.to_dict()["rates"])
+    fit = model.fit(truth.simulate(12, seed=1)["census"], **QUICK)
+    assert len(np.unique(fit.idata["posterior"]["sigma2_d"])) > 500
+    assert "reproductive_value[adult]" in fit.summary().attrs["mostly_prior"]
+
+
+def test_refits_that_fail_their_diagnostics_are_flagged(monkeypatch):
+    fits = {
+        name: bd.ReproductiveValueModel(dynamics={"s": s}).fit(WALK, seed=1, progress=False)
+        for name, s in (("a", {}), ("b", 0))
+    }
+    assert fits["a"].lfo(1, min_years=11)["n_failed_refits"].tolist() == [0]
+    monkeypatch.setattr(refits, "_MARGINAL", Settings(draws=30, tune=100, chains=2, may_lengthen=False))
+    table = bd.compare(fits, ahead=2)
+    assert table["n_failed_refits"].tolist() == [2, 2] and "Do not rely" in table.attrs["verdict"]
+
+
+def test_what_follows_from_a_vague_parameter_is_marked_with_it():
+    model = bd.AutoregressiveModel(
+        {"age_at_maturity": 1}, dynamics={"mu_D": {"mean": 0.5, "sd": 0.3}}, observation={"error": "exact"}
+    )
+    census = altered(model, dynamics={"mu_D": 0.6, "growth": 0, "sd": 0.2}).simulate(150, seed=1)["census"]
+    marked = model.fit(census, **QUICK).summary().attrs["mostly_prior"]
+    assert {"adult_survival", "generation_time", "D"} <= set(marked) and not {"mu_D", "sigma2_e", "K"} & set(marked)
+
+
+def test_a_scenarios_difference_has_the_spread_of_the_draws_and_not_of_the_runs():
+    # One animal dies within a year with probability 1 - s, so the change in risk is -0.2 s.
+    model = one_class({"dist": "Uniform", "lower": 0.45, "upper": 0.55}, 1e-9, initial={"counts": [1]})
+    change = model.scenarios({"safer": bd.Scenario(multiply={"s": 1.2})}, 0, 1, seed=1).loc["safer"]
+    assert change[["difference_lower", "difference_upper"]].tolist() == pytest.approx([-0.1095, -0.0905], abs=0.015)
+    wide = altered(model, rates={"s": {"dist": "Uniform", "lower": 0.05, "upper": 0.8}, "f": 1e-9})
+    change = wide.scenarios({"safer": bd.Scenario(multiply={"s": 1.2})}, 0, 1, seed=1).loc["safer"]
+    assert change[["difference_lower", "difference_upper"]].tolist() == pytest.approx([-0.156, -0.014], abs=0.015)
+
+
+def test_records_that_vary_more_than_the_factors_allow_get_a_warning():
+    environment = {"e": {"rates": ["s_adult"], "sd": 0.8, "autocorrelation": 0}}
+    records = two_classes(environment=environment, initial={"counts": [90, 180]}).simulate(15, seed=1, individuals=True)
+    said = [
+        " ".join(
+            two_classes(**sections)
+            .fit(individuals=records["individuals"], engine="marginal", **QUICK)
+            .diagnostics.warnings
+        )
+        for sections in ({}, {"environment": environment})
+    ]
+    assert (
+        "cannot hold the variation between years in the survival of adult" in said[0] and "cannot hold" not in said[1]
+    )
