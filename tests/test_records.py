@@ -106,6 +106,7 @@ def test_killer_whales(whale_fit, shared):
     assert whale_fit.diagnostics.ok
     assert whale_fit.summary(["N"])["median"].tolist() == counts.groupby("year")["count"].sum().tolist()
     assert summary.loc["reproductive_value[old]", "mean"] == 0
+    assert summary.loc["tau_empirical_by_class[calf]", "sd"] == 0  # every known female calf survived
     assert summary.loc["rate[f]", "lower"] < 58 / 1377 < summary.loc["rate[f]", "upper"] < 127 / 1377
     assert 0.976 < summary.loc["rate[s_adult]", "median"] < 0.990  # the maintainer's interval at age 20
 

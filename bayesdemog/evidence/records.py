@@ -16,6 +16,7 @@ from bayesdemog.expression import Array
 from bayesdemog.tables.data import Data, refuse_rows
 from bayesdemog.tables.individuals import is_newcomer
 from bayesdemog.theory.fluctuations import covariance_over_years
+from bayesdemog.theory.growth import without_rounding_error
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,7 @@ def empirical_tau(realised: Array, counts: Array, value: Array, rng: np.random.G
     by_class = covariance_over_years(
         contribution, np.where(np.isfinite(share), share, np.nan), rng.exponential(size=counts.shape[:2])
     )
+    by_class = without_rounding_error(by_class)
     return {"tau_empirical": by_class.sum(axis=1), "tau_empirical_by_class": by_class}
 
 

@@ -140,7 +140,7 @@ def transient(eigen: Perron, mean: Array) -> tuple[Array, Array]:
 
 def without_rounding_error(tau: Array) -> Array:
     """Where τ is zero by the form of the life cycle, its terms cancel only to about 10⁻¹⁷."""
-    return np.zeros_like(tau) if np.all(np.abs(tau) < 1e-14) else tau
+    return np.where(np.all(np.abs(tau) < 1e-14, axis=0), 0.0, tau)
 
 
 def reference_vitals(environments: Environments) -> Vitals:
