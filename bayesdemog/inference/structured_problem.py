@@ -81,7 +81,11 @@ class StructuredProblem(Problem):
                 and self.trajectory.sum(axis=1).min() > 2 * FEW_ANIMALS
                 and census["count"].all()
             )
-            self.first_year = first_year(population, study.census.groups, census, self.trajectory, bool(many))
+            scarcest = census.groupby("class")["count"].median().min()
+            countless = self.typical_size > MANY_ANIMALS and scarcest >= 2 * FEW_ANIMALS
+            self.first_year = first_year(
+                population, study.census.groups, census, self.trajectory, bool(many), countless
+            )
         last_needed = self.records is not None and self.recorded and not self.records.last_fates_known
         population = starting_point.with_covariates(population, tables.get("covariates"), self.years, last_needed)
         self.declared = starting_point.with_reference(population, self.trajectory, counted)
@@ -191,7 +195,7 @@ class StructuredProblem(Problem):
         typical = self.typical_size
         small_counts = any(np.median(c.observed[c.seen]) < 2 * FEW_ANIMALS for c in self.counts)
         countable = (typical <= MANY_ANIMALS or small_counts) and self.trajectory.max() < 100 * MANY_ANIMALS
-        self.whole_animals = countable and not self.recorded and not self.first_year.shared
+        self.whole_animals = countable and not self.recorded and self.first_year.allows_whole_animals
         fewest = float(self.trajectory.sum(axis=1).min())
         empty = any(np.any(c.observed[c.exact_years(medians(self.parameters))] == 0) for c in self.counts)
         if empty:
