@@ -179,11 +179,11 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_hard_data_fit_or_say_why_not(name, tmp_path):
+def test_hard_data_fit_and_pass_their_diagnostics(name, tmp_path):
     counts, error = HARD[name]
     fit = two_classes(observation={"error": error}, environment={"year": {"rates": ["f", "s_adult"]}}).fit(
         series(counts), seed=1, progress=False
     )
-    assert fit.diagnostics.ok or "DIAGNOSTICS FAILED" in repr(fit)
+    assert fit.diagnostics.ok, fit.diagnostics.attempts
     assert fit.summary().loc[f"N[{1999 + len(counts)}]", "median"] == pytest.approx(counts[-1], rel=0.2, abs=1)
     bd.write_report(fit, tmp_path / "report.html", extinction=fit.extinction(horizon=5, replicates=100))
