@@ -1,11 +1,9 @@
 """Scoring held-out cells exactly, from a fit that never saw them."""
 
-import itertools
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from scipy.special import logsumexp
@@ -26,9 +24,8 @@ from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 
 _MARGINAL = Settings(draws=600, tune=200, chains=3, target_accept=0.93)
-_LATENT = Settings(
-    draws=5000, tune=300, chains=2, target_accept=0.9
-)  # scored by averaging over states, which takes more draws
+# Scored by averaging over states, which takes more draws.
+_LATENT = Settings(draws=5000, tune=300, chains=2, target_accept=0.9)
 _FOR_EXACT_COUNTS = 30_000  # these are scored by how often a draw matches them
 _ENOUGH_HITS = 200
 
@@ -58,12 +55,11 @@ class Refit:
         self.problems: list[str] = []  # of this refit, and of any further one that a score needed
 
     def _attempts(self, method: str, settings: Settings) -> Iterator[tuple[Chains, Diagnostics]]:
-        problem, changed = self.posterior.problem, cast(Settings | None, replace(settings, cores=self.cores))
+        problem, attempt = self.posterior.problem, 0
+        changed: Settings | None = replace(settings, cores=self.cores)
         engine = make_engine(problem, method, self.seen)
         engine.prepare(changed, self.rng)
-        for attempt in itertools.count():
-            if changed is None:
-                return
+        while changed is not None:
             chains = engine.sample(changed, self.rng)
             watched = {p.name: chains.draws[p.name] for p in problem.space.free}
             watched |= {"the last state": chains.states[:, -1].clip(-30).sum(axis=1)}
@@ -71,7 +67,7 @@ class Refit:
                 chains, mixing(watched, changed.chains), "marginal" if method == MARGINAL else "latent", ""
             )
             yield chains, found
-            changed = next_settings(found, changed, attempt)
+            changed, attempt = next_settings(found, changed, attempt), attempt + 1
 
     @cached_property
     def sampled(self) -> Chains:
