@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesdemog import expression as ex
 from bayesdemog import limits
-from bayesdemog.description.priors import CORRELATION, POSITIVE, REAL, Parameter, parse_parameter
+from bayesdemog.description.priors import CORRELATION, POSITIVE, REAL, Parameter, is_by_name, parse_parameter
 from bayesdemog.errors import InputError, choice, names, number, section, whole
 from bayesdemog.expression import Expr
 
@@ -87,7 +87,7 @@ def _strengths(spec: Any, rates: Sequence[str], form: str, years: int) -> dict[s
     support = REAL
     if form == "beverton-holt":
         default, support = {"mean": 0, "sd": 0.45}, CORRELATION
-    if isinstance(spec, Mapping) and spec and set(spec) <= set(rates):
+    if is_by_name(spec, rates):
         return {
             rate: parse_parameter(
                 f"density_strength[{rate}]", spec.get(rate), support, f"density.strength.{rate}", default

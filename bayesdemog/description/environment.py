@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import CORRELATION, REAL, SCALE, Parameter, parse_parameter
-from bayesdemog.errors import InputError, choice, is_number, names, number, section
+from bayesdemog.description.priors import CORRELATION, REAL, SCALE, Parameter, is_by_name, parse_parameter
+from bayesdemog.errors import InputError, choice, flag, is_number, names, number, section
 from bayesdemog.expression import ONE, Array, Expr
 
 DEFAULT_SD = {"dist": "HalfNormal", "sigma": 0.5}
@@ -35,9 +35,29 @@ def _per_rate(stem: str, name: str, specs: Any, rates: Sequence[str], where: str
     }
 
 
-def parse_factor(name: str, spec: Any, rates: Sequence[str]) -> Factor:
-    where = f"environment.{name}"
-    given = section(spec, where, ("rates", "sd", "autocorrelation", "loadings"))
+def parse_environment(spec: Any, rates: Sequence[str]) -> tuple[Factor, ...]:
+    factors: dict[str, Factor] = {}
+    for name, keys in section(spec, "environment").items():
+        where = f"environment.{name}"
+        given = section(keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared"))
+        if flag(given.pop("shared", True), f"{where}.shared"):
+            own = [_parse_factor(name, given, rates, where)]
+        elif "loadings" in given:
+            raise InputError(f"{where}: loadings say how rates share a factor, so they cannot go with shared = false.")
+        else:
+            listed = names(given.get("rates"), rates, f"{where}.rates")
+            sds = given["sd"] if is_by_name(given.get("sd"), listed) else dict.fromkeys(listed, given.get("sd"))
+            own = [_parse_factor(r, given | {"rates": [r], "sd": sds.get(r)}, rates, where) for r in listed]
+        for factor in own:
+            if factors.setdefault(factor.name, factor) is not factor:
+                raise InputError(
+                    f'{where}: two factors would be named "{factor.name}", since shared = false names each after its '
+                    "rate. List a rate in one such section, and name no section after it."
+                )
+    return tuple(factors.values())
+
+
+def _parse_factor(name: str, given: Mapping[str, Any], rates: Sequence[str], where: str) -> Factor:
     phi = parse_parameter(
         f"autocorrelation[{name}]", given.get("autocorrelation"), CORRELATION, f"{where}.autocorrelation",
         DEFAULT_AUTOCORRELATION,

@@ -23,6 +23,8 @@ class LifeCycle:
     breeding, an animal survives, moves, and then breeds at the rate of the class it entered.
     """
 
+    _must_breed = True
+
     def __init__(self, classes: Mapping[str, Mapping[str, Any]], *, census: str = PRE) -> None:
         given = section(plain(classes), "life_cycle.classes")
         if not 1 <= len(given) <= limits.CLASSES:
@@ -35,7 +37,7 @@ class LifeCycle:
         self._stages = tuple(parse_stage(name, spec, list(given)) for name, spec in given.items())
         pattern = self._vitals({name: symbol(name) for name in self.rate_names})
         self._graph = Graph(len(given), pattern)
-        if not self._graph.renews:
+        if self._must_breed and not self._graph.renews:
             raise InputError(
                 "life_cycle: nobody can breed. Give a fecundity to a class that offspring can grow into; the "
                 f"classes are {quoted(given)}."
@@ -166,7 +168,9 @@ class Graph:
         self._edges = [at for at, entry in pattern.matrix.items() if entry is not ZERO]
         births = [at for at, entry in pattern.fecundity_matrix.items() if entry is not ZERO]
         self.renews = any(j in self._reach([i]) for i, j in births)
-        self.breeding = sorted(self._reach((j for _, j in births), backwards=True))
+        self.breeding = (
+            sorted(self._reach((j for _, j in births), backwards=True)) if self.renews else list(range(size))
+        )
         spent = [j for j in range(size) if j not in self.breeding]
         lingering = self._reach(j for j in spent if j in self._reach(i for i, k in self._edges if k == j))
         # Post-reproductive classes: those that animals pass through, and those that they can stay in.
@@ -181,8 +185,14 @@ class Graph:
         return reached
 
 
-def parse_life_cycle(spec: Any) -> LifeCycle:
+class _Classes(LifeCycle):
+    """Classes that need not breed, as in a study of survival alone or a population that lives on immigrants."""
+
+    _must_breed = False
+
+
+def parse_life_cycle(spec: Any, must_breed: bool = True) -> LifeCycle:
     if isinstance(spec, LifeCycle):
         return spec
     given = section(spec, "life_cycle", ("census", "classes"))
-    return LifeCycle(given.pop("classes", {}), **given)
+    return (LifeCycle if must_breed else _Classes)(given.pop("classes", {}), **given)

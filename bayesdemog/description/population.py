@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,16 @@ from bayesdemog.description.environment import (
     CovariateSeries,
     Factor,
     parse_covariate,
-    parse_factor,
+    parse_environment,
 )
+from bayesdemog.description.immigration import Immigration, parse_immigration
 from bayesdemog.description.initial import (
     Experiment,
     Initial,
     parse_experiment,
     parse_initial,
 )
-from bayesdemog.description.life_cycle import Graph, LifeCycle, parse_life_cycle
+from bayesdemog.description.life_cycle import Graph, LifeCycle
 from bayesdemog.description.priors import (
     POSITIVE,
     PROBABILITY,
@@ -35,6 +37,7 @@ from bayesdemog.description.priors import (
     take,
 )
 from bayesdemog.description.stage import Stage, rate_names, stated_total
+from bayesdemog.description.trend import Trend, parse_trend
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.errors import InputError, choice, quoted, section, suggestion
 from bayesdemog.expression import ZERO, Expr
@@ -78,7 +81,10 @@ class Population:
     ceiling: regulation.Ceiling | None
     helpers: regulation.HelperRule | None
     experiment: Experiment
+    immigration: Immigration
+    trend: Trend | None
     # Settled by the data:
+    elapsed: float = 0.0  # the years since the trend's origin at which theory is taken
     covariate_series: CovariateSeries | None = None
     reference: float | None = None
     recorded_breeders: tuple[int, ...] = ()  # classes whose spread of offspring comes from records
@@ -91,9 +97,11 @@ class Population:
     def stages(self) -> tuple[Stage, ...]:
         return self.life_cycle._stages
 
-    @property
+    @cached_property
     def graph(self) -> Graph:
-        return self.life_cycle._graph
+        if not self.immigration.per_capita:
+            return self.life_cycle._graph
+        return Graph(len(self.classes), self._vitals({name: ex.symbol(name) for name in self.rates}))
 
     @property
     def post_breeding(self) -> bool:
@@ -104,14 +112,43 @@ class Population:
         listed = [rate.parameter for rate in self.rates.values()]
         listed += [parameter for factor in self.factors for parameter in factor.parameters]
         listed += [effect for covariate in self.covariates for effect in covariate.effects.values()]
+        listed += self.trend.effects.values() if self.trend else []
         listed += self.density.parameters if self.density else []
         listed += [fixed(regulation.REFERENCE, self.reference)] if self.reference else []
         listed += self.observation_parameters
         return list({parameter.name: parameter for parameter in listed}.values())
 
     @property
+    def dynamic_rates(self) -> set[str]:
+        """Those that move the population. The others, such as a detection, only describe how it is seen."""
+        capacity = [self.density.capacity] if self.density and self.density.capacity else []
+        return {*self.life_cycle.rate_names, *self.immigration.rate_names, *capacity}
+
+    @property
+    def varying_rates(self) -> list[str]:
+        moved = [f.weights for f in self.factors] + [c.effects for c in self.covariates]
+        varying = {name for by_rate in moved for name in by_rate}
+        varying |= {*(self.trend.effects if self.trend else ()), *(self.density.rates if self.density else ())}
+        return [name for name in self.rates if name in varying]
+
+    @property
+    def dynamic_parameters(self) -> list[Parameter]:
+        idle = set(self.rates) - self.dynamic_rates
+        unfelt = [*self.observation_parameters, *(self.rates[name].parameter for name in idle)]
+        unfelt += [p for factor in self.factors if idle.issuperset(factor.weights) for p in factor.parameters]
+        for effects in (*(c.effects for c in self.covariates), self.trend.effects if self.trend else {}):
+            unfelt += [effect for name, effect in effects.items() if name in idle]
+        return [parameter for parameter in self.parameters if parameter not in unfelt]
+
+    @property
     def has_uncertain_dynamics(self) -> bool:
-        return any(p.prior for p in self.parameters if p not in self.observation_parameters)
+        return any(parameter.prior for parameter in self.dynamic_parameters)
+
+    def in_year(self, year: int) -> "Population":
+        """With any trend at its value in that year."""
+        if self.trend is None or self.trend.origin is None:
+            return self
+        return replace(self, elapsed=float(year - self.trend.origin))
 
     def spread_names(self, j: int) -> tuple[str, str]:
         return f"offspring_dispersion[{self.classes[j]}]", f"dying_mother_ratio[{self.classes[j]}]"
@@ -122,8 +159,9 @@ class Population:
         covariates: Sequence[Expr] = (),
         crowding: Expr | Mapping[str, Expr] | None = None,
         floor: float | None = 0.0,
+        elapsed: Expr | None = None,
     ) -> dict[str, Expr]:
-        """One year's rates, from each factor's scaled noise, standardised covariates and density.
+        """One year's rates, from each factor's scaled noise, standardised covariates, density and the trend.
 
         What is left out is at its typical value. `crowding` may differ by rate, to split its effect.
         """
@@ -133,6 +171,8 @@ class Population:
             shift = ex.total(f.weights.get(name, ZERO) * z for f, z in zip(self.factors, noise, strict=False))
             for covariate, x in zip(self.covariates, covariates, strict=False):
                 shift += covariate.effects[name].symbol * x if name in covariate.effects else ZERO
+            if self.trend and name in self.trend.effects:
+                shift += self.trend.effects[name].symbol * (self.elapsed if elapsed is None else elapsed)
             if self.density and (level := felt[name]) is not None:
                 shift += self.density.link_shift(name, level)
             values[name] = rate.shifted(shift, floor)
@@ -142,9 +182,13 @@ class Population:
                     values[name] *= self.density.multiplier(values[self.density.capacity], level)
         return values
 
+    def _vitals(self, rates: Mapping[str, Expr]) -> Vitals:
+        per_capita, number = self.immigration.means(rates)
+        return replace(self.life_cycle._vitals(rates), immigrants_per_capita=per_capita, immigrants=number)
+
     def vitals(self, rates: Mapping[str, Expr] | None = None) -> Vitals:
         """The life cycle at these `yearly_rates`; by default, the typical ones."""
-        vitals = self.life_cycle._vitals(self.yearly_rates() if rates is None else rates)
+        vitals = self._vitals(self.yearly_rates() if rates is None else rates)
         classes = list(vitals.classes)
         for j in self.recorded_breeders:
             dispersion, ratio = map(ex.symbol, self.spread_names(j))
@@ -176,8 +220,8 @@ class Population:
         raise InputError("rates: the priors nearly always make transition probabilities add up to more than 1.")
 
 
-def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None, observed: Mapping[str, Support]) -> dict[str, Rate]:
-    used = [*cycle.rate_names, *([capacity] if capacity else []), *observed]
+def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None, others: Mapping[str, Support]) -> dict[str, Rate]:
+    used = [*cycle.rate_names, *([capacity] if capacity else []), *others]
     given = section(spec, "rates") or {name: {} for name in used}
     for name in used:
         if name not in given:
@@ -186,9 +230,11 @@ def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None, observed: Ma
                 f"prior. {suggestion(name, given)}"
             )
     if unused := [name for name in given if name not in used]:
-        raise InputError(f"rates: {quoted(unused)} is unused by the life cycle. {suggestion(unused[0], used)}")
+        raise InputError(
+            f"rates: {quoted(unused)} is unused by the life cycle and the data sets. {suggestion(unused[0], used)}"
+        )
     probabilities = {name for stage in cycle._stages for name in stage.probability_names()}
-    probabilities |= {name for name, support in observed.items() if support is PROBABILITY}
+    probabilities |= {name for name, support in others.items() if support is PROBABILITY}
     in_products = {name for s in cycle._stages if len(s.fecundity) > 1 for name in rate_names(s.fecundity)}
     rates = {}
     for name, entry in given.items():
@@ -206,17 +252,23 @@ def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None, observed: Ma
 
 
 def parse_population(
-    spec: Mapping[str, Any], years: int, parameters: tuple[Parameter, ...], observed_rates: Mapping[str, Support]
+    spec: Mapping[str, Any],
+    cycle: LifeCycle,
+    years: int,
+    parameters: tuple[Parameter, ...],
+    observed_rates: Mapping[str, Support],
 ) -> Population:
     """`parameters` and `observed_rates` are those that the data sets bring."""
-    cycle = parse_life_cycle(spec.get("life_cycle"))
     classes = cycle.classes
-    density = regulation.parse_density(spec["density"], cycle.rate_names, classes, years) if "density" in spec else None
-    rates = _parse_rates(spec.get("rates"), cycle, density.capacity if density else None, observed_rates)
+    immigration = parse_immigration(spec.get("immigration"), classes)
+    dynamic = list(dict.fromkeys([*cycle.rate_names, *immigration.rate_names]))
+    density = regulation.parse_density(spec["density"], dynamic, classes, years) if "density" in spec else None
+    others = dict.fromkeys(immigration.rate_names, POSITIVE) | dict(observed_rates)
+    rates = _parse_rates(spec.get("rates"), cycle, density.capacity if density else None, others)
     population = Population(
         cycle,
         rates,
-        tuple(parse_factor(k, v, list(rates)) for k, v in section(spec.get("environment"), "environment").items()),
+        parse_environment(spec.get("environment"), list(rates)),
         tuple(parse_covariate(k, v, list(rates)) for k, v in section(spec.get("covariates"), "covariates").items()),
         density,
         parameters,
@@ -224,6 +276,8 @@ def parse_population(
         regulation.parse_ceiling(spec["ceiling"], classes) if "ceiling" in spec else None,
         regulation.parse_helpers(spec["helpers"], classes) if "helpers" in spec else None,
         parse_experiment(spec.get("forecast")),
+        immigration,
+        parse_trend(spec["trend"], list(rates)) if "trend" in spec else None,
         reference=density.reference if density else None,
     )
     _check_typical_year(population)
@@ -238,9 +292,9 @@ def _check_typical_year(population: Population) -> None:
                 f"{where}: the transition probabilities add up to {summed:.3g} at their fixed values or prior "
                 "medians, which is above 1. Lower them, or give them priors that say so."
             )
-    varying = {name for factor in population.factors for name in factor.weights}
-    varying |= {name for covariate in population.covariates for name in covariate.effects}
-    varying |= set(population.density.strengths if population.density else ())
+    varying = set(population.varying_rates)
+    if population.density and population.density.capacity:  # which multiplies rates, and shifts no link
+        varying = set(replace(population, density=None).varying_rates)
     for name in sorted(varying):
         rate = population.rates[name]
         if rate.parameter.median in {"logit": (0, 1), "log": (0,), "identity": ()}[rate.link]:
@@ -249,5 +303,5 @@ def _check_typical_year(population: Population) -> None:
                 'Move it inside its range, or give it link = "identity".'
             )
     values = {name: ex.constant(rate.parameter.median or name in varying) for name, rate in population.rates.items()}
-    if not Graph(len(population.classes), population.life_cycle._vitals(values)).renews:
+    if population.graph.renews and not Graph(len(population.classes), population._vitals(values)).renews:
         raise InputError("rates: with the rates that are fixed at 0, nobody can breed.")

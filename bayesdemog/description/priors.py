@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import inf
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from scipy import special
@@ -105,6 +105,11 @@ def count(draws: Mapping[str, Array]) -> int:
 def spread_along(values: Array, size: int) -> Array:
     """Indices of `size` draws at even quantiles of `values`: a steadier small sample than a random one."""
     return np.argsort(values, kind="stable")[((np.arange(size) + 0.5) / size * len(values)).astype(int)]
+
+
+def is_by_name(spec: Any, names: Iterable[str]) -> TypeGuard[Mapping[str, Any]]:
+    """Whether this is a table with a quantity for each of some names, and not one prior."""
+    return isinstance(spec, Mapping) and bool(spec) and set(spec) <= set(names)
 
 
 def parse_parameter(name: str, spec: Any, support: Support, where: str, default: Any = None) -> Parameter:

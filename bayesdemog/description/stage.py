@@ -72,7 +72,8 @@ def _shares(split: Split, values: Mapping[str, Expr]) -> Shares:
     return {i: share for i, share in shares.items() if share is not ZERO}
 
 
-def _product(spec: Any, where: str, highest: float = math.inf) -> Product:
+def parse_product(spec: Any, where: str, highest: float = math.inf) -> Product:
+    """A rate's name, a number, or a list of those to multiply."""
     listed = spec if isinstance(spec, list | tuple) and spec else [spec]
     return tuple(item if isinstance(item, str) else number(item, where, 0, highest) for item in listed)
 
@@ -81,7 +82,7 @@ def _split(spec: Any, classes: Sequence[str], where: str) -> Split:
     table = section(spec, where) if isinstance(spec, Mapping) else {str(spec): "rest"}
     split = {
         classes.index(choice(name, classes, where)): (
-            None if share == "rest" else _product(share, f"{where}.{name} (a transition probability)", 1)
+            None if share == "rest" else parse_product(share, f"{where}.{name} (a transition probability)", 1)
         )
         for name, share in table.items()
     }
@@ -119,8 +120,8 @@ def parse_stage(name: str, spec: Any, classes: Sequence[str]) -> Stage:
         raise InputError(f"{where}: survival and to go together. Leave both out for a class that always dies.")
     if "fecundity" not in given and {"offspring", "offspring_to"} & set(given):
         raise InputError(f"{where} describes offspring but has no fecundity.")
-    survival = _product(given.get("survival", 0), f"{where}.survival (a probability)", 1)
-    fecundity = _product(given.get("fecundity", 0), f"{where}.fecundity")
+    survival = parse_product(given.get("survival", 0), f"{where}.survival (a probability)", 1)
+    fecundity = parse_product(given.get("fecundity", 0), f"{where}.fecundity")
     to = _split(given["to"], classes, f"{where}.to") if "to" in given else {}
     recruits = _split(given.get("offspring_to", classes[0]), classes, f"{where}.offspring_to")
     return Stage(

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 
@@ -43,6 +43,8 @@ class Vitals:
 
     classes: tuple[ClassRates, ...]
     post_breeding: bool
+    immigrants_per_capita: Shares = field(default_factory=dict)  # Poisson, by the class entered
+    immigrants: Shares = field(default_factory=dict)  # whatever the population's size
 
     def _lotteries(self, rates: ClassRates) -> list[list[_Fate]]:
         """Independent draws, each among exclusive fates. A fate that contributes nothing is left out."""
@@ -61,8 +63,11 @@ class Vitals:
 
     @cached_property
     def fecundity_matrix(self) -> Sparse:
+        """All recruits that an animal accounts for: its young, and per-capita immigrants."""
         matrix: Sparse = defaultdict(lambda: ZERO)
         for j, rates in enumerate(self.classes):
+            for i, arriving in self.immigrants_per_capita.items():
+                matrix[i, j] += arriving
             for fate in (fate for lottery in self._lotteries(rates) for fate in lottery):
                 for i, young in _young(fate).items():
                     matrix[i, j] += fate.probability * young
@@ -92,16 +97,18 @@ class Vitals:
                     covariance[a, b] += fate.probability * second
             for a, b in _lower_pairs(mean):
                 covariance[a, b] -= mean[a] * mean[b]
+        for i, arriving in self.immigrants_per_capita.items():
+            covariance[i, i] += arriving
         return {at: value for at, value in covariance.items() if value is not ZERO}
 
     def expected(self, counts: Sequence[Expr]) -> list[Expr]:
-        means = [ZERO] * len(counts)
+        means = [self.immigrants.get(i, ZERO) for i in range(len(counts))]
         for (i, j), entry in self.matrix.items():
             means[i] += entry * counts[j]
         return means
 
     def covariance(self, counts: Sequence[Expr]) -> Sparse:
-        summed: Sparse = defaultdict(lambda: ZERO)
+        summed: Sparse = defaultdict(lambda: ZERO, {(i, i): x for i, x in self.immigrants.items()})
         for j, n in enumerate(counts):
             for at, entry in self.contribution_covariance(j).items():
                 summed[at] += n * entry

@@ -16,14 +16,9 @@ from bayesdemog.expression import Array
 METHOD = "NUTS on the parameters and the yearly states of the nonlinear model"
 
 
-def within_years(space: StateSpace) -> StateSpace:
-    """Without the terms that span years, which the guide cannot take. They stay in the density."""
-    return replace(space, terms=[term for term in space.terms if not term.spans_years])
-
-
 class Latent:
     def __init__(self, space: StateSpace) -> None:
-        self.space, self.coordinates, self.linear = space, Coordinates(space), Marginal(within_years(space))
+        self.space, self.coordinates, self.linear = space, Coordinates(space), Marginal(space.within_years())
         self.dynamics = guided.true_dynamics(space, self.coordinates)
         self.starts = np.concatenate([self.coordinates.start, np.zeros(space.guess.size)])[None]
 
@@ -33,8 +28,10 @@ class Latent:
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
         # Without the terms that span years, the guide's modes are not the posterior's.
-        self.linear.prepare(replace(settings, search_modes=settings.search_modes and not self.space.spans_years), rng)
-        self.linear.modes *= not self.space.spans_years
+        self.linear.prepare(
+            replace(settings, search_modes=settings.search_modes and not self.space.spanned_states), rng
+        )
+        self.linear.modes *= not self.space.spanned_states
         self.starts = np.hstack([self.linear.starts, np.zeros((len(self.linear.starts), self.space.guess.size))])
 
     def states(self, position: Array) -> Array:

@@ -72,6 +72,10 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
         entries[P0, i, j] = entries[P0, j, i] = entry
     probes = {}
     for k, term in enumerate(space.terms):
+        if (k < space.side_terms or term.beyond is not ZERO) and not space.states_in([term]):
+            # It needs no stand-in. A normal density with this variance is 1 at its mean.
+            entries[R, k, 0], entries[OFFSET, k, 0] = ex.constant(1 / (2 * np.pi)), term.log_density()
+            continue
         stand_in = normal_stand_in(term)
         entries |= {(Z, k, j): slopes[j][size + k] for j in range(size)}
         entries[Y, k, 0] = stand_in.value - (

@@ -27,7 +27,7 @@ def normal_stand_in(term: Term) -> NormalForm:
         return NormalForm(form.value, form.variance + TINY_VARIANCE, form.offset)
     likelihood, peak = term.likelihood, term.family.best_signal(term.value)
     form = _expansion(likelihood, peak, term.signal)
-    if term.observed.max() <= _SHARP:
+    if not term.family.may_be_narrow(term.observed.max(), _SHARP):
         return form
     # A sharp likelihood is normal only very near its peak, and the reference is not that precise.
     return _expansion(likelihood, peak, term.signal + (form.value - term.signal) / (1 + _SHARP * form.variance))

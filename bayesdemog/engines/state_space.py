@@ -1,6 +1,6 @@
 """What a model hands to an engine, and what the engine hands back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -63,11 +63,38 @@ class StateSpace:
         """Of the last data set's terms."""
         return distinct_labels(self.terms[self.side_terms :])
 
-    def signal_at(self, term: Term, draws: Draws, states: Array) -> Array:
-        """Draw × year, from `states` (draw × year × state)."""
+    def at(self, formulas: Sequence[Expr], draws: Draws, states: Array) -> list[Array]:
+        """Each formula by draw × year, from `states` (draw × year × state)."""
         values = {name: x[:, None] for name, x in draws.items() if x.ndim == 1} | self.all_columns
         values |= {x.payload: states[:, :, i] for i, x in enumerate(self.transition.state)}
-        return np.broadcast_to(ex.evaluate(term.signal, values), states.shape[:2])
+        return [np.broadcast_to(x, states.shape[:2]) for x in ex.Evaluator(formulas)(values)]
+
+    def signal_at(self, term: Term, draws: Draws, states: Array) -> Array:
+        return self.at([term.signal], draws, states)[0]
+
+    def states_in(self, terms: Iterable[Term]) -> list[int]:
+        used = set(ex.ordered(x for term in terms for x in (term.signal, term.beyond)))
+        return [i for i, x in enumerate(self.transition.state) if x in used]
+
+    @property
+    def spanned_states(self) -> list[int]:
+        """Those that a term ties together over several years, so that no filter can integrate them out."""
+        return self.states_in(term for term in self.terms if term.spans_years)
+
+    @property
+    def is_filterable(self) -> bool:
+        """Whether the numbers of animals can be integrated out, given the environment."""
+        return all(i < len(self.transition.mean) - self.log_counts for i in self.spanned_states)
+
+    def within_years(self) -> "StateSpace":
+        """With nothing seen of the terms that tie hidden states together over years."""
+        terms = [
+            replace(term, signal=ZERO, beyond=ZERO, seen=term.seen & False)
+            if term.spans_years and self.states_in([term])
+            else term
+            for term in self.terms
+        ]
+        return replace(self, terms=terms)
 
     def seeing(self, seen: Array) -> "StateSpace":
         """The model with only those cells observed, over as many years as `seen` has."""

@@ -47,6 +47,7 @@ class Animals:
     expected: Array  # year × (classes, flows)
     constraints: Sequence[Constraint]
     has_sums: bool  # whether several classes are closely counted together
+    added: Array  # year × class: known animals that join the flows from that year, or if negative, leave them
 
 
 def feasible_history(animals: Animals) -> Array:
@@ -56,7 +57,7 @@ def feasible_history(animals: Animals) -> Array:
     arrivals = np.hstack([np.zeros((classes, classes)), animals.destinations == np.arange(classes)[:, None]])
     balance = sparse.kron(sparse.eye(years - 1, years), arrivals)
     balance -= sparse.kron(sparse.eye(years - 1, years, 1), np.eye(classes, width))
-    blocks = [(balance, np.zeros(balance.shape[0]), np.zeros(balance.shape[0]))]
+    blocks = [(balance, -animals.added[:-1].ravel(), -animals.added[:-1].ravel())]
     blocks += [(sparse.kron(sparse.eye(years), c.weights[None]), c.lower, c.upper) for c in animals.constraints]
     rules = [
         LinearConstraint(sparse.hstack([a, sparse.csr_matrix((a.shape[0], size))]), lo, hi) for a, lo, hi in blocks
@@ -76,8 +77,8 @@ def feasible_history(animals: Animals) -> Array:
     if solved.x is None:
         raise InputError(
             "No history of whole animals fits both the life cycle and the counts: for instance, a class counted "
-            "exactly holds more animals than could have entered it. Check the counts and the life cycle, or allow "
-            "for counting error in [observation]."
+            "exactly holds more animals than could have entered it, or more are removed than were there. Check those "
+            "numbers and the life cycle, or allow for counting error in [observation]."
         )
     return np.rint(solved.x[:size]).reshape(years, width)
 

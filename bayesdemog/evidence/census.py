@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog import limits
-from bayesdemog.description.priors import Parameter
+from bayesdemog.description.priors import Parameter, is_by_name
 from bayesdemog.errors import InputError, choice, names, section, whole
 from bayesdemog.evidence.families import COUNTING_ERRORS, CountingError, Exact, Lognormal
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, long_table
@@ -17,62 +17,91 @@ from bayesdemog.evidence.terms import SIGNAL, Term, by_year
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.census import OPTIONS, describe, parse_census, without_double_counts
+from bayesdemog.tables.census import Census as CensusTable
 from bayesdemog.tables.census_values import unlikely_zeros, zeros_message
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
 from bayesdemog.tables.headers import names_an_index
 from bayesdemog.tables.oddities import WARNING
 
+ALL = ""  # the key of an error that holds for every label
+KEYS = ("error", "sd", "detection", "counted", "sums", "exact_years")
+
+
+def _errors(
+    given: Mapping[str, Any], labels: Sequence[str], where: str, stem: str, structured: bool
+) -> tuple[type[CountingError], dict[str, Parameter]]:
+    """`stem` names the sd, with a place for its label."""
+    offered = [name for name, family in COUNTING_ERRORS.items() if family.in_one_dimension or structured]
+    error = COUNTING_ERRORS[choice(given.get("error", Lognormal.name), offered, f"{where}.error")]
+    if unused := {"sd", "detection"} & set(given) - {error.key}:
+        raise InputError(f'{where}.{unused.pop()} has no meaning with error = "{error.name}". Remove one or the other.')
+    spec = given.get(error.key or "")
+    if error.key == "sd" and is_by_name(spec, labels):
+        name = stem.replace("]", ":{}]") if "[" in stem else stem + "[{}]"
+        parsed = {k: error.parse(x, f"{where}.sd.{k}", name.replace("{}", k))[1] for k, x in spec.items()}
+        return error, {label: parameter for label, parameter in parsed.items() if parameter}
+    error, parameter = error.parse(spec, f"{where}.{error.key}", stem)
+    return error, {ALL: parameter} if parameter else {}
+
+
+def _groups(given: Mapping[str, Any], classes: Sequence[str], where: str) -> Groups:
+    sums = section(given.get("sums"), f"{where}.sums")
+    if clash := set(sums) & {*classes, TOTAL}:
+        raise InputError(f'{where}.sums: "{clash.pop()}" already names a class or the total. Choose another name.')
+    members = {TOTAL: given.get("counted", list(classes)), **{name: [name] for name in classes}, **sums}
+    return {
+        label: tuple(sorted(map(classes.index, names(listed, classes, f"{where} (counted or sums), {label}"))))
+        for label, listed in members.items()
+    }
+
 
 @dataclass(frozen=True)
 class Census(Evidence):
     error: type[CountingError]
-    parameter: Parameter | None
+    errors: Mapping[str, Parameter]  # its size, by label
     groups: Groups
     exact_years: frozenset[int]
     by_class: bool  # whether simulated counts are of each class
     covariate_columns: tuple[str, ...]
+    where: str  # its section of the model file
+    scale: Parameter | None = None  # counts for each animal; with one, they are continuous
 
-    unit, reach, options = "a year's counts", 0, OPTIONS
+    unit, reach, options, counts_animals = "a year's counts", 0, OPTIONS, True
 
     @classmethod
-    def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> list[Self]:
-        keys = ("error", "sd", "detection", "counted", "sums", "exact_years")
-        given = section(spec.get("observation"), "observation", keys)
-        offered = [k for k, x in COUNTING_ERRORS.items() if x.in_one_dimension or spec["model"] == "structured"]
-        error = COUNTING_ERRORS[choice(given.get("error", Lognormal.name), offered, "observation.error")]
-        if unused := {"sd", "detection"} & set(given) - {error.key}:
-            raise InputError(
-                f'observation.{unused.pop()} has no meaning with error = "{error.name}". Remove one or the other.'
-            )
-        error, parameter = error.parse(given.get(error.key or ""), f"observation.{error.key}")
-        sums = section(given.get("sums"), "observation.sums")
-        if clash := set(sums) & {*classes, TOTAL}:
-            raise InputError(
-                f'observation.sums: "{clash.pop()}" already names a class or the total. Choose another name.'
-            )
-        members = {TOTAL: given.get("counted", list(classes)), **{name: [name] for name in classes}, **sums}
-        groups = {
-            label: tuple(sorted(map(classes.index, names(listed, classes, f"observation (counted or sums), {label}"))))
-            for label, listed in members.items()
-        }
+    def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> Sequence[Evidence]:
+        given = section(spec.get("observation"), "observation", KEYS)
+        return [cls._of("census", given, spec, classes, "observation", "observation_sd")]
+
+    @classmethod
+    def _of(
+        cls, name: str, given: Mapping[str, Any], spec: Mapping[str, Any], classes: Sequence[str], where: str, stem: str
+    ) -> Self:
+        groups = _groups(given, classes, where)
+        error, errors = _errors(given, list(groups), where, stem, spec["model"] == "structured")
         years = given.get("exact_years", [])
-        exact = frozenset(whole(y, "observation.exact_years") for y in (years if isinstance(years, list) else [years]))
+        exact = frozenset(whole(y, f"{where}.exact_years") for y in (years if isinstance(years, list) else [years]))
         covariates = section(spec.get("covariates"), "covariates")
         columns = tuple(str(section(keys, f"covariates.{k}").get("column", k)) for k, keys in covariates.items())
-        return [cls("census", error, parameter, groups, exact, "counted" not in given, columns)]
+        return cls(name, error, errors, groups, exact, "counted" not in given, columns, where)
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [self.parameter] if self.parameter else []
+        return [*self.errors.values(), *([self.scale] if self.scale else [])]
 
-    @property
-    def symbol(self) -> Expr:
-        return self.parameter.symbol if self.parameter else ZERO
+    def error_of(self, label: str) -> Parameter | None:
+        if self.errors and not {label, ALL} & set(self.errors):
+            raise InputError(f'{self.where}.sd has no entry for "{label}", which is counted. Add one.')
+        return self.errors.get(label, self.errors.get(ALL))
 
-    @property
-    def has_no_error(self) -> bool:
+    def family(self, label: str, log_animals: Expr, se_variance: Expr = ZERO) -> CountingError:
+        parameter = self.error_of(label)
+        return self.error.of(log_animals, parameter.symbol if parameter else ZERO, se_variance)
+
+    def _has_no_error(self, label: str) -> bool:
         """Apart from any standard errors in the table."""
-        return self.error is Exact or bool(self.error.takes_se and self.parameter and self.parameter.is_zero)
+        parameter = self.error_of(label)
+        return self.error is Exact or bool(self.error.takes_se and parameter and parameter.is_zero)
 
     @property
     def scores_logarithms(self) -> bool:
@@ -80,12 +109,16 @@ class Census(Evidence):
         return self.error in (Lognormal, Exact)
 
     def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
-        census = parse_census(source, [k for k in groups or () if k != TOTAL], self.covariate_columns)
+        groups = groups and self.groups
+        census = parse_census(source, [k for k in groups or () if k != TOTAL], self.covariate_columns, self.name)
         notes += census.notes
         cells = census.cells
         if census.index_reason and cells["class"].nunique() == 1 and names_an_index(cells["class"].iloc[0]):
             cells = cells.assign(**{"class": TOTAL})
         cells = _one_series(cells) if groups is None else _labelled(cells, groups, notes)
+        return self._reading(cells, census)
+
+    def _reading(self, cells: pd.DataFrame, census: CensusTable) -> Reading:
         facts = {"first_listed_year": census.first_listed_year, "index_reason": census.index_reason}
         return Reading(cells, describe(cells, census.source, census.index_reason), facts)
 
@@ -95,7 +128,7 @@ class Census(Evidence):
     def check(self, cells: pd.DataFrame, of_animals: bool = True) -> None:
         """Refuse counts that this error cannot give, of whole animals or else in a model of ln count."""
         exact = self._exact(cells)
-        on_log_scale = ~(exact | self.error.whole) if of_animals else cells["count"].notna()
+        on_log_scale = ~exact & self.scores_logarithms if of_animals else cells["count"].notna()
         remedy = (
             'Use error = "negative-binomial" or "poisson"' if of_animals else "Use a structured model with count error"
         )
@@ -107,24 +140,30 @@ class Census(Evidence):
         )
         refuse_rows(
             cells,
-            ~on_log_scale & (cells["count"] % 1 > 0),
+            ~on_log_scale & (exact | self.error.whole) & (cells["count"] % 1 > 0),
             'the count for "{class}" in {year} is {count:g}, a fraction, but this error counts whole animals. '
             'Use error = "lognormal" for estimates and indices.',
         )
         refuse_rows(
             cells,
             cells["se"].notna() & ((not self.error.takes_se) | (exact & (cells["se"] > 0))),
-            'a standard error (se) can only be used with error = "lognormal", outside exact_years. Change the error '
+            'a standard error (se) can only be used with "lognormal" or "normal" error, outside exact_years. Change it '
             "(with sd = 0 for nothing beyond se), or remove the column.",
         )
-        if self.has_no_error:
-            refuse_rows(
-                cells,
-                cells["se"].isna() & cells["se"].notna().any() & ~exact,
-                "this count has no se while others do, and with sd = 0 it would be taken as exact. Give its se (0 if "
-                "exact).",
-            )
-            exact |= cells["se"].fillna(0) == 0
+        errorless = cells["class"].map(self._has_no_error).astype(bool)
+        refuse_rows(
+            cells,
+            errorless & cells["se"].isna() & cells["se"].notna().any() & ~exact,
+            "this count has no se while others do, and with sd = 0 it would be taken as exact. Give its se (0 if "
+            "exact).",
+        )
+        errorless &= cells["se"].fillna(0) == 0
+        refuse_rows(
+            cells,
+            errorless & ~exact & (not self.scores_logarithms or self.scale is not None),
+            'with sd = 0 this count has no error at all. Give an sd, or for counts of animals, error = "exact".',
+        )
+        exact |= errorless
         keys = ["year", "class"]
         refuse_rows(
             cells[exact],
@@ -139,16 +178,18 @@ class Census(Evidence):
         )
 
     def terms(self, data: Data, process: Process) -> list[Term]:
-        return self.count_terms(data.tables[self.name], process.years, process.counts, of_animals=True)
+        return self.count_terms(data.tables[self.name], process.years, process.counts, True, process.unit)
 
-    def count_terms(self, cells: pd.DataFrame, years: Array, counts: Sequence[Expr], of_animals: bool) -> list[Term]:
+    def count_terms(
+        self, cells: pd.DataFrame, years: Array, counts: Sequence[Expr], of_animals: bool, unit: float = 1
+    ) -> list[Term]:
         """One for each label and each survey of it within a year."""
         cells = cells.assign(exact=self._exact(cells))
         cells = cells[~(cells["exact"] & cells.duplicated(["year", "class"]))]
         cells = cells.assign(
             survey=cells.groupby(["year", "class"]).cumcount(),
             order=cells["class"].map(list(self.groups).index),
-            se_variance=np.log1p((cells["se"] / cells["count"]) ** 2).fillna(0),
+            se_variance=self.error.se_variance(cells["count"], cells["se"]).fillna(0),
         )
         terms = []
         for key, (_, rows) in enumerate(cells.groupby(["order", "survey", "exact"])):
@@ -156,23 +197,26 @@ class Census(Evidence):
             observed, variances = by_year(rows, "count", years, 1), by_year(rows, "se_variance", years, 0)
             columns = {f"{self.name} count {key}": observed, f"{self.name} se {key}": variances}
             count, se_variance = map(ex.symbol, columns)
-            family = (
-                Exact(SIGNAL, of_animals) if rows["exact"].iloc[0] else self.error.of(SIGNAL, self.symbol, se_variance)
-            )
+            family = Exact(SIGNAL, of_animals) if rows["exact"].iloc[0] else self.family(label, SIGNAL, se_variance)
             signal = ex.log(ex.total(counts[j] for j in self.groups[label]))
-            terms.append(
-                Term(self.name, label, signal, family, count, columns, seen, observed, classes=self.groups[label])
-            )
+            term = Term(self.name, label, signal, family, count, columns, seen, observed, classes=self.groups[label])
+            if self.scale or unit != 1:
+                term = replace(term, signal=signal + ex.log(self._scale / unit), classes=())
+            terms.append(term)
         return terms
+
+    @property
+    def _scale(self) -> Expr:
+        return self.scale.symbol if self.scale else ex.ONE
 
     def rough_animals(self, cells: pd.DataFrame) -> pd.Series:
         """The counts, corrected for what this error typically misses."""
-        typical = ex.constant(self.parameter.median if self.parameter else 0)
+        typical = ex.constant(self.errors[ALL].median if ALL in self.errors else 0)
         return cells["count"] / np.where(self._exact(cells), 1, self.error.of(ZERO, typical, ZERO).share_seen().payload)
 
     def idle_years(self, data: Data) -> list[str]:
         uncounted = sorted(self.exact_years - set(data.tables[self.name]["year"]))
-        return [f"{WARNING}observation.exact_years lists {uncounted[0]}, which has no count."] if uncounted else []
+        return [f"{WARNING}{self.where}.exact_years lists {uncounted[0]}, which has no count."] if uncounted else []
 
     def screen(self, data: Data, process: Process) -> list[str]:
         """A cohort can fail, but animals that stay in their class do not all vanish for a year and return."""
@@ -185,8 +229,11 @@ class Census(Evidence):
 
     def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame:
         labels = history.classes if self.by_class else [TOTAL]
+        labels = labels if ALL in self.errors or not self.errors else list(self.errors)
         animals = np.stack([history.counts[:, list(self.groups[label])].sum(axis=1) for label in labels], axis=1)
-        family, values = self.error.of(ex.log(ex.symbol("n")), self.symbol, ZERO), history.parameters | {"n": animals}
+        sizes = [history.parameters[p.name][0] if (p := self.error_of(label)) else 0 for label in labels]
+        family = self.error.of(ex.log(self._scale * ex.symbol("n")), ex.symbol("size"), ZERO)
+        values = history.parameters | {"n": animals, "size": np.array(sizes)}
         seen = family.draw(lambda x: np.broadcast_to(ex.evaluate(x, values), animals.shape), rng)
         seen = np.where(np.isin(history.years, list(self.exact_years))[:, None], animals, seen)
         # Lognormal error cannot count an empty class.
@@ -194,7 +241,7 @@ class Census(Evidence):
 
     def exactly(self) -> "Census":
         """Every class, without error."""
-        return replace(self, error=Exact, parameter=None, by_class=True)
+        return replace(self, error=Exact, errors={}, by_class=True)
 
     def sentence(self, data: Data) -> str:
         index = " The counts were taken as an index, proportional to abundance." * bool(data.index_reason)

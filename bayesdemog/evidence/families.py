@@ -76,6 +76,10 @@ class Family(ABC):
     def is_exact(self, at: At) -> Any:
         return False
 
+    def may_be_narrow(self, largest_count: float, precision: float) -> bool:
+        """Whether the likelihood of the signal can pass that precision."""
+        return largest_count > precision
+
     def share_seen(self) -> Expr:
         return ex.ONE
 
@@ -91,6 +95,7 @@ class CountingError(Family):
     name: ClassVar[str]
     key: ClassVar[str | None] = None  # of its parameter in the model file
     takes_se: ClassVar[bool] = False
+    takes_scale: ClassVar[bool] = True
     in_one_dimension: ClassVar[bool] = True
 
     @classmethod
@@ -98,11 +103,16 @@ class CountingError(Family):
     def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "CountingError": ...
 
     @classmethod
-    def parse(cls, given: Any, where: str) -> tuple[type["CountingError"], Parameter | None]:
-        """The family that this value of its parameter amounts to, and the parameter."""
+    def parse(cls, given: Any, where: str, name: str) -> tuple[type["CountingError"], Parameter | None]:
+        """The family that this value of its parameter amounts to, and the parameter, which is `name` if an sd."""
         if cls.key is None:
             return cls, None
-        return cls, parse_parameter("observation_sd", given, SCALE, where, {"dist": "HalfNormal", "sigma": 0.3})
+        return cls, parse_parameter(name, given, SCALE, where, {"dist": "HalfNormal", "sigma": 0.3})
+
+    @staticmethod
+    def se_variance(count: Any, se: Any) -> Any:
+        """What a standard error adds to the variance, on the family's own scale."""
+        return np.log1p((se / count) ** 2)
 
     def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
         """`log_density`, for an engine that keeps `animals` whole."""
@@ -148,6 +158,52 @@ class Lognormal(CountingError):
 
     def is_exact(self, at: At) -> Any:
         return at(self.variance) == 0
+
+
+@dataclass(frozen=True)
+class Normal(CountingError):
+    """The plain density, unrounded."""
+
+    log_mean: Expr
+    variance: Expr
+
+    name, key, whole, takes_se = "normal", "sd", False, True
+
+    @classmethod
+    def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "Normal":
+        return cls(log_animals, ex.square(parameter) + se_variance)
+
+    @classmethod
+    def parse(cls, given: Any, where: str, name: str) -> tuple[type[CountingError], Parameter | None]:
+        if given in (None, {}):
+            raise InputError(f'{where}: error = "normal" needs an sd, in animals, as a number or a prior.')
+        return super().parse(given, where, name)
+
+    @staticmethod
+    def se_variance(count: Any, se: Any) -> Any:
+        return se**2
+
+    def log_density(self, count: Expr) -> Expr:
+        return normal_log_density(count, ex.exp(self.log_mean), ex.sqrt(self.variance + TINY_VARIANCE))
+
+    def draw(self, at: At, rng: np.random.Generator) -> Array:
+        return rng.normal(at(ex.exp(self.log_mean)), np.sqrt(at(self.variance)))
+
+    def moments(self) -> tuple[Expr, Expr]:
+        return ex.exp(self.log_mean), self.variance
+
+    def twin(self) -> tuple[str, dict[str, Expr]]:
+        return "Normal", {"mu": ex.exp(self.log_mean), "sigma": ex.sqrt(self.variance + TINY_VARIANCE)}
+
+    def may_be_narrow(self, largest_count: float, precision: float) -> bool:
+        return True
+
+    def fewest_animals(self, count: Array) -> Array:
+        return 0 * count
+
+    @property
+    def scores_logarithm(self) -> bool:
+        return False
 
 
 @dataclass(frozen=True)
@@ -237,19 +293,21 @@ class Detection(CountingError):
     log_animals: Expr
     probability: Expr
 
-    name, key, in_one_dimension = "binomial", "detection", False
+    name, key, in_one_dimension, takes_scale = "binomial", "detection", False, False
 
     @classmethod
     def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "Detection":
         return cls(log_animals, parameter)
 
     @classmethod
-    def parse(cls, given: Any, where: str) -> tuple[type[CountingError], Parameter | None]:
+    def parse(cls, given: Any, where: str, name: str) -> tuple[type[CountingError], Parameter | None]:
         if not given:
             raise InputError(
-                'observation: error = "binomial" needs a detection prior; counts alone say little about it.'
+                f'{where.rpartition(".")[0]}: error = "binomial" needs a detection prior; counts alone say little '
+                "about it."
             )
-        parameter = parse_parameter("detection", given, PROBABILITY, where)
+        name = name.replace("observation_sd", "detection").replace("survey_sd", "survey_detection")
+        parameter = parse_parameter(name, given, PROBABILITY, where)
         return (Exact, None) if parameter.prior is None and parameter.median == 1 else (cls, parameter)
 
     def _given(self, animals: Expr) -> Binomial:
@@ -287,7 +345,7 @@ class Exact(CountingError):
     log_animals: Expr
     per_animal: bool = True  # score the probability of the count, not the density of its logarithm
 
-    name = "exact"
+    name, takes_scale = "exact", False
 
     @classmethod
     def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "Exact":
@@ -323,5 +381,5 @@ class Exact(CountingError):
 
 
 COUNTING_ERRORS: dict[str, type[CountingError]] = {
-    family.name: family for family in (Lognormal, NegativeBinomial, Poisson, Detection, Exact)
+    family.name: family for family in (Lognormal, NegativeBinomial, Poisson, Detection, Exact, Normal)
 }

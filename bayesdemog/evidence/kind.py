@@ -22,7 +22,7 @@ type Groups = Mapping[str, tuple[int, ...]]
 
 @dataclass(frozen=True)
 class Reading:
-    table: pd.DataFrame  # with `year`, and `place` for messages
+    table: pd.DataFrame  # with `place` for messages, and `year` unless it is about no year in particular
     words: str  # what it was taken to hold
     facts: Mapping[str, Any] = field(default_factory=dict)  # fields of `Data` that this table settles
 
@@ -37,6 +37,7 @@ class Process:
     counts: Sequence[Expr]
     rates: Mapping[str, Expr]  # by name, in that year
     vitals: Vitals
+    unit: float = 1.0  # of `counts`, to one of what is counted; not 1 if nothing fixes the scale
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,12 @@ class History:
     step: Step | None = None
     steps: Sequence[Rates] = ()  # what took each year to the next
     rates: Values = field(default_factory=dict)  # by name, one value a year
+    vitals: Vitals | None = None  # in terms of the names of `rates`
 
 
 @dataclass(frozen=True)
 class Evidence(ABC):
-    """One data set, as a model declares it. `name` is its key in [data]."""
+    """One data set, as a model declares it."""
 
     name: str
 
@@ -64,9 +66,10 @@ class Evidence(ABC):
     unit: ClassVar[str]  # what LOO leaves out at a time
     options: ClassVar[tuple[str, ...]] = ()  # for reading, beyond those of every table
     reach: ClassVar[int] = 1  # how many years after its last row the fit must run
+    counts_animals: ClassVar[bool] = False  # whether it shows the level of the population, if only as an index
 
     @classmethod
-    def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> list[Self]:
+    def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> Sequence["Evidence"]:
         """The data sets of this kind that a model may be given."""
         assert cls.section is not None
         return [cls.parse(name, keys, classes) for name, keys in section(spec.get(cls.section), cls.section).items()]
@@ -77,6 +80,11 @@ class Evidence(ABC):
         return cls(name)
 
     @property
+    def source(self) -> str:
+        """Its key in [data], which several data sets may share."""
+        return self.name
+
+    @property
     def parameters(self) -> list[Parameter]:
         """Its own, such as the size of a counting error."""
         return []
@@ -85,6 +93,16 @@ class Evidence(ABC):
     def rates(self) -> dict[str, Support]:
         """Named rates that it uses, such as a detection. They take priors and environments like the life cycle's."""
         return {}
+
+    @property
+    def same_year_rates(self) -> list[str]:
+        """Those of which a row sees its own year's value, even in the last year of the fit."""
+        return []
+
+    @property
+    def detection_rates(self) -> list[str]:
+        """Those that say how animals are found, and which are meaningless unless some data inform them."""
+        return []
 
     @abstractmethod
     def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading: ...

@@ -11,13 +11,12 @@ import pandas as pd
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import medians
 from bayesdemog.description.stage import Stage
-from bayesdemog.errors import InputError
 from bayesdemog.evidence.families import Binomial, Family, NegativeBinomial, Poisson
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent, long_table
 from bayesdemog.evidence.terms import SIGNAL, Term, log_odds, proportion_term, yearly_sums
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
 from bayesdemog.tables.offspring import offspring_columns
-from bayesdemog.tables.repeats import without_duplicates
+from bayesdemog.tables.repeats import with_numbers
 from bayesdemog.tables.table import Table, open_table
 
 
@@ -100,13 +99,8 @@ class RateTable(Evidence):
     def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
         table, numbers = self._numbers(source)
         labels = table.labels("class") if "class" in table.roles else ""
-        frame = pd.DataFrame({"year": table.years(), "class": labels, "place": table.places(), **numbers})
-        # Rows that differ in a plot or a nest's number are not copies.
-        others = {f"other {c}": list(map(str, table.cells(c))) for c in table.spare()}
-        rows = frame.assign(**others).dropna(subset=[self.trials, self.events])
-        if rows.empty:
-            raise InputError(f"{table.grid.name} has no row with both {self.trials} and {self.events}.")
-        rows = match_labels(without_duplicates(rows, table, rows[self.trials])[frame.columns], list(groups or ()))
+        rows = with_numbers(table, {"year": table.years(), "class": labels, **numbers}, self.trials, self.events)
+        rows = match_labels(rows[["year", "class", "place", *numbers]], list(groups or ()))
         notes += table.notes()
         return Reading(rows, extent(rows, f"{self.name} in {len(rows)} rows"))
 

@@ -174,10 +174,14 @@ def _covers_population(
         uncounted = set(range(len(population.classes))).difference(*(groups[c] for c in set(shared["class"])))
         same = same and not _unrecorded(rows, population) and not (uncounted and len(grown) and grown.mean() > 0.25)
         complete = bool(same or (closed and len(shared) and recorded.sum() >= 0.9 * shared["count"].sum()))
-    if census is None and not (closed if complete is None else complete):
+    surveyed = any({"count", "se"} <= set(table) for table in data.tables.values())
+    if census is None and complete is None and surveyed:
+        return False
+    if census is None and complete is None and not closed:
         raise InputError(
             "individuals: these records look like a sample, since survivors go missing or animals first appear when "
-            "grown. Add a census, or set whole_population = true if they are all the animals."
+            "grown. Add a census, or set whole_population = true if they are all the animals, or false to fit "
+            "rates alone."
         )
     if complete is False:
         return False

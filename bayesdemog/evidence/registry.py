@@ -1,21 +1,30 @@
 """The kinds of data that there are, and the data sets that one model declares."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.description.priors import Parameter, Support
-from bayesdemog.errors import InputError, quoted
+from bayesdemog.description.management import RELEASES, REMOVALS
+from bayesdemog.description.priors import PROBABILITY, Parameter, Support
+from bayesdemog.errors import InputError, quoted, section
 from bayesdemog.evidence.census import Census
 from bayesdemog.evidence.individuals import Individuals
-from bayesdemog.evidence.kind import Evidence, History, long_table
+from bayesdemog.evidence.kind import Evidence, History, Reading, extent, long_table
 from bayesdemog.evidence.rate_tables import Fecundity, Survival
+from bayesdemog.evidence.recaptures import Recaptures
+from bayesdemog.evidence.recoveries import Recoveries
+from bayesdemog.evidence.samples import Samples
+from bayesdemog.evidence.surveys import Survey
+from bayesdemog.tables import TOTAL
 from bayesdemog.tables.census import in_order
 from bayesdemog.tables.covariates import read_covariates
 from bayesdemog.tables.data import Data
+from bayesdemog.tables.management import read_management
 from bayesdemog.tables.stray_years import check_years
 from bayesdemog.tables.table import OPTIONS
 
@@ -24,8 +33,15 @@ KINDS: list[type[Evidence]] = [
     Survival,
     Fecundity,
     Individuals,
+    Survey,
+    Recaptures,
+    Recoveries,
+    Samples,
 ]
 COVARIATES = "covariates"  # a table that drives the process, and is no evidence about it
+MANAGEMENT = (REMOVALS, RELEASES)  # and two more
+# The arguments of `fit`, the other tables of `simulate`, and dimensions of a saved fit.
+_RESERVED = "seed draws tune chains engine cores progress pymc_model truth parameters year chain draw cell class"
 
 
 def sections() -> list[str]:
@@ -40,17 +56,23 @@ class Study:
     evidence: Mapping[str, Evidence]
     one_series: bool  # whether counts may carry no class
     covariates: Mapping[str, str]  # each one's column
+    classes: Sequence[str]
 
     @classmethod
     def of(cls, spec: Mapping[str, Any], classes: Sequence[str], one_series: bool = False) -> "Study":
-        declared = [e for kind in ([Census] if one_series else KINDS) for e in kind.declared(spec, classes)]
-        names = [e.name for e in declared] + [COVARIATES]
+        declared = [e for kind in ([Census, Survey] if one_series else KINDS) for e in kind.declared(spec, classes)]
+        shared = dict.fromkeys(e.source for e in declared if e.source != e.name)
+        names = [*(e.name for e in declared), *shared, COVARIATES, *MANAGEMENT]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f'"{twice[0]}" already names another table. Give this data set a name of its own.')
+        if odd := [name for name in names if name in _RESERVED.split() or not re.fullmatch(r"[^/\\.][^/\\]*", name)]:
+            raise InputError(
+                f'"{odd[0]}" cannot name a data set, which is also a file and an argument. Choose another.'
+            )
         census = declared[0]
         assert isinstance(census, Census)
         covariates = dict(zip(spec.get(COVARIATES, ()), census.covariate_columns, strict=True))
-        return cls({e.name: e for e in declared}, one_series, covariates)
+        return cls({e.name: e for e in declared}, one_series, covariates, classes)
 
     @property
     def census(self) -> Census:
@@ -60,7 +82,8 @@ class Study:
 
     @property
     def table_names(self) -> list[str]:
-        return [*self.evidence, *([] if self.one_series else [COVARIATES])]
+        sources = dict.fromkeys(e.source for e in self.evidence.values())
+        return [*sources, *([] if self.one_series else [COVARIATES]), *MANAGEMENT]
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -68,24 +91,50 @@ class Study:
 
     @property
     def rates(self) -> dict[str, Support]:
-        return {name: support for e in self.evidence.values() for name, support in e.rates.items()}
+        """A rate that is a probability anywhere is one everywhere."""
+        used = [pair for e in self.evidence.values() for pair in e.rates.items()]
+        return dict(used) | {name: support for name, support in used if support is PROBABILITY}
 
     def given(self, data: Data) -> list[Evidence]:
-        if absent := [name for name, e in self.evidence.items() if e.section and name not in data.tables]:
+        if absent := [e.source for name, e in self.evidence.items() if e.section and name not in data.tables]:
             raise InputError(
                 f'The model declares {quoted(absent)}, but has no such table. Add {absent[0]} = "FILE" to [data].'
             )
         return [e for name, e in self.evidence.items() if name in data.tables]
 
+    def counts(self, data: Data) -> list[Census]:
+        """The census, if there is one, and then the surveys that count."""
+        return [e for e in self.given(data) if isinstance(e, Census)]
+
+    def _sources(self, sources: Mapping[str, Mapping[str, Any]]) -> dict[str, Mapping[str, Any]]:
+        """By data set. In a file that several share, each leaves the others' counts aside."""
+        own = {name: sources[e.source] for name, e in self.evidence.items() if e.source in sources}
+        columns = {
+            name: getattr(self.evidence[name], "column", None) or section(x.get("columns"), "columns").get("count")
+            for name, x in own.items()
+        }
+        for name, source in own.items():
+            path = source.get("path")
+            alike = [
+                k for k, x in own.items() if x.get("path") is path or (isinstance(path, Path) and _same(x, source))
+            ]
+            if others := [columns[k] for k in alike if columns[name] and columns[k] not in (None, columns[name])]:
+                ignored = source.get("ignore", [])
+                own[name] = {**source, "ignore": [*(ignored if isinstance(ignored, list) else [ignored]), *others]}
+        return own
+
     def read(self, sources: Mapping[str, Mapping[str, Any]]) -> Data:
-        options = {name: {k: v for k, v in source.items() if k != "path"} for name, source in sources.items()}
         notes: list[str] = []
-        groups = None if self.one_series else self.census.groups
-        readings = {name: e.read(sources[name], groups, notes) for name, e in self.evidence.items() if name in sources}
+        groups, own = None if self.one_series else self.census.groups, self._sources(sources)
+        readings = {name: self.evidence[name].read(source, groups, notes) for name, source in own.items()}
+        for name in (name for name in MANAGEMENT if name in sources):
+            rows = read_management(sources[name], name, [TOTAL] if self.one_series else self.classes, notes)
+            readings[name] = Reading(rows, extent(rows, f"{name} of {rows['count'].sum():,.0f} animals"))
+        options = {name: {k: v for k, v in x.items() if k != "path"} for name, x in {**sources, **own}.items()}
         tables, words = {name: r.table for name, r in readings.items()}, [r.words for r in readings.values()]
-        notes += check_years(tables, options)
-        if "census" in tables:
-            tables["census"] = in_order(tables["census"])
+        counts = [name for name in own if self.evidence[name].counts_animals]
+        notes += check_years(tables, options, counts)
+        tables |= {name: in_order(tables[name]) for name in counts}
         if self.covariates:
             tables[COVARIATES] = rows = read_covariates(_covariate_source(sources), self.covariates, notes)
             words.append(
@@ -95,7 +144,7 @@ class Study:
             raise InputError("data.covariates is given, but no [covariates.NAME] section uses it.")
         return Data(
             {name: table.reset_index(drop=True) for name, table in tables.items()},
-            notes=tuple(notes),
+            notes=tuple(dict.fromkeys(notes)),
             reading=tuple(words),
             options=options,
             **{key: fact for r in readings.values() for key, fact in r.facts.items()},
@@ -104,6 +153,11 @@ class Study:
     def simulate(self, history: History, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
         """Each kind's table, with the true numbers and the parameters used."""
         drawn = {name: e.simulate(history, rng) for name, e in self.evidence.items()}
+        for e in self.evidence.values():
+            if isinstance(e, Survey) and e.column and (own := drawn.pop(e.name)) is not None:
+                wide = drawn.setdefault(e.source, own[["year"]].copy())
+                assert wide is not None
+                wide[e.column] = own["count"]
         values = [x[0] for x in history.parameters.values()]
         tables = {
             "census": drawn["census"],
@@ -111,6 +165,10 @@ class Study:
             "parameters": pd.DataFrame({"parameter": list(history.parameters), "value": values}),
         }
         return {name: table for name, table in (tables | drawn).items() if table is not None}
+
+
+def _same(source: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    return isinstance(source.get("path"), Path) and all(source.get(k) == other.get(k) for k in ("path", "sheet"))
 
 
 def _covariate_source(sources: Mapping[str, Mapping[str, Any]]) -> Mapping[str, Any]:

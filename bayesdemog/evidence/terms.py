@@ -10,7 +10,7 @@ import pandas as pd
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import take
 from bayesdemog.evidence.families import Binomial, Family, NormalForm
-from bayesdemog.expression import Array, Expr, Values
+from bayesdemog.expression import ZERO, Array, Expr, Values
 
 SIGNAL = ex.symbol("signal")
 
@@ -32,6 +32,7 @@ class Term:
     observed: Array  # `value`, as numbers
     weight: float = 1.0  # of a quasi-likelihood
     classes: tuple[int, ...] = ()  # for a count of animals: those whose sum has the logarithm `signal`
+    beyond: Expr = ZERO  # the log density of whatever else that year's observation holds
 
     @property
     def spans_years(self) -> bool:
@@ -44,7 +45,7 @@ class Term:
     @property
     def likelihood(self) -> Expr:
         """The log density as a function of SIGNAL."""
-        return self.weight * self.family.log_density(self.value)
+        return self.weight * self.family.log_density(self.value) + self.beyond
 
     def log_density(self) -> Expr:
         return ex.substitute([self.likelihood], {SIGNAL.payload: self.signal})[0]
@@ -70,10 +71,31 @@ class Term:
         """Where the observation leaves no doubt about the signal."""
         return self.seen & self.family.is_exact(lambda x: ex.evaluate(x, dict(parameters) | dict(self.columns)))
 
+    def given(self, known: Mapping[str, Expr]) -> "Term":
+        """With these formulas in place of some symbols."""
+        signal, beyond = ex.substitute([self.signal, self.beyond], known)
+        return replace(self, signal=signal, beyond=beyond)
+
     def seeing(self, seen: Array) -> "Term":
         """With only those years observed, over as many years as `seen` has."""
         kept = slice(len(seen))
         return replace(self, seen=seen, columns=take(self.columns, kept), observed=self.observed[kept])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cohorts(Term):
+    """Each year's release of marked animals: multinomial over the years until they are next found.
+
+    The binomial `family` is of how many are found again at all, and `beyond` adds when.
+    """
+
+    chances: Sequence[Expr]  # of a wait of 1, 2, ... years, then of any longer one, then of never
+    animals: Array  # year × wait
+    afterwards: Expr = ZERO  # the part of `beyond` that is about encounters after the next one
+
+    @property
+    def waits(self) -> list[str]:
+        return [*map(str, range(1, len(self.chances) - 1)), "longer", "never"]
 
 
 def by_year(rows: pd.DataFrame, column: str, years: Array, fill: float) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bayesdemog import expression as ex
+from bayesdemog.description.management import Management
 from bayesdemog.description.transition import Transition
 from bayesdemog.description.vitals import ClassRates, Vitals
 from bayesdemog.engines.animal_moves import BIRTH
@@ -33,7 +34,7 @@ def environment_only(space: StateSpace, log_counts: Sequence[Expr]) -> StateSpac
         transition=Transition(space.transition.mean[:size], covariance),
         initial_mean=space.initial_mean[:size],
         initial_variance=space.initial_variance[:size],
-        terms=[replace(c, signal=ex.substitute([c.signal], known)[0]) for c in space.terms],
+        terms=[term.given(known) for term in space.terms],
         guess=space.guess[:, :size],
         log_counts=0,
     )
@@ -95,13 +96,16 @@ def _flows(vitals: Vitals, counts: Sequence[Expr], typical: Values) -> _Flows:
         if rates.recruits and rates.dispersion is not ZERO:
             flows.brood(mothers[j], rates)
     for i in range(len(counts)):
-        if parents := [
-            (mothers[j], c) for j, c in enumerate(vitals.classes) if i in c.recruits and c.dispersion is ZERO
-        ]:
-            mean = ex.total(n * c.fecundity * c.recruits[i] for n, c in parents)
-            young = flows.add(BIRTH, i, mean, ex.safe_log(mean))
+        parents = [(mothers[j], c) for j, c in enumerate(vitals.classes) if i in c.recruits and c.dispersion is ZERO]
+        sources = [(n, c.fecundity * c.recruits[i]) for n, c in parents]
+        if i in vitals.immigrants_per_capita:
+            sources.append((ex.total(counts), vitals.immigrants_per_capita[i]))
+        if sources or i in vitals.immigrants:
+            mean = ex.total(n * each for n, each in sources) + vitals.immigrants.get(i, ZERO)
+            recruits = flows.add(BIRTH, i, mean, ex.safe_log(mean))
             flows.log_density -= mean
-            flows.nonnegative.append(_MOST_YOUNG * ex.total(n for n, _ in parents) - young)
+            if i not in vitals.immigrants:
+                flows.nonnegative.append(_MOST_YOUNG * ex.total(n for n, _ in sources) - recruits)
     return flows
 
 
@@ -114,6 +118,7 @@ def animal_form(
     space: StateSpace,
     vitals: Vitals,
     typical: Values,
+    management: Management | None,
 ) -> Animals:
     """`vitals` are in terms of `count_symbols`; `typical` has usual values of all other symbols."""
     size, years = len(vitals.classes), space.years
@@ -140,6 +145,11 @@ def animal_form(
         log_density += FIRST_YEAR * IMPOSSIBLE * ex.absolute(start - known)
         constraints.append(rule(n, np.where(year, 0, known), np.where(year, np.inf, known)))
     columns = dict(space.columns) | {"has next year": year < years - 1}
+    for j, released in enumerate(np.roll(management.released, 1, axis=0).T if management else ()):
+        if released.any():  # removals come first, so released animals cannot make up for too few to remove
+            columns[f"just released {j}"] = released
+            log_density += IMPOSSIBLE * ex.maximum(ex.symbol(f"just released {j}") - counts[j], 0)
+            constraints.append(rule(counts[j], released, unbounded))
     for k, term in enumerate(term for term in space.terms if term.classes):
         animals = ex.total(counts[j] for j in term.classes)
         log_density += ex.symbol(f"counted {k}") * whole_log_density(term, animals)
@@ -159,4 +169,5 @@ def animal_form(
         np.stack([values[x.payload] for x in variables], axis=1),
         constraints,
         any(len(term.classes) > 1 and term.family.sharp for term in space.terms),
+        management.net if management else np.zeros((years, size)),
     )

@@ -17,11 +17,11 @@ from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.whole_animals import WholeAnimals
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
+from bayesdemog.inference.counted_problem import SMOOTH_ANIMALS
 from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.series_problem import RandomWalkProblem
-from bayesdemog.inference.structured_problem import SMOOTH_ANIMALS
 from bayesdemog.tables.oddities import WARNING
 
 _TRIES = 3
@@ -106,7 +106,7 @@ def run_until_sound(
 
 def _plan(problem: Problem, engine: str, skewness: float) -> tuple[list[str], str]:
     """The methods to try, in order, and the reason for the first."""
-    size = float(np.exp(problem.log_size.median()))
+    size = float(np.exp(problem.log_size.median())) if problem.has_numbers else np.inf
     whole = [WHOLE] * problem.whole_animals
     # Continuous states share the filter's lognormal step, so they would only hide its skewness.
     continuous = [CONTINUOUS] * (skewness <= LIMITS[SKEWNESS] and not problem.has_exact_counts)
@@ -116,6 +116,8 @@ def _plan(problem: Problem, engine: str, skewness: float) -> tuple[list[str], st
     if engine == "latent":
         prefer_whole = rough or problem.latent_reason or size <= SMOOTH_ANIMALS
         return ([*whole, *continuous] if prefer_whole else [*continuous, *whole]) or [CONTINUOUS], "it was asked for"
+    if not problem.has_numbers:
+        return [MARGINAL, CONTINUOUS], "no numbers of animals are hidden"
     if problem.latent_reason:
         return [*(whole or [CONTINUOUS]), MARGINAL], problem.latent_reason
     if whole and rough:

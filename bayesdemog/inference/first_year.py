@@ -9,6 +9,7 @@ from bayesdemog import expression as ex
 from bayesdemog.description.initial import Initial
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import REAL, Draws, Parameter, count, parse_parameter
+from bayesdemog.description.vitals import Vitals
 from bayesdemog.evidence.kind import Groups
 from bayesdemog.expression import ZERO, Array, Expr
 
@@ -63,10 +64,21 @@ class FirstYear:
         return f"Numbers in the first year had {'; and '.join(parts)}."
 
 
-def _stable_shares(population: Population, growth: float) -> list[Expr]:
+def _stable_shares(population: Population, growth: float, size: float) -> list[Expr]:
     """In proportion to the stable structure of the typical survivals, in a population growing by that factor."""
     vitals = population.vitals()
-    births = [ex.total(c.recruits.get(j, ZERO) for c in vitals.classes) for j in range(len(vitals.classes))]
+    classes = range(len(vitals.classes))
+    native = _filled(vitals, [ex.total(c.recruits.get(j, ZERO) for c in vitals.classes) for j in classes], growth)
+    if not population.immigration:
+        return native
+    arrivals = [vitals.immigrants_per_capita.get(j, ZERO) + vitals.immigrants.get(j, ZERO) / size for j in classes]
+    foreign = _filled(vitals, arrivals, growth)
+    rest = ex.softplus(10 * (1 - ex.total(foreign))) / 10 / ex.total(native)
+    return [rest * own + other for own, other in zip(native, foreign, strict=True)]
+
+
+def _filled(vitals: Vitals, births: list[Expr], growth: float) -> list[Expr]:
+    """The numbers that such yearly recruits keep up."""
     shares, survival = [ZERO] * len(births), vitals.survival_matrix
     for _ in range(1 if all(i >= j for i, j in survival) else 8):
         for j, born in enumerate(births):
@@ -99,8 +111,10 @@ def first_year(
     )
     if given.log_sd is not None or population.experiment.burn_in or not unseen:
         return prior
-    seen, totals = sorted({j for members in counted for j in members}), trajectory.sum(axis=1)
-    shares = _stable_shares(population, float(np.clip((totals[-1] / totals[0]) ** (1 / (len(totals) - 1)), 0.7, 1.5)))
+    seen, totals = sorted({j for members in counted for j in members} or unseen), trajectory.sum(axis=1)
+    shares = _stable_shares(
+        population, float(np.clip((totals[-1] / totals[0]) ** (1 / (len(totals) - 1)), 0.7, 1.5)), float(totals[0])
+    )
     scale = float(np.log(max(trajectory[0, seen].sum(), 1))) - ex.log(ex.total(shares[j] for j in seen))
     means = [ex.log(ex.exp(scale) * shares[j] + 0.5) if j in unseen else x for j, x in enumerate(prior.means)]
     together = any(len(set(members) & set(unseen)) > 1 for members in counted)

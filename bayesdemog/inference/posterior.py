@@ -1,13 +1,13 @@
 """A diagnosed posterior together with its problem: what scores, checks and a `Fit` work on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.description.priors import Draws, take
+from bayesdemog.description.priors import Draws, count, take
 from bayesdemog.engines.given_environment import marginal_engine
 from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.state_space import Chains, Scores
@@ -51,6 +51,8 @@ class Posterior:
     ) -> "Posterior":
         variables = Variables.of(chains.draws | problem.quantities(chains, rng), problem.coords)
         variables = Variables(variables.values | chains.added[0], chains.added[1] | variables.coords)
+        variables = variables if problem.has_scale else variables.without_scale()
+        chains = replace(chains, problems=(*chains.problems, *problem.doubts(chains)))
         table = mixing(variables.usual_rows(), settings.chains)
         posterior = cls(
             problem, variables, chains.stats, settings, diagnose(chains, table, engine, reason), scores=chains.scores
@@ -61,7 +63,7 @@ class Posterior:
     @cached_property
     def draws(self) -> Draws:
         draws = self.variables.draws()
-        return {"environment": np.zeros((*draws["N"].shape, 0))} | draws
+        return {"environment": np.zeros((count(draws), len(self.problem.years), 0))} | draws
 
     @cached_property
     def mixing(self) -> pd.DataFrame:
@@ -73,7 +75,7 @@ class Posterior:
 
     @property
     def size(self) -> int:
-        return len(self.draws["N"])
+        return count(self.draws)
 
     def rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])

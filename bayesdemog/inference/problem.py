@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog import limits
+from bayesdemog.description.management import Management
 from bayesdemog.description.priors import Draws, Parameter, medians
 from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
@@ -16,7 +17,7 @@ from bayesdemog.evidence.kind import Evidence
 from bayesdemog.evidence.registry import Study
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
-from bayesdemog.simulation.projection import Projection
+from bayesdemog.simulation.projection import Projection, Setting
 from bayesdemog.tables.data import Data
 
 
@@ -33,6 +34,9 @@ class Problem(ABC):
     latent_reason: str | None = None  # why `auto` begins with the latent engine
     whole_animals = False  # whether the latent engine keeps them whole
     marginal_refusal: str | None = None
+    has_numbers = True  # false in a fit of rates alone
+    has_scale = True  # whether anything ties those numbers to animals, or to an index of the user's
+    management: Management | None = None
 
     @property
     def parameters(self) -> Sequence[Parameter]:
@@ -40,8 +44,8 @@ class Problem(ABC):
 
     @property
     def evidence(self) -> list[Evidence]:
-        """The data sets in the likelihood. The last is the one that says how many animals there are."""
-        return [self.study.census]
+        """The data sets in the likelihood. The last is the main one: the census, if there is one."""
+        return [*reversed(self.study.counts(self.data))]
 
     @property
     def counts(self) -> list[Term]:
@@ -72,7 +76,20 @@ class Problem(ABC):
 
     @property
     def is_index(self) -> bool:
-        return self.data.index_reason is not None
+        return self.data.index_reason is not None or not self.has_scale
+
+    @property
+    def main_table(self) -> str:
+        return self.space.terms[-1].data_set
+
+    def doubts(self, sampled: Chains) -> tuple[str, ...]:
+        """Where these draws show that the engine's form of the model does not hold."""
+        return ()
+
+    def setting(self, posterior: Draws | None = None) -> Setting:
+        """Of a forecast from `posterior`, or without it, of a replay of the fitted years."""
+        first = None if self.has_scale or posterior is None else posterior["N"][:, 0]
+        return Setting(self.is_index, first, self.management, replays=posterior is None)
 
     @property
     def reading(self) -> list[str]:
@@ -86,8 +103,12 @@ class Problem(ABC):
     @property
     def unused(self) -> list[str]:
         """Parameters of a data set that no term has."""
-        used = ex.symbols_in(term.likelihood for term in self.space.terms)
-        return [parameter.name for parameter in self.study.parameters if parameter.name not in used]
+        used = ex.symbols_in(term.log_density() for term in self.space.terms)
+        return [
+            parameter.name
+            for parameter in self.study.parameters
+            if parameter.name not in used and parameter in self.parameters
+        ]
 
     @abstractmethod
     def screen(self) -> None:
@@ -118,6 +139,11 @@ class Problem(ABC):
     def states(self, posterior: Draws) -> Array:
         """The engine's states again, from `quantities`."""
 
+    def states_of_numbers(self, n: Array) -> Array:
+        """States that show these animals (draw × year × class) to a count."""
+        others = np.zeros((*n.shape[:2], self.space.guess.shape[1] - n.shape[2]))
+        return np.concatenate([others, np.log(n)], axis=2)
+
     @abstractmethod
     def projection(self, posterior: Draws) -> Projection:
         """From the last year of the data."""
@@ -132,6 +158,8 @@ class Problem(ABC):
 
 def year_range(tables: Sequence[pd.DataFrame], first: int | None = None) -> Array:
     """From the first to the last year with any data. Empty years at either end add nothing."""
+    if not (tables := [table for table in tables if "year" in table]):
+        raise InputError('A fit needs some table with years in it. Add one to [data], such as census = "FILE".')
     years = np.unique(np.concatenate([table["year"].to_numpy() for table in tables]))
     if len(years) < limits.FEWEST_YEARS:
         raise InputError(
@@ -146,3 +174,11 @@ def year_range(tables: Sequence[pd.DataFrame], first: int | None = None) -> Arra
             f"years for a gap and {limits.YEARS:,} in all. Do they number their years in the same way?"
         )
     return np.arange(years[0] if first is None else min(first, years[0]), years[-1] + 1)
+
+
+NO_SCALE = (
+    "Nothing fixes the scale of the counts: no census or survey is of animals, and no prior on a scale is firm. So "
+    "numbers, demographic noise (σ²_d) and absolute thresholds cannot be known, and are left out. relative_N is the "
+    "size over that of the first year, σ²_e includes any demographic noise, and risks are of declines."
+)
+NO_NUMBERS = "This needs numbers, and the fit is of rates alone. Add a census or a survey, and fit again."

@@ -3,6 +3,7 @@
 Nothing here is needed to build a model, so a saved fit opens whatever these checks would now say of its data.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.kind import Groups
 from bayesdemog.evidence.records import Records
+from bayesdemog.evidence.terms import Term
+from bayesdemog.expression import Array
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.oddities import WARNING
 from bayesdemog.theory.fluctuations import observed_growth
@@ -25,8 +28,9 @@ _DRAWS = 400
 def refuse_an_index(data: Data, because: str) -> None:
     if data.index_reason:
         raise InputError(
-            f"The census is read as an index, because {data.index_reason}, but {because}. Fit an index with model = "
-            '"reproductive_value" or "autoregressive", or set index = false for the census if it counts animals.'
+            f"The census is read as an index, because {data.index_reason}, but {because}. For the census, set index = "
+            'false if it counts animals. If not, use model = "reproductive_value" or "autoregressive", or keep a '
+            "structured model and set index = true, which leaves out what needs numbers."
         )
 
 
@@ -84,3 +88,21 @@ def growth_warnings(
         f"census changes by a factor of {np.exp(trend):.3f} a year. The fit must bend one to the other. Fecundity may "
         "count both sexes or young that die before the census, or there may be migration or harvest."
     ]
+
+
+def most_animals(population: Population, trajectory: Array, counts: Sequence[Term]) -> Array:
+    """Year × class: at best, how many could enter that class. A class that is never counted alone may be everyone."""
+    alone = {term.classes[0] for term in counts if len(term.classes) == 1}
+    totals, classes = trajectory.sum(axis=1), range(trajectory.shape[1])
+    vitals, draws = population.vitals(), population.draw_parameters(np.random.default_rng(0), _DRAWS)
+
+    def high(rate: ex.Expr) -> float:
+        return float(np.quantile(ex.evaluate(rate, draws), 0.975))
+
+    most = np.zeros(trajectory.shape)
+    for i in classes:
+        sources = [j for j in classes if (i, j) in vitals.survival_matrix]
+        survivors = trajectory[:, sources].sum(axis=1) if alone.issuperset(sources) else totals
+        each = max((high(x) for (to, _), x in vitals.fecundity_matrix.items() if to == i), default=0)
+        most[:, i] = survivors + each * totals + high(vitals.immigrants.get(i, ex.ZERO))
+    return most

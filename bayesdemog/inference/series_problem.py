@@ -1,5 +1,6 @@
 """The one-dimensional models with their data."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,23 +8,32 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
+from bayesdemog.description.management import Management
 from bayesdemog.description.priors import Draws, Parameter, count, fixed
 from bayesdemog.description.series import CENTRE, Autoregression, RandomWalk, Series
 from bayesdemog.description.transition import Transition
 from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
+from bayesdemog.evidence.census import ALL, Census
 from bayesdemog.evidence.families import Lognormal
-from bayesdemog.evidence.registry import Study
+from bayesdemog.evidence.kind import Evidence
+from bayesdemog.evidence.managed import management_of, removal_warnings
+from bayesdemog.evidence.registry import MANAGEMENT, Study
 from bayesdemog.evidence.terms import SIGNAL, Term
 from bayesdemog.expression import ONE, ZERO, Array
 from bayesdemog.inference import screening
-from bayesdemog.inference.problem import Problem, year_range
+from bayesdemog.inference.problem import NO_SCALE, Problem, year_range
+from bayesdemog.inference.rough_counts import rough_counts
 from bayesdemog.inference.variables import autoregression_coords
-from bayesdemog.simulation.projection import SeriesProjection
+from bayesdemog.simulation.projection import Setting
 from bayesdemog.simulation.scenario import CAPACITY
+from bayesdemog.simulation.series_projection import SeriesProjection
+from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data, refuse_rows
 from bayesdemog.theory import series as theory
 from bayesdemog.theory.fluctuations import least_squares
+
+_ADDED = ex.symbol("added since the step")
 
 
 def the_census(data: Data) -> pd.DataFrame:
@@ -34,6 +44,8 @@ def the_census(data: Data) -> pd.DataFrame:
 
 class SeriesProblem(Problem):
     series: Series
+    classes: tuple[str, ...] = ()
+    _warnings: Sequence[str] = ()
 
     def __init__(self, series: Series, study: Study, data: Data) -> None:
         self.series, self.study, self.data, self.notes = series, study, data, list(data.notes)
@@ -41,22 +53,68 @@ class SeriesProblem(Problem):
     def screen(self) -> None:
         if any(p.name == "sigma2_d" and not p.is_zero for p in self.parameters):
             screening.refuse_an_index(self.data, "sigma2_d is not 0, and demographic noise needs numbers of animals")
-        self.notes += self.study.census.idle_years(self.data)
+        self.notes += [note for series in self.study.counts(self.data) for note in series.idle_years(self.data)]
+        self.notes += [*self._warnings, *[NO_SCALE] * (not self.has_scale)]
+        if self.management and len(self.classes) < 2:  # with all that a very good year could add
+            most = 2 * np.exp(self.guess)[:, None]
+            self.notes += removal_warnings(self.data, self.classes or [TOTAL], self.years, most)
+
+    def _settle_years(self, tables: list[pd.DataFrame], value: Array) -> None:
+        """`value` is what an animal of each class adds to the modelled size."""
+        managed = [self.data.tables[name] for name in MANAGEMENT if name in self.data.tables]
+        self.years = year_range([*tables, *(table.assign(year=table["year"] + k) for table in managed for k in (0, 1))])
+        if by_class := management_of(self.data, self.classes or [TOTAL], self.years):
+            self.management = Management(by_class.removed @ value[:, None], by_class.released @ value[:, None])
+        if self.management and self.is_index:
+            raise InputError(
+                "Removals and releases are in animals, so they need a count of animals, not only an index."
+            )
+
+    def _managed(self, log_size: ex.Expr) -> ex.Expr:
+        """The newest size in the state is that before removals and releases, which keeps its step exactly normal."""
+        if self.management is None:
+            return log_size
+        return ex.log(ex.maximum(ex.exp(log_size) + _ADDED, 1e-3 * ex.exp(log_size)))
+
+    @property
+    def counted_size(self) -> ex.Expr:
+        return self._managed(self.series.transition().state[self.series.size_index])
+
+    def _count_terms(self, series: Sequence[Census]) -> list[Term]:
+        terms = []
+        for each in reversed(series):
+            cells, of_animals = self.data.tables[each.name], not each.scores_logarithms
+            refuse_rows(
+                cells, cells["class"].isin(self.classes) & (len(self.classes) > 1), "a survey of ln V is of totals."
+            )
+            each.check(cells, of_animals)
+            counts = [ex.exp(self.counted_size), *[ZERO] * (len(self.classes) - 1)]
+            terms += replace(each, groups=dict.fromkeys(each.groups, (0,))).count_terms(
+                cells, self.years, counts, of_animals
+            )
+        return terms
 
     def _observe_one_series(self, constants: list[Parameter]) -> None:
-        census, observation = the_census(self.data), self.study.census
-        of_animals = not observation.scores_logarithms
-        observation.check(census, of_animals)
-        self.years, self.scale = year_range([census]), "count" if of_animals else "ln count"
-        size = ex.exp(self.series.transition().state[self.series.size_index])
-        terms = observation.count_terms(census, self.years, [size], of_animals)
-        self._build(
-            np.log(census["count"].where(census["count"] > 0, 0.5)).groupby(census["year"]).mean(), terms, constants
-        )
+        if not self.study.counts(self.data):
+            raise InputError('This model needs a census or a survey. Add census = "FILE" to [data].')
+        rough = rough_counts(self.study, self.data, np.full(len(self.classes) or 1, 1 / (len(self.classes) or 1)), {})
+        self.study, self.has_scale, self._warnings = rough.study, rough.has_scale, rough.warnings
+        if not self.has_scale and any(p.name == "sigma2_d" and not p.is_zero for p in self.series.parameters):
+            raise InputError(
+                "Demographic noise needs numbers of animals, and nothing fixes the scale of these counts. Set "
+                "dynamics.sigma2_d = 0, or add a count of animals."
+            )
+        series = self.study.counts(self.data)
+        self._settle_years([rough.cells], np.ones(len(self.classes) or 1))
+        self.scale = "ln count" if series[0].scores_logarithms else "count"
+        log_size = np.log(rough.cells["animals"]).groupby(rough.cells["year"]).mean()
+        self._build(log_size, self._count_terms(series), constants)
 
     def _build(self, log_size: pd.Series, terms: list[Term], constants: list[Parameter]) -> None:
         """The first `lags` years get a broad prior each, so the dynamics are conditional on them."""
-        series, at = self.series, self.series.size_index
+        own = tuple(parameter for evidence in self.evidence for parameter in evidence.parameters)
+        self.series = series = replace(self.series, observation_parameters=own)
+        at = series.size_index
         self.first_scored, self.log_size = series.lags, log_size
         if (log_size.index >= self.years[0] + series.lags).sum() < 2:
             raise InputError(
@@ -65,7 +123,10 @@ class SeriesProblem(Problem):
         centre, broad = float(log_size.mean()), ex.constant((1 + 2 * float(log_size.std())) ** 2)
         transition = series.transition()
         started = ex.symbol("started") if series.lags > 1 else ONE
-        mean, covariance = list(transition.mean), dict(transition.covariance)
+        known = {transition.state[at].payload: self.counted_size}
+        mean = ex.substitute(transition.mean, known)
+        covariance = {place: ex.substitute([x], known)[0] for place, x in transition.covariance.items()}
+        added = {_ADDED.payload: self.management.net_before[:, 0]} if self.management else {}
         mean[at] = started * mean[at] + (1 - started) * centre
         covariance[at, at] = started * covariance[at, at] + (1 - started) * broad
         self.guess = np.interp(self.years, log_size.index, log_size)
@@ -76,12 +137,16 @@ class SeriesProblem(Problem):
             [*[ONE] * at, broad, *[ZERO] * (series.lags - 1)],
             terms,
             self._stack(np.zeros((1, len(self.years), at)), self.guess[None])[0],
-            {"started": np.arange(len(self.years)) >= series.lags - 1},
+            {"started": np.arange(len(self.years)) >= series.lags - 1} | added,
         )
 
-    def _stack(self, noise: Array, log_size: Array) -> Array:
+    def _stack(self, noise: Array, log_size: Array, before_management: bool = True) -> Array:
         earlier = np.maximum(np.arange(log_size.shape[1])[:, None] - np.arange(self.series.lags), 0)
-        return np.concatenate([noise, log_size[:, earlier]], axis=2)
+        sizes = log_size[:, earlier]
+        if self.management and before_management:
+            size = np.exp(log_size)
+            sizes[:, :, 0] = np.log(np.maximum(size - self.management.net_before[:, 0], 1e-3 * size))
+        return np.concatenate([noise, sizes], axis=2)
 
     @property
     def prior_notes(self) -> list[str]:
@@ -101,31 +166,39 @@ class SeriesProblem(Problem):
         return self.space.seeing(seen)
 
     def _size(self, sampled: Chains) -> Array:
-        return self.total(np.exp(sampled.states[:, :, [self.series.size_index]]))
+        return self.total(np.exp(self._log_size(sampled))[:, :, None])
+
+    def _log_size(self, sampled: Chains) -> Array:
+        return self.space.at([self.counted_size], {}, sampled.states)[0]
 
     def _noise(self, sampled: Chains) -> Draws:
         return {"environment": sampled.states[:, :, :1]} if self.series.size_index else {}
 
-    def states(self, posterior: Draws) -> Array:
+    def states(self, posterior: Draws, before_management: bool = True) -> Array:
         log_size = posterior["ln_V"] if "ln_V" in posterior else np.log(posterior["N"])
-        return self._stack(posterior.get("environment", np.zeros((*log_size.shape, 0))), log_size)
+        return self._stack(posterior.get("environment", np.zeros((*log_size.shape, 0))), log_size, before_management)
 
-    def _projection_from(self, posterior: Draws, states: Array, year: int) -> SeriesProjection:
+    def states_of_numbers(self, n: Array) -> Array:
+        return self._stack(np.zeros((*n.shape[:2], self.series.size_index)), np.log(n[:, :, 0]))
+
+    def _projection_from(self, posterior: Draws, states: Array, year: int, setting: Setting) -> SeriesProjection:
         draws = {p.name: posterior[p.name] for p in self.parameters}
         transition = self.series.transition(ex.symbol(CAPACITY))
         known = {name: values for name, values in posterior.items() if values.ndim == 1}
         return SeriesProjection(
-            transition, self.series.parameters, draws, states, self.series.size_index, known, year, self.is_index
+            transition, self.series.parameters, draws, states, self.series.size_index, known, year, setting
         )
 
     def projection(self, posterior: Draws) -> SeriesProjection:
-        return self._projection_from(posterior, self.states(posterior)[:, -1], int(self.years[-1]))
+        return self._projection_from(
+            posterior, self.states(posterior, False)[:, -1], int(self.years[-1]), self.setting(posterior)
+        )
 
     def prior_projection(self, size: int, rng: np.random.Generator) -> SeriesProjection:
         states = np.hstack(
             [rng.standard_normal((size, self.series.size_index)), np.full((size, self.series.lags), self.guess[0])]
         )
-        return self._projection_from(self.draw_parameters(rng, size), states, int(self.years[0]))
+        return self._projection_from(self.draw_parameters(rng, size), states, int(self.years[0]), self.setting())
 
 
 class AutoregressiveProblem(SeriesProblem):
@@ -148,18 +221,27 @@ class AutoregressiveProblem(SeriesProblem):
         return theory.autoregression_quantities(self.series, draws)
 
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
-        log_size = sampled.states[:, :, self.series.size_index]
-        residuals = theory.autoregression_residuals(self.series, sampled.draws, log_size)
+        reached = sampled.states[:, :, self.series.size_index]
+        residuals = theory.autoregression_residuals(self.series, sampled.draws, self._log_size(sampled), reached)
         return self.theory(sampled.draws) | residuals | {"N": self._size(sampled)} | self._noise(sampled)
 
 
 class RandomWalkProblem(SeriesProblem):
-    """`structure` holds draws of what a life cycle supplies: v, and perhaps σ²_d, τ and the generation time."""
+    """`structure` holds draws of what a life cycle supplies: v, and perhaps σ²_d, τ and the generation time.
+
+    `recorded` is the census that individual records make, if there is no other.
+    """
 
     series: RandomWalk
 
     def __init__(
-        self, series: RandomWalk, study: Study, data: Data, structure: Draws, classes: tuple[str, ...] = ()
+        self,
+        series: RandomWalk,
+        study: Study,
+        data: Data,
+        structure: Draws,
+        classes: tuple[str, ...] = (),
+        recorded: pd.DataFrame | None = None,
     ) -> None:
         self.structure, self.classes, self.supplied = structure, classes, list(structure)
         means = {name: float(values.mean()) for name, values in structure.items()}
@@ -168,10 +250,24 @@ class RandomWalkProblem(SeriesProblem):
         constants = [fixed(name, value) for name, value in means.items()]
         self.by_class: Array | None = None
         super().__init__(series, study, data)
-        if len(classes) < 2:
+        if recorded is not None:
+            self.study = replace(study, evidence={**study.evidence, "census": study.census.exactly()})
+            self.notes.append(
+                "There is no census, so the numbers in each class are those of the records, taken as exact."
+            )
+            self._observe_value(recorded, constants)
+        elif len(classes) < 2:
             self._observe_one_series(constants)
         else:
             self._observe_value(the_census(data), constants)
+
+    @property
+    def evidence(self) -> list[Evidence]:
+        return (
+            [e for e in super().evidence if e.name != "census"] + [self.study.census]
+            if self.scale == "ln V"
+            else super().evidence
+        )
 
     def _observe_value(self, census: pd.DataFrame, constants: list[Parameter]) -> None:
         names = [f"reproductive_value[{name}]" for name in self.classes]
@@ -179,6 +275,8 @@ class RandomWalkProblem(SeriesProblem):
         observation = self.study.census
         if not observation.scores_logarithms:
             raise InputError('observation.error: ln V of several classes takes "lognormal" or "exact" error.')
+        if set(observation.errors) - {ALL}:
+            raise InputError("observation.sd: ln V has one counting error, not one for each class.")
         if not observation.error.takes_se:
             refuse_rows(
                 census, census["se"].notna(), 'a standard error (se) can only be used with error = "lognormal".'
@@ -204,7 +302,11 @@ class RandomWalkProblem(SeriesProblem):
             used["year"].map(totals) == 0,
             "reproductive value is zero in {year}, which has no logarithm. Use the structured model.",
         )
-        self.years, self.scale = year_range([used]), "ln V"
+        surveys, self.scale = [e for e in self.study.counts(self.data) if e.name != "census"], "ln V"
+        self._settle_years([used, *(self.data.tables[e.name] for e in surveys)], value)
+        if surveys:
+            self.study = rough_counts(self.study, self.data, np.full(len(value), 1 / len(value)), {}).study
+            self.notes.append("The surveys are taken to follow V, as totals do apart from changes in age structure.")
         seen = np.isin(self.years, totals.index)
         self.by_class, errors = (
             x[complete].fillna(0).reindex(self.years, fill_value=1).to_numpy() for x in (wide, variance)
@@ -217,11 +319,15 @@ class RandomWalkProblem(SeriesProblem):
         columns["inexact"] = ~np.isin(self.years, list(observation.exact_years))
         total = ex.total(ex.symbol(name) * ex.symbol(f"counted {j}") for j, name in enumerate(names))
         spread = ex.total(ex.square(ex.symbol(name)) * ex.symbol(f"variance {j}") for j, name in enumerate(names))
-        family = Lognormal.of(SIGNAL, ex.symbol("inexact") * observation.symbol, ex.log(1 + spread / ex.square(total)))
-        signal = self.series.transition().state[self.series.size_index]
+        family = Lognormal.of(
+            SIGNAL,
+            ex.symbol("inexact") * ex.total(p.symbol for p in observation.parameters),
+            ex.log(1 + spread / ex.square(total)),
+        )
+        others = self._count_terms([e for e in self.study.counts(self.data) if e.name != "census"])
         self._build(
             np.log(totals),
-            [Term("census", "V", signal, family, total, columns, seen, self.by_class @ value)],
+            [*others, Term("census", "V", self.counted_size, family, total, columns, seen, self.by_class @ value)],
             constants,
         )
 
@@ -234,9 +340,11 @@ class RandomWalkProblem(SeriesProblem):
 
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
         draws, size = sampled.draws, self._size(sampled)
-        seen = self.space.seen.any(axis=1)
-        counted = np.sum([c.observed * c.seen for c in self.space.terms], axis=0) / np.maximum(
-            self.space.seen.sum(axis=1), 1
+        main = self.space.terms[self.space.side_terms :]
+        repeats = np.sum([term.seen for term in main], axis=0)
+        seen, counted = (
+            repeats > 0,
+            np.sum([term.observed * term.seen for term in main], axis=0) / np.maximum(repeats, 1),
         )
         value = np.tile(counted, (count(draws), 1))
         if self.by_class is not None:
@@ -246,7 +354,7 @@ class RandomWalkProblem(SeriesProblem):
         value, counted = np.where(seen, value, np.nan), np.where(seen, counted, np.nan)
         # In a year without a count, N is taken to equal V, as it does on average.
         derived = self.theory(draws) | {"N": size * np.where(seen, counted / value, 1), "ln_V": np.log(size)}
-        if seen.sum() > 2:
+        if seen.sum() > 2 and not self.management:
             from_value = least_squares(np.log(value), draws["sigma2_d"])
             derived |= {f"{name}_least_squares": x for name, x in from_value.items()}
             if self.by_class is not None:

@@ -5,20 +5,23 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesdemog import expression as ex
 from bayesdemog.description.environment import CovariateSeries
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import REAL, Parameter, medians, parse_parameter
 from bayesdemog.errors import InputError
-from bayesdemog.evidence.census import Census
+from bayesdemog.evidence.kind import Groups
 from bayesdemog.expression import Array
 from bayesdemog.theory.growth import Environments, perron
 
 
-def typical_structure(population: Population) -> Array:
-    """Roughly the stable structure at the prior medians, with every class present."""
+def typical_structure(population: Population, size: float = 100) -> Array:
+    """Roughly the stable structure at the prior medians, with every class present. `size` dilutes immigrants."""
     calm = replace(population, factors=(), covariates=(), covariate_series=None)
     years = Environments(calm)
     matrix = years.mean(years.vitals(None).matrix, medians(population.parameters))
+    for i, arriving in years.vitals(None).immigrants.items():
+        matrix[:, i] += ex.evaluate(arriving, medians(population.parameters)) / size
     if population.density and population.density.capacity:  # such rates hold at zero density, not near equilibrium
         births = years.mean(years.vitals(None).fecundity_matrix, medians(population.parameters))
         matrix -= births * (1 - min(1, perron(matrix, population.graph).root[0] ** -2))
@@ -29,16 +32,15 @@ def typical_structure(population: Population) -> Array:
     return structure / structure.sum()
 
 
-def rough_trajectory(population: Population, observation: Census, census: pd.DataFrame, years: Array) -> Array:
-    """Animals by year and class: the counts, interpolated, with uncounted classes in proportion."""
-    structure, animals = typical_structure(population), observation.rough_animals(census)
-    census = census.assign(animals=animals.where(animals > 0, 0.5))
-    census["share"] = census["class"].map({k: structure[list(m)].sum() for k, m in observation.groups.items()})
+def rough_trajectory(structure: Array, groups: Groups, census: pd.DataFrame, years: Array) -> Array:
+    """Animals by year and class: the counts' `animals`, interpolated, with uncounted classes in proportion."""
+    census = census.copy()
+    census["share"] = census["class"].map({k: structure[list(m)].sum() for k, m in groups.items()})
     sums = census.groupby("year")[["animals", "share"]].sum()
     level = np.interp(years, sums.index, np.log(sums["animals"] / sums["share"]))
     trajectory = level[:, None] + np.log(structure)
     for label, rows in census.groupby("class"):
-        if len(members := observation.groups[str(label)]) == 1:
+        if len(members := groups[str(label)]) == 1:
             own = np.log(rows.groupby("year")["animals"].mean())
             trajectory[:, members[0]] = level + np.interp(years, own.index, own - level[own.index - years[0]])
     return np.exp(trajectory)
@@ -50,6 +52,13 @@ def with_reference(population: Population, trajectory: Array, counted: Array) ->
         return population
     crowding = sum(weight * trajectory[counted, j] for j, weight in population.density.weights.items())
     return replace(population, reference=float(np.exp(np.mean(np.log(np.maximum(crowding, 0.5))))))
+
+
+def with_origin(population: Population, years: Array) -> Population:
+    """A trend's default origin is the middle of `years`."""
+    if population.trend is None or population.trend.origin is not None:
+        return population
+    return replace(population, trend=replace(population.trend, origin=float(years[0] + years[-1]) / 2))
 
 
 def with_covariates(population: Population, table: pd.DataFrame | None, years: Array, last_needed: bool) -> Population:

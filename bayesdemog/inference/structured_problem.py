@@ -1,134 +1,110 @@
-"""A structured population with its data. The state is each factor's scaled noise, then ln n by class."""
+"""A life cycle with its data. The state is each factor's scaled noise, then, if they are hidden, ln n by class."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog.description.initial import Initial
 from bayesdemog.description.population import Population
-from bayesdemog.description.priors import Draws, Parameter, count, medians
+from bayesdemog.description.priors import Draws, Parameter, count
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
-from bayesdemog.description.vitals import Vitals
+from bayesdemog.description.trend import ELAPSED
 from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError, quoted
-from bayesdemog.evidence.families import Exact
 from bayesdemog.evidence.kind import Evidence, Process
-from bayesdemog.evidence.record_classes import UNKNOWN
 from bayesdemog.evidence.records import Records, class_means, empirical_tau
-from bayesdemog.evidence.registry import Study
+from bayesdemog.evidence.registry import MANAGEMENT, Study
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ZERO, Array, Expr
-from bayesdemog.inference import screening, starting_point
-from bayesdemog.inference.animal_form import animal_form, count_symbols, environment_only
-from bayesdemog.inference.first_year import FirstYear, first_year
+from bayesdemog.inference import starting_point
+from bayesdemog.inference.confounding import confounding_warnings
 from bayesdemog.inference.problem import Problem, year_range
 from bayesdemog.inference.variables import population_coords
-from bayesdemog.simulation.projection import AnimalProjection
-from bayesdemog.simulation.step import Step
+from bayesdemog.simulation.animal_projection import AnimalProjection
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.equilibrium import equilibrium_quantities
 from bayesdemog.theory.growth import Growth
 
-FEW_ANIMALS = 25  # up to this typical total, or a third of it in any year, `auto` begins with whole animals
-SMOOTH_ANIMALS = 400  # above it, numbers are taken as continuous unless the data show that to be too coarse
-MANY_ANIMALS = 3000  # above it, whole animals mix too slowly and the latent engine makes them continuous
-
-
-def lognormal_step(vitals: Vitals, counts: Sequence[Expr]) -> Transition:
-    """ln n next year, matched to the mean and the full covariance of the whole-animal step."""
-    means = [ex.maximum(mean, 1e-6) for mean in vitals.expected(counts)]
-    covariance = vitals.covariance(counts)
-    # ln(1 + v) ≈ v / (1 + v/2) for each squared CV v; scaling rows and columns keeps the matrix positive.
-    scales = [1 / ex.sqrt(ex.square(m) + covariance.get((i, i), ZERO) / 2) for i, m in enumerate(means)]
-    matched = {(i, j): entry * scales[i] * scales[j] for (i, j), entry in covariance.items()}
-    return Transition([ex.log(m) - matched.get((i, i), ZERO) / 2 for i, m in enumerate(means)], matched)
-
 
 class StructuredProblem(Problem):
-    def __init__(self, population: Population, study: Study, data: Data) -> None:
+    """What is shared, whether the animals are counted, all recorded, or absent from the data."""
+
+    recorded = False
+    process: Process
+    _unit = 1.0  # see `Process.unit`
+
+    def __init__(self, population: Population, study: Study, data: Data, records: Records | None) -> None:
         if population.ceiling or population.helpers:
             raise InputError(
                 "A [ceiling] or [helpers] rule can be simulated but not fitted, since it has no smooth likelihood. "
                 "Remove it to fit, or describe the crowding with [density]."
             )
-        self.study, tables = study, data.tables
-        self.records = Records.of(data, population, study.census.groups) if "individuals" in tables else None
-        self.notes = [*data.notes, *(self.records.notes if self.records else ())]
-        self.recorded = self.records is not None and self.records.complete
-        self.data = replace(data, whole_population=self.recorded) if self.records else data
-        if not self.recorded and "census" not in tables:
-            raise InputError('A fit needs a census, or records of the whole population. Add census = "FILE" to [data].')
-        if self.records and self.recorded:
-            self.years = self._years(None, {"individuals": int(self.records.last_fates_known)})
-            self.trajectory, self.scale = self.records.counts(self.years), "records"
-            counted = self.trajectory.any(axis=1)
-            self.first_year = FirstYear.stated(Initial(self.trajectory[0], 0 * self.trajectory[0]))
-        else:
-            census = tables["census"]
-            study.census.check(census)
-            # A stated first state belongs to the first year listed, counted or not.
-            self.years = self._years(None if population.initial.median is None else data.first_listed_year, {})
-            self.trajectory = starting_point.rough_trajectory(population, study.census, census, self.years)
-            self.scale = "count" if study.census.error.whole else "ln count"
-            counted = np.isin(self.years, census["year"])
-            many = (
-                self.typical_size > SMOOTH_ANIMALS
-                and self.trajectory.sum(axis=1).min() > 2 * FEW_ANIMALS
-                and census["count"].all()
-            )
-            scarcest = census.groupby("class")["count"].median().min()
-            countless = self.typical_size > MANY_ANIMALS and scarcest >= 2 * FEW_ANIMALS
-            self.first_year = first_year(
-                population, study.census.groups, census, self.trajectory, bool(many), countless
-            )
-        last_needed = self.records is not None and self.recorded and not self.records.last_fates_known
-        population = starting_point.with_covariates(population, tables.get("covariates"), self.years, last_needed)
-        self.declared = starting_point.with_reference(population, self.trajectory, counted)
-        self.population = replace(self.declared, recorded_breeders=tuple(self.records.broods) if self.records else ())
-        self.unknown_covariates = starting_point.unknown_covariates(population, self.years)
-        self.log_size = pd.Series(np.log(np.maximum(self.trajectory.sum(axis=1), 0.5)), self.years)[counted]
+        self.study, self.records = study, records
+        self.notes = [*data.notes, *(records.notes if records else ())]
+        self.data = replace(data, whole_population=self.recorded) if records else data
+        population = self._settled(population)
+        seen_by = self.study.evidence.values() if self.recorded else self.evidence
+        population = replace(population, observation_parameters=tuple(p for e in seen_by for p in e.parameters))
+        self.declared = starting_point.with_covariates(
+            population, data.tables.get("covariates"), self.years, self._sees_last_rates(population)
+        )
+        self.population = replace(self.declared, recorded_breeders=tuple(records.broods) if records else ())
+        self.unknown_covariates = starting_point.unknown_covariates(self.declared, self.years)
         self.space = self._state_space()
-        self._choose_engine()
+
+    @abstractmethod
+    def _settled(self, population: Population) -> Population:
+        """Sets `years`, `scale` and `log_size`, and fills in the defaults that follow from the data."""
+
+    @abstractmethod
+    def _state_space(self) -> StateSpace: ...
+
+    @abstractmethod
+    def _numbers(self, sampled: Chains, value: Array, rng: np.random.Generator) -> Draws:
+        """`n` and what follows from it, given each draw's reproductive values."""
 
     @property
-    def typical_size(self) -> float:
-        return float(np.median(self.trajectory.sum(axis=1)))
+    def evidence(self) -> list[Evidence]:
+        given = self.study.given(self.data)
+        main = [e for e in given if e.counts_animals][:1] or given[-1:]
+        return [*(e for e in given if e is not main[0]), *main]
 
     @property
     def _own_parameters(self) -> list[Parameter]:
-        return [*self.unknown_covariates.values(), *self.first_year.parameters]
+        return list(self.unknown_covariates.values())
+
+    def _years(self, first: int | None = None) -> Array:
+        """A row about the step from t to t + 1 has that year estimated too."""
+        reach = {e.name: e.reach for e in reversed(self.evidence)} | dict.fromkeys(MANAGEMENT, 1)
+        tables = {name: self.data.tables[name] for name in reach if "year" in self.data.tables.get(name, ())}
+        start = year_range(list(tables.values()), first)[0]
+        return np.arange(start, max(table["year"].max() + reach[name] for name, table in tables.items()) + 1)
+
+    def _sees_last_rates(self, population: Population) -> bool:
+        """Whether some data are about a rate of the last year that a covariate moves."""
+        moved = {name for covariate in population.covariates for name in covariate.effects}
+        return any(
+            not moved.isdisjoint(e.same_year_rates) and self.years[-1] in set(self.data.tables[e.name].get("year", ()))
+            for e in self.evidence
+        )
 
     def screen(self) -> None:
-        screening.refuse_an_index(self.data, "a life cycle needs numbers of animals")
         if self.unknown_covariates:
             unknown = quoted(p.name.removeprefix("covariate[")[:-1] for p in self.unknown_covariates.values())
             self.notes.append(f"Covariate values that are missing are estimated with the rest: {unknown}.")
         for evidence in self.evidence:
             self.notes += evidence.screen(self.data, self.process)
-        if not self.recorded:
-            groups = self.study.census.groups
-            self.notes += screening.growth_warnings(self.declared, groups, self.data, self.records, self.log_size)
+        if self.declared.immigration or any(evidence.section for evidence in self.evidence):
+            self.notes += confounding_warnings(self.space, self.declared, self.evidence, self._counted_groups)
 
     @property
-    def evidence(self) -> list[Evidence]:
-        given = [e for e in self.study.given(self.data) if not (self.recorded and e is self.study.census)]
-        return sorted(given, key=lambda e: e.name == ("individuals" if self.recorded else "census"))
-
-    def _years(self, first: int | None, reach: dict[str, int]) -> Array:
-        """A row about the step from t to t + 1 has that year estimated too. `reach` overrides a kind's own."""
-        tables = [self.data.tables[e.name] for e in reversed(self.evidence)]
-        last = max(self.data.tables[e.name]["year"].max() + reach.get(e.name, e.reach) for e in self.evidence)
-        years = np.arange(year_range(tables, first)[0], last + 1)
-        if reach and (years[0], last) != (tables[0]["year"].min(), tables[0]["year"].max() + reach["individuals"]):
-            raise InputError(
-                "Beside records of the whole population, the other tables must keep to the records' years."
-            )
-        return years
+    def _counted_groups(self) -> list[list[tuple[int, ...]]]:
+        """Sets of sums of classes whose sizes the data compare with one another."""
+        return []
 
     def _process(self, counts: Sequence[Expr]) -> Process:
         population = self.declared
@@ -139,97 +115,57 @@ class StructuredProblem(Problem):
             value = (unknown.symbol - float(series.mean[c])) / float(series.sd[c])
             covariates[c] += ex.symbol(f"is year {t}") * (value - covariates[c])
         crowding = population.density.crowding(counts) if population.density else None
-        rates = population.yearly_rates(state_symbols(len(population.factors)), covariates, crowding, floor=1e-9)
+        rates = population.yearly_rates(state_symbols(len(population.factors)), covariates, crowding, 1e-9, ELAPSED)
         vitals = population.vitals(rates)
         classes = list(vitals.classes)
         for j, brood in (self.records.broods if self.records else {}).items():
             if brood.declared >= 0 and brood.dispersion() > 0.01:
                 classes[j] = replace(classes[j], dispersion=ex.constant(brood.dispersion()))
         vitals = replace(vitals, classes=tuple(classes))
-        return Process(population, self.years, self.study.census.groups, counts, rates, vitals)
+        return Process(population, self.years, self.study.census.groups, counts, rates, vitals, self._unit)
 
     def _terms(self) -> list[Term]:
-        terms = [term for e in self.evidence for term in e.terms(self.data, self.process) if term.seen.any()]
-        numbers = set(ex.symbols_in(self.process.counts))
-        for term in terms:
-            if term.spans_years and numbers.intersection(ex.symbols_in([term.signal])) and not self.recorded:
-                raise InputError(f"data.{term.data_set} spans years, so its rates cannot depend on density.")
+        terms: list[Term] = []
+        for evidence in self.evidence:
+            own = [term for term in evidence.terms(self.data, self.process) if term.seen.any()]
+            if not own and (evidence.section or (evidence is self.evidence[-1] and not terms)):
+                raise InputError(f"data.{evidence.source} holds nothing that informs this model. Leave it out.")
+            terms += own
         return terms
 
-    def _state_space(self) -> StateSpace:
-        population, factors, size = self.declared, self.declared.factors, len(self.declared.classes)
-        state = state_symbols(len(factors) + size)
-        counts = [ex.exp(x) for x in state[len(factors) :]]
+    def _environment_space(self, counts: Sequence[Expr], columns: Mapping[str, Array]) -> StateSpace:
+        """The factors alone as states, and every term."""
+        population, factors, years = self.declared, self.declared.factors, len(self.years)
         self.process = self._process(counts)
-        noise = [autoregressive_step(z, f.scale, f.autocorrelation) for z, f in zip(state, factors, strict=False)]
-        animals, q = lognormal_step(self.process.vitals, counts), len(factors)
-        covariance = {(i, i): variance for i, (_, variance) in enumerate(noise)}
-        covariance |= {(q + i, q + j): entry for (i, j), entry in animals.covariance.items()}
-        columns = {}
+        noise = [
+            autoregressive_step(z, f.scale, f.autocorrelation)
+            for z, f in zip(state_symbols(len(factors)), factors, strict=True)
+        ]
+        columns = dict(columns) | {f"is year {t}": 1.0 * (np.arange(years) == t) for t, _ in self.unknown_covariates}
         if series := population.covariate_series:
-            columns = {
-                f"covariate {c}": np.resize(np.append(x, 0), len(self.years))
-                for c, x in enumerate(series.standardised.T)
+            columns |= {
+                f"covariate {c}": np.resize(np.append(x, 0), years) for c, x in enumerate(series.standardised.T)
             }
-        columns |= {f"is year {t}": 1.0 * (np.arange(len(self.years)) == t) for t, _ in self.unknown_covariates}
+        if population.trend:
+            columns[ELAPSED.payload] = self.years - population.trend.origin
         excess = [ex.maximum(total - 1, 0) for total in population.split_totals().values()]
-        log_counts = np.log(np.maximum(self.trajectory, 1e-3))
-        space = StateSpace(
+        return StateSpace(
             [*population.parameters, *self._own_parameters],
-            Transition([*(mean for mean, _ in noise), *animals.mean], covariance),
-            [*[ZERO] * q, *self.first_year.means],
-            [*(ex.square(f.scale) for f in factors), *map(ex.constant, self.first_year.sds**2)],
+            Transition([mean for mean, _ in noise], {(i, i): variance for i, (_, variance) in enumerate(noise)}),
+            [ZERO] * len(factors),
+            [ex.square(f.scale) for f in factors],
             self._terms(),
-            np.hstack([np.zeros((len(self.years), q)), log_counts]),
+            np.zeros((years, len(factors))),
             columns,
             -ex.total(ex.square(x / 0.02) for x in excess) / 2,
-            size,
-            tuple(j - size for j in self.first_year.shared),
         )
-        if not self.recorded:
-            return space
-        known = {f"recorded {j}": log_counts[:, j] for j in range(size)}
-        return environment_only(replace(space, columns=columns | known), [ex.symbol(name) for name in known])
-
-    def _choose_engine(self) -> None:
-        typical = self.typical_size
-        small_counts = any(np.median(c.observed[c.seen]) < 2 * FEW_ANIMALS for c in self.counts)
-        countable = (typical <= MANY_ANIMALS or small_counts) and self.trajectory.max() < 100 * MANY_ANIMALS
-        self.whole_animals = countable and not self.recorded and self.first_year.allows_whole_animals
-        fewest = float(self.trajectory.sum(axis=1).min())
-        empty = any(np.any(c.observed[c.exact_years(medians(self.parameters))] == 0) for c in self.counts)
-        if empty:
-            self.whole_animals = True
-            self.marginal_refusal = self.latent_reason = "a class is counted exactly and found empty in some year"
-        elif self.recorded:
-            self.latent_reason = (
-                "the records give every animal, so only the environment is hidden" if typical < 500 else None
-            )
-        elif self.whole_animals and (typical <= FEW_ANIMALS or fewest <= FEW_ANIMALS / 3):
-            self.latent_reason = (
-                f"the population is small (typically about {typical:.0f} animals, and as few as {fewest:.0f})"
-            )
-
-    @property
-    def prior_notes(self) -> list[str]:
-        return [self.first_year.sentence(self.declared.classes)]
 
     @property
     def coords(self) -> dict[str, list[Any]]:
         return population_coords(self.population) | {"year": self.years.tolist()}
 
     def latent_form(self, seen: Array, whole_animals: bool) -> Any:
-        space = self.space.seeing(seen)
-        if not whole_animals:
-            if self.has_exact_counts:
-                raise InputError(
-                    "These exact counts are too large for whole animals, and continuous states cannot follow them. Use "
-                    "the marginal engine."
-                )
-            return space
-        typical = medians(space.parameters) | dict(space.columns) | {x.payload: 0.0 for x in space.transition.state}
-        vitals = self._process(count_symbols(len(self.declared.classes))).vitals
-        return animal_form(space, vitals, typical)
+        return self.space.seeing(seen)
 
     def draw_parameters(self, rng: np.random.Generator, size: int) -> Draws:
         return self.declared.draw_parameters(rng, size) | {p.name: p.draw(rng, size) for p in self._own_parameters}
@@ -259,15 +195,15 @@ class StructuredProblem(Problem):
         derived["environment"] = np.where(
             scales > 0, noise / np.maximum(scales, 1e-300), rng.standard_normal(noise.shape)
         )
-        n = self._recorded_counts(draws, rng) if self.recorded else np.exp(np.minimum(sampled.states[:, :, q:], 700))
-        n = np.rint(n) if sampled.whole_animals else self.pinned(n)
-        with np.errstate(divide="ignore"):
-            ln_v = np.log(np.einsum("stj,sj->st", n, derived["reproductive_value"]))
-        derived |= {"N": self.total(n), "ln_V": ln_v, "n": n}
-        if self.records:
+        derived |= self._numbers(sampled, derived.get("reproductive_value", np.zeros(0)), rng)
+        if self.records and "n" in derived:
             realised = class_means(*self.contribution_weights(draws), self.years)
-            derived |= empirical_tau(realised, n, derived["reproductive_value"], rng)
+            derived |= empirical_tau(realised, derived["n"], derived["reproductive_value"], rng)
         return derived
+
+    def _with_totals(self, n: Array, value: Array) -> Draws:
+        with np.errstate(divide="ignore"):
+            return {"N": self.total(n), "ln_V": np.log(np.einsum("stj,sj->st", n, value)), "n": n}
 
     def contribution_weights(self, draws: Draws) -> tuple[Any, Array]:
         assert self.records is not None
@@ -281,41 +217,11 @@ class StructuredProblem(Problem):
         )
         return self.records.contribution_weights(moves, recruits)
 
-    def _recorded_counts(self, draws: Draws, rng: np.random.Generator) -> Array:
-        """The records' own counts. After the last record, unseen classes and sexes are drawn."""
-        assert self.records is not None
-        size, classes = count(draws), self.declared.classes
-        n = np.tile(self.trajectory, (size, 1, 1))
-        if not self.records.last_fates_known:
-            return n
-        if (census := self.data.tables.get("census")) is not None:
-            final = census[census["year"] == self.years[-1]].groupby("class")["count"].mean().reindex(classes)
-            if final.notna().all() and self.study.census.error is Exact:
-                n[:, -1] = final
-                return n
-        step, into = Step(self.declared.vitals()), np.zeros((len(classes), size), dtype=np.int64)
-        rates, rows = step.rates(draws), self.records.rows
-        breeders = [j for j, stage in enumerate(self.declared.stages) if stage.breeds]
-        for (j, mother), own in rows[rows["year"] == self.years[-2]].groupby(["stage", "breeds_as"]):
-            step.move(j, np.full(size, int(own["survived"].sum())), into, rates, rng)
-            young = np.floor(own["offspring"].sum() + rng.random(size)).astype(np.int64)
-            step.recruit(
-                breeders[-1] if mother == UNKNOWN else mother,
-                rng.binomial(young, own["share"].iloc[0]),
-                into,
-                rates,
-                rng,
-            )
-        n[:, -1] = into.T
-        return n
-
     def states(self, posterior: Draws) -> Array:
-        noise = posterior["environment"] * self._scales(posterior)
-        with np.errstate(divide="ignore"):
-            return noise if self.recorded else np.concatenate([noise, np.log(posterior["n"])], axis=2)
+        return posterior["environment"] * self._scales(posterior)
 
     def projection(self, posterior: Draws) -> AnimalProjection:
-        population, series = self.population, self.population.covariate_series
+        population, series = self.population.in_year(self.years[-1]), self.population.covariate_series
         names = [p.name for p in population.parameters] + [
             n for j in population.recorded_breeders for n in population.spread_names(j)
         ]
@@ -326,8 +232,13 @@ class StructuredProblem(Problem):
             posterior["environment"][:, -1],
             int(self.years[-1]),
             1 + len(self.years) - len(series.components) if series else 0,
+            self.setting(posterior),
         )
 
+    @abstractmethod
+    def _first_numbers(self, draws: Draws, rng: np.random.Generator) -> Array: ...
+
     def prior_projection(self, size: int, rng: np.random.Generator) -> AnimalProjection:
-        draws = self.draw_parameters(rng, size)
-        return AnimalProjection(self.declared, draws, self.first_year.draw(draws, rng), last_year=int(self.years[0]))
+        draws, first = self.draw_parameters(rng, size), int(self.years[0])
+        start = self._first_numbers(draws, rng)
+        return AnimalProjection(self.declared.in_year(first), draws, start, last_year=first, setting=self.setting())

@@ -21,7 +21,7 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
     ),
     **dict.fromkeys(["offspring_dispersion", "dying_mother_ratio"], ("breeder",)),
     **dict.fromkeys(["mean_matrix", "sensitivity", "elasticity"], _MATRIX),
-    **dict.fromkeys(["N", "ln_V"], ("year",)),
+    **dict.fromkeys(["N", "ln_V", "relative_N"], ("year",)),
     **dict.fromkeys(["D_by_rate", "density_strength"], ("regulated_rate",)),
     "n": ("year", "class"),
     "environment": ("year", "factor"),
@@ -36,6 +36,12 @@ ON_REQUEST = (
     "n", "environment", "mean_matrix", "sensitivity", "elasticity", "life_expectancy", "ln_reference",
     "sigma2_e_absolute", "sigma2_d_absolute", "long_run_variance_absolute", "stable_equilibrium",
     "first_year_level", "first_year_share",
+)  # fmt: skip
+
+
+UNSCALED = "unscaled_"  # marks a variable that is in arbitrary units, and kept only to work with
+_NEED_A_SCALE = (
+    "N", "n", "ln_V", "sigma2_d", "sigma2_d_absolute", "K", "K_total", "density_reference", "ln_reference",
 )  # fmt: skip
 
 
@@ -79,6 +85,15 @@ class Variables:
         used = {dimension for dimensions, _ in values.values() for dimension in dimensions}
         return cls(values, {name: labels for name, labels in known.items() if name in used})
 
+    def without_scale(self) -> "Variables":
+        """What needs numbers of animals is set aside, and sizes are given relative to the first year's."""
+        values = {UNSCALED * (name in _NEED_A_SCALE) + name: entry for name, entry in self.values.items()}
+        if "N" in self.values:
+            dimensions, size = self.values["N"]
+            with np.errstate(all="ignore"):
+                values["relative_N"] = dimensions, size / size[:, :1]
+        return Variables(values, self.coords)
+
     def flat(self, names: list[str]) -> Draws:
         """One series for each element of these variables."""
         flat = {}
@@ -91,15 +106,15 @@ class Variables:
 
     def usual_rows(self) -> Draws:
         """Those of a summary, and those that the diagnostics judge."""
-        names = [name for name in self.values if name not in ON_REQUEST]
-        return self.flat(sorted(names, key=lambda name: name in ("N", "ln_V")))
+        names = [name for name in self.values if name not in ON_REQUEST and not name.startswith(UNSCALED)]
+        return self.flat(sorted(names, key=lambda name: name in ("N", "ln_V", "relative_N")))
 
     def draws(self) -> Draws:
         """Whole arrays by name, and the elements of the short vectors by flat name."""
         short = [
             name for name, (dimensions, _) in self.values.items() if len(dimensions) == 1 and "year" not in dimensions
         ]
-        return {name: array for name, (_, array) in self.values.items()} | self.flat(short)
+        return {name.removeprefix(UNSCALED): array for name, (_, array) in self.values.items()} | self.flat(short)
 
     def first(self) -> dict[str, Any]:
         """The first draw as plain values: vectors by label, matrices as lists of rows."""

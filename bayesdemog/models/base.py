@@ -3,6 +3,7 @@
 import os
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,11 +16,13 @@ from bayesdemog.description.model_text import model_text
 from bayesdemog.description.plain import plain
 from bayesdemog.description.priors import Parameter
 from bayesdemog.errors import InputError, section, whole
-from bayesdemog.evidence.registry import COVARIATES, Study, sections
+from bayesdemog.evidence.managed import management_of
+from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT, Study, sections
 from bayesdemog.files import PathLike, write_text
 from bayesdemog.inference.specification import Specification
 from bayesdemog.machine import seed_to_use
 from bayesdemog.simulation.forecasts import Forecasts
+from bayesdemog.simulation.projection import Setting
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
 
@@ -121,6 +124,8 @@ class Model(Specification, Forecasts):
                 sources[name] = dict(source)
             else:
                 kept = {k: v for k, v in sources.get(name, {}).items() if k not in ("sheet", "encoding", "published")}
+                if isinstance(source, pd.DataFrame) and isinstance(columns := kept.get("columns"), Mapping):
+                    kept["columns"] = {role: x for role, x in columns.items() if x in source or role not in source}
                 sources[name] = kept | {"path": source}
         for source in sources.values():
             if "published" in source and not Path(source["path"]).is_file():
@@ -133,6 +138,30 @@ class Model(Specification, Forecasts):
 
     def _read(self, **given: Any) -> Data:
         return self._study.read(self._merged_sources(given))
+
+    def _replayed(self, classes: Sequence[str], years: np.ndarray) -> Setting:
+        """For a simulation of those years, with the model's own removals and releases."""
+        sources = {name: source for name, source in self._sources().items() if name in MANAGEMENT}
+        data = replace(self._study, covariates={}).read(sources)
+        management = management_of(data, classes, years)
+        if sources and management is None:
+            raise InputError(
+                f"data.{next(iter(sources))} has no row in the simulated years. Set first_year to its own."
+            )
+        return Setting(management=management, replays=True, lacking=np.zeros((len(years), len(classes))))
+
+    def _observation_outline(self) -> list[str]:
+        named = [f"{e.section}.{name}" for name, e in self._study.evidence.items() if e.section]
+        return [f"Data sets: {', '.join(named)}"] * bool(named) + [
+            f"Observation error: {self._study.census.error.name}"
+        ]
+
+    def _as_declared(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        """Simulated tables under the headers that [data] names, so that the same model reads them."""
+        for name, source in self._sources().items():
+            if name in tables and self._study.evidence.get(name, self._study.census).section:
+                tables[name] = tables[name].rename(columns=source.get("columns", {}))
+        return tables
 
     @property
     @abstractmethod
@@ -164,8 +193,8 @@ class Model(Specification, Forecasts):
         """Simulated tables by name, with the true numbers (`truth`) and the `parameters` used.
 
         Parameters are at their fixed values or prior medians unless `draw_parameters`. A structured model also
-        gives survival and fecundity tables from `marked` animals a class and year, or with `individuals`
-        a record of every animal.
+        gives survival and fecundity tables and each data set that it declares, from `marked` animals a class and
+        year, or with `individuals` a record of every animal.
         """
         years = whole(years, "years", 2, limits.YEARS)
         span = whole(first_year, "first_year", 0, limits.LAST_YEAR + 1 - years) + np.arange(years)
@@ -173,7 +202,8 @@ class Model(Specification, Forecasts):
         if marked not in (0, MARKED) and (individuals or not self._has_life_cycle):
             raise InputError("marked sets the size of rate tables, which need a life cycle and no individuals.")
         with np.errstate(all="ignore"):
-            return self._simulate(span, rng, draw_parameters, whole(marked, "marked", 0, 1e9), individuals)
+            tables = self._simulate(span, rng, draw_parameters, whole(marked, "marked", 0, 1e9), individuals)
+        return self._as_declared(tables)
 
     def fit(
         self,

@@ -13,15 +13,19 @@ from bayesdemog.description.life_cycle import LifeCycle, parse_life_cycle
 from bayesdemog.description.population import TYPICAL_YEARS
 from bayesdemog.description.priors import Draws, Parameter, count, medians
 from bayesdemog.description.series import CENTRE, Series, parse_autoregression, parse_random_walk
-from bayesdemog.errors import InputError, quoted
+from bayesdemog.errors import InputError, quoted, section
 from bayesdemog.evidence.families import NegativeBinomial
-from bayesdemog.evidence.kind import History
+from bayesdemog.evidence.kind import History, long_table
+from bayesdemog.evidence.records import Records
+from bayesdemog.evidence.registry import MANAGEMENT, sections
+from bayesdemog.evidence.simulated import managed_tables
 from bayesdemog.expression import Array
 from bayesdemog.inference.variables import Variables, autoregression_coords
 from bayesdemog.models.base import PRIOR_DRAWS, Model
 from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel
-from bayesdemog.simulation.projection import SeriesProjection
+from bayesdemog.simulation.projection import Setting
 from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED, Streams
+from bayesdemog.simulation.series_projection import SeriesProjection
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.fluctuations import structure_fluctuations
@@ -44,9 +48,11 @@ class _SeriesModel(Model):
 
     def _noise_outline(self) -> list[str]:
         colour = "white" if self._series.autocorrelation.is_zero else "AR(1)"
-        return [f"Environmental noise: {colour}", f"Observation error: {self._study.census.error.name}"]
+        return [f"Environmental noise: {colour}", *self._observation_outline()]
 
-    def _from_start(self, start: float, size: int | None, rng: np.random.Generator) -> SeriesProjection:
+    def _from_start(
+        self, start: float, size: int | None, rng: np.random.Generator, setting: Setting
+    ) -> SeriesProjection:
         series = self._series
         draws = medians(series.parameters) if size is None else {p.name: p.draw(rng, size) for p in series.parameters}
         centre = series.centre(np.log(start))
@@ -55,7 +61,7 @@ class _SeriesModel(Model):
         states = np.hstack([noise, np.full((count(draws), series.lags), centre)])
         transition = series.transition(ex.symbol(CAPACITY))
         return SeriesProjection(
-            transition, series.parameters, draws, states, series.size_index, draws | self._theory(draws)
+            transition, series.parameters, draws, states, series.size_index, draws | self._theory(draws), None, setting
         )
 
     def _projection(self, seed: int) -> SeriesProjection:
@@ -66,9 +72,13 @@ class _SeriesModel(Model):
     ) -> dict[str, pd.DataFrame]:
         if individuals:
             raise InputError("Individual records need a life cycle to be simulated from.")
-        projection = self._from_start(5 * SIMULATED_ANIMALS, 1 if from_priors else None, rng)
+        projection = self._from_start(
+            5 * SIMULATED_ANIMALS, 1 if from_priors else None, rng, self._replayed([TOTAL], years)
+        )
         counts = np.array(list(islice(projection.years(np.zeros(1, int), Streams.spawned(rng), UNCHANGED), len(years))))
-        return self._study.simulate(History([TOTAL], years, counts[:, :, 0], projection.draws), rng)
+        return self._study.simulate(History([TOTAL], years, counts[:, :, 0], projection.draws), rng) | managed_tables(
+            projection, years
+        )
 
 
 class AutoregressiveModel(_SeriesModel):
@@ -84,8 +94,11 @@ class AutoregressiveModel(_SeriesModel):
         observation: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
+        surveys: Mapping[str, Any] | None = None,
     ) -> None:
-        self._define(title, data, life_history=life_history, dynamics=dynamics, observation=observation)
+        self._define(
+            title, data, life_history=life_history, dynamics=dynamics, observation=observation, surveys=surveys
+        )
         self._declare(None)
         self._series = self._autoregression = parse_autoregression(self._spec, TYPICAL_YEARS, self._study.parameters)
         survival = self._autoregression.adult_survival
@@ -129,6 +142,7 @@ class ReproductiveValueModel(_SeriesModel):
         observation: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
+        **data_sets: Mapping[str, Any] | None,
     ) -> None:
         cycle = None if life_cycle is None else parse_life_cycle(life_cycle).to_dict()
         self._define(
@@ -140,22 +154,27 @@ class ReproductiveValueModel(_SeriesModel):
             initial=initial,
             dynamics=dynamics,
             observation=observation,
+            **section(data_sets, "ReproductiveValueModel", sections()),
         )
         self._structured = None if cycle is None else self._as_structured(observation)
-        if cycle is None and (rates or environment or initial or set(data or ()) - {"census"}):
+        others = {*(data or ()), *(name for name in sections() if name in self._spec)}
+        others -= {"census", "surveys", *MANAGEMENT, *section(self._spec.get("surveys"), "surveys")}
+        if cycle is None and (rates or environment or initial or others):
             raise InputError(
-                "rates, environment, initial and rate tables need a life_cycle. The noise of ln V is set in [dynamics]."
+                "rates, environment, initial, and tables other than counts need a life_cycle. The noise of ln V is set "
+                "in [dynamics]."
             )
         self._declare(self._structured.life_cycle.classes if self._structured else None)
         self._series = self._walk = parse_random_walk(self._spec, self._study.parameters)
 
     def _as_structured(self, observation: Mapping[str, Any] | None) -> StructuredModel:
         """Without an [environment], each uncertain rate gets white noise of its own."""
-        given = {key: self._spec.get(key) for key in ("rates", "environment", "initial")}
+        given = {key: self._spec.get(key) for key in ("rates", "environment", "initial", *sections())}
         model = StructuredModel(self._spec["life_cycle"], **given, observation=observation)
         if given["environment"] is not None:
             return model
         uncertain = [name for name, rate in model._population.rates.items() if rate.parameter.prior]
+        uncertain = [name for name in uncertain if name in model._population.dynamic_rates]
         given["environment"] = {name: {"rates": [name], "autocorrelation": 0} for name in uncertain}
         return StructuredModel(self._spec["life_cycle"], **given, observation=observation)
 
@@ -181,7 +200,11 @@ class ReproductiveValueModel(_SeriesModel):
         problem = super()._screened(data)
         if structured := self._first_stage(data):
             problem.notes += [note for note in structured._screened(data).notes if note not in problem.notes]
-        elif others := set(data.tables) - {"census"}:
+        elif (
+            others := set(data.tables)
+            - {*MANAGEMENT, *(e.name for e in self._study.counts(data))}
+            - ({"individuals"} if "census" not in data.tables else set())
+        ):
             problem.notes.append(f"The rates are all fixed, so these tables are not used: {quoted(sorted(others))}.")
         return problem
 
@@ -219,7 +242,18 @@ class ReproductiveValueModel(_SeriesModel):
         from bayesdemog.inference.series_problem import RandomWalkProblem
 
         classes = self._structured.life_cycle.classes if self._structured else ()
-        return RandomWalkProblem(self._walk, self._study, data, self._structure(posterior), classes)
+        recorded = self._recorded_census(data) if "individuals" in data.tables and "census" not in data.tables else None
+        return RandomWalkProblem(self._walk, self._study, data, self._structure(posterior), classes, recorded)
+
+    def _recorded_census(self, data: Data) -> pd.DataFrame:
+        assert self._structured is not None
+        records = Records.of(data, self._structured._population, self._study.census.groups)
+        if not records.complete:
+            raise InputError('ln V needs a census, or records of the whole population. Add census = "FILE" to [data].')
+        years = np.unique(records.rows["year"])
+        place = records.rows.groupby("year")["place"].first()
+        census = long_table(years, records.population.classes, count=records.counts(years))
+        return census.assign(se=np.nan, place=census["year"].map(place))
 
     def _outline(self) -> list[str]:
         cycle = [repr(self._structured.life_cycle)] if self._structured else []

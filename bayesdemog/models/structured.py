@@ -14,13 +14,15 @@ from bayesdemog.description.life_cycle import LifeCycle, parse_life_cycle
 from bayesdemog.description.population import TYPICAL_YEARS, Population, parse_population
 from bayesdemog.description.priors import Draws, Parameter, medians
 from bayesdemog.errors import InputError, section
+from bayesdemog.evidence.composition import Composition
+from bayesdemog.evidence.records import Records
 from bayesdemog.evidence.registry import sections
 from bayesdemog.evidence.simulated import recorded_study, sampled_study
 from bayesdemog.expression import Array
 from bayesdemog.inference import starting_point
 from bayesdemog.inference.variables import Variables, population_coords
 from bayesdemog.models.base import PRIOR_DRAWS, Model
-from bayesdemog.simulation.projection import AnimalProjection
+from bayesdemog.simulation.animal_projection import AnimalProjection
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.equilibrium import equilibrium_density, population_theory
 from bayesdemog.theory.fluctuations import structure_fluctuations
@@ -48,6 +50,8 @@ class StructuredModel(Model):
         environment: Mapping[str, Any] | None = None,
         covariates: Mapping[str, Any] | None = None,
         density: Mapping[str, Any] | None = None,
+        immigration: Mapping[str, Any] | None = None,
+        trend: Mapping[str, Any] | None = None,
         observation: Mapping[str, Any] | None = None,
         initial: Mapping[str, Any] | None = None,
         ceiling: Mapping[str, Any] | None = None,
@@ -57,14 +61,17 @@ class StructuredModel(Model):
         title: str | None = None,
         **data_sets: Mapping[str, Any] | None,
     ) -> None:
+        self._cycle = parse_life_cycle(life_cycle, must_breed=not immigration and not any(data_sets.values()))
         self._define(
             title,
             data,
-            life_cycle=parse_life_cycle(life_cycle).to_dict(),
+            life_cycle=self._cycle.to_dict(),
             rates=rates,
             environment=environment,
             covariates=covariates,
             density=density,
+            immigration=immigration,
+            trend=trend,
             observation=observation,
             initial=initial,
             ceiling=ceiling,
@@ -76,7 +83,7 @@ class StructuredModel(Model):
         self._population = self._population_for(TYPICAL_YEARS)
 
     def _population_for(self, years: int) -> Population:
-        return parse_population(self._spec, years, self._study.parameters, self._study.rates)
+        return parse_population(self._spec, self._cycle, years, self._study.parameters, self._study.rates)
 
     @property
     def life_cycle(self) -> LifeCycle:
@@ -87,9 +94,21 @@ class StructuredModel(Model):
         return self._population.parameters
 
     def _problem(self, data: Data, posterior: Draws | None = None) -> "StructuredProblem":
-        from bayesdemog.inference.structured_problem import StructuredProblem
+        from bayesdemog.inference.counted_problem import CountedProblem
+        from bayesdemog.inference.rates_problem import RatesProblem
+        from bayesdemog.inference.recorded_problem import RecordedProblem
 
-        return StructuredProblem(self._population_for(data.span), self._study, data)
+        population, study = self._population_for(data.span), self._study
+        if not (given := study.given(data)):
+            raise InputError('A fit needs a census, or some other data. Add census = "FILE" to [data].')
+        records = Records.of(data, population, study.census.groups) if "individuals" in data.tables else None
+        if records and records.complete:
+            return RecordedProblem(population, study, data, records)
+        if not any(evidence.counts_animals or isinstance(evidence, Composition) for evidence in given):
+            return RatesProblem(population, study, data, records)
+        if not (population.graph.renews or population.immigration):
+            raise InputError("life_cycle: nobody can breed or arrive, so it cannot follow counts. Give a fecundity.")
+        return CountedProblem(population, study, data, records)
 
     def _outline(self) -> list[str]:
         population = self._population
@@ -104,8 +123,10 @@ class StructuredModel(Model):
         if density := population.density:
             exerting = ", ".join(population.classes[j] for j in density.weights)
             lines.append(f"Density dependence ({density.form}) in {', '.join(density.rates)}, exerted by {exerting}")
+        lines += [f"Immigration {phrase}" for phrase in population.immigration.phrases(population.classes)]
+        lines += [f"Trend in {', '.join(population.trend.effects)}"] if population.trend else []
         lines += [f"{name.capitalize()}: {self._spec[name]}" for name in ("ceiling", "helpers") if name in self._spec]
-        return [*lines, f"Observation error: {self._study.census.error.name}"]
+        return [*lines, *self._observation_outline()]
 
     def _settled(self, need_start: bool = False) -> Population:
         """The population, with what only the data can supply read from the model's own tables."""
@@ -114,7 +135,15 @@ class StructuredModel(Model):
         lacks_start = need_start and population.initial.median is None
         if self._has_census() and (lacks_reference or lacks_start or population.covariates):
             problem = self._problem(self._read())
-            return replace(problem.declared, initial=problem.first_year.typical)
+            first, kept = getattr(problem, "first_year", None), population.observation_parameters
+            initial = first.typical if first and problem.has_scale else population.initial
+            scaled = problem.declared.reference if problem.has_scale else SIMULATED_ANIMALS
+            return replace(
+                problem.declared,
+                initial=initial,
+                observation_parameters=kept,
+                reference=problem.declared.reference and scaled,
+            )
         if population.covariates:
             wanted = {name: source for name, source in self._sources().items() if name == "covariates"}
             table = self._study.read(wanted).tables["covariates"].dropna()
@@ -129,7 +158,8 @@ class StructuredModel(Model):
     def _has_census(self) -> bool:
         """A census that is still to be collected, or simulated, is no obstacle to what needs none."""
         sources = self._sources()
-        source = sources.get("census", sources.get("individuals", {})).get("path")
+        counting = [e.source for e in self._study.evidence.values() if e.counts_animals or e.name == "individuals"]
+        source = next((sources[name].get("path") for name in counting if name in sources), None)
         return source.is_file() if isinstance(source, Path) else source is not None
 
     def analyse(self) -> dict[str, Any]:
@@ -159,7 +189,8 @@ class StructuredModel(Model):
             start = SIMULATED_ANIMALS * starting_point.typical_structure(population) if start is None else start
             population = replace(population, initial=Initial(start, 0 * start))
         draws = population.draw_parameters(rng, 1) if from_priors else medians(population.parameters)
-        projection = AnimalProjection(population, draws)
+        population = starting_point.with_origin(population, years).in_year(years[0])
+        projection = AnimalProjection(population, draws, setting=self._replayed(population.classes, years))
         if individuals:
             return recorded_study(self._study, projection, years, rng)
         return sampled_study(self._study, projection, years, marked, rng)

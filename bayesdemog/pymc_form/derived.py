@@ -140,16 +140,20 @@ def _structured(problem: StructuredProblem, values: Tensors, states: Any, record
     values = values | {name: disconnected_grad(recorded[name]) for name in spread}
     typical = medians(problem.parameters) | dict.fromkeys(spread, np.ones(1))
     inputs = [p.name for p in problem.space.free]
-    nodes = _Theory(growth, typical, [*inputs, *spread], problem.parameters).nodes("growth", values)
+    nodes: Tensors = {}
+    if "lambda" in recorded:
+        nodes = _Theory(growth, typical, [*inputs, *spread], problem.parameters).nodes("growth", values)
+        nodes |= _mean_matrix(growth, values)
     if population.density:
         equilibrium = _Theory(
             lambda draws: equilibrium_quantities(population, draws), typical, inputs, problem.parameters
         )
         nodes |= equilibrium.nodes("equilibrium", values)
-    nodes |= _mean_matrix(growth, values)
     q, scales = len(population.factors), translate([factor.scale for factor in population.factors], values)
     if q:
         nodes["environment"] = states[:, :q] / pt.maximum(pt.stack(scales), 1e-300)
+    if not problem.has_numbers:
+        return nodes
     n = disconnected_grad(recorded["n"]) if problem.recorded else pt.exp(states[:, q:])
     return nodes | {"n": n, "N": n.sum(axis=1), "ln_V": pt.log((n * nodes["reproductive_value"]).sum(axis=1))}
 
@@ -158,8 +162,10 @@ def _one_dimensional(problem: Any, values: Tensors, states: Any, example: Draws)
     inputs, at = [p.name for p in problem.space.free], problem.series.size_index
     nodes = _Theory(problem.theory, medians(problem.parameters), inputs, problem.parameters).nodes("theory", values)
     # With the rates known, N/V in each year is a constant of the counts.
-    nodes["N"] = pt.exp(states[:, at]) * (example["N"][0] / np.exp(example["ln_V"][0]) if "ln_V" in example else 1)
-    return nodes | {"ln_V": states[:, at], "environment": states[:, :1]}
+    known = problem.space.all_columns | {problem.space.transition.state[at].payload: states[:, at]}
+    (log_size,) = translate([problem.counted_size], known)
+    nodes["N"] = pt.exp(log_size) * (example["N"][0] / np.exp(example["ln_V"][0]) if "ln_V" in example else 1)
+    return nodes | {"ln_V": log_size, "environment": states[:, :1]}
 
 
 def derived_nodes(problem: Problem, values: Tensors, parameters: Any, states: Any) -> tuple[Tensors, Variables]:

@@ -61,7 +61,7 @@ def _random_variable(parameter: Parameter) -> Any:
 
 
 def _refuse(problem: Problem) -> None:
-    if problem.marginal_refusal:
+    if problem.marginal_refusal and problem.whole_animals:
         raise InputError(
             f"These data need whole animals, since {problem.marginal_refusal}, and PyMC's NUTS cannot move those. "
             "Use `fit`."

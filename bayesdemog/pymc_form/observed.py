@@ -12,7 +12,7 @@ from bayesdemog import expression as ex
 from bayesdemog.description.priors import medians
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.families import Lognormal
-from bayesdemog.evidence.terms import SIGNAL, Term, distinct_labels
+from bayesdemog.evidence.terms import SIGNAL, Cohorts, Term, distinct_labels
 from bayesdemog.expression import Array, Expr
 from bayesdemog.pymc_form.tensors import translate
 
@@ -65,6 +65,17 @@ def _custom(name: str, terms: Sequence[Term], values: Mapping[str, Any], **optio
     pm.CustomDist(name, *arguments, logp=log_density, random=draw, class_name=type(family).__name__, **options)
 
 
+def _multinomial(name: str, terms: Sequence[Cohorts], values: Mapping[str, Any], releases: str) -> None:
+    """The m-array: each release by the years until its animals were next found."""
+    by_release = [pt.stack(translate([(x + 1e-30) * ex.EVERY_YEAR for x in term.chances], values), 1) for term in terms]
+    chances = pt.concatenate([x[np.flatnonzero(term.seen)] for x, term in zip(by_release, terms, strict=True)])
+    animals = np.concatenate([term.animals[term.seen] for term in terms]).astype(np.int64)
+    pm.modelcontext(None).add_coord(f"{name}_wait", terms[0].waits)
+    pm.Multinomial(name, animals.sum(axis=1), chances, observed=animals, dims=(releases, f"{name}_wait"))
+    if any(term.afterwards is not ex.ZERO for term in terms):
+        pm.Potential(f"{name}_afterwards", _gathered([term.afterwards for term in terms], terms, values).sum())
+
+
 def observe(space: StateSpace, years: Array, values: Mapping[str, Any]) -> None:
     """A data set that has several families, such as exact and inexact years, gets a variable for each."""
     groups: dict[tuple[str, type], list[Term]] = {}
@@ -81,6 +92,9 @@ def observe(space: StateSpace, years: Array, values: Mapping[str, Any]) -> None:
             for year in years[term.seen]
         ]
         model.add_coord(f"{name}_cell", cells if len(terms) > 1 else years[terms[0].seen].tolist())
+        if cohorts := [term for term in terms if isinstance(term, Cohorts)]:
+            _multinomial(name, cohorts, values, f"{name}_cell")
+            continue
         observed = np.concatenate([term.observed[term.seen] for term in terms])
         options = {"observed": observed, "dims": f"{name}_cell"}
         twins = [twin for term in terms if (twin := term.family.twin()) and term.weight == 1]

@@ -15,7 +15,6 @@ from pymc.logprob.transforms import Transform
 
 from bayesdemog.engines import guided
 from bayesdemog.engines.coordinates import Coordinates, own_value
-from bayesdemog.engines.latent import within_years
 from bayesdemog.engines.linearised import linearise
 from bayesdemog.engines.marginal import Marginal
 from bayesdemog.engines.settings import Settings
@@ -38,7 +37,7 @@ class Walker:
     """The kernels' walk through the years, from a vector of the free parameters' values and then the noise."""
 
     def __init__(self, space: StateSpace, is_guided: bool) -> None:
-        coordinates, linear = Coordinates(space, own_value), Marginal(within_years(space))
+        coordinates, linear = Coordinates(space, own_value), Marginal(space.within_years())
         if is_guided:
             linear.prepare(Settings(), np.random.default_rng(0))
         system = linearise(linear.space, coordinates)

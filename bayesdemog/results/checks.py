@@ -13,7 +13,7 @@ from bayesdemog.errors import InputError, choice
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
-from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.problem import NO_NUMBERS, Problem
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results.loo import importance_weights
 from bayesdemog.results.summary import estimates
@@ -21,7 +21,9 @@ from bayesdemog.simulation.scenario import UNCHANGED, Streams
 from bayesdemog.theory.fluctuations import noise_autocorrelations
 
 
-def _terms_of(problem: Problem, table: str) -> list[Term]:
+def terms_of(problem: Problem, table: str | None) -> list[Term]:
+    """Of one data set; by default, of the census or what takes its place."""
+    table = table or ("census" if problem.scale == "records" else problem.main_table)
     if table == "census" and problem.scale == "records":
         raise InputError("This check is of counts, and these records take the place of the census. See `residuals`.")
     choice(table, dict.fromkeys(term.data_set for term in problem.space.terms), "table")
@@ -44,15 +46,16 @@ def prior_numbers(problem: Problem, size: int, rng: np.random.Generator) -> tupl
         return projection.draws, np.array(list(islice(years, len(problem.years))), dtype=float).transpose(2, 0, 1)
 
 
-def predictive(posterior: Posterior, kind: str, replicates: int, table: str = "census") -> pd.DataFrame:
+def predictive(posterior: Posterior, kind: str, replicates: int, table: str | None = None) -> pd.DataFrame:
     problem, rng = posterior.problem, posterior.rng(1)
-    terms, frames = _terms_of(problem, table), []
+    terms, frames = terms_of(problem, table), []
     if kind == "prior":
-        if table != "census":
-            raise InputError("Replicates from the prior are of the census alone.")
+        if not problem.study.evidence[terms[0].data_set].counts_animals:
+            raise InputError("Replicates from the prior are of the census and surveys alone.")
         draws, n = prior_numbers(problem, replicates, rng)
-        with np.errstate(divide="ignore"):
-            signals = [np.log(n[:, :, list(term.classes or [0])].sum(axis=2)) for term in terms]
+        with np.errstate(all="ignore"):
+            states = problem.states_of_numbers(n)
+            signals = [np.nan_to_num(problem.space.signal_at(term, draws, states), nan=-np.inf) for term in terms]
     else:
         draws = posterior.some(replicates)
         signals = [problem.space.signal_at(term, draws, problem.states(draws)) for term in terms]
@@ -65,6 +68,8 @@ def predictive(posterior: Posterior, kind: str, replicates: int, table: str = "c
 def residuals(posterior: Posterior) -> pd.DataFrame:
     """Within a year, each class is predicted given those before it, so the residuals are independent."""
     problem, space = posterior.problem, posterior.problem.space
+    if not problem.has_numbers:
+        raise InputError(f"{NO_NUMBERS} `goodness_of_fit` checks each data set.")
     mean = np.where(space.seen, posterior.revisited[1]["residual"].mean(axis=0), np.nan)
     mean[: max(problem.first_scored, 1 if problem.scale != "records" else 0)] = np.nan  # predicted by the prior alone
     labels = pd.Index(space.series_labels(), name="class")
@@ -94,7 +99,7 @@ def left_out_replicates(posterior: Posterior, rng: np.random.Generator) -> Array
 def loo_pit(posterior: Posterior) -> pd.DataFrame:
     """Whole counts are spread at random over their step, so that the values can be exactly uniform."""
     problem, rng = posterior.problem, posterior.rng(2)
-    terms = _terms_of(problem, "census")
+    terms = terms_of(problem, None)
     draws, refined = posterior.revisited
     weights = np.exp(np.stack([importance_weights(column)[0] for column in refined["by_year"].T], axis=1))
     replicates, frames = np.array([_left_out(problem.space, draws, refined, rng) for _ in range(4)]), []

@@ -1,6 +1,6 @@
 """Comparing models of the same observations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,38 +8,78 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from bayesdemog.errors import InputError, quoted, whole
+from bayesdemog.errors import InputError, names, quoted, whole
+from bayesdemog.evidence.terms import Cohorts
 from bayesdemog.expression import Array
+from bayesdemog.inference.problem import Problem
 from bayesdemog.results.fit import Fit
 from bayesdemog.results.loo import standard_error
+from bayesdemog.tables.marked.encounters import releases
 
 # A difference counts when it passes both (Sivula, Magnusson, Matamoros and Vehtari 2025).
 LEAST_DIFFERENCE, LEAST_ERRORS = 4, 2
 
 
-def _observations(fit: Fit) -> list[tuple[Any, ...]]:
+def _observations(fit: Fit, table: str) -> list[tuple[Any, ...]]:
+    """What is scored of one data set, in a form that does not depend on the model."""
     problem = fit._problem
-    main = problem.space.terms[problem.space.side_terms :]
-    if problem.scale == "records":
+    terms = [term for term in problem.space.terms if term.data_set == table]
+    if table == "individuals":
         rows = problem.data.tables["individuals"]
         return [
-            tuple(sorted(term.label for term in main)),
+            tuple(sorted(term.label for term in terms)),
             *sorted(rows[["year", "id", "survived", "offspring"]].fillna(-1).itertuples(index=False)),
         ]
+    if isinstance(terms[0], Cohorts):
+        rows = problem.data.tables[table]
+        each = releases(rows[rows["animals"] > 0]).groupby(["year", "wait"])["animals"].sum()
+        return [(problem.study.evidence[table].section,), *each.items()]
+    if problem.study.evidence[table].section and not problem.study.evidence[table].counts_animals:
+        return sorted(problem.data.tables[table].drop(columns="place").itertuples(index=False))
     # Labels matter only among several series: one model's "adult" is another's only count.
-    labelled = len({term.label for term in main}) > 1
+    labelled = len({term.label for term in terms}) > 1
     return sorted(
         (int(year), term.label if labelled else "", float(f"{value:.12g}"))
-        for term in main
+        for term in terms
         for year, value in zip(problem.years[term.seen], term.observed[term.seen], strict=True)
     )
 
 
-def _log_counts(fit: Fit) -> pd.Series:
+def _scored_tables(fits: Mapping[str, Fit], tables: Sequence[str] | None, ahead: int | None) -> list[str]:
+    """By default the main one, and the data sets with a section of their own that every fit has."""
+    (first_name, first), problems = next(iter(fits.items())), [fit._problem for fit in fits.values()]
+    shared = [e for e in reversed(first._problem.evidence) if all(e.name in _data_sets(x) for x in problems)]
+    main = [first._problem.main_table] if any(problem.has_numbers for problem in problems) else []
+    usual = main + [e.name for e in shared if e.name not in main and (e.section or not main) and ahead is None]
+    scored = usual if tables is None else list(names(tables, [e.name for e in shared], "tables (in every fit)"))
+    if ahead is not None and scored != main:
+        raise InputError("Scores of years ahead are of the census, or what takes its place, alone.")
+    for name, fit in fits.items():
+        differing = [
+            table
+            for table in scored
+            if table not in _data_sets(fit._problem) or _observations(fit, table) != _observations(first, table)
+        ]
+        if differing or not scored:
+            scales = {first._problem.scale, fit._problem.scale}
+            why = " ln V is computed from the counts and each model's own v." if "ln V" in scales else ""
+            why += " `tables` chooses the data sets to score." * (len(scored) > len(differing))
+            raise InputError(
+                f'"{first_name}" and "{name}" were fitted to different observations ({quoted(differing) or "none shared"}), '
+                f"so their scores cannot be compared.{why}"
+            )
+    return scored
+
+
+def _data_sets(problem: Problem) -> set[str]:
+    return {term.data_set for term in problem.space.terms}
+
+
+def _log_counts(fit: Fit, table: str) -> pd.Series:
     """Σ ln count by year: the Jacobian between a density of ln count and one of the count."""
     problem = fit._problem
-    logs = [np.log(term.observed) * term.seen for term in problem.counts if term.family.scores_logarithm]
-    return pd.Series(sum(logs, np.zeros(len(problem.years))), problem.years)
+    terms = [x for x in problem.space.terms if x.data_set == table and x.family.scores_logarithm and x.label != "V"]
+    return pd.Series(sum((np.log(x.observed) * x.seen for x in terms), np.zeros(len(problem.years))), problem.years)
 
 
 def stacking_weights(scores: Array) -> Array:
@@ -54,41 +94,39 @@ def stacking_weights(scores: Array) -> Array:
     return np.asarray(softmax(minimize(loss, np.zeros(scores.shape[1]), jac=True, tol=1e-9).x))
 
 
-def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = True) -> pd.DataFrame:
-    """Rank fits to the same census by LOO, or by leave-future-out scores so many years `ahead`.
+def compare(
+    fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = True, tables: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """Rank fits to the same data by LOO, or by leave-future-out scores so many years `ahead`.
 
     Scores are put on one scale and summed over the years that all models score. `attrs["verdict"]` says in a
-    sentence whether the data can tell the models apart.
+    sentence whether the data can tell the models apart. `tables` names the data sets to score: by default the census,
+    and the surveys, marked animals and samples that all fits have.
     """
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError('compare needs at least two fits by name, as in compare({"white": fit_a, "red": fit_b}).')
     if ahead is not None and not refit:
         raise InputError("Scores of years ahead always come from refits, so refit=False goes only with LOO.")
-    (first_name, first), *others = fits.items()
-    for name, fit in others:
-        if _observations(fit) != _observations(first):
-            scales = {first._problem.scale, fit._problem.scale}
-            why = " ln V is computed from the counts and each model's own v." if "ln V" in scales else ""
-            raise InputError(
-                f'"{first_name}" and "{name}" were fitted to different observations, so their scores cannot be '
-                f"compared.{why}"
-            )
-    columns, extra = {}, {}
+    scored, first = _scored_tables(fits, tables, ahead), next(iter(fits.values()))
+    by_table: dict[str, dict[str, pd.Series]] = {table: {} for table in scored}
+    extra = {}
     for name, fit in fits.items():
         if ahead is None:
-            loo = fit.loo(refit=refit)
-            columns[name], extra[name] = (
-                loo.pointwise["elpd"],
-                {"p": loo.p, "n_high_k": loo.n_high_k, "n_failed_refits": loo.n_failed_refits},
-            )
+            each = [(table, loo) for table, loo in fit._loo(refit, only=scored).data_sets.items() if table in scored]
+            for table, loo in each:  # models may split a year's animals differently, so its points are added up
+                by_table[table][name] = loo.pointwise["elpd"].groupby("year").agg(pd.Series.sum, skipna=False)
+            extra[name] = {k: sum(getattr(loo, k) for _, loo in each) for k in ("p", "n_high_k", "n_failed_refits")}
         else:
             lfo = fit.lfo([whole(ahead, "ahead", 1)])
-            columns[name] = pd.DataFrame(lfo.attrs["pointwise"]).set_index("year")["elpd"]
+            by_table[scored[0]][name] = pd.DataFrame(lfo.attrs["pointwise"]).set_index("year")["elpd"]
             extra[name] = {"n_failed_refits": lfo["n_failed_refits"].sum()}
-    scale = first._problem.scale
-    if len({(fit._problem.scale, round(_log_counts(fit).sum(), 6)) for fit in fits.values()}) > 1:
-        scale, columns = "count", {name: x - _log_counts(fits[name])[x.index] for name, x in columns.items()}
-    scores = pd.concat(columns, axis=1, join="inner")
+    scale = first._problem.scale if scored[0] == first._problem.main_table else "count"
+    for key, columns in by_table.items():
+        logs = {name: _log_counts(fit, key) for name, fit in fits.items()}
+        if len({round(x.sum(), 6) for x in logs.values()}) > 1:
+            by_table[key] = {name: x - logs[name][x.index] for name, x in columns.items()}
+            scale = "count" if key == scored[0] else scale
+    scores = pd.concat([pd.concat(columns, axis=1, join="inner") for columns in by_table.values()])
     if not np.isfinite(scores.to_numpy()).all():
         raise InputError("Some years could not be scored without a refit. Compare with refit=True.")
     scores = scores[scores.sum().sort_values(ascending=False, kind="stable").index]
@@ -104,12 +142,15 @@ def compare(fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = 
     table["diagnostics_ok"] = [fits[name].diagnostics.ok for name in table.index]
     # Forecasts that overlap score each year's change several times, so chance alone gives larger leads.
     least = LEAST_DIFFERENCE * np.sqrt(ahead or 1)
-    table.attrs = {"scale": scale, "verdict": _verdict(table, least)}
+    table.attrs = {"scale": scale, "verdict": _verdict(table, least), "tables": scored}
+    if len(scored) > 1:
+        table.attrs["verdict"] += f" The scores are of {quoted(scored)} together."
     if ahead is None and _close_rivals(table, least).size and len(set(map(_allows_regulation, fits.values()))) > 1:
         table.attrs["verdict"] += " LOO is weak at detecting regulation; compare forecasts 5 years ahead as well."
-    if len({len(fit._problem.space.terms[: fit._problem.space.side_terms]) for fit in fits.values()}) > 1:
+    unscored = [{k: _observations(fit, k) for k in _data_sets(fit._problem) - set(scored)} for fit in fits.values()]
+    if any(other != unscored[0] for other in unscored):
         table.attrs["verdict"] += (
-            " The models were given different rate tables, which also affects how well they predict."
+            " The models were given different rate tables or other data, which also affects how well they predict."
         )
     return table
 

@@ -6,6 +6,8 @@ from scipy.special import chdtrc
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws
+from bayesdemog.evidence.census import ALL
+from bayesdemog.evidence.families import Normal
 from bayesdemog.evidence.terms import SIGNAL
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
@@ -18,7 +20,15 @@ _LEAST_YEARS = 8
 
 def _growth(problem: Problem, draws: Draws) -> list[str]:
     log_size = problem.log_size
-    if "D" in draws or len(log_size) < 5:
+    population = getattr(problem, "population", None)
+    trend = population and population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects)
+    unmodelled = problem.management or trend or (population and population.immigration.number)
+    if (
+        "D" in draws
+        or len(log_size) < 5
+        or unmodelled
+        or (not any(e.counts_animals for e in problem.evidence) and problem.scale != "records")
+    ):
         return []
     trend, error = observed_growth(log_size)
     # Demographic chance slows a small population's growth on the log scale.
@@ -55,7 +65,8 @@ def _strays(label: str, cells: pd.DataFrame) -> list[str]:
 
 
 def _swallowed(posterior: Posterior, cells: pd.DataFrame) -> list[str]:
-    sd = posterior.problem.study.census.parameter
+    census = posterior.problem.study.census
+    sd = census.errors.get(ALL) if census.error is not Normal and posterior.problem.main_table == "census" else None
     if sd is None or sd.name != "observation_sd" or sd.prior is None or cells["year"].nunique() < _LEAST_YEARS:
         return []
     positive = cells[cells["count"] > 0]
@@ -75,14 +86,16 @@ def _unheld_variation(posterior: Posterior) -> list[str]:
     problem, draws, loose = posterior.problem, posterior.some(200), []
     values = {name: x[:, None] for name, x in draws.items() if x.ndim == 1} | problem.space.all_columns
     for term in problem.space.terms:
-        if term.data_set != "census" and (years := term.seen.sum()) >= _LEAST_YEARS:
+        if not problem.study.evidence[term.data_set].counts_animals and (years := term.seen.sum()) >= _LEAST_YEARS:
             signal = problem.space.signal_at(term, draws, problem.states(draws))
             mean, variance = ex.Evaluator(term.family.moments())(values | {SIGNAL.payload: signal})
             # Half an animal of leeway, since χ² overstates the surprise of one rare event.
-            squares = (np.maximum(np.abs(term.observed - mean) - 0.5, 0) ** 2 / (variance + 0.25))[:, term.seen]
+            leeway = 0.5 * term.family.whole
+            squares = (np.maximum(np.abs(term.observed - mean) - leeway, 0) ** 2 / (variance + leeway**2))[:, term.seen]
             # Moves between stages that are really ages come in cohorts, which says nothing of the environment.
             if " to " not in term.label and np.mean(chdtrc(years, term.weight * squares.sum(axis=1))) < 0.005:
-                loose.append(term.label)
+                named = problem.study.evidence[term.data_set].section
+                loose.append(f'data "{term.data_set}" ({term.label})' if named else term.label)
     if not loose:
         return []
     return [
@@ -93,8 +106,11 @@ def _unheld_variation(posterior: Posterior) -> list[str]:
 
 def contradictions(posterior: Posterior) -> list[str]:
     warnings = _growth(posterior.problem, posterior.draws) + _unheld_variation(posterior)
-    if posterior.problem.scale == "records":
-        return warnings
-    cells = checks.predictive(posterior, "posterior", 400)
-    strays = [text for label, own in cells.groupby("class", sort=False) for text in _strays(str(label), own)]
-    return warnings + strays[:2] + _swallowed(posterior, cells)
+    for series in (e for e in posterior.problem.evidence if e.counts_animals):
+        cells, prefix = (
+            checks.predictive(posterior, "posterior", 400, series.name),
+            f"{series.name}: " * bool(series.section),
+        )
+        strays = [text for k, own in cells.groupby("class", sort=False) for text in _strays(f"{prefix}{k}", own)]
+        warnings += strays[:2] + ([] if series.section else _swallowed(posterior, cells))
+    return warnings

@@ -1,7 +1,7 @@
 """A fitted model."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from html import escape
 from pathlib import Path
@@ -103,18 +103,24 @@ class Fit(Forecasts):
 
     def loo(self, *, refit: bool = True, cores: int | None = None) -> Loo:
         """Leave-one-out scores by year, with the states integrated out; unreliable points are refitted."""
+        return self._loo(refit, cores)
+
+    def _loo(self, refit: bool, cores: int | None = None, only: Collection[str] | None = None) -> Loo:
         groups = [
             self._tree[name] for name in ("log_likelihood", "table_log_likelihood") if name in self._tree.children
         ]
         pointwise = [next(iter(storage.as_variables(group.to_dataset()).draws().values())) for group in groups]
-        return leave_one_out(self._posterior, pointwise, refit, cores_to_use(cores))
+        return leave_one_out(self._posterior, pointwise, refit, cores_to_use(cores), only)
 
     def lfo(self, ahead: Sequence[int] = (1, 5), *, min_years: int = 10, cores: int | None = None) -> pd.DataFrame:
         """Leave-future-out scores: refit up to each year, and score the census so many years `ahead`."""
         return leave_future_out(self._posterior, ahead, min_years, cores_to_use(cores))
 
-    def predictive(self, kind: str = "posterior", *, replicates: int = 1000, table: str = "census") -> pd.DataFrame:
-        """Each count of a `table` beside the 95% interval of its replicates, from the "posterior" or the "prior"."""
+    def predictive(self, kind: str = "posterior", *, replicates: int = 1000, table: str | None = None) -> pd.DataFrame:
+        """Each count of a `table` beside the 95% interval of its replicates, from the "posterior" or the "prior".
+
+        The default is the census. For marked animals the count is of those, from one release, that were found again.
+        """
         return checks.predictive(
             self._posterior,
             choice(kind, ("posterior", "prior"), "kind"),

@@ -22,14 +22,19 @@ def log_priors(problem: Problem, draws: Draws) -> Draws:
 
 def prior_variables(problem: Problem, seed: int, size: int, with_numbers: bool = False) -> Variables:
     rng = np.random.default_rng([seed, 3])
-    draws, n = prior_numbers(problem, size, rng) if with_numbers else (problem.draw_parameters(rng, size), None)
+    draws, n = (
+        prior_numbers(problem, size, rng)
+        if with_numbers and problem.has_numbers
+        else (problem.draw_parameters(rng, size), None)
+    )
     with np.errstate(all="ignore"):
         draws = draws | problem.theory(draws)
         if n is not None:
             draws["N"] = n.sum(axis=2)
             if "reproductive_value" in draws:
                 draws |= {"n": n, "ln_V": np.log(np.einsum("stj,sj->st", n, draws["reproductive_value"]))}
-    return Variables.of(draws, problem.coords)
+    variables = Variables.of(draws, problem.coords)
+    return variables if problem.has_scale else variables.without_scale()
 
 
 def prior_rows(problem: Problem, seed: int, size: int = 1000) -> Draws:
@@ -74,7 +79,7 @@ def mostly_prior(problem: Problem, posterior: Draws, rows: Draws, seed: int, siz
     """
     table = contraction(prior_rows(problem, seed), rows)
     flagged = {str(name) for name, marked in table["mostly_prior"].items() if marked}
-    some = np.linspace(0, len(posterior["N"]) - 1, size).round().astype(int)
+    some = np.linspace(0, count(posterior) - 1, size).round().astype(int)
     fitted = {p.name: posterior[p.name][some] for p in problem.parameters}
     if vague := flagged & set(fitted):
         anew = problem.draw_parameters(np.random.default_rng([seed, 5]), size)

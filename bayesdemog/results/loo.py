@@ -1,7 +1,7 @@
 """Leave-one-out and leave-future-out scores, with the latent states integrated out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,8 @@ def standard_error(pointwise: Any, ahead: Any = 1) -> float:
 
 @dataclass(frozen=True)
 class Loo:
-    """Expected log predictive density of the census, a year at a time. `tables` has the rate tables' rows.
+    """Expected log predictive density of the census, a year at a time. `tables` has all other points,
+    and `data_sets` has every data set by name, each with its own unit.
 
     `scale` says what the density is of. A Pareto k of infinity marks a year that only a refit can score.
     """
@@ -36,6 +37,7 @@ class Loo:
     scale: str
     tables: "Loo | None" = None
     unit: str = ""
+    data_sets: dict[str, "Loo"] = field(default_factory=dict)
 
     @property
     def elpd(self) -> float:
@@ -70,7 +72,9 @@ class Loo:
             name: getattr(self, name)
             for name in ("elpd", "se", "p", "n_points", "n_refitted", "n_high_k", "n_failed_refits", "scale")
         }
-        return figures | ({"tables": self.tables.to_dict()} if self.tables else {})
+        others = {"tables": self.tables.to_dict()} if self.tables else {}
+        each = {name: scores.to_dict() for name, scores in self.data_sets.items()}
+        return figures | {"unit": self.unit} | others | ({"data_sets": each} if each else {})
 
     def __repr__(self) -> str:
         text = (
@@ -80,7 +84,7 @@ class Loo:
         )
         if self.n_failed_refits:
             text += f" DO NOT RELY ON THIS: {self.n_failed_refits} refits failed their diagnostics; see `pointwise`."
-        return text + (f"\nRate tables: {self.tables!r}" if self.tables else "")
+        return "\n".join(f"{name}: {scores!r}" for name, scores in self.data_sets.items()) if self.tables else text
 
 
 def importance_weights(log_density: Array) -> tuple[Array, float]:
@@ -122,7 +126,10 @@ def _too_few_animals(posterior: Posterior, years: Array) -> Array:
     return too_few[years]
 
 
-def leave_one_out(posterior: Posterior, log_densities: Sequence[Array], refit: bool, cores: int) -> Loo:
+def leave_one_out(
+    posterior: Posterior, log_densities: Sequence[Array], refit: bool, cores: int, only: Collection[str] | None = None
+) -> Loo:
+    """Refits are made for the data sets in `only`; by default, for all."""
     problem, space = posterior.problem, posterior.problem.space
     if posterior.extension and posterior.extension.observes_states:
         raise InputError("The PyMC model was extended through the hidden states, so LOO cannot integrate them out.")
@@ -139,16 +146,27 @@ def leave_one_out(posterior: Posterior, log_densities: Sequence[Array], refit: b
             table.loc[_too_few_animals(posterior, years), "pareto_k"] = np.inf
         for row in table.index[table["pareto_k"] > HIGH_K] if refit else ():
             (year, term), seen = listed[row], space.seen.copy()
+            if only is not None and space.terms[-1 if term is None else term].data_set not in only:
+                continue
             seen[year, slice(space.side_terms, None) if term is None else term] = False
             again = Refit(posterior, seen, posterior.rng(1000 + 2 * row + len(tables)), cores)
             table.loc[row, ["elpd", "refitted"]] = again.score(year, term), True
             table.loc[row, "refit_problem"] = " ".join(again.problems)
         table["p"] = table.pop("within_sample") - table["elpd"]
         table.index = pd.Index([problem.years[t] for t, _ in listed], name="year")
-        tables.append(table.assign(of=[space.terms[k].label for _, k in listed if k is not None]) if tables else table)
-    units = " or ".join(dict.fromkeys(evidence.unit for evidence in problem.evidence[:-1]))
-    others = Loo(tables[1], "count", unit=units) if len(tables) > 1 else None
-    return Loo(tables[0], problem.scale, others, problem.evidence[-1].unit)
+        terms = [space.terms[k] for _, k in listed if k is not None]
+        tables.append(
+            table.assign(of=[x.label for x in terms], data_set=[x.data_set for x in terms]) if tables else table
+        )
+    *others, main = (e for e in problem.evidence if e.name in {term.data_set for term in space.terms})
+    unit = "a year's counts" if main.counts_animals else main.unit if problem.has_numbers else f"a year of {main.name}"
+    each = {main.name: Loo(tables[0], problem.scale, unit=unit)}
+    for evidence in others:
+        logged = all(x.family.scores_logarithm for x in space.terms if x.data_set == evidence.name)
+        own = tables[1][tables[1]["data_set"] == evidence.name]
+        each[evidence.name] = Loo(own, "ln count" if logged else "count", unit=evidence.unit)
+    rest = Loo(tables[1], "count", unit=" or ".join(dict.fromkeys(e.unit for e in others))) if others else None
+    return Loo(tables[0], problem.scale, rest, unit, each)
 
 
 def leave_future_out(posterior: Posterior, ahead: Sequence[int], min_years: int, cores: int) -> pd.DataFrame:
@@ -161,8 +179,10 @@ def leave_future_out(posterior: Posterior, ahead: Sequence[int], min_years: int,
         if targets := [origin + h for h in steps if origin + h in years]:
             known = np.arange(len(problem.years))[:, None]
             # A table's row t is about the step to t + 1, so the origin's own row is still the future.
-            is_census = np.array([term.data_set == "census" for term in space.terms])
-            seen = space.seen & (known < origin + (is_census | (space.terms[-1].data_set != "census")))
+            of_numbers = np.array(
+                [problem.study.evidence[x.data_set].section == "surveys" or x.data_set == "census" for x in space.terms]
+            )
+            seen = space.seen & (known < origin + (of_numbers | ~of_numbers[-1]))
             if (
                 method_of(posterior.diagnostics) != WHOLE
             ):  # later years only cost time, and an explosive draw would not settle

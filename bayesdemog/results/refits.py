@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.given_environment import marginal_engine
+from bayesdemog.engines.given_environment import scores_at
 from bayesdemog.engines.marginal import LIMITS, SKEWNESS
 from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.state_space import Chains
@@ -38,13 +38,14 @@ def log_mean(log_values: Array) -> float:
 def log_density_at_states(problem: Problem, sampled: Chains, year: int, at: int) -> Array:
     """One cell's log density under each drawn state."""
     term = problem.space.terms[at]
-    signal = problem.space.signal_at(term, sampled.draws, np.maximum(sampled.states, -600))[:, year]
-    values = (
-        sampled.draws | {name: column[year] * 1.0 for name, column in term.columns.items()} | {SIGNAL.payload: signal}
-    )
+    density = term.log_density()
     if sampled.whole_animals and term.classes:
-        return ex.evaluate(whole_log_density(term, SIGNAL), values | {SIGNAL.payload: np.rint(np.exp(signal))})
-    return ex.evaluate(term.likelihood, values)
+        animals = ex.exp(term.signal)
+        density = whole_log_density(term, SIGNAL)
+        counted = np.rint(problem.space.at([animals], sampled.draws, np.maximum(sampled.states, -600))[0][:, year])
+        values = sampled.draws | {name: column[year] * 1.0 for name, column in term.columns.items()}
+        return ex.evaluate(density, values | {SIGNAL.payload: counted})
+    return problem.space.at([density], sampled.draws, np.maximum(sampled.states, -600))[0][:, year]
 
 
 class Refit:
@@ -89,7 +90,7 @@ class Refit:
         cells, seen = [k for k in wanted if space.seen[year, k] and not self.seen[year, k]], self.seen.copy()
         if not sampled.whole_animals:
             seen[year, cells] = True
-            scores = marginal_engine(space.seeing(seen)).scores_at(sampled.draws, sampled.states)
+            scores = scores_at(space.seeing(seen), sampled.draws, sampled.states)
             return log_mean(scores.by_year[:, year] if term is None else scores.by_cell[:, year, term])
         joint = np.zeros(len(sampled.states))
         for k in cells:

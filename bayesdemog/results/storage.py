@@ -23,7 +23,7 @@ from bayesdemog.tables.census_values import small_fractions
 from bayesdemog.tables.data import Data
 from bayesdemog.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 _FORMAT_KEY = "bayesdemog_format"
 _RECORDS = ("model", "run", "diagnostics", "data", "versions")
 _TABLE = "input_"
@@ -113,14 +113,21 @@ def _with_former_defaults(model: dict[str, Any], tree: xr.DataTree) -> dict[str,
 
 
 def migrated(tree: xr.DataTree) -> xr.DataTree:
-    """Format 1 left it to each release to infer what the records cover, and took every census for animals."""
+    """Format 3 adds kinds of data and of process to format 2, and changes nothing that it held."""
     if tree.attrs[_FORMAT_KEY] == FORMAT:
         return tree
+    tree = _from_format_1(tree) if tree.attrs[_FORMAT_KEY] == 1 else tree.copy()
+    tree.attrs[_FORMAT_KEY] = FORMAT
+    return tree
+
+
+def _from_format_1(tree: xr.DataTree) -> xr.DataTree:
+    """It left it to each release to infer what the records cover, and took every census for animals."""
     tree, model = tree.copy(), record(tree, "model")
     facts = record(tree, "data") | {"index_reason": None}
     if _TABLE + "individuals" in tree.children and model["model"] == "structured":
         facts["whole_population"] = "individuals" in tree["observed_data"]
-    tree.attrs |= {_FORMAT_KEY: FORMAT, "data": json.dumps(facts)}
+    tree.attrs["data"] = json.dumps(facts)
     tree.attrs["model"] = json.dumps(_with_former_defaults(model, tree))
     needs_animals = "life_cycle" in model or model.get("dynamics", {}).get("sigma2_d", 0) != 0
     if not needs_animals and small_fractions(stored_data(tree).tables["census"]):

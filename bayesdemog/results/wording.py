@@ -10,6 +10,7 @@ import pandas as pd
 from bayesdemog.expression import Array
 from bayesdemog.inference.diagnostics import Diagnostics
 from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
 
 _DETAIL = (
     "stable_structure[",
@@ -46,7 +47,7 @@ def estimate_texts(summary: pd.DataFrame) -> pd.DataFrame:
 def headline_rows(summary: pd.DataFrame, last_year: int) -> pd.DataFrame:
     """The summary without its vectors by class and with the last year alone."""
     names = summary.index
-    yearly = names.str.startswith(("N[", "ln_V[")) & ~names.str.endswith(f"[{last_year}]")
+    yearly = names.str.startswith(("N[", "ln_V[", "relative_N[")) & ~names.str.endswith(f"[{last_year}]")
     return summary[~(yearly | names.str.startswith(_DETAIL))]
 
 
@@ -68,6 +69,34 @@ def paragraphs(lines: Sequence[str]) -> str:
     )
 
 
+def _process_notes(problem: Problem) -> list[str]:
+    """How to read the growth rates of a population that is open, managed or changing."""
+    notes, population = [], getattr(problem, "population", None)
+    if problem.management:
+        kinds = " and ".join(problem.management.kinds)
+        notes.append(
+            f"The growth rates are those without {kinds}. Forecasts assume none, unless a scenario carries them on."
+        )
+    if population and population.immigration.per_capita:
+        notes.append(
+            "λ, s, V, σ²_e and σ²_d count per-capita immigrants as recruits. lambda_local is the growth without them; "
+            "emigrants count as dead in both. Scenario(closed=True) forecasts without immigration."
+        )
+    if population and population.immigration.number:
+        notes.append(
+            "λ, s, V, K and the variances leave out the set number of immigrants, so with λ below 1 the population "
+            "need "
+            "not decline. Scenario(closed=True) forecasts without them."
+        )
+    if population and population.trend:
+        notes.append(
+            f"Rates with a trend are stated for {population.trend.origin:g}, as is all that follows from them. "
+            "Forecasts "
+            f"hold them at their values of {problem.years[-1]}."
+        )
+    return notes
+
+
 def posterior_notes(posterior: Posterior) -> list[str]:
     draws, unused = posterior.draws, posterior.problem.unused
     notes = [
@@ -75,7 +104,8 @@ def posterior_notes(posterior: Posterior) -> list[str]:
     ]
     if posterior.extension:
         notes.append(f"The PyMC model was changed by hand: {'; '.join(posterior.extension.changes)}.")
-    if "density_reference" in draws:
+    notes += _process_notes(posterior.problem)
+    if "density_reference" in draws and posterior.problem.has_scale:
         notes.append(
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "
             "D, gamma and K at the equilibrium."

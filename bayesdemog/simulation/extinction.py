@@ -37,6 +37,8 @@ class Threshold:
     def suited_to(self, projection: Projection) -> "Threshold":
         if not projection.is_index:
             return self
+        if projection.setting.first_size is not None and self.level:
+            raise InputError("Nothing fixes the scale of this fit, so a threshold has no meaning. Give a decline.")
         return replace(self, of_index=True, decline=self.decline or (None if self.level else INDEX_DECLINE))
 
     def weights(self, projection: Projection) -> Array:
@@ -109,6 +111,7 @@ class Extinction:
     _index: Array
     _by_draw: Array  # draw × year: the probability under each of some draws
     _ended: Array  # draw × run: whether each of the runs behind that had ended by the horizon
+    assumptions: tuple[str, ...] = ()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -147,11 +150,17 @@ class Extinction:
         places = ",.0f" if self.expected_minimum > 100 else ".3g" if self.threshold.of_index else ".1f"
         caveat = "\nAn index has no last animal, so this is the risk of a decline, not of extinction."
         return (
-            f"Probability that {self.threshold} within {self.horizon} years: {risk} (95% band over draws "
-            f"{last['lower']:.3f} to {last['upper']:.3f}; Monte Carlo error {last['mc_error']:.3f}).\n"
-            f"Years until then: median {years[1]} (2.5%: {years[0]}; 97.5%: {years[2]}). "
-            f"Expected minimum: {self.expected_minimum:{places}} (Monte Carlo error {self.expected_minimum_error:.2g})."
-        ) + caveat * self.threshold.of_index
+            (
+                f"Probability that {self.threshold} within {self.horizon} years: {risk} (95% band over draws "
+                f"{last['lower']:.3f} to {last['upper']:.3f}; Monte Carlo error {last['mc_error']:.3f}).\n"
+                f"Years until then: median {years[1]} (2.5%: {years[0]}; 97.5%: {years[2]}). "
+                f"Expected minimum: {self.expected_minimum:{places}} (Monte Carlo error "
+                f"{self.expected_minimum_error:.2g})."
+            )
+            + caveat * self.threshold.of_index
+            + "\n" * bool(self.assumptions)
+            + " ".join(self.assumptions)
+        )
 
 
 def _across_growth_rates(projection: Projection) -> Array:
@@ -185,6 +194,7 @@ def extinction(
         index,
         cumulative(again, horizon),
         again <= horizon,
+        projection.assumptions(scenario),
     )
 
 

@@ -45,6 +45,8 @@ def _scenario(scenario: Scenario | None) -> Scenario:
 
 
 def _need_a_level(projection: Projection, threshold: float, what: str) -> None:
+    if projection.setting.first_size is not None:
+        raise InputError(f"{what} is about numbers of animals, and nothing fixes the scale of this fit.")
     if projection.is_index and not threshold:
         raise InputError(f"{what} is about extinction, and an index has no last animal. Give a threshold on its scale.")
 
@@ -214,8 +216,11 @@ class Forecasts(ABC):
         projection = self._projection(seed)
         _need_a_level(projection, threshold, "The diffusion")
         barrier = threshold if projection.is_index else max(threshold, 1)
-        if projection.is_regulated:
-            raise InputError("The diffusion approximations hold only without density dependence or a ceiling.")
+        if projection.is_regulated or projection.has_known_additions:
+            raise InputError(
+                "The diffusion approximations hold only without density dependence, a ceiling, or a set number of "
+                "immigrants."
+            )
         index = projection.spread_over_draws(replicates, seed)
         times, _ = first_passages(projection, index, rule, horizon, seed, UNCHANGED, None)
         some, ahead = index[:1000], np.arange(1, horizon + 1)

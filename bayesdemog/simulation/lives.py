@@ -6,7 +6,7 @@ import pandas as pd
 from bayesdemog import limits
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.simulation.projection import AnimalProjection
+from bayesdemog.simulation.animal_projection import AnimalProjection
 from bayesdemog.simulation.scenario import UNCHANGED, Streams
 from bayesdemog.simulation.step import Rates, Step
 
@@ -14,8 +14,17 @@ from bayesdemog.simulation.step import Rates, Step
 def simulate_lives(projection: AnimalProjection, years: Array, rng: np.random.Generator) -> tuple[Array, pd.DataFrame]:
     """The numbers (year × class), and a record of every animal in every year but the last."""
     population = projection.population
-    if population.ceiling or population.helpers or population.covariates:
-        raise InputError("Individual records cannot be simulated with a ceiling, a helper rule or covariates.")
+    if (
+        population.ceiling
+        or population.helpers
+        or population.covariates
+        or population.immigration
+        or projection.management
+    ):
+        raise InputError(
+            "Individual records cannot be simulated with a ceiling, a helper rule, covariates, immigration, removals "
+            "or releases."
+        )
     size = len(population.classes)
     history = projection.history(np.zeros(1, dtype=int), Streams.spawned(rng), UNCHANGED)
     stage = _one_each(next(history)[0][:, 0])

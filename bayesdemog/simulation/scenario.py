@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesdemog import limits
+from bayesdemog.description.management import RELEASES, REMOVALS
 from bayesdemog.description.priors import CORRELATION, Draws, Parameter
-from bayesdemog.errors import InputError, choice, number, section, whole
+from bayesdemog.errors import InputError, choice, flag, names, number, section, whole
 from bayesdemog.expression import Array
 
-CAPACITY = "capacity factor"
+CAPACITY, OPEN = "capacity factor", "open to immigrants"
+TREND = "trend"
 _ALWAYS = (1, limits.HORIZON)
 
 
@@ -44,7 +46,10 @@ class Scenario:
     probability stops at 1. `capacity` scales the density that the habitat supports. After each census-to-census
     step, a catastrophe strikes with `catastrophe_probability` and each animal outlives it with
     `catastrophe_survival`; then `harvest_share` of a class and `harvest` animals are taken, and `release`
-    animals added.
+    animals added. `closed` stops immigration.
+
+    `carry_on` lists what goes on as in the fit: "removals" and "releases" repeat those of its last five years in turn,
+    and a "trend" keeps its slope.
 
     `years` is the first and the last year ahead in which the scenario acts. Beside a harvest or release it limits
     only those, and `change_years` limits the rest.
@@ -60,8 +65,13 @@ class Scenario:
     change_years: tuple[int, int] | None = None
     catastrophe_probability: float = 0.0
     catastrophe_survival: float = 1.0
+    closed: bool = False
+    carry_on: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        flag(self.closed, "closed")
+        if self.carry_on not in ((), []):
+            object.__setattr__(self, "carry_on", names(self.carry_on, (REMOVALS, RELEASES, TREND), "carry_on"))
         number(self.capacity, "capacity", 1e-6, 1e6)
         chance = number(self.catastrophe_probability, "catastrophe_probability", 0, 1)
         if (chance > 0) != (number(self.catastrophe_survival, "catastrophe_survival", 0, 1) < 1):
@@ -73,11 +83,12 @@ class Scenario:
             if np.shape(span) != (2,) or whole(span[0], key, 1) > whole(span[1], key, 1):
                 raise InputError(f"{key} is the first and the last year ahead, as in (1, 10).")
         changes = self.set or self.multiply or self.capacity != 1 or self.catastrophe_probability
+        changes = changes or self.closed or TREND in self.carry_on
         if tuple(self.years) != _ALWAYS and not self._moves_animals and (self.change_years is not None or not changes):
             raise InputError("years has nothing to limit in this scenario: there is no harvest or release.")
         if self.change_years is not None and not changes:
             raise InputError(
-                "change_years limits set, multiply, capacity and catastrophes, and this scenario has none."
+                "change_years limits changes to the rates, the habitat or immigration, and this scenario has none."
             )
         for key in ("harvest", "release"):
             for name, value in section(getattr(self, key), key).items():
@@ -87,22 +98,26 @@ class Scenario:
 
     @property
     def _moves_animals(self) -> bool:
-        return bool(self.harvest or self.harvest_share or self.release)
+        return bool(self.harvest or self.harvest_share or self.release or set(self.carry_on) - {TREND})
 
     @property
     def has_events(self) -> bool:
         return self._moves_animals or bool(self.catastrophe_probability)
 
-    def _changes_in(self, year: int) -> bool:
+    def changes_in(self, year: int) -> bool:
         """Whether the changes act on the step that leads to that year ahead."""
         span = self.change_years if self.change_years is not None else _ALWAYS if self._moves_animals else self.years
         return span[0] <= year <= span[1]
 
+    def moves_in(self, year: int) -> bool:
+        return self.years[0] <= year <= self.years[1]
+
     def yearly_values(self, draws: Draws, parameters: Sequence[Parameter]) -> Callable[[int], Draws]:
-        """The parameters and the capacity factor, by the year ahead that a step leads to."""
+        """The parameters, the capacity factor and whether immigrants come, by the year ahead that a step leads to."""
         changed = self.changed(draws, parameters) | {CAPACITY: np.array(self.capacity)}
-        usual = draws | {CAPACITY: np.array(1.0)}
-        return lambda year: changed if self._changes_in(year) else usual
+        changed[OPEN] = np.array(1.0 - self.closed)
+        usual = draws | {CAPACITY: np.array(1.0), OPEN: np.array(1.0)}
+        return lambda year: changed if self.changes_in(year) else usual
 
     def changed(self, draws: Draws, parameters: Sequence[Parameter]) -> Draws:
         by_name = {p.name: p for p in parameters}
@@ -128,11 +143,11 @@ class Scenario:
 
         def by_class(key: str) -> list[tuple[int, float]]:
             given = section(getattr(self, key), f"Scenario {key}", classes)
-            return [(classes.index(name), x) for name, x in given.items() if self.years[0] <= year <= self.years[1]]
+            return [(classes.index(name), x) for name, x in given.items() if self.moves_in(year)]
 
         if self.catastrophe_probability:
             struck = streams.uniform(streams.catastrophe, counts.shape[1]) < self.catastrophe_probability
-            struck &= self._changes_in(year)
+            struck &= self.changes_in(year)
             counts[:, struck] = thinned(counts[:, struck], self.catastrophe_survival)
         for j, share in by_class("harvest_share"):
             counts[j] = thinned(counts[j], 1 - share)

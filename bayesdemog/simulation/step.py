@@ -32,6 +32,7 @@ class Step:
         needed = [x for shares in (*self._moves, *self._recruits) for x in shares.values()]
         for c in vitals.classes:
             needed += [c.survival, c.fecundity, c.survivor_fecundity, c.dispersion, c.dying_ratio, *c.recruits.values()]
+        needed += [*vitals.immigrants_per_capita.values(), *vitals.immigrants.values()]
         self._evaluator = ex.Evaluator(dict.fromkeys(needed))
 
     def rates(self, values: Values) -> Rates:
@@ -91,6 +92,10 @@ class Step:
         for i, sources in self._poisson_sources.items():
             mean = sum(sum(mothers[j] for j in alike) * (rates[f] * rates[x]) for (f, x), alike in sources.items())
             after[i] += _poisson(_capped(mean), rng)
+        for i, each in self.vitals.immigrants_per_capita.items():
+            after[i] += _poisson(_capped(counts.sum(axis=0) * rates[each]), rng)
+        for i, arriving in self.vitals.immigrants.items():
+            after[i] += _poisson(_capped(np.broadcast_to(rates[arriving], counts.shape[1])), rng)
         return np.minimum(after, int(limits.ANIMALS), out=after)
 
 

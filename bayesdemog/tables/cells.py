@@ -28,6 +28,8 @@ _DATES = [
 
 def tidy(cell: Any) -> Any:
     """Text without stray spaces and marks, a number or date as it is, and "" for nothing."""
+    if type(cell) is int:
+        return cell
     if isinstance(cell, str):
         if not cell.isascii():
             cell = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", cell)).replace("−", "-")

@@ -11,17 +11,18 @@ import pandas as pd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, quoted, suggestion
 from bayesdemog.expression import Array
-from bayesdemog.tables import TOTAL
+from bayesdemog.tables import TOTAL, standard_errors
 from bayesdemog.tables.cells import folded, label
-from bayesdemog.tables.census_columns import TOTAL_NAMES, CountColumn, class_map, count_columns
+from bayesdemog.tables.census_columns import TOTAL_NAMES, CountColumn, class_map, count_columns, with_own_errors
 from bayesdemog.tables.census_values import counts_and_errors, why_an_index, with_zeros_settled
+from bayesdemog.tables.layout import census_layout
 from bayesdemog.tables.oddities import shocks
 from bayesdemog.tables.repeats import refuse_mixed_populations, without_duplicates
 from bayesdemog.tables.stray_years import check_years
 from bayesdemog.tables.table import Table, open_table
 
-ROLES = ("year", "count", "class", "se", "survey")
-OPTIONS = ("classes", "index", "logged", "se_unit", "zeros", "duplicates", "lone_years")
+ROLES = ("year", "count", "class", "se", "survey", *standard_errors.ROLES)
+OPTIONS = ("classes", "index", "logged", "se_unit", "interval", "zeros", "duplicates", "lone_years")
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def read_census(source: Any, **options: Any) -> pd.DataFrame:
     (warnings among them), and whether the counts are an `index`.
     """
     census = parse_census({"path": source, **options})
-    warnings = check_years({"census": census.cells}, {"census": options})
+    warnings = check_years({"census": census.cells}, {"census": options}, ["census"])
     table = in_order(census.cells).drop(columns="place").dropna(axis="columns", how="all")
     table.attrs = {
         "reading": [describe(census.cells, census.source, census.index_reason)],
@@ -54,23 +55,30 @@ def in_order(cells: pd.DataFrame) -> pd.DataFrame:
     return cells.sort_values(["year", "class", "count", "se"], key=_natural, ignore_index=True)
 
 
-def describe(cells: pd.DataFrame, source: str, index_reason: str | None) -> str:
+def describe(cells: pd.DataFrame, source: str, index_reason: str | None, unit: str = "") -> str:
     years = np.unique(cells["year"])
     gaps = np.setdiff1d(np.arange(years[0], years[-1]), years)
     absent = f"none in {', '.join(map(str, gaps))}" if len(gaps) <= 8 else f"none in {len(gaps)} of those years"
-    unit = f"an index, because {index_reason}; set index = false if they are animals" if index_reason else "animals"
+    guessed = f"an index, because {index_reason}; set index = false if they are animals" if index_reason else "animals"
     return (
         f"{source}: {len(cells)} counts from {years[0]} to {years[-1]} ({absent if len(gaps) else 'no gaps'}), "
-        f"from {cells['count'].min():,.6g} to {cells['count'].max():,.6g}. They are read as {unit}."
+        f"from {cells['count'].min():,.6g} to {cells['count'].max():,.6g}. They are read as {unit or guessed}."
     )
 
 
-def parse_census(source: Any, classes: Sequence[str] = (), covariates: Collection[str] = ()) -> Census:
+def parse_census(
+    source: Any, classes: Sequence[str] = (), covariates: Collection[str] = (), what: str = "census"
+) -> Census:
     """Read a census, in the order of its rows. `classes` and `covariates` are the model's, if there is one."""
-    table = open_table(source, "census", ROLES, OPTIONS)
+    table = open_table(source, what, ROLES, OPTIONS, census_layout)
+    standard_errors.choose_errors(table, by_header=what != "census")
     table.require("year", *(() if "year" in table.roles else ("count",)))
     known, years = {folded(name) for name in classes}, table.years()
     columns = count_columns(table, classes, covariates)
+    if len(columns) > 1 and "lower" in table.roles:
+        raise InputError(f"{table.grid.name} has one pair of limits beside several columns of counts. Choose one.")
+    if what != "census" and len(columns) == 1 and columns[0].se is None and "lower" not in table.roles:
+        columns = [with_own_errors(table, columns[0])]
     if len(columns) * len(years) > limits.ROWS:
         raise InputError(f"{table.grid.name} has more than {limits.ROWS:,} counts, the limit.")
     if "se_unit" in table.options and all(at.se is None for at in columns):

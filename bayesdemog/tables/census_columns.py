@@ -12,6 +12,7 @@ from bayesdemog.expression import Array
 from bayesdemog.tables import headers
 from bayesdemog.tables.cells import folded, is_missing, label, looks_numeric
 from bayesdemog.tables.layout import SYNONYMS, header_key
+from bayesdemog.tables.standard_errors import choose_errors
 from bayesdemog.tables.table import Table
 
 TOTAL_NAMES = {"total", "totals", "sum", "all", "totalcount", "grandtotal", *SYNONYMS["count"].split()}
@@ -32,10 +33,10 @@ def _listed(value: Any) -> list[str]:
 
 def class_map(table: Table) -> dict[str, str]:
     """The option `classes`, as the class of each header or label."""
-    given = section(table.options.get("classes"), "data.census.classes")
+    given = section(table.options.get("classes"), f"data.{table.what}.classes")
     pairs = [(folded(written), name) for name, listed in given.items() for written in _listed(listed)]
     if len(dict(pairs)) < len(pairs):
-        raise InputError("data.census.classes gives one column or label to two classes.")
+        raise InputError(f"data.{table.what}.classes gives one column or label to two classes.")
     return dict(pairs)
 
 
@@ -180,3 +181,14 @@ def count_columns(table: Table, classes: Sequence[str], covariates: Collection[s
         return _wide(table, spare, classes, mapped)
     _refuse_rivals(table, spare)
     return [CountColumn(table.roles["count"], table.roles.get("se"), None)]
+
+
+def with_own_errors(table: Table, at: CountColumn) -> CountColumn:
+    """In a file of several indices, errors are named after their column, as in "spring_se" or "spring_cv"."""
+    own = folded(table.header[at.column])
+    for role in ("se", "cv", "log_se", "lower", "upper"):
+        spellings = {text for word in SYNONYMS[role].split() for text in (own + word, word + own)}
+        for column in (c for c in table.spare() if folded(table.header[c]) in spellings):
+            table.roles[role] = column
+    choose_errors(table, by_header=True)
+    return CountColumn(at.column, table.roles.get("se"), at.label)

@@ -22,9 +22,10 @@ class Data:
 
     @property
     def span(self) -> int:
-        """The number of years that the census, or else the records, cover."""
-        table = self.tables.get("census", self.tables.get("individuals"))
-        return 1 if table is None else int(table["year"].max() - table["year"].min() + 1)
+        """The number of years that the counts, or else the records, cover."""
+        counts = [table for table in self.tables.values() if {"count", "se"} <= set(table)]
+        years = [table["year"] for table in counts or [t for name, t in self.tables.items() if name == "individuals"]]
+        return int(max(map(max, years)) - min(map(min, years)) + 1) if years else 1
 
 
 def refuse_rows(table: pd.DataFrame, wrong: Any, message: str) -> None:
@@ -34,7 +35,9 @@ def refuse_rows(table: pd.DataFrame, wrong: Any, message: str) -> None:
         raise InputError(f"{row['place']}: {message.format_map(row)}")
 
 
-def match_labels(table: pd.DataFrame, known: Sequence[str], hint: str = "") -> pd.DataFrame:
+def match_labels(
+    table: pd.DataFrame, known: Sequence[str], hint: str = "", lacks: str = "the life cycle has no class"
+) -> pd.DataFrame:
     """Spell each class as the model does. Case and spacing do not matter, and "3" matches "age3"."""
     matched = {"": ""}
     for name in set(table["class"]) - {""}:
@@ -42,6 +45,6 @@ def match_labels(table: pd.DataFrame, known: Sequence[str], hint: str = "") -> p
         near = near or [k for k in known if folded(k) == f"age{folded(name)}"]
         if len(near) != 1:
             place = table.loc[table["class"] == name, "place"].iloc[0]
-            raise InputError(f'{place}: the life cycle has no class "{name}". {suggestion(name, known)}{hint}')
+            raise InputError(f'{place}: {lacks} "{name}". {suggestion(name, known)}{hint}')
         matched[name] = near[0]
     return table.assign(**{"class": table["class"].map(matched)})

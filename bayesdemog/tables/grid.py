@@ -8,6 +8,7 @@ import re
 import warnings
 import zipfile
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -116,12 +117,12 @@ def _split(text: str, delimiter: str, name: str) -> list[Row]:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    rows, start = [], 1
+    rows, start, tidied = [], 1, cache(tidy)  # most cells of a large table repeat
     try:
         for cells in reader:
-            if any(cell.count("\n") > 1 and cell.count(delimiter) > 2 for cell in cells):
+            if reader.line_num > start and any(cell.count("\n") > 1 and cell.count(delimiter) > 2 for cell in cells):
                 raise csv.Error("a quotation mark is never closed")
-            rows.append((start, [tidy(cell) for cell in cells]))
+            rows.append((start, list(map(tidied, cells))))
             start = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, line {start}: {error}. Check the quotation marks.") from error

@@ -1,6 +1,7 @@
 """Finding the header and the rows among titles, comments and years that run across."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 from bayesdemog import limits
@@ -8,6 +9,8 @@ from bayesdemog.errors import InputError
 from bayesdemog.tables import cells
 from bayesdemog.tables.cells import folded, is_missing, label, parse_year
 from bayesdemog.tables.grid import Grid, Row
+
+type Layout = Callable[[Grid, str, str | None], tuple[list[Any], list[Row]]]  # finds the header and the rows
 
 # Earlier names win when a table has several.
 SYNONYMS = {
@@ -28,6 +31,18 @@ SYNONYMS = {
     "fecundity": "fecundity fec fertility fx mx f m",
     "survey": "survey visit replicate repeat date surveydate month observer",
     "unsexed": "",
+    "cv": "cv coefficientofvariation",
+    "log_se": "logse selog lnse seln sdlog logsd",
+    "lower": "lower lcl lci lwr lowercl lowerci lower95 lcl95 lowerlimit cilower",
+    "upper": "upper ucl uci upr uppercl upperci upper95 ucl95 upperlimit ciupper",
+    "total": "total classified among outof trials",
+    "trials": "trials",
+    "events": "events successes",
+    "estimate": "estimate mean value rate",
+    "history": "ch history capturehistory encounterhistory eh",
+    "frequency": "freq frequency",
+    "never": "never neverseen neverrecaptured neverrecovered notseen notrecaptured notrecovered",
+    "released": "released nreleased releases marked ringed banded total",
 }
 GROUPINGS = ("site", "sites", "sex", "population", "location", "colony", "region", "species", "area", "plot")
 
@@ -42,7 +57,7 @@ def _find_header(rows: list[Row], first_role: str, wanted: set[str]) -> int | No
     for i, (_, row) in enumerate(rows[:200]):
         for column, cell in enumerate(row):
             if header_key(cell) in wanted and sum(c != "" for c in row) > 1:
-                below = [r[column : column + 2] for _, r in rows[i + 1 : i + 4] if not _is_comment(r)]
+                below = [r[column : column + 2] for _, r in rows[i + 1 : i + 4] if not is_comment(r)]
                 across = first_role == "year" and _years_across(row) is not None
                 if any(header_key(c) in wanted for _, r in rows[i + 1 : i + 2] for c in r):
                     continue  # a title that mentions the year, just above the real header
@@ -60,7 +75,7 @@ def _years_across(row: list[Any]) -> int | None:
     return start if all(y or c == "" for c, y in zip(row[start:], years[start:], strict=True)) else None
 
 
-def _is_comment(row: list[Any]) -> bool:
+def is_comment(row: list[Any]) -> bool:
     return str(row[0]).startswith("#") and not is_missing(row[0])
 
 
@@ -86,15 +101,15 @@ def _unpivot(grid: Grid, header: list[Any], body: list[Row], start: int) -> tupl
     return [*names, "year", "count"], long
 
 
-def layout(grid: Grid, first_role: str, named: str | None, wide: bool) -> tuple[list[Any], list[Row]]:
+def layout(grid: Grid, first_role: str, named: str | None, wide: bool = False) -> tuple[list[Any], list[Row]]:
     rows = [(line, row) for line, row in grid.rows if any(cell != "" for cell in row)]
     if not rows:
         raise InputError(f"{grid.name} is empty.")
     wanted = {header_key(named)} if named else set(SYNONYMS[first_role].split())
-    plain = [row for row in rows if not _is_comment(row[1])]
+    plain = [row for row in rows if not is_comment(row[1])]
     for candidates in (plain, rows):
         if (at := _find_header(candidates, first_role, wanted)) is not None:
-            return candidates[at][1], [row for row in candidates[at + 1 :] if not _is_comment(row[1])]
+            return candidates[at][1], [row for row in candidates[at + 1 :] if not is_comment(row[1])]
     at = next((i for i, (_, row) in enumerate(plain) if sum(c != "" for c in row) > 1), 0)
     if at and len(plain[at - 1][1]) > 1 and plain[at - 1][1][0] == "" and cells.looks_numeric(plain[at][1][1]):
         at -= 1  # one named column beside an unnamed index
@@ -104,6 +119,11 @@ def layout(grid: Grid, first_role: str, named: str | None, wide: bool) -> tuple[
         if sum(map(cells.looks_numeric, row)) > 1:
             break
     return (plain or rows)[at][1], plain[at + 1 :]
+
+
+def census_layout(grid: Grid, first_role: str, named: str | None) -> tuple[list[Any], list[Row]]:
+    """Its years may run across."""
+    return layout(grid, first_role, named, wide=True)
 
 
 def square(grid: Grid, header: list[Any], body: list[Row]) -> tuple[list[str], list[Row]]:

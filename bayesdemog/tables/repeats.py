@@ -1,5 +1,8 @@
 """Rows that repeat a year: a second survey, the same row pasted twice, or another population."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -42,6 +45,16 @@ def without_duplicates(rows: pd.DataFrame, table: Table, sizes: pd.Series) -> pd
             'left out. Set duplicates = "keep" if they are separate data.'
         )
     return rows[~dropped]
+
+
+def with_numbers(table: Table, columns: Mapping[str, Any], size: str, other: str) -> pd.DataFrame:
+    """The rows that have both those numbers, with their places, and without exact copies."""
+    frame = pd.DataFrame({**columns, "place": table.places()})
+    # Rows that differ in a plot or a nest's number are not copies.
+    rows = frame.assign(**{f"other {c}": list(map(str, table.cells(c))) for c in table.spare()})
+    if (rows := rows.dropna(subset=[size, other])).empty:
+        raise InputError(f"{table.grid.name} has no row with both {size} and {other}.")
+    return without_duplicates(rows, table, rows[size])[frame.columns]
 
 
 def _differ_side_by_side(logs: pd.Series, least: float) -> bool:

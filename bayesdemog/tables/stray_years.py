@@ -1,7 +1,7 @@
 """Each table's years against its own order and against the other tables'."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ _LONE = 5  # years without data, past which a year at either end stands alone
 def _out_of_order(table: pd.DataFrame) -> dict[Any, int]:
     """Rows that break an otherwise ordered run just where it lacks a year, with that year."""
     found = {}
-    for _, rows in table.groupby(table.get("class", 0 * table["year"])) if "id" not in table else ():
+    for _, rows in table.groupby(table.get("class", 0 * table["year"])) if not {"id", "later"} & set(table) else ():
         years = rows["year"].to_numpy()
         for at in np.flatnonzero((years[1:-1] - years[:-2]) * (years[2:] - years[1:-1]) < 0)[:6] + 1:
             rest, hole = np.delete(years, at), (years[at - 1] + years[at + 1]) // 2
@@ -37,8 +37,14 @@ def _ends(years: np.ndarray) -> dict[int, int]:
     return lone
 
 
-def check_years(tables: Mapping[str, pd.DataFrame], options: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """Refuse a year that looks mistyped, since it would move the start or end of the fit. Returns warnings."""
+def check_years(
+    tables: Mapping[str, pd.DataFrame], options: Mapping[str, Mapping[str, Any]], counts: Collection[str]
+) -> list[str]:
+    """Refuse a year that looks mistyped, since it would move the start or end of the fit. Returns warnings.
+
+    `counts` names the tables that count animals.
+    """
+    tables = {name: table for name, table in tables.items() if "year" in table}
     if not tables:
         return []
     warnings, everything = [], np.concatenate([table["year"] for table in tables.values()])
@@ -60,7 +66,7 @@ def check_years(tables: Mapping[str, pd.DataFrame], options: Mapping[str, Mappin
             hint = f", and its row stands where {misplaced[row]} is missing" if row in misplaced else ""
             # Old counts are often far apart; a rate table with one stray row is another matter.
             stray = table["year"].nunique() > 2 and (
-                name != "census" or others.max() <= datetime.date.today().year < year
+                name not in counts or others.max() <= datetime.date.today().year < year
             )
             where = f"{place}: the year {year} " + (
                 f"lies outside the other data ({others.min()}-{others.max()})" if outside else "stands apart"

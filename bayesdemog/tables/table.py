@@ -14,7 +14,7 @@ from bayesdemog.expression import Array
 from bayesdemog.tables import cells
 from bayesdemog.tables.cells import folded, is_missing, label, parse_year
 from bayesdemog.tables.grid import Grid, Row, read_grid
-from bayesdemog.tables.layout import GROUPINGS, SYNONYMS, header_key, layout, square
+from bayesdemog.tables.layout import GROUPINGS, SYNONYMS, Layout, header_key, layout, square
 from bayesdemog.tables.seasons import MONTHS, possible_months, season_start
 
 OPTIONS = (
@@ -272,7 +272,7 @@ def refuse_mixture(table: Table, column: int) -> None:
         )
 
 
-def unlabelled_table(options: Mapping[str, Any], what: str, first_role: str) -> Table:
+def unlabelled_table(options: Mapping[str, Any], what: str, first_role: str, find: Layout = layout) -> Table:
     """Header and rows, before any column has a role."""
     source, encoding = options.get("path"), options.get("encoding")
     if source is None:
@@ -284,21 +284,31 @@ def unlabelled_table(options: Mapping[str, Any], what: str, first_role: str) -> 
     named = section(options.get("columns"), f"data.{what}.columns").get(first_role)
     if grid.delimiter is None and encoding is not None:
         raise InputError(f"{grid.name} is not a text file, so it has no encoding to choose.")
-    return Table(grid, *square(grid, *layout(grid, first_role, named, wide=what == "census")), decimal)
+    return Table(grid, *square(grid, *find(grid, first_role, named)), decimal)
 
 
-def open_table(source: Any, what: str, roles: Sequence[str], extra_options: Sequence[str] = ()) -> Table:
-    """Read `source`: a path, frame or array, or a mapping of `path` (any of those) and reading options."""
+def open_table(
+    source: Any,
+    what: str,
+    roles: Sequence[str],
+    extra_options: Sequence[str] = (),
+    find: Layout = layout,
+    pools: bool = False,
+) -> Table:
+    """Read `source`: a path, frame or array, or a mapping of `path` (any of those) and reading options.
+
+    Rows of several sites or sexes are refused, unless the caller `pools` them.
+    """
     options = source if isinstance(source, Mapping) else {"path": source}
     options = section(options, f"data.{what}", (*OPTIONS, *extra_options))
-    table = unlabelled_table(options, what, roles[0])
+    table = unlabelled_table(options, what, roles[0], find)
     table.what, table.options = what, {key: value for key, value in options.items() if value is not None}
     if any(not isinstance(code, str) and not is_number(code) for code in table.listed("missing")):
         raise InputError(f"data.{what}.missing lists the numbers or words that stand for a missing value.")
     table.selected = {table.find(label(name), "ignore") for name in table.listed("ignore")}
     _assign_roles(table, roles, section(options.get("columns"), f"data.{what}.columns", roles))
     _select(table, section(options.get("select"), f"data.{what}.select"))
-    for column in table.spare():
+    for column in () if pools else table.spare():
         if header_key(table.header[column]) in GROUPINGS:
             refuse_mixture(table, column)
             table.selected.add(column)

@@ -1,6 +1,6 @@
 """Growth and its variances for a structured population (Engen et al. 2007, 2013)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
 
@@ -42,7 +42,8 @@ class Environments:
         series = population.covariate_series
         if population.covariates and series is None:
             raise InputError("covariates: their values are needed. Name the table that holds them in [data].")
-        self.population = population
+        felt = tuple(f for f in population.factors if not population.dynamic_rates.isdisjoint(f.weights))
+        self.population = population = replace(population, factors=felt)
         self.autocorrelations = [factor.autocorrelation for factor in population.factors]
         self.autocorrelations += [ex.constant(phi) for phi in series.autocorrelation] if series else []
         self.nodes, self.weights = normal_quadrature(len(self.autocorrelations))
@@ -166,7 +167,14 @@ class Growth:
             parts = [
                 _growth(self.years, self.vitals, self._covariances, self._slopes, x) for x in self.years.chunks(draws)
             ]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        quantities = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        population = self.years.population
+        if population.immigration:
+            closed = replace(self.vitals, immigrants_per_capita={})
+            quantities["lambda_local"] = perron_root(
+                self.years.mean(closed.matrix, draws), population.life_cycle._graph
+            )
+        return quantities
 
 
 def growth_quantities(population: Population, draws: Draws) -> Draws:

@@ -48,12 +48,15 @@ def autoregression_quantities(series: Autoregression, draws: Draws) -> Draws:
         }
 
 
-def autoregression_residuals(series: Autoregression, draws: Draws, log_size: Array) -> Draws:
-    """R², and the lag-1 autocorrelation of the residuals, along each draw's trajectory."""
+def autoregression_residuals(series: Autoregression, draws: Draws, log_size: Array, reached: Array) -> Draws:
+    """R², and the lag-1 autocorrelation of the residuals, along each draw's trajectory.
+
+    `reached` is the log size before any removals or releases.
+    """
     sizes, lags, years = state_symbols(series.lags), series.lags, log_size.shape[1]
     values = {name: x[:, None] for name, x in draws.items()}
     values |= {x.payload: log_size[:, lags - 1 - i : years - 1 - i] for i, x in enumerate(sizes)}
-    residual = log_size[:, lags:] - ex.evaluate(series.step(sizes, ex.ONE)[0], values)
+    residual = reached[:, lags:] - ex.evaluate(series.step(sizes, ex.ONE)[0], values)
     centred = residual - residual.mean(axis=1, keepdims=True)
     with np.errstate(all="ignore"):
         return {

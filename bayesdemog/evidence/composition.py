@@ -1,0 +1,74 @@
+"""Composition counts: so many of some classes among the animals that were classified."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog.errors import InputError, names
+from bayesdemog.evidence.families import Binomial
+from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent
+from bayesdemog.evidence.terms import SIGNAL, Term, yearly_sums
+from bayesdemog.tables.data import Data
+from bayesdemog.tables.repeats import with_numbers
+from bayesdemog.tables.table import open_table
+
+
+@dataclass(frozen=True)
+class Composition(Evidence):
+    counted: Mapping[int, str]
+    others: Mapping[int, str]  # the rest of `among`
+
+    section, unit, reach, options = "surveys", "a year's classified animals", 0, ("duplicates", "lone_years")
+
+    @classmethod
+    def parse(cls, name: str, keys: Any, classes: Sequence[str]) -> Self:
+        where = f"surveys.{name}"
+        if not classes:
+            raise InputError(f"{where}.among compares classes, which needs a structured model.")
+        if idle := sorted(set(keys) - {"counted", "among"}):
+            raise InputError(f"{where}.{idle[0]} has no meaning with among, whose count is binomial.")
+        among = names(keys["among"], classes, f"{where}.among")
+        counted = names(keys.get("counted"), classes, f"{where}.counted")
+        if not set(counted) < set(among):
+            raise InputError(
+                f"{where}: among must hold the counted classes and at least one more. For calves among cows, list "
+                "both, and give their sum as the total."
+            )
+        own, others = ({classes.index(k): k for k in among if (k in counted) == wanted} for wanted in (True, False))
+        return cls(name, own, others)
+
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
+        table = open_table(source, self.name, ("year", "total", "count"), self.options)
+        table.require("year", "count", "total")
+        count, total = table.whole_numbers("count"), table.whole_numbers("total")
+        table.refuse(count > total, "the count is above the total, which must include it. Are the two swapped?")
+        rows = with_numbers(table, {"year": table.years(), "count": count, "total": total}, "total", "count")
+        notes += table.notes()
+        words = f"{rows['count'].sum():,.0f} {' or '.join(self.counted.values())} among {rows['total'].sum():,.0f}"
+        return Reading(rows, extent(rows, f"{words} classified"))
+
+    def terms(self, data: Data, process: Process) -> list[Term]:
+        seen, columns = yearly_sums(self.name, data.tables[self.name], ("count", "total"), process.years)
+        count, total = map(ex.symbol, columns)
+        own, rest = (ex.log(ex.total(process.counts[j] for j in classes)) for classes in (self.counted, self.others))
+        label = " + ".join(self.counted.values())
+        return [
+            Term(self.name, label, own - rest, Binomial(SIGNAL, total), count, columns, seen, columns[count.payload])
+        ]
+
+    def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame | None:
+        own, rest = (history.counts[:, list(classes)].sum(axis=1) for classes in (self.counted, self.others))
+        total = history.marked * (len(self.counted) + len(self.others)) * (own + rest > 0)
+        count = rng.binomial(total, own / np.maximum(own + rest, 1))
+        return pd.DataFrame({"year": history.years, "count": count, "total": total}) if history.marked else None
+
+    def sentence(self, data: Data) -> str:
+        among = ", ".join([*self.counted.values(), *self.others.values()])
+        return (
+            f'In "{self.name}", the number of {", ".join(self.counted.values())} among the animals classified '
+            f"({among}) was binomial."
+        )

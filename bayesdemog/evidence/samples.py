@@ -1,0 +1,163 @@
+"""A named rate measured directly: as events in trials, or as estimates with standard errors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog import limits
+from bayesdemog.description.priors import POSITIVE, PROBABILITY, Parameter, Support
+from bayesdemog.description.stage import Product, multiply, parse_product, rate_names
+from bayesdemog.errors import InputError, choice, quoted, section
+from bayesdemog.evidence.families import Binomial, Family, NegativeBinomial, Normal, Poisson
+from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent
+from bayesdemog.evidence.terms import SIGNAL, Term, by_year, log_odds
+from bayesdemog.expression import Expr
+from bayesdemog.tables.data import Data, match_labels, refuse_rows
+from bayesdemog.tables.oddities import WARNING
+from bayesdemog.tables.repeats import with_numbers
+from bayesdemog.tables.table import open_table
+
+_BINOMIAL = "binomial"
+_ERRORS = (Poisson.name, NegativeBinomial.name, _BINOMIAL, Normal.name)
+_ALL = ""
+
+
+@dataclass(frozen=True)
+class Samples(Evidence):
+    measured: Mapping[str, Product]  # by the table's label
+    error: str
+    sd: Parameter | None
+
+    section, unit, reach, options = "samples", "a year's sample of one rate", 0, ("duplicates", "lone_years")
+
+    @classmethod
+    def parse(cls, name: str, keys: Any, classes: Sequence[str]) -> Self:
+        where = f"samples.{name}"
+        given = section(keys, where, ("rate", "error", "sd"))
+        if not given.get("rate") or "error" not in given:
+            raise InputError(f"{where} needs the rate that it measures, and its error: one of {quoted(_ERRORS)}.")
+        error, sd = choice(given["error"], _ERRORS, f"{where}.error"), None
+        if error == NegativeBinomial.name:
+            sd = NegativeBinomial.parse(given.get("sd"), f"{where}.sd", f"sample_sd[{name}]")[1]
+        elif "sd" in given:
+            raise InputError(f'{where}.sd has no meaning with error = "{error}". Remove one or the other.')
+        specs = given["rate"] if isinstance(given["rate"], Mapping) else {_ALL: given["rate"]}
+        measured = {label: parse_product(spec, f"{where}.rate") for label, spec in specs.items()}
+        if not all(rate_names(factors) and 0 not in factors for factors in measured.values()):
+            raise InputError(f"{where}.rate must name a rate, or list one among factors above 0.")
+        return cls(name, measured, error, sd)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [self.sd] if self.sd else []
+
+    @property
+    def rates(self) -> dict[str, Support]:
+        support = PROBABILITY if self.error == _BINOMIAL else POSITIVE
+        return {name: support for factors in self.measured.values() for name in rate_names(factors)}
+
+    @property
+    def same_year_rates(self) -> list[str]:
+        return list(self.rates)
+
+    @property
+    def _columns(self) -> tuple[str, str]:
+        """What was observed, and what sets its precision."""
+        return ("estimate", "se") if self.error == Normal.name else ("events", "trials")
+
+    def _family(self, rate: Expr, size: Expr) -> tuple[Expr, Family]:
+        """The signal, and the distribution given it."""
+        if self.error == _BINOMIAL:
+            return log_odds(rate), Binomial(SIGNAL, size)
+        if self.error == Normal.name:
+            return ex.safe_log(rate), Normal(SIGNAL, ex.square(size))
+        if self.sd is None:
+            return ex.safe_log(rate), Poisson(SIGNAL, size)
+        return ex.safe_log(rate), NegativeBinomial(SIGNAL, size, NegativeBinomial.of(SIGNAL, self.sd.symbol, size).size)
+
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
+        value, size = self._columns
+        table = open_table(source, self.name, ("year", "class", size, value), self.options)
+        table.require(size, value, *([] if _ALL in self.measured else ["class"]))
+        sizes = table.whole_numbers(size) if self.error == _BINOMIAL else table.numbers(table.roles[size])
+        if self.error == Normal.name:
+            values = table.numbers(table.roles[value], signed=True)
+            table.refuse(~(sizes > 0) & ~np.isnan(values), "this estimate needs a standard error above 0.")
+        else:
+            values = table.whole_numbers(value)
+            table.refuse((values > 0) & (sizes == 0), "there are events but no trials. Give the number of trials.")
+        if self.error == _BINOMIAL:
+            table.refuse(values > sizes, "there are more events than trials, which binomial error cannot give.")
+        labels = table.labels("class") if "class" in table.roles else _ALL
+        years = {"year": table.years()} if "year" in table.roles else {}
+        rows = with_numbers(table, years | {"class": labels, value: values, size: sizes}, size, value)
+        if not (rows[size] > 0).any():
+            raise InputError(f"{table.grid.name} has no trials.")
+        if _ALL not in self.measured:
+            rows = match_labels(rows, list(self.measured), lacks=f"samples.{self.name}.rate has no label")
+        elif rows["class"].nunique() > 1:
+            notes.append(f"{table.grid.name}: {quoted(rows['class'].unique())} are pooled, as samples of one rate.")
+        notes += table.notes()
+        rows = rows[rows[size] > 0].assign(**({"class": _ALL} if _ALL in self.measured else {}))
+        words = f"{len(rows)} {self.error} samples of {', '.join(self.rates)}"
+        return Reading(rows, extent(rows, words) if years else f"{table.grid.name}: {words} in a typical year.")
+
+    def terms(self, data: Data, process: Process) -> list[Term]:
+        rows, rates, terms = data.tables[self.name], process.rates, []
+        if typical := "year" not in rows:
+            rows = rows.assign(year=process.years[0])
+            rates = {name: rate.parameter.symbol for name, rate in process.population.rates.items()}
+        if self.error in (Poisson.name, _BINOMIAL):  # whose sums say all that the rows do
+            rows = rows.groupby(["class", "year"], as_index=False)[list(self._columns)].sum().assign(place="")
+        repeat = rows.groupby(["class", "year"]).cumcount()
+        refuse_rows(
+            rows,
+            repeat >= limits.SURVEYS_A_YEAR,
+            f"this year has more than {limits.SURVEYS_A_YEAR} rows, the limit for {self.error} error. Add them up.",
+        )
+        for key, (_, own) in enumerate(rows.groupby([rows["class"], repeat])):
+            columns = {f"{self.name} {c} {key}": by_year(own, c, process.years, 1) for c in self._columns}
+            (value, size), factors = map(ex.symbol, columns), self.measured[own["class"].iloc[0]]
+            signal, family = self._family(multiply(factors, rates), size)
+            label = "typical " * typical + " × ".join(map(str, factors))
+            seen = np.isin(process.years, own["year"])
+            terms.append(Term(self.name, label, signal, family, value, columns, seen, columns[value.payload]))
+        return terms
+
+    def screen(self, data: Data, process: Process) -> list[str]:
+        rows, rates, notes = data.tables[self.name], process.population.rates, []
+        for label, factors in self.measured.items():
+            own = rows[rows["class"] == label]
+            most = np.prod([rates[x].parameter.support.upper if isinstance(x, str) else x for x in factors])
+            if self.error == Normal.name:
+                message = (
+                    f"the estimate {{estimate:g}} is far above {most:g}, the most that this rate can be. Per cent?"
+                )
+                refuse_rows(own, own["estimate"] - 3 * own["se"] > most, message)
+            if own.empty:
+                notes.append(f'{WARNING}samples.{self.name}.rate has "{label}", but the table has no row of it.')
+        return notes
+
+    def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame | None:
+        if not history.marked:
+            return None
+        (value, size), frames = self._columns, []
+        for label, factors in self.measured.items():
+            rate = ex.evaluate(multiply(factors, {name: ex.symbol(name) for name in self.rates}), history.rates)
+            # An estimate is as precise as that many trials would make it.
+            sizes = np.sqrt(rate.mean() / history.marked) if self.error == Normal.name else history.marked
+            signal, family = self._family(ex.symbol("rate"), ex.constant(sizes))
+            values = history.parameters | {SIGNAL.payload: ex.evaluate(signal, {"rate": rate})}
+            drawn = family.draw(lambda x, known=values: ex.evaluate(x, known) * np.ones(len(history.years)), rng)  # type: ignore[misc]
+            labels = {"class": label} if label else {}
+            frames.append(pd.DataFrame({"year": history.years, **labels, size: sizes, value: drawn}))
+        return pd.concat(frames, ignore_index=True)
+
+    def sentence(self, data: Data) -> str:
+        how = "estimates with standard errors" if self.error == Normal.name else "events in trials"
+        which = "each year's" if "year" in data.tables[self.name] else "the typical"
+        return f'"{self.name}" measured {which} {", ".join(self.rates)} as {how}, with {self.error} error.'

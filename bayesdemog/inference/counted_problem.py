@@ -1,0 +1,225 @@
+"""A population that is counted, so that its numbers are hidden states."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayesdemog import expression as ex
+from bayesdemog.description.initial import Initial
+from bayesdemog.description.population import Population
+from bayesdemog.description.priors import Z_95, Draws, Parameter, medians, take
+from bayesdemog.description.transition import Transition, state_symbols
+from bayesdemog.description.vitals import Vitals
+from bayesdemog.engines.state_space import Chains, StateSpace
+from bayesdemog.errors import InputError
+from bayesdemog.evidence.composition import Composition
+from bayesdemog.evidence.families import Lognormal
+from bayesdemog.evidence.kind import Groups
+from bayesdemog.evidence.managed import management_of, removal_warnings
+from bayesdemog.expression import ZERO, Array, Expr
+from bayesdemog.inference import screening, starting_point
+from bayesdemog.inference.animal_form import animal_form, count_symbols
+from bayesdemog.inference.first_year import first_year
+from bayesdemog.inference.problem import NO_SCALE
+from bayesdemog.inference.rough_counts import FIRM, rough_counts
+from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.tables import TOTAL
+
+FEW_ANIMALS = 25  # up to this typical total, or a third of it in any year, `auto` begins with whole animals
+SMOOTH_ANIMALS = 400  # above it, numbers are taken as continuous unless the data show that to be too coarse
+MANY_ANIMALS = 3000  # above it, whole animals mix too slowly and the latent engine makes them continuous
+_COUNTLESS = 1e8  # stands for a population of unknown scale: so many animals have no demographic noise
+
+
+def lognormal_step(vitals: Vitals, counts: Sequence[Expr], added: Sequence[Expr]) -> Transition:
+    """ln n next year, matched to the mean and the full covariance of the whole-animal step, after known changes."""
+    means = [ex.maximum(mean + net, 1e-6) for mean, net in zip(vitals.expected(counts), added, strict=True)]
+    covariance = vitals.covariance(counts)
+    # ln(1 + v) ≈ v / (1 + v/2) for each squared CV v; scaling rows and columns keeps the matrix positive.
+    scales = [1 / ex.sqrt(ex.square(m) + covariance.get((i, i), ZERO) / 2) for i, m in enumerate(means)]
+    matched = {(i, j): entry * scales[i] * scales[j] for (i, j), entry in covariance.items()}
+    return Transition([ex.log(m) - matched.get((i, i), ZERO) / 2 for i, m in enumerate(means)], matched)
+
+
+class CountedProblem(StructuredProblem):
+    def _rough_counts(self, population: Population) -> tuple[pd.DataFrame, Groups, Array]:
+        """Every count as roughly so many animals, the classes under each label, and the typical structure."""
+        series, initial = self.study.counts(self.data), population.initial
+        firm = initial.median is not None and np.max(initial.log_sd * 2 * Z_95) <= np.log(FIRM)  # type: ignore[operator]
+        first = {int(self.years[0]): float(np.sum(initial.median))} if firm and initial.median is not None else {}
+        size = max((self.data.tables[e.name]["count"].median() for e in series), default=100)
+        structure = starting_point.typical_structure(population, max(size, 1))
+        if series:
+            rough = rough_counts(self.study, self.data, structure, first)
+            cells, groups, self.study, self._warnings = rough.cells, rough.groups, rough.study, rough.warnings
+            self.has_scale = rough.has_scale and not self.data.index_reason
+        else:  # the classes are only compared with one another
+            cells = pd.DataFrame(
+                {"year": self.years[[0, -1]], "class": TOTAL, "count": 1, "animals": sum(first.values()) or 1}
+            )
+            groups, self.has_scale, self._warnings = {TOTAL: tuple(range(len(structure)))}, bool(first), []
+        if not self.has_scale:
+            self._unit = _COUNTLESS / float(cells["animals"].median())
+        return cells.assign(animals=cells["animals"] * self._unit), groups, structure
+
+    def _without_scale(self, population: Population) -> Population:
+        density, surveys = population.density, self.study.counts(self.data)[1:]
+        if self.data.index_reason and any(survey.scale is None for survey in surveys):
+            raise InputError(
+                "The census is an index, but a survey counts animals. Make that the census, and declare the index "
+                "under "
+                "[surveys] with scale = {}."
+            )
+        if population.immigration.number or self.management or (density and (density.reference or density.capacity)):
+            raise InputError(
+                "Removals, releases, a number of immigrants, and a reference density or capacity are in animals, but "
+                "nothing fixes the scale of these counts. Add a count of animals, or a firm prior on a survey's scale."
+            )
+        return replace(population, initial=Initial(None, None))
+
+    def _settled(self, population: Population) -> Population:
+        series = self.study.counts(self.data)
+        for each in series:
+            each.check(self.data.tables[each.name])
+        # A stated first state belongs to the first year listed, counted or not.
+        self.years = self._years(None if population.initial.median is None else self.data.first_listed_year)
+        self.management = management_of(self.data, population.classes, self.years)
+        cells, groups, structure = self._rough_counts(population)
+        population = population if self.has_scale else self._without_scale(population)
+        self.trajectory = starting_point.rough_trajectory(structure, groups, cells, self.years)
+        self.scale = "ln count" if series and series[0].error is Lognormal else "count"
+        counted, totals = np.isin(self.years, cells["year"]), self.trajectory.sum(axis=1)
+        self.log_size = pd.Series(np.log(np.maximum(totals, 0.5)), self.years)[counted]
+        many = self.typical_size > SMOOTH_ANIMALS and totals.min() > 2 * FEW_ANIMALS and cells["count"].all()
+        in_animals = cells["count"].where(
+            cells["class"].isin(self.study.census.groups) & self.has_scale, cells["animals"]
+        )
+        countless = (
+            self.typical_size > MANY_ANIMALS and in_animals.groupby(cells["class"]).median().min() >= 2 * FEW_ANIMALS
+        )
+        self.first_year = first_year(population, groups, cells, self.trajectory, bool(many), countless)
+        self._groups = [groups[label] for label in cells["class"].unique()] * bool(series)
+        population = starting_point.with_origin(population, self.years[counted])
+        return starting_point.with_reference(population, self.trajectory, counted)
+
+    @property
+    def typical_size(self) -> float:
+        return float(np.median(self.trajectory.sum(axis=1)))
+
+    @property
+    def _own_parameters(self) -> list[Parameter]:
+        return [*super()._own_parameters, *self.first_year.parameters]
+
+    @property
+    def _counted_groups(self) -> list[list[tuple[int, ...]]]:
+        compared = [[tuple(e.counted), tuple(e.others)] for e in self.evidence if isinstance(e, Composition)]
+        return [self._groups, *compared]
+
+    def screen(self) -> None:
+        if self.data.options.get("census", {}).get("index") is not True:
+            screening.refuse_an_index(self.data, "a life cycle needs numbers of animals")
+        self.notes += self._warnings + [NO_SCALE] * (not self.has_scale)
+        super().screen()
+        population = self.declared
+        if self.management:
+            most = screening.most_animals(population, self.trajectory, self.counts)
+            self.notes += removal_warnings(self.data, population.classes, self.years, most)
+        elif not (population.immigration or any(evidence.section for evidence in self.evidence)):
+            groups = self.study.census.groups
+            self.notes += screening.growth_warnings(population, groups, self.data, self.records, self.log_size)
+
+    def _state_space(self) -> StateSpace:
+        q, size = len(self.declared.factors), len(self.declared.classes)
+        counts = [ex.exp(x) for x in state_symbols(q + size)[q:]]
+        space = self._environment_space(counts, self.management.columns if self.management else {})
+        animals = lognormal_step(
+            self.process.vitals, counts, self.management.added if self.management else [ZERO] * size
+        )
+        covariance = space.transition.covariance | {(q + i, q + j): x for (i, j), x in animals.covariance.items()}
+        self.space = replace(
+            space,
+            transition=Transition([*space.transition.mean, *animals.mean], covariance),
+            initial_mean=[*space.initial_mean, *self.first_year.means],
+            initial_variance=[*space.initial_variance, *map(ex.constant, self.first_year.sds**2)],
+            guess=np.hstack([space.guess, np.log(np.maximum(self.trajectory, 1e-3))]),
+            log_counts=size,
+            initial_shared=tuple(j - size for j in self.first_year.shared),
+        )
+        self._choose_engine()
+        return self.space
+
+    def _choose_engine(self) -> None:
+        typical = self.typical_size
+        small_counts = any(np.median(c.observed[c.seen]) < 2 * FEW_ANIMALS for c in self.counts)
+        countable = (typical <= MANY_ANIMALS or small_counts) and self.trajectory.max() < 100 * MANY_ANIMALS
+        self.whole_animals = countable and self.first_year.allows_whole_animals
+        fewest = float(self.trajectory.sum(axis=1).min())
+        empty = any(np.any(c.observed[c.exact_years(medians(self.parameters))] == 0) for c in self.counts)
+        if not self.space.is_filterable:
+            self.whole_animals = False
+            self.marginal_refusal = self.latent_reason = "the rates of marked animals depend on density"
+        elif empty:
+            self.whole_animals = True
+            self.marginal_refusal = self.latent_reason = "a class is counted exactly and found empty in some year"
+        elif self.whole_animals and (typical <= FEW_ANIMALS or fewest <= FEW_ANIMALS / 3):
+            self.latent_reason = (
+                f"the population is small (typically about {typical:.0f} animals, and as few as {fewest:.0f})"
+            )
+
+    def doubts(self, sampled: Chains) -> tuple[str, ...]:
+        """A lognormal step cannot rule out histories in which there were too few animals to remove."""
+        if sampled.whole_animals or not (self.management and self.management.removed.any()):
+            return ()
+        some, vitals, counts = (
+            slice(None, None, max(1, len(sampled.states) // 200)),
+            self.process.vitals,
+            self.process.counts,
+        )
+        variances = [vitals.covariance(counts).get((j, j), ZERO) for j in range(len(counts))]
+        moments = self.space.at([*vitals.expected(counts), *variances], take(sampled.draws, some), sampled.states[some])
+        mean, variance = np.split(np.stack(moments, axis=2), 2, axis=2)
+        short = ndtr((self.management.removed - 0.5 - mean) / np.sqrt(variance + 1e-9)).mean(axis=0)
+        short *= self.management.removed > 0
+        if short.sum() < 0.1:
+            return ()
+        t, j = np.unravel_index(short.argmax(), short.shape)
+        return (
+            f'The removals after {self.years[t]} leave few or none of "{self.declared.classes[j]}", which only whole '
+            'animals can follow. Check that number, or use engine "latent".',
+        )
+
+    @property
+    def prior_notes(self) -> list[str]:
+        if not self.has_scale:
+            return [
+                "The counts had no known scale, so the first year had a broad prior and demographic noise was omitted."
+            ]
+        return [self.first_year.sentence(self.declared.classes)]
+
+    def latent_form(self, seen: Array, whole_animals: bool) -> Any:
+        space = self.space.seeing(seen)
+        if not whole_animals:
+            if self.has_exact_counts:
+                raise InputError(
+                    "These exact counts are too large for whole animals, and continuous states cannot follow them. Use "
+                    "the marginal engine."
+                )
+            return space
+        typical = medians(space.parameters) | dict(space.columns) | {x.payload: 0.0 for x in space.transition.state}
+        vitals = self._process(count_symbols(len(self.declared.classes))).vitals
+        return animal_form(space, vitals, typical, self.management)
+
+    def _first_numbers(self, draws: Draws, rng: np.random.Generator) -> Array:
+        return self.first_year.draw(draws, rng)
+
+    def _numbers(self, sampled: Chains, value: Array, rng: np.random.Generator) -> Draws:
+        n = np.exp(np.minimum(sampled.states[:, :, len(self.declared.factors) :], 700))
+        return self._with_totals(np.rint(n) if sampled.whole_animals else self.pinned(n), value)
+
+    def states(self, posterior: Draws) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.concatenate([super().states(posterior), np.log(posterior["n"])], axis=2)

@@ -1,0 +1,65 @@
+"""A one-dimensional model carried forward."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog import limits
+from bayesdemog.description.priors import Draws, Parameter, take
+from bayesdemog.description.transition import Transition
+from bayesdemog.expression import Array
+from bayesdemog.simulation.projection import Projection, Setting, whole_at_random
+from bayesdemog.simulation.scenario import CAPACITY, Scenario, Streams
+from bayesdemog.tables import TOTAL
+
+
+@dataclass
+class SeriesProjection(Projection):
+    """A one-dimensional model, whose state `size_index` is ln N. A population below one animal is gone."""
+
+    transition: Transition
+    parameters: Sequence[Parameter]
+    draws: Draws
+    states: Array  # draw × state
+    size_index: int
+    quantities: Draws
+    last_year: int | None = None
+    setting: Setting = field(default_factory=Setting)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return (TOTAL,)
+
+    @property
+    def is_regulated(self) -> bool:
+        return CAPACITY in ex.symbols_in(self.transition.mean)
+
+    @property
+    def theory(self) -> Draws:
+        return self.quantities | {"reproductive_value": np.ones((self.size, 1))}
+
+    def years(self, index: Array, streams: Streams, scenario: Scenario) -> Iterator[Array]:
+        innovations = [ex.symbol(f"innovation {i}") for i in range(self.states.shape[1])]
+        step = ex.Evaluator(self.transition.driven_by(innovations))
+        used = ex.symbols_in(step.outputs)
+        values = scenario.yearly_values(take(self.draws, index), [p for p in self.parameters if p.name in used])
+        state, at, alive = self.states[index].T.copy(), self.size_index, np.ones(len(index), dtype=bool)
+        for year in range(limits.HORIZON + 2):
+            state[at] = np.fmin(state[at], np.log(limits.ANIMALS))
+            counts = np.exp(state[at : at + 1]) * alive
+            if year and (scenario.has_events or (self.setting.replays and self.management)):
+                struck = counts if self.is_index else whole_at_random(counts, streams.demography)
+                scenario.apply_events(struck, self.classes, year, streams)
+                self._manage(struck, year, scenario)
+                counts = struck.astype(float)
+            least = 1e-300 if self.is_index else 1
+            alive = counts[0] >= least * (1 - 1e-4)
+            state[at] = np.log(np.maximum(counts[0], least))
+            yield counts * alive
+            shocks = streams.weather(len(state), len(index))
+            now = {
+                x.payload: row for x, row in zip([*self.transition.state, *innovations], [*state, *shocks], strict=True)
+            }
+            state = np.array([np.broadcast_to(x, len(index)) for x in step(values(year + 1) | now)])

@@ -1,0 +1,104 @@
+"""Program MARK's input file, as a table of `ch`, `group` and `freq`."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesdemog import limits
+from bayesdemog.errors import InputError, is_number, whole
+from bayesdemog.expression import Array
+from bayesdemog.tables.cells import label
+from bayesdemog.tables.grid import Grid, decode, read_bytes
+from bayesdemog.tables.table import Table
+
+
+def is_mark_file(source: Any) -> bool:
+    return isinstance(source, str | Path) and Path(source).suffix.lower() == ".inp"
+
+
+def _records(grid: Grid, text: str) -> list[tuple[int, list[str]]]:
+    text = re.sub(r"/\*.*?\*/", lambda comment: " " + "\n" * comment[0].count("\n"), text, flags=re.DOTALL)
+    records, line = [], 1
+    for record in (parts := text.split(";")):
+        start = line + record[: len(record) - len(record.lstrip())].count("\n")
+        line += record.count("\n")
+        if words := record.split():
+            records.append((start, words))
+        if "/*" in record:
+            raise InputError(f"{grid.place(start)}: a comment is never closed with */.")
+    if not records:
+        raise InputError(f"{grid.name} holds no histories.")
+    width = int(np.bincount([len(words) for _, words in records]).argmax())
+    for start, words in records:
+        if words[0][0].isalpha():
+            raise InputError(
+                f'{grid.place(start)}: "{words[0]}" is no history. MARK\'s summary formats (recovery matrix, known '
+                "fate) and multistate letters are not read; give an m-array as CSV."
+            )
+        if len(words) != width or width < 2 or (parts[-1].strip() and start == records[-1][0]):
+            raise InputError(
+                f"{grid.place(start)}: each record needs a history, the same number of frequencies and covariates, "
+                "and a closing semicolon."
+            )
+    return records
+
+
+def _numbers(grid: Grid, records: list[tuple[int, list[str]]]) -> Array:
+    values = []
+    for line, words in records:
+        try:
+            values.append([float(word) for word in words[1:]])
+        except ValueError:
+            raise InputError(f"{grid.place(line)}: after the history come only numbers.") from None
+    return np.array(values)
+
+
+def _how_many_groups(grid: Grid, histories: list[str], values: Array) -> int:
+    """Nothing in the file says where frequencies end and covariates begin, but the numbers usually prove it."""
+    integers = int(np.append((values % 1 == 0).all(axis=0), False).argmin())
+    used = np.abs(values[:, :integers]).cumsum(axis=1)
+    listed = used[:, -1] > 0 if integers else np.zeros(len(values), dtype=bool)
+    needed = 1 + int((used[listed] > 0).all(axis=0).argmax()) if integers else 1
+    if needed >= integers:
+        return needed
+    animals, distinct = used[listed, needed - 1], len(set(histories)) == len(histories)
+    if (animals == 1).all() and not distinct:  # a record for each animal
+        return needed
+    with np.errstate(all="ignore"):
+        alike = np.corrcoef(np.abs(values[listed, needed:integers]).T, animals)[-1, :-1] > 0.6
+    if distinct and len(animals) >= 8 and alike.all() and (np.abs(values[:, needed:integers]).min(axis=0) <= 1).all():
+        return integers
+    raise InputError(
+        f"{grid.name}: the {integers} whole numbers after each history could be the frequencies of groups, or partly "
+        'covariates. Say how many are groups, as in groups = 1, or name them, as in groups = ["male", "female"].'
+    )
+
+
+def mark_table(options: Mapping[str, Any], what: str) -> Table:
+    path, stated = Path(options["path"]), options.get("groups")
+    if idle := {"sheet", "decimal", "columns"} & set(options):
+        raise InputError(f"data.{what}.{idle.pop()} has no meaning for a MARK file.")
+    grid = Grid(path.name, [], " ")
+    records = _records(grid, decode(read_bytes(path, limits.FILE_BYTES), path.name, options.get("encoding"))[0])
+    values = _numbers(grid, records)
+    if stated is None:
+        stated = _how_many_groups(grid, [words[0] for _, words in records], values)
+    if is_number(stated):
+        stated = list(range(1, whole(stated, f"data.{what}.groups", 1, values.shape[1]) + 1))
+    if not isinstance(stated, list | tuple) or not 0 < len(set(map(label, stated))) == len(stated) <= values.shape[1]:
+        raise InputError(f"data.{what}.groups is the number of frequency columns, or a list of names for them.")
+    if covariates := values.shape[1] - len(stated):
+        grid.notes.append(
+            f"{grid.name}: the first {len(stated)} number(s) after a history are read as frequencies; the other "
+            f"{covariates} are taken for covariates, and not used. The option groups overrides that."
+        )
+    rows = [
+        (line, [words[0], label(group), frequency])
+        for (line, words), numbers in zip(records, values.tolist(), strict=True)
+        for group, frequency in zip(stated, numbers, strict=False)
+        if frequency
+    ]
+    return Table(grid, ["ch", "group", "freq"], rows, ".")
