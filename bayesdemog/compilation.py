@@ -16,14 +16,22 @@ from typing import Any
 import numba
 
 _PACKAGE = Path(__file__).parent
-_SOURCES = ("engines/*.py", "simulation/variates.py", "expression.py", "compilation.py", "version.py")
+_ENGINES = (
+    "animal_moves callback guided innovations kalman linearised look_ahead pages refinement tape"  # those with kernels
+)
+_SOURCES = [
+    *(f"engines/{name}.py" for name in _ENGINES.split()),
+    "simulation/variates.py",
+    "compilation.py",
+    "version.py",
+]
 _DECORATING = threading.RLock()
 
 
 def _key() -> str:
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern)):
-        digest.update(path.read_bytes())
+    for source in _SOURCES:
+        digest.update((_PACKAGE / source).read_bytes())
     return f"bayesdemog-kernels-{digest.hexdigest()[:16]}"
 
 

@@ -36,7 +36,7 @@ def test_the_reference_moves_with_the_parameters(real_fit, monkeypatch):
     engine.find_mode()
     engine.reference = engine._fixed_reference(engine._settled(engine.starts[0], fit._problem.space.guess))
     frozen = engine.reference
-    monkeypatch.setattr(engine, "_learn", lambda *_: setattr(engine, "reference", frozen))
+    monkeypatch.setattr(engine, "learn", lambda *_: setattr(engine, "reference", frozen))
     assert not engine.sample(Settings(draws=200, chains=1), rng).check["passed"]
 
 

@@ -112,3 +112,13 @@ def call(function: Callable[..., int], memory: Array, position: Array) -> tuple[
 def compiled(function: Callable[..., int] = _unchanged) -> Any:
     """A log density as a C function; by default, the function that records a position as it is."""
     return cached(numba.cfunc, _EXPAND if function is _unchanged else _LOG_DENSITY)(function)
+
+
+_ENTRIES: dict[Any, Any] = {}
+
+
+def directly(function: Any, *arguments: Any) -> Any:
+    """Numba takes longer to work out the types of these nested tuples than to run the kernel, and they never change."""
+    if function not in _ENTRIES:
+        _ENTRIES[function] = function.compile(tuple(map(numba.typeof, arguments)))
+    return _ENTRIES[function](*arguments)

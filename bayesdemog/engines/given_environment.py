@@ -62,6 +62,11 @@ class GivenEnvironment(Marginal):
             )
         )
 
+    def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
+        """A climb over innovations ends at a large sd with small ones, which is no mode of the parameters."""
+        super().prepare(replace(settings, search_modes=False), rng)
+        self.modes = []
+
     def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
         chains = super().sample(settings, rng)
         states = np.empty((*chains.states.shape[:2], len(self._given) + len(self._hidden)))

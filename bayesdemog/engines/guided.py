@@ -5,13 +5,9 @@ innovations. Close counts pin the innovations to a thin, curved sheet that a sam
 η instead, which a guide turns into the ε that the linearised model expects given this and all later years' data. The
 map is triangular, with a known Jacobian, so a poor guide costs time and never accuracy.
 
-With a 1 appended to the state, those data have the log likelihood -½ x'Ωx, found by one backward pass:
-
-    Ω[t] = F'WF + Σ zz'/R,   W = AΩ[t+1],   A = (I + Ω[t+1] Q)⁻¹,
-
-where F holds the step's intercept and z the observation (see `kalman`). Given last year, ε is then normal with
-precision LL' = I + C'ΩC and mean -(LL')⁻¹ C'Ωm, so ε = L'⁻¹(η - L⁻¹C'Ωm), and the Jacobian is 1/det L. The functions
-whose names end in `back` carry gradients through these formulas in reverse.
+With a 1 appended to the state, those data have the log likelihood -½ x'Ωx (see `look_ahead`). Given last year, ε is
+then normal with precision LL' = I + C'ΩC and mean -(LL')⁻¹ C'Ωm, so ε = L'⁻¹(η - L⁻¹C'Ωm), and the Jacobian is 1/det L.
+The functions whose names end in `back` carry gradients through these formulas in reverse.
 """
 
 from typing import Any, NamedTuple
@@ -23,17 +19,30 @@ from bayesdemog import expression as ex
 from bayesdemog.engines.callback import TAPE, deliver, reader, typed
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.innovations import step_into_year, yearly_likelihood
-from bayesdemog.engines.kalman import Gaussian, cholesky
 from bayesdemog.engines.linearised import REFERENCE, SYSTEM, Reference, System, linearise_at, pull_back
+from bayesdemog.engines.look_ahead import (
+    BY_INFORMATION,
+    INFORMATION,
+    INVERSE,
+    PAGES,
+    PULLED,
+    ROOT,
+    SCRATCH,
+    STEP,
+    look_ahead,
+    look_back,
+)
+from bayesdemog.engines.pages import clear, cross, empty_pages, invert_lower, lower_root, product, transpose
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.engines.tape import (
     AFTER_STATES,
     PARAMETERS,
     STATES,
     Tape,
-    backward,
+    backward_year,
     copy_into,
-    forward,
+    forward_year,
+    inlined,
     kernel,
     record,
     rows_of,
@@ -42,8 +51,6 @@ from bayesdemog.engines.tape import (
     set_scalars,
 )
 from bayesdemog.expression import Array
-
-_LEAST_VARIANCE = 1e-10  # of an observation, in the guide alone
 
 
 class Dynamics(NamedTuple):
@@ -62,22 +69,28 @@ class Guide(NamedTuple):
     dynamics: Dynamics
     system: System
     reference: Reference
+    book: Array  # the pages of the last walk, for its gradient
+    axes: Array  # the parameters' positions are these times the sampler's, which undoes their correlations
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, system: System, reference: Reference, axes: Array | None = None) -> "Guide":
+        book = empty_pages(dynamics.tape.values.shape[1] * PAGES + SCRATCH, len(dynamics.states) + 1)
+        return cls(dynamics, system, reference, book, np.eye(len(dynamics.positions)) if axes is None else axes)
 
     def fresh(self) -> "Guide":
-        return Guide(self.dynamics._replace(tape=self.dynamics.tape.fresh()), self.system.fresh(), self.reference)
+        dynamics = self.dynamics._replace(tape=self.dynamics.tape.fresh())
+        return self.of(dynamics, self.system.fresh(), self.reference, self.axes)
+
+    def root(self, t: int) -> Array:
+        """L, in that year of the last walk."""
+        size = len(self.dynamics.states)
+        return self.book[t * PAGES + ROOT, :size, :size]
 
 
 class Path(NamedTuple):
-    """One pass through the years, with what its gradient needs."""
-
     states: Array
     innovations: Array
     log_jacobian: float
-    information: Array  # Ω
-    passed: Array  # A, for the step into the year
-    step: Array  # (C | m), and the row of the appended 1
-    root: Array  # L
-    inverse_root: Array
     shift: Array  # -L⁻¹C'Ωm
 
 
@@ -99,231 +112,147 @@ def true_dynamics(space: StateSpace, coordinates: Coordinates) -> Dynamics:
 
 
 @kernel
-def _add(out: Array, scale: float, left: Array, right: Array) -> None:
-    """out += scale × left' right, over as many rows and columns as `out` has."""
-    for k in range(min(len(left), len(right))):
-        for i in range(out.shape[0]):
-            x = scale * left[k, i]
-            if x != 0:
-                for j in range(out.shape[1]):
-                    out[i, j] += x * right[k, j]
-
-
-@kernel
-def _cross(left: Array, right: Array) -> Array:
-    """left' right."""
-    out = np.zeros((left.shape[1], right.shape[1]))
-    _add(out, 1.0, left, right)
-    return out
-
-
-@kernel
-def _turned(matrix: Array) -> Array:
-    out = np.empty((matrix.shape[1], matrix.shape[0]))
-    for i in range(len(out)):
-        for j in range(len(matrix)):
-            out[i, j] = matrix[j, i]
-    return out
-
-
-@kernel
-def _factorise(root: Array, inverse: Array, gram: Array) -> None:
-    """L and L⁻¹, for LL' = I + the leading block of `gram`."""
-    size = len(root)
-    for i in range(size):
-        gram[i, i] += 1.0
-    cholesky(root, gram, size)
-    for i in range(size):
-        inverse[i, i] = 1 / root[i, i]
-        for j in range(i):
-            summed = 0.0
-            for k in range(j, i):
-                summed += root[i, k] * inverse[k, j]
-            inverse[i, j] = -summed * inverse[i, i]
-
-
-@kernel
-def _with_intercept(m: Gaussian, t: int) -> Array:
-    size = m.F.shape[1]
-    F = np.zeros((size + 1, size + 1))
-    F[size, size] = 1.0
-    for i in range(size):
-        F[i, size] = m.c[t, i]
-        for j in range(size):
-            F[i, j] = m.F[t, i, j]
-    return F
-
-
-@kernel
-def _look_ahead(m: Gaussian, information: Array, passed: Array) -> None:
-    years, terms, size = m.Z.shape
-    z = np.empty((1, size + 1))
-    for t in range(years - 1, -1, -1):
-        for k in range(terms):
-            if m.seen[t, k]:
-                copy_into(z[0], m.Z[t, k])
-                z[0, size] = -m.y[t, k]
-                _add(information[t], 1 / (m.R[t, k] + _LEAST_VARIANCE), z, z)
-        if t == 0:
-            break
-        # With Q = GG', A = I - ΩG (I + G'ΩG)⁻¹ G'.
-        G, root, inverse = np.zeros((size + 1, size)), np.zeros((size, size)), np.zeros((size, size))
-        cholesky(G, m.Q[t - 1], size)
-        _factorise(root, inverse, _cross(G, _cross(information[t], G)))
-        whitened = _cross(_turned(inverse), _turned(G))
-        for i in range(size + 1):
-            passed[t, i, i] = 1.0
-        _add(passed[t], -1.0, _cross(_turned(whitened), information[t]), whitened)
-        F = _with_intercept(m, t - 1)
-        _add(information[t - 1], 1.0, _cross(passed[t], F), _cross(information[t], F))
-        for i in range(size + 1):
-            for j in range(i):
-                information[t - 1, i, j] = information[t - 1, j, i] = 0.5 * (
-                    information[t - 1, i, j] + information[t - 1, j, i]
-                )
-
-
-@kernel
-def _look_back(m: Gaussian, path: Path, by_information: Array) -> Gaussian:
-    years, terms, size = m.Z.shape
-    F, c, Q, Z = np.zeros(m.F.shape), np.zeros(m.c.shape), np.zeros(m.Q.shape), np.zeros(m.Z.shape)
-    y, R, z = np.zeros(m.y.shape), np.zeros(m.y.shape), np.empty((size + 1, 1))
-    for t in range(years):
-        if t:
-            step, A = _with_intercept(m, t - 1), path.passed[t]
-            W = _cross(path.information[t], _turned(A))
-            pulled = _cross(by_information[t - 1], _turned(step))
-            by_step, by_W = _cross(W, _turned(pulled)), _cross(pulled, _turned(step))
-            _add(by_information[t], 1.0, A, _cross(by_W, A))
-            _add(Q[t - 1], -1.0, W, _cross(by_W, W))
-            for i in range(size):
-                c[t - 1, i] = 2 * by_step[i, size]
-                for j in range(size):
-                    F[t - 1, i, j] = 2 * by_step[i, j]
-        for k in range(terms):
-            if m.seen[t, k]:
-                copy_into(z, m.Z[t, k])
-                z[size, 0], precision = -m.y[t, k], 1 / (m.R[t, k] + _LEAST_VARIANCE)
-                by_z = _cross(by_information[t], z)
-                y[t, k], R[t, k] = -2 * precision * by_z[size, 0], -(precision**2) * _cross(z, by_z)[0, 0]
-                for i in range(size):
-                    Z[t, k, i] = 2 * precision * by_z[i, 0]
-    return Gaussian(F, c, Q, Z, y, R, np.zeros(size), np.zeros((size, size)), np.zeros(m.y.shape, np.bool_))
-
-
-@kernel
 def walk(guide: Guide, position: Array, guided: bool) -> Path:
     """`position` holds the parameters, then η year by year; or ε, if not `guided`."""
-    d = guide.dynamics
-    tape, count, size = d.tape, len(d.positions), len(d.states)
-    values, years = tape.values, tape.values.shape[1]
-    information, passed = np.zeros((years, size + 1, size + 1)), np.zeros((years, size + 1, size + 1))
-    step, root, inverse = np.zeros(information.shape), np.zeros((years, size, size)), np.zeros((years, size, size))
+    d, book = guide.dynamics, guide.book
+    tape, count, size, entries, previous, rows = d.tape, len(d.positions), len(d.states), d.step, d.previous, d.states
+    code, values, years = tape.code, tape.values, tape.values.shape[1]
     states, innovations, shift = np.zeros((years, size)), np.zeros((years, size)), np.zeros((years, size))
     if guided:
         linearise_at(guide.system, guide.reference, position)
-        _look_ahead(guide.system.model, information, passed)
+        look_ahead(guide.system.model, book)
     set_scalars(tape, d.positions, position)
     run(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
-    log_jacobian = 0.0
+    log_jacobian, gram, first, last = 0.0, years * PAGES + 7, tape.starts[STATES], tape.starts[STATES + 1]
     for t in range(years):
+        step, root, inverse = t * PAGES + STEP, t * PAGES + ROOT, t * PAGES + INVERSE
         for i in range(size if t else 0):
-            values[d.previous[i], t] = states[t - 1, i]
-        forward(tape.code, values, tape.starts[STATES], tape.starts[STATES + 1], t, t + 1)
-        step[t, size, size] = 1.0
-        for e in range(len(d.step)):
-            step[t, d.step[e, 0], d.step[e, 1]] = values[d.step[e, 2], t]
+            values[previous[i], t] = states[t - 1, i]
+        forward_year(code, values, first, last, t)
+        book[step, size, size] = 1.0  # (C | m), and the row of the appended 1
+        for e in range(len(entries)):
+            book[step, entries[e, 0], entries[e, 1]] = values[entries[e, 2], t]
         if guided:
-            gram = _cross(step[t], _cross(information[t], step[t]))
-            _factorise(root[t], inverse[t], gram)
+            product(book, t * PAGES + PULLED, t * PAGES + INFORMATION, step)
+            cross(book, gram, step, t * PAGES + PULLED)
+            lower_root(book, root, gram, size, 1.0)
+            invert_lower(book, inverse, root, size)
+            determinant = 1.0
             for i in range(size):
-                log_jacobian -= np.log(root[t, i, i])
+                determinant *= book[root, i, i]
                 for j in range(i + 1):
-                    shift[t, i] -= inverse[t, i, j] * gram[j, size]
+                    shift[t, i] -= book[inverse, i, j] * book[gram, j, size]
                 for j in range(i + 1):
-                    innovations[t, j] += inverse[t, i, j] * (shift[t, i] + position[count + t * size + i])
+                    innovations[t, j] += book[inverse, i, j] * (shift[t, i] + position[count + t * size + i])
+                if determinant > 1e100 or i == size - 1:
+                    log_jacobian, determinant = log_jacobian - np.log(determinant), 1.0
         for i in range(size):
             if not guided:
                 innovations[t, i] = position[count + t * size + i]
-            states[t, i] = step[t, i, size]
+            states[t, i] = book[step, i, size]
             for j in range(i + 1):
-                states[t, i] += step[t, i, j] * innovations[t, j]
-            values[d.states[i], t] = states[t, i]
-    return Path(states, innovations, log_jacobian, information, passed, step, root, inverse, shift)
+                states[t, i] += book[step, i, j] * innovations[t, j]
+            values[rows[i], t] = states[t, i]
+    return Path(states, innovations, log_jacobian, shift)
 
 
-@kernel
-def _guide_back(path: Path, t: int, by_innovations: Array, by_jacobian: float, by_noise: Array) -> Array:
-    """Fills the gradient by η, and returns that by (C | m)' Ω (C | m)."""
-    size, root, inverse = len(by_innovations), path.root[t], path.inverse_root[t]
-    by_gram, by_root = np.zeros((size + 1, size + 1)), np.zeros((size, size))
+@inlined
+def _guide_back(
+    book: Array, innovations: Array, shift: Array, t: int, by_innovations: Array, by_jacobian: float, by_noise: Array
+) -> int:
+    """Fills the gradients by η and by Ω, and returns the page of half that by (C | m)."""
+    (years, size), step, root, inverse = shift.shape, t * PAGES + STEP, t * PAGES + ROOT, t * PAGES + INVERSE
+    by_root, by_gram, turned, a, b = (
+        years * PAGES + 9, years * PAGES + 10, years * PAGES + 11, years * PAGES + 12, years * PAGES + 13
+    )  # fmt: skip
     for i in range(size):
         for j in range(i + 1):
-            by_noise[i] += inverse[i, j] * by_innovations[j]
+            by_noise[t, i] += book[inverse, i, j] * by_innovations[t, j]
     for i in range(size):
         by_pull = 0.0
         for j in range(i, size):
-            by_pull += inverse[j, i] * by_noise[j]
-        by_gram[i, size] = by_gram[size, i] = -by_pull / 2
-        by_root[i, i] = -by_jacobian * inverse[i, i]
+            by_pull += book[inverse, j, i] * by_noise[t, j]
+        by_innovations[t, i] = by_pull
         for j in range(i + 1):
-            by_root[i, j] -= path.innovations[t, i] * by_noise[j] + by_pull * path.shift[t, j]
+            book[by_root, i, j] = -innovations[t, i] * by_noise[t, j] - by_pull * shift[t, j]
+        book[by_root, i, i] -= by_jacobian * book[inverse, i, i]
     # Through the Cholesky factor (Murray 2016): L'⁻¹ S L⁻¹, for S half the lower triangle of L' (gradient), mirrored.
-    inner = _cross(root, by_root)
+    cross(book, a, root, by_root)
     for i in range(size):
         for j in range(i + 1):
-            inner[i, j] = inner[j, i] = inner[i, j] / 2
-    outer = _cross(inverse, _cross(inner, inverse))
+            book[a, i, j] = book[a, j, i] = book[a, i, j] / 2
+    product(book, b, a, inverse)
+    cross(book, by_gram, inverse, b)
     for i in range(size):
-        copy_into(by_gram[i], outer[i])
-    return by_gram
+        book[by_gram, i, size] = book[by_gram, size, i] = -by_innovations[t, i] / 2
+    transpose(book, turned, step, size + 1)
+    product(book, a, by_gram, turned)
+    product(book, t * PAGES + BY_INFORMATION, step, a)
+    product(book, b, t * PAGES + PULLED, by_gram)
+    return b
 
 
 @kernel
 def walk_back(
     guide: Guide, path: Path, guided: bool, by_states: Array, by_innovations: Array, by_jacobian: float
 ) -> Array:
-    """The gradient by the position, from those by the parts of `path`, which are overwritten.
+    """The gradient by the position, from those by the parts of the last walk's `path`, which are overwritten.
 
     The adjoints of the dynamics' tape must be zero, but for what the caller has seeded.
     """
-    d = guide.dynamics
-    tape, count, (years, size) = d.tape, len(d.positions), path.states.shape
-    adjoints, slopes = tape.adjoints, np.zeros(count + years * size)
-    by_information = np.zeros(path.information.shape)
+    d, book, innovations, shift = guide.dynamics, guide.book, path.innovations, path.shift
+    tape, count, (years, size), entries, previous = d.tape, len(d.positions), shift.shape, d.step, d.previous
+    code, values, adjoints, first, last = (
+        tape.code,
+        tape.values,
+        tape.adjoints,
+        tape.starts[STATES],
+        tape.starts[STATES + 1],
+    )
+    slopes, by_step = np.zeros(count + years * size), years * PAGES + 13
+    by_noise = slopes[count:].reshape(years, size)
+    clear(book, by_step)
     for t in range(years - 1, -1, -1):
-        step, by_step = path.step[t], np.zeros((size + 1, size + 1))
-        by_noise = slopes[count + t * size : count + (t + 1) * size]
         for i in range(size):
-            by_step[i, size] = by_states[t, i]
             for j in range(i + 1):
-                by_step[i, j] = by_states[t, i] * path.innovations[t, j]
-                by_innovations[t, j] += by_states[t, i] * step[i, j]
+                by_innovations[t, j] += by_states[t, i] * book[t * PAGES + STEP, i, j]
         if guided:
-            pulled = _cross(_guide_back(path, t, by_innovations[t], by_jacobian, by_noise), _turned(step))
-            _add(by_information[t], 1.0, pulled, _turned(step))
-            _add(by_step, 2.0, path.information[t], _turned(pulled))
+            by_step = _guide_back(book, innovations, shift, t, by_innovations, by_jacobian, by_noise)
         else:
-            copy_into(by_noise, by_innovations[t])
-        for e in range(len(d.step)):
-            adjoints[d.step[e, 2], t] += by_step[d.step[e, 0], d.step[e, 1]]
-        backward(tape.code, tape.values, adjoints, tape.starts[STATES], tape.starts[STATES + 1], t, t + 1)
+            for i in range(size):
+                by_noise[t, i] = by_innovations[t, i]
+        for e in range(len(entries)):
+            i, j = entries[e, 0], entries[e, 1]
+            adjoints[entries[e, 2], t] += 2 * book[by_step, i, j] + by_states[t, i] * (
+                innovations[t, j] if j < size else 1.0
+            )
+        backward_year(code, values, adjoints, first, last, t)
         for i in range(size if t else 0):
-            by_states[t - 1, i] += adjoints[d.previous[i], t]
+            by_states[t - 1, i] += adjoints[previous[i], t]
     run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
     if guided:
-        g = _look_back(guide.system.model, path, by_information)
-        copy_into(slopes, pull_back(guide.system, guide.reference, g, 0.0, 0.0))
+        copy_into(slopes, pull_back(guide.system, guide.reference, look_back(guide.system.model, book), 0.0, 0.0))
     for p in range(count):
         slopes[p] += adjoints[d.positions[p], 0]
     return slopes
 
 
-@kernel
+@inlined
+def _turned(axes: Array, vector: Array, back: bool) -> Array:
+    """With `axes`, or else their transpose, applied to its leading part."""
+    result = vector.copy()
+    for i in range(len(axes)):
+        result[i] = 0.0
+        for j in range(len(axes)):
+            result[i] += (axes[j, i] if back else axes[i, j]) * vector[j]
+    return result
+
+
+@inlined
 def log_density(guide: Guide, position: Array) -> tuple[float, Array]:
     """The log posterior of the parameters and η, without the innovations' constant, and its gradient."""
     d, guided = guide.dynamics, np.bool_(True)
-    path, tape = walk(guide, position, guided), d.tape
+    path, tape = walk(guide, _turned(guide.axes, position, False), guided), d.tape
     run(tape, np.int64(AFTER_STATES), np.int64(AFTER_STATES))
     tape.adjoints.fill(0.0)
     tape.adjoints[d.by_year].fill(1.0)
@@ -340,10 +269,10 @@ def log_density(guide: Guide, position: Array) -> tuple[float, Array]:
     for slope in slopes:
         if not np.isfinite(slope):
             total = np.nan
-    return total, slopes
+    return total, _turned(guide.axes, slopes, True)
 
 
-ARGUMENTS = typed(Guide, typed(Dynamics, TAPE, "i1 i1 i2 i1 i0 i0"), SYSTEM, REFERENCE)
+ARGUMENTS = typed(Guide, typed(Dynamics, TAPE, "i1 i1 i2 i1 i0 i0"), SYSTEM, REFERENCE, "f3 f2")
 _read_arguments = reader(ARGUMENTS)
 
 

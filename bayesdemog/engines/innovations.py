@@ -15,8 +15,8 @@ from bayesdemog.engines.tape import (
     PROBES,
     STATES,
     Tape,
-    backward,
-    forward,
+    backward_year,
+    forward_year,
     kernel,
     record,
     rows_of,
@@ -106,7 +106,7 @@ def evaluate(density: Density, position: Array) -> float:
             total -= 0.5 * innovation * innovation
             if t:
                 values[previous[i], t] = values[states[i], t - 1]
-        forward(code, values, tape.starts[STATES], tape.starts[STATES + 1], t, t + 1)
+        forward_year(code, values, tape.starts[STATES], tape.starts[STATES + 1], t)
     run(tape, np.int64(AFTER_STATES), np.int64(PROBES))
     for t in range(values.shape[1]):
         total += values[density.by_year, t]
@@ -125,7 +125,7 @@ def log_density(density: Density, position: Array) -> tuple[float, Array]:
     adjoints[density.log_prior, 0] += 1.0
     run_back(tape, np.int64(AFTER_STATES), np.int64(PROBES))
     for t in range(values.shape[1] - 1, -1, -1):
-        backward(code, values, adjoints, tape.starts[STATES], tape.starts[STATES + 1], t, t + 1)
+        backward_year(code, values, adjoints, tape.starts[STATES], tape.starts[STATES + 1], t)
         for i in range(size):
             slopes[count + t * size + i] = adjoints[innovations[i], t] - values[innovations[i], t]
             if t:

@@ -1,16 +1,16 @@
 """The latent engine for continuous states: NUTS moves the parameters and every year's guided innovations."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from bayesdemog.description.priors import Draws
 from bayesdemog.engines import guided
-from bayesdemog.engines.callback import lent
+from bayesdemog.engines.callback import directly, lent
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.marginal import Marginal
 from bayesdemog.engines.nuts import Target, sample_nuts
-from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.settings import Settings, pilot_settings
 from bayesdemog.engines.state_space import Chains, StateSpace
+from bayesdemog.engines.yearly_guide import with_yearly_stand_ins
 from bayesdemog.expression import Array
 
 METHOD = "NUTS on the parameters and the yearly states of the nonlinear model"
@@ -21,32 +21,47 @@ class Latent:
         self.space, self.coordinates, self.linear = space, Coordinates(space), Marginal(space.within_years())
         self.dynamics = guided.true_dynamics(space, self.coordinates)
         self.starts = np.concatenate([self.coordinates.start, np.zeros(space.guess.size)])[None]
+        self.axes = np.eye(len(space.free))
 
     @property
     def guide(self) -> guided.Guide:
-        return guided.Guide(self.dynamics, self.linear.system, self.linear.reference)
+        return guided.Guide.of(self.dynamics, self.linear.system, self.linear.reference, self.axes)
+
+    @property
+    def skewness(self) -> float:
+        return self.linear.skewness
+
+    def _start_from(self, parameters: Array, rng: np.random.Generator) -> None:
+        size = parameters.shape[1]
+        self.starts = np.hstack([parameters, rng.normal(0, 0.5, (len(parameters), self.space.guess.size))])
+        if size and len(parameters) > 4 * size:
+            covariance = np.atleast_2d(np.cov(parameters.T))
+            self.axes = np.linalg.cholesky(covariance + np.diag(1e-4 * np.diag(covariance) + 1e-12))
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
-        # Without the terms that span years, the guide's modes are not the posterior's.
-        self.linear.prepare(
-            replace(settings, search_modes=settings.search_modes and not self.space.spanned_states), rng
-        )
-        self.linear.modes *= not self.space.spanned_states
-        self.starts = np.hstack([self.linear.starts, np.zeros((len(self.linear.starts), self.space.guess.size))])
+        if not self.space.spanned_states:
+            self.linear.prepare(settings, rng)
+            return self._start_from(self.linear.starts, rng)
+        # Without the terms that span years the filter knows too little, so a short exact run places the guide.
+        self.linear.find_mode()
+        self._start_from(self.linear.starts, rng)
+        positions, states, _ = self._run(pilot_settings(settings, len(self.axes)), rng)
+        parameters = np.ascontiguousarray(positions[:, : len(self.axes)])
+        self.linear = Marginal(with_yearly_stand_ins(self.space, self.coordinates.draws(parameters), states))
+        self.linear.follow(parameters, states)
+        self.linear.learn(parameters, rng)
+        self._start_from(parameters, rng)
 
-    def states(self, position: Array) -> Array:
-        return guided.walk(self.guide, position, True).states
+    def _run(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Array, Draws]:
+        guide, size, starts = self.guide, len(self.axes), self.starts.copy()
+        starts[:, :size] = np.linalg.solve(self.axes, starts[:, :size].T).T
+        target = Target(guided.callback, lambda: lent(guide.fresh(), guided.ARGUMENTS), starts)
+        positions, stats = sample_nuts(target, settings, rng)
+        positions = np.hstack([positions[:, :size] @ self.axes.T, positions[:, size:]])
+        self.starts = positions[settings.draws - 1 :: settings.draws]
+        return positions, np.array([directly(guided.walk, guide, x, True).states for x in positions]), stats
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
-        target = Target(guided.callback, lambda: lent(self.guide.fresh(), guided.ARGUMENTS), self.starts)
-        positions, stats = sample_nuts(target, settings, rng)
-        self.starts = positions[settings.draws - 1 :: settings.draws]
-        states = np.array([self.states(np.array(position)) for position in positions])
-        return Chains(
-            METHOD,
-            settings.chains,
-            self.coordinates.draws(positions),
-            states,
-            stats,
-            problems=self.linear.missed_modes(positions),
-        )
+        positions, states, stats = self._run(settings, rng)
+        draws, problems = self.coordinates.draws(positions), self.linear.missed_modes(positions)
+        return Chains(METHOD, settings.chains, draws, states, stats, problems=problems)

@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from bayesdemog.description.priors import Draws, take
-from bayesdemog.engines.callback import call, lent
+from bayesdemog.engines.callback import call, directly, lent
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.linearised import ARGUMENTS, Reference, callback, linearise, set_position
 from bayesdemog.engines.nuts import Target, sample_nuts
 from bayesdemog.engines.refinement import refine, settle
-from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.settings import Settings, pilot_settings
 from bayesdemog.engines.state_space import Chains, Scores, StateSpace
 from bayesdemog.expression import Array
 
@@ -111,7 +110,7 @@ class Marginal:
 
     def refined(self, positions: Array, fields: Sequence[str], rng: np.random.Generator, cores: int = 1) -> Draws:
         """The chosen fields of `refine` at every position."""
-        blocks = range(0, len(positions), _BLOCK)
+        blocks, positions = range(0, len(positions), _BLOCK), np.array(positions, dtype=float, order="C")
         first = refine(self.system, self.reference, positions[0], np.zeros(self.noise_shape))
         kept = {name: np.asarray(getattr(first, name)) for name in (*_SCALARS, *fields)}
         results = {name: np.empty((len(positions), *x.shape), x.dtype) for name, x in kept.items()}
@@ -119,7 +118,7 @@ class Marginal:
         def work(start: int, own: np.random.Generator) -> None:
             system = self.system.fresh()
             for i in range(start, min(start + _BLOCK, len(positions))):
-                one = refine(system, self.reference, positions[i], own.standard_normal(self.noise_shape))
+                one = directly(refine, system, self.reference, positions[i], own.standard_normal(self.noise_shape))
                 for name, values in results.items():
                     values[i] = getattr(one, name)
 
@@ -127,7 +126,7 @@ class Marginal:
             list(pool.map(work, blocks, rng.spawn(len(blocks))))
         return results
 
-    def _learn(self, positions: Array, rng: np.random.Generator) -> None:
+    def learn(self, positions: Array, rng: np.random.Generator) -> None:
         refined = self.refined(positions, ["mean"], rng)
         good, self.skewness = refined["converged"], _check(refined, np.ones(1))[SKEWNESS]
         if good.sum() <= 2 * positions.shape[1] + 5:
@@ -186,8 +185,7 @@ class Marginal:
         _, self.starts, self.reference = best if best[0] > found[0][0] + 1 else found[0]
         self.modes = [(height, starts[0]) for height, starts, _ in found]
         if size := self.starts.shape[1]:
-            pilot = replace(settings, draws=max(80, 4 * size), tune=100, chains=2, progress=False)
-            self._learn(self._nuts(pilot, rng)[0], rng)
+            self.learn(self._nuts(pilot_settings(settings, size), rng)[0], rng)
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
         for attempt in range(3):
@@ -197,7 +195,7 @@ class Marginal:
             check = _check(refined, weights)
             if check["weight_loss"] < 0.35 or attempt == 2:
                 break
-            self._learn(positions[_resample(weights, rng)][:: max(1, len(positions) // 500)], rng)
+            self.learn(positions[_resample(weights, rng)][:: max(1, len(positions) // 500)], rng)
         by_chain = weights.reshape(settings.chains, -1)
         chosen = np.concatenate([c * settings.draws + _resample(w, rng) for c, w in enumerate(by_chain)])
         kept = take(refined, chosen)

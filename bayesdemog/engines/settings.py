@@ -1,6 +1,6 @@
 """How long to sample, and on how many cores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bayesdemog import limits
 from bayesdemog.errors import whole
@@ -32,3 +32,8 @@ def checked_settings(draws: int | None, tune: int | None, chains: int, cores: in
         may_lengthen=draws is None,
         search_modes=True,
     )
+
+
+def pilot_settings(settings: Settings, parameters: int) -> Settings:
+    """Of the short run that prepares an engine."""
+    return replace(settings, draws=max(80, 4 * parameters), tune=100, chains=2, progress=False)

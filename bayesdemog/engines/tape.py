@@ -97,6 +97,36 @@ def _digamma(x: float) -> float:
     return shift + np.log(x) - 0.5 / x - w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w / 240)))
 
 
+@inlined
+def _function(op: int, x: float) -> float:
+    if op == EXP:
+        return np.exp(x)
+    if op == LOG:
+        return np.log(x)
+    if op == SQRT:
+        return np.sqrt(x)
+    if op == SOFTPLUS:
+        return max(x, 0.0) + np.log1p(np.exp(-abs(x)))
+    if op == EXPIT:
+        return 1 / (1 + np.exp(-x))
+    return math.erfc(x) if op == ERFC else math.lgamma(x + (op == LOG_FACTORIAL))
+
+
+@inlined
+def _slope(op: int, x: float, value: float) -> float:
+    if op == EXP:
+        return value
+    if op == LOG:
+        return 1 / x
+    if op == SQRT:
+        return 0.5 / value
+    if op == SOFTPLUS:
+        return np.exp(x - value)
+    if op == EXPIT:
+        return value * (1 - value)
+    return -2 / np.sqrt(np.pi) * np.exp(-x * x) if op == ERFC else _digamma(x + (op == LOG_FACTORIAL))
+
+
 @kernel
 def forward(code: Array, v: Array, first: int, last: int, start: int, stop: int) -> None:
     """Compute rows first..last-1 for the years start..stop-1."""
@@ -134,21 +164,7 @@ def forward(code: Array, v: Array, first: int, last: int, start: int, stop: int)
                 v[i, t] = v[a, t] + (v[b, t] * v[i, t + 1] if t + 1 < stop else 0.0)
         elif op != INPUT:
             for t in range(lo, hi):
-                x = v[a, t]
-                if op == EXP:
-                    v[i, t] = np.exp(x)
-                elif op == LOG:
-                    v[i, t] = np.log(x)
-                elif op == SQRT:
-                    v[i, t] = np.sqrt(x)
-                elif op == SOFTPLUS:
-                    v[i, t] = max(x, 0.0) + np.log1p(np.exp(-abs(x)))
-                elif op == EXPIT:
-                    v[i, t] = 1 / (1 + np.exp(-x))
-                elif op == LOG_GAMMA:
-                    v[i, t] = math.lgamma(x)
-                else:
-                    v[i, t] = math.erfc(x)
+                v[i, t] = _function(op, v[a, t])
         if code[i, 3]:
             same = v[i, lo]
             for t in range(hi, np.uint64(stop)):  # type: ignore[call-overload]
@@ -187,15 +203,6 @@ def backward(code: Array, v: Array, g: Array, first: int, last: int, start: int,
         elif op == MAXIMUM:
             for t in range(lo, hi):
                 g[a if v[a, t] > v[b, t] else b, t] += g[i, t]
-        elif op == EXP:
-            for t in range(lo, hi):
-                g[a, t] += g[i, t] * v[i, t]
-        elif op == LOG:
-            for t in range(lo, hi):
-                g[a, t] += g[i, t] / v[a, t]
-        elif op == EXPIT:
-            for t in range(lo, hi):
-                g[a, t] += g[i, t] * v[i, t] * (1 - v[i, t])
         elif op == NEXT_YEAR:
             for t in range(start + 1, stop):
                 g[a, t] += g[i, t - 1]
@@ -207,16 +214,50 @@ def backward(code: Array, v: Array, g: Array, first: int, last: int, start: int,
                     g[i, t + 1] += g[i, t] * v[b, t]
         elif op not in (INPUT, EXCEEDS):
             for t in range(lo, hi):
-                x = v[a, t]
-                if op == SQRT:
-                    slope = 0.5 / v[i, t]
-                elif op == SOFTPLUS:
-                    slope = np.exp(x - v[i, t])
-                elif op == ERFC:
-                    slope = -2 / np.sqrt(np.pi) * np.exp(-x * x)
-                else:
-                    slope = _digamma(x + (op == LOG_FACTORIAL))
-                g[a, t] += g[i, t] * slope
+                g[a, t] += g[i, t] * _slope(op, v[a, t], v[i, t])
+
+
+@kernel
+def forward_year(code: Array, v: Array, first: int, last: int, year: int) -> None:
+    """`forward` for one year of a recursion, where setting up its loops would cost more than the arithmetic."""
+    t: Any = np.uint64(year)
+    for i in range(np.uint64(first), np.uint64(last)):  # type: ignore[call-overload]
+        op, a, b = code[i, 0], v[np.uint64(code[i, 1]), t], v[np.uint64(code[i, 2]), t]
+        if op == MULTIPLY:
+            v[i, t] = a * b
+        elif op == ADD:
+            v[i, t] = a + b
+        elif op == SUBTRACT:
+            v[i, t] = a - b
+        elif op == DIVIDE:
+            v[i, t] = a / b
+        elif op == MAXIMUM:
+            v[i, t] = b if a < b else a
+        elif op == EXCEEDS:
+            v[i, t] = 1.0 if a > b else 0.0
+        elif op != INPUT:
+            v[i, t] = _function(op, a)
+
+
+@kernel
+def backward_year(code: Array, v: Array, g: Array, first: int, last: int, year: int) -> None:
+    t: Any = np.uint64(year)
+    for row in range(last - 1, first - 1, -1):
+        i: Any = np.uint64(row)
+        op, a, b, pull = code[i, 0], np.uint64(code[i, 1]), np.uint64(code[i, 2]), g[i, t]
+        if op == MULTIPLY:
+            g[a, t] += pull * v[b, t]
+            g[b, t] += pull * v[a, t]
+        elif op == ADD or op == SUBTRACT:  # noqa: SIM109
+            g[a, t] += pull
+            g[b, t] += pull if op == ADD else -pull
+        elif op == DIVIDE:
+            g[a, t] += pull / v[b, t]
+            g[b, t] -= pull / v[b, t] * v[i, t]
+        elif op == MAXIMUM:
+            g[a if v[a, t] > v[b, t] else b, t] += pull
+        elif op not in (INPUT, EXCEEDS):
+            g[a, t] += pull * _slope(op, v[a, t], v[i, t])
 
 
 @inlined

@@ -201,7 +201,7 @@ class Census(Evidence):
             signal = ex.log(ex.total(counts[j] for j in self.groups[label]))
             term = Term(self.name, label, signal, family, count, columns, seen, observed, classes=self.groups[label])
             if self.scale or unit != 1:
-                term = replace(term, signal=signal + ex.log(self._scale / unit), classes=())
+                term = replace(term, signal=signal + ex.log(self._scale) - float(np.log(unit)), classes=())
             terms.append(term)
         return terms
 

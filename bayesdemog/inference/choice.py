@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdemog import limits
 from bayesdemog.engines import whole_animals
+from bayesdemog.engines.collapsed import Collapsed, linear_parameters
 from bayesdemog.engines.given_environment import marginal_engine
 from bayesdemog.engines.imputed import Imputed
 from bayesdemog.engines.latent import Latent
@@ -48,7 +49,8 @@ def make_engine(problem: Problem, method: str, seen: Array) -> Any:
         raise InputError(
             f'The marginal engine cannot fit these data, since {problem.marginal_refusal}. Use "auto" or "latent".'
         )
-    return marginal_engine(problem.space.seeing(seen))
+    space = problem.space.seeing(seen)
+    return Collapsed(space) if linear_parameters(space) else marginal_engine(space)
 
 
 def method_of(diagnostics: Diagnostics) -> str:

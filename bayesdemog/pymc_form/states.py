@@ -7,13 +7,13 @@ which the sampler sees the noise: the guide of `engines.guided`, which changes n
 import threading
 from typing import Any
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayesdemog.engines import guided
+from bayesdemog.engines.callback import directly
 from bayesdemog.engines.coordinates import Coordinates, own_value
 from bayesdemog.engines.linearised import linearise
 from bayesdemog.engines.marginal import Marginal
@@ -23,14 +23,6 @@ from bayesdemog.expression import Array
 from bayesdemog.pymc_form.tensors import Function
 
 _LARGEST = 300.0  # of a state that an extreme prior draw has run away with
-_ENTRIES: dict[Any, Any] = {}
-
-
-def _directly(kernel: Any, *arguments: Any) -> Any:
-    """Numba takes longer to work out the types of these nested tuples than to run the kernel, and they never change."""
-    if kernel not in _ENTRIES:
-        _ENTRIES[kernel] = kernel.compile(tuple(map(numba.typeof, arguments)))
-    return _ENTRIES[kernel](*arguments)
 
 
 class Walker:
@@ -41,7 +33,7 @@ class Walker:
         if is_guided:
             linear.prepare(Settings(), np.random.default_rng(0))
         system = linearise(linear.space, coordinates)
-        self.guide = guided.Guide(guided.true_dynamics(space, coordinates), system, linear.reference)
+        self.guide = guided.Guide.of(guided.true_dynamics(space, coordinates), system, linear.reference)
         self.shape, self.is_guided = space.guess.shape, is_guided
         self._threads: dict[int, tuple[guided.Guide, dict[bool, bytes], Any]] = {}
 
@@ -52,7 +44,7 @@ class Walker:
         """Each chain has its own workspace. Its last walk serves the trajectory after the guide, and both gradients."""
         guide, last, path = self._threads.get(threading.get_ident()) or (self.guide.fresh(), {}, None)
         if vector.tobytes() != last.get(is_guided):
-            path = _directly(guided.walk, guide, vector, is_guided)
+            path = directly(guided.walk, guide, vector, is_guided)
             plain = vector[: len(vector) - path.innovations.size].tobytes() + path.innovations.tobytes()
             self._threads[threading.get_ident()] = guide, {False: plain, is_guided: vector.tobytes()}, path
         return guide, path
@@ -62,7 +54,7 @@ class Walker:
     ) -> Array:
         guide, path = self._walk(vector, is_guided)
         guide.dynamics.tape.adjoints.fill(0.0)
-        return _directly(guided.walk_back, guide, path, is_guided, by_states, by_innovations, by_jacobian)
+        return directly(guided.walk_back, guide, path, is_guided, by_states, by_innovations, by_jacobian)
 
     def states(self, vector: Array) -> Array:
         return np.fmin(np.fmax(self._walk(vector, False)[1].states.ravel(), -_LARGEST), _LARGEST)
@@ -83,8 +75,8 @@ class Walker:
         position, count = vector.copy(), len(vector) - int(np.prod(self.shape))
         noise, wanted = position[count:].reshape(self.shape), vector[count:].reshape(self.shape)
         for t in range(len(noise)):
-            path = self._walk(position, True)[1]
-            noise[t] = path.root[t].T @ wanted[t] - path.shift[t]
+            guide, path = self._walk(position, True)
+            noise[t] = guide.root(t).T @ wanted[t] - path.shift[t]
         return noise.ravel()
 
 

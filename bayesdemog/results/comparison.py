@@ -65,7 +65,8 @@ def _scored_tables(fits: Mapping[str, Fit], tables: Sequence[str] | None, ahead:
             why = " ln V is computed from the counts and each model's own v." if "ln V" in scales else ""
             why += " `tables` chooses the data sets to score." * (len(scored) > len(differing))
             raise InputError(
-                f'"{first_name}" and "{name}" were fitted to different observations ({quoted(differing) or "none shared"}), '
+                f'"{first_name}" and "{name}" were fitted to different observations '
+                f"({quoted(differing) or 'none shared'}), "
                 f"so their scores cannot be compared.{why}"
             )
     return scored

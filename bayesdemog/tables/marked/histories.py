@@ -50,7 +50,8 @@ def _from_columns(table: Table, columns: list[int]) -> Array:
     for row, column in np.argwhere(codes == _FOREIGN)[:1]:
         table.fail(
             row,
-            f'"{table.header[columns[column]]}" is "{cells[row, column]}", but a history holds 0s and 1s. If this is an '
+            f'"{table.header[columns[column]]}" is "{cells[row, column]}", but a history holds 0s and 1s. If this is '
+            f"an "
             'm-array, it needs the columns "year" and "never".',
         )
     if not (codes == 0).any() and (codes == _MISSED).any():

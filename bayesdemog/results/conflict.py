@@ -1,0 +1,62 @@
+"""Whether the data sets agree: what each rate's posterior becomes without each of them.
+
+If all data agree with the model, the full posterior mean differs from that without one data set by chance alone, with
+a variance equal to the drop in posterior variance. `z` is the shift in those units, on the rate's link scale.
+"""
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog.description.population import Rate
+from bayesdemog.errors import InputError, quoted
+from bayesdemog.expression import Array
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.results.refits import without_data_set
+from bayesdemog.results.summary import estimates
+
+LEAST_Z = 3
+# Of the variance without the data set. Where it narrows a rate less, Monte Carlo error would pass for conflict.
+_LEAST_DROP = 0.2
+
+
+def _shift(rate: Rate, full: Array, without: Array) -> float:
+    link = {"logit": ex.logit, "log": ex.log}.get(rate.link, ex.constant)(ex.symbol("rate"))
+    full, without = (ex.evaluate(link, {"rate": x}) for x in (full, without))
+    return float((full.mean() - without.mean()) / np.sqrt(max(without.var() - full.var(), _LEAST_DROP * without.var())))
+
+
+def _verdict(table: pd.DataFrame) -> str:
+    found = table[table["conflict"]].reset_index().groupby("without", sort=False)["parameter"]
+    sentences = [
+        f'"{name}" conflicts with the other data and the priors about {", ".join(rates)}.' for name, rates in found
+    ]
+    failed = table.index[table["refit_problem"] != ""].unique("without")
+    doubt = [f"Do not rely on the rows without {quoted(failed)}: that refit failed its diagnostics."] * bool(
+        len(failed)
+    )
+    return " ".join((sentences or [f"No conflict: no data set moves a rate by {LEAST_Z} standard errors."]) + doubt)
+
+
+def conflict(posterior: Posterior, cores: int) -> pd.DataFrame:
+    problem = posterior.problem
+    data_sets = list(dict.fromkeys(term.data_set for term in reversed(problem.space.terms)))
+    if not isinstance(problem, StructuredProblem) or len(data_sets) < 2 or posterior.extension:
+        raise InputError(
+            "A check of conflict needs a structured model with two or more data sets, not extended in PyMC."
+        )
+    rates = {rate.parameter.name: rate for rate in problem.declared.rates.values() if rate.parameter.prior}
+    if not rates:
+        raise InputError("Every rate is fixed, so no data set can move one.")
+    full, frames = estimates({name: posterior.draws[name] for name in rates}), {}
+    for number, name in enumerate(data_sets):
+        draws, problems = without_data_set(posterior, name, posterior.rng(200_000 + number), cores)
+        z = np.array([_shift(rate, posterior.draws[key], draws[key]) for key, rate in rates.items()])
+        frames[name] = estimates({key: draws[key] for key in rates}).assign(
+            full_median=full["median"], full_lower=full["lower"], full_upper=full["upper"],
+            z=z, conflict=np.abs(z) > LEAST_Z, refit_problem=" ".join(problems),
+        )  # fmt: skip
+    table = pd.concat(frames, names=["without"])
+    table.attrs = {"verdict": _verdict(table)}
+    return table

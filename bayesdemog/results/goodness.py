@@ -1,0 +1,62 @@
+"""How well the model fits each data set, by a posterior predictive p-value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.description.priors import Draws, medians
+from bayesdemog.evidence.terms import Cohorts, Term
+from bayesdemog.expression import Array
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
+
+_DRAWS = 1000
+
+
+def _freeman_tukey(counts: Array, expected: Array) -> Array:
+    return np.square(np.sqrt(counts) - np.sqrt(expected)).reshape(len(expected), -1).sum(axis=1)
+
+
+def _of_cohorts(problem: Problem, term: Cohorts, draws: Draws, states: Array, rng: np.random.Generator) -> list[Array]:
+    """Over the cells of the m-array."""
+    chances = np.stack([x[:, term.seen] for x in problem.space.at(term.chances, draws, states)], axis=2).clip(0)
+    chances, animals = chances / chances.sum(axis=2, keepdims=True), term.animals[term.seen]
+    released = animals.sum(axis=1).astype(np.int64)
+    return [_freeman_tukey(x, released[:, None] * chances) for x in (animals, rng.multinomial(released, chances))]
+
+
+def _of_term(
+    problem: Problem, term: Term, seen: Array, draws: Draws, states: Array, rng: np.random.Generator
+) -> list[Array]:
+    """Freeman-Tukey for counts, and squared standardised errors for what is continuous."""
+    signal = np.maximum(problem.space.signal_at(term, draws, states), -600)
+    pair = [term.observed[seen], term.replicate(signal, draws, rng)[:, seen]]
+    family = term.family_at(term.signal)
+    if family.scores_logarithm:
+        variance = problem.space.at([family.normal_form(term.value).variance], draws, states)[0][:, seen]
+        return [(np.square(np.log(x) - signal[:, seen]) / variance).sum(axis=1) for x in pair]
+    mean, variance = (np.nan_to_num(x[:, seen]) for x in problem.space.at(family.moments(), draws, states))
+    return [_freeman_tukey(x, mean) if family.whole else (np.square(x - mean) / variance).sum(axis=1) for x in pair]
+
+
+def _row(problem: Problem, terms: Sequence[Term], draws: Draws, rng: np.random.Generator) -> dict[str, float]:
+    states, both, points = np.maximum(problem.states(draws), -600), np.zeros((2, _DRAWS)), 0
+    for term in terms:
+        if (seen := term.seen & ~term.exact_years(medians(problem.parameters))).any():
+            points += int(seen.sum())
+            both += term.weight * np.array(
+                _of_cohorts(problem, term, draws, states, rng)
+                if isinstance(term, Cohorts)
+                else _of_term(problem, term, seen, draws, states, rng)
+            )
+    observed, replicated = both if points else both * np.nan
+    p_value = np.mean(replicated > observed) + np.mean(replicated == observed) / 2 if points else np.nan
+    return {"points": points, "discrepancy": observed.mean(), "replicated": replicated.mean(), "p_value": p_value}
+
+
+def goodness_of_fit(posterior: Posterior) -> pd.DataFrame:
+    problem, draws, rng, rows = posterior.problem, posterior.some(_DRAWS), posterior.rng(6), {}
+    for name in dict.fromkeys(term.data_set for term in reversed(problem.space.terms)):
+        rows[name] = _row(problem, [term for term in problem.space.terms if term.data_set == name], draws, rng)
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("data_set")

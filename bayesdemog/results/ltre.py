@@ -1,0 +1,79 @@
+"""A transient life table response experiment (Koons et al. 2016, 2017).
+
+θ[t] holds the rates of year t and the classes' shares, and g(θ) is the expected N[t + 1]/N[t]. In each draw, θ_i
+contributes (∂g/∂θ_i) Σ_j cov(θ_i, θ_j) ∂g/∂θ_j to the variance of growth, with slopes at the mean of θ.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog.description.management import RELEASES, REMOVALS
+from bayesdemog.description.priors import Draws
+from bayesdemog.errors import InputError, whole
+from bayesdemog.expression import Array, Expr
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.results.summary import estimates
+from bayesdemog.results.yearly import rate_draws, realised_growth
+
+NOT_RATES = ("structure", "remainder", "total")
+
+
+def _drivers(problem: StructuredProblem, draws: Draws) -> tuple[Expr, dict[str, Draws]]:
+    """g, and under each row of the result, its symbols' values (draw × step)."""
+    population, size = problem.declared, np.maximum(draws["N"][:, :-1], 1e-300)
+    rates = {k: x[:, :-1] for k, x in rate_draws(problem, draws).items() if k in population.dynamic_rates}
+    drivers = {f"rate[{name}]": {f"yearly {name}": values} for name, values in rates.items()}
+    drivers["structure"] = {f"share {j}": n[:, :-1] / size for j, n in enumerate(np.moveaxis(draws["n"], 2, 0))}
+    vitals = population.vitals(population.yearly_rates() | {name: ex.symbol(f"yearly {name}") for name in rates})
+    growth = ex.total(entry * ex.symbol(f"share {j}") for (_, j), entry in vitals.matrix.items())
+    if vitals.immigrants:  # a set number of them adds more to a smaller population
+        drivers["size"] = {"inverse size": 1 / size}
+        growth += ex.total(vitals.immigrants.values()) * ex.symbol("inverse size")
+    if management := problem.management:
+        for kind, animals in ((REMOVALS, -management.removed), (RELEASES, management.released)):
+            if animals.any():
+                drivers[kind] = {kind: animals.sum(axis=1)[:-1] / size}
+                growth += ex.symbol(kind)
+    return growth, drivers
+
+
+def _steps(periods: Any, years: Array) -> list[slice]:
+    if np.shape(np.array(periods, dtype=object)) != (2, 2):
+        raise InputError("periods are two pairs of a first and a last year, as in [(2002, 2008), (2008, 2017)].")
+    spans = [[whole(year, "periods", years[0], years[-1]) - years[0] for year in period] for period in periods]
+    if any(first >= last for first, last in spans):
+        raise InputError("periods: each must end after it starts, since it holds the steps between its two years.")
+    return [slice(first, last) for first, last in spans]
+
+
+def ltre(posterior: Posterior, periods: Sequence[Sequence[int]] | None) -> pd.DataFrame:
+    problem, draws = posterior.problem, posterior.draws
+    if not isinstance(problem, StructuredProblem) or not problem.has_numbers:
+        raise InputError("An LTRE needs a structured model, fitted to counts or to records of the whole population.")
+    spans = [slice(None)] if periods is None else _steps(periods, problem.years)
+    growth, drivers = _drivers(problem, draws)
+    theta = {name: values for own in drivers.values() for name, values in own.items()}
+    means = {name: np.mean([x[:, span].mean(axis=1) for span in spans], axis=0) for name, x in theta.items()}
+    slopes = ex.Evaluator(ex.derivatives([growth], ex.symbol(name))[0] for name in theta)(draws | means)
+    effects = {
+        k: np.reshape(slope, (-1, 1)) * (theta[k] - means[k][:, None]) for k, slope in zip(theta, slopes, strict=True)
+    }
+    parts = {row: np.sum([effects[name] for name in own], axis=0) for row, own in drivers.items()}
+    realised, explained = realised_growth(draws["N"]), np.sum(list(parts.values()), axis=0)
+    if periods is None:
+        rows = {row: (x * explained).sum(axis=1) / (x.shape[1] - 1) for row, x in parts.items()}
+        total = realised.var(axis=1, ddof=1)
+    else:
+        rows = {
+            k: x[:, spans[1]].mean(axis=1) - x[:, spans[0]].mean(axis=1) for k, x in (parts | {"": realised}).items()
+        }
+        total = rows.pop("")
+    if not np.isfinite(total).any():
+        raise InputError("The population is empty before the last year, so it has no growth to split. Give periods.")
+    rows |= {"remainder": total - sum(rows.values()), "total": total}
+    return estimates({row: np.where(np.isfinite(total), x, np.nan) for row, x in rows.items()}).rename_axis("source")

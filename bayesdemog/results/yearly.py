@@ -1,0 +1,73 @@
+"""Rates, numbers and realised growth, year by year."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import Draws
+from bayesdemog.evidence.terms import SIGNAL, Cohorts
+from bayesdemog.expression import Array
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.results.summary import estimates
+from bayesdemog.tables import TOTAL
+
+
+def rate_draws(problem: Problem, draws: Draws) -> Draws:
+    """Each varying rate by its name, as draw × year."""
+    if not isinstance(problem, StructuredProblem):
+        return {}
+    varying = problem.declared.varying_rates
+    values = problem.space.at([problem.process.rates[name] for name in varying], draws, problem.states(draws))
+    return dict(zip(varying, values, strict=True))
+
+
+def realised_growth(size: Array) -> Array:
+    """N[t + 1]/N[t]; undefined once the population is empty."""
+    return size[:, 1:] / np.where(size[:, :-1] > 0, size[:, :-1], np.nan)
+
+
+def _series(posterior: Posterior) -> Draws:
+    """All start in the first year. What describes a step ends a year early."""
+    problem, draws, series = posterior.problem, posterior.draws, {}
+    for name, values in rate_draws(problem, draws).items():
+        seen_last = any(
+            name in e.same_year_rates and problem.years[-1] in set(problem.data.tables[e.name].get("year", ()))
+            for e in problem.evidence
+        )
+        series[f"rate[{name}]"] = values if seen_last else values[:, :-1]
+    if not problem.has_numbers:
+        return series
+    stem, unit = ("N", 1) if problem.has_scale else ("relative_N", draws["N"][:, :1])
+    if "n" in draws:
+        series |= {f"{stem}[{name}]": draws["n"][:, :, j] / unit for j, name in enumerate(problem.coords["class"])}
+    return series | {f"{stem}[{TOTAL}]": draws["N"] / unit, "growth": realised_growth(draws["N"])}
+
+
+def yearly(posterior: Posterior) -> pd.DataFrame:
+    rows, keys = {}, []
+    for quantity, values in _series(posterior).items():
+        for year, column in zip(posterior.problem.years.tolist(), np.ascontiguousarray(values.T), strict=False):
+            rows[f"{quantity} {year}"] = column
+            keys.append((year, quantity))
+    return pd.concat([pd.DataFrame(keys, columns=["year", "quantity"]), estimates(rows).reset_index(drop=True)], axis=1)
+
+
+def raw_estimates(problem: StructuredProblem) -> pd.DataFrame:
+    """`rate`, `year` and `estimate`: the most likely value, from each row of data that measures one rate alone."""
+    named = {name: ex.symbol(name) for name in problem.declared.rates}
+    process = replace(problem.process, rates=named, vitals=problem.declared.vitals(named))
+    grid, rows = np.geomspace(1e-6, 1e6, 3000), []
+    for term in (x for e in problem.evidence if not e.counts_animals for x in e.terms(problem.data, process)):
+        used = ex.symbols_in([term.signal])
+        if isinstance(term, Cohorts) or len(used) != 1 or used[0] not in named:
+            continue
+        trials = grid[grid < problem.declared.rates[used[0]].parameter.support.upper]
+        signals = ex.evaluate(term.signal, {used[0]: trials})
+        best, order = ex.evaluate(term.family_at(SIGNAL).best_signal(term.value), term.columns), np.argsort(signals)
+        raw = np.interp(best[term.seen], signals[order], trials[order])
+        rows += [(used[0], year, x) for year, x in zip(problem.years[term.seen], raw, strict=True)]
+    return pd.DataFrame(rows, columns=["rate", "year", "estimate"])
