@@ -27,6 +27,7 @@ def linear_parameters(space: StateSpace) -> list[Parameter]:
     """Those whose level is normal, and moves means and signals by a known amount."""
     linear = [*space.transition.mean, *(term.signal for term in space.terms)]
     others = [*space.transition.covariance.values(), *space.initial_mean, *space.initial_variance, space.penalty]
+    others += [space.ridge.output] if space.ridge else []
     elsewhere = set(ex.symbols_in([*others, *(term.likelihood for term in space.terms)]))
 
     def acts_linearly(parameter: Parameter) -> bool:

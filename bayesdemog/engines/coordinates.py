@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import SCALE, Draws, Parameter
-from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.description.priors import SCALE, Draws, Parameter, medians
+from bayesdemog.engines.state_space import Ridge, StateSpace
 from bayesdemog.expression import ZERO, Array, Expr
 
 
@@ -82,10 +82,33 @@ class Coordinates:
         self._each = [each(parameter) for parameter in self._free]
         self._values: dict[str, ex.Term] = {parameter.name: parameter.median for parameter in space.parameters}
         self._values |= {parameter.name: c.value for parameter, c in zip(self._free, self._each, strict=True)}
-        self.symbols = [c.position for c in self._each]
+        self.symbols, names = [c.position for c in self._each], [parameter.name for parameter in self._free]
         self.features = [c.feature for c in self._each]
-        self.log_prior = ex.total(c.log_prior for c in self._each) + self.bind([space.penalty])[0]
-        self.start = np.array([c.inverse(p.median) for p, c in zip(self._free, self._each, strict=True)], dtype=float)
+        self.log_prior = ex.total(c.log_prior for c in self._each)
+        self._straightened: dict[str, Expr] = {}  # positions, as formulas of the parameters
+        if ridge := space.ridge:
+            first, *others = ridge.fecundities
+            across = {first: ex.log(ridge.output) / ridge.width}
+            across |= {name: ex.log(ex.symbol(name) / ex.symbol(first)) for name in others}
+            for name, feature in zip(across, self.bind(list(across.values())), strict=True):
+                at = names.index(name)
+                self.features[at] = self.symbols[at] if each is coordinate else feature
+            if each is coordinate:
+                self._straightened = across
+                self._straighten(ridge, [self.symbols[names.index(name)] for name in across])
+        self.features += self.bind([*space.stable_logs.values(), *([ridge.width] if ridge else [])])
+        self.log_prior += self.bind([space.penalty])[0]
+        self.start = self.positions(medians(self._parameters), 1)[0] * np.isin(
+            names, list(self._straightened)[:1], invert=True
+        )
+
+    def _straighten(self, ridge: Ridge, symbols: Sequence[Expr]) -> None:
+        """The first fecundity's position becomes the distance from the sheet, and each other's its log ratio."""
+        ratios = dict(zip((u.payload for u in symbols), [ZERO, *symbols[1:]], strict=True))
+        output, width = ex.substitute(self.bind([ridge.output, ridge.width]), ratios)
+        moved = {name: ratio + width * symbols[0] - ex.log(output) for name, ratio in ratios.items()}
+        *values, log_prior = ex.substitute([*map(ex.constant, self._values.values()), self.log_prior], moved)
+        self._values, self.log_prior = dict(zip(self._values, values, strict=True)), log_prior + ex.log(width)
 
     def bind(self, outputs: Sequence[Expr]) -> list[Expr]:
         return ex.substitute(outputs, self._values)
@@ -106,5 +129,9 @@ class Coordinates:
         return self.positions(draws, 2 * pairs)
 
     def positions(self, draws: Draws, size: int) -> Array:
-        columns = [c.inverse(draws[p.name]) for p, c in zip(self._free, self._each, strict=True)]
+        known = medians(self._parameters) | draws
+        columns = [
+            ex.evaluate(self._straightened[p.name], known) if p.name in self._straightened else c.inverse(draws[p.name])
+            for p, c in zip(self._free, self._each, strict=True)
+        ]
         return np.ascontiguousarray(np.reshape(columns, (-1, size)).T)

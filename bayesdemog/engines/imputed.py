@@ -5,6 +5,7 @@ rest at their mean. Each draw is then given its own values, and Metropolis steps
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,10 @@ class Imputed:
         # Their priors cancel in every step, since they never move.
         own = [parse_parameter(name, {"mean": 0, "sd": 1}, REAL, name) for name in known]
         self.given = Marginal(replace(space, parameters=[*(p for p in space.parameters if p.name not in known), *own]))
+
+    @property
+    def foreseen(self) -> dict[str, Any]:
+        return self.at_mean.foreseen
 
     def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
         self.at_mean.prepare(settings, rng)

@@ -1,5 +1,7 @@
 """The latent engine for continuous states: NUTS moves the parameters and every year's guided innovations."""
 
+from typing import Any
+
 import numpy as np
 
 from bayesdemog.description.priors import Draws
@@ -14,11 +16,14 @@ from bayesdemog.engines.yearly_guide import with_yearly_stand_ins
 from bayesdemog.expression import Array
 
 METHOD = "NUTS on the parameters and the yearly states of the nonlinear model"
+_POOR_PILOT = 0.3
 
 
 class Latent:
-    def __init__(self, space: StateSpace) -> None:
-        self.space, self.coordinates, self.linear = space, Coordinates(space), Marginal(space.within_years())
+    def __init__(self, space: StateSpace, linear: Marginal | None = None) -> None:
+        """`linear` is the marginal engine of this space, if that has been prepared already."""
+        self.space, self.coordinates, self._has_pilot = space, Coordinates(space), linear is not None
+        self.linear = linear or Marginal(space.within_years())
         self.dynamics = guided.true_dynamics(space, self.coordinates)
         self.starts = np.concatenate([self.coordinates.start, np.zeros(space.guess.size)])[None]
         self.axes = np.eye(len(space.free))
@@ -28,8 +33,12 @@ class Latent:
         return guided.Guide.of(self.dynamics, self.linear.system, self.linear.reference, self.axes)
 
     @property
-    def skewness(self) -> float:
-        return self.linear.skewness
+    def foreseen(self) -> dict[str, Any]:
+        return self.linear.foreseen
+
+    @property
+    def foreseen_draws(self) -> Draws:
+        return self.coordinates.draws(self.starts)
 
     def _start_from(self, parameters: Array, rng: np.random.Generator) -> None:
         size = parameters.shape[1]
@@ -38,19 +47,24 @@ class Latent:
             covariance = np.atleast_2d(np.cov(parameters.T))
             self.axes = np.linalg.cholesky(covariance + np.diag(1e-4 * np.diag(covariance) + 1e-12))
 
-    def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
-        if not self.space.spanned_states:
-            self.linear.prepare(settings, rng)
-            return self._start_from(self.linear.starts, rng)
-        # Without the terms that span years the filter knows too little, so a short exact run places the guide.
-        self.linear.find_mode()
-        self._start_from(self.linear.starts, rng)
-        positions, states, _ = self._run(pilot_settings(settings, len(self.axes)), rng)
+    def _learn(self, settings: Settings, rng: np.random.Generator) -> None:
+        """Place the guide by a short exact run."""
+        positions, states, _ = self._run(pilot_settings(settings, len(self.coordinates.features)), rng)
         parameters = np.ascontiguousarray(positions[:, : len(self.axes)])
-        self.linear = Marginal(with_yearly_stand_ins(self.space, self.coordinates.draws(parameters), states))
+        if self.space.spanned_states:
+            self.linear = Marginal(with_yearly_stand_ins(self.space, self.coordinates.draws(parameters), states))
         self.linear.follow(parameters, states)
         self.linear.learn(parameters, rng)
         self._start_from(parameters, rng)
+
+    def prepare(self, settings: Settings, rng: np.random.Generator) -> None:
+        if self.space.spanned_states:  # without those terms, the filter's own run would be of another posterior
+            self.linear.find_mode()
+        elif not self._has_pilot:
+            self.linear.prepare(settings, rng)
+        self._start_from(self.linear.starts, rng)
+        if len(self.axes) and (self.space.spanned_states or self.foreseen["weight_loss"] > _POOR_PILOT):
+            self._learn(settings, rng)
 
     def _run(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Array, Draws]:
         guide, size, starts = self.guide, len(self.axes), self.starts.copy()

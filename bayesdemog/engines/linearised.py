@@ -209,7 +209,7 @@ def pull_back(system: System, reference: Reference, g: Gaussian, by_correction: 
     for t in range(years):
         for i in range(len(states)):
             pulls[t * len(states) + i] = adjoints[states[i], t]
-    for p in range(len(system.positions)):
+    for p in range(len(system.features)):
         pull = reference.correction[p + 1] * by_correction
         slope = reference.slopes[p + 1].reshape(-1)
         for i in range(len(pulls)):

@@ -36,10 +36,10 @@ class Marginal:
         self.starts = self.coordinates.start[None]
         self.reference = self._fixed_reference(space.guess)
         self.modes: list[tuple[float, Array]] = []  # the height and place of each that was found
-        self.skewness = 0.0  # as far as the short run shows
+        self.foreseen = judged(dict.fromkeys(LIMITS, 0.0))  # the check, as far as the short run shows
 
     def _fixed_reference(self, trajectory: Array) -> Reference:
-        size = len(self.coordinates.symbols)
+        size = len(self.coordinates.features)
         slopes = np.zeros((size + 1, *trajectory.shape))
         slopes[0] = trajectory
         return Reference(slopes, np.zeros(size + 1), np.tile([-np.inf, np.inf], (size, 1)))
@@ -69,10 +69,13 @@ class Marginal:
             self.reference = self._fixed_reference(trajectory)
             nearby = position + 0.02 * np.eye(len(position))
             here, *others = self.features(np.vstack([position, nearby]))
+            slopes = self.reference.slopes
+            for p, state in enumerate(self.space.stable_logs, start=len(position)):
+                slopes[p + 1, :, state] = 1
             for p, (point, there) in enumerate(zip(nearby, others, strict=True)):
-                slope = (self._settled(point, trajectory) - trajectory) / (there[p] - here[p] or 1.0)
-                self.reference.slopes[p + 1] = slope
-                self.reference.slopes[0] -= slope * here[p]
+                rest = self._settled(point, trajectory) - trajectory - np.tensordot(there - here, slopes[1:], 1)
+                slopes[p + 1] = rest / (there[p] - here[p] or 1.0)
+            slopes[0] -= np.tensordot(here, slopes[1:], 1)
             if not len(position):
                 break
             bounds = np.column_stack([position - 0.7, position + 0.7])
@@ -101,7 +104,8 @@ class Marginal:
         intercept = trajectories.mean(axis=0) - np.tensordot(centre, slopes, 1)
         correction = np.zeros(len(centre)) if log_weights is None else solver @ (log_weights - log_weights.mean())
         # States offset a rate linearly however far it moves; their response to anything else cannot be extrapolated.
-        reach = np.where([p.name.startswith("rate[") for p in self.space.free], np.inf, _REACH * spread)
+        endless = [p.name.startswith("rate[") for p in self.space.free] + [True] * len(self.space.stable_logs)
+        reach = np.where(endless + [False] * (len(centre) - len(endless)), np.inf, _REACH * spread)
         self.reference = Reference(
             np.ascontiguousarray(np.concatenate([intercept[None], slopes])),
             np.append(-centre @ correction, correction),
@@ -128,8 +132,8 @@ class Marginal:
 
     def learn(self, positions: Array, rng: np.random.Generator) -> None:
         refined = self.refined(positions, ["mean"], rng)
-        good, self.skewness = refined["converged"], _check(refined, np.ones(1))[SKEWNESS]
-        if good.sum() <= 2 * positions.shape[1] + 5:
+        good, self.foreseen = refined["converged"], _check(refined, _weights(refined))
+        if good.sum() <= 2 * len(self.coordinates.features) + 5:
             return
         self.starts = positions[good]
         self.follow(self.starts, refined["mean"][good])
@@ -184,8 +188,8 @@ class Marginal:
         best = max(found, key=lambda mode: mode[0])
         _, self.starts, self.reference = best if best[0] > found[0][0] + 1 else found[0]
         self.modes = [(height, starts[0]) for height, starts, _ in found]
-        if size := self.starts.shape[1]:
-            self.learn(self._nuts(pilot_settings(settings, size), rng)[0], rng)
+        if self.starts.size:
+            self.learn(self._nuts(pilot_settings(settings, len(self.coordinates.features)), rng)[0], rng)
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
         for attempt in range(3):

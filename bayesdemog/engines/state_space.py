@@ -14,6 +14,15 @@ from bayesdemog.expression import ZERO, Array, Expr
 
 
 @dataclass(frozen=True)
+class Ridge:
+    """Counts fix the growth rate, and leave vague rates on a thin, curved sheet. These formulas straighten it."""
+
+    fecundities: Sequence[str]  # parameters, to whose common factor `output` is proportional
+    output: Expr  # young for each recruit, discounted at the observed growth: 1 on the sheet
+    width: Expr  # of the sheet, in ln output
+
+
+@dataclass(frozen=True)
 class StateSpace:
     parameters: Sequence[Parameter]
     transition: Transition
@@ -25,6 +34,8 @@ class StateSpace:
     penalty: Expr = ZERO  # added to the log prior
     log_counts: int = 0  # how many of the last states are logs of animals
     initial_shared: tuple[int, ...] = ()  # states, counted from the end, that share one more unit normal at first
+    ridge: Ridge | None = None
+    stable_logs: Mapping[int, Expr] = field(default_factory=dict)  # by state from the end: how the rates shift it
 
     @property
     def years(self) -> int:

@@ -37,6 +37,8 @@ def environment_only(space: StateSpace, log_counts: Sequence[Expr]) -> StateSpac
         terms=[term.given(known) for term in space.terms],
         guess=space.guess[:, :size],
         log_counts=0,
+        ridge=None,
+        stable_logs={},
     )
 
 

@@ -12,24 +12,21 @@ from bayesdemog.engines.collapsed import Collapsed, linear_parameters
 from bayesdemog.engines.given_environment import marginal_engine
 from bayesdemog.engines.imputed import Imputed
 from bayesdemog.engines.latent import Latent
-from bayesdemog.engines.marginal import LIMITS, SKEWNESS
+from bayesdemog.engines.marginal import LIMITS, SKEWNESS, Marginal
 from bayesdemog.engines.refinement import refine
 from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.whole_animals import WholeAnimals
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.inference.counted_problem import SMOOTH_ANIMALS
 from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
+from bayesdemog.inference.plan import CONTINUOUS, MARGINAL, ROUGH, WHOLE, pilot_method, plan
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.series_problem import RandomWalkProblem
 from bayesdemog.tables.oddities import WARNING
 
-_TRIES = 3
-MARGINAL, WHOLE, CONTINUOUS = "marginal", "whole animals", "continuous states"
-# Past this skewness the linearisation may be off by 0.2 sd, so whole animals are tried first if they mix quickly.
-_ROUGH, _QUICK_THINNING = 0.015, 24
-_QUICK_ANIMALS = 60  # so few mix quickly enough to be preferred at a third of that skewness
+_TRIES, _ACCEPTANCES = 3, (0.95, 0.99, 0.997)
+_QUICK_THINNING = 24
 
 
 def say(settings: Settings, message: str) -> None:
@@ -63,15 +60,17 @@ def _fits_in_memory(problem: Problem, settings: Settings) -> bool:
     return settings.draws * settings.chains * problem.space.guess.size <= limits.STORED_VALUES
 
 
-def _prepared(problem: Problem, method: str, settings: Settings, rng: np.random.Generator) -> Any:
-    engine = make_engine(problem, method, problem.space.seen)
+def _prepared(problem: Problem, method: str, settings: Settings, rng: np.random.Generator, pilot: Any = None) -> Any:
+    reusable = method == CONTINUOUS and type(pilot) is Marginal and problem.allows_continuous_states
+    engine = Latent(pilot.space, pilot) if reusable else make_engine(problem, method, problem.space.seen)
     engine.prepare(settings, rng)
     return engine
 
 
 def next_settings(found: Diagnostics, settings: Settings, attempt: int) -> Settings | None:
     """What to change for another attempt with the same engine; None if nothing would help."""
-    changed = replace(settings, target_accept=(0.95, 0.99, 0.99)[attempt]) if found.divergences else settings
+    careful = next((level for level in _ACCEPTANCES if level > settings.target_accept + 0.001), _ACCEPTANCES[-1])
+    changed = replace(settings, target_accept=careful) if found.divergences else settings
     hopeless = attempt and (found.min_ess or np.inf) * 2 ** (_TRIES - 1 - attempt) < 100
     if (found.is_short or found.saturated_trees) and settings.may_lengthen and not hopeless:
         changed = replace(changed, draws=2 * settings.draws, tune=2 * settings.tune)
@@ -106,43 +105,19 @@ def run_until_sound(
     return min(reversed(runs), key=lambda run: run.diagnostics.shortfall)
 
 
-def _plan(problem: Problem, engine: str, skewness: float) -> tuple[list[str], str]:
-    """The methods to try, in order, and the reason for the first."""
-    size = float(np.exp(problem.log_size.median())) if problem.has_numbers else np.inf
-    whole = [WHOLE] * problem.whole_animals
-    # Continuous states share the filter's lognormal step, so they would only hide its skewness.
-    continuous = [CONTINUOUS] * (skewness <= LIMITS[SKEWNESS] and not problem.has_exact_counts)
-    rough = skewness > (_ROUGH / 3 if size <= _QUICK_ANIMALS else _ROUGH)
-    if engine == "marginal":
-        return [MARGINAL], "it was asked for"
-    if engine == "latent":
-        prefer_whole = rough or problem.latent_reason or size <= SMOOTH_ANIMALS
-        return ([*whole, *continuous] if prefer_whole else [*continuous, *whole]) or [CONTINUOUS], "it was asked for"
-    if not problem.has_numbers:
-        return [MARGINAL, CONTINUOUS], "no numbers of animals are hidden"
-    if problem.latent_reason:
-        return [*(whole or [CONTINUOUS]), MARGINAL], problem.latent_reason
-    if whole and rough:
-        return [
-            WHOLE,
-            MARGINAL,
-            *continuous,
-        ], f"some counts are too small to linearise well (graininess {skewness:.2g})"
-    return [MARGINAL, *continuous, *whole], "the counts are large enough to linearise"
-
-
 def _first_that_passes(
     problem: Problem, engine: str, settings: Settings, rng: np.random.Generator, attempts: list[str]
 ) -> Posterior:
-    needless = engine != "marginal" and (problem.latent_reason or (engine == "latent" and not problem.whole_animals))
-    pilot = None if needless else _prepared(problem, MARGINAL, settings, rng)
-    skewness = getattr(pilot, "skewness", np.inf if problem.whole_animals else 0.0)
-    (methods, reason), runs = _plan(problem, engine, skewness), list[Posterior]()
+    first, runs = pilot_method(problem, engine), list[Posterior]()
+    pilot = first and _prepared(problem, first, settings, rng)
+    planned = plan(problem, engine, pilot)
+    methods, reason = planned.methods, planned.reason
     for method in methods:
-        optional = method == WHOLE and not runs and engine == "auto" and skewness < 0.8 * LIMITS[SKEWNESS]
-        own = replace(settings, most_thinning=_QUICK_THINNING) if optional else settings
+        own = replace(settings, most_thinning=_QUICK_THINNING) if planned.hurried and not runs else settings
+        if method == CONTINUOUS:  # among so many coordinates, some step would nearly always diverge
+            own = replace(own, target_accept=0.95 if problem.space.ridge else 0.93)
         try:
-            sampler = pilot if method == MARGINAL and pilot else _prepared(problem, method, own, rng)
+            sampler = pilot if method == first else _prepared(problem, method, own, rng, pilot)
             runs.append(
                 run_until_sound(
                     problem, sampler, "marginal" if method == MARGINAL else "latent", reason, own, rng, attempts
@@ -192,7 +167,7 @@ def sample(problem: Problem, engine: str, settings: Settings, rng: np.random.Gen
 
 
 def approximation_warnings(diagnostics: Diagnostics) -> list[str]:
-    if not _ROUGH < (skewness := diagnostics.approximation.get(SKEWNESS, 0)) <= LIMITS[SKEWNESS]:
+    if not ROUGH < (skewness := diagnostics.approximation.get(SKEWNESS, 0)) <= LIMITS[SKEWNESS]:
         return []
     return [
         f"{WARNING}so few animals are born or die in a year (graininess {skewness:.2g}) that this engine's posterior "

@@ -14,7 +14,7 @@ from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Z_95, Draws, Parameter, medians, take
 from bayesdemog.description.transition import Transition, state_symbols
 from bayesdemog.description.vitals import Vitals
-from bayesdemog.engines.state_space import Chains, StateSpace
+from bayesdemog.engines.state_space import Chains, Ridge, StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.composition import Composition
 from bayesdemog.evidence.families import Lognormal
@@ -22,10 +22,11 @@ from bayesdemog.evidence.kind import Groups
 from bayesdemog.evidence.managed import management_of, removal_warnings
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.inference import screening, starting_point
-from bayesdemog.inference.animal_form import animal_form, count_symbols
+from bayesdemog.inference.animal_form import animal_form, count_symbols, environment_only
 from bayesdemog.inference.first_year import first_year
-from bayesdemog.inference.problem import NO_SCALE
+from bayesdemog.inference.problem import NO_SCALE, Problem
 from bayesdemog.inference.rough_counts import FIRM, rough_counts
+from bayesdemog.inference.stable_state import growth_ridge
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.tables import TOTAL
 
@@ -148,9 +149,17 @@ class CountedProblem(StructuredProblem):
             guess=np.hstack([space.guess, np.log(np.maximum(self.trajectory, 1e-3))]),
             log_counts=size,
             initial_shared=tuple(j - size for j in self.first_year.shared),
+            ridge=self._ridge(space),
+            stable_logs={j - size: x for j, x in self.first_year.unseen.items()},
         )
         self._choose_engine()
         return self.space
+
+    def _ridge(self, space: StateSpace) -> Ridge | None:
+        """Classes that are each counted alone show their rates one by one."""
+        if self.management or all((j,) in self._groups for j in range(len(self.declared.classes))):
+            return None
+        return growth_ridge(self.declared, self.trajectory, ex.symbols_in(term.signal for term in space.terms))
 
     def _choose_engine(self) -> None:
         typical = self.typical_size
@@ -212,6 +221,15 @@ class CountedProblem(StructuredProblem):
         typical = medians(space.parameters) | dict(space.columns) | {x.payload: 0.0 for x in space.transition.state}
         vitals = self._process(count_symbols(len(self.declared.classes))).vitals
         return animal_form(space, vitals, typical, self.management)
+
+    def without(self, data_set: str) -> Problem:
+        rest = super().without(data_set)
+        space, first = rest.space, len(self.declared.factors)
+        if max(space.states_in(space.terms), default=-1) < first:  # nothing sees the numbers any more
+            rest.space = environment_only(space, [ZERO] * space.log_counts)
+        elif rest.counts:
+            rest.space = replace(space, ridge=self._ridge(space))
+        return rest
 
     def _first_numbers(self, draws: Draws, rng: np.random.Generator) -> Array:
         return self.first_year.draw(draws, rng)

@@ -1,6 +1,7 @@
 """The prior on the numbers in the first year, as far as the model file leaves it to the counts."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,9 @@ from bayesdemog import expression as ex
 from bayesdemog.description.initial import Initial
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import REAL, Draws, Parameter, count, parse_parameter
-from bayesdemog.description.vitals import Vitals
 from bayesdemog.evidence.kind import Groups
-from bayesdemog.expression import ZERO, Array, Expr
+from bayesdemog.expression import Array, Expr
+from bayesdemog.inference.stable_state import log_shares
 
 _UNSEEN_SD = 0.5  # of a class that is never counted alone, around its share
 _FEW_CLASSES = 3  # of more, each is too small a part of the next count to be skewed by it
@@ -26,7 +27,7 @@ class FirstYear:
     sds: Array
     parameters: tuple[Parameter, ...] = ()
     shared: tuple[int, ...] = ()
-    unseen: tuple[int, ...] = ()  # the classes that follow the rates' stable structure
+    unseen: Mapping[int, Expr] = field(default_factory=dict)  # the classes that follow the rates' stable structure
     has_common_factor: bool = False
 
     @classmethod
@@ -64,30 +65,6 @@ class FirstYear:
         return f"Numbers in the first year had {'; and '.join(parts)}."
 
 
-def _stable_shares(population: Population, growth: float, size: float) -> list[Expr]:
-    """In proportion to the stable structure of the typical survivals, in a population growing by that factor."""
-    vitals = population.vitals()
-    classes = range(len(vitals.classes))
-    native = _filled(vitals, [ex.total(c.recruits.get(j, ZERO) for c in vitals.classes) for j in classes], growth)
-    if not population.immigration:
-        return native
-    arrivals = [vitals.immigrants_per_capita.get(j, ZERO) + vitals.immigrants.get(j, ZERO) / size for j in classes]
-    foreign = _filled(vitals, arrivals, growth)
-    rest = ex.softplus(10 * (1 - ex.total(foreign))) / 10 / ex.total(native)
-    return [rest * own + other for own, other in zip(native, foreign, strict=True)]
-
-
-def _filled(vitals: Vitals, births: list[Expr], growth: float) -> list[Expr]:
-    """The numbers that such yearly recruits keep up."""
-    shares, survival = [ZERO] * len(births), vitals.survival_matrix
-    for _ in range(1 if all(i >= j for i, j in survival) else 8):
-        for j, born in enumerate(births):
-            entering = born + ex.total(x * shares[k] for (i, k), x in survival.items() if i == j != k)
-            # A class that empties more slowly than the population shrinks has no stable share, only a large one.
-            shares[j] = (entering + 1e-6) / (ex.softplus(50 * (growth - survival.get((j, j), ZERO))) / 50 + 0.01)
-    return shares
-
-
 def first_year(
     population: Population, groups: Groups, census: pd.DataFrame, trajectory: Array, many: bool, countless: bool
 ) -> FirstYear:
@@ -111,20 +88,17 @@ def first_year(
     )
     if given.log_sd is not None or population.experiment.burn_in or not unseen:
         return prior
-    seen, totals = sorted({j for members in counted for j in members} or unseen), trajectory.sum(axis=1)
-    shares = _stable_shares(
-        population, float(np.clip((totals[-1] / totals[0]) ** (1 / (len(totals) - 1)), 0.7, 1.5)), float(totals[0])
-    )
-    scale = float(np.log(max(trajectory[0, seen].sum(), 1))) - ex.log(ex.total(shares[j] for j in seen))
-    means = [ex.log(ex.exp(scale) * shares[j] + 0.5) if j in unseen else x for j, x in enumerate(prior.means)]
+    stable = log_shares(population, trajectory, sorted({j for members in counted for j in members} or unseen))
+    means = [stable[j] if j in unseen else x for j, x in enumerate(prior.means)]
+    follows = {j: stable[j] for j in unseen}
     together = any(len(set(members) & set(unseen)) > 1 for members in counted)
     # Next year's count bounds an uncounted class from above only, a skew that the filter would miss in a hidden state.
     if not (together or (many and countless and len(unseen) <= _FEW_CLASSES)):
-        return FirstYear(prior.typical, means, prior.sds, unseen=unseen)
+        return FirstYear(prior.typical, means, prior.sds, unseen=follows)
     names = [f"first_year_share[{population.classes[j]}]" for j in unseen] if many else ["first_year_level"]
     spec = {"mean": 0, "sd": _UNSEEN_SD if many else 1}
     parameters = tuple(parse_parameter(name, None, REAL, "initial", spec) for name in names)
     for i, j in enumerate(unseen):
         means[j] += parameters[i * many].symbol
     sds = np.where(np.isin(range(len(means)), unseen) & many, 0, prior.sds)
-    return FirstYear(prior.typical, means, sds, parameters, unseen * (many and together), unseen, together)
+    return FirstYear(prior.typical, means, sds, parameters, unseen * (many and together), follows, together)

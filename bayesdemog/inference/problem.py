@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.management import Management
-from bayesdemog.description.priors import Draws, Parameter, medians
+from bayesdemog.description.priors import Draws, Parameter, count, medians
 from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.kind import Evidence
@@ -56,6 +58,10 @@ class Problem(ABC):
     def has_exact_counts(self) -> bool:
         return any(term.exact_years(medians(self.parameters)).any() for term in self.space.terms)
 
+    @property
+    def allows_continuous_states(self) -> bool:
+        return not self.has_exact_counts
+
     def pinned(self, n: Array) -> Array:
         """Animals (draw × year × class) scaled to their exact counts, which a linearised draw meets only nearly."""
         n, settled = n.copy(), np.zeros(n.shape[1:], dtype=bool)
@@ -85,6 +91,21 @@ class Problem(ABC):
     def doubts(self, sampled: Chains) -> tuple[str, ...]:
         """Where these draws show that the engine's form of the model does not hold."""
         return ()
+
+    def resolves_single_animals(self, draws: Draws) -> bool:
+        """Whether a sum of classes may be counted to within one animal, which continuous states follow badly."""
+        for term in (term for term in self.counts if len(term.classes) > 1 and term.family.sharp):
+            variance = term.family_at(ex.log(ex.maximum(term.value, 1))).moments()[1]
+            values = ex.evaluate(variance, {name: x[:, None] for name, x in draws.items()} | dict(term.columns))
+            if np.quantile(np.broadcast_to(values, (count(draws), len(term.seen)))[:, term.seen], 0.05) < 1:
+                return True
+        return False
+
+    def without(self, data_set: str) -> "Problem":
+        """For sampling the parameters alone: the same years and priors, less one data set."""
+        rest = copy(self)
+        rest.space = replace(self.space, terms=[term for term in self.space.terms if term.data_set != data_set])
+        return rest
 
     def setting(self, posterior: Draws | None = None) -> Setting:
         """Of a forecast from `posterior`, or without it, of a replay of the fitted years."""

@@ -335,6 +335,10 @@ class RandomWalkProblem(SeriesProblem):
     def structure_is_uncertain(self) -> bool:
         return any(np.ptp(values) > 0 for values in self.structure.values())
 
+    @property
+    def allows_continuous_states(self) -> bool:
+        return super().allows_continuous_states and not self.structure_is_uncertain
+
     def theory(self, draws: Draws) -> Draws:
         return theory.random_walk_quantities(self.series, draws)
 

@@ -10,7 +10,8 @@ from scipy.special import logsumexp
 
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
-from bayesdemog.inference.choice import WHOLE, method_of
+from bayesdemog.inference.choice import method_of
+from bayesdemog.inference.plan import WHOLE
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
 from bayesdemog.results.refits import Refit, log_mean
 
