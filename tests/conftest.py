@@ -67,13 +67,19 @@ def whale_fit(fitted, shared):
     return fitted(ROOT / "models" / "killer_whale.toml", shared / "data")
 
 
+def started(folder, *options):
+    assert main(["init", str(folder), *options]) == 0
+    assert main(["fit", str(folder / "model.toml"), "--out", str(folder / "out"), "--seed", "1"]) == 0
+
+
 @pytest.fixture(scope="session")
 def project(once):
-    def make(folder):
-        assert main(["init", str(folder)]) == 0
-        assert main(["fit", str(folder / "model.toml"), "--out", str(folder / "out"), "--seed", "1"]) == 0
+    return once("project", started)
 
-    return once("project", make)
+
+@pytest.fixture(scope="session")
+def integrated(once):
+    return once("integrated", lambda folder: started(folder, "--integrated"))
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
+from bayesdemog.description.priors import medians
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "data" / "simulated_cases"
@@ -47,3 +48,35 @@ def assert_posterior(row, mean, sd):
     """Within four Monte Carlo errors of an exact mean, and 12% of an exact sd."""
     assert abs(row["mean"] - mean) < 4 * sd / np.sqrt(row["ess_bulk"])
     assert abs(row["sd"] / sd - 1) < 0.12
+
+
+def problem_of(model, **tables):
+    return model._screened(model._read(**tables))
+
+
+def log_likelihood(problem, noise=None, **rates):
+    """Of all data sets, at these typical rates and this noise (year × state)."""
+    space = problem.space
+    draws = medians(space.parameters) | {f"rate[{name}]": np.array([x]) for name, x in rates.items()}
+    cells = space.at(
+        [term.log_density() for term in space.terms], draws, (space.guess if noise is None else noise)[None]
+    )
+    return sum(x[0, term.seen].sum() for x, term in zip(cells, space.terms, strict=True))
+
+
+def cjs(marked_as="adult", **sections):
+    """Constant survival `phi` and detection `p`, for a table called `rings`."""
+    recaptures = {"rings": {"marked_as": marked_as, "detection": "p"} | sections.pop("keys", {})}
+    return bd.StructuredModel(
+        {"classes": {"adult": {"survival": "phi", "to": "adult"}}}, recaptures=recaptures, **sections
+    )
+
+
+def assert_matches_reference(fit, folder, mean=0.15, sd=0.15):
+    """Beyond two Monte Carlo errors."""
+    exact = pd.read_csv(folder / "posterior.csv", index_col="parameter")
+    ours = fit.summary().loc[exact.index]
+    chance = 2 * np.sqrt(1 / exact["ess"] + 1 / ours["ess_bulk"])
+    assert fit.diagnostics.ok
+    assert ((ours["mean"] - exact["mean"]).abs() / exact["sd"] - chance).max() < mean
+    assert ((ours["sd"] / exact["sd"] - 1).abs() - chance / np.sqrt(2)).max() < sd

@@ -18,6 +18,7 @@ def test_init_and_fit(project, run):
     out = project / "out"
     assert {path.name for path in out.iterdir()} == {
         "summary.csv",
+        "yearly.csv",
         "extinction.csv",
         "diagnostics.json",
         "fit.nc",

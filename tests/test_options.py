@@ -89,13 +89,15 @@ SECTIONS = {
     "density": {"rates": ["f"]}, "observation": {"error": "poisson"}, "initial": {"counts": [9]}, "title": "T",
     "ceiling": {"capacity": 9}, "helpers": {"helped": "adult", "classes": ["adult"], "otherwise": "adult"},
     "forecast": {"burn_in": 2}, "data": {"census": "x.csv"}, "dynamics": {"sd": 0.1},
-    "life_cycle": one_class().life_cycle,
+    "life_cycle": one_class().life_cycle, "immigration": {"adult": {"number": 2}}, "trend": {"rates": ["f"]},
+    "surveys": {"spring": {}},
 }  # fmt: skip
 OTHER_TABLES = {name: TABLES[name] for name in ("survival", "fecundity")} | {
     "individuals": RECORDS,
     "covariates": COUNTS,
     "census": TABLES["census"].iloc[2:],
 }
+PERIODS = {"periods": [(2000, 2004), (2004, 2009)]}
 AXES = {"ax": given_axes}
 
 
@@ -107,6 +109,11 @@ def of_fit(function, **usual):
     return lambda **options: function(a_fit(), **usual | options)
 
 
+def of_risk(plot, **options):
+    return plot(MODEL.extinction(**RISK), **options)
+
+
+@cache
 def records_fit():
     return MODEL.fit(TABLES["census"], individuals=RECORDS, **TINY)
 
@@ -129,7 +136,7 @@ CALLS = {
         {
             "set": {"s_adult": 0.5}, "multiply": {"f": 2}, "capacity": 2, "harvest": {"adult": 9}, "years": (1, 2),
             "harvest_share": {"adult": 0.1}, "release": {"adult": 9}, "change_years": (1, 2),
-            "catastrophe_probability": 0.5, "catastrophe_survival": 0.5,
+            "catastrophe_probability": 0.5, "catastrophe_survival": 0.5, "closed": True, "carry_on": ["trend"],
         },
     ),
     "load_model": (partial(bd.load_model, FAULTS / "two_herds" / "model.toml"), {"data": FAULTS / "cv_as_se"}),
@@ -152,20 +159,32 @@ CALLS = {
     "predictive": (on_fit("predictive"), {"kind": "prior", "replicates": 50, "table": "survival"}),
     "residual_autocorrelation": (on_fit("residual_autocorrelation"), {"lags": 2}),
     "noise_autocorrelation": (on_fit("noise_autocorrelation"), {"lags": 2}),
-    "compare": (lambda **options: bd.compare({"a": a_walk(), "b": a_walk(2)}, **options), {"ahead": 2, "refit": False}),
+    "compare": (
+        lambda **options: bd.compare({"a": a_walk(), "b": a_walk(2)}, **options),
+        {"ahead": 2, "refit": False, "tables": ["x"]},
+    ),
+    "ltre": (on_fit("ltre"), PERIODS),
+    "reduction": (
+        on_fit("reduction"), {"generation_time": 9, "classes": ["young"], "ceased": True, "scenario": CULL, "seed": 2}
+    ),
+    "plots.ltre": (of_fit(bd.plots.ltre), AXES | PERIODS),
+    "plots.data_sets": (lambda **options: bd.plots.data_sets(records_fit(), **options), AXES),
     "fit_many": (batch, FITTING | {"census": COUNTS, "by": "site"}),
     "table": (of_fit(bd.table), {"format": "csv", "parameters": ["s"], "probability": 0.5, "interval": "hdi"}),
-    "write_report": (report, {"extinction": lambda: a_walk().extinction(100, 5)}),
+    "write_report": (report, {"extinction": lambda: a_walk().extinction(100, 5), "generation_time": 4}),
     "plots.trajectory": (of_fit(bd.plots.trajectory), AXES | {"horizon": 0}),
     "plots.prior_posterior": (of_fit(bd.plots.prior_posterior), AXES | {"parameters": ["s"]}),
     "plots.predictive": (of_fit(bd.plots.predictive), AXES | {"kind": "prior"}),
     **{
         f"plots.{name}": (of_fit(getattr(bd.plots, name)), AXES)
-        for name in ("reproductive_value", "growth_parts", "elasticities", "residuals")
+        for name in ("reproductive_value", "growth_parts", "elasticities", "residuals", "yearly")
     },
     "plots.class_tau": (lambda **options: bd.plots.class_tau(records_fit(), **options), AXES),
     "plots.life_cycle": (partial(bd.plots.life_cycle, MODEL), AXES),
-    "plots.extinction": (lambda **options: bd.plots.extinction(MODEL.extinction(**RISK), **options), AXES),
+    **{
+        f"plots.{name}": (partial(of_risk, getattr(bd.plots, name)), AXES)
+        for name in ("extinction", "extinction_times", "smallest_size")
+    },
     "plots.comparison": (partial(bd.plots.comparison, pd.DataFrame({"elpd_diff": [0, -1], "dse": [0, 1]})), AXES),
     "systems.heino_sabadell": (
         partial(bd.systems.heino_sabadell, "annual"),
@@ -240,7 +259,12 @@ def test_an_option_with_nothing_to_act_on_raises(call):
 SHORT = "--seed 1 --draws 20 --tune 30 --chains 1 --quiet"
 SAMPLER = {"draws": "21", "tune": "31", "chains": "2", "engine": "latent", "seed": "2", "data": "other", "out": "new"}
 COMMANDS = {
-    "fit": (f"walk.toml --out out --horizon 5 {SHORT}", SAMPLER | {"horizon": "6", "threshold": "99", "decline": ".1"}),
+    "init": ("study", {"integrated": ""}),
+    "ltre": ("ages.nc", {"json": "", "periods": "2000 2004 2004 2009"}),
+    "fit": (
+        f"walk.toml --out out --horizon 5 {SHORT}",
+        SAMPLER | {"horizon": "6", "threshold": "99", "decline": ".1", "generation_time": "4"},
+    ),
     "batch": (f"walk.toml again.toml --out out --workers 1 {SHORT}", SAMPLER | {"by": "x", "census": "other/c.csv"}),
     "analyse": ("crowded.toml", {"json": "", "data": "other"}),
     "simulate": (
@@ -253,7 +277,7 @@ COMMANDS = {
             "measure": "reproductive_value", "iucn": ""},
     ),
     "loo": ("1.nc", {"json": "", "no_refit": ""}),
-    "compare": ("1.nc 2.nc", {"ahead": "2", "csv": ""}),
+    "compare": ("1.nc 2.nc", {"ahead": "2", "csv": "", "tables": "x"}),
     "check": (
         "odd.csv",
         {
@@ -290,6 +314,7 @@ def desk(tmp_path_factory):
     (folder / "crowded.toml").write_text(crowded.to_toml())
     for seed in (1, 2):
         a_walk(seed).save(folder / f"{seed}.nc")
+    a_fit().save(folder / "ages.nc")
     return folder, {}
 
 
@@ -302,7 +327,7 @@ def test_a_flag_acts_or_is_refused(command, option, flag, desk, tmp_path, monkey
         return status, re.sub(r"/\S+", "", "".join(capsys.readouterr())), written
 
     (usual, values), known = COMMANDS[command], desk[1]
-    monkeypatch.setattr("bayesdemog.output.report.report_text", lambda *_: "")
+    monkeypatch.setattr("bayesdemog.output.report.report_text", lambda *given: print(given[2]) or "")
     if command not in known:
         known[command] = outcome([])
     assert known[command][0] != 2

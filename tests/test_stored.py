@@ -20,6 +20,12 @@ def test_an_old_fit_opens_whole_and_saves_again(path, tmp_path):
     pd.testing.assert_series_equal(fit.summary()["mean"], means, check_exact=False, atol=1e-14)
     assert np.isfinite(fit.loo(refit=False).elpd) and fit.residuals().notna().any(axis=None)
     bd.write_report(fit, tmp_path / "report.html", extinction=fit.extinction(horizon=3, replicates=100))
+    assert fit.yearly().query("quantity == 'N[total]'")["mean"].iloc[-1] == pytest.approx(
+        means.filter(like="N[").iloc[-1]
+    )
+    assert len(fit.reduction(3)) == 8 and len(fit.goodness_of_fit())
+    if fit.model.kind == "structured":
+        assert fit.ltre().loc["total", "mean"] > 0
     fit.save(tmp_path / "fit.nc")
     again = bd.load_fit(tmp_path)
     assert repr(again) == repr(fit)

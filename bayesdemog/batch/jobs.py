@@ -12,6 +12,7 @@ from bayesdemog.models.base import Model
 from bayesdemog.models.model_file import model_from_spec
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.groups import Groups
+from bayesdemog.tables.layout import layout
 from bayesdemog.version import __version__
 
 
@@ -61,10 +62,12 @@ def run_job(job: Job) -> dict[str, bytes]:
 def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str, Data | InputError]:
     """Each population's data, or what is wrong with it. A table without the column `by` is shared by all."""
     sources = model._merged_sources(tables)
-    main = "census" if "census" in sources else "individuals"
-    if main not in sources:
-        raise InputError("A batch needs a census, or individual records, with a column that names the population.")
-    groups = {name: Groups(source, name, by, required=name == main) for name, source in sources.items()}
+    declared = [e.source for e in model._study.evidence.values() if e.section]
+    main = next((name for name in ("census", "individuals", *declared) if name in sources), None)
+    if main is None:
+        raise InputError("A batch needs a census, or other data, with a column that names the population.")
+    layouts = {e.source: e.find_layout() for e in model._study.evidence.values()}
+    groups = {name: Groups(x, name, by, name == main, layouts.get(name, layout)) for name, x in sources.items()}
     found: dict[str, Data | InputError] = {}
     for label in groups[main].labels:
         own = {name: source for name, table in groups.items() if (source := table.source_of(label)) is not None}

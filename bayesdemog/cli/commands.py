@@ -1,20 +1,18 @@
 """What each command does. Heavy libraries are imported only once the input has been accepted."""
 
 import json
-import math
 import re
 import sys
 import tempfile
 from argparse import Namespace
 from collections.abc import Sequence
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import bayesdemog as bd
 from bayesdemog import limits
-from bayesdemog.errors import InputError, whole
-from bayesdemog.files import csv_text, ensure_folder, replace_together, write_csv, write_text
+from bayesdemog.errors import InputError, number, whole
+from bayesdemog.files import csv_text, ensure_folder, replace_together, write_csv
 
 FAILED_DIAGNOSTICS = 3
 
@@ -37,21 +35,11 @@ def _refuse_overwrite(folder: Path, names: Sequence[str]) -> None:
 
 
 def init(args: Namespace) -> None:
-    import tomllib
+    from bayesdemog.output.starters import starter_files
 
-    from bayesdemog.models.model_file import model_from_spec
-
-    tables = ("census", "survival", "fecundity")
-    _refuse_overwrite(args.folder, ["model.toml", *(f"{name}.csv" for name in tables)])
-    text = files("bayesdemog.output").joinpath("starter.toml").read_text("utf-8")
-    spec = {key: value for key, value in tomllib.loads(text).items() if key != "data"}
-    simulated = model_from_spec(spec | {"observation": {"error": "negative-binomial", "sd": 0.1}}).simulate(
-        30, seed=1, first_year=1995
-    )
-    simulated["census"].loc[simulated["census"]["year"].isin([2003, 2011, 2012]), "count"] = math.nan
-    write_text(args.folder / "model.toml", text)
-    for name in tables:
-        write_csv(args.folder / f"{name}.csv", simulated[name])
+    texts = starter_files(args.integrated)
+    _refuse_overwrite(args.folder, list(texts))
+    replace_together(args.folder, {name: text.encode() for name, text in texts.items()})
     print(
         f"Wrote a model and simulated data to {args.folder}. Next:\n  bayesdemog fit {args.folder / 'model.toml'} "
         f"--out {args.folder / 'out'}"
@@ -71,7 +59,13 @@ def fit(args: Namespace) -> int:
     whole(args.horizon, "horizon", 1, limits.HORIZON)
     Threshold(args.threshold, args.decline)
     data = model._read()
-    model._screened(data)  # data that do not suit the model should leave no folder behind
+    problem = model._screened(data)  # data that do not suit the model should leave no folder behind
+    if args.generation_time is not None:
+        number(args.generation_time, "--generation-time", 0.01, 1000)
+    if not problem.has_numbers and (args.threshold or args.decline or args.horizon != 100 or args.generation_time):
+        raise InputError("This is a fit of rates alone, so it has no forecast for those options to set.")
+    if not problem.has_scale and args.threshold:
+        raise InputError("Nothing fixes the scale of this fit, so --threshold has no meaning. Give --decline.")
     ensure_folder(args.out)
     from bayesdemog.output.report import report_text
     from bayesdemog.results.fit import result_files
@@ -82,8 +76,12 @@ def fit(args: Namespace) -> int:
     try:
         if not args.quiet:
             _tell("Forecasting and writing the report.")
-        risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
-        rest = {"extinction.csv": csv_text(risk.table), "report.html": report_text(result, risk)}
+        risk = None
+        if problem.has_numbers:
+            risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
+        # Without a forecast the file is only a header, so that an earlier run's cannot be taken for this one's.
+        rest = {"extinction.csv": csv_text(risk.table) if risk else "years_ahead,probability,lower,upper,mc_error\n"}
+        rest["report.html"] = report_text(result, risk, args.generation_time)
     except BaseException:
         # The sampling is kept, but never beside an earlier run's files.
         taken = any((args.out / name).exists() for name in (*contents, "extinction.csv", "report.html"))
@@ -92,7 +90,8 @@ def fit(args: Namespace) -> int:
         _tell(f"The fit, without its forecast and report, is in {folder}.")
         raise
     replace_together(args.out, contents | {name: text.encode() for name, text in rest.items()})
-    print(f"{result!r}\n\n{risk!r}\n\nSeed {result.seed}. Results are in {args.out}; start with report.html.")
+    last = f"Seed {result.seed}. Results are in {args.out}; start with report.html."
+    print(*map(repr, filter(None, (result, risk))), last, sep="\n\n")
     return 0 if result.diagnostics.ok else FAILED_DIAGNOSTICS
 
 
@@ -154,6 +153,15 @@ def loo(args: Namespace) -> None:
     _warn_if_failed(fitted)
 
 
+def ltre(args: Namespace) -> None:
+    fitted = bd.load_fit(args.fit)
+    table = fitted.ltre(args.periods and [args.periods[:2], args.periods[2:]])[["mean", "sd", "lower", "upper"]]
+    what = "change in mean growth" if args.periods else "variance of realised growth"
+    text = f"Contributions to the {what}, with 95% intervals\n{table.to_string(float_format='{:.3g}'.format)}"
+    print(_json(table.to_dict("index")) if args.json else text)
+    _warn_if_failed(fitted)
+
+
 def _distinct_names(paths: Sequence[Path]) -> list[str]:
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("The same file is named twice.")
@@ -169,6 +177,7 @@ def compare(args: Namespace) -> None:
     table = bd.compare(
         {name: bd.load_fit(path) for name, path in zip(_distinct_names(args.fits), args.fits, strict=True)},
         ahead=args.ahead,
+        tables=args.tables,
     )
     print(csv_text(table.reset_index()).rstrip() if args.csv else table.to_string(float_format="{:.2f}".format))
     print(
@@ -181,6 +190,15 @@ def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
     if not all("=" in pair for pair in given):
         raise InputError(f"{option} takes two names joined by =, as in {option} year=Season.")
     return dict(pair.split("=", 1) for pair in given)
+
+
+def _counts(problem: Any) -> Any:
+    """The census, or what takes its place."""
+    tables = problem.data.tables
+    if series := problem.study.counts(problem.data):
+        return tables[series[0].name].drop(columns="place", errors="ignore").dropna(axis="columns", how="all")
+    records = tables.get("individuals")
+    return None if records is None else records.groupby(["year", "class"]).size().reset_index(name="count")
 
 
 def check(args: Namespace) -> None:
@@ -209,13 +227,14 @@ def check(args: Namespace) -> None:
         model = bd.load_model(args.file, data=args.data)
         problem = model._screened(model._read())
         reading, notes = problem.reading, problem.notes
-        table = problem.data.tables.get("census")
-        if table is None:
-            table = problem.data.tables["individuals"].groupby(["year", "class"]).size().reset_index(name="count")
-        census = table.drop(columns="place", errors="ignore").dropna(axis="columns", how="all")
+        census = _counts(problem)
+        if census is None and args.csv:
+            raise InputError("--csv prints counts, and this model has none.")
     print(*reading, sep="\n", file=sys.stderr if args.csv else sys.stdout, flush=True)
     for note in notes:
         _tell(note)
+    if census is None:
+        return
     if args.csv:
         print(csv_text(census), end="")
         return

@@ -48,12 +48,14 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument(target, type=Path, nargs="+" if many else None, help=meaning)
         return sub
 
-    command("init", "write a commented model file and simulated data", "folder", "where to write them")
+    sub = command("init", "write a commented model file and simulated data", "folder", "where to write them")
+    sub.add_argument("--integrated", action="store_true", help="a study with counts, rings and broods")
 
     sub = command("fit", "fit a model, and write its summary, forecast and report", "model", "model file")
     _sampler(sub)
     _seed(sub)
     _risk(sub)
+    sub.add_argument("--generation-time", type=float, metavar="YEARS", help="for IUCN criterion A in the report")
     sub.add_argument("--cores", type=int, help="default: all")
 
     sub = command("analyse", "growth rates and variances at the fixed values or prior medians", "model", "model file")
@@ -85,8 +87,17 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--json", action="store_true", help="print one JSON object")
     sub.add_argument("--no-refit", action="store_true", help="leave points with a high Pareto k as they are")
 
+    sub = command("ltre", "what each rate contributed to realised growth", "fit", "a fit's folder or file")
+    sub.add_argument("--json", action="store_true", help="print one JSON object")
+    sub.add_argument(
+        "--periods", type=int, nargs=4, metavar="YEAR", help="compare two, each by its first and last year"
+    )
+
     sub = command("compare", "compare fits to the same census", "fits", "folders or files of fits", many=True)
     sub.add_argument("--ahead", type=int, metavar="YEARS", help="score forecasts so far ahead, in place of LOO")
+    sub.add_argument(
+        "--tables", nargs="+", metavar="NAME", help="the data sets to score (default: all that are shared)"
+    )
     sub.add_argument("--csv", action="store_true", help="print the table as CSV")
 
     sub = command("check", "show a census as it is understood", "file", "a census, or a model file with its tables")

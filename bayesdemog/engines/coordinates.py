@@ -13,6 +13,8 @@ from bayesdemog.description.priors import SCALE, Draws, Parameter, medians
 from bayesdemog.engines.state_space import Ridge, StateSpace
 from bayesdemog.expression import ZERO, Array, Expr
 
+_UNITS = 12  # of a bounded sd: it starts to be linear at a twenty-fourth of its range
+
 
 @dataclass(frozen=True)
 class Coordinate:
@@ -23,6 +25,10 @@ class Coordinate:
     log_prior: Expr  # of the position
     feature: Expr  # the scale on which hidden states respond to it most nearly linearly
     inverse: Callable[[Any], Any]
+
+
+def _inverse_softplus(x: Any) -> Any:
+    return x + np.log(-np.expm1(-x))
 
 
 def coordinate(parameter: Parameter) -> Coordinate:
@@ -36,6 +42,9 @@ def coordinate(parameter: Parameter) -> Coordinate:
         flat = start + (end - start) * ex.expit(u)
         value = unit * (ex.exp(flat) - ex.exp(-flat)) / 2
         inverse = lambda x: special.logit((np.arcsinh(x / unit) - start) / (end - start))  # noqa: E731
+    elif parameter.support is SCALE and upper < inf:  # linear over most of its range, for the reason below
+        value = lower + (upper - lower) * (2 * ex.expit(ex.softplus(u) / _UNITS) - 1)
+        inverse = lambda x: _inverse_softplus(2 * _UNITS * np.arctanh((x - lower) / (upper - lower)))  # noqa: E731
     elif lower > -inf and upper < inf:
         width = upper - lower
         value, inverse = lower + width * ex.expit(u), lambda x: special.logit((x - lower) / width)
@@ -43,7 +52,7 @@ def coordinate(parameter: Parameter) -> Coordinate:
         # Linear for large values: the wall that exp would raise there causes divergences.
         unit = (middle - lower) / 4
         value = lower + unit * ex.softplus(u)
-        inverse = lambda x: (x - lower) / unit + np.log(-np.expm1((lower - x) / unit))  # noqa: E731
+        inverse = lambda x: _inverse_softplus((x - lower) / unit)  # noqa: E731
     elif lower > -inf:
         value, inverse = lower + ex.exp(u), lambda x: np.log(x - lower)
     elif upper < inf:

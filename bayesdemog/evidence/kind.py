@@ -16,6 +16,7 @@ from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array, Expr, Values
 from bayesdemog.simulation.step import Rates, Step
 from bayesdemog.tables.data import Data
+from bayesdemog.tables.layout import Layout, census_layout, layout
 
 type Groups = Mapping[str, tuple[int, ...]]
 
@@ -103,6 +104,10 @@ class Evidence(ABC):
     def detection_rates(self) -> list[str]:
         """Those that say how animals are found, and which are meaningless unless some data inform them."""
         return []
+
+    def find_layout(self) -> Layout:
+        """How a batch finds its table's header, to split it by population."""
+        return census_layout if self.counts_animals else layout
 
     @abstractmethod
     def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading: ...

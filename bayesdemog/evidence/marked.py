@@ -21,7 +21,9 @@ from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading
 from bayesdemog.evidence.terms import SIGNAL, Cohorts, log_odds
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
+from bayesdemog.tables.layout import Layout
 from bayesdemog.tables.marked.encounters import OPTIONS, read_encounters, releases
+from bayesdemog.tables.marked.occasions import marked_layout
 from bayesdemog.tables.oddities import WARNING
 
 OFFSPRING, YOUNG = "offspring", -1  # marked before their first census: the word, and the state
@@ -83,6 +85,9 @@ class Marked(Evidence):
 
     def state_name(self, j: int) -> str:
         return OFFSPRING if j == YOUNG else self.classes[j]
+
+    def find_layout(self) -> Layout:
+        return marked_layout
 
     def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
         rows = read_encounters(source, self.name, _ALL not in self.marked_as, self.of_dead, self.no_effort, notes)

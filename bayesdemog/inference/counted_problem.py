@@ -64,8 +64,8 @@ class CountedProblem(StructuredProblem):
             )
             groups, self.has_scale, self._warnings = {TOTAL: tuple(range(len(structure)))}, bool(first), []
         if not self.has_scale:
-            self._unit = _COUNTLESS / float(cells["animals"].median())
-        return cells.assign(animals=cells["animals"] * self._unit), groups, structure
+            self.unit = _COUNTLESS / float(cells["animals"].median())
+        return cells.assign(animals=cells["animals"] * self.unit), groups, structure
 
     def _without_scale(self, population: Population) -> Population:
         density, surveys = population.density, self.study.counts(self.data)[1:]

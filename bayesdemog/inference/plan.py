@@ -43,7 +43,9 @@ def plan(problem: Problem, engine: str, pilot: Any) -> Plan:
     # Continuous states share the filter's lognormal step, so they would only hide its skewness.
     continuous = [CONTINUOUS] * (skewness <= LIMITS[SKEWNESS] and problem.allows_continuous_states)
     rough = skewness > (ROUGH / 3 if size <= _QUICK_ANIMALS else ROUGH)
-    curved = foreseen["curvature"] * len(problem.years) > _CURVED * (1 if problem.space.guess.shape[1] <= _CHEAP_STATES else 3)
+    curved = foreseen["curvature"] * len(problem.years) > _CURVED * (
+        1 if problem.space.guess.shape[1] <= _CHEAP_STATES else 3
+    )
     marginal = [MARGINAL] * (not problem.marginal_refusal)
     if engine == "marginal":
         return Plan([MARGINAL], "it was asked for")

@@ -35,7 +35,7 @@ class StructuredProblem(Problem):
 
     recorded = False
     process: Process
-    _unit = 1.0  # see `Process.unit`
+    unit = 1.0  # see `Process.unit`
 
     def __init__(self, population: Population, study: Study, data: Data, records: Records | None) -> None:
         if population.ceiling or population.helpers:
@@ -122,7 +122,7 @@ class StructuredProblem(Problem):
             if brood.declared >= 0 and brood.dispersion() > 0.01:
                 classes[j] = replace(classes[j], dispersion=ex.constant(brood.dispersion()))
         vitals = replace(vitals, classes=tuple(classes))
-        return Process(population, self.years, self.study.census.groups, counts, rates, vitals, self._unit)
+        return Process(population, self.years, self.study.census.groups, counts, rates, vitals, self.unit)
 
     def _terms(self) -> list[Term]:
         terms: list[Term] = []

@@ -4,11 +4,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 
+from bayesdemog.description.immigration import Immigration
 from bayesdemog.description.life_cycle import LifeCycle
 from bayesdemog.description.stage import Product, Split
 from bayesdemog.errors import InputError
 from bayesdemog.output import style
+
+_HALF = 0.45  # of a box's width: arcs start and end on its edge
 
 
 def _label(rate: Product, split: Split, destination: int) -> str:
@@ -19,23 +23,23 @@ def _label(rate: Product, split: Split, destination: int) -> str:
 
 def life_cycle(cycle: Any, *, ax: Any = None) -> Axes:
     """The graph of a life cycle, or of a structured model's. Each class lists its rates beside it."""
+    immigration = getattr(getattr(cycle, "_population", None), "immigration", Immigration())
+    arrivals = ((" per animal", immigration.per_capita), (" a year", immigration.number))
     cycle = getattr(cycle, "life_cycle", cycle)
     if not isinstance(cycle, LifeCycle):
         raise InputError("This figure needs a life cycle or a structured model.")
     size = len(cycle.classes)
-    rows = np.cumsum([0, *(max(1, 0.42 * (len(s.to) + s.breeds)) for s in cycle._stages)])
+    rows = np.cumsum([0, *(max(1, 0.42 * (len(s.to) + s.breeds + bool(immigration))) for s in cycle._stages)])
     at = (rows[1:] + rows[:-1]) / 2
     (ax,) = style.panels(ax, height=0.5 * rows[-1])
     angle = np.linspace(0, np.pi, 60)
     for j, stage in enumerate(cycle._stages):
+        box = Rectangle(
+            (-_HALF, at[j] - 0.3), 2 * _HALF, 0.6, facecolor="#EEF4F8", edgecolor=style.GREY, joinstyle="round"
+        )
+        ax.add_patch(box)
         ax.text(
-            0,
-            at[j],
-            style.text(stage.name, 13),
-            ha="center",
-            va="center",
-            fontsize=8,
-            bbox={"boxstyle": "round", "fc": "#EEF4F8", "ec": style.GREY},
+            0, at[j], style.text(stage.name, 13), ha="center", va="center", fontsize=8 if len(stage.name) < 14 else 6
         )
         for side, split, colour, line in (
             (1, stage.to, style.BLUE, "-"),
@@ -43,19 +47,17 @@ def life_cycle(cycle: Any, *, ax: Any = None) -> Axes:
         ):
             for i in split:
                 start, end = at[j] + 0.15, at[i] - 0.15
-                reach = 0.22 + 1.3 * (abs(i - j) / size) ** 0.8 if side < 0 else 0.25 + 0.5 * abs(i - j) / size
-                x, y = side * (0.5 + reach * np.sin(angle)), start + (end - start) * (1 - np.cos(angle)) / 2
-                ax.plot(x, y, line, color=colour, linewidth=1, label="Survival" if side > 0 else "Offspring")
-                ax.annotate(
-                    "",
-                    (side * 0.42, y[-1]),
-                    (side * 0.55, y[-1]),
-                    arrowprops={"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0},
-                )
+                reach = 0.2 + 1.3 * (abs(i - j) / size) ** 0.8 if side < 0 else 0.2 + 0.5 * abs(i - j) / size
+                x, y = _HALF + 0.12 + reach * np.sin(angle), start + (end - start) * (1 - np.cos(angle)) / 2
+                label = "Survival" if side > 0 else "Offspring"
+                ax.plot(side * np.append(_HALF, x), np.append(start, y), line, color=colour, linewidth=1, label=label)
+                head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
+                ax.annotate("", (side * _HALF, end), (side * x[-1], end), arrowprops=head)
         lines = [f"to {style.text(cycle.classes[i], 60)}: {_label(stage.survival, stage.to, i)}" for i in stage.to] or [
             "dies"
         ]
         lines += [f"offspring: {_label(stage.fecundity, {0: None}, 0)}"] if stage.breeds else []
+        lines += [f"immigrants: {_label(x[j], {0: None}, 0)}{unit}" for unit, x in arrivals if j in x]
         ax.text(1.4, at[j], "\n".join(lines), va="center", fontsize=8)
     ax.set(xlim=(-2.1, 4.2), ylim=(rows[-1], 0))
     ax.set_axis_off()

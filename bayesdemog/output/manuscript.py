@@ -13,6 +13,7 @@ from bayesdemog.results.fit import Fit
 # Symbol in plain text, symbol in LaTeX, and meaning.
 QUANTITIES = {
     "lambda": ("λ", r"\lambda", "growth factor of the mean matrix"),
+    "lambda_local": ("λ_local", r"\lambda_\mathrm{local}", "the same without immigrants"),
     "r": ("r", "r", "ln λ"),
     "s": ("s", "s", "long-run stochastic growth rate"),
     "sigma2_e": ("σ²_e", r"\sigma^2_e", "environmental variance"),

@@ -30,18 +30,37 @@ REFERENCES = {
 }
 
 
+def _data(fit: Fit) -> list[str]:
+    problem = fit._problem
+    sentences = [evidence.sentence(problem.data) for evidence in problem.evidence]
+    if management := problem.management:
+        kinds = " and ".join(management.kinds)
+        sentences.append(f"Known {kinds} acted just before each census, so growth rates are those without them.")
+    return sentences
+
+
 def _structure(fit: Fit) -> list[str]:
     if not isinstance(fit.model, StructuredModel):
-        outline = [f"{line}." for line in fit.model._outline()[:-1] if "\n" not in line]
-        return [*outline, fit._problem.study.census.sentence(fit._problem.data)]
+        outline = [
+            f"{line}." for line in fit.model._outline()[:-1] if "\n" not in line and not line.startswith("Data sets")
+        ]
+        return [*outline, *_data(fit)]
     population, cycle = fit.model._population, fit.model.life_cycle
     sentences = [
         f"The life cycle had {len(cycle.classes)} {'classes' if len(cycle.classes) > 1 else 'class'} "
-        f"({', '.join(cycle.classes)}) and a {cycle.census} census, with demographic noise in all births, deaths "
-        "and transitions."
+        f"({', '.join(cycle.classes)}) and a {cycle.census} census"
+        + ", with demographic noise in all births, deaths and transitions"
+        * (fit._problem.has_numbers and fit._problem.has_scale)
+        + "."
     ]
+    white = [f for f in population.factors if f.parameters[-1].is_zero and list(f.weights) == [f.name]]
+    sentences += [f"Independent normal year effects acted on the links of {', '.join(f.name for f in white)}."] * bool(
+        white
+    )
     sentences += [
-        f'An AR(1) environmental factor, "{f.name}", acted on {", ".join(f.weights)}.' for f in population.factors
+        f'An AR(1) environmental factor, "{f.name}", acted on {", ".join(f.weights)}.'
+        for f in population.factors
+        if f not in white
     ]
     sentences += [
         f'The covariate "{c.name}" acted on {", ".join(c.effects)} (future values: {c.future}).'
@@ -52,7 +71,13 @@ def _structure(fit: Fit) -> list[str]:
             f"Density dependence of {density.form} form acted on {', '.join(density.rates)}; D follows Lande et "
             "al. (2002)."
         )
-    return sentences + [evidence.sentence(fit._problem.data) for evidence in fit._problem.evidence]
+    if phrases := population.immigration.phrases(cycle.classes):
+        sentences.append(f"Immigration was Poisson: {'; '.join(phrases)}.")
+    if trend := getattr(fit._problem, "population", population).trend:
+        sentences.append(
+            f"A linear trend, centred on {trend.origin:g}, acted on the link of {', '.join(trend.effects)}."
+        )
+    return sentences + _data(fit)
 
 
 def methods(fit: Fit) -> str:

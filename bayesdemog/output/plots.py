@@ -1,6 +1,6 @@
 """Figures. Each takes optional axes and returns those it drew on; save with `ax.figure.savefig("name.pdf")`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,23 @@ from matplotlib.axes import Axes
 
 from bayesdemog import expression as ex
 from bayesdemog.errors import InputError, names
+from bayesdemog.evidence.census import Census
+from bayesdemog.evidence.terms import Term
+from bayesdemog.inference.problem import Problem
 from bayesdemog.output import style
+from bayesdemog.output.check_plots import data_sets, predictive, residuals
 from bayesdemog.output.life_cycle_graph import life_cycle
-from bayesdemog.output.style import BLUE, GREY, ORANGE, VERMILION, panels
+from bayesdemog.output.risk_plots import extinction, extinction_times, smallest_size
+from bayesdemog.output.style import BLUE, ORANGE, panels
+from bayesdemog.output.yearly_plots import ltre, yearly
 from bayesdemog.results import learning, summary
 from bayesdemog.results.fit import Fit
-from bayesdemog.simulation.extinction import Extinction
 from bayesdemog.tables import TOTAL
 
 __all__ = [
-    "class_tau", "comparison", "elasticities", "extinction", "growth_parts", "life_cycle", "predictive",
-    "prior_posterior", "reproductive_value", "residuals", "trajectory",
+    "class_tau", "comparison", "data_sets", "elasticities", "extinction", "extinction_times", "growth_parts",
+    "life_cycle", "ltre", "predictive", "prior_posterior", "reproductive_value", "residuals", "smallest_size",
+    "trajectory", "yearly",
 ]  # fmt: skip
 
 
@@ -29,14 +35,34 @@ def _needs(fit: Fit, variable: str, what: str) -> Any:
     return fit._draws[variable]
 
 
+def _indices(fit: Fit) -> list[tuple[Term, tuple[int, ...], float]]:
+    """Each series that has a scale, with its classes, and its counts for each unit that is drawn."""
+    problem, draws, found = fit._problem, fit._draws, []
+    first = 1 if problem.has_scale else draws["N"][:, 0] / getattr(problem, "unit", 1)
+    for term in (term for term in problem.space.terms if not term.classes and term.label != "V"):
+        if isinstance(series := problem.study.evidence[term.data_set], Census):
+            scale = draws[series.scale.name] if series.scale else 1
+            found.append((term, series.groups[term.label] if "n" in draws else (0,), float(np.median(scale * first))))
+    return found
+
+
+def _points(panel: Axes, problem: Problem, term: Term, unit: float, name: str) -> None:
+    series = list(dict.fromkeys(x.data_set for x in reversed(problem.space.terms))).index(term.data_set)
+    look: Any = {"color": ("black", *style.COLOURS[1:-1])[series % 6], "marker": "os^Dv"[series % 5], "markersize": 2.5}
+    panel.plot(problem.years[term.seen], term.observed[term.seen] / unit, linestyle="", label=style.text(name), **look)
+
+
 def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
     """Counts against the fitted and forecast numbers, by class, with 95% bands. `horizon=0` omits the forecast."""
     problem, draws = fit._problem, fit._draws
-    n = draws.get("n", draws["N"][:, :, None])
+    size = _needs(fit, "N", "counts of the population")
+    n = draws.get("n", size[:, :, None]) / (1 if problem.has_scale else size[:, :1, None])
     classes = problem.coords.get("class", [TOTAL])
     shown: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(classes)}
     if len(classes) > 1:
         shown |= {c.label: c.classes for c in problem.counts if c.classes not in shown.values()}
+    indices = _indices(fit)
+    shown |= {term.label: members for term, members, _ in indices if members not in shown.values()}
     future = fit.trajectories(horizon, replicates=2000) if horizon else None
     axes = panels(ax, len(shown))
     for panel, (label, members) in zip(axes, shown.items(), strict=True):
@@ -45,21 +71,21 @@ def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
         for counts in counted:
             detection = np.median(ex.evaluate(counts.family.share_seen(), draws))
             name = "Count" if detection == 1 else "Count / detection"
-            panel.plot(
-                problem.years[counts.seen],
-                counts.observed[counts.seen] / detection,
-                "o",
-                color="black",
-                markersize=2.5,
-                label=name,
-            )
+            _points(panel, problem, counts, detection, name if counts.data_set == "census" else counts.data_set)
+        indexed = [(term, unit) for term, classes, unit in indices if classes == members]
+        for term, unit in indexed:
+            _points(panel, problem, term, unit, f"{term.data_set} / its scale")
         seen_top = panel.get_ylim()[1]
         if future is not None:
             style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
         style.count_axis(
             panel, panel.get_ylim()[1] > 5 * seen_top, problem.is_index
         )  # or the forecast flattens the data
-        style.title(panel, label if counted or not problem.counts else f"{label} (not counted alone)")
+        if not problem.has_scale:
+            panel.set_ylabel(f"Relative to {problem.years[0]}")
+        style.title(
+            panel, label if counted or indexed or not (problem.counts or indices) else f"{label} (not counted alone)"
+        )
         style.year_axis(panel, len(axes) > 1)
     style.legend(axes)
     return axes
@@ -68,6 +94,8 @@ def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
 def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
     """ln V against ln N. Their difference is the fluctuation in age structure."""
     log_value = _needs(fit, "ln_V", "a model of reproductive value")
+    if not fit._problem.has_scale:
+        raise InputError("This figure needs numbers, and nothing fixes the scale of this fit.")
     (ax,), unit = panels(ax), "index" if fit._problem.is_index else "animals"
     with np.errstate(divide="ignore"):
         style.band(ax, fit._problem.years, np.log(fit._draws["N"]), ORANGE, f"ln N ({unit})", "--")
@@ -140,65 +168,9 @@ def elasticities(fit: Fit, *, ax: Any = None) -> Axes:
     else:
         _needs(fit, "rate_elasticity", "a life cycle with named rates")
         variable, dimension, label = "rate_elasticity", "rate_name", "Elasticity of λ"
-    rows = summary.estimates(fit._variables.flat([variable]))
-    return style.intervals(ax, rows, fit._variables.coords[dimension], f"{label} (median and 95% interval)")
-
-
-def extinction(results: Extinction | Mapping[str, Extinction], *, ax: Any = None) -> Axes:
-    """Cumulative probabilities with their 95% bands over draws: one result, or several by scenario name."""
-    named = results if isinstance(results, Mapping) else {"Probability, with its 95% band over draws": results}
-    (ax,) = panels(ax)
-    for i, (name, result) in enumerate(named.items()):
-        table, colour = result.table, style.COLOURS[i % len(style.COLOURS)]
-        years = table.get("year", table["years_ahead"])
-        ax.fill_between(years, table["lower"], table["upper"], color=colour, alpha=0.18, linewidth=0)
-        # The leading space keeps matplotlib from hiding a name that starts with an underscore.
-        ax.plot(years, table["probability"], style.LINES[i % 4], color=colour, label=" " + style.text(name, 45))
-    if not any(result.probability() for result in named.values()):
-        ax.text(0.5, 0.5, "No run reached the threshold", transform=ax.transAxes, ha="center", color=GREY)
-    style.year_axis(ax)
-    ax.set(ylim=(-0.02, 1.02), ylabel="Cumulative probability", xlabel="Year" if "year" in table else "Years ahead")
-    ax.set_title(style.text(f"Risk that {result.threshold}", 90), fontsize=9, loc="left")
-    style.legend([ax])
-    return ax
-
-
-def residuals(fit: Fit, *, ax: Any = None) -> list[Axes]:
-    """One-step residuals of all classes by year, and their autocorrelation with rough 95% limits."""
-    table = fit.residuals()
-    lagged = fit.residual_autocorrelation(min(8, len(table) - 2))
-    axes = by_year, by_lag = panels(ax, 2)
-    by_year.plot(table.index, table.to_numpy(), "o", color=BLUE, markersize=2.5, alpha=0.7)
-    by_lag.plot(lagged.index, lagged.to_numpy(), "o", color=BLUE, markersize=3.5, alpha=0.7)
-    for panel, limit in ((by_year, 1.96), (by_lag, 1.96 / np.sqrt(max(table.count().mean(), 1)))):
-        for level, line in ((0, "-"), (limit, ":"), (-limit, ":")):
-            panel.axhline(level, color=GREY, linewidth=0.8, linestyle=line)
-    style.year_axis(by_year, True)
-    by_year.set_ylabel("Standardised residual")
-    by_lag.set(xlabel="Lag (years)", ylabel="Autocorrelation", xticks=lagged.index)
-    return axes
-
-
-def predictive(fit: Fit, kind: str = "posterior", *, ax: Any = None) -> list[Axes]:
-    """Counts against their replicates' 95% intervals, and the distribution of LOO-PIT values."""
-    table, pit = fit.predictive(kind), np.sort(fit.loo_pit()["pit"])
-    axes = replicated, calibration = panels(ax, 2)
-    replicated.vlines(table["count"], table["lower"], table["upper"], color=BLUE, alpha=0.4, linewidth=0.8)
-    replicated.plot(table["count"], table["median"], "o", color=BLUE, markersize=2.5)
-    ends = [table["count"].min(), table["count"].max()]
-    replicated.plot(ends, ends, color="black", linewidth=0.8)
-    if kind == "prior" or ends[1] > 30 * max(ends[0], 1):
-        replicated.set(xscale="symlog", yscale="symlog")
-    else:
-        replicated.locator_params("x", nbins=4)
-    replicated.set(xlabel="Observed count", ylabel=f"Replicated count ({kind})")
-    # The Dvoretzky-Kiefer-Wolfowitz band; counts of one population are not quite independent.
-    line, width = np.array([0, 1]), 1.36 / np.sqrt(len(pit))
-    calibration.fill_between(line, line - width, line + width, color=GREY, alpha=0.2, linewidth=0)
-    calibration.plot(line, line, color="black", linewidth=0.8)
-    calibration.ecdf(pit, color=VERMILION)
-    calibration.set(xlim=(0, 1), ylim=(0, 1.01), xlabel="LOO-PIT", ylabel="Cumulative share of counts")
-    return axes
+    rows = summary.estimates(fit._variables.flat([variable])).set_axis(fit._variables.coords[dimension])
+    rows = rows[(rows["lower"] != 0) | (rows["upper"] != 0)]  # a detection has none
+    return style.intervals(ax, rows, list(rows.index), f"{label} (median and 95% interval)")
 
 
 def comparison(table: pd.DataFrame, *, ax: Any = None) -> Axes:

@@ -11,43 +11,15 @@ import jinja2
 import numpy as np
 
 from bayesdemog.errors import InputError
-from bayesdemog.expression import Array
 from bayesdemog.files import PathLike, write_text
 from bayesdemog.output import plots
 from bayesdemog.output.manuscript import QUANTITIES, estimate_rows
 from bayesdemog.output.methods import methods
+from bayesdemog.output.overview import POOR_FIT, chance, overview
+from bayesdemog.output.risk_plots import LEAST_RISK
 from bayesdemog.output.style import OFF_SCREEN
-from bayesdemog.results import summary, wording
 from bayesdemog.results.fit import Fit
 from bayesdemog.simulation.extinction import Extinction
-
-
-def _estimate(values: Array, unit: str = "") -> str:
-    median, lower, upper = wording.estimate_texts(summary.estimates({"": values})).iloc[0]
-    return f"{median}{unit}" + (f" (95% interval {lower} to {upper})" if lower != upper else "")
-
-
-def _trend(fit: Fit) -> str:
-    """From s where that is the trend; a regulated population has none in the long run."""
-    draws, years = fit._draws, fit._problem.years
-    size = (
-        f"The {'index' if fit._problem.is_index else 'population'} in {years[-1]} was {_estimate(draws['N'][:, -1])}."
-    )
-    if "D" not in draws:
-        declining = np.mean(draws["s"] < 0)
-        chance = "below 0.01" if declining < 0.01 else "above 0.99" if declining > 0.99 else f"{declining:.2f}"
-        return (
-            f"Long-run growth is {_estimate(100 * np.expm1(draws['s']), '%')} a year, and the probability that it is "
-            f"negative is {chance}. {size}"
-        )
-    centred = years - years.mean()
-    least = 1e-300 if fit._problem.is_index else 0.5  # an empty population has no logarithm
-    growth = np.exp(np.log(np.maximum(draws["N"], least)) @ centred / (centred @ centred))
-    return (
-        f"From {years[0]} to {years[-1]} it changed by {_estimate(100 * (growth - 1), '%')} a year (the "
-        f"least-squares slope of ln N over all those years). Density dependence D at a typical density is "
-        f"{_estimate(draws.get('D_at_reference', draws['D']))}. {size}"
-    )
 
 
 def _picture(draw: Callable[[], Any]) -> str | None:
@@ -65,40 +37,113 @@ def _picture(draw: Callable[[], Any]) -> str | None:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def write_report(fit: Fit, path: PathLike, *, extinction: Extinction | None = None) -> None:
-    """Write the report. `extinction` is the forecast to show; by default, extinction within 100 years."""
-    write_text(path, report_text(fit, extinction or fit.extinction()))
+def write_report(
+    fit: Fit, path: PathLike, *, extinction: Extinction | None = None, generation_time: float | None = None
+) -> None:
+    """Write the report. `extinction` is the forecast to show; by default, extinction within 100 years.
+
+    `generation_time` is for IUCN criterion A, which a model with no life cycle otherwise leaves out.
+    """
+    risk = extinction or (fit.extinction() if fit._problem.has_numbers else None)
+    write_text(path, report_text(fit, risk, generation_time))
 
 
-def report_text(fit: Fit, risk: Extinction) -> str:
-    figures: dict[str, Callable[[], Any]] = {
-        "Counts, fitted numbers and the forecast, with 95% bands.": lambda: plots.trajectory(fit),
-        "Cumulative risk.": lambda: plots.extinction(risk),
-        "Total reproductive value, which filters out fluctuations in age structure, and total numbers.": lambda: (
-            plots.reproductive_value(fit)
+type Figures = dict[str, Callable[[], Any]]
+
+
+def _risk_figures(risk: Extinction | None) -> Figures:
+    if risk is None:
+        return {}
+    if risk.probability() < LEAST_RISK:
+        return {
+            "Hardly any run reaches the threshold, so this shows how low the population gets. Pick a size that would "
+            "worry you, and read off the chance of falling that far.": lambda: plots.smallest_size(risk)
+        }
+    return {
+        "The line is the risk to report. The band shows how far better knowledge of the rates could move it.": lambda: (
+            plots.extinction(risk)
         ),
-        "The parts of the long-run growth rate.": lambda: plots.growth_parts(fit),
-        "Elasticities.": lambda: plots.elasticities(fit),
-        "The empirical τ by class: each point is a year.": lambda: plots.class_tau(fit),
-        "Priors and posteriors. Where the two agree, the data said little.": lambda: plots.prior_posterior(fit),
-        "One-step residuals. About 95% should lie between the dotted lines.": lambda: plots.residuals(fit),
-        "Predictive checks. Intervals should cross the diagonal, and the curve should stay in the band.": lambda: (
-            plots.predictive(fit)
-        ),
-        "The life cycle.": lambda: plots.life_cycle(fit.model),
+        "Each bar is the share of simulated futures that first reach the threshold then. A long tail means that the "
+        "date is poorly known, whatever the risk.": lambda: plots.extinction_times(risk),
     }
+
+
+def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
+    def of(plot: Callable[[Fit], Any]) -> Callable[[], Any]:
+        return lambda: plot(fit)
+
+    return {
+        "Numbers and risk": {
+            "Bands are 95% intervals of the true numbers, so counts may scatter outside them. The forecast's band "
+            "holds "
+            "both chance and doubt about the rates.": of(plots.trajectory),
+            **_risk_figures(risk),
+        },
+        "What moved the population": {
+            "A rate is dated by the year that starts its step. Fitted values are drawn towards the mean where a "
+            "year's data are few.": of(plots.yearly),
+            "What did move growth in these years. The remainder is mostly chance in births and deaths; a rate that "
+            "offsets others can be negative.": of(plots.ltre),
+            "What could move it: at an elasticity of 0.5, a change of 1% brings one of 0.5%.": of(plots.elasticities),
+            "Good and bad years lower long-run growth below that of the mean year; runs of them can act either way.": of(
+                plots.growth_parts
+            ),
+            "V weighs each animal by its future offspring. Where N departs from it, the age structure is out of "
+            "balance, and N will drift back.": of(plots.reproductive_value),
+            "Each point is a year. A class that does well just when it is common raises long-run growth.": of(
+                plots.class_tau
+            ),
+        },
+        "Checks of the model": {
+            "About one point in twenty should miss its bar. For marked animals, a point is how many of that year's "
+            "release were ever found again.": of(plots.data_sets),
+            "Each count against its prediction from the years before. About 95% should lie between the dotted lines; "
+            "runs of one sign suggest a missing trend or autocorrelation.": of(plots.residuals),
+            "Left: intervals should cross the diagonal. Right: the curve should stay in the band, or predictions are "
+            "too sure or too vague.": of(plots.predictive),
+            "Where a posterior follows its prior, the data said little about that quantity.": of(plots.prior_posterior),
+        },
+        "The life cycle": {
+            "Solid arrows carry survivors and dashed ones offspring, in one year. The rates that multiply along each "
+            "stand beside the class that it leaves.": lambda: plots.life_cycle(fit.model)
+        },
+    }
+
+
+def _red_list(fit: Fit, generation_time: float | None) -> dict[str, Any] | None:
+    try:
+        table = fit.reduction(generation_time)
+    except InputError:
+        if generation_time is not None:
+            raise
+        return None
+    return {
+        "periods": [(name, rows.reset_index().to_dict("records")) for name, rows in table.groupby("period")],
+        **table.attrs,
+    }
+
+
+def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None = None) -> str:
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
         files(__package__).joinpath("report.html").read_text("utf-8")
     )
-    rows = estimate_rows(fit, None, 0.95, "equal-tailed")
+    rows, goodness = estimate_rows(fit, None, 0.95, "equal-tailed"), fit.goodness_of_fit()
     return page.render(
         title=fit.model.title,
         diagnostics=fit.diagnostics,
+        overview=overview(fit, risk, goodness),
         verdict=repr(fit.diagnostics).split("\n")[:2],
-        trend=_trend(fit),
-        risk=repr(risk).split("\n"),
+        risk=repr(risk).split("\n") if risk else [],
+        red_list=_red_list(fit, generation_time),
+        has_numbers=fit._problem.has_numbers,
+        chance=chance,
+        goodness=goodness.dropna().reset_index().to_dict("records"),
+        poor_fit=POOR_FIT,
         mostly_prior=[name for name in rows["parameter"] if name in fit._run["mostly_prior"]],
-        figures={caption: picture for caption, draw in figures.items() if (picture := _picture(draw))},
+        figures={
+            heading: {caption: picture for caption, draw in figures.items() if (picture := _picture(draw))}
+            for heading, figures in _figures(fit, risk).items()
+        },
         rows=rows.to_dict("records"),
         quantities=QUANTITIES,
         methods=methods(fit).split("\n\n"),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from bayesdemog.errors import InputError
 
@@ -25,6 +25,7 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
 )
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "black")
 LINES = ("-", "--", "-.", ":")
+NUMBERS = "{x:,.9g}"
 WIDTH = 7.2  # inches: two journal columns
 # Set by the report, whose figures must not appear in a window or a notebook.
 OFF_SCREEN = ContextVar("OFF_SCREEN", default=False)
@@ -72,7 +73,7 @@ def count_axis(ax: Axes, logarithmic: bool, is_index: bool) -> None:
         ax.set(ylim=(0.7 * ax.dataLim.y0, 1.5 * ax.dataLim.y1), ylabel=f"{unit} (log scale)")
     else:
         ax.set(ylim=(0, max(ax.get_ylim()[1], 0 if is_index else 1)), ylabel=unit)
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}" if value < 1e9 else f"{value:.2g}"))
+    ax.yaxis.set_major_formatter(NUMBERS)
 
 
 def band(ax: Axes, x: Any, draws: Any, colour: str, label: str, style: str = "-") -> None:
@@ -89,6 +90,8 @@ def legend(axes: list[Axes]) -> None:
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
+    if not entries:
+        return
     figure = axes[0].get_figure(root=True)
     assert figure is not None
     if figure.get_constrained_layout() and len(figure.axes) == len(axes):

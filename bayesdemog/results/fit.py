@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog.description.priors import Draws
 from bayesdemog.engines.settings import Settings
-from bayesdemog.errors import InputError, choice, names, whole
+from bayesdemog.errors import InputError, choice, flag, names, whole
 from bayesdemog.files import PathLike, csv_text
 from bayesdemog.inference.diagnostics import Diagnostics, mixing
 from bayesdemog.inference.posterior import Extension, Posterior
@@ -20,9 +20,15 @@ from bayesdemog.inference.specification import Specification
 from bayesdemog.inference.variables import Variables
 from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.results import arviz_groups, checks, learning, storage, summary, wording
+from bayesdemog.results.conflict import conflict
+from bayesdemog.results.goodness import goodness_of_fit
 from bayesdemog.results.loo import Loo, leave_future_out, leave_one_out
-from bayesdemog.simulation.forecasts import Forecasts
+from bayesdemog.results.ltre import ltre
+from bayesdemog.results.reduction import reduction
+from bayesdemog.results.yearly import yearly
+from bayesdemog.simulation.forecasts import Forecasts, checked_scenario
 from bayesdemog.simulation.projection import Projection
+from bayesdemog.simulation.scenario import Scenario
 from bayesdemog.theory.growth import without_rounding_error
 
 RECORDED_SETTINGS = ("draws", "tune", "chains", "target_accept")
@@ -144,6 +150,49 @@ class Fit(Forecasts):
         """ρ_h of Engen et al. (2013): the autocorrelation of the environmental noise in ln V."""
         return checks.noise_autocorrelation(self._posterior, whole(lags, "lags", 1, len(self._problem.years) - 2))
 
+    def goodness_of_fit(self) -> pd.DataFrame:
+        """Each data set's discrepancy from the fit, that of its replicates, and the posterior predictive p-value.
+
+        Below 0.05, the data stray further than the model allows. Exact counts have nothing to check.
+        """
+        return goodness_of_fit(self._posterior)
+
+    def conflict(self, *, cores: int | None = None) -> pd.DataFrame:
+        """Each rate refitted without each data set, beside the full fit. `attrs["verdict"]` says whether they agree."""
+        return conflict(self._posterior, cores_to_use(cores))
+
+    def yearly(self) -> pd.DataFrame:
+        """Each varying `rate[NAME]`, `N[CLASS]`, `N[total]` and `growth` (N[t+1]/N[t]) by year, with 95% intervals."""
+        return self._yearly.copy()
+
+    @cached_property
+    def _yearly(self) -> pd.DataFrame:
+        return yearly(self._posterior)
+
+    def ltre(self, periods: Sequence[Sequence[int]] | None = None) -> pd.DataFrame:
+        """What each varying rate, and the structure, contributes to the variance of realised growth.
+
+        With two `periods`, each a first and a last year, it is the change in mean growth between them that is split.
+        """
+        return ltre(self._posterior, periods)
+
+    def reduction(
+        self,
+        generation_time: float | None = None,
+        *,
+        classes: Sequence[str] | None = None,
+        ceased: bool = False,
+        scenario: Scenario | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """IUCN criterion A: the past and projected change over the longer of 10 years and 3 generations.
+
+        A row for each period and category has its `threshold` and `probability`. It counts the `classes` that breed,
+        unless told otherwise. If the causes have `ceased`, the past is held to the thresholds of A1.
+        """
+        options = flag(ceased, "ceased"), checked_scenario(scenario), self._forecast_seed(seed)
+        return reduction(self._posterior, generation_time, classes, *options)
+
     def learned(self) -> pd.DataFrame:
         """For each quantity, the contraction from prior to posterior, and power-scaling sensitivities."""
         return learning.learned(self._posterior, self._run["mostly_prior"])
@@ -173,5 +222,6 @@ def result_files(fit: Fit) -> dict[str, bytes]:
     with tempfile.TemporaryDirectory() as scratch:
         fit.save(Path(scratch) / "fit.nc")
         saved = (Path(scratch) / "fit.nc").read_bytes()
-    table = csv_text(fit.summary().reset_index())
-    return {"fit.nc": saved, "summary.csv": table.encode(), "diagnostics.json": fit.diagnostics.to_json().encode()}
+    texts = {"summary.csv": csv_text(fit.summary().reset_index()), "yearly.csv": csv_text(fit.yearly())}
+    texts["diagnostics.json"] = fit.diagnostics.to_json()
+    return {"fit.nc": saved} | {name: text.encode() for name, text in texts.items()}

@@ -37,7 +37,7 @@ def estimates(rows: Draws, probability: float = 0.95, interval: str = "equal-tai
                     *interval_of(defined, probability, interval),
                 )
     columns = ["mean", "sd", "median", "lower", "upper"]
-    return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("parameter")
+    return pd.DataFrame.from_dict(table, orient="index", columns=columns, dtype=float).rename_axis("parameter")
 
 
 def undefined_shares(rows: Draws) -> dict[str, float]:

@@ -52,7 +52,11 @@ class Threshold:
         what = "the index" if self.of_index else what
         listed = [self.classes] if isinstance(self.classes, str) else self.classes
         what += f" in {', '.join(listed)}" if listed else ""
-        return f"{what} falls by {self.decline:.0%}" if self.decline else f"{what} is at or below {self.level:g}"
+        if self.decline:
+            return f"{what} falls by {self.decline:.0%}"
+        if self.level or self.measure != "animals":
+            return f"{what} falls to {self.level:g} or below"
+        return f"no animal is left in {', '.join(listed)}" if listed else "the population dies out"
 
 
 def first_passages(

@@ -38,7 +38,7 @@ def _checked(horizon: int, replicates: int) -> tuple[int, int]:
     return whole(horizon, "horizon", 1, limits.HORIZON), whole(replicates, "replicates", 1, limits.REPLICATES)
 
 
-def _scenario(scenario: Scenario | None) -> Scenario:
+def checked_scenario(scenario: Scenario | None) -> Scenario:
     if scenario is not None and not isinstance(scenario, Scenario):
         raise InputError(f"A scenario must be a bayesdemog.Scenario, not {scenario!r}.")
     return scenario or UNCHANGED
@@ -80,7 +80,7 @@ class Forecasts(ABC):
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
         horizon, replicates = _checked(horizon, replicates)
-        return extinction(self._projection(seed), rule, horizon, replicates, seed, _scenario(scenario), cores)
+        return extinction(self._projection(seed), rule, horizon, replicates, seed, checked_scenario(scenario), cores)
 
     def trajectories(
         self, horizon: int = 50, *, replicates: int = 4000, scenario: Scenario | None = None, seed: int | None = None
@@ -97,7 +97,7 @@ class Forecasts(ABC):
         blocks = projection.in_blocks(
             projection.spread_over_draws(replicates, seed),
             seed,
-            _scenario(scenario),
+            checked_scenario(scenario),
             lambda _, years: np.array(list(islice(years, horizon + 1)), dtype=float).transpose(2, 0, 1),
         )
         coords = {"years_ahead": np.arange(horizon + 1), "class": list(projection.classes)}
@@ -167,7 +167,8 @@ class Forecasts(ABC):
         projection = self._projection(seed)
         listed = {"baseline": UNCHANGED} | section(scenarios, "scenarios")
         results = {
-            k: extinction(projection, rule, horizon, replicates, seed, _scenario(s), None) for k, s in listed.items()
+            k: extinction(projection, rule, horizon, replicates, seed, checked_scenario(s), None)
+            for k, s in listed.items()
         }
         base, rows = results["baseline"], {}
         for name, result in results.items():

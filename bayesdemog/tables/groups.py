@@ -4,20 +4,23 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from bayesdemog.errors import InputError
 from bayesdemog.tables.cells import folded
 from bayesdemog.tables.grid import Row
-from bayesdemog.tables.layout import census_layout, layout
+from bayesdemog.tables.layout import Layout
 from bayesdemog.tables.marked.mark_file import is_mark_file
 from bayesdemog.tables.table import unlabelled_table
 
 
 class Groups:
-    def __init__(self, source: Mapping[str, Any], what: str, by: str, required: bool) -> None:
+    def __init__(self, source: Mapping[str, Any], what: str, by: str, required: bool, find_layout: Layout) -> None:
         self._source, self._column = source, None
-        if is_mark_file(source.get("path")):  # it has no column to split by
-            return
-        self._table = unlabelled_table(source, what, "year", census_layout if what == "census" else layout)
         self._rows: dict[str, list[Row]] = {}
+        if is_mark_file(source.get("path")):
+            if required:
+                raise InputError(f'data.{what} is a MARK file, which has no column "{by}" to split by.')
+            return
+        self._table = unlabelled_table(source, what, "year", find_layout)
         if required or folded(by) in map(folded, self._table.header):
             self._column = self._table.roles[by] = self._table.find(by, "by")
             for name, row in zip(self._table.labels(by), self._table.rows, strict=True):

@@ -1,0 +1,43 @@
+"""Figures of how the rates moved, and which of them drove the population."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from bayesdemog.errors import InputError
+from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.output import style
+from bayesdemog.output.style import BLUE, GREY, panels
+from bayesdemog.results.fit import Fit
+from bayesdemog.results.yearly import raw_estimates
+
+
+def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
+    """Each varying rate and the realised growth, with 95% bands. Points are estimates from one year's data alone."""
+    table, problem = fit.yearly(), fit._problem
+    shown = table[table["quantity"].str.startswith(("rate[", "growth"))].groupby("quantity", sort=False)
+    if not len(shown):
+        raise InputError("This figure needs counts, or a rate that varies between years.")
+    raw, axes = raw_estimates(problem) if isinstance(problem, StructuredProblem) else None, panels(ax, len(shown))
+    for panel, (quantity, rows) in zip(axes, shown, strict=True):
+        name = str(quantity).removeprefix("rate[").removesuffix("]")
+        panel.fill_between(rows["year"], rows["lower"], rows["upper"], color=BLUE, alpha=0.22, linewidth=0)
+        panel.plot(rows["year"], rows["median"], color=BLUE, linewidth=1.4, label="Fitted")
+        if quantity == "growth":
+            panel.axhline(1, color=GREY, linewidth=0.7)
+        elif raw is not None and len(own := raw[raw["rate"] == name]):
+            panel.plot(own["year"], own["estimate"], "o", color="black", markersize=2.5, label="That year's data alone")
+        panel.set_ylabel("N[t+1] / N[t]" if quantity == "growth" else "Rate")
+        style.title(panel, "realised growth" if quantity == "growth" else name)
+        style.year_axis(panel, len(axes) > 1)
+    style.legend(axes)
+    return axes
+
+
+def ltre(fit: Fit, periods: Sequence[Sequence[int]] | None = None, *, ax: Any = None) -> Axes:
+    """The table of `fit.ltre`."""
+    table = fit.ltre(periods)
+    what = "variance of realised growth" if periods is None else "change in mean growth"
+    labels = [name.removeprefix("rate[").removesuffix("]") for name in table.index]
+    return style.intervals(ax, table, labels, f"Contribution to the {what}\n(median and 95% interval)")
