@@ -30,8 +30,11 @@ def test_a_case_has_its_reference_posterior(case, real_fit, shared, tmp_path):
     (model := bd.load_model(shared / "cases" / case / "model.toml")).save(tmp_path / "model.toml")
     again = bd.load_model(tmp_path / "model.toml")
     assert log_likelihood(problem_of(again)) == log_likelihood(problem_of(model))
-    simulated = model.simulate(len(fit._problem.years), seed=1, first_year=fit._problem.years[0])
-    own = {name: {"path": simulated[name]} for name in model.to_dict()["data"]}
+    at_means = {k[5:-1]: x for k, x in fit.summary()["mean"].items() if k.startswith("rate[")}
+    again = altered(model, rates=at_means, environment={}) if at_means else model
+    again._folder = model._folder
+    simulated = again.simulate(12, seed=1, first_year=fit._problem.years[0])
+    own = {name: simulated[name] for name in model.to_dict()["data"]}
     assert np.isfinite(log_likelihood(problem_of(model, **own)))
 
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog.engines.innovations import Density, evaluate, log_density
-from bayesdemog.engines.tape import PROBES, copy_into, kernel, run
+from bayesdemog.engines.tape import PROBES, copy_into, kernel, leaf, run
 from bayesdemog.expression import Array
 
 BIRTH = -1
 LONGEST_PATH = 128
+_NUDGES = 0.35  # the share of sweeps that move single years' totals, without which the counting error hardly moves
 
 
 class Lives(NamedTuple):
@@ -25,7 +26,7 @@ class Lives(NamedTuple):
     swaps: float  # the share of moves that swap one animal for another
 
 
-@kernel
+@leaf
 def _add_life(lives: Lives, values: Array, start: int, end: int, j: int, animals: int) -> None:
     """Add animals that are last seen in class j in year `end`, and trace them back to a birth or `start`."""
     rows, inflow, sources = lives.rows, lives.inflow, lives.sources
@@ -45,7 +46,7 @@ def _add_life(lives: Lives, values: Array, start: int, end: int, j: int, animals
             return
 
 
-@kernel
+@leaf
 def _any_way_on(lives: Lives, j: int) -> int:
     """A flow of survivors out of class j, each as likely as the next; -1 if there is none."""
     chosen, found = -1, 0
@@ -56,7 +57,7 @@ def _any_way_on(lives: Lives, j: int) -> int:
     return chosen
 
 
-@kernel
+@leaf
 def _swap_lives(lives: Lives, values: Array, start: int, sign: int) -> int:
     """Add animals along one flow out of year `start`, and remove as many along another, so that no total changes.
 
@@ -80,7 +81,7 @@ def _swap_lives(lives: Lives, values: Array, start: int, sign: int) -> int:
             return t
 
 
-@kernel
+@leaf
 def _refresh(density: Density, lives: Lives) -> None:
     values = density.tape.values
     for j in range(len(lives.first_counts)):
@@ -100,7 +101,16 @@ def move_animals(density: Density, lives: Lives) -> None:
     for _ in range(lives.sweeps):
         blocks, start = 0, -1 if np.random.random() < 0.7 else 0
         length = 2.0 * 5 ** (np.random.random() ** 2)
+        nudging = lives.swaps > 0 and np.random.random() < _NUDGES
         while start < years - 1:
+            if nudging:
+                j, animals = (
+                    int(np.random.random() * classes),
+                    1 + int(np.random.random() ** 4 * lives.stride[start + 1, 0]),
+                )
+                _add_life(lives, values, start, start + 1, j, animals if np.random.random() < 0.5 else -animals)
+                ends[blocks], blocks, start = start + 1, blocks + 1, start + 2
+                continue
             if lives.swaps > 0 and np.random.random() < lives.swaps:
                 end = _swap_lives(lives, values, start, 1 if np.random.random() < 0.5 else -1)
                 ends[blocks], blocks, start = end, blocks + 1, end + 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.tape import copy_into, inlined, kernel
+from bayesdemog.engines.tape import copy_into, inlined, kernel, leaf
 from bayesdemog.expression import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -54,7 +54,7 @@ class Smoothed(NamedTuple):
     ahead: Array  # F' N[t+1] F: what later years say about this one
 
 
-@kernel
+@leaf
 def _multiply(out: Array, left: Array, right: Array) -> None:
     """out = left @ right, skipping the zeros that fill a life cycle's matrix."""
     for i in range(out.shape[0]):
@@ -67,7 +67,7 @@ def _multiply(out: Array, left: Array, right: Array) -> None:
                     out[i, j] += x * right[k, j]
 
 
-@kernel
+@leaf
 def _transpose(matrix: Array) -> None:
     for i in range(len(matrix)):
         for j in range(i):
@@ -246,7 +246,7 @@ def smoothed_covariances(f: Filtered, s: Smoothed) -> Array:
     return covariance
 
 
-@kernel
+@leaf
 def cholesky(root: Array, matrix: Array, size: int) -> None:
     """The lower root of the leading block of a matrix that may be singular."""
     for i in range(size):

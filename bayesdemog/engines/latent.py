@@ -16,7 +16,7 @@ from bayesdemog.engines.yearly_guide import with_yearly_stand_ins
 from bayesdemog.expression import Array
 
 METHOD = "NUTS on the parameters and the yearly states of the nonlinear model"
-_POOR_PILOT = 0.3
+_POOR_PILOT, _LEARNED_DRAWS = 0.3, 500
 
 
 class Latent:
@@ -27,6 +27,7 @@ class Latent:
         self.dynamics = guided.true_dynamics(space, self.coordinates)
         self.starts = np.concatenate([self.coordinates.start, np.zeros(space.guess.size)])[None]
         self.axes = np.eye(len(space.free))
+        self._last: tuple[Array, Array] | None = None
 
     @property
     def guide(self) -> guided.Guide:
@@ -47,10 +48,10 @@ class Latent:
             covariance = np.atleast_2d(np.cov(parameters.T))
             self.axes = np.linalg.cholesky(covariance + np.diag(1e-4 * np.diag(covariance) + 1e-12))
 
-    def _learn(self, settings: Settings, rng: np.random.Generator) -> None:
-        """Place the guide by a short exact run."""
-        positions, states, _ = self._run(pilot_settings(settings, len(self.coordinates.features)), rng)
-        parameters = np.ascontiguousarray(positions[:, : len(self.axes)])
+    def _learn(self, positions: Array, states: Array, rng: np.random.Generator) -> None:
+        """Place the guide by an exact run."""
+        some = slice(None, None, max(1, len(positions) // _LEARNED_DRAWS))
+        parameters, states = np.ascontiguousarray(positions[some, : len(self.axes)]), states[some]
         if self.space.spanned_states:
             self.linear = Marginal(with_yearly_stand_ins(self.space, self.coordinates.draws(parameters), states))
         self.linear.follow(parameters, states)
@@ -64,7 +65,7 @@ class Latent:
             self.linear.prepare(settings, rng)
         self._start_from(self.linear.starts, rng)
         if len(self.axes) and (self.space.spanned_states or self.foreseen["weight_loss"] > _POOR_PILOT):
-            self._learn(settings, rng)
+            self._learn(*self._run(pilot_settings(settings, len(self.coordinates.features)), rng)[:2], rng)
 
     def _run(self, settings: Settings, rng: np.random.Generator) -> tuple[Array, Array, Draws]:
         guide, size, starts = self.guide, len(self.axes), self.starts.copy()
@@ -72,10 +73,12 @@ class Latent:
         target = Target(guided.callback, lambda: lent(guide.fresh(), guided.ARGUMENTS), starts)
         positions, stats = sample_nuts(target, settings, rng)
         positions = np.hstack([positions[:, :size] @ self.axes.T, positions[:, size:]])
-        self.starts = positions[settings.draws - 1 :: settings.draws]
         return positions, np.array([directly(guided.walk, guide, x, True).states for x in positions]), stats
 
     def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
+        if self._last and len(self.axes):  # an attempt that failed still knows the posterior better than the pilot
+            self._learn(*self._last, rng)
         positions, states, stats = self._run(settings, rng)
+        self._last = positions, states
         draws, problems = self.coordinates.draws(positions), self.linear.missed_modes(positions)
         return Chains(METHOD, settings.chains, draws, states, stats, problems=problems)

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesdemog.engines.kalman import Gaussian
 from bayesdemog.engines.pages import add_cross, clear, cross, invert_lower, lower_root, product, transpose
-from bayesdemog.engines.tape import kernel
+from bayesdemog.engines.tape import kernel, leaf
 from bayesdemog.expression import Array
 
 # A year's pages: Ω, its gradient, F'A and F'W, and those of `guided`. Scratch pages follow the last year's.
@@ -22,7 +22,7 @@ SCRATCH = 14
 _LEAST_VARIANCE = 1e-10  # of an observation, in the guide alone
 
 
-@kernel
+@leaf
 def _observation(m: Gaussian, t: int, k: int, z: Array) -> float:
     """Fills z, and returns 1/R."""
     for i in range(len(z) - 1):

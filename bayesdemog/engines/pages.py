@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bayesdemog.engines.tape import kernel
+from bayesdemog.engines.tape import leaf
 from bayesdemog.expression import Array
 
 _LANES = 4
@@ -66,39 +66,39 @@ def _multiply(_: Any, book: Any, out: Any, left: Any, right: Any, turned: Any, s
     return types.void(book, *[types.int64] * 3, types.boolean, types.float64, types.boolean), _build_product
 
 
-@kernel
+@leaf
 def product(book: Array, out: int, left: int, right: int) -> None:
     """out = left right. Here and below, `out` must be neither of the others."""
     _multiply(book, out, left, right, False, 1.0, False)  # type: ignore[call-arg]
 
 
-@kernel
+@leaf
 def cross(book: Array, out: int, left: int, right: int) -> None:
     """out = left' right."""
     _multiply(book, out, left, right, True, 1.0, False)  # type: ignore[call-arg]
 
 
-@kernel
+@leaf
 def add_cross(book: Array, out: int, scale: float, left: int, right: int) -> None:
     """out += scale × left' right."""
     _multiply(book, out, left, right, True, scale, True)  # type: ignore[call-arg]
 
 
-@kernel
+@leaf
 def clear(book: Array, page: int) -> None:
     for i in range(book.shape[1]):
         for j in range(book.shape[2]):
             book[page, i, j] = 0.0
 
 
-@kernel
+@leaf
 def transpose(book: Array, out: int, page: int, size: int) -> None:
     for i in range(size):
         for j in range(size):
             book[out, j, i] = book[page, i, j]
 
 
-@kernel
+@leaf
 def lower_root(book: Array, root: int, page: int, size: int, added: float) -> None:
     """L, for LL' = the leading block of a page that may be singular, with `added` on its diagonal."""
     for j in range(size):
@@ -114,7 +114,7 @@ def lower_root(book: Array, root: int, page: int, size: int, added: float) -> No
             book[root, i, j] = rest * share
 
 
-@kernel
+@leaf
 def invert_lower(book: Array, inverse: int, root: int, size: int) -> None:
     for i in range(size):
         share = book[inverse, i, i] = 1 / book[root, i, i]

@@ -36,4 +36,4 @@ def checked_settings(draws: int | None, tune: int | None, chains: int, cores: in
 
 def pilot_settings(settings: Settings, parameters: int) -> Settings:
     """Of the short run that prepares an engine."""
-    return replace(settings, draws=max(80, 4 * parameters), tune=100, chains=2, progress=False)
+    return replace(settings, draws=max(80, 8 * parameters), tune=100, chains=2, progress=False)

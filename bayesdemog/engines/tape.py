@@ -17,6 +17,8 @@ from bayesdemog.expression import OPERATIONS, Array, Expr, ordered
 
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nsz"}, "nogil": True, "no_cfunc_wrapper": True}
 kernel = cached(numba.njit, **_OPTIONS)
+# For one that allocates nothing: counting references to its arguments would cost more than a short call does.
+leaf = cached(numba.njit, _nrt=False, **_OPTIONS)
 # Each kernel compiles all that it calls once more, so one that is thin or has a single caller is pasted into it.
 inlined = cached(numba.njit, inline="always", **_OPTIONS)
 
@@ -127,7 +129,7 @@ def _slope(op: int, x: float, value: float) -> float:
     return -2 / np.sqrt(np.pi) * np.exp(-x * x) if op == ERFC else _digamma(x + (op == LOG_FACTORIAL))
 
 
-@kernel
+@leaf
 def forward(code: Array, v: Array, first: int, last: int, start: int, stop: int) -> None:
     """Compute rows first..last-1 for the years start..stop-1."""
     lo: Any = np.uint64(start)  # unsigned indices let the loops vectorise
@@ -171,7 +173,7 @@ def forward(code: Array, v: Array, first: int, last: int, start: int, stop: int)
                 v[i, t] = same
 
 
-@kernel
+@leaf
 def backward(code: Array, v: Array, g: Array, first: int, last: int, start: int, stop: int) -> None:
     """Pass the adjoints `g` of rows last-1..first on to their arguments. A scalar's ends in year `start`."""
     lo: Any = np.uint64(start)
@@ -217,7 +219,7 @@ def backward(code: Array, v: Array, g: Array, first: int, last: int, start: int,
                 g[a, t] += g[i, t] * _slope(op, v[a, t], v[i, t])
 
 
-@kernel
+@leaf
 def forward_year(code: Array, v: Array, first: int, last: int, year: int) -> None:
     """`forward` for one year of a recursion, where setting up its loops would cost more than the arithmetic."""
     t: Any = np.uint64(year)
@@ -239,7 +241,7 @@ def forward_year(code: Array, v: Array, first: int, last: int, year: int) -> Non
             v[i, t] = _function(op, a)
 
 
-@kernel
+@leaf
 def backward_year(code: Array, v: Array, g: Array, first: int, last: int, year: int) -> None:
     t: Any = np.uint64(year)
     for row in range(last - 1, first - 1, -1):

@@ -20,8 +20,8 @@ from bayesdemog.errors import InputError
 from bayesdemog.expression import Array, Expr
 
 METHOD = "Metropolis steps on whole animals, alternating with Hamiltonian Monte Carlo on the parameters"
-_WANTED_ESS = 1000
-_MOST_WORK = 3e8  # iterations × years × classes in a chain
+_WANTED_ESS, _SLOW = 1000, 20  # past that thinning, less will do
+_MOST_WORK = 6e8  # iterations × years × classes in a chain
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class WholeAnimals:
             animals.sources,
             np.cumsum(usage, axis=1) / np.maximum(usage.sum(axis=1, keepdims=True), 1e-9),
             np.ascontiguousarray(1.2 * np.sqrt(animals.expected[:, :classes] + 1)),
-            3 * classes + 2 * int(np.sum(animals.sources != BIRTH)),
+            (3 * classes + 2 * int(np.sum(animals.sources != BIRTH))) * (1 + animals.has_sums),
             animals.destinations,
             0.7 * animals.has_sums,
         )
@@ -169,7 +169,7 @@ class WholeAnimals:
                 positions, _, noise, counts, diverged = self._round(settings, pool)
                 watched = np.hstack([positions[:, : len(self.coordinates.start)], counts.sum(axis=2)])
                 mixing = convergence(watched.reshape(settings.chains, settings.draws, -1))
-                wanted = min(_WANTED_ESS, len(positions) / 4)
+                wanted = min(_WANTED_ESS if self.thin < _SLOW else 0.75 * _WANTED_ESS, len(positions) / 4)
                 shortfall = wanted / np.nanmin(np.append(mixing["ess_bulk"], np.inf))
                 if shortfall <= 1.25 or self.thin >= most or self.thin * shortfall > 2 * most:
                     break

@@ -115,7 +115,7 @@ def _first_that_passes(
     for method in methods:
         own = replace(settings, most_thinning=_QUICK_THINNING) if planned.hurried and not runs else settings
         if method == CONTINUOUS:  # among so many coordinates, some step would nearly always diverge
-            own = replace(own, target_accept=0.95 if problem.space.ridge else 0.93)
+            own = replace(own, target_accept=0.95 if problem.space.ridge else 0.9)
         try:
             sampler = pilot if method == first else _prepared(problem, method, own, rng, pilot)
             runs.append(

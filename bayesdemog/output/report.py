@@ -82,10 +82,10 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
         "What moved the population": {
             "A rate is dated by the year that starts its step. Fitted values are drawn towards the mean where a "
             "year's data are few.": of(plots.yearly),
-            "What did move growth in these years. The remainder is mostly chance in births and deaths; a rate that "
-            "offsets others can be negative.": of(plots.ltre),
+            "What did move growth in these years. The remainder is mostly chance in births and deaths; a rate "
+            "that offsets others can be negative.": of(plots.ltre),
             "What could move it: at an elasticity of 0.5, a change of 1% brings one of 0.5%.": of(plots.elasticities),
-            "Good and bad years lower long-run growth below that of the mean year; runs of them can act either way.": of(
+            "Good and bad years lower long-run growth below the mean year's; runs of them can act either way.": of(
                 plots.growth_parts
             ),
             "V weighs each animal by its future offspring. Where N departs from it, the age structure is out of "

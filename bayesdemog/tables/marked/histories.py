@@ -16,7 +16,9 @@ _PERHAPS_FREQUENCIES = ("n", "count", "counts", "number", "animals", "individual
 
 
 def _from_strings(table: Table) -> Array:
-    strings = [label(cell) for cell in table.cells(table.roles["history"])]
+    strings = [cell if isinstance(cell, str) else label(cell) for cell in table.cells(table.roles["history"])]
+    if all(text.endswith(".0") and text.count(".") == 1 and text[0] != "0" for text in strings):  # saved as numbers
+        strings = list(map(label, strings))
     lengths, digits = np.array(list(map(len, strings))), set("012.")
     if odd := [row for row, text in enumerate(strings) if not text or not digits.issuperset(text)]:
         table.fail(
