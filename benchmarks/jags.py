@@ -1,8 +1,6 @@
 """Each simulated case beside JAGS."""
 
 import re
-import shutil
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -13,9 +11,10 @@ import pandas as pd
 import bayesdemog as bd
 from bayesdemog.engines.convergence import convergence
 from benchmarks.measure import bayesdemog, hardware, measure
-from verification.page import CASE_NAMES, CASES, Section, markdown
+from verification.page import CASE_NAMES, CASES, Section, markdown, need
 
 ITERATIONS = dict.fromkeys(CASE_NAMES, 8000) | {"ten_ages": 3000}
+LEAST_SAMPLING, LEAST_WHOLE, MOST_COLD = {"few": 15}, {"few": 10, "hundreds": 25}, 15
 
 
 def _jags(case: str, scratch: Path) -> tuple[float, float, float]:
@@ -47,16 +46,14 @@ def _row(case: str) -> dict:
         "warm s": f"{warm.wall:.0f}",
         "cold s": f"{cold.wall:.0f}",
         "MB warm / cold / JAGS": f"{warm.megabytes:.0f} / {cold.megabytes:.0f} / {jags_memory:.0f}",
-        "met": "yes"
-        if ratio >= (5 if case == "few" else 10)
-        and (case != "hundreds" or (whole >= 2 and cold.wall - warm.wall <= 60))
-        else "NO",
+        "met": ratio >= LEAST_SAMPLING.get(case, 10)
+        and whole >= LEAST_WHOLE.get(case, 0)
+        and cold.wall - warm.wall <= MOST_COLD,
     }
 
 
 def run() -> Section:
-    if not shutil.which("Rscript"):
-        sys.exit("This needs JAGS and R's rjags; on Debian, apt-get install jags r-cran-rjags.")
+    need("Rscript", "jags r-cran-rjags")
     bd.load_model(CASES / "hundreds" / "model.toml").fit(seed=1, draws=10, progress=False)  # loads the kernels
     table = pd.DataFrame([_row(case) for case in CASE_NAMES])
     text = (
@@ -69,9 +66,8 @@ def run() -> Section:
         "its times are by the clock, and *cold* starts from an empty kernel cache. JAGS runs two chains of "
         f"{ITERATIONS['few']:,} iterations ({ITERATIONS['ten_ages']:,} for `ten_ages`). Its model is the "
         "whole-animal one, which large "
-        "populations handicap, and a rate that rests on a small ESS is rough.\n\nThe targets are 5 times JAGS "
-        "for sampling on `few` "
-        "and 10 times on the others; and on `hundreds`, twice JAGS for the whole process, and at most 60 s more "
-        "when cold."
+        "populations handicap, and a rate that rests on a small ESS is rough. `few` is fitted exactly, as whole "
+        "animals, "
+        "which gains least."
     )
-    return Section("Beside JAGS", f"{text}\n\n{markdown(table)}", bool((table["met"] == "yes").all()))
+    return Section("Beside JAGS", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

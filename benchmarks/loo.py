@@ -1,15 +1,14 @@
 """LOO beside the fit that it scores, on real censuses."""
 
-import sys
 import time
 
 import bayesdemog as bd
 from benchmarks.measure import Figure, cpu_seconds, figures_section
-from verification.page import OUTSIDE_DATA, Section
+from verification.page import Section, outside_cases
 
 
 def _figures(case: str) -> list[Figure]:
-    model, name = bd.load_model(OUTSIDE_DATA / "cases" / case / "model.toml"), case.replace("_", " ")
+    model, name = bd.load_model(outside_cases() / case / "model.toml"), case.replace("_", " ")
     model.fit(seed=1, draws=10, progress=False)  # loads the kernels
     start = time.process_time()
     fit = model.fit(seed=1, progress=False)
@@ -22,8 +21,6 @@ def _figures(case: str) -> list[Figure]:
 
 
 def run() -> Section:
-    if not (OUTSIDE_DATA / "data").is_dir():
-        sys.exit("This needs the outside data; see data/README.md.")
     figures = [figure for case in ("grey_heron", "horseshoe_bat") for figure in _figures(case)]
     method = "Times are CPU seconds. The fit includes the pointwise log-likelihood, so LOO only has to weight it."
     return figures_section("Leave-one-out", method, figures)

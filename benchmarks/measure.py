@@ -68,7 +68,6 @@ def figures_section(title: str, method: str, figures: list[Figure]) -> Section:
         {
             "what": figure.what,
             "measured": f"{figure.value:,.{2 if figure.value < 10 else 0}f} {figure.unit}",
-            "target": "" if figure.limit is None else f"≤ {figure.limit:,g}",
         }
         for figure in figures
     )

@@ -70,13 +70,3 @@ def cjs(marked_as="adult", **sections):
     return bd.StructuredModel(
         {"classes": {"adult": {"survival": "phi", "to": "adult"}}}, recaptures=recaptures, **sections
     )
-
-
-def assert_matches_reference(fit, folder, mean=0.15, sd=0.15):
-    """Beyond two Monte Carlo errors."""
-    exact = pd.read_csv(folder / "posterior.csv", index_col="parameter")
-    ours = fit.summary().loc[exact.index]
-    chance = 2 * np.sqrt(1 / exact["ess"] + 1 / ours["ess_bulk"])
-    assert fit.diagnostics.ok
-    assert ((ours["mean"] - exact["mean"]).abs() / exact["sd"] - chance).max() < mean
-    assert ((ours["sd"] / exact["sd"] - 1).abs() - chance / np.sqrt(2)).max() < sd

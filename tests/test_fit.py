@@ -11,12 +11,12 @@ from bayesdemog.engines.linearised import log_density
 from bayesdemog.engines.marginal import Marginal
 from bayesdemog.engines.settings import Settings
 from tests.support import CASES, QUICK, one_class, series, two_classes
-from verification.cases import errors
+from verification.cases import errors, reference
 
 
 @pytest.mark.parametrize("case", ["few", "hundreds", "thousands", "ten_ages", "stages"])
 def test_simulated_cases_match_their_exact_posteriors(case, case_fit):
-    mean, sd = errors(case_fit(case), case)
+    mean, sd = errors(case_fit(case), reference(CASES / case))
     assert case_fit(case).diagnostics.ok
     assert mean.max() < 0.2 and sd.max() < 0.15
 

@@ -10,19 +10,20 @@ import bayesdemog as bd
 from tests.support import (
     QUICK,
     altered,
-    assert_matches_reference,
     assert_posterior,
     log_likelihood,
     one_class,
     problem_of,
     series,
 )
+from verification.cases import agreement, reference
 
 
 @pytest.mark.parametrize("case", ["hoopoe", "peregrine", "ringed", "culled", "skate"])
 def test_a_case_has_its_reference_posterior(case, real_fit, shared, tmp_path):
     fit = real_fit(case)
-    assert_matches_reference(fit, shared / "cases" / case)
+    found = agreement(fit, reference(shared / "cases" / case), 0.15)
+    assert found["met"], found
     scores = fit.loo(refit=False).data_sets
     assert set(scores) == set(fit.goodness_of_fit().index) == set(fit.model.to_dict()["data"]) - {"removals"}
     assert all(x.unit and np.isfinite(x.elpd) and len(fit.predictive(table=name)) for name, x in scores.items())

@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayesdemog as bd
 from tests.support import CASES, ROOT, assert_posterior, one_class, series, two_classes
-from verification.cases import errors
+from verification.cases import errors, reference
 
 SIZES = np.arange(61)
 ERRORS = {
@@ -78,7 +78,7 @@ def test_an_exact_staged_census_gives_the_conjugate_posterior():
 
 def test_whole_animals_match_jags():
     fit = bd.load_model(CASES / "few" / "model.toml").fit(seed=1, engine="latent", progress=False)
-    mean, sd = errors(fit, "few")
+    mean, sd = errors(fit, reference(CASES / "few"))
     assert fit.diagnostics.ok and mean.max() < 0.15 and sd.max() < 0.1
 
 

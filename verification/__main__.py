@@ -3,6 +3,20 @@ from verification.page import run_parts
 if __name__ == "__main__":
     run_parts(
         "verification",
-        ("cases", "calibration", "defaults", "regulation", "records", "detection", "comparison", "loo", "pymc_form"),
+        (
+            "cases",
+            "integrated",
+            "calibration",
+            "integrated_calibration",
+            "defaults",
+            "regulation",
+            "records",
+            "detection",
+            "comparison",
+            "loo",
+            "conflict",
+            "pymc_form",
+            "browser",
+        ),
         "verification.md",
     )

@@ -1,5 +1,7 @@
 """Each simulated case against its exact posterior."""
 
+from pathlib import Path
+
 import pandas as pd
 
 import bayesdemog as bd
@@ -7,32 +9,38 @@ from bayesdemog.inference.choice import method_of
 from verification.page import CASE_NAMES, CASES, Section, markdown
 from verification.parallel import rows_of
 
-MEAN_LIMIT, SD_LIMIT = 0.1, 0.1
+LIMIT = 0.1
 
 
-def errors(fit: bd.Fit, case: str) -> tuple[pd.Series, pd.Series]:
+def errors(fit: bd.Fit, exact: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     """Errors of the means in exact sds, and relative errors of the sds."""
-    exact = pd.read_csv(CASES / case / "posterior.csv", index_col="parameter")
     ours = fit.summary().loc[exact.index]
     return ((ours["mean"] - exact["mean"]) / exact["sd"]).abs(), (ours["sd"] / exact["sd"] - 1).abs()
 
 
-def _row(task: tuple[str, str]) -> dict:
-    case, engine = task
-    fit = bd.load_model(CASES / case / "model.toml").fit(seed=1, engine=engine, cores=1, progress=False)
-    mean, sd = errors(fit, case)
-    exact = pd.read_csv(CASES / case / "posterior.csv", index_col="parameter")
+def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float) -> dict:
+    """Means must be within `limit` sds of the reference, and sds within that share, beyond two Monte Carlo errors."""
+    mean, sd = errors(fit, exact)
     chance = 2 * (1 / exact["ess"] + 1 / fit.summary().loc[exact.index, "ess_bulk"]) ** 0.5
     return {
-        "case": case,
-        "engine": f"{engine}: {method_of(fit.diagnostics)}",
+        "method": method_of(fit.diagnostics),
         "diagnostics": "passed" if fit.diagnostics.ok else "failed",
         "lowest ESS": f"{fit.diagnostics.min_ess:.0f}",
         "worst mean (sd)": f"{mean.max():.2f}",
         "of": f"`{mean.idxmax()}`",
         "worst sd": f"{sd.max():.0%}",
-        "met": fit.diagnostics.ok and (mean - chance).max() <= MEAN_LIMIT and (sd - chance / 2**0.5).max() <= SD_LIMIT,
+        "met": fit.diagnostics.ok and (mean - chance).max() <= limit and (sd - chance / 2**0.5).max() <= limit,
     }
+
+
+def reference(folder: Path) -> pd.DataFrame:
+    return pd.read_csv(folder / "posterior.csv", index_col="parameter")
+
+
+def _row(task: tuple[str, str]) -> dict:
+    case, engine = task
+    fit = bd.load_model(CASES / case / "model.toml").fit(seed=1, engine=engine, cores=1, progress=False)
+    return {"case": case, "engine": engine} | agreement(fit, reference(CASES / case), LIMIT)
 
 
 def run() -> Section:
@@ -40,8 +48,7 @@ def run() -> Section:
         ["case", "engine"]
     )
     text = (
-        f"Beyond two Monte Carlo errors, every posterior mean must be within {MEAN_LIMIT} sd of the reference and "
-        f"every sd within {SD_LIMIT:.0%}. The table has the whole errors, of which chance alone is about 0.04 sd. The "
-        f"references are described in [data/](../data/README.md)."
+        "Fits on default settings against long runs of the exact model, which [data/](../data/README.md) describes. "
+        "Errors are the largest over all monitored quantities; chance alone gives about 0.04 sd in each."
     )
     return Section("Exact posteriors", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

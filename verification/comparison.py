@@ -97,9 +97,6 @@ def _rows(question: Question, present: bool) -> list[dict]:
                 "median lead": f"{found['lead'].median():.1f}",
                 "ranked first": found["first"].sum(),
                 "claimed": found["claimed"].sum(),
-                "criterion": f"≤ {MOST_FALSE * SERIES:.0f}"
-                if not present
-                else (f"≥ {LEAST_POWER * SERIES:.0f}" if must_detect else "none"),
                 "met": (share >= LEAST_POWER or not must_detect) if present else share <= MOST_FALSE,
             }
         )
@@ -116,7 +113,7 @@ def run() -> Section:
         "and error 0.1. Without the feature, a series is a random walk with error 0.1 and noise sd 0.1 (0.2 where the "
         "error is known), or the same two classes unregulated.",
         markdown(table.drop(columns="met")),
-        "No power is required of LOO for regulation, nor of any score when the counting error is estimated from one "
-        "series; [Comparing models](comparison.md#testing-for-regulation) says why.",
+        "LOO has little power for regulation, nor has any score when the counting error is estimated from one series; "
+        "[Comparing models](comparison.md#testing-for-regulation) says why.",
     ]
     return Section("Comparison", "\n\n".join(parts), bool(table["met"].all()))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
+
 import bayesdemog as bd
 
 
@@ -14,6 +16,7 @@ class Design:
     years: int = 20
     missing: float = 0.0
     replicates: int = 200
+    marked: int = 0
 
 
 def _about(mean: float, sd: float) -> dict[str, float]:
@@ -109,3 +112,68 @@ DESIGNS = {
         replicates=100,
     ),
 }
+
+
+_PROBABLE = _about(0.6, 0.1)
+
+
+def _open(size: float, immigration: dict, arriving: dict) -> bd.StructuredModel:
+    breeder = {"survival": "s_adult", "to": "adult", "fecundity": [0.5, "f", "s_young"]}
+    return bd.StructuredModel(
+        {"classes": {"recruit": breeder, "adult": breeder}},
+        rates={
+            "s_young": _about(0.2, 0.02),
+            "s_adult": _about(0.55, 0.03),
+            "f": _about(3, 0.2),
+            "p": _PROBABLE,
+            "omega": arriving,
+        },
+        immigration={"recruit": immigration},
+        environment={
+            "year": {"rates": ["s_young", "s_adult"], "shared": False, "sd": _NOISE["sd"], "autocorrelation": 0}
+        },
+        observation={"error": "poisson", "counted": ["recruit", "adult"]},
+        initial={"median": [0.45 * size, 0.55 * size], "log_sd": 0.2},
+        recaptures={
+            "rings": {
+                "marked_as": {"chick": "offspring", "adult": "adult"},
+                "offspring_survival": "s_young",
+                "detection": "p",
+            }
+        },
+        samples={"broods": {"rate": "f", "error": "poisson"}},
+    )
+
+
+_OPEN = (
+    "rate[s_young]",
+    "rate[s_adult]",
+    "rate[omega]",
+    "rate[p]",
+    "environment_sd[s_young]",
+    "lambda_local",
+    "sigma2_d",
+)
+_CULL = pd.DataFrame({"year": range(1, 15), "class": "age3", "count": [0, 20, 50, 80, 30, 0, 60] * 2})
+INTEGRATED_DESIGNS = {
+    "small_open": Design(
+        "about 20 animals, a number of immigrants, recaptures, broods",
+        _open(20, {"number": "omega"}, _about(3, 0.7)),
+        20, _OPEN, years=12, replicates=60, marked=15,
+    ),
+    "large_open": Design(
+        "about 400, per-capita immigration, recaptures, broods",
+        _open(400, {"per_capita": "omega"}, _about(0.14, 0.03)),
+        400, _OPEN, years=12, replicates=60, marked=40,
+    ),
+    "index_and_cull": Design(
+        "about 3,000, a yearly index, a cull, two counts in three missing",
+        _ages(
+            3000, _ESTIMATES | {"counted": list(_AGES.classes)},
+            surveys={"index": {"counted": ["age3"], "scale": _about(0.01, 0.01), "sd": _ERROR}}, data={"removals": _CULL},
+        ),
+        3000, ("lambda", "sigma2_e", "survey_scale[index]", "survey_sd[index]"),
+        years=15, missing=2 / 3, replicates=80,
+    ),
+}  # fmt: skip
+ALL_DESIGNS = DESIGNS | INTEGRATED_DESIGNS

@@ -70,8 +70,7 @@ def _false_detections() -> pd.DataFrame:
 def run() -> Section:
     table = _false_detections()
     text = (
-        f"On density-independent series with observation error (sd 0.1), at most {MOST_FALSE:.0%} of 95% intervals may "
-        "lie above zero. Priors on density dependence are the defaults; fits have two chains, of only 500 draws after "
-        "the first row."
+        "How many 95% intervals lie above zero on density-independent series with observation error (sd 0.1). Priors "
+        "on density dependence are the defaults; fits have two chains, of only 500 draws after the first row."
     )
     return Section("Detection", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

@@ -71,9 +71,8 @@ def _row(task: tuple[str, str]) -> dict:
 def run() -> Section:
     table = rows_of(_row, TRIALS)
     text = (
-        f"On {YEARS} simulated years of a calibration design's model (every count, no rate tables), the total "
-        "elpd must be "
-        f"within {LIMIT:g} of that from refitting without each year in turn and averaging the density of its data "
-        "over the drawn states."
+        f"The total elpd on {YEARS} simulated years of a calibration design's model (every count, no rate tables), "
+        f"beside "
+        "that from refitting without each year in turn and averaging the density of its data over the drawn states."
     )
     return Section("Leave-one-out", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import sys
 from dataclasses import dataclass
 from importlib import import_module
@@ -12,6 +13,7 @@ import pandas as pd
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "data" / "simulated_cases"
 CASE_NAMES = ("few", "hundreds", "thousands", "ten_ages", "stages")
+INTEGRATED_CASES = ("hoopoe", "peregrine", "skate", "culled", "ringed")
 OUTSIDE_DATA = Path(os.environ.get("BAYESDEMOG_OUTSIDE_DATA", ROOT.parent / "shared"))
 WORK = ROOT / "out" / "verify"
 
@@ -23,6 +25,16 @@ class Section:
     passed: bool
 
 
+def outside_cases() -> Path:
+    if not (OUTSIDE_DATA / "data").is_dir():
+        sys.exit("This needs the outside data; see data/README.md.")
+    return OUTSIDE_DATA / "cases"
+
+
+def need(program: str, packages: str) -> str:
+    return shutil.which(program) or sys.exit(f"This needs {program}; on Debian, apt-get install {packages}.")
+
+
 def markdown(table: pd.DataFrame) -> str:
     rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
     return "\n".join("| " + " | ".join(row) + " |" for row in rows)
@@ -32,8 +44,7 @@ def rewrite(page: Path, section: Section) -> None:
     """Replace the section of that title, and leave the others as they are."""
     head, *parts = re.split(r"^(?=## )", page.read_text("utf-8"), flags=re.MULTILINE)
     sections = {part.split("\n")[0]: part.strip() for part in parts}
-    verdict = "**Criteria met.**" if section.passed else "**Criteria not met.**"
-    sections[f"## {section.title}"] = f"## {section.title}\n\n{verdict} {section.text}".strip()
+    sections[f"## {section.title}"] = f"## {section.title}\n\n{section.text}".strip()
     page.write_text("\n\n".join([head.strip(), *sections.values()]) + "\n", "utf-8")
 
 

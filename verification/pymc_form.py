@@ -1,9 +1,7 @@
 """The PyMC form of a model against the fast engines."""
 
-import sys
-
 import bayesdemog as bd
-from verification.page import CASES, OUTSIDE_DATA, Section, markdown
+from verification.page import CASES, OUTSIDE_DATA, Section, markdown, outside_cases
 from verification.parallel import rows_of
 
 LIMIT = 0.15
@@ -25,8 +23,7 @@ def _row(case: str) -> dict:
 
 
 def run() -> Section:
-    if not (OUTSIDE_DATA / "data").is_dir():
-        sys.exit("This needs the outside data; see data/README.md.")
+    outside_cases()
     table = rows_of(_row, list(reversed(FOLDERS)))
     text = (
         "The largest gap between the posterior means of a default fit and of `--engine pymc`, in posterior sds, over "
