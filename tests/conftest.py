@@ -1,4 +1,5 @@
 import os
+import sys
 from functools import cache
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -80,6 +81,13 @@ def project(once):
 @pytest.fixture(scope="session")
 def integrated(once):
     return once("integrated", lambda folder: started(folder, "--integrated"))
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left_open():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -50,7 +50,7 @@ def dense_posterior(m):
 def test_likelihood_and_smoother_match_the_dense_normal(seed):
     m = random_model(seed)
     filtered = kalman.kalman_filter(m)
-    smoothed, (mean, covariance) = kalman.smooth(m, filtered), dense_posterior(m)
+    smoothed, (mean, covariance) = kalman.smooth(m, filtered, True), dense_posterior(m)
     assert filtered.log_likelihood == pytest.approx(dense_log_likelihood(m), abs=1e-8)
     np.testing.assert_allclose(smoothed.mean.ravel(), mean, atol=1e-8)
     blocks = [covariance[t : t + 3, t : t + 3] for t in range(0, 18, 3)]
@@ -60,7 +60,10 @@ def test_likelihood_and_smoother_match_the_dense_normal(seed):
 @pytest.mark.parametrize("name", ["F", "c", "Q", "Z", "y", "R", "a0", "P0"])
 def test_gradient_matches_finite_differences(name):
     m = random_model(7)
-    gradient, value = getattr(kalman.gradient(m, kalman.smooth(m, kalman.kalman_filter(m))), name), getattr(m, name)
+    gradient, value = (
+        getattr(kalman.gradient(m, kalman.smooth(m, kalman.kalman_filter(m), True)), name),
+        getattr(m, name),
+    )
     for seed in range(3):
         direction = np.random.default_rng(seed).normal(size=value.shape)
         direction = direction + direction.mT if name in ("Q", "P0") else direction
@@ -82,7 +85,7 @@ def test_state_draws_have_exactly_the_joint_posterior():
 def test_leaving_a_year_out_matches_removing_it(first):
     m = random_model(4)
     filtered = kalman.kalman_filter(m)
-    density, mean, variance = kalman.leave_year_out(m, filtered, kalman.smooth(m, filtered), first)
+    density, mean, variance = kalman.leave_year_out(m, filtered, kalman.smooth(m, filtered, True), first)
     for t in range(6):
         without = m._replace(seen=m.seen.copy())
         without.seen[t, first:] = False

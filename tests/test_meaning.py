@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from tests.support import QUICK, one_class, series, two_classes
+from tests.support import QUICK, one_class, problem_of, series, two_classes
 
 YEARS = np.arange(1990, 2014)
 
@@ -111,7 +111,9 @@ def test_years_as_a_csv_files_unnamed_first_column(tmp_path):
 def test_an_index_or_animals(header, scale, options, is_index):
     table = frame(**{header: HERD * scale})
     assert bd.read_census(table, **options).attrs["index"] is is_index
-    if is_index:
+    if options.get("index"):
+        assert not problem_of(two_classes(), census={"path": table, **options}).has_scale
+    elif is_index:
         with pytest.raises(bd.InputError, match="index = false"):
             two_classes().fit({"path": table, **options})
 

@@ -173,7 +173,7 @@ def test_capacity_and_colour_scenarios():
     red = bd.Scenario(set={"autocorrelation[e]": 0.6}, multiply={"environment_sd[e]": 2})
     final = one_class(initial={"counts": [1e9]}, environment=noise).trajectories(150, seed=1, scenario=red)[:, -1]
     assert np.log(final).var() / 150 == pytest.approx(0.02**2 * 1.6 / 0.4, rel=0.08)
-    with pytest.raises(bd.InputError, match="neither"):
+    with pytest.raises(bd.InputError, match="no density dependence or ceiling"):
         one_class(initial={"counts": [5]}).extinction(scenario=bd.Scenario(capacity=2))
 
 

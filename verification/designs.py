@@ -170,7 +170,8 @@ INTEGRATED_DESIGNS = {
         "about 3,000, a yearly index, a cull, two counts in three missing",
         _ages(
             3000, _ESTIMATES | {"counted": list(_AGES.classes)},
-            surveys={"index": {"counted": ["age3"], "scale": _about(0.01, 0.01), "sd": _ERROR}}, data={"removals": _CULL},
+            surveys={"index": {"counted": ["age3"], "scale": _about(0.01, 0.01), "sd": _ERROR}},
+            data={"removals": _CULL},
         ),
         3000, ("lambda", "sigma2_e", "survey_scale[index]", "survey_sd[index]"),
         years=15, missing=2 / 3, replicates=80,

@@ -102,7 +102,7 @@ def _unchanged(size: int, _: int, position: Any, expanded: Any, __: Any) -> int:
 
 def call(function: Callable[..., int], memory: Array, position: Array) -> tuple[float, Array]:
     """The density and gradient as the sampler gets them. Calling the kernel itself would compile it a second time."""
-    position, gradient, density = np.ascontiguousarray(position, float), np.empty(len(position)), np.empty(1)
+    position, gradient, density = np.array(position, float), np.empty(len(position)), np.empty(1)
     pointers = [np.ctypeslib.as_ctypes(x) for x in (position, gradient, density)]
     compiled(function).ctypes(len(position), *pointers, memory.ctypes.data)
     return float(density[0]), gradient

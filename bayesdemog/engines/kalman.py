@@ -164,7 +164,8 @@ def smooth_means(m: Gaussian, f: Filtered) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def smooth(m: Gaussian, f: Filtered) -> Smoothed:
+def smooth(m: Gaussian, f: Filtered, by_loadings: bool) -> Smoothed:
+    """Only the gradient by Z needs `observation_cross`, a third of the work. It is zero unless `by_loadings`."""
     years, terms, size = m.Z.shape
     Z, seen, gain = m.Z, m.seen, f.gain
     mean, r, u = smooth_means(m, f)
@@ -188,19 +189,21 @@ def smooth(m: Gaussian, f: Filtered) -> Smoothed:
                 continue
             S = f.variance[t, k]
             precision = 1 / S
+            NK.fill(0.0)
+            for j in range(size):  # a row at a time, since N is symmetric and sums along a row would not vectorise
+                K = gain[t, k, j]
+                for i in range(size):
+                    NK[i] += K * N[t, j, i]
             for i in range(size):
-                summed = 0.0
-                for j in range(size):
-                    summed += N[t, i, j] * gain[t, k, j]
-                NK[i] = summed
-                precision += gain[t, k, i] * summed
+                precision += gain[t, k, i] * NK[i]
             D[t, k] = precision
-            for i in range(size):
-                summed, M = gain[t, k, i], gain[t, k, i] * S
-                for j in range(size):
-                    summed -= P[i, j] * NK[j]
-                    P[i, j] += M * gain[t, k, j]  # back to what it was before this observation
-                observation_cross[t, k, i] = summed
+            for j in range(size if by_loadings else 0):
+                pull, M = NK[j], gain[t, k, j] * S
+                observation_cross[t, k, j] += gain[t, k, j]
+                for i in range(size):
+                    observation_cross[t, k, i] -= pull * P[j, i]
+                for i in range(size):
+                    P[j, i] += M * gain[t, k, i]  # back to what it was before this observation
             for i in range(size):
                 z = Z[t, k, i]
                 if z != 0:
@@ -313,11 +316,14 @@ def leave_year_out(m: Gaussian, f: Filtered, s: Smoothed, first: int) -> tuple[A
             block[n, n], cells[n] = s.D[t, k], k
             for i in range(size):
                 carried[n, i] = Z[i] * s.D[t, k]
-                for j in range(size):
-                    carried[n, i] -= N[i, j] * K[j]
+            for j in range(size):
+                for i in range(size):
+                    carried[n, i] -= N[j, i] * K[j]
             for i in range(size):
-                for j in range(size):
-                    N[i, j] += Z[i] * carried[n, j] + Z[j] * carried[n, i] - Z[i] * Z[j] * s.D[t, k]
+                for j in range(size if Z[i] else 0):
+                    change = Z[i] * (carried[n, j] - 0.5 * Z[j] * s.D[t, k])
+                    N[i, j] += change
+                    N[j, i] += change
             n += 1
         cholesky(root, block, n)
         for i in range(n):

@@ -229,7 +229,10 @@ def log_density(system: System, reference: Reference, position: Array) -> tuple[
     """The log posterior of the parameters, with the states integrated out, and its gradient."""
     offset, correction = linearise_at(system, reference, position)
     filtered = kalman.kalman_filter(system.model)
-    g = kalman.gradient(system.model, kalman.smooth(system.model, filtered))
+    entries, code, loadings_move = system.entries, system.tape.code, np.bool_(False)
+    for e in range(len(entries)):
+        loadings_move |= entries[e, 0] == Z and code[entries[e, 3], 4] != 0
+    g = kalman.gradient(system.model, kalman.smooth(system.model, filtered, loadings_move))
     slopes = pull_back(system, reference, g, 1 - (correction / _GREATEST_CORRECTION) ** 2, 1.0)
     total = filtered.log_likelihood + offset + correction + system.tape.values[system.log_prior, 0]
     for slope in slopes:

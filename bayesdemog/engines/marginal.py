@@ -17,6 +17,7 @@ from bayesdemog.engines.refinement import refine, settle
 from bayesdemog.engines.settings import Settings, pilot_settings
 from bayesdemog.engines.state_space import Chains, Scores, StateSpace
 from bayesdemog.expression import Array
+from bayesdemog.machine import keep_freed_memory
 
 METHOD = "NUTS on the parameters, with the states integrated out by a linearised Kalman filter"
 
@@ -24,7 +25,7 @@ SKEWNESS = "graininess"  # its name in saved fits and in the manual
 # The check passes within these; docs/diagnostics.md says what each measures.
 LIMITS = {"weight_loss": 0.5, "unsettled": 0.01, "curvature": 0.1, SKEWNESS: 0.05}
 _SCALARS = ("sampled_log_likelihood", "log_likelihood", "converged", "curvature", "skewness")
-_BLOCK = 250
+_BLOCK, _LARGE_ARRAY = 250, 100_000
 _REACH = 4  # posterior sds
 
 
@@ -32,6 +33,8 @@ class Marginal:
     def __init__(self, space: StateSpace) -> None:
         self.space, self.coordinates = space, Coordinates(space)
         self.system = linearise(space, self.coordinates)
+        if self.system.model.F.nbytes > _LARGE_ARRAY:
+            keep_freed_memory()
         self.noise_shape = (space.years, space.guess.shape[1] + len(space.terms))
         self.starts = self.coordinates.start[None]
         self.reference = self._fixed_reference(space.guess)

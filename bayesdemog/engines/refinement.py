@@ -200,7 +200,7 @@ def refine(system: System, reference: Reference, position: Array, noise: Array) 
     set_position(system, position)
     trajectory, correction = reference_trajectory(system, reference)
     filtered, _, at_start, converged = settle(system, trajectory, 2e-3)
-    s = kalman.smooth(m, filtered)
+    s = kalman.smooth(m, filtered, np.bool_(False))
     years, terms = m.y.shape
     by_cell = _stand_in_corrections(system, s)
     by_year, left_out_mean, left_out_variance = kalman.leave_year_out(m, filtered, s, system.side_terms)

@@ -85,6 +85,11 @@ class Problem(ABC):
         return self.data.index_reason is not None or not self.has_scale
 
     @property
+    def grows_by_itself(self) -> bool:
+        """Whether s should be the trend of the counts: no known numbers come or go, and no rate has a trend."""
+        return self.management is None
+
+    @property
     def main_table(self) -> str:
         return self.space.terms[-1].data_set
 

@@ -77,6 +77,12 @@ class StructuredProblem(Problem):
     def _own_parameters(self) -> list[Parameter]:
         return list(self.unknown_covariates.values())
 
+    @property
+    def grows_by_itself(self) -> bool:
+        population = self.declared
+        changing = population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects)
+        return super().grows_by_itself and not changing and not population.immigration.number
+
     def _years(self, first: int | None = None) -> Array:
         """A row about the step from t to t + 1 has that year estimated too."""
         reach = {e.name: e.reach for e in reversed(self.evidence)} | dict.fromkeys(MANAGEMENT, 1)

@@ -11,6 +11,7 @@ from bayesdemog.results.ltre import NOT_RATES
 from bayesdemog.simulation.extinction import Extinction
 from bayesdemog.tables.oddities import WARNING
 
+_RECENT = 10
 POOR_FIT = 0.05  # a posterior predictive p-value
 
 
@@ -24,18 +25,22 @@ def chance(probability: float) -> str:
 
 
 def _trend(fit: Fit) -> str:
-    """From s where that is the trend, and otherwise from the fitted numbers."""
-    draws, problem, years = fit._draws, fit._problem, fit._problem.years
+    """From s where that is the trend, and otherwise from the fitted numbers. The last years may tell another story."""
+    draws, problem, years, recent = fit._draws, fit._problem, fit._problem.years, ""
     if "s" not in draws and "N" not in draws:
         return "There are no counts and no breeding in this model, so it gives no trend."
-    if "N" not in draws or not ("D" in draws or wording.process_notes(problem)):
+    if problem.has_numbers:
+        log_size = np.log(np.maximum(draws["N"], 1e-300 if problem.is_index else 0.5))  # an empty one has no logarithm
+        if len(years) > 1.5 * _RECENT:
+            change = np.median(np.expm1(log_size[:, -1] - log_size[:, -1 - _RECENT]))
+            recent = f"; over the last {_RECENT} years it changed by about {change:+z,.0%} in all"
+    if not problem.has_numbers or ("D" not in draws and problem.grows_by_itself):
         growth, lead = draws["s"], "In the long run the population changes"
     else:
-        centred, least = years - years.mean(), 1e-300 if problem.is_index else 0.5  # an empty one has no logarithm
-        growth = np.log(np.maximum(draws["N"], least)) @ centred / (centred @ centred)
+        growth = np.polyfit(years - years.mean(), log_size.T, 1)[0]  # so that it rests on all years
         lead = f"From {years[0]} to {years[-1]} the population changed"
-    change = _estimate(100 * np.expm1(growth), "%")
-    return f"{lead} by {change} a year, and the probability that this is a decline is {chance(np.mean(growth < 0))}."
+    yearly, declines = _estimate(100 * np.expm1(growth), "%"), chance(np.mean(growth < 0))
+    return f"{lead} by {yearly} a year, which is a decline with probability {declines}{recent}."
 
 
 def _size(fit: Fit) -> str:

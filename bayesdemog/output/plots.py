@@ -108,7 +108,9 @@ def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
 
 def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: Any = None) -> list[Axes]:
     """Prior against posterior, for the free parameters (at most 24) or for named rows of the summary."""
-    prior, posterior = learning.prior_rows(fit._problem, fit.seed, 4000), fit._variables.usual_rows()
+    prior, posterior = fit._problem.draw_parameters(fit._posterior.rng(3), 20_000), fit._variables.usual_rows()
+    if parameters is not None:
+        prior = learning.prior_rows(fit._problem, fit.seed, 4000)
     free = [p.name for p in fit._problem.parameters if p.prior and p.name in posterior][:24]
     if not (chosen := free if parameters is None else names(parameters, prior, "parameters")):
         raise InputError("This figure needs a parameter with a prior.")
@@ -169,7 +171,8 @@ def elasticities(fit: Fit, *, ax: Any = None) -> Axes:
         _needs(fit, "rate_elasticity", "a life cycle with named rates")
         variable, dimension, label = "rate_elasticity", "rate_name", "Elasticity of λ"
     rows = summary.estimates(fit._variables.flat([variable])).set_axis(fit._variables.coords[dimension])
-    rows = rows[(rows["lower"] != 0) | (rows["upper"] != 0)]  # a detection has none
+    if variable == "rate_elasticity":  # a detection has none
+        rows = rows[(rows["lower"] != 0) | (rows["upper"] != 0)]
     return style.intervals(ax, rows, list(rows.index), f"{label} (median and 95% interval)")
 
 

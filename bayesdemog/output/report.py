@@ -72,6 +72,11 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
     def of(plot: Callable[[Fit], Any]) -> Callable[[], Any]:
         return lambda: plot(fit)
 
+    def value_against_numbers() -> Any:
+        if fit._problem.has_numbers and np.allclose(np.exp(fit._draws.get("ln_V", 0)), fit._draws["N"]):
+            raise InputError("V is N in this model.")
+        return plots.reproductive_value(fit)
+
     return {
         "Numbers and risk": {
             "Bands are 95% intervals of the true numbers, so counts may scatter outside them. The forecast's band "
@@ -89,7 +94,7 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
                 plots.growth_parts
             ),
             "V weighs each animal by its future offspring. Where N departs from it, the age structure is out of "
-            "balance, and N will drift back.": of(plots.reproductive_value),
+            "balance, and N will drift back.": value_against_numbers,
             "Each point is a year. A class that does well just when it is common raises long-run growth.": of(
                 plots.class_tau
             ),

@@ -20,15 +20,8 @@ _LEAST_YEARS = 8
 
 def _growth(problem: Problem, draws: Draws) -> list[str]:
     log_size = problem.log_size
-    population = getattr(problem, "population", None)
-    trend = population and population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects)
-    unmodelled = problem.management or trend or (population and population.immigration.number)
-    if (
-        "D" in draws
-        or len(log_size) < 5
-        or unmodelled
-        or (not any(e.counts_animals for e in problem.evidence) and problem.scale != "records")
-    ):
+    counted = problem.scale == "records" or any(evidence.counts_animals for evidence in problem.evidence)
+    if "D" in draws or len(log_size) < 5 or not counted or not problem.grows_by_itself:
         return []
     trend, error = observed_growth(log_size)
     # Demographic chance slows a small population's growth on the log scale.

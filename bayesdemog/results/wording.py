@@ -69,7 +69,7 @@ def paragraphs(lines: Sequence[str]) -> str:
     )
 
 
-def process_notes(problem: Problem) -> list[str]:
+def _process_notes(problem: Problem) -> list[str]:
     """How to read the growth rates of a population that is open, managed or changing."""
     notes, population = [], getattr(problem, "population", None)
     if problem.management:
@@ -104,7 +104,7 @@ def posterior_notes(posterior: Posterior) -> list[str]:
     ]
     if posterior.extension:
         notes.append(f"The PyMC model was changed by hand: {'; '.join(posterior.extension.changes)}.")
-    notes += process_notes(posterior.problem)
+    notes += _process_notes(posterior.problem)
     if "density_reference" in draws and posterior.problem.has_scale:
         notes.append(
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "
