@@ -12,6 +12,7 @@ from verification.page import WORK, Section, markdown
 from verification.parallel import rows_of
 
 STUDIES, LEAST_COVERAGE, LEAST_PASSING = 40, 0.9, 0.95
+FIRST_STUDY = 120  # the engines were tuned on the first twenty
 QUANTITIES = ("lambda", "s", "sigma2_e", "last N", "D")
 
 
@@ -68,7 +69,7 @@ def _row(number: int) -> dict:
 
 
 def run() -> Section:
-    results = rows_of(_row, range(STUDIES))
+    results = rows_of(_row, range(FIRST_STUDY, FIRST_STUDY + STUDIES))
     groups = {"all": results} | dict(list(results.groupby("counts")))
     groups |= {
         "under 400 animals": results[results["animals"] < 400],
@@ -82,7 +83,9 @@ def run() -> Section:
     text = (
         "How often 95% intervals hold the truth with default priors on everything and no `[initial]`. The studies have "
         "2 to 12 ages, 20 to 100,000 animals, 15 to 50 years with a seventh missing, and negative binomial counts; a "
-        "third are regulated (`verification/defaults.py`). Fits that fail their diagnostics are counted."
+        "third are regulated (`verification/defaults.py`). Fits that fail their diagnostics are counted. "
+        f"On one core, half took under {results['seconds'].median():.0f} s, and the slowest "
+        f"{results['seconds'].max():.0f} s."
     )
     met = results["ok"].mean() >= LEAST_PASSING and all(
         results[q].dropna().mean() >= LEAST_COVERAGE for q in QUANTITIES

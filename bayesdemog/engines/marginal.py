@@ -47,6 +47,10 @@ class Marginal:
         slopes[0] = trajectory
         return Reference(slopes, np.zeros(size + 1), np.tile([-np.inf, np.inf], (size, 1)))
 
+    @property
+    def foreseen_draws(self) -> Draws:
+        return self.coordinates.draws(self.starts)
+
     def workspace(self) -> AbstractContextManager[Array]:
         return lent((self.system.fresh(), self.reference), ARGUMENTS)
 

@@ -173,7 +173,7 @@ class WholeAnimals:
                 shortfall = wanted / np.nanmin(np.append(mixing["ess_bulk"], np.inf))
                 if shortfall <= 1.25 or self.thin >= most or self.thin * shortfall > 2 * most:
                     break
-                self.thin = min(most, int(np.ceil(self.thin * min(1.25 * shortfall, 15))))
+                self.thin = min(most, int(np.ceil(self.thin * min(1.25 * shortfall, 15 if self.thin < 10 else 6))))
         with np.errstate(divide="ignore"):
             states = np.concatenate([noise, np.log(counts)], axis=2)
         stats = {"diverging": diverged, "thinning": np.full(len(diverged), self.thin)}

@@ -29,6 +29,8 @@ def pilot_method(problem: Problem, engine: str) -> str | None:
     """The method whose short run informs the plan."""
     if engine == "marginal":
         return MARGINAL
+    if problem.space.ridge and engine == "auto" and not (problem.marginal_refusal or problem.space.spanned_states):
+        return MARGINAL  # with such vague rates, even a few whole animals may not mix
     if problem.latent_reason or (engine == "latent" and not problem.whole_animals):
         return None
     return CONTINUOUS if problem.space.spanned_states and not problem.has_exact_counts else MARGINAL
@@ -54,7 +56,7 @@ def plan(problem: Problem, engine: str, pilot: Any) -> Plan:
         return Plan(
             ([*whole, *continuous] if prefer_whole else [*continuous, *whole]) or [CONTINUOUS], "it was asked for"
         )
-    if problem.latent_reason:
+    if problem.latent_reason and not (pilot and skewness < ROUGH):
         return Plan([*(whole or [CONTINUOUS]), *marginal], problem.latent_reason)
     smooth, reason = [MARGINAL, *continuous], "the counts are large enough to linearise"
     if not problem.has_numbers:
@@ -63,15 +65,15 @@ def plan(problem: Problem, engine: str, pilot: Any) -> Plan:
         smooth, reason = continuous, "marked animals tie the years together"
     elif continuous and (curved or foreseen["weight_loss"] > _LOOSE):
         smooth, reason = [*continuous, MARGINAL], "the hidden numbers are too uncertain to linearise well"
-    if whole and rough:
-        reason = f"some counts are too small to linearise well (graininess {skewness:.2g})"
-        return Plan([WHOLE, *smooth], reason, hurried=skewness < 0.8 * LIMITS[SKEWNESS])
-    if (
+    close = (
         whole
-        and continuous
-        and spanned
         and size <= SMOOTH_ANIMALS
+        and (rough or spanned)
         and problem.resolves_single_animals(pilot.foreseen_draws)
-    ):
-        return Plan([WHOLE, *smooth], "the counts may be right to within one animal")
+    )
+    if close:
+        return Plan([WHOLE, *(smooth if spanned else marginal)], "the counts may be right to within one animal")
+    if whole and (rough or problem.latent_reason):
+        reason = problem.latent_reason or f"some counts are too small to linearise well (graininess {skewness:.2g})"
+        return Plan([WHOLE, *smooth], reason, hurried=skewness < 0.8 * LIMITS[SKEWNESS])
     return Plan([*smooth, *whole], reason)
