@@ -1,4 +1,6 @@
 from verification.page import run_parts
 
 if __name__ == "__main__":
-    run_parts("benchmarks", ("jags", "integrated", "commands", "scaling", "loo", "pymc_form"), "speed.md")
+    run_parts(
+        "benchmarks", ("jags", "stan", "integrated", "commands", "scaling", "awkward", "loo", "pymc_form"), "speed.md"
+    )

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
-from benchmarks.measure import bayesdemog, hardware, measure
-from verification.cases import reference
+from benchmarks.measure import bayesdemog, hardware, measure, sampling_rate
 from verification.page import INTEGRATED_CASES, Section, markdown, need, outside_cases
 
 MOST_SECONDS, MOST_MEGABYTES = 60, 1000
@@ -22,9 +21,8 @@ def _row(case: str) -> dict:
     folder = outside_cases() / case
     script = "setwd(commandArgs(TRUE)[3]); source('reference.R')"
     with tempfile.TemporaryDirectory() as scratch:
-        bd.load_model(folder / "model.toml").fit(seed=1, draws=10, progress=False)  # compiles the kernels
+        ess, sampling = sampling_rate(folder)
         cost = bayesdemog("fit", folder / "model.toml", "--out", scratch, "--seed", 1, "--quiet")
-        ess = pd.read_csv(f"{scratch}/summary.csv", index_col="parameter")["ess_bulk"][reference(folder).index].min()
         peer = measure(
             need("Rscript", "jags r-cran-rjags"), "-e", script, ITERATIONS[case], f"{scratch}/peer.csv", folder
         )
@@ -36,7 +34,8 @@ def _row(case: str) -> dict:
         "ESS/s (ESS)": f"{ess / cost.cpu:.0f} ({ess:.0f})",
         "peer": "Stan" if case == "ringed" else "JAGS",
         "its ESS/s (ESS)": f"{rate:.1f} ({theirs:.0f})",
-        "× peer": f"{ess / cost.cpu / rate:.2g}" if ess / cost.cpu / rate < 10 else f"{ess / cost.cpu / rate:.0f}",
+        "whole process × peer": f"{ess / cost.cpu / rate:.1f}",
+        "sampling × peer": f"{sampling / rate:.1f}",
         "met": cost.wall <= MOST_SECONDS and cost.megabytes <= MOST_MEGABYTES,
     }
 
@@ -61,7 +60,8 @@ def _seconds_to_read() -> float:
 def run() -> Section:
     table, seconds = pd.DataFrame(map(_row, INTEGRATED_CASES)), _seconds_to_read()
     parts = [
-        f"Measured on {hardware()}. Our figures are of the whole `bayesdemog fit` process on a warm cache, with "
+        f"Measured on {hardware()}. Our times and rates are of the whole `bayesdemog fit` process on a warm cache, "
+        f"with "
         f"imports, "
         "forecast and report. The peer is each case's own `reference.R`, timed for sampling alone, with coda's ESS. "
         "Rates are the lowest ESS per CPU second, and rough where the ESS is small.",

@@ -2,15 +2,13 @@
 
 import re
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-import bayesdemog as bd
 from bayesdemog.engines.convergence import convergence
-from benchmarks.measure import bayesdemog, hardware, measure
+from benchmarks.measure import bayesdemog, hardware, measure, sampling_rate
 from verification.page import CASE_NAMES, CASES, Section, markdown, need
 
 ITERATIONS = dict.fromkeys(CASE_NAMES, 8000) | {"ten_ages": 3000}
@@ -27,20 +25,17 @@ def _jags(case: str, scratch: Path) -> tuple[float, float, float]:
 
 
 def _row(case: str) -> dict:
-    model, monitored = CASES / case / "model.toml", pd.read_csv(CASES / case / "posterior.csv")["parameter"]
+    model = CASES / case / "model.toml"
     with tempfile.TemporaryDirectory() as folder:
         jags_ess, jags_rate, jags_memory = _jags(case, Path(folder))
         command = ("fit", model, "--out", folder, "--seed", 1, "--quiet")
         cold, warm = (bayesdemog(*command, NUMBA_CACHE_DIR=f"{folder}/cache") for _ in range(2))
-    start = time.process_time()
-    fit = bd.load_model(model).fit(seed=1, progress=False)
-    seconds = time.process_time() - start
-    ess = fit.summary().loc[monitored, "ess_bulk"].min()
-    ratio, whole = ess / seconds / jags_rate, ess / warm.cpu / jags_rate
+    ess, rate = sampling_rate(CASES / case)
+    ratio, whole = rate / jags_rate, ess / warm.cpu / jags_rate
     return {
         "case": case,
         "JAGS ESS/s (ESS)": f"{jags_rate:.1f} ({jags_ess:.0f})",
-        "sampling ESS/s (ESS)": f"{ess / seconds:.0f} ({ess:.0f})",
+        "sampling ESS/s (ESS)": f"{rate:.0f} ({ess:.0f})",
         "× JAGS": f"{ratio:.1f}",
         "whole process × JAGS": f"{whole:.1f}",
         "warm s": f"{warm.wall:.0f}",
@@ -54,7 +49,6 @@ def _row(case: str) -> dict:
 
 def run() -> Section:
     need("Rscript", "jags r-cran-rjags")
-    bd.load_model(CASES / "hundreds" / "model.toml").fit(seed=1, draws=10, progress=False)  # loads the kernels
     table = pd.DataFrame([_row(case) for case in CASE_NAMES])
     text = (
         f"Measured in one run on {hardware()}. ESS is ArviZ's lowest bulk ESS over the parameters of "

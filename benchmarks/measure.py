@@ -4,13 +4,16 @@ import os
 import platform
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
+import bayesdemog as bd
 from bayesdemog.machine import cores_to_use
+from verification.cases import reference
 from verification.page import Section, markdown
 
 
@@ -52,6 +55,15 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     before = sum(os.times()[:4])
     work()
     return sum(os.times()[:4]) - before
+
+
+def sampling_rate(folder: Path) -> tuple[float, float]:
+    """A default fit's lowest bulk ESS over its reference's parameters, and that per CPU second with kernels loaded."""
+    model = bd.load_model(folder / "model.toml")
+    model.fit(seed=1, draws=10, progress=False)
+    start = time.process_time()
+    ess = model.fit(seed=1, progress=False).summary().loc[reference(folder).index, "ess_bulk"].min()
+    return ess, ess / (time.process_time() - start)
 
 
 @dataclass

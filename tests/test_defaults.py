@@ -1,5 +1,6 @@
 """Default priors, and what a fit admits about itself."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -7,11 +8,12 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.settings import Settings
 from bayesdemog.inference import choice
 from bayesdemog.inference.diagnostics import Diagnostics
 from bayesdemog.results import refits
-from tests.support import QUICK, altered, assert_posterior, one_class, series, two_classes
+from tests.support import QUICK, altered, assert_posterior, one_class, problem_of, series, two_classes
 from tests.test_stored import stored
 
 WALK = series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260, 220, 230, 200])
@@ -162,3 +164,36 @@ def test_records_that_vary_more_than_the_factors_allow_get_a_warning():
     assert (
         "cannot hold the variation between years in the survival of adult" in said[0] and "cannot hold" not in said[1]
     )
+
+
+def vague_totals(fecundity):
+    cycle = bd.LifeCycle.leslie(["s_young", "s_adult", "s_adult"], fecundity)
+    model = bd.StructuredModel(cycle, environment={"year": {"rates": ["s_young", fecundity[-1]]}})
+    return model, series(np.rint(5000 * np.exp(np.random.default_rng(1).normal(0, 0.08, 15).cumsum())))
+
+
+@pytest.mark.parametrize("fecundity", [[0, "f", "f"], ["f1", "f2", "f3"]])
+def test_straightening_the_ridge_changes_no_prior(fecundity):
+    model, census = vague_totals(fecundity)
+    space = problem_of(model, census=census).space
+    straight, plain = Coordinates(space), Coordinates(replace(space, ridge=None))
+    assert len(space.ridge.fecundities) == len(set(fecundity) - {0})
+    for position in straight.start + np.random.default_rng(1).normal(0, 0.5, (3, len(straight.start))):
+        nearby = position + 1e-6 * np.vstack([np.zeros(len(position)), np.eye(len(position))])
+        mapped = plain.positions(straight.draws(nearby), len(nearby))
+        stretch = np.linalg.slogdet((mapped[1:] - mapped[0]) / 1e-6)[1]
+        ours, theirs = (c.evaluate([c.log_prior], x)[0, 0] for c, x in ((straight, nearby), (plain, mapped)))
+        assert ours == pytest.approx(theirs + stretch, abs=1e-4)
+        assert straight.positions(straight.draws(nearby), len(nearby)) == pytest.approx(nearby, abs=1e-8)
+
+
+def test_totals_alone_can_be_fitted_on_default_priors():
+    model, census = vague_totals([0, "f", "f"])
+    fit = model.fit(census, seed=1, progress=False)
+    assert fit.diagnostics.ok and {"rate[s_young]", "rate[s_adult]"} <= set(fit.summary().attrs["mostly_prior"])
+    assert fit.summary().loc["s", "median"] == pytest.approx(np.diff(np.log(census["count"])).mean(), abs=0.015)
+
+
+@pytest.mark.parametrize("model", [bd.ReproductiveValueModel(), bd.AutoregressiveModel({"age_at_maturity": 1})])
+def test_a_smooth_series_passes_its_diagnostics(model):
+    assert model.fit(series(np.rint(300 * 1.04 ** np.arange(25))), seed=1, progress=False).diagnostics.ok

@@ -1,4 +1,4 @@
-"""Fits saved by release 0.1.1, of simulated data, beside the means that it reported."""
+"""Fits of simulated data saved in each format, beside the means that were reported then."""
 
 import numpy as np
 import pandas as pd

@@ -9,6 +9,7 @@ if __name__ == "__main__":
             "calibration",
             "integrated_calibration",
             "defaults",
+            "exact_totals",
             "regulation",
             "records",
             "detection",

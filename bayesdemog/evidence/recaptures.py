@@ -118,7 +118,7 @@ class Recaptures(Marked):
         return [f"{WARNING}{doubt}"]
 
     def _transients(self, each: pd.DataFrame) -> list[str]:
-        """Test 3.SR of Pradel et al. (1997): new and known animals, released alike, should return alike."""
+        """The test known as 3.SR: new and known animals, released alike, should return alike."""
         each = each[each["class"].map(self.marked_as).ne(YOUNG) | (each["since"] > 0)]
         new, back = each["since"] == 0, each["wait"] > 0
         parts = pd.DataFrame({"all": True, "new": new, "back": back, "new_back": new & back})

@@ -1,4 +1,4 @@
-"""Which rates the data cannot tell apart, from the rank of the likelihood's slopes (Catchpole and Morgan 1997).
+"""Which rates the data cannot tell apart, from the rank of the likelihood's slopes.
 
 Counts are taken to show λ, and the stable shares of the classes that they compare. Their transients say a little more.
 """
