@@ -43,10 +43,13 @@ def panels(ax: Any, count: int = 1, columns: int = 3, height: float = 2.1) -> li
         if len(axes) < count:
             raise InputError(f"This figure needs {count} axes, and ax has {len(axes)}.")
         return axes[:count]
+    width = WIDTH
+    if count > 5 * columns:  # a long column would shrink to a strip on a printed page
+        width, columns = WIDTH * 5 / 3, round(columns * 5 / 3)
     columns = 2 if count == 4 and columns == 3 else min(columns, count)
     rows = math.ceil(count / columns)
     make = Figure if OFF_SCREEN.get() else import_module("matplotlib.pyplot").figure
-    figure = make(figsize=(WIDTH, max(rows * height + 0.5, 3.0)), layout="constrained")
+    figure = make(figsize=(width, max(rows * height + 0.5, 3.0)), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)

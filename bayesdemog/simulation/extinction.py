@@ -159,7 +159,7 @@ class Extinction:
                 f"{last['lower']:.3f} to {last['upper']:.3f}; Monte Carlo error {last['mc_error']:.3f}).\n"
                 f"Years until then: median {years[1]} (2.5%: {years[0]}; 97.5%: {years[2]}). "
                 f"Expected minimum: {self.expected_minimum:{places}} (Monte Carlo error "
-                f"{self.expected_minimum_error:.2g})."
+                f"{float(f'{self.expected_minimum_error:.2g}'):,.12g})."
             )
             + caveat * self.threshold.of_index
             + "\n" * bool(self.assumptions)
