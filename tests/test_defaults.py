@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog.engines.convergence import sd_error
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.settings import Settings
 from bayesdemog.inference import choice
@@ -197,3 +198,10 @@ def test_totals_alone_can_be_fitted_on_default_priors():
 @pytest.mark.parametrize("model", [bd.ReproductiveValueModel(), bd.AutoregressiveModel({"age_at_maturity": 1})])
 def test_a_smooth_series_passes_its_diagnostics(model):
     assert model.fit(series(np.rint(300 * 1.04 ** np.arange(25))), seed=1, progress=False).diagnostics.ok
+
+
+def test_one_excursion_into_a_tail_leaves_an_sd_uncertain():
+    x = np.random.default_rng(1).normal(size=4000)
+    assert sd_error({"x": x, "fixed": np.ones(4000)}, 4) == pytest.approx((2 * 4000) ** -0.5, rel=0.2)
+    x[250:266] = -12
+    assert sd_error({"x": x}, 4) > 0.1

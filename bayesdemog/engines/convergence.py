@@ -26,3 +26,15 @@ def convergence(values: Array) -> Draws:
             )
             results["r_hat"][varies] = array_stats.rhat(halves)
     return results
+
+
+def sd_error(draws: Draws, chains: int) -> float:
+    """The largest Monte Carlo error of a parameter's sd, as a share of it. Ranks hide the long tails behind it."""
+    from arviz_stats.base import array_stats
+
+    values = np.array(list(draws.values()) or [[0.0]])
+    values = values[np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1) + 1e-14]
+    if not len(values):
+        return 0.0
+    standard = (values - values.mean(axis=1, keepdims=True)) / values.std(axis=1, keepdims=True)
+    return float(np.max(array_stats.mcse(standard.reshape(len(values), chains, -1), method="sd")))

@@ -9,6 +9,7 @@ import numpy as np
 from bayesdemog import limits
 from bayesdemog.engines import whole_animals
 from bayesdemog.engines.collapsed import Collapsed, linear_parameters
+from bayesdemog.engines.convergence import sd_error
 from bayesdemog.engines.given_environment import marginal_engine
 from bayesdemog.engines.imputed import Imputed
 from bayesdemog.engines.latent import Latent
@@ -27,6 +28,7 @@ from bayesdemog.tables.oddities import WARNING
 
 _TRIES, _ACCEPTANCES = 3, (0.95, 0.99, 0.997)
 _QUICK_THINNING = 24
+_MOST_SD_ERROR = 0.1
 
 
 def say(settings: Settings, message: str) -> None:
@@ -88,19 +90,24 @@ def run_until_sound(
     rng: np.random.Generator,
     attempts: list[str],
 ) -> Posterior:
-    """The first attempt that passes, or else the one that comes nearest."""
+    """The last attempt that passes, or else the one that comes nearest."""
     runs = []
     for attempt in range(_TRIES):
         say(settings, f"Sampling {settings.chains} chains of {settings.draws} draws with the {name} engine.")
-        runs.append(Posterior.of(problem, engine.sample(settings, rng), settings, name, reason, rng))
+        sampled = engine.sample(settings, rng)
+        runs.append(Posterior.of(problem, sampled, settings, name, reason, rng))
         found = runs[-1].diagnostics
         attempts.append(
             f"{name}{f' ({method_of(found)})' * (name == 'latent')}, {settings.draws} draws, target acceptance "
             f"{settings.target_accept:g}: {'; '.join(p.split('. ')[0] for p in found.problems) or 'passed'}"
         )
-        if (changed := next_settings(found, settings, attempt)) is None or not _fits_in_memory(problem, changed):
+        changed, why = next_settings(found, settings, attempt), found.problems
+        cheap_to_extend = found.ok and not attempt and name == MARGINAL and settings.may_lengthen
+        if cheap_to_extend and sd_error(sampled.draws, sampled.chains) > _MOST_SD_ERROR:
+            changed, why = replace(settings, draws=2 * settings.draws), ["A few draws far out in a tail decide an sd"]
+        if changed is None or not _fits_in_memory(problem, changed):
             break
-        say(settings, f"{found.problems[0].split('. ')[0]}. Trying again.")
+        say(settings, f"{why[0].split('. ')[0]}. Trying again.")
         settings = changed
     return min(reversed(runs), key=lambda run: run.diagnostics.shortfall)
 
