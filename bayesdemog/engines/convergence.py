@@ -32,7 +32,7 @@ def sd_error(draws: Draws, chains: int) -> float:
     """The largest Monte Carlo error of a parameter's sd, as a share of it. Ranks hide the long tails behind it."""
     from arviz_stats.base import array_stats
 
-    values = np.array(list(draws.values()) or [[0.0]])
+    values = np.array(list(draws.values()) or [np.zeros(1)])
     values = values[np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1) + 1e-14]
     if not len(values):
         return 0.0
