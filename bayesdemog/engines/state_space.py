@@ -38,6 +38,11 @@ class StateSpace:
     stable_logs: Mapping[int, Expr] = field(default_factory=dict)  # by state from the end: how the rates shift it
 
     @property
+    def data_sets(self) -> list[str]:
+        """Those with a term in the likelihood, the main one first."""
+        return list(dict.fromkeys(term.data_set for term in reversed(self.terms)))
+
+    @property
     def years(self) -> int:
         return len(self.guess)
 

@@ -73,7 +73,7 @@ def _scored_tables(fits: Mapping[str, Fit], tables: Sequence[str] | None, ahead:
 
 
 def _data_sets(problem: Problem) -> set[str]:
-    return {term.data_set for term in problem.space.terms}
+    return set(problem.space.data_sets)
 
 
 def _log_counts(fit: Fit, table: str) -> pd.Series:

@@ -41,7 +41,7 @@ def _verdict(table: pd.DataFrame) -> str:
 
 def conflict(posterior: Posterior, cores: int) -> pd.DataFrame:
     problem = posterior.problem
-    data_sets = list(dict.fromkeys(term.data_set for term in reversed(problem.space.terms)))
+    data_sets = problem.space.data_sets
     if not isinstance(problem, StructuredProblem) or len(data_sets) < 2 or posterior.extension:
         raise InputError(
             "A check of conflict needs a structured model with two or more data sets, not extended in PyMC."

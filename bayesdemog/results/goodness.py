@@ -57,6 +57,6 @@ def _row(problem: Problem, terms: Sequence[Term], draws: Draws, rng: np.random.G
 
 def goodness_of_fit(posterior: Posterior) -> pd.DataFrame:
     problem, draws, rng, rows = posterior.problem, posterior.some(_DRAWS), posterior.rng(6), {}
-    for name in dict.fromkeys(term.data_set for term in reversed(problem.space.terms)):
+    for name in problem.space.data_sets:
         rows[name] = _row(problem, [term for term in problem.space.terms if term.data_set == name], draws, rng)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("data_set")

@@ -159,7 +159,7 @@ def leave_one_out(
         tables.append(
             table.assign(of=[x.label for x in terms], data_set=[x.data_set for x in terms]) if tables else table
         )
-    *others, main = (e for e in problem.evidence if e.name in {term.data_set for term in space.terms})
+    *others, main = (e for e in problem.evidence if e.name in space.data_sets)
     unit = "a year's counts" if main.counts_animals else main.unit if problem.has_numbers else f"a year of {main.name}"
     each = {main.name: Loo(tables[0], problem.scale, unit=unit)}
     for evidence in others:
