@@ -85,7 +85,7 @@ class Latent:
     def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
         if self._last and len(self.axes):  # an attempt that failed still knows the posterior better than the pilot
             self._learn(*self._last, rng)
-        positions, states, stats = self._run(sample_walnuts if self.starts.size else sample_nuts, settings, rng)
+        positions, states, stats = self._run(sample_walnuts, settings, rng)
         self._last = positions, states, stats
         draws, problems = self.coordinates.draws(positions), self.linear.missed_modes(positions)
         return Chains(METHOD, settings.chains, draws, states, stats, problems=problems)

@@ -15,7 +15,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 
 _KNOWN_INTERNALS = "0.16."
-_STATS = {
+STATS = {
     "diverging": "diverging",
     "reached_max_treedepth": "maxdepth_reached",
     "n_steps": "n_steps",
@@ -140,7 +140,7 @@ def sample_nuts(target: Target, settings: Settings, rng: np.random.Generator) ->
             if len(traces) + len(running) < settings.chains:
                 running.append(start(len(traces) + len(running)))
     positions = _column([draws[0] for draws, _ in traces], "position", settings).reshape(total, size)
-    return positions, {name: _column([stats[0] for _, stats in traces], key, settings) for name, key in _STATS.items()}
+    return positions, {name: _column([stats[0] for _, stats in traces], key, settings) for name, key in STATS.items()}
 
 
 def _column(chains: list[Any], name: str, settings: Settings) -> Array:

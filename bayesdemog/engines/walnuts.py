@@ -14,7 +14,7 @@ import numpy as np
 from bayesdemog.description.priors import Draws
 from bayesdemog.engines.callback import call, call_at, compiled
 from bayesdemog.engines.kernels import open_leaf
-from bayesdemog.engines.nuts import Target, impossible_data, progress_bar
+from bayesdemog.engines.nuts import STATS, Target, impossible_data, progress_bar, sample_nuts
 from bayesdemog.engines.settings import Settings
 from bayesdemog.expression import Array
 
@@ -142,6 +142,8 @@ def _turned(near: _Orbit, far: _Orbit, time: float) -> bool:
 
 def sample_walnuts(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Array, Draws]:
     """As `sample_nuts`."""
+    if not target.starts.size:  # nothing to move
+        return sample_nuts(target, settings, rng)
     stopped = threading.Event()
 
     def run(own: np.random.Generator) -> list[tuple[Array, tuple[bool, bool, int, float]]]:
@@ -162,5 +164,4 @@ def sample_walnuts(target: Target, settings: Settings, rng: np.random.Generator)
             )
         finally:  # an interrupt should not wait for the chains to end
             stopped.set()
-    names = ("diverging", "reached_max_treedepth", "n_steps", "energy")
-    return np.array(positions), dict(zip(names, map(np.array, zip(*stats, strict=True)), strict=True))
+    return np.array(positions), dict(zip(STATS, map(np.array, zip(*stats, strict=True)), strict=True))
