@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from functools import cache
@@ -12,6 +13,8 @@ import bayesdemog as bd
 from bayesdemog.cli import main
 from tests.support import CASES, ROOT
 from verification.page import OUTSIDE_DATA
+
+gc.set_threshold(50_000)  # Numba and PyMC leave millions of objects for each search to go through
 
 
 @pytest.fixture(scope="session")
