@@ -26,3 +26,9 @@ def keep_freed_memory() -> None:
     with suppress(OSError, AttributeError, TypeError):  # other C libraries lack the call
         for option in (_MMAP_THRESHOLD, _TRIM_THRESHOLD, _TOP_PAD):
             ctypes.CDLL(None).mallopt(option, _KEPT_BYTES)
+
+
+def release_freed_memory() -> None:
+    """What the samplers' threads freed is of no use to any other thread until then."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -72,7 +72,6 @@ def fit(args: Namespace) -> int:
     from bayesdemog.results.fitting import fit_model
 
     result = fit_model(model, data, cores=args.cores, **_sampler(args))
-    contents = result_files(result)
     try:
         if not args.quiet:
             _tell("Forecasting and writing the report.")
@@ -84,12 +83,13 @@ def fit(args: Namespace) -> int:
         rest["report.html"] = report_text(result, risk, args.generation_time)
     except BaseException:
         # The sampling is kept, but never beside an earlier run's files.
+        contents = result_files(result)
         taken = any((args.out / name).exists() for name in (*contents, "extinction.csv", "report.html"))
         folder = Path(tempfile.mkdtemp(prefix="bayesdemog-")) if taken else args.out
         replace_together(folder, contents)
         _tell(f"The fit, without its forecast and report, is in {folder}.")
         raise
-    replace_together(args.out, contents | {name: text.encode() for name, text in rest.items()})
+    replace_together(args.out, result_files(result) | {name: text.encode() for name, text in rest.items()})
     last = f"Seed {result.seed}. Results are in {args.out}; start with report.html."
     print(*map(repr, filter(None, (result, risk))), last, sep="\n\n")
     return 0 if result.diagnostics.ok else FAILED_DIAGNOSTICS

@@ -17,7 +17,7 @@ from bayesdemog.engines.refinement import PADDED, Refined, refine, settle
 from bayesdemog.engines.settings import Settings, pilot_settings
 from bayesdemog.engines.state_space import Chains, Scores, StateSpace
 from bayesdemog.expression import Array
-from bayesdemog.machine import keep_freed_memory
+from bayesdemog.machine import keep_freed_memory, release_freed_memory
 
 METHOD = "NUTS on the parameters, with the states integrated out by a linearised Kalman filter"
 
@@ -133,9 +133,11 @@ class Marginal:
     def refined(self, positions: Array, fields: Sequence[str], rng: np.random.Generator, cores: int = 1) -> Draws:
         """The chosen fields of `refine` at every position."""
         blocks, positions = range(0, len(positions), _BLOCK), np.array(positions, dtype=float, order="C")
+        # The main table is scored by year, so its cells are not kept.
+        widths = dict.fromkeys(PADDED, len(self.system.states)) | {"by_cell": self.space.side_terms}
 
         def field(one: Refined, name: str) -> Any:
-            return getattr(one, name)[:, : len(self.system.states)] if name in PADDED else getattr(one, name)
+            return getattr(one, name)[:, : widths[name]] if name in widths else getattr(one, name)
 
         first = refine(self.system, self.reference, positions[0], np.zeros(self.noise_shape))
         kept = {name: np.asarray(field(first, name)) for name in (*_SCALARS, *fields)}
@@ -225,6 +227,7 @@ class Marginal:
             self.learn(positions[_resample(weights, rng)][:: max(1, len(positions) // 500)], rng)
         by_chain = weights.reshape(settings.chains, -1)
         chosen = np.concatenate([c * settings.draws + _resample(w, rng) for c, w in enumerate(by_chain)])
+        release_freed_memory()
         kept = take(refined, chosen)
         # A repeated parameter draw gets a trajectory of its own.
         if len(repeats := np.flatnonzero(np.diff(chosen) == 0) + 1):
@@ -246,7 +249,7 @@ class Marginal:
 
     def scores(self, refined: Draws) -> Scores:
         by_year = np.where(refined["converged"][:, None], refined["by_year"], np.nan)
-        return Scores(by_year, refined["by_cell"][:, :, : self.space.side_terms], refined["log_likelihood"])
+        return Scores(by_year, refined["by_cell"], refined["log_likelihood"])
 
     def revisit(self, draws: Draws, states: Array, fields: Sequence[str], cores: int = 1) -> Draws:
         """`refined` at the draws of any engine. Their states, if finite, are where the search starts."""

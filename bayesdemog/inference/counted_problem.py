@@ -235,9 +235,17 @@ class CountedProblem(StructuredProblem):
         return self.first_year.draw(draws, rng)
 
     def _numbers(self, sampled: Chains, value: Array, rng: np.random.Generator) -> Draws:
-        n = np.exp(np.minimum(sampled.states[:, :, len(self.declared.factors) :], 700))
-        return self._with_totals(np.rint(n) if sampled.whole_animals else self.pinned(n), value)
+        n = np.minimum(sampled.states[:, :, len(self.declared.factors) :], 700)
+        np.exp(n, out=n)  # the largest array of a fit, so it is changed in place
+        if sampled.whole_animals:
+            np.rint(n, out=n)
+        else:
+            self.pin(n)
+        return self._with_totals(n, value)
 
     def states(self, posterior: Draws) -> Array:
+        states = np.concatenate([super().states(posterior), posterior["n"]], axis=2)
+        animals = states[:, :, len(self.declared.factors) :]
         with np.errstate(divide="ignore"):
-            return np.concatenate([super().states(posterior), np.log(posterior["n"])], axis=2)
+            np.log(animals, out=animals)
+        return states

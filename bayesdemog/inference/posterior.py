@@ -91,7 +91,7 @@ class Posterior:
         fields = ["residual", "left_out_mean", "left_out_variance", "by_year"]
         refined = marginal_engine(self.problem.space).revisit(draws, self.problem.states(draws), fields)
         settled = refined["converged"]
-        return take(draws, settled), take(refined, settled)
+        return (draws, refined) if settled.all() else (take(draws, settled), take(refined, settled))
 
 
 def scored_years(problem: Problem) -> Array:

@@ -62,16 +62,15 @@ class Problem(ABC):
     def allows_continuous_states(self) -> bool:
         return not self.has_exact_counts
 
-    def pinned(self, n: Array) -> Array:
-        """Animals (draw × year × class) scaled to their exact counts, which a linearised draw meets only nearly."""
-        n, settled = n.copy(), np.zeros(n.shape[1:], dtype=bool)
+    def pin(self, n: Array) -> None:
+        """Scale animals (draw × year × class) to their exact counts, which a linearised draw meets only nearly."""
+        settled = np.zeros(n.shape[1:], dtype=bool)
         for term in sorted(self.counts, key=lambda term: len(term.classes)):
             for t in np.flatnonzero(term.exact_years(medians(self.parameters))):
                 free = [j for j in term.classes if not settled[t, j]]
                 rest = term.observed[t] - n[:, t, [j for j in term.classes if j not in free]].sum(axis=1, keepdims=True)
                 n[:, t, free] = n[:, t, free] / n[:, t, free].sum(axis=1, keepdims=True) * np.maximum(rest, 0)
                 settled[t, free] = True
-        return n
 
     def total(self, n: Array) -> Array:
         """Without the rounding error of a sum, where that was counted exactly."""

@@ -1,5 +1,6 @@
 """Model checks: replicated counts, residuals, LOO-PIT and the colour of the noise."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
@@ -19,6 +20,8 @@ from bayesdemog.results.loo import importance_weights
 from bayesdemog.results.summary import estimates
 from bayesdemog.simulation.scenario import UNCHANGED, Streams
 from bayesdemog.theory.fluctuations import noise_autocorrelations
+
+_PIT_REPLICATES = 4  # for each draw
 
 
 def terms_of(problem: Problem, table: str | None) -> list[Term]:
@@ -82,18 +85,19 @@ def autocorrelation(series: pd.DataFrame, lags: int) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis("lag")
 
 
-def _left_out(space: StateSpace, draws: Draws, refined: Draws, rng: np.random.Generator) -> Array:
-    spread = np.sqrt(refined["left_out_variance"])
-    signals = np.nan_to_num(refined["left_out_mean"] + spread * rng.standard_normal(spread.shape))
-    last = range(space.side_terms, len(space.terms))
-    return np.stack([space.terms[k].replicate(signals[:, :, k], draws, rng) for k in last], axis=2)
+def _left_out(space: StateSpace, draws: Draws, refined: Draws, rng: np.random.Generator) -> Iterator[Array]:
+    """Replicates (draw × year) of each term of the last data set."""
+    noise = rng.standard_normal(refined["left_out_mean"].shape)
+    for k in range(space.side_terms, len(space.terms)):
+        signal = refined["left_out_mean"][:, :, k] + np.sqrt(refined["left_out_variance"][:, :, k]) * noise[:, :, k]
+        yield space.terms[k].replicate(np.nan_to_num(signal), draws, rng)
 
 
 def left_out_replicates(posterior: Posterior, rng: np.random.Generator) -> Array:
     """Draw × year × term of the last data set: each year as the parameters and the other years predict it."""
     problem, fields = posterior.problem, ["left_out_mean", "left_out_variance"]
     refined = marginal_engine(problem.space).revisit(posterior.draws, problem.states(posterior.draws), fields)
-    return _left_out(problem.space, posterior.draws, refined, rng)
+    return np.stack(list(_left_out(problem.space, posterior.draws, refined, rng)), axis=2)
 
 
 def loo_pit(posterior: Posterior) -> pd.DataFrame:
@@ -102,11 +106,11 @@ def loo_pit(posterior: Posterior) -> pd.DataFrame:
     terms = terms_of(problem, None)
     draws, refined = posterior.revisited
     weights = np.exp(np.stack([importance_weights(column)[0] for column in refined["by_year"].T], axis=1))
-    replicates, frames = np.array([_left_out(problem.space, draws, refined, rng) for _ in range(4)]), []
-    for term, counts in zip(terms, np.moveaxis(replicates, 3, 0), strict=True):
-        below, tied = (
-            (weights * x).sum(axis=1).mean(axis=0) for x in (counts < term.observed, counts == term.observed)
-        )
+    shares, frames = np.zeros((len(terms), 2, len(problem.years))), []
+    for _ in range(_PIT_REPLICATES):
+        for own, term, counts in zip(shares, terms, _left_out(problem.space, draws, refined, rng), strict=True):
+            own += [(weights * x).sum(axis=0) for x in (counts < term.observed, counts == term.observed)]
+    for term, (below, tied) in zip(terms, shares / _PIT_REPLICATES, strict=True):
         scored = replace(term, seen=term.seen & (np.arange(len(below)) >= problem.first_scored))
         frames.append(_cells(problem, scored, pit=np.minimum(below + rng.random(len(below)) * tied, 1)))
     return _stacked(frames)

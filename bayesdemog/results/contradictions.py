@@ -78,9 +78,10 @@ def _unheld_variation(posterior: Posterior) -> list[str]:
     """Pearson's χ² of each measured rate about its fitted yearly values."""
     problem, draws, loose = posterior.problem, posterior.some(200), []
     values = {name: x[:, None] for name, x in draws.items() if x.ndim == 1} | problem.space.all_columns
+    states = problem.states(draws)
     for term in problem.space.terms:
         if not problem.study.evidence[term.data_set].counts_animals and (years := term.seen.sum()) >= _LEAST_YEARS:
-            signal = problem.space.signal_at(term, draws, problem.states(draws))
+            signal = problem.space.signal_at(term, draws, states)
             mean, variance = ex.Evaluator(term.family.moments())(values | {SIGNAL.payload: signal})
             # Half an animal of leeway, since χ² overstates the surprise of one rare event.
             leeway = 0.5 * term.family.whole

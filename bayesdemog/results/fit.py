@@ -219,9 +219,9 @@ def load_fit(path: PathLike) -> Fit:
 
 def result_files(fit: Fit) -> dict[str, bytes]:
     """What a fit's folder holds, apart from the forecast and the report."""
+    texts = {"summary.csv": csv_text(fit.summary().reset_index()), "yearly.csv": csv_text(fit.yearly())}
+    texts["diagnostics.json"] = fit.diagnostics.to_json()
     with tempfile.TemporaryDirectory() as scratch:
         fit.save(Path(scratch) / "fit.nc")
         saved = (Path(scratch) / "fit.nc").read_bytes()
-    texts = {"summary.csv": csv_text(fit.summary().reset_index()), "yearly.csv": csv_text(fit.yearly())}
-    texts["diagnostics.json"] = fit.diagnostics.to_json()
     return {"fit.nc": saved} | {name: text.encode() for name, text in texts.items()}

@@ -5,6 +5,7 @@ contributes (∂g/∂θ_i) Σ_j cov(θ_i, θ_j) ∂g/∂θ_j to the variance of 
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -59,11 +60,12 @@ def ltre(posterior: Posterior, periods: Sequence[Sequence[int]] | None) -> pd.Da
     growth, drivers = _drivers(problem, draws)
     theta = {name: values for own in drivers.values() for name, values in own.items()}
     means = {name: np.mean([x[:, span].mean(axis=1) for span in spans], axis=0) for name, x in theta.items()}
-    slopes = ex.Evaluator(ex.derivatives([growth], ex.symbol(name))[0] for name in theta)(draws | means)
-    effects = {
-        k: np.reshape(slope, (-1, 1)) * (theta[k] - means[k][:, None]) for k, slope in zip(theta, slopes, strict=True)
+    at_means = ex.Evaluator(ex.derivatives([growth], ex.symbol(name))[0] for name in theta)(draws | means)
+    slopes = {name: np.reshape(slope, (-1, 1)) for name, slope in zip(theta, at_means, strict=True)}
+    parts = {
+        row: reduce(np.add, (slopes[name] * (x - means[name][:, None]) for name, x in own.items()))
+        for row, own in drivers.items()
     }
-    parts = {row: np.sum([effects[name] for name in own], axis=0) for row, own in drivers.items()}
     realised, explained = realised_growth(draws["N"]), np.sum(list(parts.values()), axis=0)
     if periods is None:
         rows = {row: (x * explained).sum(axis=1) / (x.shape[1] - 1) for row, x in parts.items()}

@@ -48,12 +48,13 @@ def _series(posterior: Posterior) -> Draws:
 
 
 def yearly(posterior: Posterior) -> pd.DataFrame:
-    rows, keys = {}, []
-    for quantity, values in _series(posterior).items():
-        for year, column in zip(posterior.problem.years.tolist(), np.ascontiguousarray(values.T), strict=False):
-            rows[f"{quantity} {year}"] = column
-            keys.append((year, quantity))
-    return pd.concat([pd.DataFrame(keys, columns=["year", "quantity"]), estimates(rows).reset_index(drop=True)], axis=1)
+    tables, keys = [], []
+    for quantity, values in _series(posterior).items():  # one at a time, since their draws are copied
+        years = posterior.problem.years[: values.shape[1]].tolist()
+        tables.append(estimates(dict(zip(map(str, years), np.ascontiguousarray(values.T), strict=True))))
+        keys += [(year, quantity) for year in years]
+    numbers = pd.concat(tables or [estimates({})], ignore_index=True)
+    return pd.concat([pd.DataFrame(keys, columns=["year", "quantity"]), numbers], axis=1)
 
 
 def raw_estimates(problem: StructuredProblem) -> pd.DataFrame:
