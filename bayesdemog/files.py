@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,14 @@ import pandas as pd
 from bayesdemog.errors import InputError
 
 type PathLike = str | os.PathLike[str]
+type Content = bytes | Callable[[Path], None]  # a large file writes itself, so as not to be held in memory
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def _sync(path: Path) -> None:
+    with path.open("r+b") as written:
+        os.fsync(written.fileno())
 
 
 @contextmanager
@@ -30,8 +36,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
-            with scratch.open("r+b") as written:
-                os.fsync(written.fileno())
+            _sync(scratch)
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
@@ -39,7 +44,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
 
 
-def replace_together(folder: Path, contents: Mapping[str, bytes]) -> None:
+def as_bytes(content: Content) -> bytes:
+    if isinstance(content, bytes):
+        return content
+    with tempfile.TemporaryDirectory() as scratch:
+        content(Path(scratch) / "file")
+        return (Path(scratch) / "file").read_bytes()
+
+
+def replace_together(folder: Path, contents: Mapping[str, Content]) -> None:
     """Put these files in `folder`, all or none. Even a killed process never leaves new ones beside old ones."""
     work = folder / f".{uuid.uuid4().hex}.part"
     try:
@@ -48,9 +61,11 @@ def replace_together(folder: Path, contents: Mapping[str, bytes]) -> None:
         for name, content in contents.items():
             if (folder / name).is_dir():
                 raise InputError(f"Cannot write {folder / name}: it is a folder.")
-            with (work / "new" / name).open("wb") as file:
-                file.write(content)
-                os.fsync(file.fileno())
+            if isinstance(content, bytes):
+                (work / "new" / name).write_bytes(content)
+            else:
+                content(work / "new" / name)
+            _sync(work / "new" / name)
         moves = [(folder / name, work / "old" / name) for name in reversed(list(contents)) if (folder / name).exists()]
         moves += [(work / "new" / name, folder / name) for name in contents]
         started = []

@@ -1,10 +1,8 @@
 """A fitted model."""
 
-import tempfile
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from html import escape
-from pathlib import Path
 
 import pandas as pd
 import xarray as xr
@@ -12,7 +10,7 @@ import xarray as xr
 from bayesdemog.description.priors import Draws
 from bayesdemog.engines.settings import Settings
 from bayesdemog.errors import InputError, choice, flag, names, whole
-from bayesdemog.files import PathLike, csv_text
+from bayesdemog.files import Content, PathLike, csv_text
 from bayesdemog.inference.diagnostics import Diagnostics, mixing
 from bayesdemog.inference.posterior import Extension, Posterior
 from bayesdemog.inference.problem import Problem
@@ -217,11 +215,8 @@ def load_fit(path: PathLike) -> Fit:
         raise InputError(f"{path} is damaged, or from a newer release: {error}") from error
 
 
-def result_files(fit: Fit) -> dict[str, bytes]:
+def result_files(fit: Fit) -> dict[str, Content]:
     """What a fit's folder holds, apart from the forecast and the report."""
     texts = {"summary.csv": csv_text(fit.summary().reset_index()), "yearly.csv": csv_text(fit.yearly())}
     texts["diagnostics.json"] = fit.diagnostics.to_json()
-    with tempfile.TemporaryDirectory() as scratch:
-        fit.save(Path(scratch) / "fit.nc")
-        saved = (Path(scratch) / "fit.nc").read_bytes()
-    return {"fit.nc": saved} | {name: text.encode() for name, text in texts.items()}
+    return {"fit.nc": fit.save, **{name: text.encode() for name, text in texts.items()}}
