@@ -17,6 +17,11 @@ from verification.page import OUTSIDE_DATA
 gc.set_threshold(50_000)  # Numba and PyMC leave millions of objects for each search to go through
 
 
+def pytest_collection_modifyitems(items):
+    """Long tests start first, so that no core idles at the end."""
+    items.sort(key=lambda item: not item.get_closest_marker("long"))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Other people's data, which the project cannot ship; see data/README.md."""

@@ -178,6 +178,7 @@ HARD = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", HARD)
 def test_hard_data_fit_and_pass_their_diagnostics(name, tmp_path):
     counts, error = HARD[name]
