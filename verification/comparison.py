@@ -113,7 +113,7 @@ def run() -> Section:
         "and error 0.1. Without the feature, a series is a random walk with error 0.1 and noise sd 0.1 (0.2 where the "
         "error is known), or the same two classes unregulated.",
         markdown(table.drop(columns="met")),
-        "LOO has little power for regulation, nor has any score when the counting error is estimated from one series; "
+        "LOO has little power for regulation, and forecasts have less when the counting error must be estimated; "
         "[Comparing models](comparison.md#testing-for-regulation) says why.",
     ]
     return Section("Comparison", "\n\n".join(parts), bool(table["met"].all()))
