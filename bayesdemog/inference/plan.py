@@ -16,6 +16,7 @@ _QUICK_ANIMALS = 60  # so few mix quickly enough to be preferred at a third of t
 _CURVED = 0.15  # curvature summed over the years, past which the linearisation may be off by 0.1 sd
 _CHEAP_STATES = 8  # with more, continuous states cost so much more that thrice that curvature is allowed
 _LOOSE = 0.3  # of the draws, lost in reweighting the short run
+_SHY_PILOT = 2  # a short run of continuous states seldom reaches nearly exact counts, and so doubles their least error
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def plan(problem: Problem, engine: str, pilot: Any) -> Plan:
         whole
         and size <= SMOOTH_ANIMALS
         and (rough or spanned)
-        and problem.resolves_single_animals(pilot.foreseen_draws)
+        and problem.resolves_single_animals(pilot.foreseen_draws, _SHY_PILOT if spanned else 1)
     )
     if close:
         return Plan([WHOLE, *(smooth if spanned else marginal)], "the counts may be right to within one animal")

@@ -96,12 +96,12 @@ class Problem(ABC):
         """Where these draws show that the engine's form of the model does not hold."""
         return ()
 
-    def resolves_single_animals(self, draws: Draws) -> bool:
-        """Whether a sum of classes may be counted to within one animal, which continuous states follow badly."""
+    def resolves_single_animals(self, draws: Draws, animals: float) -> bool:
+        """Whether a sum of classes may be counted to within so few animals, which continuous states follow badly."""
         for term in (term for term in self.counts if len(term.classes) > 1 and term.family.sharp):
             variance = term.family_at(ex.log(ex.maximum(term.value, 1))).moments()[1]
             values = ex.evaluate(variance, {name: x[:, None] for name, x in draws.items()} | dict(term.columns))
-            if np.quantile(np.broadcast_to(values, (count(draws), len(term.seen)))[:, term.seen], 0.05) < 1:
+            if np.quantile(np.broadcast_to(values, (count(draws), len(term.seen)))[:, term.seen], 0.05) < animals**2:
                 return True
         return False
 
