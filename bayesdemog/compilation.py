@@ -16,23 +16,14 @@ from typing import Any
 import numba
 
 _PACKAGE = Path(__file__).parent
-_ENGINES = (  # those with kernels
-    "animal_moves callback guided innovations kalman kernels lane_functions lanes linearised look_ahead pages "
-    "refinement tape walnuts"
-)
-_SOURCES = [
-    *(f"engines/{name}.py" for name in _ENGINES.split()),
-    "simulation/variates.py",
-    "compilation.py",
-    "version.py",
-]
+_SOURCES = ("engines/*/*.py", "pymc_form/*.py", "simulation/variates.py", "compilation.py", "version.py")
 _DECORATING = threading.RLock()
 
 
 def _key() -> str:
     digest = hashlib.sha256(numba.__version__.encode())
-    for source in _SOURCES:
-        digest.update((_PACKAGE / source).read_bytes())
+    for source in sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern)):
+        digest.update(source.read_bytes())
     return f"bayesdemog-kernels-{digest.hexdigest()[:16]}"
 
 
@@ -49,11 +40,17 @@ def cache_folder() -> Path | None:
             tempfile.TemporaryFile(dir=folder).close()
         except OSError:
             continue
-        # Only the package's own folder is sure not to be shared with another installation.
-        for stale in set(own.glob("bayesdemog-kernels-*")) - {folder}:
-            shutil.rmtree(stale, ignore_errors=True)
+        if folder.parent == own:  # any other place may be shared with another installation
+            for stale in set(own.glob("bayesdemog-kernels-*")) - {folder}:
+                shutil.rmtree(stale, ignore_errors=True)
         return folder
     return None
+
+
+def kernels_are_cached() -> bool:
+    """Whether the last kernel that a fit needs has been compiled."""
+    folder = cache_folder()
+    return bool(folder and any(folder.glob("*/filter.run_filter*")))
 
 
 def cached(compiler: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[[Any], Any]:

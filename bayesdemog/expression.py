@@ -1,7 +1,7 @@
 """Scalar formulas as data.
 
 A model's formulas are written once, with these. NumPy evaluates them for the theory and the simulator,
-`engines.tape` runs them, with gradients, in a kernel that is compiled once for all models, and
+`engines.compiler.tape` runs them, with gradients, in a kernel that is compiled once for all models, and
 `pymc_form.tensors` translates them for PyMC.
 """
 
@@ -48,7 +48,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "maximum": np.maximum,
     "exceeds": lambda a, b: np.greater(a, b) * 1.0,
     "log_gamma": _log_gamma,
-    "log_factorial": lambda n: _log_gamma(n + 1.0),
     "erfc": lambda x: np.vectorize(math.erfc)(x),
     "next_year": _next_year,
     "carried_back": _carried_back,
@@ -200,11 +199,6 @@ def safe_log(x: Term) -> Expr:
 
 def log_gamma(x: Term) -> Expr:
     return apply("log_gamma", x)
-
-
-def log_factorial(n: Term) -> Expr:
-    """ln n! of a whole number; infinite when it is negative."""
-    return apply("log_factorial", n)
 
 
 def normal_cdf(x: Term) -> Expr:

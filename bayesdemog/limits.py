@@ -16,6 +16,7 @@ HORIZON = 10_000
 REPLICATES = 10_000_000
 DRAWS = 1_000_000
 CHAINS = 64
+FIT_SECONDS = 600.0  # the default time limit of a fit
 # Exact as a float, and far enough below 2**63 that one more year of growth cannot overflow.
 ANIMALS = 1e15
 # Numbers held at once for state draws or requested trajectories (2 GB).

@@ -1,13 +1,12 @@
-"""Processor cores, memory and seeds."""
+"""Processor cores and seeds."""
 
-import ctypes
 import os
 import secrets
-from contextlib import suppress
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 from bayesdemog.errors import whole
-
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _KEPT_BYTES = -1, -2, -3, 2**24
 
 
 def cores_to_use(requested: int | None) -> int:
@@ -21,14 +20,20 @@ def seed_to_use(requested: int | None) -> int:
     return secrets.randbelow(2**31) if requested is None else whole(requested, "seed", 0, 2**63 - 1)
 
 
-def keep_freed_memory() -> None:
-    """With many classes, glibc would hand each gradient's arrays back to the system, and fault them in again."""
-    with suppress(OSError, AttributeError, TypeError):  # other C libraries lack the call
-        for option in (_MMAP_THRESHOLD, _TRIM_THRESHOLD, _TOP_PAD):
-            ctypes.CDLL(None).mallopt(option, _KEPT_BYTES)
+def in_threads(cores: int, work: Callable[[int, int], object], count: int) -> None:
+    """Calls work(thread, item) for each item. An error or an interrupt stops the other threads after their item."""
+    items, stopped = iter(range(count)), threading.Event()
 
+    def run(thread: int) -> None:
+        for item in items:
+            if stopped.is_set():
+                break
+            work(thread, item)
 
-def release_freed_memory() -> None:
-    """What the samplers' threads freed is of no use to any other thread until then."""
-    with suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+    if (threads := min(cores, count)) <= 1:
+        return run(0)
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            list(pool.map(run, range(threads)))
+        finally:
+            stopped.set()

@@ -2,5 +2,7 @@ from verification.page import run_parts
 
 if __name__ == "__main__":
     run_parts(
-        "benchmarks", ("jags", "stan", "integrated", "commands", "scaling", "awkward", "loo", "pymc_form"), "speed.md"
+        "benchmarks",
+        ("censuses", "jags", "stan", "integrated", "commands", "scaling", "awkward", "loo", "pymc_form"),
+        "speed.md",
     )

@@ -41,6 +41,7 @@ def run() -> Section:
         Figure(f"{len(sample['path']):,} individual records as a sample, beside a census", records, "s", MOST_SECONDS),
         Figure("8 lags, with half of 60 years missing", _seconds(lagged, census=gappy), "s", MOST_SECONDS),
         Figure("20 series of counts, over 2", _with_surveys(19) / _with_surveys(1), "×", 12),
+        Figure("50 series of counts, over 5", _with_surveys(49) / _with_surveys(4), "×", 12),
     ]
     method = (
         "Times are of `model.fit` on simulated data and default settings, by the clock; a fit that fails shows as inf."

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayesdemog.engines.convergence import convergence
+from bayesdemog.inference.convergence import convergence
 from benchmarks.measure import bayesdemog, hardware, measure, sampling_rate
 from verification.page import CASE_NAMES, CASES, Section, markdown, need
 
@@ -60,8 +60,6 @@ def run() -> Section:
         "its times are by the clock, and *cold* starts from an empty kernel cache. JAGS runs two chains of "
         f"{ITERATIONS['few']:,} iterations ({ITERATIONS['ten_ages']:,} for `ten_ages`). Its model is the "
         "whole-animal one, which large "
-        "populations handicap, and a rate that rests on a small ESS is rough. `few` is fitted exactly, as whole "
-        "animals, "
-        "which gains least."
+        "populations handicap, and a rate that rests on a small ESS is rough."
     )
     return Section("Beside JAGS", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

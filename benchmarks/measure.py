@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayesdemog as bd
+from bayesdemog.cli.commands import FAILED_DIAGNOSTICS
 from bayesdemog.machine import cores_to_use
 from verification.cases import reference
 from verification.page import Section, markdown
@@ -25,17 +26,18 @@ class Cost:
     output: str
 
 
-def measure(*command: object, **environment: str) -> Cost:
+def measure(*command: object, may_fail: bool = False, **environment: str) -> Cost:
+    """`may_fail` allows the exit status of failed diagnostics."""
     words = [sys.executable, str(Path(__file__).with_name("launch.py")), *map(str, command)]
     done = subprocess.run(words, stdout=subprocess.PIPE, text=True, env=os.environ | environment)
-    if done.returncode:
+    if done.returncode and not (may_fail and done.returncode == FAILED_DIAGNOSTICS):
         sys.exit(f"{' '.join(words[2:])} failed:\n{done.stdout}")
     output, figures = done.stdout.rstrip().rsplit("\n", 1)
     return Cost(*map(float, figures.split()), output)
 
 
-def bayesdemog(*arguments: object, **environment: str) -> Cost:
-    return measure(sys.executable, "-m", "bayesdemog", *arguments, **environment)
+def bayesdemog(*arguments: object, may_fail: bool = False, **environment: str) -> Cost:
+    return measure(sys.executable, "-m", "bayesdemog", *arguments, may_fail=may_fail, **environment)
 
 
 def hardware() -> str:

@@ -2,15 +2,14 @@
 
 import tempfile
 import timeit
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 import bayesdemog as bd
-from bayesdemog.engines.callback import call
-from bayesdemog.engines.linearised import callback
-from bayesdemog.engines.marginal import Marginal
+from bayesdemog.engines.nuts.approximation import Approximation
 from benchmarks.measure import Figure, bayesdemog, cpu_seconds, figures_section
 from benchmarks.models import ages
 from verification.page import Section
@@ -18,19 +17,16 @@ from verification.page import Section
 POPULATIONS, ALONE = 100, 20
 
 
-def _engine(years: int) -> Marginal:
+def _gradient(years: int) -> Callable[[], object]:
     model = ages(3, 1e5)
-    engine = Marginal(model._problem(model._read(census=model.simulate(years, seed=1)["census"])).space)
-    engine.find_mode()
-    return engine
+    approximation = Approximation(model._problem(model._read(census=model.simulate(years, seed=1)["census"])).space)
+    return partial(approximation.log_density, approximation.coordinates.start)
 
 
 def _gradient_ratio() -> float:
     """The two are timed in turn, so that a busy spell of the machine slows both."""
-    short, long = _engine(30), _engine(300)
-    with short.workspace() as one, long.workspace() as other:
-        calls = [partial(call, callback, one, short.starts[0]), partial(call, callback, other, long.starts[0])]
-        seconds = pd.DataFrame([[timeit.timeit(gradient, number=50) for gradient in calls] for _ in range(50)]).min()
+    calls = [_gradient(30), _gradient(300)]
+    seconds = pd.DataFrame([[timeit.timeit(gradient, number=50) for gradient in calls] for _ in range(50)]).min()
     return seconds[1] / seconds[0]
 
 

@@ -5,6 +5,9 @@ import pandas as pd
 
 import bayesdemog as bd
 from bayesdemog.description.priors import medians
+from bayesdemog.inference.settings import Settings
+from bayesdemog.inference.weighted_run import WeightedRun
+from bayesdemog.progress import Clock
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "data" / "simulated_cases"
@@ -52,6 +55,14 @@ def assert_posterior(row, mean, sd):
 
 def problem_of(model, **tables):
     return model._screened(model._read(**tables))
+
+
+def warmed_up(space, **settings):
+    run = WeightedRun(
+        space, Settings(**{"chains": 2, "tune": 150} | settings), Clock(np.inf), np.random.default_rng(1), {}
+    )
+    run.warm_up()
+    return run
 
 
 def log_likelihood(problem, noise=None, **rates):

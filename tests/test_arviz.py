@@ -3,12 +3,9 @@
 import arviz as az
 import numpy as np
 import pytest
-from nutpie import compile_pymc
 
 import bayesdemog as bd
-from bayesdemog.engines.marginal import Marginal
-from bayesdemog.engines.settings import Settings
-from tests.support import QUICK, ROOT, series
+from tests.support import ROOT
 
 
 @pytest.fixture(params=["hundreds", "adults"])
@@ -54,21 +51,7 @@ def test_groups_drawn_on_first_use_are_saved_and_drawn_again_alike(case_fit, tmp
 
 
 def test_sample_stats_belong_to_the_draws_beside_them(case_fit):
-    chains = Marginal(case_fit("few")._problem.space)
-    chains.prepare(Settings(), rng := np.random.default_rng(1))
-    drawn = chains.sample(Settings(draws=300, chains=1), rng)
-    repeated = np.diff(drawn.draws["rate[f]"]) == 0
-    assert repeated.sum() > 10 and np.mean(np.diff(drawn.stats["energy"])[repeated] == 0) > 0.7
-    assert not np.any(np.diff(drawn.stats["energy"])[~repeated] == 0)
-
-
-@pytest.mark.parametrize("change", ["moved", "released"])
-def test_another_nutpie_is_used_through_its_public_interface(change, monkeypatch):
-    model, counts = bd.ReproductiveValueModel(), series([50, 61, 55, 70, 64, 80, 77])
-    usual = model.fit(counts, **QUICK).summary()
-    if change == "moved":
-        monkeypatch.delattr(compile_pymc, "CompiledPyMCModel")
-    else:
-        monkeypatch.setattr("nutpie.__version__", "0.99.0")
-        monkeypatch.setattr(compile_pymc, "CompiledPyMCModel", lambda **_: pytest.fail("its internals were trusted"))
-    np.testing.assert_allclose(model.fit(counts, **QUICK).summary()["mean"], usual["mean"])
+    idata = case_fit("few").idata
+    repeated, energy = np.diff(idata["posterior"]["lambda"]) == 0, idata["sample_stats"]["energy"].values
+    assert repeated.sum() > 10 and np.mean(np.diff(energy)[repeated] == 0) > 0.7
+    assert not np.any(np.diff(energy)[~repeated] == 0)

@@ -6,9 +6,8 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
-from bayesdemog.engines.settings import Settings
+from bayesdemog.inference.settings import Settings
 from bayesdemog.results import loo as loo_module
-from bayesdemog.results import refits
 from bayesdemog.results.comparison import stacking_weights
 from tests.support import QUICK, one_class, series, two_classes
 from verification.loo import brute_force
@@ -25,14 +24,14 @@ def known_noise():
     return walk({"error": "exact"}, s={"mean": 0, "sd": 100}, sd=0.1)
 
 
-@pytest.mark.parametrize(("engine", "size"), [("marginal", 300), ("latent", 20)])
-def test_loo_agrees_with_brute_force(engine, size):
+@pytest.mark.parametrize("size", [300, 20])
+def test_loo_agrees_with_brute_force(size):
     model = two_classes(
         observation={"error": "negative-binomial"}, initial={"median": [0.3 * size, 0.7 * size], "log_sd": 0.3}
     )
     census = model.simulate(8, seed=1)["census"]
     census.loc[[4, 5, 9], "count"] = np.nan
-    fit = model.fit(census, seed=1, engine=engine, progress=False)
+    fit = model.fit(census, seed=1, progress=False)
     loo = fit.loo()
     assert loo.pointwise.index.tolist() == [2000, 2001, *range(2003, 2008)]
     assert loo.elpd == pytest.approx(
@@ -77,14 +76,18 @@ def test_exact_counts_of_a_few_animals_are_scored_exactly():
     assert fit.loo().pointwise["elpd"].tolist() == pytest.approx(np.log(exact), abs=0.1)
 
 
-def test_a_year_of_sharp_counts_is_scored_one_count_after_another(monkeypatch):
-    model = two_classes(observation={"error": "exact"}, environment=None, initial={"counts": [2, 4]})
-    census = {"year": [2000, 2001, 2002], "young": [2, 1, 2], "adult": [4, 5, 4]}
-    posterior = model.fit(pd.DataFrame(census), **QUICK)._posterior
-    seen = posterior.problem.space.seen & (np.arange(3) != 1)[:, None]
-    together = refits.Refit(posterior, seen, np.random.default_rng(1), 1).score(1)
-    monkeypatch.setattr(refits, "_ENOUGH_HITS", np.inf)
-    assert refits.Refit(posterior, seen, np.random.default_rng(2), 1).score(1) == pytest.approx(together, abs=0.25)
+def test_a_year_of_several_exact_counts_is_scored_exactly():
+    rates = {"s_young": 0.6, "s_adult": 0.75, "f": 0.4}
+    model = two_classes(rates=rates, observation={"error": "exact"}, environment=None, initial={"counts": [2, 4]})
+    census, n = {"year": [2000, 2001, 2002], "young": [2, 1, 2], "adult": [4, 5, 4]}, np.arange(20)
+
+    def step(young, adults):
+        lived = np.convolve(stats.binom.pmf(n, young, 0.6), stats.binom.pmf(n, adults, 0.75))[:20]
+        return np.outer(stats.poisson.pmf(n, 0.4 * adults), lived)
+
+    through = step(2, 4) * [[step(young, adults)[2, 4] for adults in n] for young in n]
+    score = model.fit(pd.DataFrame(census), **QUICK).loo().pointwise.loc[2001, "elpd"]
+    assert score == pytest.approx(np.log(through[1, 5] / through.sum()), abs=0.1)
 
 
 @pytest.mark.parametrize("case", ["grey_heron", "horseshoe_bat"])
@@ -195,13 +198,12 @@ def test_forecasts_show_regulation_where_loo_says_to_try_them():
     assert ahead.index[0] == "regulated" and "years ahead" not in ahead.attrs["verdict"]
 
 
-@pytest.mark.parametrize("engine", ["marginal", "latent"])
-def test_forecast_scores_use_nothing_after_their_origin(engine):
+def test_forecast_scores_use_nothing_after_their_origin():
     model = two_classes(initial={"median": [1000, 2000]}, environment=None, observation={"sd": 0.1})
     tables = model.simulate(6, seed=1)
     altered = tables["fecundity"].assign(offspring=lambda t: t["offspring"].where(t["year"] < 2003, 0))
     scores = [
-        model.fit(tables["census"], fecundity=table, engine=engine, **QUICK).lfo([2], min_years=4).loc[2, "elpd"]
+        model.fit(tables["census"], fecundity=table, **QUICK).lfo([2], min_years=4).loc[2, "elpd"]
         for table in (tables["fecundity"], altered)
     ]
     assert scores[0] == pytest.approx(scores[1], abs=0.1)
@@ -211,7 +213,7 @@ def test_forecast_scores_use_nothing_after_their_origin(engine):
 def test_overlapping_forecasts_need_a_longer_lead(ahead, lead, claimed, known_noise, monkeypatch):
     totals = iter([lead, 0])
 
-    def lfo(*_):
+    def lfo(*_, **__):
         table = pd.DataFrame({"n_failed_refits": [0]})
         table.attrs["pointwise"] = {"year": list(range(2010, 2015)), "elpd": [next(totals) / 5] * 5}
         return table

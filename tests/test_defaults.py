@@ -8,12 +8,10 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
-from bayesdemog.engines.convergence import sd_error
 from bayesdemog.engines.coordinates import Coordinates
-from bayesdemog.engines.marginal import Marginal
-from bayesdemog.engines.settings import Settings
-from bayesdemog.inference import choice
-from bayesdemog.inference.diagnostics import Diagnostics
+from bayesdemog.engines.gaussian.smoothing import settle
+from bayesdemog.engines.nuts.approximation import Approximation
+from bayesdemog.inference.settings import Settings
 from bayesdemog.results import refits
 from tests.support import QUICK, altered, assert_posterior, one_class, problem_of, series, two_classes
 from tests.test_stored import stored
@@ -53,7 +51,7 @@ def test_the_first_years_total_is_as_uncertain_for_many_classes_as_for_one(size)
     # Long lives put more animals in the last class.
     assert stats.spearmanr(start.draws["rate[s]"], start.counts[:, -1] / (start.counts.sum(axis=1) + 1))[0] > 0.6
     former = altered(model, initial={"log_sd": 0.5})
-    assert former._problem(problem.data).first_year.parameters == ()
+    assert former._problem(problem.data).first_year.shared == ()
 
 
 def test_exact_totals_of_whole_animals_match_the_forward_algorithm():
@@ -104,15 +102,8 @@ def test_a_second_mode_is_reported():
     )
     census = altered(model, dynamics=known | {"mu_D": 0.1}).simulate(201, seed=1)["census"]
     assert model.fit(census, seed=1, progress=False).diagnostics.ok
-    found = model.fit(census.iloc[::2], engine="marginal", seed=1, progress=False).diagnostics
+    found = model.fit(census.iloc[::2], seed=1, progress=False).diagnostics
     assert not found.ok and "second mode" in repr(found)
-
-
-def test_of_runs_that_all_fail_the_nearest_is_kept_and_a_rough_pass_is_admitted():
-    near, far = (Diagnostics(False, "marginal", r_hat, ess, 0) for r_hat, ess in ((1.012, 390), (1.6, 7)))
-    assert min(far, near, key=lambda found: found.shortfall) is near
-    rough = Diagnostics(True, "marginal", 1, 900, 0, approximation={"graininess": 0.03})
-    assert "0.3 sd" in choice.approximation_warnings(rough)[0] and not choice.approximation_warnings(near)
 
 
 def test_every_draw_of_a_two_stage_fit_has_its_own_reproductive_values():
@@ -129,7 +120,7 @@ def test_refits_that_fail_their_diagnostics_are_flagged(monkeypatch):
         for name, s in (("a", {}), ("b", 0))
     }
     assert fits["a"].lfo(1, min_years=11)["n_failed_refits"].tolist() == [0]
-    monkeypatch.setattr(refits, "_MARGINAL", Settings(draws=30, tune=100, chains=2, may_lengthen=False))
+    monkeypatch.setattr(refits, "_SETTINGS", Settings(draws=30, tune=100, chains=2, may_lengthen=False))
     table = bd.compare(fits, ahead=2)
     assert table["n_failed_refits"].tolist() == [2, 2] and "Do not rely" in table.attrs["verdict"]
 
@@ -157,11 +148,7 @@ def test_records_that_vary_more_than_the_factors_allow_get_a_warning():
     environment = {"e": {"rates": ["s_adult"], "sd": 0.8, "autocorrelation": 0}}
     records = two_classes(environment=environment, initial={"counts": [90, 180]}).simulate(15, seed=1, individuals=True)
     said = [
-        " ".join(
-            two_classes(**sections)
-            .fit(individuals=records["individuals"], engine="marginal", **QUICK)
-            .diagnostics.warnings
-        )
+        " ".join(two_classes(**sections).fit(individuals=records["individuals"], **QUICK).diagnostics.warnings)
         for sections in ({}, {"environment": environment})
     ]
     assert (
@@ -202,23 +189,20 @@ def test_a_smooth_series_passes_its_diagnostics(model):
     assert model.fit(series(np.rint(300 * 1.04 ** np.arange(25))), seed=1, progress=False).diagnostics.ok
 
 
-def test_one_excursion_into_a_tail_leaves_an_sd_uncertain():
-    x = np.random.default_rng(1).normal(size=4000)
-    assert sd_error({"x": x, "fixed": np.ones(4000)}, 4) == pytest.approx((2 * 4000) ** -0.5, rel=0.2)
-    x[250:266] = -12
-    assert sd_error({"x": x}, 4) > 0.1
-
-
-def test_the_reference_trajectory_holds_at_survivals_that_the_short_run_never_saw():
+def test_the_proposal_holds_at_survivals_that_the_warm_up_never_saw():
     """Where it does not, the sampler meets a wall, and the interval of adult survival is cut short."""
     model, census, *_ = study(138)  # eight ages, totals only
-    engine, rng = Marginal(model._screened(model._read(census=census)).space), np.random.default_rng(1)
-    engine.find_mode()
-    adult = [parameter.name for parameter in engine.space.free].index("rate[s_adult]")
-    near = engine.starts + rng.normal(0, 0.4, (200, engine.starts.shape[1]))
+    approximation, rng = Approximation(problem_of(model, census=census).space), np.random.default_rng(1)
+    start = approximation.coordinates.start
+    adult = [parameter.name for parameter in approximation.space.free].index("rate[s_adult]")
+    near = approximation.climb(start, np.arange(len(start)), lambda: False)[1] + rng.normal(0, 0.4, (200, len(start)))
     near[:, adult] = rng.normal(1, 0.4, 200)
-    engine.learn(near, rng)
+    trajectories = approximation.trajectories(near)
+    at_rest = [settle(approximation.system, *draw)[2] for draw in zip(near, trajectories, strict=True)]
+    approximation.follow(near[at_rest], trajectories[at_rest])
     far = near[:30].copy()
     far[:, adult] = -1.5
-    refined = engine.refined(far, [], rng)
-    assert np.median(np.abs(refined["log_likelihood"] - refined["sampled_log_likelihood"])) < 10
+    settled = [
+        settle(approximation.system, *draw)[1] for draw in zip(far, approximation.trajectories(far), strict=True)
+    ]
+    assert np.median(np.abs([approximation.log_density(x)[0] for x in far] - np.array(settled))) < 10

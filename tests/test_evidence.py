@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesdemog as bd
 from bayesdemog import expression as ex
-from bayesdemog.engines import tape
+from bayesdemog.engines.compiler import tape
 from bayesdemog.evidence import families, registry
 from bayesdemog.models.model_file import model_from_spec
 from tests.support import QUICK, altered, assert_posterior, one_class
@@ -109,12 +109,11 @@ def test_a_new_kind_goes_from_model_file_to_saved_fit(tmp_path, run):
         model.fit(tables["census"], collars=False)
 
 
-@pytest.mark.parametrize("size", [40, 20_000])
-def test_the_engines_and_pymc_agree_on_a_likelihood_that_spans_years(size):
+def test_a_fit_and_pymc_agree_on_a_likelihood_that_spans_years():
     environment = {"e": {"rates": ["s"], "sd": {"mean": 0.5, "sd": 0.1}}}
     sections = {
         "environment": environment,
-        "initial": {"median": [size]},
+        "initial": {"median": [20_000]},
         "observation": {"error": "negative-binomial", "sd": 0.3},
     }
     truth = altered(tagged(0.5, **sections), rates={"s": 0.8, "f": 0.2, "p": 0.7})
@@ -123,11 +122,9 @@ def test_the_engines_and_pymc_agree_on_a_likelihood_that_spans_years(size):
     }
     model = tagged({"mean": 0.7, "sd": 0.05}, **sections)
     names = ["rate", "environment"]
-    exact, *others = (
-        model.fit(**tables, **QUICK | {"draws": 1500}, engine=engine).summary(names)
-        for engine in ("latent", "marginal", *["pymc"] * (size > 100))
+    exact, other = (
+        model.fit(**tables, **QUICK | {"draws": 1500}, engine=engine).summary(names) for engine in ("auto", "pymc")
     )
     assert exact["sd"].filter(like="environment").min() < 0.8  # the tags tell good years from bad
-    for other in others:
-        assert ((other["mean"] - exact["mean"]).abs() / exact["sd"]).max() < 0.2
-        assert (other["sd"] / exact["sd"] - 1).abs().max() < 0.15
+    assert ((other["mean"] - exact["mean"]).abs() / exact["sd"]).max() < 0.2
+    assert (other["sd"] / exact["sd"] - 1).abs().max() < 0.15

@@ -90,7 +90,7 @@ def test_weather_beside_the_classes_is_left_out_with_a_note():
 def test_true_zeros_are_fitted_with_a_warning():
     model = bd.load_model(FAULTS / "zeros_for_gaps" / "model.toml")
     census = {"path": FAULTS / "zeros_for_gaps" / "census.csv", "zeros": "counted"}
-    result = model.fit(census, engine="marginal", **QUICK)
+    result = model.fit(census, **QUICK)
     assert "swallowed" in result.diagnostics.warnings[-1] and "swallowed" in repr(result)
     assert "warnings" in bd.table(result) or "failed" in bd.table(result)
 

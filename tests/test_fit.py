@@ -7,9 +7,6 @@ import pytest
 import xarray as xr
 
 import bayesdemog as bd
-from bayesdemog.engines.linearised import log_density
-from bayesdemog.engines.marginal import Marginal
-from bayesdemog.engines.settings import Settings
 from tests.support import CASES, QUICK, one_class, series, two_classes
 from verification.cases import errors, reference
 
@@ -28,30 +25,24 @@ def test_real_censuses_pass_and_are_followed(case, real_fit):
     assert table["count"].between(table["lower"], table["upper"]).mean() > 0.9
 
 
-def test_the_reference_moves_with_the_parameters(real_fit, monkeypatch):
-    fit = real_fit("grey_heron")
-    assert fit.summary().loc["rate[s_adult]", "mean"] > 0.7
-    # Freezing the reference is the trap that R-hat cannot see; the engine's own check must.
-    engine, rng = Marginal(fit._problem.space), np.random.default_rng(1)
-    engine.find_mode()
-    engine.reference = engine._fixed_reference(engine._settled(engine.starts[0], fit._problem.space.guess))
-    frozen = engine.reference
-    monkeypatch.setattr(engine, "learn", lambda *_: setattr(engine, "reference", frozen))
-    assert not engine.sample(Settings(draws=200, chains=1), rng).check["passed"]
+def test_the_reference_moves_with_the_parameters(real_fit):
+    # One that does not would bias the herons' survival far down, in a way that R-hat cannot see.
+    assert real_fit("grey_heron").summary().loc["rate[s_adult]", "mean"] > 0.7
 
 
-def test_a_far_reference_makes_no_false_mode(case_fit):
-    # With autocorrelation near 1, noise can offset any fecundity: a ridge that a poor reference would make attractive.
-    fit, rng = case_fit("hundreds"), np.random.default_rng(1)
-    engine = Marginal(fit._problem.space)
-    engine.prepare(Settings(), rng)
-    far = {"rate[f]": 0.003, "environment_sd[spring]": 1.5, "autocorrelation[spring]": 0.99}
-    usual = {p.name: fit._draws[p.name][:50] for p in engine.space.free}
-    there, here = (
-        [log_density(engine.system, engine.reference, x)[0] for x in engine.coordinates.positions(draws, 50)]
-        for draws in (usual | {name: np.full(50, value) for name, value in far.items()}, usual)
-    )
-    assert max(there) < np.median(here)
+def test_the_reported_ess_allows_for_the_weights(case_fit):
+    fit = case_fit("few")
+    found = fit.diagnostics.approximation
+    assert found["weights_ess"] < 0.95 * found["proposals"] and found["pareto_k"] < 0.7
+    assert fit.summary()["ess_bulk"].max() <= found["weights_ess"] and "Pareto k" in repr(fit.diagnostics)
+
+
+@pytest.mark.parametrize("engine", ["marginal", "latent"])
+def test_a_retired_engine_gives_the_default_fit_with_a_note(engine):
+    model, census = bd.ReproductiveValueModel(), series([50, 61, 55, 70, 64, 80, 77])
+    usual, named = (model.fit(census, engine=name, **QUICK) for name in ("auto", engine))
+    pd.testing.assert_frame_equal(named.summary(), usual.summary())
+    assert f'"{engine}" no longer exists' in repr(named) and "no longer exists" not in repr(usual)
 
 
 def test_summary_and_idata_have_the_contract_names(case_fit):

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesdemog as bd
-from bayesdemog.engines import guided, innovations, linearised
-from bayesdemog.engines.latent import Latent
-from bayesdemog.engines.marginal import Marginal
-from bayesdemog.engines.settings import Settings
-from bayesdemog.engines.whole_animals import WholeAnimals
+from bayesdemog.engines.coordinates import Coordinates
+from bayesdemog.engines.nuts.approximation import Approximation
+from bayesdemog.engines.nuts.correction import Correction
 from tests.support import CASES, altered, two_classes
 
 MODELS = {
@@ -28,6 +27,11 @@ MODELS = {
         )
         for form in ("gompertz", "ricker", "beverton-holt", "modified-ricker")
     },
+    "marked": two_classes(
+        environment={"e": {"rates": ["s_adult"]}},
+        density={"rates": ["s_adult"], "reference": 200, "strength": {"mean": 0.3, "sd": 0.1}},
+        recaptures={"rings": {"marked_as": "adult", "detection": "p"}},
+    ),
     "autoregressive": bd.AutoregressiveModel(
         {"age_at_maturity": 3}, dynamics={"autocorrelation": {}, "sd": {"mean": 0.1, "sd": 0.05}}
     ),
@@ -45,33 +49,35 @@ def assert_gradient(density, position, rng):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_every_engine_has_the_gradient_of_its_density(name):
+def test_the_proposal_has_the_gradient_of_its_density(name):
     model, rng = MODELS[name], np.random.default_rng(1)
-    tables = {
-        key: table for key, table in model.simulate(12, seed=2).items() if key in ("census", "survival", "fecundity")
-    }
+    kept = ("census", "survival", "fecundity", "rings")
+    tables = {key: table for key, table in model.simulate(12, seed=2).items() if key in kept}
     if name.startswith("many"):
         tables["census"]["count"] *= 10
-    problem = model._problem(model._read(**tables))
-    marginal = Marginal(problem.space)
-    marginal.find_mode()
-    marginal.reference.correction[:] = rng.normal(size=len(marginal.reference.correction))
-    near = marginal.starts[0] + rng.normal(0, 0.05, marginal.starts.shape[1])
-    assert_gradient(lambda x: linearised.log_density(marginal.system, marginal.reference, x), near, rng)
-    latent = Latent(problem.space)
-    latent.linear.reference = marginal.reference
-    assert_gradient(
-        lambda x: guided.log_density(latent.guide, x), np.append(near, rng.normal(size=problem.space.guess.size)), rng
+    space = model._problem(model._read(**tables)).space.given_spanned_factors()
+    approximation = Approximation(space, rng.exponential(size=(2, len(space.year_effects), space.years)))
+    start = approximation.coordinates.start
+    mode = approximation.climb(start, np.arange(len(start)), lambda: False)[1]
+    near = mode + rng.normal(0, 0.05, (30, len(mode)))
+    approximation.follow(near, approximation.trajectories(near) + rng.normal(0, 0.01, (30, *space.guess.shape)))
+    approximation.correction = Correction(rng.normal(size=(3, len(space.free))), *rng.normal(size=(2, 3)))
+    assert_gradient(approximation.log_density, near[0], rng)
+
+
+def test_standardised_year_effects_keep_their_prior():
+    model, rng = MODELS["marked"], np.random.default_rng(1)
+    tables = model.simulate(6, seed=2)
+    space = model._problem(model._read(census=tables["census"], rings=tables["rings"])).space.given_spanned_factors()
+    coordinates, free = Coordinates(space, measured=rng.exponential(5, (2, 1, 6))), len(space.free)
+    position = coordinates.start + rng.normal(0, 0.5, free + 6)
+    z, *moved = coordinates.values(position + np.vstack([np.zeros(free + 6), np.eye(free + 6)[free:]]))[:, free:]
+    draws = coordinates.draws(position[None])
+    covariance = draws["environment_sd[e]"] ** 2 * draws["autocorrelation[e]"] ** np.abs(
+        np.subtract.outer(range(6), range(6))
     )
-    if problem.whole_animals:
-        animals = WholeAnimals(problem.latent_form(problem.space.seen, True))
-        animals.prepare(Settings(chains=1), rng)
-        animals.chains[0].run(animals.lives, 1, 1)
-        density = animals.chains[0].density
-        position = np.append(near, rng.normal(0, 0.3, len(density.states) * 12))
-
-        def exact(x):
-            slopes = np.empty(len(x))
-            return innovations.log_density(density, x, slopes), slopes
-
-        assert_gradient(exact, position, rng)
+    exact = (
+        stats.multivariate_normal(cov=covariance).logpdf(z) + np.linalg.slogdet(moved - z)[1] + 3 * np.log(2 * np.pi)
+    )
+    ours = coordinates.log_priors(position[None]) - coordinates.evaluate([coordinates.log_prior], position[None])[0]
+    assert ours[0] == pytest.approx(exact)

@@ -7,9 +7,6 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
-from bayesdemog.engines.settings import Settings
-from bayesdemog.inference.choice import make_engine
-from bayesdemog.inference.plan import WHOLE, pilot_method, plan
 from tests.support import (
     QUICK,
     altered,
@@ -117,11 +114,3 @@ def test_a_forecast_holds_a_trend_unless_it_is_carried_on():
 def test_a_table_that_nothing_uses_is_an_error():
     with pytest.raises(bd.InputError, match="rings"):
         one_class().fit(series([5, 6, 7]), rings=series([1, 2, 3]))
-
-
-@pytest.mark.parametrize("seed", range(1, 5))
-def test_the_hoopoes_nearly_exact_counts_get_whole_animals_whatever_the_seed(seed, shared):
-    problem = problem_of(bd.load_model(shared / "cases" / "hoopoe" / "model.toml"))
-    pilot = make_engine(problem, pilot_method(problem, "auto"), problem.space.seen)
-    pilot.prepare(Settings(), np.random.default_rng(seed))
-    assert plan(problem, "auto", pilot).methods[0] == WHOLE

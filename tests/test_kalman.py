@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import linalg, optimize, stats
 
-from bayesdemog.engines import kalman
+from bayesdemog.engines.gaussian import kalman
 
 
 def plain(m):
@@ -62,11 +62,9 @@ def dense_posterior(m):
 def test_likelihood_and_smoother_match_the_dense_normal(seed, size):
     m = random_model(seed, size=size)
     filtered = kalman.kalman_filter(padded(m))
-    smoothed, (mean, covariance) = kalman.smooth(padded(m), filtered, True), dense_posterior(m)
+    smoothed, mean = kalman.smooth(padded(m), filtered, True), dense_posterior(m)[0]
     assert filtered.log_likelihood == pytest.approx(dense_log_likelihood(m), abs=1e-8)
     np.testing.assert_allclose(smoothed.mean[:, :size].ravel(), mean, atol=1e-8)
-    blocks = [covariance[t : t + size, t : t + size] for t in range(0, 6 * size, size)]
-    np.testing.assert_allclose(kalman.smoothed_covariances(filtered, smoothed)[..., :size], blocks, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["F", "c", "Q", "Z", "y", "R", "a0", "P0"])
@@ -80,20 +78,6 @@ def test_gradient_matches_finite_differences(name, size):
         direction = direction + direction.mT if name in ("Q", "P0") else direction
         up, down = (dense_log_likelihood(m._replace(**{name: value + h * direction})) for h in (1e-6, -1e-6))
         assert np.sum(gradient * direction) == pytest.approx((up - down) / 2e-6, rel=1e-5, abs=1e-6)
-
-
-def test_state_draws_have_exactly_the_joint_posterior():
-    m = random_model(3)
-    filtered, (mean, covariance) = kalman.kalman_filter(padded(m)), dense_posterior(m)
-
-    def draw(noise):
-        return kalman.draw_states(padded(m), filtered, noise.reshape(6, 6))[:, :3].ravel()
-
-    centre = draw(np.zeros(36))
-    # A draw is linear in its noise, so unit vectors give its covariance without sampling error.
-    root = np.array([draw(unit) - centre for unit in np.eye(36)])
-    np.testing.assert_allclose(centre, mean, atol=1e-8)
-    np.testing.assert_allclose(root.T @ root, covariance, atol=1e-7)
 
 
 @pytest.mark.parametrize("first", [0, 1])

@@ -1,6 +1,7 @@
 """The kernel cache, in a copy of the package."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -17,13 +18,15 @@ print(probe.copied(np.ones(1))[0], sum(probe.copied.stats.cache_hits.values()))
 """
 CALLER = """
 import numpy as np
-from bayesdemog.engines.kernels import copy_into, kernel
+from bayesdemog.engines.compiler.kernels import kernel
+from bayesdemog.engines.gaussian.matrices import transpose
 
 @kernel
 def copied(source):
-    target = np.empty(1)
-    copy_into(target, source)
-    return target
+    book = np.zeros((2, 1, 1))
+    book[1, 0, 0] = source[0]
+    transpose(book, 0, 1, 1)
+    return book[0, 0]
 """
 
 
@@ -47,10 +50,22 @@ def probe(package, **settings):
 
 def test_an_upgrade_over_a_warm_cache_compiles_the_new_code(installed):
     assert [probe(installed), probe(installed)] == [["1.0", "0"], ["1.0", "1"]]
-    called = installed / "engines" / "kernels.py"
-    called.write_text(called.read_text().replace("= flat_source[i]", "= 2 * flat_source[i]"))
+    called = installed / "engines" / "gaussian" / "matrices.py"
+    called.write_text(called.read_text().replace("= book[page, i, j]\n\n", "= 2 * book[page, i, j]\n\n"))
     assert probe(installed) == ["2.0", "0"]
     assert len(list(installed.glob("__pycache__/bayesdemog-kernels-*"))) == 1
+
+
+def test_a_run_with_a_cache_of_its_own_leaves_the_installed_one(installed, tmp_path):
+    probe(installed)
+    assert probe(installed, NUMBA_CACHE_DIR=str(tmp_path / "elsewhere")) == ["1.0", "0"]
+    assert probe(installed) == ["1.0", "1"]
+
+
+def test_an_untested_numba_is_given_no_private_options(installed):
+    source = installed / "engines" / "compiler" / "kernels.py"
+    source.write_text(re.sub(r"_LAST_TESTED = .*", "_LAST_TESTED = (0, 0)", source.read_text()))
+    assert probe(installed) == ["1.0", "0"]
 
 
 def test_with_nowhere_to_cache_it_compiles_and_goes_on(installed):

@@ -34,7 +34,7 @@ LIFE_TABLE = pd.DataFrame({"age": [0, 1, 2], "survival": [0.9, 0.6, 0.5], "fecun
 
 @cache
 def a_fit(seed=1):
-    return MODEL.fit(TABLES["census"], **TINY | {"seed": seed, "draws": 100, "engine": "marginal"})
+    return MODEL.fit(TABLES["census"], **TINY | {"seed": seed, "draws": 100})
 
 
 @cache
@@ -44,7 +44,7 @@ def a_walk(seed=1):
 
 def fingerprint(result):
     if isinstance(result, bd.Fit):
-        return result.summary().to_csv()
+        return result.summary().to_csv(), result.diagnostics.notes
     if isinstance(result, pd.DataFrame | pd.Series):
         return result.to_csv()
     if isinstance(result, dict):
@@ -80,7 +80,7 @@ def batch(**options):
 FOLDERS = itertools.count()
 RUNS = {"replicates": 300, "seed": 1}
 RISK = {"threshold": 400, "horizon": 8} | RUNS
-FITTING = {"seed": 2, "draws": 21, "tune": 31, "chains": 2, "engine": "latent"}
+FITTING = {"seed": 2, "draws": 21, "tune": 31, "chains": 2, "engine": "latent", "time_limit": 0.001}
 FORECAST = {"horizon": 7, "replicates": 301, "scenario": CULL, "seed": 2}
 LIMITS = {"threshold": 450, "decline": 0.1, "classes": ["adult"], "measure": "reproductive_value"}
 CYCLE = {"names": ["a", "b"], "census": "post-breeding", "offspring": "bernoulli", "terminal": False}
@@ -154,14 +154,14 @@ CALLS = {
     "uncertainty_shares": (on_fit("uncertainty_shares", horizon=3), FORECAST),
     "diffusion": (on_fit("diffusion", **RISK | {"replicates": 20}), FORECAST | LIMITS),
     "summary": (on_fit("summary"), {"variables": ["s"], "probability": 0.5, "interval": "hdi"}),
-    "loo": (on_fit("loo", fit=a_walk), {"refit": False}),
-    "lfo": (on_fit("lfo", fit=a_walk, ahead=[1], min_years=11), {"ahead": [2], "min_years": 12}),
+    "loo": (on_fit("loo", fit=a_walk), {"refit": False, "time_limit": 0.001}),
+    "lfo": (on_fit("lfo", fit=a_walk, ahead=[1], min_years=11), {"ahead": [2], "min_years": 12, "time_limit": 0.001}),
     "predictive": (on_fit("predictive"), {"kind": "prior", "replicates": 50, "table": "survival"}),
     "residual_autocorrelation": (on_fit("residual_autocorrelation"), {"lags": 2}),
     "noise_autocorrelation": (on_fit("noise_autocorrelation"), {"lags": 2}),
     "compare": (
         lambda **options: bd.compare({"a": a_walk(), "b": a_walk(2)}, **options),
-        {"ahead": 2, "refit": False, "tables": ["x"]},
+        {"ahead": 2, "refit": False, "tables": ["x"], "time_limit": 0.001},
     ),
     "ltre": (on_fit("ltre"), PERIODS),
     "reduction": (
@@ -169,7 +169,7 @@ CALLS = {
     ),
     "plots.ltre": (of_fit(bd.plots.ltre), AXES | PERIODS),
     "plots.data_sets": (lambda **options: bd.plots.data_sets(records_fit(), **options), AXES),
-    "fit_many": (batch, FITTING | {"census": COUNTS, "by": "site"}),
+    "fit_many": (batch, FITTING | {"engine": "other", "census": COUNTS, "by": "site"}),
     "table": (of_fit(bd.table), {"format": "csv", "parameters": ["s"], "probability": 0.5, "interval": "hdi"}),
     "write_report": (report, {"extinction": lambda: a_walk().extinction(100, 5), "generation_time": 4}),
     "plots.trajectory": (of_fit(bd.plots.trajectory), AXES | {"horizon": 0}),
@@ -258,6 +258,8 @@ def test_an_option_with_nothing_to_act_on_raises(call):
 
 SHORT = "--seed 1 --draws 20 --tune 30 --chains 1 --quiet"
 SAMPLER = {"draws": "21", "tune": "31", "chains": "2", "engine": "latent", "seed": "2", "data": "other", "out": "new"}
+SAMPLER |= {"time_limit": "0.001"}
+BATCH = {"by": "x", "census": "other/c.csv", "engine": "pymc"}
 COMMANDS = {
     "init": ("study", {"integrated": ""}),
     "ltre": ("ages.nc", {"json": "", "periods": "2000 2004 2004 2009"}),
@@ -265,7 +267,7 @@ COMMANDS = {
         f"walk.toml --out out --horizon 5 {SHORT}",
         SAMPLER | {"horizon": "6", "threshold": "99", "decline": ".1", "generation_time": "4"},
     ),
-    "batch": (f"walk.toml again.toml --out out --workers 1 {SHORT}", SAMPLER | {"by": "x", "census": "other/c.csv"}),
+    "batch": (f"walk.toml again.toml --out out --workers 1 {SHORT}", SAMPLER | BATCH),
     "analyse": ("crowded.toml", {"json": "", "data": "other"}),
     "simulate": (
         "crowded.toml --years 4 --out out --seed 1",
@@ -276,8 +278,8 @@ COMMANDS = {
         SAMPLER | {"horizon": "6", "threshold": "450", "replicates": "201", "decline": "0.1", "classes": "adult",
             "measure": "reproductive_value", "iucn": ""},
     ),
-    "loo": ("1.nc", {"json": "", "no_refit": ""}),
-    "compare": ("1.nc 2.nc", {"ahead": "2", "csv": "", "tables": "x"}),
+    "loo": ("1.nc", {"json": "", "no_refit": "", "time_limit": "0.001"}),
+    "compare": ("1.nc 2.nc", {"ahead": "2", "csv": "", "tables": "x", "time_limit": "0.001"}),
     "check": (
         "odd.csv",
         {

@@ -10,9 +10,8 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
-from bayesdemog.engines import guided
-from bayesdemog.engines.latent import Latent
-from bayesdemog.engines.settings import Settings
+from bayesdemog import expression as ex
+from bayesdemog.description.transition import Transition
 from tests.support import CASES, altered, one_class, series, two_classes
 
 SLOWLY = "FAST_COMPILE"  # runs in Python, which for a few calls is quicker than compiling
@@ -47,40 +46,44 @@ def function_of(model, outputs):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_density_and_gradient_are_those_of_the_latent_engine(name):
+def test_density_and_gradient_are_those_of_the_plain_model(name):
     (model, tables), rng = built(name), np.random.default_rng(1)
-    engine = Latent(MODELS[name]._problem(MODELS[name]._read(**tables)).space)
-    engine.linear.prepare(Settings(), np.random.default_rng(0))
-    (density,), vector, start = function_of(model, [model.logp()])
-    theirs = pytensor.function([vector], [density, pt.grad(density, vector)], mode=SLOWLY)
-    free, size = engine.space.free, len(engine.space.free)
+    space = MODELS[name]._problem(MODELS[name]._read(**tables)).space
+    noise = model.replace_rvs_by_values([model["state_noise"]])[0]
+    (density, noise), vector, start = function_of(model, [model.logp(), noise])
+    theirs = pytensor.function([vector], [density, noise], mode=SLOWLY)
+    gradient = pytensor.function([vector], pt.grad(density, vector), mode=SLOWLY)
+    size, state = len(space.free), space.transition.state
     assert start[size:] == pytest.approx(0, abs=1e-6)
 
+    def value(prior, u):
+        """From PyMC's unconstrained scale."""
+        if prior.bounds[1] == 1:
+            return (1 + prior.stretched) * stats.logistic.cdf(u) - prior.stretched
+        return np.exp(u) if prior.bounds[0] == 0 else u
+
     def ours(point):
-        """The engine's density, with the Jacobian between its coordinates and PyMC's."""
-
-        def position(x):
-            values = [
-                2 * stats.logistic.cdf(u) - 1
-                if p.prior.stretched
-                else stats.logistic.cdf(u)
-                if p.prior.bounds[1] == 1
-                else np.exp(u)
-                if p.prior.bounds[0] == 0
-                else u
-                for p, u in zip(free, x, strict=True)
-            ]
-            return engine.coordinates.positions({p.name: x for p, x in zip(free, values, strict=True)}, 1)[0]
-
-        here = position(point[:size])
-        stretch = (position(point[:size] + 1e-4) - position(point[:size] - 1e-4)) / 2e-4
-        return guided.log_density(engine.guide, np.append(here, point[size:]))[0] + np.log(stretch).sum()
+        """A year at a time in NumPy, with the Jacobians of PyMC's transforms by differences."""
+        known, total, noise = {p.name: p.median for p in space.parameters}, 0.0, theirs(point)[1]
+        for p, u in zip(space.free, point, strict=False):
+            known[p.name], stretch = value(p.prior, u), (value(p.prior, u + 1e-5) - value(p.prior, u - 1e-5)) / 2e-5
+            total += ex.evaluate(p.prior.log_density(p.symbol), known) + np.log(stretch)
+        moved = [(theirs(point + 1e-6 * unit)[1] - noise).ravel() / 1e-6 for unit in np.eye(len(point))[size:]]
+        total += np.linalg.slogdet(moved)[1] - np.sum(noise**2) / 2
+        step = Transition(space.initial_mean, space.initial_covariance)
+        for t, shocks in enumerate(noise):
+            now = ex.Evaluator(step.driven_by(list(map(ex.constant, shocks))))(known)
+            known |= {x.payload: each for x, each in zip(state, now, strict=True)}
+            known |= {key: 1.0 * column[t] for key, column in space.all_columns.items()}
+            total += sum(ex.evaluate(term.log_density(), known) for term in space.terms if term.seen[t])
+            step = space.transition
+        return total
 
     points = start + rng.normal(0, 0.2, (3, len(start)))
     assert np.ptp([theirs(point)[0] - ours(point) for point in points]) < 1e-4
     for point, direction in zip(points, rng.normal(size=points.shape), strict=True):
-        slope = (ours(point + 1e-4 * direction) - ours(point - 1e-4 * direction)) / 2e-4
-        assert theirs(point)[1] @ direction == pytest.approx(slope, rel=1e-3, abs=1e-2)
+        slope = (theirs(point + 1e-4 * direction)[0] - theirs(point - 1e-4 * direction)[0]) / 2e-4
+        assert gradient(point) @ direction == pytest.approx(slope, rel=1e-3, abs=1e-2)
 
 
 @pytest.mark.parametrize(

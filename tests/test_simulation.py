@@ -59,12 +59,16 @@ def test_extinction_matches_the_branching_process(census, brood):
 def test_one_step_has_the_mean_and_covariance_of_the_likelihood(census, ratio, brood):
     vitals, start = cycle(census, BROODS[brood][0])._vitals({}), [4, 6, 9]
     vitals = replace(vitals, classes=tuple(replace(c, dying_ratio=ex.constant(ratio)) for c in vitals.classes))
-    step, counts = Step(vitals), [ex.constant(n) for n in start]
+    step, year, counts = Step(vitals), vitals.year, [ex.constant(n) for n in start]
     after = step(np.tile(start, (200_000, 1)).T, step.rates({}), np.random.default_rng(1))
-    assert after.mean(axis=1) == pytest.approx([x.payload for x in vitals.expected(counts)], abs=0.025)
+    assert after.mean(axis=1) == pytest.approx(
+        [x.payload for x in year.from_counts(year.expected(year.end), counts)], abs=0.025
+    )
     for (i, j), entry in np.ndenumerate(np.cov(after)):
         assert entry == pytest.approx(
-            vitals.covariance(counts).get((max(i, j), min(i, j)), ex.ZERO).payload, rel=0.015, abs=0.04
+            year.from_counts([year.covariance.get((max(i, j), min(i, j)), ex.ZERO)], counts)[0].payload,
+            rel=0.015,
+            abs=0.04,
         )
 
 

@@ -100,14 +100,14 @@ STEADY, CULL = series([1000] * 10), series([200] * 9)
 
 
 @pytest.mark.parametrize(
-    ("model", "engine"),
+    "model",
     [
-        *((one_class(0.8, {"lower": 0.1, "upper": 0.8}, observation={"sd": 0.02}), x) for x in ("marginal", "latent")),
-        (bd.ReproductiveValueModel(dynamics={"sd": 0.02}, observation={"sd": 0.02}), "auto"),
+        one_class(0.8, {"lower": 0.1, "upper": 0.8}, observation={"sd": 0.02}),
+        bd.ReproductiveValueModel(dynamics={"sd": 0.02}, observation={"sd": 0.02}),
     ],
 )
-def test_growth_is_that_without_the_cull_and_a_forecast_can_carry_it_on(model, engine):
-    fit = model.fit(STEADY, removals=CULL, engine=engine, **QUICK)
+def test_growth_is_that_without_the_cull_and_a_forecast_can_carry_it_on(model):
+    fit = model.fit(STEADY, removals=CULL, **QUICK)
     assert fit.summary().loc["lambda", "median"] == pytest.approx(1.2, abs=0.01)
     for scenario, size in ((None, 1200), (bd.Scenario(carry_on=["removals"]), 1000)):
         assert fit.forecast(1, scenario=scenario)["median"].iloc[-1] == pytest.approx(size, rel=0.02)

@@ -9,6 +9,8 @@ if __name__ == "__main__":
             "calibration",
             "integrated_calibration",
             "defaults",
+            "regulated",
+            "censuses_jags",
             "exact_totals",
             "regulation",
             "records",

@@ -51,7 +51,7 @@ def _assess(task: tuple[str, int, Path]) -> dict:
     threshold = QUASI_EXTINCT * design.size
     risk = np.mean(fit.trajectories(HORIZON, replicates=2000).sum("class").min("years_ahead").values <= threshold)
     fell = total.loc[last : last + HORIZON].min() <= threshold
-    return ranks | {"risk": risk, "fell": fell, "ok": fit.diagnostics.ok, "latent": fit.diagnostics.engine == "latent"}
+    return ranks | {"risk": risk, "fell": fell, "ok": fit.diagnostics.ok}
 
 
 def replicate_results(name: str) -> tuple[pd.DataFrame, int]:
@@ -88,7 +88,6 @@ def _judge(name: str, design: Design, level: float) -> tuple[dict, list[dict]]:
         "design": name,
         "study": f"{design.description}; {design.years} years",
         "replicates": design.replicates,
-        "latent engine": int(results["latent"].sum()),
         "failed": failed,
         "died out": died,
         "falls expected / seen, by thirds of risk": ", ".join(f"{e:.0f}/{o:.0f}" for e, o in thirds.to_numpy()),

@@ -5,8 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayesdemog as bd
-from bayesdemog.inference.choice import method_of
-from verification.page import CASE_NAMES, CASES, Section, markdown
+from verification.page import CASE_NAMES, CASES, Section, markdown, outside_cases
 from verification.parallel import rows_of
 
 LIMIT = 0.1
@@ -18,18 +17,24 @@ def errors(fit: bd.Fit, exact: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     return ((ours["mean"] - exact["mean"]) / exact["sd"]).abs(), (ours["sd"] / exact["sd"] - 1).abs()
 
 
-def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float) -> dict:
-    """Means must be within `limit` sds of the reference, and sds within that share, beyond two Monte Carlo errors."""
+def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float, sd_limit: float | None = None) -> dict:
+    """Means must be within `limit` sds of the reference, beyond two Monte Carlo errors.
+
+    Sds must be within the share `sd_limit`, by default the same.
+    """
     mean, sd = errors(fit, exact)
+    weights = fit.diagnostics.approximation
     chance = 2 * (1 / exact["ess"] + 1 / fit.summary().loc[exact.index, "ess_bulk"]) ** 0.5
     return {
-        "method": method_of(fit.diagnostics),
         "diagnostics": "passed" if fit.diagnostics.ok else "failed",
         "lowest ESS": f"{fit.diagnostics.min_ess:.0f}",
+        "effective share": f"{weights['weights_ess'] / weights['proposals']:.0%}",
         "worst mean (sd)": f"{mean.max():.2f}",
         "of": f"`{mean.idxmax()}`",
         "worst sd": f"{sd.max():.0%}",
-        "met": fit.diagnostics.ok and (mean - chance).max() <= limit and (sd - chance / 2**0.5).max() <= limit,
+        "met": fit.diagnostics.ok
+        and (mean - chance).max() <= limit
+        and (sd - chance / 2**0.5).max() <= (sd_limit or limit),
     }
 
 
@@ -37,18 +42,16 @@ def reference(folder: Path) -> pd.DataFrame:
     return pd.read_csv(folder / "posterior.csv", index_col="parameter")
 
 
-def _row(task: tuple[str, str]) -> dict:
-    case, engine = task
-    fit = bd.load_model(CASES / case / "model.toml").fit(seed=1, engine=engine, cores=1, progress=False)
-    return {"case": case, "engine": engine} | agreement(fit, reference(CASES / case), LIMIT)
+def _row(folder: Path) -> dict:
+    fit = bd.load_model(folder / "model.toml").fit(seed=1, cores=1, progress=False)
+    return {"case": folder.name} | agreement(fit, reference(folder), LIMIT)
 
 
 def run() -> Section:
-    table = rows_of(_row, [("ten_ages", "latent"), *((case, "auto") for case in CASE_NAMES)]).sort_values(
-        ["case", "engine"]
-    )
+    table = rows_of(_row, [*(CASES / case for case in CASE_NAMES), outside_cases() / "regulated"])
     text = (
         "Fits on default settings against long runs of the exact model, which [data/](../data/README.md) describes. "
-        "Errors are the largest over all monitored quantities; chance alone gives about 0.04 sd in each."
+        "Errors are the largest over all monitored quantities; chance alone gives about 0.04 sd in each. "
+        "The effective share is that of the proposals, after weighting."
     )
     return Section("Exact posteriors", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayesdemog as bd
-from verification.cases import LIMIT, agreement, errors
+from verification.cases import LIMIT, agreement
 from verification.page import OUTSIDE_DATA, Section, markdown, need, outside_cases
 from verification.parallel import rows_of
 
@@ -51,21 +51,8 @@ def write_reference(name: str, iterations: int) -> None:
 def _row(name: str) -> dict:
     fit = _model(name).fit(seed=1, cores=1, progress=False)
     exact = pd.read_csv(REFERENCES / f"{name}.csv", index_col="parameter")
-    weights = fit.diagnostics.approximation
-    return {
-        "census": name.replace("_", " "),
-        **agreement(fit, exact, LIMIT),
-        "effective share": f"{weights['weights_ess'] / weights['proposals']:.0%}",
-        "lowest ESS of JAGS": exact["ess"].min(),
-        "met": _met(fit, exact),
-    }
-
-
-def _met(fit: bd.Fit, exact: pd.DataFrame) -> bool:
-    """As in `agreement`, but with a limit of their own for the sds."""
-    mean, sd = errors(fit, exact)
-    chance = 2 * (1 / exact["ess"] + 1 / fit.summary().loc[exact.index, "ess_bulk"]) ** 0.5
-    return bool(fit.diagnostics.ok and (mean - chance <= LIMIT).all() and (sd - chance / 2**0.5 <= SD_LIMIT).all())
+    row = {"census": name.replace("_", " ")} | agreement(fit, exact, LIMIT, SD_LIMIT)
+    return row | {"lowest ESS of JAGS": exact["ess"].min()}
 
 
 def run() -> Section:

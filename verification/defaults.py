@@ -1,7 +1,6 @@
 """Coverage with default priors and no [initial], on plausible truths that are not drawn from those priors."""
 
 import json
-import signal
 import time
 
 import numpy as np
@@ -14,7 +13,6 @@ from verification.parallel import rows_of
 
 STUDIES, LEAST_COVERAGE, LEAST_PASSING = 40, 0.9, 0.95
 FIRST_STUDY = 300  # the engines were tuned on earlier ones
-MOST_MINUTES = 10  # of CPU time; a fit has no limit of its own
 QUANTITIES = ("lambda", "s", "sigma2_e", "last N", "D")
 
 
@@ -51,26 +49,13 @@ def study(number: int) -> tuple[bd.StructuredModel, pd.DataFrame, dict, dict]:
     return bd.StructuredModel(cycle, **fitted), census[~census["year"].isin(lost)], values, design
 
 
-def _fit_in_time(model: bd.StructuredModel, census: pd.DataFrame, seed: int) -> bd.Fit:
-    signal.signal(signal.SIGPROF, signal.default_int_handler)  # the samplers stop for an interrupt
-    signal.setitimer(signal.ITIMER_PROF, 60 * MOST_MINUTES)
-    try:
-        return model.fit(census, seed=seed, cores=1, progress=False)
-    except KeyboardInterrupt:
-        if signal.getitimer(signal.ITIMER_PROF)[0]:  # a real one
-            raise
-        raise TimeoutError("stopped") from None
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-
-
 def _row(number: int) -> dict:
     path = WORK / "defaults" / f"{number}.json"
     if not path.exists():
         (model, census, truth, row), start = study(number), time.process_time()
         try:
-            fit = _fit_in_time(model, census, number)
-        except (bd.InputError, TimeoutError) as reason:
+            fit = model.fit(census, seed=number, cores=1, progress=False)
+        except bd.InputError as reason:
             row |= dict.fromkeys(truth, False) | {"ok": False, "attempts": [str(reason)]}
         else:
             summary = fit.summary().rename({f"N[{census['year'].max()}]": "last N"})
@@ -95,16 +80,12 @@ def run() -> Section:
         | {q: f"{own[q].dropna().sum()}/{own[q].notna().sum()}" for q in QUANTITIES}
         for name, own in groups.items()
     )
-    late = results["attempts"].str[0] == "stopped"
-    stopped = [f"{r.classes} classes, {r.counts}, {r.years} years" for r in results[late].itertuples()]
     text = (
         "How often 95% intervals hold the truth with default priors on everything and no `[initial]`. The studies have "
         "2 to 12 ages, 20 to 100,000 animals, 15 to 50 years with a seventh missing, and negative binomial counts; a "
         "third are regulated (`verification/defaults.py`). Fits that fail their diagnostics are counted. "
-        f"On one core, half took under {results['seconds'].median():.0f} s, and the slowest to finish "
-        f"{results['seconds'][~late].max():.0f} s. A fit is stopped after {MOST_MINUTES} minutes, and then counts as a "
-        f"failure and as a miss of every quantity; that befell "
-        f"{len(stopped)}{f' ({"; ".join(stopped)})' * bool(stopped)}. "
+        f"On one core, half took under {results['seconds'].median():.0f} s, and the slowest "
+        f"{results['seconds'].max():.0f} s. "
         f"With {STUDIES} studies, a share is known to about {np.sqrt(0.95 * 0.05 / STUDIES):.2f}."
     )
     met = results["ok"].mean() >= LEAST_PASSING and all(

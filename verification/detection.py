@@ -8,7 +8,7 @@ from verification.page import WORK, Section, markdown
 ERROR = {"error": "lognormal", "sd": 0.1}
 MOST_FALSE = 0.1
 _FULL = {"by": "series", "chains": 2}
-QUICK = _FULL | {"draws": 500, "tune": 200, "engine": "marginal"}
+QUICK = _FULL | {"draws": 500, "tune": 200}
 
 
 def series(model, years: int, count: int, first_seed: int = 0) -> pd.DataFrame:

@@ -29,5 +29,5 @@ def _row(error: str) -> dict:
 
 def run() -> Section:
     table = rows_of(_row, ["lognormal", "exact"])
-    text = "Fifty years of complete totals of three classes, growing from 20 animals to 222, fitted as whole animals."
+    text = "Fifty years of complete totals of three classes, growing from 20 animals to 222."
     return Section("Exact totals", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

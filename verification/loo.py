@@ -4,25 +4,17 @@ import numpy as np
 from scipy import special, stats
 
 import bayesdemog as bd
-from bayesdemog.engines.settings import Settings
 from bayesdemog.evidence.families import Lognormal
-from bayesdemog.inference.choice import make_engine, method_of
-from bayesdemog.results.refits import log_density_at_states, log_mean
+from bayesdemog.inference.settings import Settings
+from bayesdemog.inference.weighted_run import WeightedRun
+from bayesdemog.progress import Clock, showing
+from bayesdemog.results.refits import log_mean
 from verification.designs import DESIGNS
 from verification.page import Section, markdown
 from verification.parallel import rows_of
 
 YEARS, LIMIT = 30, 1.0
-TRIALS = [
-    ("small", "latent"),
-    ("gappy", "marginal"),
-    ("records", "latent"),
-    ("records", "marginal"),
-    ("autoregressive", "latent"),
-    ("autoregressive", "marginal"),
-    ("random_walk", "latent"),
-    ("random_walk", "marginal"),
-]
+TRIALS = ("small", "gappy", "records", "autoregressive", "random_walk")
 
 
 def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> list[float]:
@@ -31,12 +23,14 @@ def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> list[float
     for t in np.array(years) - problem.years[0]:
         seen, rng = problem.space.seen.copy(), np.random.default_rng(t)
         seen[t, problem.space.side_terms :] = False
-        engine = make_engine(problem, method_of(fit.diagnostics), seen)
-        engine.prepare(settings, rng)
-        sampled = engine.sample(settings, rng)
+        with showing(False):
+            run = WeightedRun(problem.space.seeing(seen), settings, Clock(np.inf), rng, {})
+            run.warm_up()
+            run.extend(settings.draws)
+        sampled = run.chains()
         if problem.scale == "records":  # the exact likelihood of the year's records, at each drawn environment
-            cells = np.flatnonzero(problem.space.seen[t])
-            scores.append(log_mean(sum(log_density_at_states(problem, sampled, t, k) for k in cells)))
+            cells = [term.log_density() for term in problem.space.terms if term.seen[t]]
+            scores.append(log_mean(sum(problem.space.at(cells, sampled.draws, sampled.states))[:, t]))
             continue
         drawn = problem.quantities(sampled, rng)
         n, sd, density = drawn["n"][:, t] if "n" in drawn else drawn["N"][:, [t]], sampled.draws["observation_sd"], 0.0
@@ -50,17 +44,15 @@ def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> list[float
     return scores
 
 
-def _row(task: tuple[str, str]) -> dict:
-    name, engine = task
+def _row(name: str) -> dict:
     model = DESIGNS["gappy" if name == "records" else name].model
     simulated = model.simulate(YEARS, seed=1, individuals=name == "records")
     tables = {key: simulated[key] for key in ["individuals" if name == "records" else "census"]}
-    fit = model.fit(**tables, seed=1, engine=engine, cores=1, progress=False)
+    fit = model.fit(**tables, seed=1, cores=1, progress=False)
     loo = fit.loo(cores=1)
     exact = sum(brute_force(fit, list(loo.pointwise.index), Settings(draws=1000, tune=200, chains=2)))
     return {
         "design": name,
-        "engine": engine,
         "LOO": f"{loo.elpd:.2f}",
         "refitted": loo.n_refitted,
         "brute force": f"{exact:.2f}",

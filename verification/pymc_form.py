@@ -1,4 +1,4 @@
-"""The PyMC form of a model against the fast engines."""
+"""The PyMC form of a model against the default fit."""
 
 import bayesdemog as bd
 from verification.page import CASES, OUTSIDE_DATA, Section, markdown, outside_cases

@@ -33,7 +33,7 @@ def _row(task: tuple[str, int]) -> dict:
     records = TRUTH.simulate(YEARS, seed=seed, individuals=True)["individuals"]
     environment = {rates[0]: {"rates": rates, "autocorrelation": 0} for rates in FACTORS[factors]}
     fit = bd.StructuredModel(CYCLE, environment=environment).fit(
-        individuals=records, seed=seed, engine="marginal", draws=400, chains=2, cores=1, progress=False
+        individuals=records, seed=seed, draws=400, chains=2, cores=1, progress=False
     )
     return {
         "factors": factors,

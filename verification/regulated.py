@@ -1,7 +1,6 @@
 """Coverage for regulated populations with default priors, on studies that no engine was tuned on."""
 
 import json
-import sys
 import time
 
 import numpy as np
@@ -25,7 +24,7 @@ def _outcome(number: int) -> dict:
     start = time.process_time()
     try:
         fit = model.fit(census, seed=number, cores=1, progress=False, time_limit=TIME_LIMIT)
-    except (bd.InputError, TimeoutError) as reason:
+    except bd.InputError as reason:
         row = dict.fromkeys(truth, False) | {"ok": False, "problems": [str(reason)]}
     else:
         summary = fit.summary().rename({f"N[{census['year'].max()}]": "last N"})
@@ -77,9 +76,3 @@ def run() -> Section:
     ]
     met = results["ok"].sum() >= LEAST_PASSING and min(p_values.values()) >= least_p
     return Section("Regulated populations", "\n\n".join(parts), bool(met))
-
-
-if __name__ == "__main__":
-    section = run()
-    print(f"{section.title}: {'passed' if section.passed else 'FAILED'}\n\n{section.text}")
-    sys.exit(not section.passed)

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
-from bayesdemog.engines.marginal import Marginal
-from bayesdemog.engines.settings import Settings
 from verification.page import Section, markdown
 from verification.parallel import rows_of
 
@@ -29,10 +27,10 @@ def _block(task: tuple[str, float, int]) -> dict:
     model = bd.AutoregressiveModel({"age_at_maturity": lags}, observation={} if error else {"error": "exact"})
     rng, quantiles = np.random.default_rng([lags, int(100 * error), int(10 * mu_d), block]), []
     for _ in range(BLOCK):
-        engine = Marginal(model._problem(model._read(census=_series(mu_d, error, rng))).space)
-        engine.find_mode()
-        draws = engine.sample(Settings(draws=700, tune=150, chains=1), rng).draws["mu_D"]
-        quantiles.append(np.quantile(draws, [0.025, 0.5, 0.975]))
+        fit = model.fit(
+            _series(mu_d, error, rng), seed=int(rng.integers(2**31)), draws=700, tune=150, chains=1, progress=False
+        )
+        quantiles.append(fit.summary(["mu_D"]).loc["mu_D", ["lower", "median", "upper"]].to_numpy(float))
     return {"design": design, "mu_D": mu_d, "quantiles": quantiles}
 
 
@@ -56,6 +54,7 @@ def run() -> Section:
     text = (
         f"On series of {YEARS} years with noise sd 0.2 and default priors: the median estimate of `mu_D`, the coverage "
         f"of its 95% interval, and the share called regulated (interval above 0). The counting error has sd 0.1 and is "
-        f"estimated. With three lags the truth still has one. Each fit is one undiagnosed chain of 700 draws."
+        f"estimated. With three lags the truth still has one. Each fit is one chain of 700 draws, "
+        "and counts whatever its diagnostics."
     )
     return Section("Regulation", f"{text}\n\n{markdown(table.rename_axis(columns=None).reset_index())}", bool(met))

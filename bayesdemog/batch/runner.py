@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from bayesdemog.batch.jobs import Job, data_by_group, folder_name, run_job
 from bayesdemog.batch.workers import in_processes, on_cluster
-from bayesdemog.engines.settings import ENGINES, checked_settings
 from bayesdemog.errors import InputError, choice
 from bayesdemog.files import PathLike, ensure_folder, replace_together, write_csv
+from bayesdemog.inference.settings import ENGINES, checked_settings
 from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.models.base import Model
+from bayesdemog.progress import phase, showing
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.oddities import WARNING
 
@@ -37,6 +37,7 @@ def fit_many(
     workers: int | None = None,
     cluster: Any = None,
     progress: bool = True,
+    time_limit: float | None = None,
     **tables: Any,
 ) -> pd.DataFrame:
     """Fit a model to each population in the column `by`, or several named models to one census, or both.
@@ -44,7 +45,7 @@ def fit_many(
     Each fit goes to a folder of its own in `out` as it finishes, and a rerun fits only what is missing or has
     changed. Work is done by `workers` local processes, or on `cluster` (a Dask client or scheduler address).
     Returns, and writes to summary.csv, all summaries with their diagnostics; a fit that could not be made has
-    one row, with its `error`.
+    one row, with its `error`. Each fit has `time_limit` seconds to itself.
     """
     named = {"": models} if isinstance(models, Model) else models
     if not isinstance(named, Mapping) or not named or not all(isinstance(model, Model) for model in named.values()):
@@ -53,8 +54,14 @@ def fit_many(
         raise InputError("fit_many needs `by`, the column that names the population, or several models.")
     if cluster is not None and workers is not None:
         raise InputError("Give either workers or a cluster, not both.")
-    options: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "engine": engine}
-    checked_settings(draws, tune, chains, workers, progress)
+    options: dict[str, Any] = {
+        "draws": draws,
+        "tune": tune,
+        "chains": chains,
+        "engine": engine,
+        "time_limit": time_limit,
+    }
+    checked_settings(draws, tune, chains, workers, time_limit)
     choice(engine, ENGINES, "engine")
     seed, out = seed_to_use(seed), Path(out)
     plan: dict[tuple[str, str], Job | Exception] = {}
@@ -75,13 +82,13 @@ def fit_many(
         if cluster is None
         else on_cluster(run_job, pending, cluster)
     )
-    with tqdm(total=len(jobs), initial=len(jobs) - len(pending), desc="Fits", disable=not progress) as bar:
+    with showing(progress), phase(f"Fits ({len(pending)} of {len(jobs)} to do)", len(pending)) as advance:
         for job, result in results:
             if isinstance(result, BaseException):
                 failures[job.name] = result
             else:
                 _store(job, result, out)
-            bar.update()
+            advance(1)
     frames = []
     for (model_name, group), planned in plan.items():
         outcome = failures.get(planned.name, planned) if isinstance(planned, Job) else planned

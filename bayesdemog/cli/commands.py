@@ -13,6 +13,7 @@ import bayesdemog as bd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, number, whole
 from bayesdemog.files import csv_text, ensure_folder, replace_together, write_csv
+from bayesdemog.progress import say, showing
 
 FAILED_DIAGNOSTICS = 3
 
@@ -47,7 +48,7 @@ def init(args: Namespace) -> None:
 
 
 def _sampler(args: Namespace) -> dict[str, Any]:
-    return {key: getattr(args, key) for key in ("seed", "draws", "tune", "chains", "engine")} | {
+    return {key: getattr(args, key) for key in ("seed", "draws", "tune", "chains", "engine", "time_limit")} | {
         "progress": not args.quiet
     }
 
@@ -73,14 +74,15 @@ def fit(args: Namespace) -> int:
 
     result = fit_model(model, data, cores=args.cores, **_sampler(args))
     try:
-        if not args.quiet:
-            _tell("Forecasting and writing the report.")
-        risk = None
-        if problem.has_numbers:
-            risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
+        with showing(not args.quiet):
+            say("Forecasting and writing the report.")
+            risk = None
+            if problem.has_numbers:
+                risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
+            report = report_text(result, risk, args.generation_time)
         # Without a forecast the file is only a header, so that an earlier run's cannot be taken for this one's.
         rest = {"extinction.csv": csv_text(risk.table) if risk else "years_ahead,probability,lower,upper,mc_error\n"}
-        rest["report.html"] = report_text(result, risk, args.generation_time)
+        rest["report.html"] = report
     except BaseException:
         # The sampling is kept, but never beside an earlier run's files.
         contents = result_files(result)
@@ -148,7 +150,7 @@ def extinction(args: Namespace) -> None:
 
 def loo(args: Namespace) -> None:
     fitted = bd.load_fit(args.fit)
-    result = fitted.loo(refit=not args.no_refit)
+    result = fitted.loo(refit=not args.no_refit, time_limit=args.time_limit)
     print(_json(result.to_dict() | {"diagnostics_ok": fitted.diagnostics.ok}) if args.json else repr(result))
     _warn_if_failed(fitted)
 
@@ -178,6 +180,7 @@ def compare(args: Namespace) -> None:
         {name: bd.load_fit(path) for name, path in zip(_distinct_names(args.fits), args.fits, strict=True)},
         ahead=args.ahead,
         tables=args.tables,
+        time_limit=args.time_limit,
     )
     print(csv_text(table.reset_index()).rstrip() if args.csv else table.to_string(float_format="{:.2f}".format))
     print(

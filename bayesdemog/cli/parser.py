@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from bayesdemog import limits
 from bayesdemog.version import __version__
 
 
@@ -16,12 +17,19 @@ def _seed(parser: argparse.ArgumentParser, default: int | None = None) -> None:
     parser.add_argument("--seed", type=int, default=default, help="the same seed gives the same result")
 
 
+def _time_limit(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=meaning)
+
+
 def _sampler(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     parser.add_argument("--draws", type=int, help="draws in each chain (default: 1000, and more if needed)")
     parser.add_argument("--tune", type=int, help="warm-up draws in each chain (default: 300)")
     parser.add_argument("--chains", type=int, default=4, help="default: 4")
-    parser.add_argument("--engine", choices=("auto", "marginal", "latent", "pymc"), default="auto")
+    parser.add_argument(
+        "--engine", choices=("auto", "marginal", "latent", "pymc"), default="auto", metavar="{auto,pymc}"
+    )
+    _time_limit(parser, f"then stop, and keep the draws so far (default: {limits.FIT_SECONDS:g})")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     _data(parser)
 
@@ -86,6 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("loo", "leave-one-out score of a fit", "fit", "a fit's folder or file")
     sub.add_argument("--json", action="store_true", help="print one JSON object")
     sub.add_argument("--no-refit", action="store_true", help="leave points with a high Pareto k as they are")
+    _time_limit(sub, "for all refits together (default: that of the fit)")
 
     sub = command("ltre", "what each rate contributed to realised growth", "fit", "a fit's folder or file")
     sub.add_argument("--json", action="store_true", help="print one JSON object")
@@ -99,6 +108,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--tables", nargs="+", metavar="NAME", help="the data sets to score (default: all that are shared)"
     )
     sub.add_argument("--csv", action="store_true", help="print the table as CSV")
+    _time_limit(sub, "for each model's refits together (default: that of its fit)")
 
     sub = command("check", "show a census as it is understood", "file", "a census, or a model file with its tables")
     sub.add_argument("--csv", action="store_true", help="print the observed cells as CSV")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bayesdemog.description.stage import Product, multiply, parse_product, rate_names
-from bayesdemog.description.vitals import Shares
+from bayesdemog.description.year import Shares
 from bayesdemog.errors import InputError, section
 from bayesdemog.expression import Expr
 

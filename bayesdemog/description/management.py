@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.expression import ZERO, Array, Expr
+from bayesdemog.description.year import Event, Release, Remove
+from bayesdemog.expression import Array
 
 REMOVALS, RELEASES = "removals", "releases"
 RECENT_YEARS = 5  # those that a scenario carries on, in turn
@@ -33,12 +34,17 @@ class Management:
 
     @property
     def columns(self) -> dict[str, Array]:
-        return {f"net added {j}": x for j, x in enumerate(self.net.T)}
+        tables = (REMOVALS, self.removed), (RELEASES, self.released)
+        return {f"{kind} {j}": np.rint(x) for kind, table in tables for j, x in enumerate(table.T) if x.any()}
 
     @property
-    def added(self) -> list[Expr]:
-        """By class, in terms of `columns`."""
-        return [ex.symbol(name) if x.any() else ZERO for name, x in self.columns.items()]
+    def events(self) -> list[Event]:
+        """In terms of `columns`."""
+        classes, columns = range(self.removed.shape[1]), self.columns
+        removed, released = (
+            {j: ex.symbol(f"{kind} {j}") for j in classes if f"{kind} {j}" in columns} for kind in (REMOVALS, RELEASES)
+        )
+        return [Remove(removed), Release(released)]
 
     def apply(self, counts: Array, step: int, kinds: tuple[str, ...] = (REMOVALS, RELEASES)) -> None:
         """Change `counts` (class × run) in place, taking no more animals than there are."""

@@ -1,7 +1,7 @@
 """A quantity as ecologists state it: fixed, a mean and sd, a 95% range, or a named distribution."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import Any, TypeGuard
@@ -92,6 +92,10 @@ def fixed(name: str, value: float) -> Parameter:
 
 def medians(parameters: Iterable[Parameter]) -> Draws:
     return {parameter.name: np.array([parameter.median]) for parameter in parameters}
+
+
+def joined(parts: Sequence[Draws]) -> Draws:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def take(draws: Mapping[str, Array], index: Any) -> Draws:

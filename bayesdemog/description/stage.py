@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesdemog import expression as ex
-from bayesdemog.description.vitals import ClassRates, Shares
+from bayesdemog.description.year import ClassRates, Shares
 from bayesdemog.errors import InputError, choice, number, section, whole
 from bayesdemog.expression import ZERO, Expr
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bayesdemog import expression as ex
-from bayesdemog.description.vitals import Sparse
+from bayesdemog.description.year import Sparse
 from bayesdemog.expression import ZERO, Expr
 
 

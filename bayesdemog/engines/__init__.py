@@ -1,1 +1,1 @@
-"""Samplers for state-space models, with their kernels and diagnostics."""
+"""The machinery of a fit, for any `StateSpace`. `inference.pipeline` decides how it is used."""

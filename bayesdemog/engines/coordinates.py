@@ -10,7 +10,7 @@ from scipy import special
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import SCALE, Draws, Parameter, medians
-from bayesdemog.engines.state_space import Ridge, StateSpace
+from bayesdemog.engines.state_space import Ridge, StateSpace, YearEffect
 from bayesdemog.expression import ZERO, Array, Expr
 
 _UNITS = 12  # of a bounded sd: it starts to be linear at a twenty-fourth of its range
@@ -84,9 +84,15 @@ def own_value(parameter: Parameter) -> Coordinate:
 
 
 class Coordinates:
-    """The free parameters of a model, to and from the sampler's positions."""
+    """The free parameters of a model and then each year of its year effects, to and from the sampler's positions.
 
-    def __init__(self, space: StateSpace, each: Callable[[Parameter], Coordinate] = coordinate) -> None:
+    `measured` (2 × year effect × year) is the slope and precision, at zero, of the data's log likelihood by each.
+    Without it the effects are their own positions, and have no prior.
+    """
+
+    def __init__(
+        self, space: StateSpace, each: Callable[[Parameter], Coordinate] = coordinate, measured: Array | None = None
+    ) -> None:
         self._parameters, self._free = space.parameters, space.free
         self._each = [each(parameter) for parameter in self._free]
         self._values: dict[str, ex.Term] = {parameter.name: parameter.median for parameter in space.parameters}
@@ -107,9 +113,55 @@ class Coordinates:
                 self._straighten(ridge, [self.symbols[names.index(name)] for name in across])
         self.features += self.bind([*space.stable_logs.values(), *([ridge.width] if ridge else [])])
         self.log_prior += self.bind([space.penalty])[0]
-        self.start = self.positions(medians(self._parameters), 1)[0] * np.isin(
-            names, list(self._straightened)[:1], invert=True
-        )
+        self.yearly = [ex.symbol(f"position of {effect.symbol.payload}") for effect in space.year_effects]
+        self._effects, self._years, self.yearly_log_prior = self.yearly, space.years, ZERO
+        self.columns: dict[str, Array] = {}
+        if measured is not None:
+            self._standardise(space.year_effects, measured)
+        self._values |= {effect.symbol.payload: z for effect, z in zip(space.year_effects, self._effects, strict=True)}
+        on_the_sheet = np.isin(names, list(self._straightened)[:1])
+        self.start = self._calm(np.where(on_the_sheet, 0, self.positions(medians(self._parameters), 1)))[0]
+
+    def _standardise(self, effects: Sequence[YearEffect], measured: Array) -> None:
+        """Each position is an effect's distance, in sds, from what the year after and its own data lead to expect.
+
+        That is the non-centred form where the data are weak and the centred one where they are strong, so there is no
+        funnel in either case. A stationary AR(1) series is the same backwards, the way that `carried_back` runs.
+        """
+        self._effects, last = [], ex.symbol("is the last year")
+        self.columns = {
+            last.payload: np.arange(self._years) == self._years - 1,
+            ex.EVERY_YEAR.payload: np.ones(self._years),
+        }
+        for i, (effect, u) in enumerate(zip(effects, self.yearly, strict=True)):
+            self.columns |= {f"slope by effect {i}": measured[0, i], f"precision of effect {i}": measured[1, i]}
+            slope, precision = ex.symbol(f"slope by effect {i}"), ex.symbol(f"precision of effect {i}")
+            variance, rho = self.bind([effect.variance, effect.autocorrelation])
+            variance *= 1 - (1 - last) * ex.square(rho)
+            sd, shrunk = ex.sqrt(variance), 1 / (1 + precision * variance)
+            z = ex.carried_back(shrunk * variance * slope + sd * ex.sqrt(shrunk) * u, shrunk * rho)
+            innovation = sd * shrunk * (slope - precision * rho * ex.next_year(z)) + ex.sqrt(shrunk) * u
+            self.yearly_log_prior += (ex.log(shrunk) - ex.square(innovation)) / 2
+            self._effects.append(z)
+
+    def _calm(self, positions: Array) -> Array:
+        return np.pad(positions, ((0, 0), (0, len(self.yearly) * self._years)))
+
+    def _by_year(self, outputs: Sequence[Expr], positions: Array) -> list[Array]:
+        count = len(self.symbols)
+        values = {u.payload: positions[:, [i]] for i, u in enumerate(self.symbols)} | self.columns
+        yearly = positions[:, count:].reshape(len(positions), len(self.yearly), self._years)
+        values |= {u.payload: yearly[:, i] for i, u in enumerate(self.yearly)}
+        return [np.broadcast_to(x, (len(positions), self._years)) for x in ex.Evaluator(outputs)(values)]
+
+    def values(self, positions: Array) -> Array:
+        """The positions of the same draws under `own_value`."""
+        free = self.evaluate([ex.constant(self._values[parameter.name]) for parameter in self._free], positions)
+        return np.ascontiguousarray(np.hstack([free, *self._by_year(self._effects, positions)]))
+
+    def log_priors(self, positions: Array) -> Array:
+        yearly = self._by_year([self.yearly_log_prior], positions)[0].sum(axis=1)
+        return self.evaluate([self.log_prior], positions)[:, 0] + yearly
 
     def _straighten(self, ridge: Ridge, symbols: Sequence[Expr]) -> None:
         """The first fecundity's position becomes the distance from the sheet, and each other's its log ratio."""
@@ -124,7 +176,7 @@ class Coordinates:
 
     def evaluate(self, outputs: Sequence[Expr], positions: Array) -> Array:
         values = ex.Evaluator(outputs)({u.payload: positions[:, i] for i, u in enumerate(self.symbols)})
-        return np.array([np.broadcast_to(x, len(positions)) for x in values]).reshape(-1, len(positions)).T
+        return np.array([np.broadcast_to(x, len(positions)) for x in values]).reshape(len(outputs), len(positions)).T
 
     def draws(self, positions: Array) -> Draws:
         values = self.evaluate([ex.constant(self._values[parameter.name]) for parameter in self._parameters], positions)
@@ -135,12 +187,13 @@ class Coordinates:
         sides = rng.random((pairs, len(self._free))) < 0.5
         levels = np.where(np.stack([sides, ~sides], axis=1).reshape(2 * pairs, -1), tail, 1 - tail)
         draws = {p.name: p.prior.quantile(levels[:, i]) for i, p in enumerate(self._free) if p.prior}
-        return self.positions(draws, 2 * pairs)
+        return self._calm(self.positions(draws, 2 * pairs))
 
     def positions(self, draws: Draws, size: int) -> Array:
+        """Of the parameters alone."""
         known = medians(self._parameters) | draws
         columns = [
             ex.evaluate(self._straightened[p.name], known) if p.name in self._straightened else c.inverse(draws[p.name])
             for p, c in zip(self._free, self._each, strict=True)
         ]
-        return np.ascontiguousarray(np.reshape(columns, (-1, size)).T)
+        return np.ascontiguousarray(np.reshape(columns, (len(columns), size)).T)

@@ -1,4 +1,4 @@
-"""What a model hands to an engine, and what the engine hands back."""
+"""What a model hands to the engines, and what they hand back."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, Parameter, take
-from bayesdemog.description.transition import Transition
+from bayesdemog.description.transition import Transition, state_symbols
+from bayesdemog.description.year import Year
 from bayesdemog.evidence.terms import Term, distinct_labels
 from bayesdemog.expression import ZERO, Array, Expr
 
@@ -23,6 +24,15 @@ class Ridge:
 
 
 @dataclass(frozen=True)
+class YearEffect:
+    """A stationary AR(1) factor that the sampler moves, so that to the filters it is given."""
+
+    symbol: Expr
+    variance: Expr
+    autocorrelation: Expr
+
+
+@dataclass(frozen=True)
 class StateSpace:
     parameters: Sequence[Parameter]
     transition: Transition
@@ -32,10 +42,15 @@ class StateSpace:
     guess: Array  # year × state: where the search for a trajectory starts
     columns: Mapping[str, Array] = field(default_factory=dict)
     penalty: Expr = ZERO  # added to the log prior
-    log_counts: int = 0  # how many of the last states are logs of animals
+    year: Year | None = None  # if the last states are logs of animals: their true step, which `transition` matches
     initial_shared: tuple[int, ...] = ()  # states, counted from the end, that share one more unit normal at first
     ridge: Ridge | None = None
     stable_logs: Mapping[int, Expr] = field(default_factory=dict)  # by state from the end: how the rates shift it
+    year_effects: Sequence[YearEffect] = ()
+
+    @property
+    def log_counts(self) -> int:
+        return len(self.year.start) if self.year else 0
 
     @property
     def data_sets(self) -> list[str]:
@@ -92,21 +107,50 @@ class StateSpace:
         used = set(ex.ordered(x for term in terms for x in (term.signal, term.beyond)))
         return [i for i, x in enumerate(self.transition.state) if x in used]
 
-    @property
-    def spanned_states(self) -> list[int]:
-        """Those that a term ties together over several years, so that no filter can integrate them out."""
-        return self.states_in(term for term in self.terms if term.spans_years)
+    def is_local(self, term: Term) -> bool:
+        """Whether a filter can take that term a year at a time."""
+        return not term.spans_years and term.beyond is ZERO
 
     @property
-    def is_filterable(self) -> bool:
-        """Whether the numbers of animals can be integrated out, given the environment."""
-        return all(i < len(self.transition.mean) - self.log_counts for i in self.spanned_states)
+    def spanned_factors(self) -> list[int]:
+        """The states, other than animals, that a term ties together over several years."""
+        spanned = self.states_in(term for term in self.terms if not self.is_local(term))
+        return [i for i in spanned if i < len(self.transition.mean) - self.log_counts]
+
+    def keeping(self, kept: Sequence[int], others: Mapping[int, Expr]) -> "StateSpace":
+        """With only those states, and with formulas in place of the `others`, on which their steps may depend."""
+        state, old = self.transition.state, self.transition.covariance
+        renamed = {state[i].payload: x for i, x in (*zip(kept, state_symbols(len(kept)), strict=True), *others.items())}
+        covariance = {(kept.index(i), kept.index(j)): x for (i, j), x in old.items() if i in kept and j in kept}
+        return replace(
+            self,
+            transition=Transition(
+                ex.substitute([self.transition.mean[i] for i in kept], renamed),
+                dict(zip(covariance, ex.substitute(list(covariance.values()), renamed), strict=True)),
+            ),
+            initial_mean=[self.initial_mean[i] for i in kept],
+            initial_variance=[self.initial_variance[i] for i in kept],
+            terms=[term.given(renamed) for term in self.terms],
+            guess=np.ascontiguousarray(self.guess[:, list(kept)]),
+            year=self.year.given(renamed) if self.year else None,
+        )
+
+    def given_spanned_factors(self) -> "StateSpace":
+        """What is left for a filter to integrate out."""
+        state, effects = self.transition.state, {}
+        for i in self.spanned_factors:
+            (autocorrelation,) = ex.derivatives([self.transition.mean[i]], state[i])
+            effects[i] = YearEffect(ex.symbol(f"year effect {i}"), self.initial_variance[i], autocorrelation)
+        rest = self.keeping(
+            [i for i in range(len(state)) if i not in effects], {i: x.symbol for i, x in effects.items()}
+        )
+        return replace(rest, year_effects=list(effects.values()))
 
     def within_years(self) -> "StateSpace":
         """With nothing seen of the terms that tie hidden states together over years."""
         terms = [
             replace(term, signal=ZERO, beyond=ZERO, seen=term.seen & False)
-            if term.spans_years and self.states_in([term])
+            if not self.is_local(term) and self.states_in([term])
             else term
             for term in self.terms
         ]
@@ -139,7 +183,7 @@ class Chains:
     stats: Draws
     whole_animals: bool = False
     scores: Scores | None = None
-    check: Mapping[str, Any] = field(default_factory=dict)  # of the approximation, if there is one
-    problems: tuple[str, ...] = ()  # that the engine itself found
+    weights: Mapping[str, Any] = field(default_factory=dict)  # their diagnostics, if the draws were weighed
+    problems: tuple[str, ...] = ()  # that the sampler itself found
     stats_before_resampling: Draws | None = None
     added: tuple[dict[str, Any], dict[str, Any]] = ({}, {})  # a user's own variables, and their coordinates

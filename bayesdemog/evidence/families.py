@@ -18,7 +18,7 @@ from bayesdemog.expression import ZERO, Array, Expr
 
 type At = Callable[[Expr], Array]
 
-IMPOSSIBLE = -1e6  # a log probability that no chain accepts, yet finite
+IMPOSSIBLE = -1e6  # a log probability that stands for none, yet is finite
 TINY_VARIANCE = 1e-12  # keeps two exact counts of the same animals from dividing by zero
 
 
@@ -41,7 +41,7 @@ def rounded_lognormal(count: Expr, log_median: Expr, sd: Expr) -> Expr:
     lower, upper = ((ex.safe_log(count + half) - log_median) / sd for half in (-0.5, 0.5))
     side = 1 - 2 * ex.exceeds(lower, 0)  # take the difference in whichever tail keeps its digits
     mass = side * (ex.normal_cdf(side * upper) - ex.normal_cdf(side * lower))
-    # Past 30 sd the mass underflows; the last term still leads a chain back.
+    # Past 30 sd the mass underflows; the last term still tells the nearer particles from the further.
     return ex.safe_log(mass) - ex.maximum(ex.maximum(lower, -upper) - 30, 0) * 30
 
 
@@ -68,6 +68,10 @@ class Family(ABC):
     def normal_form(self, count: Expr) -> NormalForm | None:
         """The likelihood of the signal, if that is normal."""
         return None
+
+    def rounding_variance(self, count: Expr) -> Expr:
+        """What that normal form lacks when the animals are whole."""
+        return ZERO
 
     def best_signal(self, count: Expr) -> Expr:
         """Where the likelihood is greatest."""
@@ -115,7 +119,7 @@ class CountingError(Family):
         return np.log1p((se / count) ** 2)
 
     def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
-        """`log_density`, for an engine that keeps `animals` whole."""
+        """`log_density`, where `animals` are whole."""
         return self.log_density(count)
 
     def fewest_animals(self, count: Array) -> Array:
@@ -143,7 +147,10 @@ class Lognormal(CountingError):
         # A density would grow without bound as the sd shrinks onto whole numbers, so rounding is allowed for.
         if counts_are_whole:
             return rounded_lognormal(count, self.log_median, ex.sqrt(self.variance + 1e-18)) + ex.log(count)
-        return Lognormal(self.log_median, self.variance + 1 / (12 * ex.square(count))).log_density(count)
+        return Lognormal(self.log_median, self.variance + self.rounding_variance(count)).log_density(count)
+
+    def rounding_variance(self, count: Expr) -> Expr:
+        return 1 / (12 * ex.square(count))
 
     def draw(self, at: At, rng: np.random.Generator) -> Array:
         median = at(ex.exp(self.log_median))
@@ -352,7 +359,7 @@ class Exact(CountingError):
         return cls(log_animals)
 
     def normal_form(self, count: Expr) -> NormalForm:
-        # A zero has no logarithm. Its stand-in only guides searches; such data are fitted as whole animals.
+        # A zero has no logarithm. Its stand-in only guides the sampler.
         value = ex.log(ex.maximum(count, 0.3) if self.per_animal else count)
         return NormalForm(value, ex.exceeds(0.5, count), -value) if self.per_animal else NormalForm(value, ZERO)
 

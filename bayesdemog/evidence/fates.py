@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from bayesdemog import expression as ex
-from bayesdemog.description.vitals import Shares
+from bayesdemog.description.year import Shares
 from bayesdemog.expression import ONE, ZERO, Expr
 
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesdemog.description.vitals import Shares, conditional_shares
+from bayesdemog.description.year import Shares, conditional_shares
 from bayesdemog.errors import InputError, quoted
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent
 from bayesdemog.evidence.rate_tables import fecundity_terms, survival_terms

@@ -50,6 +50,12 @@ class Term:
     def log_density(self) -> Expr:
         return ex.substitute([self.likelihood], {SIGNAL.payload: self.signal})[0]
 
+    def of_whole_animals(self, counts: Sequence[Expr]) -> Expr:
+        """`log_density` of a count, on the same scale, from the whole animals in each class."""
+        animals = ex.total(counts[j] for j in self.classes)
+        family = self.family_at(ex.safe_log(animals))
+        return family.of_whole_animals(self.value, animals, not np.any(self.observed % 1))
+
     @property
     def arguments(self) -> dict[str, Expr]:
         """Those of the family."""

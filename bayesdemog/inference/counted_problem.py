@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,9 @@ from scipy.special import ndtr
 from bayesdemog import expression as ex
 from bayesdemog.description.initial import Initial
 from bayesdemog.description.population import Population
-from bayesdemog.description.priors import Z_95, Draws, Parameter, medians, take
+from bayesdemog.description.priors import Z_95, Draws, take
 from bayesdemog.description.transition import Transition, state_symbols
-from bayesdemog.description.vitals import Vitals
+from bayesdemog.description.year import Year
 from bayesdemog.engines.state_space import Chains, Ridge, StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.composition import Composition
@@ -22,7 +21,6 @@ from bayesdemog.evidence.kind import Groups
 from bayesdemog.evidence.managed import management_of, removal_warnings
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.inference import screening, starting_point
-from bayesdemog.inference.animal_form import animal_form, count_symbols, environment_only
 from bayesdemog.inference.first_year import first_year
 from bayesdemog.inference.problem import NO_SCALE, Problem
 from bayesdemog.inference.rough_counts import FIRM, rough_counts
@@ -30,16 +28,13 @@ from bayesdemog.inference.stable_state import growth_ridge
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.tables import TOTAL
 
-FEW_ANIMALS = 25  # up to this typical total, or a third of it in any year, `auto` begins with whole animals
-SMOOTH_ANIMALS = 400  # above it, numbers are taken as continuous unless the data show that to be too coarse
-MANY_ANIMALS = 3000  # above it, whole animals mix too slowly and the latent engine makes them continuous
 _COUNTLESS = 1e8  # stands for a population of unknown scale: so many animals have no demographic noise
 
 
-def lognormal_step(vitals: Vitals, counts: Sequence[Expr], added: Sequence[Expr]) -> Transition:
-    """ln n next year, matched to the mean and the full covariance of the whole-animal step, after known changes."""
-    means = [ex.maximum(mean + net, 1e-6) for mean, net in zip(vitals.expected(counts), added, strict=True)]
-    covariance = vitals.covariance(counts)
+def lognormal_step(year: Year, counts: Sequence[Expr]) -> Transition:
+    """ln n next year, matched to the mean and the full covariance of the whole-animal step."""
+    means = [ex.maximum(mean, 1e-6) for mean in year.from_counts(year.expected(year.end), counts)]
+    covariance = dict(zip(year.covariance, year.from_counts(list(year.covariance.values()), counts), strict=True))
     # ln(1 + v) ≈ v / (1 + v/2) for each squared CV v; scaling rows and columns keeps the matrix positive.
     scales = [1 / ex.sqrt(ex.square(m) + covariance.get((i, i), ZERO) / 2) for i, m in enumerate(means)]
     matched = {(i, j): entry * scales[i] * scales[j] for (i, j), entry in covariance.items()}
@@ -95,25 +90,10 @@ class CountedProblem(StructuredProblem):
         self.scale = "ln count" if series and series[0].error is Lognormal else "count"
         counted, totals = np.isin(self.years, cells["year"]), self.trajectory.sum(axis=1)
         self.log_size = pd.Series(np.log(np.maximum(totals, 0.5)), self.years)[counted]
-        many = self.typical_size > SMOOTH_ANIMALS and totals.min() > 2 * FEW_ANIMALS and cells["count"].all()
-        in_animals = cells["count"].where(
-            cells["class"].isin(self.study.census.groups) & self.has_scale, cells["animals"]
-        )
-        countless = (
-            self.typical_size > MANY_ANIMALS and in_animals.groupby(cells["class"]).median().min() >= 2 * FEW_ANIMALS
-        )
-        self.first_year = first_year(population, groups, cells, self.trajectory, bool(many), countless)
+        self.first_year = first_year(population, groups, cells, self.trajectory)
         self._groups = [groups[label] for label in cells["class"].unique()] * bool(series)
         population = starting_point.with_origin(population, self.years[counted])
         return starting_point.with_reference(population, self.trajectory, counted)
-
-    @property
-    def typical_size(self) -> float:
-        return float(np.median(self.trajectory.sum(axis=1)))
-
-    @property
-    def _own_parameters(self) -> list[Parameter]:
-        return [*super()._own_parameters, *self.first_year.parameters]
 
     @property
     def _counted_groups(self) -> list[list[tuple[int, ...]]]:
@@ -137,23 +117,20 @@ class CountedProblem(StructuredProblem):
         q, size = len(self.declared.factors), len(self.declared.classes)
         counts = [ex.exp(x) for x in state_symbols(q + size)[q:]]
         space = self._environment_space(counts, self.management.columns if self.management else {})
-        animals = lognormal_step(
-            self.process.vitals, counts, self.management.added if self.management else [ZERO] * size
-        )
+        year = Year(size, [*self.process.vitals.events, *(self.management.events if self.management else ())])
+        animals = lognormal_step(year, counts)
         covariance = space.transition.covariance | {(q + i, q + j): x for (i, j), x in animals.covariance.items()}
-        self.space = replace(
+        return replace(
             space,
             transition=Transition([*space.transition.mean, *animals.mean], covariance),
             initial_mean=[*space.initial_mean, *self.first_year.means],
             initial_variance=[*space.initial_variance, *map(ex.constant, self.first_year.sds**2)],
             guess=np.hstack([space.guess, np.log(np.maximum(self.trajectory, 1e-3))]),
-            log_counts=size,
+            year=year,
             initial_shared=tuple(j - size for j in self.first_year.shared),
             ridge=self._ridge(space),
             stable_logs={j - size: x for j, x in self.first_year.unseen.items()},
         )
-        self._choose_engine()
-        return self.space
 
     def _ridge(self, space: StateSpace) -> Ridge | None:
         """Classes that are each counted alone show their rates one by one."""
@@ -161,35 +138,14 @@ class CountedProblem(StructuredProblem):
             return None
         return growth_ridge(self.declared, self.trajectory, ex.symbols_in(term.signal for term in space.terms))
 
-    def _choose_engine(self) -> None:
-        typical = self.typical_size
-        small_counts = any(np.median(c.observed[c.seen]) < 2 * FEW_ANIMALS for c in self.counts)
-        countable = (typical <= MANY_ANIMALS or small_counts) and self.trajectory.max() < 100 * MANY_ANIMALS
-        self.whole_animals = countable and self.first_year.allows_whole_animals
-        fewest = float(self.trajectory.sum(axis=1).min())
-        empty = any(np.any(c.observed[c.exact_years(medians(self.parameters))] == 0) for c in self.counts)
-        if not self.space.is_filterable:
-            self.whole_animals = False
-            self.marginal_refusal = self.latent_reason = "the rates of marked animals depend on density"
-        elif empty:
-            self.whole_animals = True
-            self.marginal_refusal = self.latent_reason = "a class is counted exactly and found empty in some year"
-        elif self.whole_animals and (typical <= FEW_ANIMALS or fewest <= FEW_ANIMALS / 3):
-            self.latent_reason = (
-                f"the population is small (typically about {typical:.0f} animals, and as few as {fewest:.0f})"
-            )
-
     def doubts(self, sampled: Chains) -> tuple[str, ...]:
         """A lognormal step cannot rule out histories in which there were too few animals to remove."""
         if sampled.whole_animals or not (self.management and self.management.removed.any()):
             return ()
-        some, vitals, counts = (
-            slice(None, None, max(1, len(sampled.states) // 200)),
-            self.process.vitals,
-            self.process.counts,
-        )
-        variances = [vitals.covariance(counts).get((j, j), ZERO) for j in range(len(counts))]
-        moments = self.space.at([*vitals.expected(counts), *variances], take(sampled.draws, some), sampled.states[some])
+        some, year = slice(None, None, max(1, len(sampled.states) // 200)), self.process.vitals.year
+        variances = [year.covariance.get((j, j), ZERO) for j in range(len(year.start))]
+        formulas = year.from_counts([*year.expected(year.end), *variances], self.process.counts)
+        moments = self.space.at(formulas, take(sampled.draws, some), sampled.states[some])
         mean, variance = np.split(np.stack(moments, axis=2), 2, axis=2)
         short = ndtr((self.management.removed - 0.5 - mean) / np.sqrt(variance + 1e-9)).mean(axis=0)
         short *= self.management.removed > 0
@@ -198,7 +154,7 @@ class CountedProblem(StructuredProblem):
         t, j = np.unravel_index(short.argmax(), short.shape)
         return (
             f'The removals after {self.years[t]} leave few or none of "{self.declared.classes[j]}", which only whole '
-            'animals can follow. Check that number, or use engine "latent".',
+            'animals can follow. Check that number, or use engine "auto".',
         )
 
     @property
@@ -209,24 +165,14 @@ class CountedProblem(StructuredProblem):
             ]
         return [self.first_year.sentence(self.declared.classes)]
 
-    def latent_form(self, seen: Array, whole_animals: bool) -> Any:
-        space = self.space.seeing(seen)
-        if not whole_animals:
-            if self.has_exact_counts:
-                raise InputError(
-                    "These exact counts are too large for whole animals, and continuous states cannot follow them. Use "
-                    "the marginal engine."
-                )
-            return space
-        typical = medians(space.parameters) | dict(space.columns) | {x.payload: 0.0 for x in space.transition.state}
-        vitals = self._process(count_symbols(len(self.declared.classes))).vitals
-        return animal_form(space, vitals, typical, self.management)
-
     def without(self, data_set: str) -> Problem:
         rest = super().without(data_set)
         space, first = rest.space, len(self.declared.factors)
         if max(space.states_in(space.terms), default=-1) < first:  # nothing sees the numbers any more
-            rest.space = environment_only(space, [ZERO] * space.log_counts)
+            unseen = dict.fromkeys(range(first, first + space.log_counts), ZERO)
+            rest.space = replace(
+                space.keeping(range(first), unseen), year=None, initial_shared=(), ridge=None, stable_logs={}
+            )
         elif rest.counts:
             rest.space = replace(space, ridge=self._ridge(space))
         return rest

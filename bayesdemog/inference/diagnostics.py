@@ -1,6 +1,7 @@
 """Whether a fit can be trusted, in numbers and in plain words."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -8,24 +9,20 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.priors import Draws
-from bayesdemog.engines.convergence import convergence
-from bayesdemog.engines.marginal import LIMITS, SKEWNESS
 from bayesdemog.engines.state_space import Chains
+from bayesdemog.inference.convergence import convergence
+from bayesdemog.inference.weights import HIGH_K
 from bayesdemog.tables.oddities import WARNING
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 
-_APPROXIMATION = {
-    "weight_loss": "it differs too much between parameter draws",
-    "unsettled": "for some draws it found no trajectory to linearise around",
-    "curvature": "the hidden numbers are too uncertain for a straight line to follow the dynamics",
-    SKEWNESS: "too few animals are born or die in a year for their noise to be smooth",
-}
-
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """`ok` needs R-hat ≤ 1.01, bulk and tail ESS ≥ 400, no divergence or saturated tree, and a sound approximation."""
+    """`ok` needs R-hat ≤ 1.01, bulk and tail ESS ≥ 400, no divergence or saturated tree, and sound weights.
+
+    `approximation` has the figures of the importance weights, and `attempts` what the run did on its way.
+    """
 
     ok: bool
     engine: str
@@ -55,14 +52,9 @@ class Diagnostics:
 
     @property
     def is_short(self) -> bool:
-        return (self.max_r_hat or 1) > MOST_R_HAT or (self.min_ess or LEAST_ESS) < LEAST_ESS
-
-    @property
-    def shortfall(self) -> float:
-        """How far the run is from passing, to choose among runs that did not."""
-        excess = [self.approximation.get(name, 0) / limit for name, limit in LIMITS.items()]
-        excess += [((self.max_r_hat or 1) - 1) / (MOST_R_HAT - 1), LEAST_ESS / max(self.min_ess or LEAST_ESS, 1)]
-        return 0.0 if self.ok else max(1.0, *excess) + self.divergences / 20
+        """Whether more draws could mend something."""
+        mixes_badly = (self.max_r_hat or 1) > MOST_R_HAT or (self.min_ess or LEAST_ESS) < LEAST_ESS
+        return mixes_badly or not self.approximation_passed
 
     @property
     def approximation_passed(self) -> bool:
@@ -73,25 +65,33 @@ class Diagnostics:
         figures = [f"{self.divergences} divergences"]
         if self.max_r_hat is not None and self.min_ess is not None:
             figures = [f"largest R-hat {self.max_r_hat:.3f}", f"smallest ESS {self.min_ess:.0f}", *figures]
-        if self.approximation:
+        if "weights_ess" in (found := self.approximation):
+            figures.append(
+                f"weights' ESS {found['weights_ess']:.0f} of {found['proposals']}, Pareto k {found['pareto_k']:.2f}"
+            )
+        elif found:  # in a fit of version 0.2.0 or before
             figures.append(f"linearisation check {'passed' if self.approximation_passed else 'failed'}")
         caveat = f", but see the warning{'s' * (len(self.warnings) > 1)}" if self.ok and self.warnings else ""
-        lines = [f"{verdict} ({', '.join(figures)}){caveat}.", f"Engine: {self.engine}, because {self.reason}."]
+        lines = [f"{verdict} ({', '.join(figures)}){caveat}."]
         return "\n".join([*lines, *(f"- {problem}" for problem in self.problems), *self.warnings])
 
 
-def mixing(rows: Draws, chains: int) -> pd.DataFrame:
+def mixing(rows: Draws, chains: int, weights: Mapping[str, Any]) -> pd.DataFrame:
+    """Resampling leaves repeats side by side, which lowers the ESS. Nor can that pass the ESS of the `weights`."""
     values = np.stack(list(rows.values()), axis=1)
-    return pd.DataFrame(convergence(values.reshape(chains, -1, len(rows))), pd.Index(list(rows), name="parameter"))
+    table = pd.DataFrame(convergence(values.reshape(chains, -1, len(rows))), pd.Index(list(rows), name="parameter"))
+    sizes = ["ess_bulk", "ess_tail"]
+    table[sizes] = table[sizes].clip(upper=weights.get("weights_ess", np.inf))
+    return table
 
 
-def diagnose(sampled: Chains, mixing: pd.DataFrame, engine: str, reason: str) -> Diagnostics:
+def diagnose(sampled: Chains, mixing: pd.DataFrame, engine: str) -> Diagnostics:
     r_hat, ess = mixing["r_hat"].dropna().clip(upper=1e6), mixing[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
     stats = sampled.stats_before_resampling or sampled.stats
     divergences = int(stats["diverging"].sum())
     saturated = int(np.sum(stats.get("reached_max_treedepth", 0)))
     problems = []
-    if ess.empty and (len(sampled.states) < LEAST_ESS or "energy" in sampled.stats):
+    if ess.empty and len(sampled.states) < LEAST_ESS:
         problems.append("There are too few distinct draws to judge the chains by. Ask for more draws.")
     if r_hat.max() > MOST_R_HAT:
         problems.append(
@@ -115,13 +115,11 @@ def diagnose(sampled: Chains, mixing: pd.DataFrame, engine: str, reason: str) ->
             f"{saturated} draws hit the longest allowed path. Tune for longer, or give weakly known parameters "
             "firmer priors."
         )
-    if failed := [name for name, limit in LIMITS.items() if sampled.check.get(name, 0) > limit]:
-        causes = "; ".join(
-            f"{_APPROXIMATION[name]} ({name} {sampled.check[name]:.2g}, limit {LIMITS[name]})" for name in failed
-        )
+    if failed := not sampled.weights.get("passed", True):
         problems.append(
-            f'The linearisation failed its check: {causes}. Use engine "latent", or firmer priors on the noise '
-            "and in [initial]."
+            f"A few draws carry too much of the weight (Pareto k {sampled.weights['pareto_k']:.2f}, above {HIGH_K}), "
+            "so the approximation that proposes them misses part of the posterior. Ask for more draws, or give the "
+            "noise and the rates firmer priors."
         )
     # Chains that have not mixed miss much besides, so a missed mode says something only of those that have.
     if not (r_hat.max() > MOST_R_HAT or failed):
@@ -134,7 +132,7 @@ def diagnose(sampled: Chains, mixing: pd.DataFrame, engine: str, reason: str) ->
         divergences,
         saturated,
         sampled.method,
-        reason,
-        dict(sampled.check),
+        "it was asked for" if engine == "pymc" else "it is the default",
+        dict(sampled.weights),
         problems,
     )

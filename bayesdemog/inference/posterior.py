@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.priors import Draws, count, take
-from bayesdemog.engines.given_environment import marginal_engine
-from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.gaussian.smoother import predictions
 from bayesdemog.engines.state_space import Chains, Scores
 from bayesdemog.expression import Array
 from bayesdemog.inference.diagnostics import Diagnostics, diagnose, mixing
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.settings import Settings
 from bayesdemog.inference.variables import Variables
 
 REVISITED_DRAWS = 1000
@@ -46,16 +46,16 @@ class Posterior:
         chains: Chains,
         settings: Settings,
         engine: str,
-        reason: str,
         rng: np.random.Generator,
     ) -> "Posterior":
         variables = Variables.of(chains.draws | problem.quantities(chains, rng), problem.coords)
         variables = Variables(variables.values | chains.added[0], chains.added[1] | variables.coords)
         variables = variables if problem.has_scale else variables.without_scale()
         chains = replace(chains, problems=(*chains.problems, *problem.doubts(chains)))
-        table = mixing(variables.usual_rows(), settings.chains)
+        table = mixing(variables.usual_rows(), chains.chains, chains.weights)
+        settings = replace(settings, chains=chains.chains, draws=len(chains.states) // chains.chains)
         posterior = cls(
-            problem, variables, chains.stats, settings, diagnose(chains, table, engine, reason), scores=chains.scores
+            problem, variables, chains.stats, settings, diagnose(chains, table, engine), scores=chains.scores
         )
         posterior.mixing = table
         return posterior
@@ -67,7 +67,7 @@ class Posterior:
 
     @cached_property
     def mixing(self) -> pd.DataFrame:
-        return mixing(self.variables.usual_rows(), self.settings.chains)
+        return mixing(self.variables.usual_rows(), self.settings.chains, self.diagnostics.approximation)
 
     @property
     def engine(self) -> str:
@@ -89,7 +89,7 @@ class Posterior:
         """Some draws, and the Kalman filter's predictions at each."""
         draws = self.some(min(self.size, REVISITED_DRAWS))
         fields = ["residual", "left_out_mean", "left_out_variance", "by_year"]
-        refined = marginal_engine(self.problem.space).revisit(draws, self.problem.states(draws), fields)
+        refined = predictions(self.problem.space, draws, self.problem.states(draws), fields)
         settled = refined["converged"]
         return (draws, refined) if settled.all() else (take(draws, settled), take(refined, settled))
 

@@ -12,7 +12,7 @@ import pandas as pd
 from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.management import Management
-from bayesdemog.description.priors import Draws, Parameter, count, medians
+from bayesdemog.description.priors import Draws, Parameter, medians
 from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.kind import Evidence
@@ -33,9 +33,6 @@ class Problem(ABC):
     log_size: pd.Series  # roughly ln N, in the years with counts
     supplied: Collection[str] = ()  # quantities that a first stage settled
     first_scored = 0  # earlier years only start an autoregression
-    latent_reason: str | None = None  # why `auto` begins with the latent engine
-    whole_animals = False  # whether the latent engine keeps them whole
-    marginal_refusal: str | None = None
     has_numbers = True  # false in a fit of rates alone
     has_scale = True  # whether anything ties those numbers to animals, or to an index of the user's
     management: Management | None = None
@@ -55,15 +52,12 @@ class Problem(ABC):
         return [term for term in self.space.terms if term.classes]
 
     @property
-    def has_exact_counts(self) -> bool:
-        return any(term.exact_years(medians(self.parameters)).any() for term in self.space.terms)
-
-    @property
-    def allows_continuous_states(self) -> bool:
-        return not self.has_exact_counts
+    def held(self) -> Draws:
+        """Draws of parameters that a first stage settled, and that these data must not bend."""
+        return {}
 
     def pin(self, n: Array) -> None:
-        """Scale animals (draw × year × class) to their exact counts, which a linearised draw meets only nearly."""
+        """Scale animals (draw × year × class) to their exact counts, which continuous states meet only nearly."""
         settled = np.zeros(n.shape[1:], dtype=bool)
         for term in sorted(self.counts, key=lambda term: len(term.classes)):
             for t in np.flatnonzero(term.exact_years(medians(self.parameters))):
@@ -95,15 +89,6 @@ class Problem(ABC):
     def doubts(self, sampled: Chains) -> tuple[str, ...]:
         """Where these draws show that the engine's form of the model does not hold."""
         return ()
-
-    def resolves_single_animals(self, draws: Draws, animals: float) -> bool:
-        """Whether a sum of classes may be counted to within so few animals, which continuous states follow badly."""
-        for term in (term for term in self.counts if len(term.classes) > 1 and term.family.sharp):
-            variance = term.family_at(ex.log(ex.maximum(term.value, 1))).moments()[1]
-            values = ex.evaluate(variance, {name: x[:, None] for name, x in draws.items()} | dict(term.columns))
-            if np.quantile(np.broadcast_to(values, (count(draws), len(term.seen)))[:, term.seen], 0.05) < animals**2:
-                return True
-        return False
 
     def without(self, data_set: str) -> "Problem":
         """For sampling the parameters alone: the same years and priors, less one data set."""
@@ -147,10 +132,6 @@ class Problem(ABC):
     @property
     @abstractmethod
     def coords(self) -> dict[str, list[Any]]: ...
-
-    @abstractmethod
-    def latent_form(self, seen: Array, whole_animals: bool) -> Any:
-        """A `StateSpace` or `Animals` with only the cells in `seen`; InputError if there is none."""
 
     @abstractmethod
     def theory(self, draws: Draws) -> Draws:

@@ -49,8 +49,6 @@ class RecordedProblem(StructuredProblem):
         counted, totals = self.trajectory.any(axis=1), self.trajectory.sum(axis=1)
         self.first_year = FirstYear.stated(Initial(self.trajectory[0], 0 * self.trajectory[0]))
         self.log_size = pd.Series(np.log(np.maximum(totals, 0.5)), self.years)[counted]
-        if np.median(totals) < 500:
-            self.latent_reason = "the records give every animal, so only the environment is hidden"
         population = starting_point.with_origin(population, self.years[counted])
         return starting_point.with_reference(population, self.trajectory, counted)
 

@@ -158,13 +158,6 @@ class SeriesProblem(Problem):
     def coords(self) -> dict[str, list[Any]]:
         return {"year": self.years.tolist(), "factor": ["noise"]}
 
-    def latent_form(self, seen: Array, whole_animals: bool) -> StateSpace:
-        if self.has_exact_counts:
-            raise InputError(
-                "Exact counts leave nothing for the latent engine to sample in this model. Use the marginal one."
-            )
-        return self.space.seeing(seen)
-
     def _size(self, sampled: Chains) -> Array:
         return self.total(np.exp(self._log_size(sampled))[:, :, None])
 
@@ -336,8 +329,8 @@ class RandomWalkProblem(SeriesProblem):
         return any(np.ptp(values) > 0 for values in self.structure.values())
 
     @property
-    def allows_continuous_states(self) -> bool:
-        return super().allows_continuous_states and not self.structure_is_uncertain
+    def held(self) -> Draws:
+        return self.structure
 
     def theory(self, draws: Draws) -> Draws:
         return theory.random_walk_quantities(self.series, draws)

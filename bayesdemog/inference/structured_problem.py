@@ -170,9 +170,6 @@ class StructuredProblem(Problem):
     def coords(self) -> dict[str, list[Any]]:
         return population_coords(self.population) | {"year": self.years.tolist()}
 
-    def latent_form(self, seen: Array, whole_animals: bool) -> Any:
-        return self.space.seeing(seen)
-
     def draw_parameters(self, rng: np.random.Generator, size: int) -> Draws:
         return self.declared.draw_parameters(rng, size) | {p.name: p.draw(rng, size) for p in self._own_parameters}
 

@@ -220,14 +220,16 @@ class Model(Specification, Forecasts):
         engine: str = "auto",
         cores: int | None = None,
         progress: bool = True,
+        time_limit: float | None = None,
         pymc_model: Any = None,
         **tables: Any,
     ) -> "Fit":
         """Sample the posterior.
 
         Each table is a path, DataFrame or DataArray and defaults to the model's own; False leaves one out.
-        `engine` is "auto", "marginal", "latent" or "pymc". A run that fails its diagnostics is repeated with more
-        draws (unless `draws` is given), smaller steps, or under "auto" the other engine.
+        A run whose draws are too few for its diagnostics goes on (unless `draws` is given) for at most `time_limit`
+        seconds, by default 600. When time runs out, the draws so far are kept and diagnosed. `engine` is "auto" or
+        "pymc"; "marginal" and "latent" are taken for "auto".
 
         `pymc_model` is this model's `to_pymc`, perhaps extended. It is sampled as it stands, with the data it holds.
         """
@@ -238,7 +240,7 @@ class Model(Specification, Forecasts):
         anew = pymc_model is None or any(table is not None for table in tables.values())
         options: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "progress": progress}
         data = self._read(**tables) if anew else None
-        return fit_model(self, data, seed=seed, engine=engine, pymc_model=pymc_model, **options)
+        return fit_model(self, data, seed=seed, engine=engine, pymc_model=pymc_model, time_limit=time_limit, **options)
 
     def to_pymc(self, census: Any = None, *, engine: str = "auto", **tables: Any) -> Any:
         """A `pm.Model` with the priors as random variables, each data set observed, and the derived nodes.

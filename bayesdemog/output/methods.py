@@ -28,7 +28,11 @@ REFERENCES = {
     "age-structured populations. "
     "Philosophical Transactions of the Royal Society B 357:1179-1184.",
     "Hoffman": "Hoffman and Gelman (2014). The No-U-Turn sampler. Journal of Machine Learning Research 15:1593-1623.",
-    "Vehtari": "Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Rank-normalization, folding, and "
+    "Vihola": "Vihola, Helske and Franks (2020). Importance sampling type estimators based on approximate marginal "
+    "Markov chain Monte Carlo. Scandinavian Journal of Statistics 47:1339-1376.",
+    "Vehtari et al. 2024": "Vehtari, Simpson, Gelman, Yao and Gabry (2024). Pareto smoothed importance sampling. "
+    "Journal of Machine Learning Research 25(72):1-58.",
+    "Vehtari et al. 2021": "Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Rank-normalization, folding, and "
     "localization. Bayesian Analysis 16:667-718.",
 }
 
@@ -83,13 +87,27 @@ def _structure(fit: Fit) -> list[str]:
     return sentences + _data(fit)
 
 
+def _sampling(fit: Fit) -> list[str]:
+    run, found = fit._run, fit.diagnostics
+    draws = f"{run['chains']} chains of {run['draws']} draws after warm-up (seed {run['seed']})"
+    if "weights_ess" in found.approximation:
+        return [
+            "Parameters were proposed by NUTS (Hoffman and Gelman 2014) with locally adapted steps (Bou-Rabee et al. "
+            "2025), with the hidden states integrated out by a Kalman approximation. Each proposal was weighted by a "
+            "particle filter's unbiased estimate of the true likelihood (Vihola et al. 2020). The weights were Pareto "
+            f"smoothed (Vehtari et al. 2024), and the proposals resampled to {draws}."
+        ]
+    sampler = re.sub(r"\bNUTS", f"NUTS (Hoffman and Gelman 2014; nutpie {fit.versions['nutpie']})", found.method)
+    sampler = sampler.replace("WALNUTS", "NUTS with locally adapted steps (WALNUTS; Bou-Rabee et al. 2025)")
+    reweighted = ["Draws were reweighted to correct the linearisation."] if found.approximation else []
+    return [f"The posterior was sampled by {sampler}, in {draws}.", *reweighted]
+
+
 def methods(fit: Fit) -> str:
     """The model, priors, sampler, diagnostics and versions in a paragraph, followed by what to cite."""
     problem, run, found, versions = fit._problem, fit._run, fit.diagnostics, fit.versions
     used = [name for name in problem.data.tables if name != "census" or problem.scale != "records"]
     priors = "; ".join(f"{name}: {text}" for name, text in run["priors"].items() if name != "ln_reference")
-    sampler = re.sub(r"\bNUTS", f"NUTS (Hoffman and Gelman 2014; nutpie {versions['nutpie']})", found.method)
-    sampler = sampler.replace("WALNUTS", "NUTS with locally adapted steps (WALNUTS; Bou-Rabee et al. 2025)")
     sentences = [
         f"We fitted {_KINDS[fit.model.kind]} to data for {problem.years[0]}-{problem.years[-1]} (tables: "
         f"{', '.join(used)}), using bayesdemog {versions['bayesdemog']}.",
@@ -98,9 +116,7 @@ def methods(fit: Fit) -> str:
         *([f"The model was then changed in PyMC: {'; '.join(x.changes)}."] if (x := fit._posterior.extension) else []),
         *([f"Priors and fixed values were as follows. {priors}."] if priors else []),
         *problem.prior_notes,
-        f"The posterior was sampled by {sampler}, in {run['chains']} chains of {run['draws']} draws after warm-up "
-        f"(seed {run['seed']}).",
-        *(["Draws were reweighted to correct the linearisation."] if found.approximation else []),
+        *_sampling(fit),
         repr(replace(found, notes=[])).split("\n")[0].removesuffix(".")
         + f", as computed by ArviZ {versions['arviz']} (Vehtari et al. 2021).",
         "We report posterior medians with equal-tailed 95% credible intervals.",

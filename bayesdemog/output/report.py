@@ -137,7 +137,7 @@ def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None
         title=fit.model.title,
         diagnostics=fit.diagnostics,
         overview=overview(fit, risk, goodness),
-        verdict=repr(fit.diagnostics).split("\n")[:2],
+        verdict=repr(fit.diagnostics).split("\n")[:1],
         risk=repr(risk).split("\n") if risk else [],
         red_list=_red_list(fit, generation_time),
         has_numbers=fit._problem.has_numbers,

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Parameter, Prior, medians
-from bayesdemog.engines.settings import ENGINES
 from bayesdemog.errors import InputError, choice
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.series_problem import RandomWalkProblem
+from bayesdemog.inference.settings import ENGINES
 from bayesdemog.inference.specification import Specification
 from bayesdemog.inference.variables import Variables
 from bayesdemog.pymc_form.derived import derived_nodes
@@ -61,10 +61,11 @@ def _random_variable(parameter: Parameter) -> Any:
 
 
 def _refuse(problem: Problem) -> None:
-    if problem.marginal_refusal and problem.whole_animals:
+    typical = medians(problem.parameters)
+    if any(np.any(term.observed[term.exact_years(typical)] == 0) for term in problem.counts):
         raise InputError(
-            f"These data need whole animals, since {problem.marginal_refusal}, and PyMC's NUTS cannot move those. "
-            "Use `fit`."
+            "These data need whole animals, since a class is counted exactly and found empty in some year, and PyMC's "
+            "NUTS cannot move those. Use `fit`."
         )
     if isinstance(problem, RandomWalkProblem) and problem.structure_is_uncertain:
         raise InputError(

@@ -23,7 +23,7 @@ _LARGEST_SIGNAL = 34.0
 
 
 def with_room(space: StateSpace) -> StateSpace:
-    """Exact counts as lognormal ones of very small error."""
+    """Continuous states, and so exact counts as lognormal ones of very small error."""
 
     def loosened(term: Term) -> Term:
         exact = term.exact_years(medians(space.parameters))
@@ -33,7 +33,7 @@ def with_room(space: StateSpace) -> StateSpace:
         columns = {**term.columns, room: exact * ROOM[len(term.classes) > 1] ** 2}
         return replace(term, family=Lognormal(SIGNAL, form.variance + ex.symbol(room)), columns=columns)
 
-    return replace(space, terms=[loosened(term) for term in space.terms])
+    return replace(space, terms=[loosened(term) for term in space.terms], year=None)
 
 
 def _gathered(formulas: Sequence[Expr], terms: Sequence[Term], values: Mapping[str, Any]) -> Any:

@@ -1,21 +1,24 @@
 """Sampling a PyMC model, perhaps extended, into a posterior like any other."""
 
-from dataclasses import replace
+import time
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import nutpie
 import pymc as pm
+import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from bayesdemog.description.priors import medians
-from bayesdemog.engines.settings import Settings
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError, quoted
-from bayesdemog.inference.choice import run_until_sound
+from bayesdemog.inference.pipeline import until_sound
 from bayesdemog.inference.posterior import Extension, Posterior
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.settings import Settings
 from bayesdemog.inference.specification import Specification
+from bayesdemog.progress import Clock, phase
 from bayesdemog.pymc_form.model import Trajectory, variable_kinds
 from bayesdemog.tables.data import Data
 
@@ -26,6 +29,7 @@ _STATS = {
     "n_steps": "n_steps",
     "energy": "energy",
 }
+_ACCEPTANCES = (0.85, 0.95, 0.99)
 _INPUTS, _STATES = "parameters and noise", "hidden states"
 
 
@@ -67,27 +71,78 @@ def _extension(model: pm.Model, states: Any) -> Extension | None:
     )
 
 
-class _Engine:
-    def __init__(self, model: pm.Model) -> None:
-        self.model = model.copy()
+class _Run:
+    """nutpie cannot go on with a chain, so further draws come after a warm-up of their own."""
+
+    def __init__(self, model: pm.Model, settings: Settings, rng: np.random.Generator) -> None:
+        self.model, self.settings, self.rng = model.copy(), settings, rng
         states = _trajectory_in(self.model)
         self.problem, built = states.owner.op.problem, states.owner.op.built
+        self.space, self.attempts = self.problem.space, list[str]()
         self.added = [x.name for x in (*self.model.free_RVs, *self.model.deterministics) if x.name not in built]
         with self.model:
             pm.Deterministic(_INPUTS, states.owner.inputs[0])
             pm.Deterministic(_STATES, states)
         self.compiled = nutpie.compile_pymc_model(self.model, var_names=[_INPUTS, _STATES, *self.added])
+        self.clock, self._acceptances = Clock(settings.time_limit), list(_ACCEPTANCES)
+        self._kept: xr.Dataset | None = None
 
-    def sample(self, settings: Settings, rng: np.random.Generator) -> Chains:
-        options = {key: getattr(settings, key) for key in ("draws", "tune", "chains", "cores", "target_accept")}
-        trace = nutpie.sample(
-            self.compiled, seed=int(rng.integers(1, 2**31)), progress_bar=False, save_warmup=False, **options
+    @property
+    def size(self) -> int:
+        return 0 if self._kept is None else self._kept.sizes["draw"]
+
+    def _sample(self, draws: int) -> xr.Dataset:
+        settings, finished = self.settings, [0]
+        sampler = nutpie.sample(
+            self.compiled,
+            draws=draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=settings.cores,
+            target_accept=self._acceptances[0],
+            seed=int(self.rng.integers(1, 2**31)),
+            progress_bar=False,
+            progress_callback=lambda chains: finished.append(sum(chain.finished_draws for chain in chains)),
+            blocking=False,
         )
-        posterior, size = trace["posterior"], settings.chains * settings.draws
-        inputs, space = posterior[_INPUTS].values.reshape(size, -1), self.problem.space
+        try:
+            with phase("Sampling in PyMC", settings.chains * (settings.tune + draws), self.clock) as advance:
+                done = 0
+                while not (sampler.is_finished or (done and self.clock.has_run_out)):
+                    time.sleep(0.05)
+                    before, done = done, finished[-1]
+                    advance(done - before)
+            trace = sampler.wait() if sampler.is_finished else sampler.abort()
+        except BaseException:  # its threads call back into Python, so they must end before Python does
+            with suppress(Exception):
+                sampler.abort()
+            raise
+        return _complete_draws(trace)
+
+    def extend(self, draws: int) -> None:
+        while self.size < draws and not (self.size and self.clock.has_run_out):
+            new = self._sample(draws - self.size)
+            if self._kept is None:
+                self._kept = new
+            elif not self.clock.has_run_out:
+                self._kept = xr.concat([self._kept, new], "draw")
+            if (divergences := int(self._kept["diverging"].sum())) and self._acceptances[1:]:
+                if self.clock.has_run_out:
+                    break
+                self._acceptances.pop(0)
+                self.attempts.append(
+                    f"{divergences} draws diverged, so the target acceptance rose to {self._acceptances[0]}"
+                )
+                self._kept = None
+
+    def chains(self) -> Chains:
+        assert self._kept is not None
+        kept, space, chains = self._kept, self.space, self._kept.sizes["chain"]
+        size = chains * self.size
+        inputs = kept[_INPUTS].values.reshape(size, -1)
         draws = {name: np.repeat(x, size) for name, x in medians(space.parameters).items()}
         draws |= {parameter.name: inputs[:, i] for i, parameter in enumerate(space.free)}
-        own = {name: posterior[name] for name in self.added}
+        own = {name: kept[name] for name in self.added}
         added = (
             {
                 name: (tuple(map(str, x.dims[2:])), x.values.reshape(size, *x.shape[2:]) * 1.0)
@@ -95,14 +150,27 @@ class _Engine:
             },
             {str(d): x[d].values.tolist() for x in own.values() for d in x.dims[2:]},
         )
-        stats = {name: trace["sample_stats"][key].values.ravel() for name, key in _STATS.items()}
-        states = posterior[_STATES].values.reshape(size, *space.guess.shape)
-        return Chains(METHOD, settings.chains, draws, states, stats, added=added)
+        stats = {name: kept[key].values.ravel() for name, key in _STATS.items()}
+        states = kept[_STATES].values.reshape(size, *space.guess.shape)
+        return Chains(METHOD, chains, draws, states, stats, added=added)
+
+
+def _complete_draws(trace: Any) -> xr.Dataset:
+    """Of a run that may have been stopped: as many draws as some chains all have, from the warm-up if need be."""
+    for stage in ("", "warmup_"):
+        stats = trace[f"{stage}sample_stats"].to_dataset()
+        lengths = np.isfinite(stats["energy"]).sum("draw").values
+        if lengths.any():
+            break
+    length = max(lengths, key=lambda n: n * np.sum(lengths >= n))
+    both = trace[f"{stage}posterior"].to_dataset().merge(stats[list(_STATS.values())])
+    return both.isel(chain=np.flatnonzero(lengths >= length), draw=slice(length))
 
 
 def sample_with_pymc(model: pm.Model, settings: Settings, rng: np.random.Generator) -> Posterior:
-    engine, attempts = _Engine(model), list[str]()
-    posterior = run_until_sound(engine.problem, engine, "pymc", "it was asked for", settings, rng, attempts)
+    run = _Run(model, settings, rng)
+    posterior = until_sound(
+        run, settings, run.clock, lambda chains: Posterior.of(run.problem, chains, settings, "pymc", rng)
+    )
     posterior.extension = _extension(model, _trajectory_in(model))
-    posterior.diagnostics = replace(posterior.diagnostics, attempts=attempts)
     return posterior

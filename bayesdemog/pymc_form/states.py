@@ -1,7 +1,7 @@
 """The hidden states in PyMC: standard normal `state_noise`, and the trajectory that it drives.
 
 The model is the plain, generative one. The data enter only through the likelihood, and through the transform under
-which the sampler sees the noise: the guide of `engines.guided`, which changes no density.
+which the sampler sees the noise: the guide of `guide`, which changes no density.
 """
 
 import threading
@@ -12,16 +12,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from bayesdemog.engines import guided
-from bayesdemog.engines.callback import directly
 from bayesdemog.engines.coordinates import Coordinates, own_value
-from bayesdemog.engines.linearised import linearise
-from bayesdemog.engines.marginal import Marginal
-from bayesdemog.engines.settings import Settings
+from bayesdemog.engines.gaussian.linearised import linearise
+from bayesdemog.engines.nuts.sampler import Sampler
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import Array
+from bayesdemog.progress import Clock
+from bayesdemog.pymc_form import guide as guided
 from bayesdemog.pymc_form.tensors import Function
 
+_PILOT_DRAWS = 200
 _LARGEST = 300.0  # of a state that an extreme prior draw has run away with
 
 
@@ -29,9 +29,12 @@ class Walker:
     """The kernels' walk through the years, from a vector of the free parameters' values and then the noise."""
 
     def __init__(self, space: StateSpace, is_guided: bool) -> None:
-        coordinates, linear = Coordinates(space, own_value), Marginal(space.within_years())
-        if is_guided:
-            linear.prepare(Settings(), np.random.default_rng(0))
+        coordinates = Coordinates(space, own_value)
+        pilot = Sampler(space.within_years(), 2, 1, Clock(np.inf), np.random.default_rng(0), {})
+        if is_guided:  # a short run places the trajectory that the guide is linearised around
+            pilot.find_start(lambda _: None)
+            pilot.warm_up(_PILOT_DRAWS, lambda _: None)
+        linear = pilot.approximation
         system = linearise(linear.space, coordinates)
         self.guide = guided.Guide.of(guided.true_dynamics(space, coordinates), system, linear.reference)
         self.shape, self.is_guided = space.guess.shape, is_guided
@@ -44,7 +47,7 @@ class Walker:
         """Each chain has its own workspace. Its last walk serves the trajectory after the guide, and both gradients."""
         guide, last, path = self._threads.get(threading.get_ident()) or (self.guide.fresh(), {}, None)
         if vector.tobytes() != last.get(is_guided):
-            path = directly(guided.walk, guide, vector, is_guided)
+            path = guided.walk(guide, vector, is_guided)
             plain = vector[: len(vector) - path.innovations.size].tobytes() + path.innovations.tobytes()
             self._threads[threading.get_ident()] = guide, {False: plain, is_guided: vector.tobytes()}, path
         return guide, path
@@ -54,7 +57,7 @@ class Walker:
     ) -> Array:
         guide, path = self._walk(vector, is_guided)
         guide.dynamics.tape.adjoints.fill(0.0)
-        return directly(guided.walk_back, guide, path, is_guided, by_states, by_innovations, by_jacobian)
+        return guided.walk_back(guide, path, is_guided, by_states, by_innovations, by_jacobian)
 
     def states(self, vector: Array) -> Array:
         return np.fmin(np.fmax(self._walk(vector, False)[1].states.ravel(), -_LARGEST), _LARGEST)

@@ -32,7 +32,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "maximum": pt.maximum,
     "exceeds": lambda a, b: pt.gt(a, b).astype("float64"),
     "log_gamma": pt.gammaln,
-    "log_factorial": lambda n: pt.gammaln(n + 1.0),
     "erfc": pt.erfc,
     "next_year": lambda x: pt.concatenate([x[1:], [0.0]]),
     "carried_back": _carried_back,

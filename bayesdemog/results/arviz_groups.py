@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdemog.engines.given_environment import scores_at
+from bayesdemog.engines.gaussian.smoother import SCORES, predictions, scores_of
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
 from bayesdemog.inference.variables import Variables
 from bayesdemog.results import checks, learning
@@ -38,7 +38,9 @@ def _observed_data(posterior: Posterior) -> xr.Dataset:
 def stored(posterior: Posterior) -> dict[str, xr.Dataset]:
     """The log-likelihood has the states integrated out."""
     problem, space, draws = posterior.problem, posterior.problem.space, posterior.draws
-    scores = posterior.scores or scores_at(space, draws, problem.states(draws), posterior.settings.cores)
+    scores = posterior.scores or scores_of(
+        predictions(space, draws, problem.states(draws), SCORES, posterior.settings.cores)
+    )
     years = scored_years(problem)
     by_year = {space.terms[-1].data_set: (("year",), scores.by_year[:, years])}
     variables = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.priors import Draws
-from bayesdemog.engines.given_environment import marginal_engine
+from bayesdemog.engines.gaussian.smoother import predictions
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.errors import InputError, choice
 from bayesdemog.evidence.terms import Term
@@ -96,7 +96,7 @@ def _left_out(space: StateSpace, draws: Draws, refined: Draws, rng: np.random.Ge
 def left_out_replicates(posterior: Posterior, rng: np.random.Generator) -> Array:
     """Draw × year × term of the last data set: each year as the parameters and the other years predict it."""
     problem, fields = posterior.problem, ["left_out_mean", "left_out_variance"]
-    refined = marginal_engine(problem.space).revisit(posterior.draws, problem.states(posterior.draws), fields)
+    refined = predictions(problem.space, posterior.draws, problem.states(posterior.draws), fields)
     return np.stack(list(_left_out(problem.space, posterior.draws, refined, rng)), axis=2)
 
 

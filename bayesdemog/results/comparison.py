@@ -14,6 +14,7 @@ from bayesdemog.expression import Array
 from bayesdemog.inference.problem import Problem
 from bayesdemog.results.fit import Fit
 from bayesdemog.results.loo import standard_error
+from bayesdemog.results.refits import refit_clock
 from bayesdemog.tables.marked.encounters import releases
 
 # A difference counts when it passes both (Sivula, Magnusson, Matamoros and Vehtari 2025).
@@ -96,13 +97,19 @@ def stacking_weights(scores: Array) -> Array:
 
 
 def compare(
-    fits: Mapping[str, Fit], *, ahead: int | None = None, refit: bool = True, tables: Sequence[str] | None = None
+    fits: Mapping[str, Fit],
+    *,
+    ahead: int | None = None,
+    refit: bool = True,
+    tables: Sequence[str] | None = None,
+    time_limit: float | None = None,
 ) -> pd.DataFrame:
     """Rank fits to the same data by LOO, or by leave-future-out scores so many years `ahead`.
 
     Scores are put on one scale and summed over the years that all models score. `attrs["verdict"]` says in a
     sentence whether the data can tell the models apart. `tables` names the data sets to score: by default the census,
-    and the surveys, marked animals and samples that all fits have.
+    and the surveys, marked animals and samples that all fits have. The refits of each model share `time_limit`
+    seconds: by default, as many as its fit was allowed.
     """
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError('compare needs at least two fits by name, as in compare({"white": fit_a, "red": fit_b}).')
@@ -113,12 +120,13 @@ def compare(
     extra = {}
     for name, fit in fits.items():
         if ahead is None:
-            each = [(table, loo) for table, loo in fit._loo(refit, only=scored).data_sets.items() if table in scored]
+            scores_of_all = fit._loo(refit, refit_clock(fit._posterior, time_limit), only=scored).data_sets
+            each = [(table, loo) for table, loo in scores_of_all.items() if table in scored]
             for table, loo in each:  # models may split a year's animals differently, so its points are added up
                 by_table[table][name] = loo.pointwise["elpd"].groupby("year").agg(pd.Series.sum, skipna=False)
             extra[name] = {k: sum(getattr(loo, k) for _, loo in each) for k in ("p", "n_high_k", "n_failed_refits")}
         else:
-            lfo = fit.lfo([whole(ahead, "ahead", 1)])
+            lfo = fit.lfo([whole(ahead, "ahead", 1)], time_limit=time_limit)
             by_table[scored[0]][name] = pd.DataFrame(lfo.attrs["pointwise"]).set_index("year")["elpd"]
             extra[name] = {"n_failed_refits": lfo["n_failed_refits"].sum()}
     scale = first._problem.scale if scored[0] == first._problem.main_table else "count"
@@ -129,7 +137,8 @@ def compare(
             scale = "count" if key == scored[0] else scale
     scores = pd.concat([pd.concat(columns, axis=1, join="inner") for columns in by_table.values()])
     if not np.isfinite(scores.to_numpy()).all():
-        raise InputError("Some years could not be scored without a refit. Compare with refit=True.")
+        remedy = "Allow more time with time_limit (--time-limit)." if refit else "Compare with refit=True."
+        raise InputError(f"Some years could not be scored without a refit. {remedy}")
     scores = scores[scores.sum().sort_values(ascending=False, kind="stable").index]
     behind = scores.rsub(scores.iloc[:, 0], axis=0)
     table = pd.DataFrame({

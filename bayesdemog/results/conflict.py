@@ -13,7 +13,8 @@ from bayesdemog.errors import InputError, quoted
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.structured_problem import StructuredProblem
-from bayesdemog.results.refits import without_data_set
+from bayesdemog.progress import Clock, phase
+from bayesdemog.results.refits import Refit
 from bayesdemog.results.summary import estimates
 
 LEAST_Z = 3
@@ -39,7 +40,7 @@ def _verdict(table: pd.DataFrame) -> str:
     return " ".join((sentences or [f"No conflict: no data set moves a rate by {LEAST_Z} standard errors."]) + doubt)
 
 
-def conflict(posterior: Posterior, cores: int) -> pd.DataFrame:
+def conflict(posterior: Posterior, cores: int, clock: Clock) -> pd.DataFrame:
     problem = posterior.problem
     data_sets = problem.space.data_sets
     if not isinstance(problem, StructuredProblem) or len(data_sets) < 2 or posterior.extension:
@@ -50,13 +51,15 @@ def conflict(posterior: Posterior, cores: int) -> pd.DataFrame:
     if not rates:
         raise InputError("Every rate is fixed, so no data set can move one.")
     full, frames = estimates({name: posterior.draws[name] for name in rates}), {}
-    for number, name in enumerate(data_sets):
-        draws, problems = without_data_set(posterior, name, posterior.rng(200_000 + number), cores)
-        z = np.array([_shift(rate, posterior.draws[key], draws[key]) for key, rate in rates.items()])
-        frames[name] = estimates({key: draws[key] for key in rates}).assign(
-            full_median=full["median"], full_lower=full["lower"], full_upper=full["upper"],
-            z=z, conflict=np.abs(z) > LEAST_Z, refit_problem=" ".join(problems),
-        )  # fmt: skip
+    with phase("Refitting without each data set", len(data_sets), clock, announced=False) as advance:
+        for number, name in enumerate(data_sets):
+            again = Refit(posterior, problem.without(name).space, posterior.rng(200_000 + number), cores, clock)
+            z = np.array([_shift(rate, posterior.draws[key], again.draws[key]) for key, rate in rates.items()])
+            frames[name] = estimates({key: again.draws[key] for key in rates}).assign(
+                full_median=full["median"], full_lower=full["lower"], full_upper=full["upper"],
+                z=z, conflict=np.abs(z) > LEAST_Z, refit_problem=" ".join(again.problems),
+            )  # fmt: skip
+            advance(1)
     table = pd.concat(frames, names=["without"])
     table.attrs = {"verdict": _verdict(table)}
     return table

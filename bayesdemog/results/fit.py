@@ -8,28 +8,30 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.description.priors import Draws
-from bayesdemog.engines.settings import Settings
 from bayesdemog.errors import InputError, choice, flag, names, whole
 from bayesdemog.files import Content, PathLike, csv_text
 from bayesdemog.inference.diagnostics import Diagnostics, mixing
 from bayesdemog.inference.posterior import Extension, Posterior
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.settings import Settings
 from bayesdemog.inference.specification import Specification
 from bayesdemog.inference.variables import Variables
 from bayesdemog.machine import cores_to_use, seed_to_use
+from bayesdemog.progress import Clock
 from bayesdemog.results import arviz_groups, checks, learning, storage, summary, wording
 from bayesdemog.results.conflict import conflict
 from bayesdemog.results.goodness import goodness_of_fit
 from bayesdemog.results.loo import Loo, leave_future_out, leave_one_out
 from bayesdemog.results.ltre import ltre
 from bayesdemog.results.reduction import reduction
+from bayesdemog.results.refits import refit_clock
 from bayesdemog.results.yearly import yearly
 from bayesdemog.simulation.forecasts import Forecasts, checked_scenario
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
 from bayesdemog.theory.growth import without_rounding_error
 
-RECORDED_SETTINGS = ("draws", "tune", "chains", "target_accept")
+RECORDED_SETTINGS = ("draws", "tune", "chains", "time_limit")
 
 
 class Fit(Forecasts):
@@ -59,7 +61,7 @@ class Fit(Forecasts):
         problem = self.model._problem(storage.stored_data(self._tree), variables.draws())
         stats = storage.as_variables(self._tree["sample_stats"].to_dataset()).draws()
         extension = Extension(**self._run["extension"]) if "extension" in self._run else None
-        settings = Settings(**{key: self._run[key] for key in RECORDED_SETTINGS})
+        settings = Settings(**{key: self._run[key] for key in RECORDED_SETTINGS if key in self._run})
         return Posterior(problem, variables, stats, settings, self.diagnostics, self.seed, extension=extension)
 
     @property
@@ -92,7 +94,7 @@ class Fit(Forecasts):
             rows, convergence = self._variables.usual_rows(), self._posterior.mixing
         else:
             rows = self._variables.flat(list(names(variables, self._variables.values, "variables")))
-            convergence = mixing(rows, self._run["chains"])
+            convergence = mixing(rows, self._run["chains"], self.diagnostics.approximation)
         table = summary.estimates(rows, probability, interval).join(convergence)
         table.attrs = {
             "undefined": summary.undefined_shares(rows),
@@ -105,20 +107,35 @@ class Fit(Forecasts):
         """Write one netCDF file, atomically."""
         storage.write_tree(vars(self).get("idata", self._tree), path)
 
-    def loo(self, *, refit: bool = True, cores: int | None = None) -> Loo:
-        """Leave-one-out scores by year, with the states integrated out; unreliable points are refitted."""
-        return self._loo(refit, cores)
+    def loo(self, *, refit: bool = True, cores: int | None = None, time_limit: float | None = None) -> Loo:
+        """Leave-one-out scores by year, with the states integrated out; unreliable points are refitted.
 
-    def _loo(self, refit: bool, cores: int | None = None, only: Collection[str] | None = None) -> Loo:
+        The refits share `time_limit` seconds: by default, as many as the fit was allowed.
+        """
+        return self._loo(refit, refit_clock(self._posterior, time_limit), cores)
+
+    def _loo(self, refit: bool, clock: Clock, cores: int | None = None, only: Collection[str] | None = None) -> Loo:
         groups = [
             self._tree[name] for name in ("log_likelihood", "table_log_likelihood") if name in self._tree.children
         ]
         pointwise = [next(iter(storage.as_variables(group.to_dataset()).draws().values())) for group in groups]
-        return leave_one_out(self._posterior, pointwise, refit, cores_to_use(cores), only)
+        return leave_one_out(self._posterior, pointwise, refit, cores_to_use(cores), clock, only)
 
-    def lfo(self, ahead: Sequence[int] = (1, 5), *, min_years: int = 10, cores: int | None = None) -> pd.DataFrame:
-        """Leave-future-out scores: refit up to each year, and score the census so many years `ahead`."""
-        return leave_future_out(self._posterior, ahead, min_years, cores_to_use(cores))
+    def lfo(
+        self,
+        ahead: Sequence[int] = (1, 5),
+        *,
+        min_years: int = 10,
+        cores: int | None = None,
+        time_limit: float | None = None,
+    ) -> pd.DataFrame:
+        """Leave-future-out scores: refit up to each year, and score the census so many years `ahead`.
+
+        `time_limit` is as for `loo`. A year that it leaves unscored is NaN.
+        """
+        return leave_future_out(
+            self._posterior, ahead, min_years, cores_to_use(cores), refit_clock(self._posterior, time_limit)
+        )
 
     def predictive(self, kind: str = "posterior", *, replicates: int = 1000, table: str | None = None) -> pd.DataFrame:
         """Each count of a `table` beside the 95% interval of its replicates, from the "posterior" or the "prior".
@@ -155,9 +172,9 @@ class Fit(Forecasts):
         """
         return goodness_of_fit(self._posterior)
 
-    def conflict(self, *, cores: int | None = None) -> pd.DataFrame:
+    def conflict(self, *, cores: int | None = None, time_limit: float | None = None) -> pd.DataFrame:
         """Each rate refitted without each data set, beside the full fit. `attrs["verdict"]` says whether they agree."""
-        return conflict(self._posterior, cores_to_use(cores))
+        return conflict(self._posterior, cores_to_use(cores), refit_clock(self._posterior, time_limit))
 
     def yearly(self) -> pd.DataFrame:
         """Each varying `rate[NAME]`, `N[CLASS]`, `N[total]` and `growth` (N[t+1]/N[t]) by year, with 95% intervals."""

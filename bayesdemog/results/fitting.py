@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.engines.settings import ENGINES, Settings, checked_settings
 from bayesdemog.errors import InputError, choice
-from bayesdemog.inference.choice import approximation_warnings, sample, say
+from bayesdemog.inference.pipeline import sample
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.settings import ENGINES, RETIRED_ENGINES, Settings, checked_settings
 from bayesdemog.inference.specification import Specification
 from bayesdemog.machine import seed_to_use
+from bayesdemog.progress import Clock, say, showing
 from bayesdemog.results import arviz_groups, learning, storage, summary, wording
 from bayesdemog.results.contradictions import contradictions
 from bayesdemog.results.fit import RECORDED_SETTINGS, Fit
@@ -19,13 +20,13 @@ from bayesdemog.tables.data import Data
 
 
 def _in_stages(
-    model: Specification, problem: Problem, engine: str, settings: Settings, rng: np.random.Generator
+    model: Specification, problem: Problem, settings: Settings, clock: Clock, rng: np.random.Generator
 ) -> Posterior:
     if not (earlier := model._first_stage(problem.data)):
-        return sample(problem, engine, settings, rng)
-    say(settings, "Fitting the life cycle first, for its reproductive values.")
-    first = sample(earlier._problem(problem.data), "auto", settings, rng)
-    posterior = sample(model._problem(problem.data, first.draws), engine, settings, rng)
+        return sample(problem, settings, clock, rng)
+    say("Fitting the life cycle first, for its reproductive values.")
+    first = sample(earlier._problem(problem.data), settings, clock, rng)
+    posterior = sample(model._problem(problem.data, first.draws), settings, clock, rng)
     found = posterior.diagnostics
     failures = [f"In the fit of the life cycle that gave v: {text}" for text in first.diagnostics.problems]
     posterior.diagnostics = replace(found, ok=found.ok and not failures, problems=found.problems + failures)
@@ -36,12 +37,7 @@ def _in_stages(
 
 def _as_fit(model: Specification, posterior: Posterior, notes: list[str]) -> Fit:
     problem, rows = posterior.problem, posterior.variables.usual_rows()
-    notes = (
-        notes
-        + wording.posterior_notes(posterior)
-        + approximation_warnings(posterior.diagnostics)
-        + contradictions(posterior)
-    )
+    notes = notes + wording.posterior_notes(posterior) + contradictions(posterior)
     diagnostics = replace(
         posterior.diagnostics, undefined=summary.undefined_shares(rows), notes=notes, reading=problem.reading
     )
@@ -53,11 +49,7 @@ def _as_fit(model: Specification, posterior: Posterior, notes: list[str]) -> Fit
             *posterior.inherited_prior,
         ],
     }
-    record["priors"] = {
-        parameter.name: parameter.describe()
-        for parameter in problem.parameters
-        if not parameter.name.startswith("first_year_")
-    }
+    record["priors"] = {parameter.name: parameter.describe() for parameter in problem.parameters}
     record |= {"extension": asdict(posterior.extension)} if posterior.extension else {}
     records = {"run": record, "diagnostics": diagnostics.to_dict(), "versions": storage.library_versions()}
     fit = Fit(storage.build_tree(arviz_groups.stored(posterior), problem.data, model=model._stored_spec(), **records))
@@ -66,7 +58,14 @@ def _as_fit(model: Specification, posterior: Posterior, notes: list[str]) -> Fit
 
 
 def fit_model(
-    model: Specification, data: Data | None, *, seed: int | None, engine: str, pymc_model: Any = None, **sampler: Any
+    model: Specification,
+    data: Data | None,
+    *,
+    seed: int | None,
+    engine: str,
+    progress: bool,
+    pymc_model: Any = None,
+    **sampler: Any,
 ) -> Fit:
     """`data` may be None if `pymc_model` holds them."""
     seed, engine = seed_to_use(seed), choice(engine, ENGINES, "engine")
@@ -80,13 +79,18 @@ def fit_model(
     else:
         assert data is not None
         problem = model._screened(data)
-    say(settings, wording.paragraphs([*problem.reading, *problem.notes]))
-    if pymc_model is not None or engine == "pymc":
-        from bayesdemog.pymc_form.model import build_pymc_model
-        from bayesdemog.pymc_form.sampling import sample_with_pymc
+    notes = list(problem.notes)
+    if engine in RETIRED_ENGINES:
+        notes.append(f'Engine "{engine}" no longer exists: there is one exact method, which this fit used.')
+    with showing(progress):
+        say(wording.paragraphs([*problem.reading, *notes]))
+        if pymc_model is not None or engine == "pymc":
+            from bayesdemog.pymc_form.model import build_pymc_model
+            from bayesdemog.pymc_form.sampling import sample_with_pymc
 
-        posterior = sample_with_pymc(pymc_model or build_pymc_model(model, problem, "auto"), settings, rng)
-    else:
-        posterior = _in_stages(model, problem, engine, settings, rng)
+            say("Building and compiling the PyMC model.")
+            posterior = sample_with_pymc(pymc_model or build_pymc_model(model, problem, "auto"), settings, rng)
+        else:
+            posterior = _in_stages(model, problem, settings, Clock(settings.time_limit), rng)
     posterior.seed = seed
-    return _as_fit(model, posterior, problem.notes)
+    return _as_fit(model, posterior, notes)

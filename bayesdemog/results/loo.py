@@ -10,12 +10,11 @@ from scipy.special import logsumexp
 
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
-from bayesdemog.inference.choice import method_of
-from bayesdemog.inference.plan import WHOLE
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
-from bayesdemog.results.refits import Refit, log_mean
+from bayesdemog.inference.weights import HIGH_K, pareto_smoothed
+from bayesdemog.progress import Clock, phase
+from bayesdemog.results.refits import Refit, log_mean, out_of_time
 
-HIGH_K = 0.7
 _FEW_IN_A_CLASS = 1.5  # below this a lognormal cannot stand for whole animals
 
 
@@ -90,16 +89,7 @@ class Loo:
 
 def importance_weights(log_density: Array) -> tuple[Array, float]:
     """Normalised, Pareto-smoothed log weights that leave one point out, and their Pareto k."""
-    from arviz_stats.base import array_stats
-
-    if np.ptp(log_density) < 1e-6:
-        return np.full(len(log_density), -np.log(len(log_density))), 0.0
-    try:
-        with np.errstate(all="ignore"):
-            weights, k = array_stats.psislw(log_density)
-    except ValueError:  # too few distinct draws to fit a tail to
-        weights, k = -log_density, np.inf
-    return weights - logsumexp(weights), float(np.nan_to_num(k, nan=np.inf, posinf=np.inf))
+    return pareto_smoothed(-log_density)
 
 
 def _smoothed(log_density: Array) -> pd.DataFrame:
@@ -116,9 +106,9 @@ def _smoothed(log_density: Array) -> pd.DataFrame:
 
 
 def _too_few_animals(posterior: Posterior, years: Array) -> Array:
-    """Years of a whole-animal fit that the Kalman filter's lognormal cannot be trusted to integrate over."""
+    """Years that the Kalman filter's lognormal cannot be trusted to integrate over."""
     problem = posterior.problem
-    if method_of(posterior.diagnostics) != WHOLE:
+    if not problem.space.year or posterior.engine == "pymc":
         return np.zeros(len(years), dtype=bool)
     mean, too_few = posterior.draws["n"].mean(axis=0), np.zeros(len(problem.years), dtype=bool)
     for term in problem.counts:
@@ -128,7 +118,12 @@ def _too_few_animals(posterior: Posterior, years: Array) -> Array:
 
 
 def leave_one_out(
-    posterior: Posterior, log_densities: Sequence[Array], refit: bool, cores: int, only: Collection[str] | None = None
+    posterior: Posterior,
+    log_densities: Sequence[Array],
+    refit: bool,
+    cores: int,
+    clock: Clock,
+    only: Collection[str] | None = None,
 ) -> Loo:
     """Refits are made for the data sets in `only`; by default, for all."""
     problem, space = posterior.problem, posterior.problem.space
@@ -145,14 +140,20 @@ def leave_one_out(
         table = _smoothed(log_density)
         if not tables:
             table.loc[_too_few_animals(posterior, years), "pareto_k"] = np.inf
-        for row in table.index[table["pareto_k"] > HIGH_K] if refit else ():
-            (year, term), seen = listed[row], space.seen.copy()
-            if only is not None and space.terms[-1 if term is None else term].data_set not in only:
-                continue
-            seen[year, slice(space.side_terms, None) if term is None else term] = False
-            again = Refit(posterior, seen, posterior.rng(1000 + 2 * row + len(tables)), cores)
-            table.loc[row, ["elpd", "refitted"]] = again.score(year, term), True
-            table.loc[row, "refit_problem"] = " ".join(again.problems)
+        names = [space.terms[-1 if term is None else term].data_set for _, term in listed]
+        rows = [
+            row for row in table.index[table["pareto_k"] > HIGH_K] if refit and (only is None or names[row] in only)
+        ]
+        with phase("Refitting for LOO", len(rows), clock, announced=False) as advance:
+            for row in rows:
+                if clock.has_run_out:
+                    table.loc[row, "refit_problem"] = out_of_time(clock)
+                    continue
+                (year, term), seen = listed[row], space.seen.copy()
+                seen[year, slice(space.side_terms, None) if term is None else term] = False
+                again = Refit(posterior, space.seeing(seen), posterior.rng(1000 + 2 * row + len(tables)), cores, clock)
+                table.loc[row, ["elpd", "refit_problem", "refitted"]] = *again.score(year, term), True
+                advance(1)
         table["p"] = table.pop("within_sample") - table["elpd"]
         table.index = pd.Index([problem.years[t] for t, _ in listed], name="year")
         terms = [space.terms[k] for _, k in listed if k is not None]
@@ -170,32 +171,39 @@ def leave_one_out(
     return Loo(tables[0], problem.scale, rest, unit, each)
 
 
-def leave_future_out(posterior: Posterior, ahead: Sequence[int], min_years: int, cores: int) -> pd.DataFrame:
+def leave_future_out(
+    posterior: Posterior, ahead: Sequence[int], min_years: int, cores: int, clock: Clock
+) -> pd.DataFrame:
     problem, space = posterior.problem, posterior.problem.space
     if posterior.extension or space.spans_years:
         raise InputError("Leave-future-out cannot refit an extended PyMC model, nor cut short data that span years.")
     steps = sorted({whole(h, "ahead", 1) for h in np.atleast_1d(ahead).tolist()})
     years, rows = set(scored_years(problem).tolist()), []
-    for origin in range(whole(min_years, "min_years", problem.first_scored + 2) - 1, len(problem.years) - 1):
-        if targets := [origin + h for h in steps if origin + h in years]:
-            known = np.arange(len(problem.years))[:, None]
-            # A table's row t is about the step to t + 1, so the origin's own row is still the future.
-            of_numbers = np.array(
-                [problem.study.evidence[x.data_set].section == "surveys" or x.data_set == "census" for x in space.terms]
-            )
-            seen = space.seen & (known < origin + (of_numbers | ~of_numbers[-1]))
-            if (
-                method_of(posterior.diagnostics) != WHOLE
-            ):  # later years only cost time, and an explosive draw would not settle
-                seen = seen[: targets[-1] + 1]
-            again = Refit(posterior, seen, posterior.rng(100_000 + origin), cores)
-            rows += [(t - origin, problem.years[t], again.score(t), " ".join(again.problems)) for t in targets]
-    if not rows:
+    origins = range(whole(min_years, "min_years", problem.first_scored + 2) - 1, len(problem.years) - 1)
+    targets = {origin: later for origin in origins if (later := [origin + h for h in steps if origin + h in years])}
+    if not targets:
         raise InputError(f"No counted year lies that far beyond the first {min_years}. Lower min_years or ahead.")
+    # A table's row t is about the step to t + 1, so the origin's own row is still the future.
+    of_numbers = np.array(
+        [problem.study.evidence[x.data_set].section == "surveys" or x.data_set == "census" for x in space.terms]
+    )
+    with phase("Refitting up to each year", len(targets), clock, announced=False) as advance:
+        for origin, later in targets.items():
+            if clock.has_run_out:
+                rows += [(t - origin, problem.years[t], np.nan, out_of_time(clock)) for t in later]
+                continue
+            seen = space.seen & (np.arange(len(problem.years))[:, None] < origin + (of_numbers | ~of_numbers[-1]))
+            again = Refit(posterior, space.seeing(seen[: later[-1] + 1]), posterior.rng(100_000 + origin), cores, clock)
+            rows += [(t - origin, problem.years[t], *again.score(t)) for t in later]
+            advance(1)
     pointwise = pd.DataFrame(rows, columns=["years_ahead", "year", "elpd", "refit_problem"])
     by_step = pointwise.groupby("years_ahead")["elpd"]
     table = pd.DataFrame(
-        {"elpd": by_step.sum(), "se": [standard_error(x, h) for h, x in by_step], "n_points": by_step.size()}
+        {
+            "elpd": by_step.sum(skipna=False),
+            "se": [standard_error(x, h) for h, x in by_step],
+            "n_points": by_step.size(),
+        }
     )
     table["n_failed_refits"] = (pointwise["refit_problem"] != "").groupby(pointwise["years_ahead"]).sum()
     table.attrs = {"pointwise": pointwise.to_dict("list"), "scale": problem.scale}

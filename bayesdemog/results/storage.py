@@ -23,7 +23,7 @@ from bayesdemog.tables.census_values import small_fractions
 from bayesdemog.tables.data import Data
 from bayesdemog.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 _FORMAT_KEY = "bayesdemog_format"
 _RECORDS = ("model", "run", "diagnostics", "data", "versions")
 _TABLE = "input_"
@@ -113,7 +113,10 @@ def _with_former_defaults(model: dict[str, Any], tree: xr.DataTree) -> dict[str,
 
 
 def migrated(tree: xr.DataTree) -> xr.DataTree:
-    """Format 3 adds kinds of data and of process to format 2, and changes nothing that it held."""
+    """Format 3 adds kinds of data and of process to format 2, and changes nothing that it held.
+
+    Format 4 has the diagnostics of importance weights, and no draws of the first year's common factor and shares.
+    """
     if tree.attrs[_FORMAT_KEY] == FORMAT:
         return tree
     tree = _from_format_1(tree) if tree.attrs[_FORMAT_KEY] == 1 else tree.copy()

@@ -14,6 +14,7 @@ from bayesdemog.description.priors import Draws, count
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.machine import cores_to_use
+from bayesdemog.progress import phase
 from bayesdemog.simulation.scenario import OPEN, TREND, Scenario, Streams
 
 BLOCK = 5000
@@ -130,8 +131,15 @@ class Projection(ABC):
                 return reduce(block, years if first is None else (counts / first[block] for counts in years))
 
         self.check(scenario)
-        with ThreadPoolExecutor(cores_to_use(cores)) as pool:
-            return list(pool.map(work, range(0, len(index), BLOCK)))
+        starts, results = range(0, len(index), BLOCK), []
+        with (
+            ThreadPoolExecutor(cores_to_use(cores)) as pool,
+            phase("Forecasting", len(starts), announced=False) as advance,
+        ):
+            for result in pool.map(work, starts):
+                results.append(result)
+                advance(1)
+        return results
 
 
 def whole_at_random(counts: Array, rng: np.random.Generator) -> Array:

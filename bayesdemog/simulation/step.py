@@ -1,6 +1,6 @@
 """One year of births, deaths and moves of whole animals, for many runs at once."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.density import Ceiling, HelperRule
-from bayesdemog.description.vitals import ClassRates, Shares, Vitals, conditional_shares
-from bayesdemog.expression import ONE, ZERO, Array, Expr, Values
+from bayesdemog.description.vitals import Vitals
+from bayesdemog.description.year import BINOMIAL, Shares, conditional_shares
+from bayesdemog.expression import ZERO, Array, Expr, Values
 
 type Rates = Mapping[Expr, Any]
 
@@ -18,25 +19,40 @@ _WORTH_A_KERNEL = 2000  # draws; loading Numba takes longer than NumPy needs for
 
 
 class Step:
-    """The exact draw whose mean and covariance `Vitals` gives. Counts are class × run."""
+    """Draws the flows of a life cycle's year. Counts are class × run."""
 
     def __init__(self, vitals: Vitals) -> None:
-        self.vitals = vitals
+        self.vitals, year = vitals, vitals.year
         self._moves = [conditional_shares(c.moves) for c in vitals.classes]
         self._recruits = [conditional_shares(c.recruits) for c in vitals.classes]
-        # Poisson births into one class are a single draw, and mothers with the same rates are a single term.
-        self._poisson_sources: dict[int, dict[tuple[Expr, Expr], list[int]]] = {}
-        for j, c in enumerate(vitals.classes):
-            for i, share in c.recruits.items() if _is_poisson(c) else ():
-                self._poisson_sources.setdefault(i, {}).setdefault((c.fecundity, share), []).append(j)
+        self._animals = [ex.Evaluator(animals for animals, _ in flow.sources) for flow in year.flows]
+        self._end = ex.Evaluator(year.end)
         needed = [x for shares in (*self._moves, *self._recruits) for x in shares.values()]
-        for c in vitals.classes:
-            needed += [c.survival, c.fecundity, c.survivor_fecundity, c.dispersion, c.dying_ratio, *c.recruits.values()]
-        needed += [*vitals.immigrants_per_capita.values(), *vitals.immigrants.values()]
-        self._evaluator = ex.Evaluator(dict.fromkeys(needed))
+        needed += [x for c in vitals.classes for x in (c.survival, c.fecundity, c.dispersion)]
+        needed += [each for flow in year.flows for _, each in flow.sources]
+        self._evaluator = ex.Evaluator(dict.fromkeys([*needed, ZERO]))
 
     def rates(self, values: Values) -> Rates:
         return dict(zip(self._evaluator.outputs, self._evaluator(values), strict=True))
+
+    def __call__(self, counts: Array, rates: Rates, rng: np.random.Generator) -> Array:
+        year = self.vitals.year
+        known = {symbol.payload: n for symbol, n in zip(year.start, counts, strict=True)}
+        for flow, evaluate in zip(year.flows, self._animals, strict=True):
+            animals = [np.broadcast_to(n, counts.shape[1]) for n in evaluate(known)]
+            means = [rates[each] for _, each in flow.sources]
+            if flow.dispersion is BINOMIAL:
+                drawn = _binomial(animals[0].astype(np.int64, copy=False), means[0], rng)
+            else:
+                mean = sum(n * each for n, each in zip(animals, means, strict=True))
+                drawn = _brood(animals[0], mean, rates[flow.dispersion], rng)
+            known[flow.symbol.payload] = drawn
+        after = np.empty_like(counts)
+        for i, n in enumerate(self._end(known)):
+            after[i] = n
+        return np.minimum(after, int(limits.ANIMALS), out=after)
+
+    # Single events, for tables that follow a sample of animals.
 
     def survivors(self, j: int, animals: Array, rates: Rates, rng: np.random.Generator) -> Array:
         return _binomial(animals, rates[self.vitals.classes[j].survival], rng)
@@ -47,60 +63,21 @@ class Step:
     def recruit(self, j: int, young: Array, into: Array, rates: Rates, rng: np.random.Generator) -> None:
         _allot(young, self.vitals.classes[j].recruits, self._recruits[j], into, rates, rng)
 
-    def young(self, j: int, mothers: Array, rates: Rates, rng: np.random.Generator, fecundity: Any = None) -> Array:
+    def young(self, j: int, mothers: Array, rates: Rates, rng: np.random.Generator) -> Array:
         c = self.vitals.classes[j]
-        fecundity, dispersion = rates[c.fecundity] if fecundity is None else fecundity, rates[c.dispersion]
-        mean = _capped(mothers * fecundity)
-        if np.any(wide := dispersion > _NEARLY_POISSON):
-            size = np.maximum(mothers, 1) / np.maximum(dispersion, _NEARLY_POISSON)
-            mean = _capped(np.where(wide, mean * rng.gamma(size) / size, mean))
-        if not np.any(narrow := dispersion < -_NEARLY_POISSON):
-            return _poisson(mean, rng)
-        litters = np.maximum(np.rint(_capped(mothers / np.maximum(-dispersion, _NEARLY_POISSON))), np.ceil(mean - 1e-9))
-        bounded = _binomial(litters.astype(np.int64), mean / np.maximum(litters, 1), rng)
-        return bounded if np.all(narrow) else np.where(narrow, bounded, _poisson(mean, rng))
-
-    def _survivors_by_class(self, counts: Array, rates: Rates, rng: np.random.Generator) -> Iterable[Array]:
-        classes = self.vitals.classes
-        if counts.shape[1] < _WORTH_A_KERNEL:
-            # Lazily, between each class's moves: seeded tables from `simulate` depend on that order of draws.
-            return (
-                self.survivors(j, counts[j], rates, rng) if c.moves else 0 * counts[j] for j, c in enumerate(classes)
-            )
-        # One long call: between short ones, threads would queue for the interpreter.
-        survival = np.empty(counts.shape)
-        for j, c in enumerate(classes):
-            survival[j] = rates[c.survival] if c.moves else 0
-        return _binomial(counts, survival, rng)
-
-    def __call__(self, counts: Array, rates: Rates, rng: np.random.Generator) -> Array:
-        after, lived = np.zeros_like(counts), []
-        for j, survivors in enumerate(self._survivors_by_class(counts, rates, rng)):
-            lived.append(survivors)
-            self.move(j, survivors, after, rates, rng)
-        mothers = after.copy() if self.vitals.post_breeding else counts
-        for j, c in enumerate(self.vitals.classes):
-            if _is_poisson(c):
-                continue
-            if c.dying_ratio is ONE:
-                self.recruit(j, self.young(j, mothers[j], rates, rng), after, rates, rng)
-            else:
-                each = rates[c.survivor_fecundity]
-                young = self.young(j, lived[j], rates, rng, each)
-                young += self.young(j, counts[j] - lived[j], rates, rng, each * rates[c.dying_ratio])
-                self.recruit(j, young, after, rates, rng)
-        for i, sources in self._poisson_sources.items():
-            mean = sum(sum(mothers[j] for j in alike) * (rates[f] * rates[x]) for (f, x), alike in sources.items())
-            after[i] += _poisson(_capped(mean), rng)
-        for i, each in self.vitals.immigrants_per_capita.items():
-            after[i] += _poisson(_capped(counts.sum(axis=0) * rates[each]), rng)
-        for i, arriving in self.vitals.immigrants.items():
-            after[i] += _poisson(_capped(np.broadcast_to(rates[arriving], counts.shape[1])), rng)
-        return np.minimum(after, int(limits.ANIMALS), out=after)
+        return _brood(mothers, mothers * rates[c.fecundity], rates[c.dispersion], rng)
 
 
-def _is_poisson(c: ClassRates) -> bool:
-    return c.dispersion is ZERO and c.dying_ratio is ONE
+def _brood(mothers: Array, mean: Any, dispersion: Any, rng: np.random.Generator) -> Array:
+    mean = _capped(mean)
+    if np.any(wide := dispersion > _NEARLY_POISSON):
+        size = np.maximum(mothers, 1) / np.maximum(dispersion, _NEARLY_POISSON)
+        mean = _capped(np.where(wide, mean * rng.gamma(size) / size, mean))
+    if not np.any(narrow := dispersion < -_NEARLY_POISSON):
+        return _poisson(mean, rng)
+    litters = np.maximum(np.rint(_capped(mothers / np.maximum(-dispersion, _NEARLY_POISSON))), np.ceil(mean - 1e-9))
+    bounded = _binomial(litters.astype(np.int64), mean / np.maximum(litters, 1), rng)
+    return bounded if np.all(narrow) else np.where(narrow, bounded, _poisson(mean, rng))
 
 
 def _capped(mean: Any) -> Array:

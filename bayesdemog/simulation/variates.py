@@ -23,7 +23,7 @@ _ENDLESS = 2.0**110
 
 
 @_inlined
-def _uniform(state: Any) -> tuple[float, Any]:
+def split_mix(state: Any) -> tuple[float, Any]:
     """SplitMix64, strictly inside (0, 1). A call into NumPy's generator would cost as much as the rest of a draw."""
     state = state + np.uint64(0x9E3779B97F4A7C15)
     z = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -108,8 +108,8 @@ def _by_rejection(n: float, p: float, state: Any) -> tuple[float, Any]:
     mode = np.floor((n + 1) * p)
     shift = n * p - mode + 0.5  # proposals are made about the mode, since doubles near 10¹⁵ are coarse
     while True:
-        u, state = _uniform(state)
-        v, state = _uniform(state)
+        u, state = split_mix(state)
+        v, state = split_mix(state)
         edge = 0.5 - abs(u - 0.5)
         k = mode + np.floor((2 * a / edge + b) * (u - 0.5) + shift)
         if edge >= 0.07 and v * b <= 0.92 * b - 4.2:
@@ -129,7 +129,7 @@ def _fill(drawn: Array, trials: Array, probabilities: Array, state: Any, work: A
             small += (n * rarer > 0) & (n * rarer < _LEAST_MEAN)
             large += n * rarer >= _LEAST_MEAN
         for at in range(small):
-            work[2, at], state = _uniform(state)
+            work[2, at], state = split_mix(state)
         _by_inversion(work, small)
         for at in range(small):
             drawn[places[0, at]] = work[4, at]

@@ -11,7 +11,8 @@ from bayesdemog.description.density import REFERENCE
 from bayesdemog.description.life_cycle import Graph
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, count, take
-from bayesdemog.description.vitals import Sparse, Vitals
+from bayesdemog.description.vitals import Vitals
+from bayesdemog.description.year import Sparse
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array, Expr
 

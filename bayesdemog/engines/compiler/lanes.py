@@ -1,0 +1,169 @@
+"""Eight numbers as one value in a kernel, which the processor handles in one or a few instructions.
+
+Numba vectorises only long loops, and never `exp` or `log`. Ours run over a few classes or a few dozen years, so rows
+are padded to a multiple of `LANES` and the kernels spell out their vectors.
+"""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from bayesdemog.expression import Array
+
+LANES = 8
+FLOATS, INTEGERS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
+
+
+def padded_zeros(*shape: int) -> Array:
+    """Its last axis is a whole number of lanes, and no vector in it straddles two cache lines."""
+    shape = (*shape[:-1], -(-shape[-1] // LANES) * LANES)
+    memory = np.zeros(int(np.prod(shape)) + LANES)
+    start = -memory.ctypes.data // 8 % LANES
+    return memory[start : start + len(memory) - LANES].reshape(shape)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES_TYPE = _LanesType("bayesdemog.lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, FLOATS)
+
+
+def _arithmetic(instruction: str, mirrored: bool = False) -> Any:
+    def apply(own: "Lanes", other: "Lanes | float") -> "Lanes":
+        pair = [own.value, own.like(other).value]
+        return Lanes(own.builder, getattr(own.builder, instruction)(*pair[:: 1 - 2 * mirrored], flags=("contract",)))
+
+    return apply
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """A vector while its kernel is being compiled: arithmetic on it writes instructions."""
+
+    builder: Any
+    value: Any
+
+    __add__ = __radd__ = _arithmetic("fadd")
+    __mul__ = __rmul__ = _arithmetic("fmul")
+    __sub__, __rsub__ = _arithmetic("fsub"), _arithmetic("fsub", mirrored=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv"), _arithmetic("fdiv", mirrored=True)
+
+    @classmethod
+    def spread(cls, builder: Any, number: Any) -> "Lanes":
+        first = builder.insert_element(FLOATS(ir.Undefined), number, ir.IntType(32)(0))
+        return cls(builder, builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None)))
+
+    def like(self, other: Any) -> "Lanes":
+        if isinstance(other, Lanes):
+            return other
+        return Lanes(self.builder, FLOATS(np.broadcast_to(other, LANES).astype(float).tolist()))
+
+    def below(self, bound: "Lanes | float", then: "Lanes | float", otherwise: "Lanes | float") -> "Lanes":
+        """NaN is below nothing."""
+        holds = self.builder.fcmp_ordered("<", self.value, self.like(bound).value)
+        return Lanes(self.builder, self.builder.select(holds, self.like(then).value, self.like(otherwise).value))
+
+    def llvm(self, name: str) -> "Lanes":
+        signature = ir.FunctionType(FLOATS, [FLOATS])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.v{LANES}f64")
+        return Lanes(self.builder, self.builder.call(function, [self.value]))
+
+
+def _lowering(formula: Callable[..., Lanes]) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def lanes(value: Any, kind: Any) -> Lanes:
+            if kind == _LANES_TYPE:
+                return Lanes(builder, value)
+            return Lanes.spread(builder, context.cast(builder, value, kind, types.float64))
+
+        return formula(*map(lanes, arguments, signature.args)).value
+
+    return build
+
+
+def in_kernels(formula: Callable[..., Lanes]) -> Any:
+    """A formula of `Lanes` as a function that kernels can call, with lanes or with numbers."""
+
+    def function() -> None:
+        raise TypeError(f"{formula.__name__} can be called only from a kernel.")
+
+    type_callable(function)(lambda _: _any_arguments)
+    lower_builtin(function, types.VarArg(types.Any))(_lowering(formula))
+    return function
+
+
+def _any_arguments(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Any:
+    return _LANES_TYPE
+
+
+for _operation in (operator.add, operator.sub, operator.mul, operator.truediv):
+    type_callable(_operation)(lambda _: lambda a, b: _LANES_TYPE if _LANES_TYPE in (a, b) else None)
+    for _kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(_operation, *_kinds)(_lowering(_operation))
+
+spread = in_kernels(lambda number: number)
+below = in_kernels(Lanes.below)
+lesser = in_kernels(lambda x, y: x.below(y, x, y))
+greater = in_kernels(lambda x, y: x.below(y, y, x))
+magnitude = in_kernels(lambda x: x.llvm("fabs"))
+nearest_whole = in_kernels(lambda x: x.llvm("rint"))
+first_few = in_kernels(lambda x, count: x.like(range(LANES)).below(count, x, 0))  # and zeros for the rest
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    (kind, index_kind), (array, index) = signature.args[:2], arguments[:2]
+    several = isinstance(index_kind, types.BaseTuple)
+    indices = zip(cgutils.unpack_tuple(builder, index), index_kind, strict=True) if several else [(index, index_kind)]
+    places = [context.cast(builder, i, own, types.intp) for i, own in indices]
+    pointer = cgutils.get_item_pointer(
+        context, builder, kind, context.make_array(kind)(context, builder, array), places
+    )
+    return builder.bitcast(pointer, FLOATS.as_pointer())
+
+
+@intrinsic
+def _get(_: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _LANES_TYPE(array, index), build
+
+
+@intrinsic
+def _put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, index, value), build
+
+
+@intrinsic
+def _total(_: Any, lanes: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        value, half = arguments[0], LANES // 2
+        while half:
+            turned = ir.VectorType(ir.IntType(32), LANES)([i ^ half for i in range(LANES)])
+            value, half = builder.fadd(value, builder.shuffle_vector(value, value, turned)), half // 2
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return types.float64(lanes), build
+
+
+get: Any = _get  # get(array, index): the lanes that start there. The array must be padded.
+put: Any = _put
+total: Any = _total

@@ -1,0 +1,1 @@
+"""The linear Gaussian approximation: Kalman filter, smoother and their gradients."""

@@ -1,0 +1,224 @@
+"""A state-space model linearised around a trajectory, as a tape that fills the Kalman kernel's matrices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.engines.compiler.kernels import inner, kernel, leaf
+from bayesdemog.engines.compiler.tape import (
+    DATA,
+    PARAMETERS,
+    PROBES,
+    STATES,
+    Tape,
+    fill_adjoints,
+    record,
+    rows_of,
+    run,
+    run_back,
+    set_inputs,
+)
+from bayesdemog.engines.coordinates import Coordinates
+from bayesdemog.engines.gaussian.kalman import Gaussian
+from bayesdemog.engines.gaussian.stand_ins import normal_stand_in
+from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.evidence.terms import SIGNAL
+from bayesdemog.expression import ZERO, Array
+
+# Where an entry goes. OFFSET is what a pseudo-observation's normal density lacks of the true one.
+F, C, Q, Z, Y, R, A0, P0, OFFSET = range(9)
+# The mean of ln n lies half a variance below ln E[n], and a linearised model never gets that back: classes of a few
+# animals dwindle, unless counts resolve them. So it is given back this share of it.
+_UNRESOLVED = 0.75
+
+
+class System(NamedTuple):
+    tape: Tape
+    model: Gaussian
+    entries: Array  # kind, two indices, tape row
+    positions: Array  # tape rows, as are the rest
+    yearly: Array
+    features: Array
+    log_prior: int  # to be summed over the years
+    states: Array
+    signals: Array
+    probes: Array  # for each term that is not normal: its number, a trial signal, and its log density there
+    side_terms: int
+
+    def fresh(self) -> "System":
+        return self._replace(tape=self.tape.fresh(), model=Gaussian.empty(self.model.seen, len(self.states)))
+
+
+class Reference(NamedTuple):
+    """The trajectory to linearise around. It is linear in the parameters' features, and so moves with them."""
+
+    slopes: Array  # (1 + features) × year × state
+    bounds: Array  # features × 2: beyond these, a feature moves it no further
+
+    def at(self, features: Array) -> Array:
+        """For many draws at once."""
+        return self.slopes[0] + np.tensordot(np.clip(features, *self.bounds.T), self.slopes[1:], 1)
+
+
+def linearise(space: StateSpace, coordinates: Coordinates) -> System:
+    state, signals = space.transition.state, [term.signal for term in space.terms]
+    means, size = list(space.transition.mean), len(state)
+    for i in range(size - space.log_counts, size):
+        means[i] += _UNRESOLVED * space.transition.covariance.get((i, i), ZERO) / 2
+    local = [term.signal if space.is_local(term) else ZERO for term in space.terms]
+    slopes = [ex.derivatives([*means, *local], x) for x in state]
+    entries = {(Q, i, j): entry for (i, j), entry in space.transition.covariance.items()}
+    for i, mean in enumerate(means):
+        entries |= {(F, i, j): slopes[j][i] for j in range(size)}
+        entries[C, i, 0] = mean - ex.total(slopes[j][i] * state[j] for j in range(size))
+        entries[A0, i, 0] = space.initial_mean[i]
+    for (i, j), entry in space.initial_covariance.items():
+        entries[P0, i, j] = entries[P0, j, i] = entry
+    probes = {}
+    for k, term in enumerate(space.terms):
+        if not space.is_local(term) or (k < space.side_terms and not space.states_in([term])):
+            # It is taken as it stands, at the trajectory. A normal density with this variance is 1 at its mean.
+            entries[R, k, 0], entries[OFFSET, k, 0] = ex.constant(1 / (2 * np.pi)), term.log_density()
+            continue
+        stand_in = normal_stand_in(term, of_whole_animals=bool(space.year and term.classes))
+        entries |= {(Z, k, j): slopes[j][size + k] for j in range(size)}
+        entries[Y, k, 0] = stand_in.value - (
+            term.signal - ex.total(slopes[j][size + k] * state[j] for j in range(size))
+        )
+        entries[R, k, 0], entries[OFFSET, k, 0] = stand_in.variance, stand_in.offset
+        if term.normal_form is None:
+            probe = ex.symbol(f"probe {k}")
+            probes[k] = probe, *coordinates.bind(ex.substitute([term.likelihood], {SIGNAL.payload: probe}))
+    bound = {at: e for at, e in zip(entries, coordinates.bind(list(entries.values())), strict=True) if e is not ZERO}
+    signals = coordinates.bind(signals)
+    log_prior = coordinates.log_prior / space.years * ex.EVERY_YEAR + coordinates.yearly_log_prior
+    inputs = dict.fromkeys([*coordinates.symbols, *coordinates.yearly], PARAMETERS) | dict.fromkeys(state, STATES)
+    inputs |= {probe: PROBES for probe, _ in probes.values()}
+    outputs = [*bound.values(), *signals, *coordinates.features, log_prior]
+    outputs += [density for _, density in probes.values()]
+    tape, rows = record(outputs, inputs, space.all_columns | coordinates.columns, space.years, coordinates.symbols)
+    return System(
+        tape,
+        Gaussian.empty(space.seen, size),
+        np.array([(*at, rows[entry]) for at, entry in bound.items()], dtype=np.int64),
+        rows_of(rows, coordinates.symbols),
+        rows_of(rows, coordinates.yearly),
+        rows_of(rows, coordinates.features),
+        rows[log_prior],
+        rows_of(rows, state),
+        rows_of(rows, signals),
+        np.array([(k, rows[probe], rows[density]) for k, (probe, density) in probes.items()], np.int64).reshape(-1, 3),
+        space.side_terms,
+    )
+
+
+@leaf
+def set_position(system: System, position: Array) -> None:
+    set_inputs(system.tape, system.positions, system.yearly, position)
+    run(system.tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
+
+
+@leaf
+def set_trajectory(system: System, trajectory: Array) -> None:
+    values, states = system.tape.values, system.states
+    for i in range(len(states)):
+        for t in range(len(trajectory)):
+            values[states[i], t] = trajectory[t, i]
+    run(system.tape, np.int64(STATES), np.int64(STATES))
+
+
+@leaf
+def fill_model(system: System) -> float:
+    """Copy the tape's entries into the Kalman model, and return the sum of the offsets."""
+    values, m, entries, offset = system.tape.values, system.model, system.entries, 0.0
+    years = system.tape.years
+    for e in range(len(entries)):
+        kind, i, j, row = entries[e, 0], entries[e, 1], entries[e, 2], entries[e, 3]
+        if kind == A0:
+            m.a0[i] = values[row, 0]
+        elif kind == P0:
+            m.P0[i, j] = values[row, 0]
+        elif kind == OFFSET:
+            for t in range(years):
+                offset += values[row, t] if m.seen[t, i] else 0.0
+        elif kind in (F, Q, Z):
+            cube = m.F if kind == F else m.Q if kind == Q else m.Z
+            for t in range(years):
+                cube[t, i, j] = values[row, t]
+        else:
+            table = m.c if kind == C else m.y if kind == Y else m.R
+            for t in range(years):
+                table[t, i] = values[row, t]
+    return offset
+
+
+@leaf
+def _seed_adjoints(system: System, g: Gaussian) -> None:
+    adjoints, entries = system.tape.adjoints, system.entries
+    years = system.tape.years
+    for e in range(len(entries)):
+        kind, i, j, row = entries[e, 0], entries[e, 1], entries[e, 2], entries[e, 3]
+        if kind == A0:
+            adjoints[row, 0] += g.a0[i]
+        elif kind == P0:
+            adjoints[row, 0] += g.P0[i, j]
+        elif kind == OFFSET:
+            for t in range(years):
+                adjoints[row, t] += g.seen[t, i]
+        elif kind in (F, Q, Z):
+            cube, mirrored = g.F if kind == F else g.Q if kind == Q else g.Z, 2.0 if kind == Q and i != j else 1.0
+            for t in range(years):
+                adjoints[row, t] += mirrored * cube[t, i, j]
+        else:
+            table = g.c if kind == C else g.y if kind == Y else g.R
+            for t in range(years):
+                adjoints[row, t] += table[t, i]
+
+
+@kernel
+def linearise_at(system: System, reference: Reference, position: Array) -> tuple[float, Array]:
+    """Fill the Kalman model. Returns the sum of the offsets, and the trajectory."""
+    set_position(system, position)
+    trajectory = reference.slopes[0].copy()
+    flat = trajectory.reshape(-1)
+    for p in range(len(system.features)):
+        feature = min(max(system.tape.values[system.features[p], 0], reference.bounds[p, 0]), reference.bounds[p, 1])
+        slope = reference.slopes[p + 1].reshape(-1)
+        for i in range(len(flat)):
+            flat[i] += feature * slope[i]
+    set_trajectory(system, trajectory)
+    return fill_model(system), trajectory
+
+
+@inner
+def pull_back(system: System, reference: Reference, g: Gaussian, by_prior: float) -> Array:
+    """The gradient by the position, from that by the Kalman model (`g`) and the log prior.
+
+    Offsets count where `g.seen`.
+    """
+    tape, states = system.tape, system.states
+    adjoints, years = tape.adjoints, tape.years
+    fill_adjoints(tape, tape.starts[DATA], tape.starts[STATES + 1], 0.0)
+    fill_adjoints(tape, system.log_prior, system.log_prior + 1, by_prior)
+    _seed_adjoints(system, g)
+    run_back(tape, np.int64(STATES), np.int64(STATES))
+    pulls = np.empty(years * len(states))
+    for t in range(years):
+        for i in range(len(states)):
+            pulls[t * len(states) + i] = adjoints[states[i], t]
+    for p in range(len(system.features)):
+        pull, slope = 0.0, reference.slopes[p + 1].reshape(-1)
+        for i in range(len(pulls)):
+            pull += pulls[i] * slope[i]
+        if reference.bounds[p, 0] < tape.values[system.features[p], 0] < reference.bounds[p, 1]:
+            adjoints[system.features[p], 0] += pull
+    run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
+    count = len(system.positions)
+    slopes = np.zeros(count + len(system.yearly) * years)
+    for p in range(count):
+        slopes[p] = adjoints[system.positions[p], 0]
+    for i in range(len(system.yearly)):
+        for t in range(years):
+            slopes[count + i * years + t] = adjoints[system.yearly[i], t]
+    return slopes

@@ -1,0 +1,152 @@
+"""Small matrices with padded rows: alone, or as the pages of one array, named by their numbers.
+
+At these sizes an allocation or a call to BLAS costs several times the arithmetic.
+"""
+
+import numpy as np
+
+from bayesdemog.engines.compiler.kernels import inner, leaf, within
+from bayesdemog.engines.compiler.lanes import LANES, get, put, spread, total
+from bayesdemog.expression import Array
+
+
+@inner
+def new_pages(count: int, rows: int, width: int) -> Array:
+    """As `padded_zeros`, for a `width` that is padded already."""
+    memory = np.zeros(count * rows * width + LANES)
+    start = -np.int64(memory.ctypes.data) // 8 % LANES
+    return memory[start : start + count * rows * width].reshape(count, rows, width)
+
+
+@within
+def dot(x: Array, y: Array) -> float:
+    summed = spread(0.0)
+    for j in range(0, len(x), LANES):
+        summed = summed + get(x, j) * get(y, j)
+    return total(summed)
+
+
+@within
+def set_scaled(out: Array, scale: float, x: Array) -> None:
+    for j in range(0, len(out), LANES):
+        put(out, j, scale * get(x, j))
+
+
+@within
+def add_scaled(out: Array, scale: float, x: Array) -> None:
+    for j in range(0, len(out), LANES):
+        put(out, j, get(out, j) + scale * get(x, j))
+
+
+@within
+def combine(out: Array, start: Array, weights: Array, matrix: Array) -> None:
+    """out = start + weights' matrix."""
+    for j in range(0, len(out), LANES):
+        summed = get(start, j)
+        for i in range(len(matrix)):
+            summed = summed + weights[np.uint64(i)] * get(matrix, (i, j))
+        put(out, j, summed)
+
+
+@within
+def add_outer(out: Array, scale: float, x: Array, y: Array) -> None:
+    """out += scale × x y'."""
+    for j in range(0, out.shape[1], LANES):
+        strip = scale * get(y, j)
+        for i in range(len(out)):
+            put(out, (i, j), get(out, (i, j)) + x[np.uint64(i)] * strip)
+
+
+@within
+def copy_page(out: Array, matrix: Array) -> None:
+    for i in range(len(out)):
+        for j in range(0, out.shape[1], LANES):
+            put(out, (i, j), get(matrix, (i, j)))
+
+
+@within
+def multiply(out: Array, left: Array, right: Array, turned: bool, scale: float, kept: bool) -> None:
+    """out = scale × left right, with left' if `turned`, plus what out held if `kept`. It must be neither of them."""
+    size, zero = len(out), spread(0.0)
+    for top in range(0, size, 4):  # four rows share each load; the last ones may be the same row
+        a, b, c, d = (
+            np.uint64(top),
+            np.uint64(min(top + 1, size - 1)),
+            np.uint64(min(top + 2, size - 1)),
+            np.uint64(min(top + 3, size - 1)),
+        )
+        for j in range(0, out.shape[1], LANES):
+            A = B = C = D = zero
+            if kept:
+                A, B, C, D = get(out, (a, j)), get(out, (b, j)), get(out, (c, j)), get(out, (d, j))
+            for depth in range(size):
+                k, strip = np.uint64(depth), scale * get(right, (depth, j))
+                w, x, y, z = (
+                    (left[k, a], left[k, b], left[k, c], left[k, d])
+                    if turned
+                    else (left[a, k], left[b, k], left[c, k], left[d, k])
+                )
+                A, B, C, D = A + w * strip, B + x * strip, C + y * strip, D + z * strip
+            put(out, (a, j), A)
+            put(out, (b, j), B)
+            put(out, (c, j), C)
+            put(out, (d, j), D)
+
+
+@leaf
+def product(book: Array, out: int, left: int, right: int) -> None:
+    """out = left right."""
+    multiply(book[out], book[left], book[right], np.bool_(False), 1.0, np.bool_(False))
+
+
+@leaf
+def cross(book: Array, out: int, left: int, right: int) -> None:
+    """out = left' right."""
+    multiply(book[out], book[left], book[right], np.bool_(True), 1.0, np.bool_(False))
+
+
+@leaf
+def add_cross(book: Array, out: int, scale: float, left: int, right: int) -> None:
+    """out += scale × left' right."""
+    multiply(book[out], book[left], book[right], np.bool_(True), scale, np.bool_(True))
+
+
+@leaf
+def clear(book: Array, page: int) -> None:
+    for i in range(book.shape[1]):
+        for j in range(0, book.shape[2], LANES):
+            put(book, (page, i, j), spread(0.0))
+
+
+@leaf
+def transpose(book: Array, out: int, page: int, size: int) -> None:
+    for i in range(size):
+        for j in range(size):
+            book[out, j, i] = book[page, i, j]
+
+
+@leaf
+def lower_root(book: Array, root: int, page: int, size: int, added: float) -> None:
+    """L, for LL' = the leading block of a page that may be singular, with `added` on its diagonal."""
+    for j in range(size):
+        rest = book[page, j, j] + added
+        for k in range(j):
+            rest -= book[root, j, k] ** 2
+        pivot = book[root, j, j] = 0.0 if rest <= 1e-13 * book[page, j, j] and not added else np.sqrt(rest)
+        share = 1 / pivot if pivot else 0.0
+        for i in range(j + 1, size):
+            rest = book[page, i, j]
+            for k in range(j):
+                rest -= book[root, i, k] * book[root, j, k]
+            book[root, i, j] = rest * share
+
+
+@leaf
+def invert_lower(book: Array, inverse: int, root: int, size: int) -> None:
+    for i in range(size):
+        share = book[inverse, i, i] = 1 / book[root, i, i]
+        for j in range(i):
+            summed = 0.0
+            for k in range(j, i):
+                summed += book[root, i, k] * book[inverse, k, j]
+            book[inverse, i, j] = -summed * share

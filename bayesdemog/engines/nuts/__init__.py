@@ -1,0 +1,1 @@
+"""NUTS on the approximate posterior of the parameters."""

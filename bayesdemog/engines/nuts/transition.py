@@ -1,0 +1,141 @@
+"""One draw of NUTS that halves a step wherever the posterior is too sharp for it (WALNUTS; Bou-Rabee et al. 2025).
+
+Vague priors allow corners, such as cycling populations or almost exact counts, that are thirty times as sharp as the
+rest. A single step size either diverges there or crawls everywhere else.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdemog.engines.compiler.kernels import inlined, kernel, leaf
+from bayesdemog.engines.compiler.random import fill_normal, uniform
+from bayesdemog.engines.gaussian.matrices import add_scaled, combine, dot
+from bayesdemog.engines.nuts.target import Target, log_density
+from bayesdemog.expression import Array
+
+_TOLERANCE = 0.8  # of the energy's range within a step
+_HALVINGS, _DOUBLINGS = 10, 10
+_DIVERGENCE = 1000.0
+POSITION, MOMENTUM, GRADIENT, ENERGY = range(4)  # the rows of a point, in the coordinates of the axes
+FIRST, LAST, CHOSEN = range(3)  # the points of an orbit, in the order in which they were reached
+
+
+class Statistics(NamedTuple):
+    diverging: bool
+    reached_max_treedepth: bool
+    n_steps: int  # gradients
+    energy: float
+    lp: float
+    unhalved: float  # the share of steps
+
+
+@leaf
+def _copy(target: Array, source: Array) -> None:
+    for row in range(ENERGY + 1):
+        for i in range(source.shape[1]):
+            target[row, i] = source[row, i]
+
+
+@inlined
+def _leapfrog(
+    target: Target, origin: Array, axes: Array, start: Array, end: Array, time: float, steps: int, tolerance: float
+) -> int:
+    """Fills the point `end`. Returns the steps taken, negated if it gave up since the energy ranged too widely."""
+    step, position, gradient = time / steps, np.empty(len(origin)), np.zeros(len(origin))
+    lowest = highest = start[ENERGY, 0]
+    _copy(end, start)
+    for taken in range(1, steps + 1):
+        add_scaled(end[MOMENTUM], 0.5 * step, end[GRADIENT])
+        add_scaled(end[POSITION], step, end[MOMENTUM])
+        combine(position, origin, end[POSITION], axes)
+        density, slopes = log_density(target, position)
+        for i in range(len(slopes)):
+            gradient[i] = slopes[i]
+        for i in range(len(axes)):
+            end[GRADIENT, i] = dot(axes[i], gradient)
+        add_scaled(end[MOMENTUM], 0.5 * step, end[GRADIENT])
+        energy = 0.5 * dot(end[MOMENTUM], end[MOMENTUM]) - density
+        end[ENERGY, 0], end[ENERGY, 1], lowest, highest = energy, density, min(lowest, energy), max(highest, energy)
+        if np.isnan(energy) or highest - lowest > tolerance:
+            return -taken
+    return steps
+
+
+@leaf
+def _turns_back(a: Array, b: Array, time: float) -> bool:
+    along_a = dot(b[POSITION], a[MOMENTUM]) - dot(a[POSITION], a[MOMENTUM])
+    along_b = dot(b[POSITION], b[MOMENTUM]) - dot(a[POSITION], b[MOMENTUM])
+    return time * along_a < 0 or time * along_b < 0
+
+
+@leaf
+def _join(orbits: Array, log_weights: Array, top: int, time: float, stream: Array) -> bool:
+    """Appends the top orbit to the one beneath, and says whether that now turns back."""
+    near, far = orbits[top - 1], orbits[top]
+    # The last two pairs catch an orbit that has come full circle, as in Stan.
+    turned = _turns_back(near[FIRST], far[LAST], time)
+    turned |= _turns_back(near[FIRST], far[FIRST], time) or _turns_back(near[LAST], far[LAST], time)
+    joined = np.logaddexp(log_weights[top - 1], log_weights[top])
+    # The whole orbit favours its newer half.
+    if np.log(uniform(stream)) < log_weights[top] - (log_weights[0] if top == 1 else joined):
+        _copy(near[CHOSEN], far[CHOSEN])
+    _copy(near[LAST], far[LAST])
+    log_weights[top - 1] = joined
+    return turned
+
+
+@kernel
+def transition(target: Target, position: Array, axes: Array, step: float, stream: Array) -> Statistics:
+    """Moves `position` (padded) along `axes` (direction × padded position), which should be about one sd long."""
+    orbits, log_weights = np.zeros((_DOUBLINGS + 2, 3, 4, len(position))), np.zeros(_DOUBLINGS + 2)
+    whole, spare = orbits[0], np.zeros((4, len(position)))
+    density, slopes = log_density(target, position)
+    start = whole[CHOSEN]
+    fill_normal(spare[0], stream)
+    for i in range(len(axes)):
+        start[MOMENTUM, i] = spare[0, i]
+        for j in range(len(slopes)):
+            start[GRADIENT, i] += axes[i, j] * slopes[j]
+    start[ENERGY, 0], start[ENERGY, 1] = 0.5 * dot(start[MOMENTUM], start[MOMENTUM]) - density, density
+    _copy(whole[FIRST], start)
+    _copy(whole[LAST], start)
+    log_weights[0], time, gradients, steps, unhalved = -start[ENERGY, 0], step, 1, 0, 0
+    diverged = ended = False
+    for doublings in range(_DOUBLINGS):
+        if uniform(stream) < 0.5:
+            _copy(spare, whole[FIRST])
+            _copy(whole[FIRST], whole[LAST])
+            _copy(whole[LAST], spare)
+            time = -time
+        top = np.int64(0)
+        for number in range(1, 2**doublings + 1):
+            before, point = orbits[top, LAST], orbits[top + 1, LAST]
+            # Halve until the step holds. The way back must then need as many halvings, or the orbit would depend on
+            # where it began.
+            halvings, needed = 0, -1
+            while not ended and halvings != needed:
+                back, tolerance = needed >= 0, _TOLERANCE if halvings < _HALVINGS else _DIVERGENCE
+                a, b = (point, spare) if back else (before, point)
+                taken = _leapfrog(target, position, axes, a, b, -time if back else time, 1 << halvings, tolerance)
+                gradients += abs(taken)
+                if taken > 0 and not back:
+                    halvings, needed = 0, halvings
+                else:
+                    diverged = taken < 0 and halvings == _HALVINGS
+                    ended, halvings = diverged or taken > 0, halvings + 1
+            steps, unhalved = steps + 1, unhalved + (needed == 0)
+            top += 1
+            _copy(orbits[top, FIRST], point)
+            _copy(orbits[top, CHOSEN], point)
+            log_weights[top], pairs = -point[ENERGY, 0], number
+            while not ended and pairs % 2 == 0:
+                ended, top, pairs = _join(orbits, log_weights, top, time, stream), top - 1, pairs // 2
+            if ended:
+                break
+        ended = ended or _join(orbits, log_weights, top, time, stream)
+        if ended:
+            break
+    chosen = whole[CHOSEN]
+    combine(position, position, chosen[POSITION], axes)
+    return Statistics(diverged, not ended, gradients, chosen[ENERGY, 0], chosen[ENERGY, 1], unhalved / steps)

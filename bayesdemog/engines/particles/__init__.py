@@ -1,0 +1,1 @@
+"""The particle filter, which estimates the true likelihood without bias."""

@@ -1,0 +1,190 @@
+"""Drawing whole numbers, steered by the data.
+
+The steering is a factor exp(pull e - precision e²/2) on a number's own distribution, where e is its distance from a
+centre. A draw is weighted by its true probability over that of the proposal, so any steering is valid.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from bayesdemog.engines.compiler.kernels import leaf, within
+from bayesdemog.engines.compiler.lane_functions import exp, log, sqrt
+from bayesdemog.engines.compiler.lanes import (
+    LANES,
+    below,
+    get,
+    greater,
+    lesser,
+    magnitude,
+    nearest_whole,
+    put,
+    spread,
+    total,
+)
+from bayesdemog.engines.compiler.random import fill_normal, fill_uniform, uniform
+from bayesdemog.engines.gaussian.kalman import LOG_2PI
+from bayesdemog.expression import Array
+
+_LOG_FACTORIALS = gammaln(np.arange(8192) + 1.0)
+_NEGLIGIBLE = 1e-9  # of a distribution's mass
+_NARROW, _SKEWED, _WIDEST = 2.0, 0.45, 1000.0  # sds and a skewness that decide between summing and the normal curve
+ANIMALS, EACH, PULL, PRECISION, DRAWN, LOG_RATIO, _RANDOM, _LOG_P, _LOG_Q, FLOW_ROWS = range(10)
+
+
+@leaf
+def _log_poisson(k: float, mean: float) -> float:
+    """For any real k, in Loader's form where k is large, which keeps its digits up to 10¹⁵."""
+    if k == 0:
+        return -mean
+    if k < 30:
+        return k * np.log(mean) - mean - math.lgamma(k + 1)
+    return k - mean - k * np.log1p((k - mean) / mean) - 0.5 * (LOG_2PI + np.log(k)) - (1 / 12 - 1 / (360 * k * k)) / k
+
+
+@within
+def _log_binomial(k: float, n: float, p: float, q: float) -> float:
+    return _log_poisson(k, n * p) + _log_poisson(n - k, n * q) - _log_poisson(n, n)
+
+
+@leaf
+def log_probability(k: float, animals: float, each: float, dispersion: float) -> float:
+    """Of a `Flow`."""
+    excess = dispersion * each
+    if dispersion == 0:
+        return _log_poisson(k, animals * each)
+    if dispersion < 0:
+        return _log_binomial(k, np.rint(-animals / dispersion), -excess, 1 + excess)
+    size = animals / dispersion
+    return np.log(size / (size + k)) + _log_binomial(k, size + k, excess / (1 + excess), 1 / (1 + excess))
+
+
+@within
+def _walk(k: Any, way: float, most: Any, a: Any, b: Any, pull: Any, decay: Any, wanted: Any) -> tuple[Any, Any, Any]:
+    """From k, whose mass is 1, until the masses passed add up to `wanted` or run out. P(k+1)/P(k) = (a + bk)/(k + 1).
+
+    Returns the last number, its mass and the sum. `pull` is the factor that steers the first step.
+    """
+    mass, summed = spread(1.0), spread(0.0)
+    while True:
+        has_room = below(k, most, 1.0, 0.0) if way > 0 else below(0.0, k, 1.0, 0.0)
+        going = below(summed, wanted, below(_NEGLIGIBLE * (1 + summed), mass, has_room, 0.0), 0.0)
+        if not total(going):
+            return k, mass, summed
+        ratio = (a + b * k) / (k + 1) if way > 0 else k / (a + b * (k - 1))
+        mass = below(0.0, going, mass * (pull * ratio), mass)
+        k, summed, pull = k + way * going, summed + mass * going, pull * decay
+
+
+@leaf
+def draw_flow(rows: Array, dispersion: float, stream: Array) -> None:
+    """Of a `Flow`, steered about its mean, for the particles in one set of lanes. `rows` has FLOW_ROWS of them."""
+    animals, pull, precision = get(rows[ANIMALS], 0), get(rows[PULL], 0), get(rows[PRECISION], 0)
+    true_mean, excess = animals * get(rows[EACH], 0), dispersion * get(rows[EACH], 0)
+    true_most = nearest_whole(animals * (-1 / dispersion)) if dispersion < 0 else spread(np.inf)
+    # Where nothing is left to chance, harmless values stand in.
+    random = below(0.0, true_mean, below(1e-12, 1 + excess, below(true_mean, 1e18, 1.0, 0.0), 0.0), 0.0)
+    mean, excess, most = (
+        below(0.0, random, true_mean, 0.5),
+        below(0.0, random, excess, 0.0),
+        below(0.0, random, true_most, 1.0),
+    )
+    inverse = 1 / (1 + excess)
+    a, b = mean * inverse, excess * inverse
+    # Newton's method for the mode, on the slope of ln P half way between whole numbers.
+    x = mode = variance = third = mean + pull * mean / (inverse + precision * mean)
+    for _ in range(30):
+        x = greater(lesser(mode, most - 0.5), 0.5)
+        rising, falling = 1 / (a + b * (x - 0.5)), 1 / (x + 0.5)
+        variance = 1 / (greater(falling - b * rising, 0.01 * falling * falling) + precision)
+        third = falling * falling - b * rising * b * rising
+        mode = x + (log(falling * (a + b * (x - 0.5))) + pull - precision * (x - mean)) * variance
+        moved = greater(lesser(mode, most - 0.5), 0.5) - x
+        if not total(below(0.01 * variance, moved * moved, 1.0, 0.0)):
+            break
+    sd = sqrt(variance)
+    skew = third * variance * sd
+    is_lopsided = below(_SKEWED, magnitude(skew), 1.0, below(lesser(mode, most - mode), 2 * sd, 1.0, 0.0))
+    summing = below(sd, _NARROW, 1.0, below(sd, _WIDEST, is_lopsided, 0.0))
+    k, log_density, factor = nearest_whole(greater(lesser(mode, most), 0.0)), spread(0.0), spread(1.0)
+    if total(summing):  # from the steered distribution itself
+        slope, decay, everything = pull - precision * (k - mean), exp(0 - precision), below(0.0, summing, np.inf, 0.0)
+        up, down = exp(lesser(slope - precision / 2, 30.0)), exp(lesser(0 - slope - precision / 2, 30.0))
+        above = _walk(k, 1.0, most, a, b, up, decay, everything)[2]
+        whole = 1 + above + _walk(k, -1.0, most, a, b, down, decay, everything)[2]
+        fill_uniform(rows[_RANDOM], stream)
+        place = get(rows[_RANDOM], 0) * whole
+        k, upper_mass, _ = _walk(k, 1.0, most, a, b, up, decay, below(place, above, place, 0.0))
+        k, lower_mass, _ = _walk(k, -1.0, most, a, b, down, decay, place - above - 1)
+        factor = whole / (upper_mass * lower_mass)
+    if total(summing) < LANES:
+        # A skewed normal number, rounded. The true mass is spread over its cell as that normal curve is, so that no
+        # integral of the proposal is needed.
+        fill_normal(rows[_RANDOM], stream)
+        z, skew = get(rows[_RANDOM], 0), greater(lesser(skew, _SKEWED), -_SKEWED)
+        shift, stretch = sd * (z + skew * (z * z + 2) * (1 / 6)), greater(sd * (1 + skew * z * (1 / 3)), 0.0)
+        k = below(0.0, summing, k, nearest_whole(mode + shift))
+        slope = (mode - k) / variance
+        square = slope * slope
+        cell = 1 + square * (1 / 24 + square * (1 / 1920 + square * (1 / 322560)))  # sinh(slope/2) / (slope/2)
+        log_density = below(0.0, summing, 0.0, slope * (mode - k + shift) + 0.5 * (LOG_2PI + z * z))
+        factor = below(0.0, summing, factor, stretch / cell)
+    put(rows[_RANDOM], 0, random)
+    put(rows[DRAWN], 0, below(0.0, random, k, below(0.0, true_mean, true_most, 0.0)))
+    put(rows[LOG_RATIO], 0, below(0.0, random, log_density + log(factor), below(true_mean, 1e18, 0.0, -np.inf)))
+    put(rows[_LOG_P], 0, log(0 - excess if dispersion < 0 else mean))
+    put(rows[_LOG_Q], 0, log(1 + excess) if dispersion < 0 else most)
+    for p in range(LANES):
+        if rows[_RANDOM, p]:
+            rows[LOG_RATIO, p] += _tabled_log_probability(rows, p, dispersion)
+        if not 0 <= rows[DRAWN, p] < 1e18:
+            rows[DRAWN, p] = 0.0
+
+
+@within
+def _tabled_log_probability(rows: Array, p: int, dispersion: float) -> float:
+    k, animals, each = rows[DRAWN, p], rows[ANIMALS, p], rows[EACH, p]
+    most = np.rint(-animals / dispersion) if dispersion < 0 else k
+    if not 0 <= k <= most:
+        return -np.inf
+    if dispersion > 0 or most >= len(_LOG_FACTORIALS):
+        return log_probability(k, animals, each, dispersion)
+    shared = k * rows[_LOG_P, p] - _LOG_FACTORIALS[np.uint64(k)]
+    if dispersion == 0:
+        return shared - animals * each
+    return (
+        shared + (most - k) * rows[_LOG_Q, p] + _LOG_FACTORIALS[np.uint64(most)] - _LOG_FACTORIALS[np.uint64(most - k)]
+    )
+
+
+@within
+def _normal_mass(lower: float, upper: float) -> float:
+    if upper - lower < 1e-4:
+        return (upper - lower) * np.exp(-0.5 * (LOG_2PI + (0.5 * (lower + upper)) ** 2))
+    near, far = (lower, upper) if lower > 0 else (-upper, -lower)  # in whichever tail keeps its digits
+    return 0.5 * (math.erfc(near * 0.5**0.5) - math.erfc(far * 0.5**0.5))
+
+
+@leaf
+def draw_first_number(
+    log_median: float, sd: float, centre: float, pull: float, precision: float, stream: Array
+) -> tuple[float, float]:
+    """A rounded lognormal, and ln of its weight. The proposal is logistic in ln n, for its heavy tails."""
+    if sd == 0:
+        return np.rint(np.exp(log_median)), 0.0
+    mode, curvature = np.log(centre), 1.0
+    for _ in range(12):
+        n = np.exp(mode)
+        curvature = 1 / (sd * sd) + precision * n * n
+        step = ((log_median - mode) / (sd * sd) + (pull - precision * (n - centre)) * n) / curvature
+        mode += min(max(step, -1.0), 1.0)
+        if step * step * curvature < 0.01:
+            break
+    scale, u = 0.6 / np.sqrt(curvature), uniform(stream)
+    k = np.rint(np.exp(mode + scale * np.log(u / (1 - u))))
+    lower, width = (np.log(k - 0.5), np.log1p(1 / (k - 0.5))) if k else (-np.inf, np.inf)
+    upper = np.log(k + 0.5)
+    proposed = -np.expm1(-width / scale) / (1 + np.exp((mode - upper) / scale)) / (1 + np.exp((lower - mode) / scale))
+    return k, np.log(_normal_mass((lower - log_median) / sd, (upper - log_median) / sd) / proposed)

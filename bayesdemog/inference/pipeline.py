@@ -1,0 +1,79 @@
+"""Drawing until the diagnostics pass, more would not help, or time runs out."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from bayesdemog import limits
+from bayesdemog.engines.state_space import Chains, StateSpace
+from bayesdemog.errors import InputError
+from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.settings import Settings
+from bayesdemog.inference.weighted_run import WeightedRun
+from bayesdemog.progress import Clock, say
+
+_MOST_LENGTHENING = 20
+
+
+class Run(Protocol):
+    space: StateSpace
+    attempts: list[str]  # what it changed on its way
+
+    @property
+    def size(self) -> int: ...
+
+    def extend(self, draws: int) -> None: ...
+
+    def chains(self) -> Chains: ...
+
+
+class Diagnosed(Protocol):
+    diagnostics: Diagnostics
+
+
+def _most_draws(space: StateSpace, settings: Settings) -> int:
+    return limits.STORED_VALUES // (settings.chains * max(space.guess.size, 1))
+
+
+def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagnosed: Callable[[Chains], T]) -> T:
+    """Each round keeps the draws of the rounds before."""
+    # Each draw in hand has a smoothed trajectory and scores beside its states.
+    wanted, most = settings.draws, min(_MOST_LENGTHENING * settings.draws, _most_draws(run.space, settings) // 4)
+    while True:
+        run.extend(wanted)
+        was_stopped = run.size < wanted
+        result = diagnosed(run.chains())
+        found = result.diagnostics
+        needs_more = found.is_short and settings.may_lengthen and wanted < most
+        if not needs_more or clock.has_run_out:
+            break
+        wanted = min(round(wanted * np.clip(1.5 * LEAST_ESS / (found.min_ess or 1), 1.5, 3)), most)
+        run.attempts.append(f"{found.problems[0].split('. ')[0]}, so each chain went on to {wanted} draws")
+        say(f"{run.attempts[-1]}.")
+    problems = found.problems
+    if (was_stopped or needs_more) and not found.ok:
+        stopped = (
+            f"The time limit of {clock.seconds:g} s ran out after {run.size} draws in each chain. Allow more with "
+            "time_limit (--time-limit), or use more cores."
+        )
+        problems = [stopped, *problems]
+    elif was_stopped:
+        run.attempts.append(f"The time limit of {clock.seconds:g} s ended the run after {run.size} draws in each chain")
+    run.attempts.append(f"{run.size} draws in each chain {'passed' if found.ok else 'failed'} the diagnostics")
+    result.diagnostics = replace(found, problems=problems, attempts=run.attempts)
+    return result
+
+
+def sample(problem: Problem, settings: Settings, clock: Clock, rng: np.random.Generator) -> Posterior:
+    if settings.draws > _most_draws(problem.space, settings):
+        raise InputError(
+            f"So many draws of so many years and classes would pass the limit of {limits.STORED_VALUES:,} values. "
+            "Ask for fewer."
+        )
+    run = WeightedRun(problem.space, settings, clock, rng, problem.held)
+    run.warm_up()
+    return until_sound(run, settings, clock, lambda chains: Posterior.of(problem, chains, settings, "auto", rng))

@@ -1,0 +1,106 @@
+"""What this and all later years' data say of a year's state in a linear Gaussian model, with its gradient.
+
+With a 1 appended to the state, those data have the log likelihood -½ x'Ωx, found by one backward pass:
+
+    Ω[t] = F'WF + Σ zz'/R,   W = AΩ[t+1],   A = (I + Ω[t+1] Q)⁻¹,
+
+where F holds the step's intercept and z the observation (see `kalman`). With Q = GG' and LL' = I + G'ΩG, put
+H = L⁻¹G' and U = HΩ; then A = I - U'H and W = Ω - U'U. For a gradient Ω̄ by Ω[t], that by Ω[t+1] is (F'A)' Ω̄ F'A,
+that by Q is -(F'W)' Ω̄ F'W, and that by F' is 2 Ω̄ F'W.
+"""
+
+import numpy as np
+
+from bayesdemog.engines.compiler.kernels import inner, leaf
+from bayesdemog.engines.gaussian.kalman import Gaussian
+from bayesdemog.engines.gaussian.matrices import add_cross, clear, cross, invert_lower, lower_root, product, transpose
+from bayesdemog.expression import Array
+
+# A year's pages: Ω, its gradient, F'A and F'W, and those of `guided`. Scratch pages follow the last year's.
+INFORMATION, BY_INFORMATION, PASSED, WEIGHTED, STEP, PULLED, ROOT, INVERSE, PAGES = range(9)
+SCRATCH = 14
+_LEAST_VARIANCE = 1e-10  # of an observation, in the guide alone
+
+
+@leaf
+def _observation(m: Gaussian, t: int, k: int, z: Array) -> float:
+    """Fills z, and returns 1/R."""
+    for i in range(len(z) - 1):
+        z[i] = m.Z[t, k, i]
+    z[-1] = -m.y[t, k]
+    return 1 / (m.R[t, k] + _LEAST_VARIANCE)
+
+
+@inner
+def look_ahead(m: Gaussian, book: Array) -> None:
+    (years, terms), size = m.seen.shape, len(m.P0)
+    z, free, seen, slope, intercept, noise = np.empty(size + 1), years * PAGES, m.seen, m.F, m.c, m.Q
+    F, G, Gt, L, V, H, U, a, b = free, free + 1, free + 2, free + 3, free + 4, free + 5, free + 6, free + 7, free + 8
+    clear(book, free - PAGES + INFORMATION)
+    for t in range(years - 1, -1, -1):
+        now, before = t * PAGES + INFORMATION, (t - 1) * PAGES
+        for k in range(terms):
+            if seen[t, k]:
+                precision = _observation(m, t, k, z)
+                for i in range(size + 1):
+                    if z[i] != 0:
+                        for j in range(size + 1):
+                            book[now, i, j] += precision * z[i] * z[j]
+        if t == 0:
+            break
+        book[F, size, size] = 1.0
+        for i in range(size):
+            book[F, i, size] = intercept[t - 1, i]
+            for j in range(size):
+                book[F, i, j], book[a, i, j] = slope[t - 1, i, j], noise[t - 1, i, j]
+        lower_root(book, G, a, size, 0.0)
+        transpose(book, Gt, G, size)
+        cross(book, a, G, now)
+        product(book, b, a, G)
+        lower_root(book, L, b, size, 1.0)
+        invert_lower(book, V, L, size)
+        product(book, H, V, Gt)
+        product(book, U, V, a)
+        product(book, a, U, F)
+        clear(book, before + PASSED)  # a divergence may have left NaN in the padding
+        transpose(book, before + PASSED, F, size + 1)
+        add_cross(book, before + PASSED, -1.0, a, H)
+        cross(book, before + WEIGHTED, F, now)
+        add_cross(book, before + WEIGHTED, -1.0, a, U)
+        product(book, b, before + WEIGHTED, F)
+        for i in range(size + 1):
+            for j in range(size + 1):
+                book[before + INFORMATION, i, j] = 0.5 * (book[b, i, j] + book[b, j, i])
+
+
+@inner
+def look_back(m: Gaussian, book: Array) -> Gaussian:
+    """The gradient by the model, from those by each year's Ω, to which it adds."""
+    (years, terms), size = m.seen.shape, len(m.P0)
+    F, c, Q, Z = np.zeros(m.F.shape), np.zeros(m.c.shape), np.zeros(m.Q.shape), np.zeros(m.Z.shape)
+    y, R, z, seen = np.zeros(m.y.shape), np.zeros(m.y.shape), np.empty(size + 1), m.seen
+    a, b = years * PAGES + 7, years * PAGES + 8
+    for t in range(years):
+        now, before = t * PAGES + BY_INFORMATION, (t - 1) * PAGES
+        if t:
+            product(book, a, before + BY_INFORMATION, before + PASSED)
+            add_cross(book, now, 1.0, before + PASSED, a)
+            product(book, a, before + BY_INFORMATION, before + WEIGHTED)
+            cross(book, b, before + WEIGHTED, a)
+            for i in range(size):
+                c[t - 1, i] = 2 * book[a, size, i]
+                for j in range(size):
+                    F[t - 1, i, j], Q[t - 1, i, j] = 2 * book[a, j, i], -book[b, i, j]
+        for k in range(terms):
+            if seen[t, k]:
+                precision = _observation(m, t, k, z)
+                for i in range(size + 1):
+                    pull = 0.0
+                    for j in range(size + 1):
+                        pull += precision * book[now, i, j] * z[j]
+                    R[t, k] -= precision * z[i] * pull
+                    if i < size:
+                        Z[t, k, i] = 2 * pull
+                    else:
+                        y[t, k] = -2 * pull
+    return Gaussian(F, c, Q, Z, y, R, np.zeros(size), np.zeros((size, size)), np.zeros(m.y.shape, np.bool_))
