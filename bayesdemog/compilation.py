@@ -50,7 +50,7 @@ def cache_folder() -> Path | None:
 def kernels_are_cached() -> bool:
     """Whether the last kernel that a fit needs has been compiled."""
     folder = cache_folder()
-    return bool(folder and any(folder.glob("*/filter.run_filter*")))
+    return bool(folder and any(folder.glob("*/likelihood._estimate*")))
 
 
 def cached(compiler: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[[Any], Any]:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _LINE_SECONDS, _QUIET_SECONDS = 10.0, 1.0
+_BLOCK_SECONDS = 0.5
 _SHOWN = ContextVar("progress is shown", default=True)
 
 
@@ -29,6 +30,11 @@ class Clock:
         left = self.left
         yield
         self._end = time.monotonic() + left
+
+
+def next_block(size: int, seconds: float) -> int:
+    """How many items to do before the next look at the clock, given how long the last so many took."""
+    return max(min(2 * size, int(size * _BLOCK_SECONDS / max(seconds, 1e-6))), 1)
 
 
 @contextmanager

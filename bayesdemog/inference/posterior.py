@@ -88,8 +88,7 @@ class Posterior:
     def revisited(self) -> tuple[Draws, Draws]:
         """Some draws, and the Kalman filter's predictions at each."""
         draws = self.some(min(self.size, REVISITED_DRAWS))
-        fields = ["residual", "left_out_mean", "left_out_variance", "by_year"]
-        refined = predictions(self.problem.space, draws, self.problem.states(draws), fields)
+        refined = predictions(self.problem.space, draws, self.problem.states(draws), for_checks=True)
         settled = refined["converged"]
         return (draws, refined) if settled.all() else (take(draws, settled), take(refined, settled))
 

@@ -22,7 +22,7 @@ from bayesdemog.expression import Array
 from bayesdemog.inference import weights
 from bayesdemog.inference.diagnostics import LEAST_ESS
 from bayesdemog.inference.settings import Settings
-from bayesdemog.progress import Clock, phase, say
+from bayesdemog.progress import Clock, next_block, phase, say
 
 METHOD = "NUTS on a Kalman approximation, corrected by importance weights from a particle filter"
 _STATS = ("diverging", "reached_max_treedepth", "n_steps", "energy")
@@ -33,7 +33,6 @@ _ENOUGH = 0.6  # the share of draws that should be effective
 _WORTHWHILE, _PATIENCE = 0.85, 0.85
 _MOST_BRIDGE_STEPS, _MOST_SHORTENINGS = 6, 3
 _NOISE_DRAWS, _MOST_LESSONS = 150, 4000
-_BLOCK_SECONDS = 1.0
 
 
 class WeightedRun:
@@ -61,7 +60,7 @@ class WeightedRun:
     def warm_up(self) -> None:
         sampler = self.sampler
         if not kernels_are_cached():
-            say("Compiling the kernels, which happens once after installing and takes about a minute.")
+            say("Compiling the kernels, which happens once after installing and takes a minute or two.")
         with self.clock.paused():
             sampler.compile()
             self.estimates_at(sampler.approximation.coordinates.start[None], np.random.default_rng(0))
@@ -88,9 +87,8 @@ class WeightedRun:
     def _allot_particles(self, drawn: Draws) -> None:
         """From two runs of the filter at each of some draws."""
         size, parts = min(_NOISE_DRAWS, count(drawn), self.settings.draws * self.settings.chains // 8), []
-        for rows in (
-            np.array_split(np.linspace(0, count(drawn) - 1, size).astype(int), size // 10) if size >= 20 else ()
-        ):
+        chosen = np.linspace(0, count(drawn) - 1, size).astype(int)
+        for rows in np.array_split(chosen, size // 10) if size >= 20 else ():
             if self.clock.has_run_out:
                 return
             some = take(drawn, rows)
@@ -111,7 +109,7 @@ class WeightedRun:
             parts.append(part | self.estimates(part, self.likelihood, self._weighing))
             advance(count(part) // chains)
             draws -= count(part) // chains
-            block = 2 * block if time.monotonic() - start < _BLOCK_SECONDS else max(block // 2, 1)
+            block = next_block(count(part) // chains, time.monotonic() - start)
         self.sample = joined(parts)
 
     def extend(self, draws: int) -> None:
@@ -167,7 +165,7 @@ class WeightedRun:
         lessons, approximation.correction = joined(self._lessons), Correction.none()
         lessons = take(lessons, slice(-_MOST_LESSONS, None))
         with np.errstate(invalid="ignore"):
-            gaps = lessons["log_posterior"] - list(map(approximation.proposal_density, lessons["position"]))
+            gaps = lessons["log_posterior"] - approximation.proposal_densities(lessons["position"])
         if free and np.isfinite(gaps).any():
             known = gaps < np.inf
             approximation.correction = Correction.fitted(lessons["position"][known, :free], gaps[known], self.rng)
@@ -191,9 +189,8 @@ class WeightedRun:
             )
         by_chain = weights.pareto_smoothed(sample["log_weight"])[0].reshape(-1, chains).T
         size = min(self.settings.draws, by_chain.shape[1])
-        kept = take(
-            sample, np.concatenate([c + chains * weights.resampled(w, size, self.rng) for c, w in enumerate(by_chain)])
-        )
+        rows = [c + chains * weights.resampled(own, size, self.rng) for c, own in enumerate(by_chain)]
+        kept = take(sample, np.concatenate(rows))
         given, states = self.space.spanned_factors, np.empty((chains * size, *self.space.guess.shape))
         effects = approximation.coordinates.values(kept["position"])[:, len(approximation.space.free) :]
         states[:, :, given] = effects.reshape(len(states), len(given), self.space.years).transpose(0, 2, 1)

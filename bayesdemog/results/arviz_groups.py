@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdemog.engines.gaussian.smoother import SCORES, predictions, scores_of
+from bayesdemog.engines.gaussian.smoother import predictions, scores_of
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
 from bayesdemog.inference.variables import Variables
 from bayesdemog.results import checks, learning
@@ -39,7 +39,7 @@ def stored(posterior: Posterior) -> dict[str, xr.Dataset]:
     """The log-likelihood has the states integrated out."""
     problem, space, draws = posterior.problem, posterior.problem.space, posterior.draws
     scores = posterior.scores or scores_of(
-        predictions(space, draws, problem.states(draws), SCORES, posterior.settings.cores)
+        predictions(space, draws, problem.states(draws), False, posterior.settings.cores)
     )
     years = scored_years(problem)
     by_year = {space.terms[-1].data_set: (("year",), scores.by_year[:, years])}

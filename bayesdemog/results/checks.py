@@ -95,8 +95,8 @@ def _left_out(space: StateSpace, draws: Draws, refined: Draws, rng: np.random.Ge
 
 def left_out_replicates(posterior: Posterior, rng: np.random.Generator) -> Array:
     """Draw × year × term of the last data set: each year as the parameters and the other years predict it."""
-    problem, fields = posterior.problem, ["left_out_mean", "left_out_variance"]
-    refined = predictions(problem.space, posterior.draws, problem.states(posterior.draws), fields)
+    problem = posterior.problem
+    refined = predictions(problem.space, posterior.draws, problem.states(posterior.draws), for_checks=True)
     return np.stack(list(_left_out(problem.space, posterior.draws, refined, rng)), axis=2)
 
 

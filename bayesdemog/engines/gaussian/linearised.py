@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.compiler.kernels import inner, kernel, leaf
+from bayesdemog.engines.compiler.kernels import inner, leaf
 from bayesdemog.engines.compiler.tape import (
     DATA,
     PARAMETERS,
@@ -176,7 +176,7 @@ def _seed_adjoints(system: System, g: Gaussian) -> None:
                 adjoints[row, t] += table[t, i]
 
 
-@kernel
+@inner
 def linearise_at(system: System, reference: Reference, position: Array) -> tuple[float, Array]:
     """Fill the Kalman model. Returns the sum of the offsets, and the trajectory."""
     set_position(system, position)

@@ -1,59 +1,47 @@
 """The Kalman smoother at any draws of the parameters, for scores and checks."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
 from bayesdemog.description.priors import Draws
 from bayesdemog.engines.coordinates import Coordinates, own_value
-from bayesdemog.engines.gaussian.linearised import System, linearise
-from bayesdemog.engines.gaussian.smoothing import predict, settle
+from bayesdemog.engines.gaussian.linearised import linearise
+from bayesdemog.engines.gaussian.smoothing import Predictions, predict
 from bayesdemog.engines.state_space import Scores, StateSpace
 from bayesdemog.expression import Array
 from bayesdemog.machine import in_threads
 
-SCORES = ("log_likelihood", "by_year", "by_cell")
+_BLOCK = 20  # draws for a thread at a time
 
 
 class Smoother:
     """Its positions are the values of the free parameters, and then of the year effects."""
 
-    def __init__(self, space: StateSpace) -> None:
+    def __init__(self, space: StateSpace, cores: int) -> None:
         self.space, self.coordinates = space, Coordinates(space, own_value)
-        self.system = linearise(space, self.coordinates)
+        system = linearise(space, self.coordinates)
+        self.systems = [system.fresh() for _ in range(cores)]
 
-    def empty(self, draws: int, fields: Sequence[str]) -> Draws:
-        """Room for those fields of `Predictions`. The main table is scored by year, so its cells are not kept."""
-        years, terms = self.space.seen.shape
-        shapes: dict[str, Any] = {"log_likelihood": (), "by_year": (years,), "by_cell": (years, self.space.side_terms)}
-        results = {name: np.empty((draws, *shapes.get(name, (years, terms)))) for name in fields}
-        return results | {"converged": np.zeros(draws, dtype=bool)}
+    def at(self, positions: Array, trajectories: Array, for_checks: bool = False) -> Draws:
+        """The fields of `Predictions`. `trajectories` are where the searches start, and end as the smoothed ones."""
+        (years, terms), draws = self.space.seen.shape, len(positions)
+        shapes = (), (years,), (years, self.space.side_terms), *[(years, terms if for_checks else 0)] * 3
+        found = Predictions(np.zeros(draws, dtype=bool), *(np.zeros((draws, *shape)) for shape in shapes))
 
-    def fill(self, results: Draws, row: int, system: System, position: Array, trajectory: Array) -> None:
-        """One draw's predictions. `trajectory` is where the search starts, and ends as the smoothed one."""
-        filtered, _, at_rest = settle(system, position, trajectory)
-        found = predict(system, filtered)._asdict()
-        found |= {"by_cell": found["by_cell"][:, : self.space.side_terms]}
-        found["converged"] = at_rest and np.isfinite(found["log_likelihood"])
-        for name, values in results.items():
-            values[row] = found[name]
+        def work(thread: int, block: int) -> None:
+            rows = slice(block * _BLOCK, (block + 1) * _BLOCK)
+            predict(self.systems[thread], positions[rows], trajectories[rows], Predictions(*(x[rows] for x in found)))
+
+        in_threads(len(self.systems), work, -(-draws // _BLOCK))
+        return found._asdict()
 
 
-def predictions(space: StateSpace, draws: Draws, states: Array, fields: Sequence[str], cores: int = 1) -> Draws:
+def predictions(space: StateSpace, draws: Draws, states: Array, for_checks: bool, cores: int = 1) -> Draws:
     """With the states integrated out, but for the factors that span years. The draws' own start the search."""
-    given, smoother = space.spanned_factors, Smoother(space.given_spanned_factors())
+    given, smoother = space.spanned_factors, Smoother(space.given_spanned_factors(), cores)
     effects = np.moveaxis(states[:, :, given], 2, 1).reshape(len(states), -1)
     positions = np.ascontiguousarray(np.hstack([smoother.coordinates.positions(draws, len(states)), effects]))
     floor = np.where(np.arange(states.shape[2], 0, -1) <= space.log_counts, -1.0, -np.inf)
-    results, systems = smoother.empty(len(states), fields), [smoother.system.fresh() for _ in range(cores)]
-
-    def work(thread: int, i: int) -> None:
-        start = np.ascontiguousarray(np.delete(np.maximum(states[i], floor), given, axis=1))
-        smoother.fill(results, i, systems[thread], positions[i], start)
-
-    in_threads(cores, work, len(states))
-    return results
+    return smoother.at(positions, np.ascontiguousarray(np.delete(np.maximum(states, floor), given, axis=2)), for_checks)
 
 
 def scores_of(found: Draws) -> Scores:

@@ -17,11 +17,13 @@ _TOLERANCE, _MOST_ITERATIONS = 5e-3, 60
 
 
 class Predictions(NamedTuple):
-    """Given the parameters, with the states integrated out. The arrays are by year, and all but the first by term."""
+    """By draw, with the states integrated out. The last axes are the year and the term."""
 
-    log_likelihood: float
+    converged: Array  # whether the smoothed trajectory came to rest
+    log_likelihood: Array
     by_year: Array  # the log density of the main table's cells of a year, given all other observations
-    by_cell: Array  # the same for a single cell
+    by_cell: Array  # the same for a single cell of the other tables
+    # For checks, and without terms if they are not wanted:
     left_out_mean: Array  # of each main signal, with its year left out
     left_out_variance: Array
     residual: Array  # standardised one-step prediction errors
@@ -95,25 +97,31 @@ def _stand_in_corrections(system: System, s: Smoothed) -> Array:
 
 
 @kernel
-def predict(system: System, filtered: Filtered) -> Predictions:
-    """From the model that `settle` left in the system."""
+def predict(system: System, positions: Array, trajectories: Array, out: Predictions) -> None:
+    """`trajectories` are where the searches start, and end as the smoothed ones."""
     m, values = system.model, system.tape.values
-    s = kalman.smooth(m, filtered, np.bool_(False))
     years, terms = m.y.shape
-    by_cell = _stand_in_corrections(system, s)
-    by_year, left_out_mean, left_out_variance = kalman.leave_year_out(m, filtered, s, system.side_terms)
-    total, residual = filtered.log_likelihood, np.zeros((years, terms))
-    for t in range(years):
-        for k in range(terms):
-            if not m.seen[t, k]:
-                continue
-            total += by_cell[t, k]
-            left_out_mean[t, k] += values[system.signals[k], t]
-            for i in range(len(system.states)):
-                left_out_mean[t, k] -= m.Z[t, k, i] * values[system.states[i], t]
-            left_out_variance[t, k] = max(left_out_variance[t, k] - m.R[t, k], 0.0)
-            residual[t, k] = filtered.innovation[t, k] / np.sqrt(filtered.variance[t, k])
-            if k >= system.side_terms:
-                by_year[t] += by_cell[t, k]
-            by_cell[t, k] += 0.5 * (np.log(s.D[t, k]) - LOG_2PI - s.u[t, k] ** 2 / s.D[t, k])
-    return Predictions(total, by_year, by_cell, left_out_mean, left_out_variance, residual)
+    for draw in range(len(positions)):
+        filtered, _, at_rest = settle(system, positions[draw], trajectories[draw])
+        s = kalman.smooth(m, filtered, np.bool_(False))
+        corrections, total = _stand_in_corrections(system, s), filtered.log_likelihood
+        by_year, means, variances = kalman.leave_year_out(m, filtered, s, system.side_terms)
+        for t in range(years):
+            for k in range(terms):
+                if not m.seen[t, k]:
+                    continue
+                total += corrections[t, k]
+                if k >= system.side_terms:
+                    by_year[t] += corrections[t, k]
+                else:
+                    left_out = 0.5 * (np.log(s.D[t, k]) - LOG_2PI - s.u[t, k] ** 2 / s.D[t, k])
+                    out.by_cell[draw, t, k] = corrections[t, k] + left_out
+                if out.residual.shape[2]:
+                    mean = means[t, k] + values[system.signals[k], t]
+                    for i in range(len(system.states)):
+                        mean -= m.Z[t, k, i] * values[system.states[i], t]
+                    out.left_out_mean[draw, t, k] = mean
+                    out.left_out_variance[draw, t, k] = max(variances[t, k] - m.R[t, k], 0.0)
+                    out.residual[draw, t, k] = filtered.innovation[t, k] / np.sqrt(filtered.variance[t, k])
+            out.by_year[draw, t] = by_year[t]
+        out.log_likelihood[draw], out.converged[draw] = total, at_rest and np.isfinite(total)

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayesdemog import expression as ex
+from bayesdemog.engines.compiler.lanes import padded_zeros
 from bayesdemog.engines.coordinates import Coordinates
-from bayesdemog.engines.gaussian.linearised import Reference, linearise, linearise_at
+from bayesdemog.engines.gaussian.linearised import Reference, linearise
 from bayesdemog.engines.gaussian.smoothing import settle
+from bayesdemog.engines.nuts.chain import Chain, Record, run_chain
 from bayesdemog.engines.nuts.correction import Correction
 from bayesdemog.engines.nuts.target import Target, log_density
 from bayesdemog.engines.state_space import StateSpace
@@ -18,7 +20,6 @@ from bayesdemog.expression import Array
 _REACH = 4  # posterior sds
 _RESTRAINT = 0.002  # a ridge penalty, for each draw
 _STEP = 0.01
-_MARGIN = 1.5
 
 
 class Approximation:
@@ -37,21 +38,14 @@ class Approximation:
     def log_density(self, position: Array) -> tuple[float, Array]:
         return log_density(Target(self.system, self.reference, self.correction), np.ascontiguousarray(position))
 
-    def capped(self, target: Target, position: Array, density: float) -> tuple[float, Array, bool]:
-        """The proposal's log density, from the target's; the smoothed trajectory, and whether that came to rest.
-
-        Far from the draws that it was fitted to, a reference can give the target false modes. So the proposal is never
-        much more probable than the model linearised around that draw's own trajectory. Where there is none, as when
-        the dynamics are chaotic, that model flatters the draw too.
-        """
-        trajectory = linearise_at(target.system, target.reference, position)[1]
-        _, settled, at_rest = settle(target.system, position, trajectory)
-        ceiling = settled + (_MARGIN if at_rest else -_MARGIN) + self.correction.at(position)
-        return min(density, ceiling) if np.isfinite(ceiling) else -np.inf, trajectory, at_rest
-
-    def proposal_density(self, position: Array) -> float:
-        target = Target(self.system, self.reference, self.correction)
-        return self.capped(target, position, log_density(target, position)[0])[0]
+    def proposal_densities(self, positions: Array) -> Array:
+        size = positions.shape[1]
+        chain = Chain(padded_zeros(size), np.zeros(1, np.uint64), np.zeros(1))
+        found = Record.empty((len(positions),), size, self.space.guess.shape)
+        run_chain(
+            self.target(), chain, padded_zeros(0, size), 0, -1, np.arange(size), np.ascontiguousarray(positions), found
+        )
+        return found.lp
 
     def features(self, positions: Array) -> Array:
         return self.coordinates.evaluate(self.coordinates.features, positions)

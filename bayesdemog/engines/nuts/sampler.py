@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,20 +10,17 @@ from bayesdemog.description.priors import REAL, Draws, count, joined, parse_para
 from bayesdemog.engines.compiler.lanes import padded_zeros
 from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.nuts.approximation import Approximation
+from bayesdemog.engines.nuts.chain import Chain, Record, run_chain
 from bayesdemog.engines.nuts.metric import axes_from_curvature, axes_from_draws
-from bayesdemog.engines.nuts.target import Target, log_density
-from bayesdemog.engines.nuts.transition import transition
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.machine import in_threads
-from bayesdemog.progress import Clock
+from bayesdemog.progress import Clock, next_block
 
 _WINDOWS = (0.06, 0.16, 0.4, 0.85, 1)  # their ends, as shares of the warm-up. The last sets the step size alone.
-_BLOCK_SECONDS = 0.3  # between looks at the clock
 _MOVES_FOR_EACH_HELD = 3  # after which a chain has forgotten the held values before
 _MOST_MOVES = 4  # for each draw
-_UNHALVED = 0.92  # the share of steps
 CLIMBS = 3
 
 
@@ -52,20 +48,12 @@ class Sampler:
         self.positions = self._padded[:, :size]
         self.axes = np.eye(len(self._moving))
         self.steps, self.moves = np.full(chains, 0.4), _MOVES_FOR_EACH_HELD if self.held else 1
-        self._generators = rng.spawn(chains)
         self.modes: list[tuple[float, Array]] = []  # the height and place of each that was found
         self._drawn, self._block = 0, 1
 
     def compile(self) -> None:
         """Loads the kernels, or after installing compiles them."""
-        self.approximation.climb(self.approximation.coordinates.start, self._moving[:0], lambda: True)
-        transition(
-            self.approximation.target(),
-            padded_zeros(len(self.positions[0]) + 1),
-            padded_zeros(0, 1),
-            1.0,
-            np.zeros(1, np.uint64),
-        )
+        self.approximation.proposal_densities(self.approximation.coordinates.start[None])
 
     def find_start(self, advance: Callable[[int], object]) -> None:
         """At the highest of the modes that climbs reach from the middle of the priors and from far out in them."""
@@ -73,9 +61,8 @@ class Sampler:
         coordinates, parameters, found = approximation.coordinates, self._moving[self._moving < free], []
         for start in (coordinates.start, *coordinates.dispersed(self.rng, CLIMBS // 2))[: CLIMBS if free else 1]:
             start = np.where(np.isin(range(len(start)), self._held), 0, start)
-            found.append(
-                (*approximation.climb(start, parameters, lambda: self.clock.has_run_out), approximation.reference)
-            )
+            height, place = approximation.climb(start, parameters, lambda: self.clock.has_run_out)
+            found.append((height, place, approximation.reference))
             advance(1)
         # A climb stops short of its mode, so another must be clearly higher to count as better.
         best = max(found, key=lambda mode: mode[0])
@@ -134,59 +121,33 @@ class Sampler:
     def draw(self, draws: int, advance: Callable[[int], object], tuning: bool = False) -> Draws:
         """The first draw of every chain, then the second, and so on. If time runs out there are fewer, but not none.
 
-        Each has its `position`, `Statistics` and smoothed `mean`. Each chain has its own random numbers, so the draws
-        do not depend on how the clock or the cores divide them.
+        The arrays are those of a `Record`. Each chain has its own random numbers, so the draws do not depend on how
+        the clock or the cores divide them.
         """
         (chains, size), approximation = self.positions.shape, self.approximation
         axes, held = padded_zeros(len(self.axes), size), self._held_positions(draws, tuning)
         axes[:, self._moving] = self.axes
         targets = [approximation.target() for _ in range(min(self.cores, chains))]
-        rows, done = [[{}] * chains for _ in range(draws)], 0  # type: ignore[var-annotated]
-        current: list[dict[str, Any]] = [{}] * chains
+        found, done = Record.empty((chains, draws), size, approximation.space.guess.shape), 0
 
-        def settled(target: Target, position: Array, density: float) -> dict[str, Any]:
-            capped, mean, at_rest = approximation.capped(target, position, density)
-            return {
-                "position": position.copy(),
-                "lp": capped,
-                "cut": density - capped,
-                "mean": mean,
-                "converged": at_rest,
-            }
-
-        def run(thread: int, chain: int) -> None:
-            target, position, stream = targets[thread], self.positions[chain], self._streams[chain]
-            for i in block:
-                if self.held or not current[chain]:
-                    position[self._held] = held[i, chain]
-                    current[chain] = settled(target, position, log_density(target, position)[0])
-                moves = [
-                    transition(target, self._padded[chain], axes, self.steps[chain], stream)
-                    for _ in range(1 if tuning else self.moves)
-                ]
-                # NUTS is reversible, so this Metropolis step turns its target into the capped one.
-                reached = settled(target, position, moves[-1].lp)
-                if not reached["cut"] - current[chain]["cut"] > self._generators[chain].exponential():
-                    current[chain] = reached
-                position[:] = current[chain]["position"]
-                rows[i][chain] = current[chain] | {
-                    "diverging": current[chain] is reached and any(move.diverging for move in moves),
-                    "reached_max_treedepth": any(move.reached_max_treedepth for move in moves),
-                    "n_steps": sum(move.n_steps for move in moves),
-                    "energy": moves[-1].energy,
-                }
-                if tuning:
-                    change = (moves[0].unhalved - _UNHALVED) * 2 / (10 + i) ** 0.6
-                    self.steps[chain] = min(self.steps[chain] * np.exp(change), 1.5)
+        def run(thread: int, c: int) -> None:
+            chain, out = (
+                Chain(self._padded[c], self._streams[c], self.steps[c : c + 1]),
+                Record(*(x[c, block] for x in found)),
+            )
+            moves, tuned = (1, block.start) if tuning else (self.moves, -1)
+            run_chain(targets[thread], chain, axes, moves, tuned, self._held, np.ascontiguousarray(held[block, c]), out)
 
         while done < draws and not (done and self.clock.has_run_out):
-            block, start = range(done, min(done + self._block, draws)), time.monotonic()
+            block, start = slice(done, min(done + self._block, draws)), time.monotonic()
             in_threads(self.cores, run, chains)
-            self._block = self._block + 1 if time.monotonic() - start < _BLOCK_SECONDS else max(self._block // 2, 1)
-            done += len(block)
-            advance(len(block))
+            self._block = next_block(block.stop - done, time.monotonic() - start)
+            advance(block.stop - done)
+            done = block.stop
         self._drawn += 0 if tuning else done
-        return {name: np.array([row[name] for each in rows[:done] for row in each]) for name in rows[0][0]}
+        return {
+            name: x[:, :done].swapaxes(0, 1).reshape(done * chains, *x.shape[2:]) for name, x in found._asdict().items()
+        }
 
     def _held_positions(self, draws: int, tuning: bool) -> Array:
         """In their own order, so that their chains' autocorrelation shows in the effective sample size."""

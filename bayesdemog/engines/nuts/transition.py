@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inlined, kernel, leaf
+from bayesdemog.engines.compiler.kernels import inlined, leaf
 from bayesdemog.engines.compiler.random import fill_normal, uniform
 from bayesdemog.engines.gaussian.matrices import add_scaled, combine, dot
 from bayesdemog.engines.nuts.target import Target, log_density
@@ -85,7 +85,7 @@ def _join(orbits: Array, log_weights: Array, top: int, time: float, stream: Arra
     return turned
 
 
-@kernel
+@inlined
 def transition(target: Target, position: Array, axes: Array, step: float, stream: Array) -> Statistics:
     """Moves `position` (padded) along `axes` (direction × padded position), which should be about one sd long."""
     orbits, log_weights = np.zeros((_DOUBLINGS + 2, 3, 4, len(position))), np.zeros(_DOUBLINGS + 2)

@@ -7,7 +7,7 @@ however poor the steering (Guarniero, Johansen and Lee 2017).
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import leaf, open_leaf, within
+from bayesdemog.engines.compiler.kernels import inlined, leaf, within
 from bayesdemog.engines.compiler.lane_functions import exp
 from bayesdemog.engines.compiler.lanes import LANES, below, get, put, spread, total
 from bayesdemog.engines.compiler.random import uniform
@@ -85,7 +85,7 @@ def _resample(own: Particles, t: int, power: float, stream: Array) -> None:
         own.log_weights[p], own.opinions[p] = chances[p], 0.0
 
 
-@open_leaf
+@inlined
 def run_filter(
     m: Model,
     s: Steering,

@@ -1,12 +1,15 @@
 """The true likelihood at many draws of the parameters, each with a history of the states."""
 
 from copy import deepcopy
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesdemog.description.priors import Draws
+from bayesdemog.engines.compiler.kernels import open_leaf
 from bayesdemog.engines.compiler.random import new_streams
-from bayesdemog.engines.gaussian.smoother import SCORES, Smoother
+from bayesdemog.engines.gaussian.linearised import System
+from bayesdemog.engines.gaussian.smoother import Smoother
 from bayesdemog.engines.particles.filter import run_filter
 from bayesdemog.engines.particles.model import Model, Particles
 from bayesdemog.engines.particles.spanning import Spanning, spanning_log_likelihood
@@ -15,21 +18,50 @@ from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import Array
 from bayesdemog.machine import in_threads
 
+_BLOCK = 10  # draws for a thread at a time
 _CAUTIOUS_PARTICLES = 48  # a draw that needs so many is far from normal, and can spare some
 _DISCOUNT, _DISCOUNT_IN_CHAOS = 0.1, 0.6  # the second where the smoother finds no trajectory
+
+
+class _Workspace(NamedTuple):
+    system: System
+    steering: Steering
+    spanning: Spanning
+    tilt: Array
+
+
+class _Estimates(NamedTuple):
+    """By draw."""
+
+    position: Array
+    centre: Array  # the trajectory to steer by
+    converged: Array
+    stream: Array
+    log_estimate: Array  # this and the next are the results
+    states: Array
+
+
+@open_leaf
+def _estimate(w: _Workspace, model: Model, own: Particles, draws: _Estimates, rows: Array) -> None:
+    caution = min(model.tape.years / _CAUTIOUS_PARTICLES, 1.0) ** 2
+    for i in rows:
+        position, centre, path = draws.position[i], draws.centre[i], draws.states[i]
+        spanning_log_likelihood(w.spanning, position, centre, w.tilt)
+        discount = _DISCOUNT * caution if draws.converged[i] else _DISCOUNT_IN_CHAOS
+        steer(w.steering, w.system, position, centre, w.tilt, discount)
+        log_estimate = run_filter(model, w.steering, own, position, centre, w.tilt, caution, draws.stream[i], path)
+        draws.log_estimate[i] = log_estimate + spanning_log_likelihood(w.spanning, position, path, w.tilt)
 
 
 class Likelihood:
     """`space` must have its spanned factors given. Positions are those of a `Smoother`."""
 
     def __init__(self, space: StateSpace, cores: int) -> None:
-        self.space, self.cores, self.smoother = space, cores, Smoother(space)
-        coordinates = self.smoother.coordinates
-        self._model, shared = (
-            Model.of(space, coordinates),
-            (Steering.of(space, coordinates), Spanning.of(space, coordinates)),
-        )
-        self._memory = [(self.smoother.system.fresh(), *deepcopy(shared)) for _ in range(cores)]
+        self.space, self._smoother = space, Smoother(space, cores)
+        coordinates = self._smoother.coordinates
+        self._model = Model.of(space, coordinates)
+        parts = Steering.of(space, coordinates), Spanning.of(space, coordinates), np.zeros(space.guess.shape)
+        self._workspaces = [_Workspace(system, *deepcopy(parts)) for system in self._smoother.systems]
         self._filters: dict[tuple[int, int], tuple[Model, Particles]] = {}
 
     def _filter(self, thread: int, particles: int) -> tuple[Model, Particles]:
@@ -43,20 +75,19 @@ class Likelihood:
 
         Each draw has a trajectory in `starts`, where the smoother starts, and its own number of `particles`.
         """
-        scores, streams = self.smoother.empty(len(positions), SCORES), new_streams(rng, len(positions))
-        log_estimates, states, means = np.empty(len(positions)), np.zeros(starts.shape), np.array(starts, order="C")
+        centres, size = np.array(starts, order="C"), len(positions)
+        scores = self._smoother.at(positions, centres)
+        lost = ~np.isfinite(centres).all(axis=(1, 2))
+        centres[lost] = self.space.guess
+        found = _Estimates(
+            positions, centres, scores["converged"], new_streams(rng, size), np.zeros(size), np.zeros(starts.shape)
+        )
+        alike = [np.flatnonzero(particles == count) for count in np.unique(particles)[::-1]]
+        blocks = [rows[start : start + _BLOCK] for rows in alike for start in range(0, len(rows), _BLOCK)]
 
-        def work(thread: int, i: int) -> None:
-            (system, steering, spanning), (model, own) = self._memory[thread], self._filter(thread, int(particles[i]))
-            self.smoother.fill(scores, i, system, positions[i], means[i])
-            centre, path = (means[i] if np.isfinite(means[i]).all() else starts[i]).copy(), states[i]
-            tilt, caution = np.zeros(centre.shape), min(particles[i] / _CAUTIOUS_PARTICLES, 1.0) ** 2
-            spanning_log_likelihood(spanning, positions[i], centre, tilt)
-            discount = _DISCOUNT * caution if scores["converged"][i] else _DISCOUNT_IN_CHAOS
-            steer(steering, system, positions[i], centre, tilt, discount)
-            log_estimates[i] = run_filter(model, steering, own, positions[i], centre, tilt, caution, streams[i], path)
-            log_estimates[i] += spanning_log_likelihood(spanning, positions[i], path, tilt)
+        def work(thread: int, block: int) -> None:
+            rows = blocks[block]
+            _estimate(self._workspaces[thread], *self._filter(thread, int(particles[rows[0]])), found, rows)
 
-        in_threads(self.cores, work, len(positions))
-        log_estimates[np.isnan(log_estimates)] = -np.inf
-        return scores | {"log_estimate": log_estimates, "states": states}
+        in_threads(len(self._workspaces), work, len(blocks))
+        return scores | {"log_estimate": np.fmax(found.log_estimate, -np.inf), "states": found.states}

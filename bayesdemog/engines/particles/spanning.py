@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.compiler.kernels import open_leaf
+from bayesdemog.engines.compiler.kernels import leaf
 from bayesdemog.engines.compiler.tape import (
     DATA,
     PARAMETERS,
@@ -45,7 +45,7 @@ class Spanning(NamedTuple):
         return cls(tape, positions, yearly, states, rows[by_year])
 
 
-@open_leaf
+@leaf
 def spanning_log_likelihood(s: Spanning, position: Array, trajectory: Array, slopes: Array) -> float:
     """Fills `slopes` with its gradient by the trajectory."""
     tape, total = s.tape, 0.0

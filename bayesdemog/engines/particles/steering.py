@@ -15,11 +15,11 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import medians
-from bayesdemog.engines.compiler.kernels import leaf, open_leaf
+from bayesdemog.engines.compiler.kernels import leaf
 from bayesdemog.engines.compiler.lanes import padded_zeros
 from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of, run, set_inputs
 from bayesdemog.engines.coordinates import Coordinates
-from bayesdemog.engines.gaussian.linearised import System, fill_model, set_trajectory
+from bayesdemog.engines.gaussian.linearised import System, fill_model, set_position, set_trajectory
 from bayesdemog.engines.gaussian.matrices import add_outer, add_scaled, clear, copy_page, dot, multiply, set_scaled
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ONE, ZERO, Array, Expr
@@ -152,7 +152,7 @@ def _integrate(s: Steering, t: int) -> None:
     information[size, size] = 0.0  # a constant, which would only cost digits
 
 
-@open_leaf
+@leaf
 def steer(s: Steering, system: System, position: Array, trajectory: Array, tilt: Array, discount: float) -> None:
     """Fills the results. `tilt` (year × state) is the slope of any further log likelihood.
 
@@ -168,6 +168,7 @@ def steer(s: Steering, system: System, position: Array, trajectory: Array, tilt:
             values[s.states[i], t] = trajectory[t, i]
             s.centre[t, i] = np.exp(trajectory[t, i]) if i >= first else trajectory[t, i]
     run(s.tape, np.int64(PARAMETERS), np.int64(STATES))
+    set_position(system, position)
     set_trajectory(system, trajectory)
     fill_model(system)
     for t in range(years - 1, -1, -1):
