@@ -16,7 +16,11 @@ from typing import Any
 import numba
 
 _PACKAGE = Path(__file__).parent
-_SOURCES = ("engines/*/*.py", "pymc_form/*.py", "simulation/variates.py", "compilation.py", "version.py")
+_SOURCES = (  # those with kernels, or with constants that kernels hold
+    "engines/compiler/*.py", "engines/gaussian/*.py", "engines/particles/*.py", "engines/nuts/chain.py",
+    "engines/nuts/correction.py", "engines/nuts/target.py", "engines/nuts/transition.py", "pymc_form/guide.py",
+    "pymc_form/look_ahead.py", "simulation/variates.py", "compilation.py", "version.py",
+)  # fmt: skip
 _DECORATING = threading.RLock()
 
 

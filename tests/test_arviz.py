@@ -52,6 +52,9 @@ def test_groups_drawn_on_first_use_are_saved_and_drawn_again_alike(case_fit, tmp
 
 def test_sample_stats_belong_to_the_draws_beside_them(case_fit):
     idata = case_fit("few").idata
-    repeated, energy = np.diff(idata["posterior"]["lambda"]) == 0, idata["sample_stats"]["energy"].values
+    repeated, energy = (
+        np.diff(idata["posterior"]["rate"].sel(rate_name="f")) == 0,
+        idata["sample_stats"]["energy"].values,
+    )
     assert repeated.sum() > 10 and np.mean(np.diff(energy)[repeated] == 0) > 0.7
     assert not np.any(np.diff(energy)[~repeated] == 0)

@@ -46,7 +46,7 @@ def test_the_first_years_total_is_as_uncertain_for_many_classes_as_for_one(size)
     model = bd.StructuredModel(cycle, rates={"s": {"lower": 0.5, "upper": 0.95}, "f": 0.3})
     problem = model._problem(model._read(census=series([size] * 5)))
     start = problem.prior_projection(4000, np.random.default_rng(1))
-    total = np.log(start.counts.sum(axis=1))
+    total = np.log(np.maximum(start.counts.sum(axis=1), 1))
     assert total.std() == pytest.approx(1, abs=0.06) and np.median(total) == pytest.approx(np.log(size), abs=0.25)
     # Long lives put more animals in the last class.
     assert stats.spearmanr(start.draws["rate[s]"], start.counts[:, -1] / (start.counts.sum(axis=1) + 1))[0] > 0.6

@@ -163,6 +163,7 @@ CALLS = {
         lambda **options: bd.compare({"a": a_walk(), "b": a_walk(2)}, **options),
         {"ahead": 2, "refit": False, "tables": ["x"], "time_limit": 0.001},
     ),
+    "conflict": (on_fit("conflict", fit=records_fit), {"time_limit": 0.001}),
     "ltre": (on_fit("ltre"), PERIODS),
     "reduction": (
         on_fit("reduction"), {"generation_time": 9, "classes": ["young"], "ceased": True, "scenario": CULL, "seed": 2}
@@ -259,7 +260,7 @@ def test_an_option_with_nothing_to_act_on_raises(call):
 SHORT = "--seed 1 --draws 20 --tune 30 --chains 1 --quiet"
 SAMPLER = {"draws": "21", "tune": "31", "chains": "2", "engine": "latent", "seed": "2", "data": "other", "out": "new"}
 SAMPLER |= {"time_limit": "0.001"}
-BATCH = {"by": "x", "census": "other/c.csv", "engine": "pymc"}
+BATCH = {"by": "x", "census": "other/c.csv"}
 COMMANDS = {
     "init": ("study", {"integrated": ""}),
     "ltre": ("ages.nc", {"json": "", "periods": "2000 2004 2004 2009"}),

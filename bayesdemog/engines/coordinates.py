@@ -114,11 +114,11 @@ class Coordinates:
         self.features += self.bind([*space.stable_logs.values(), *([ridge.width] if ridge else [])])
         self.log_prior += self.bind([space.penalty])[0]
         self.yearly = [ex.symbol(f"position of {effect.symbol.payload}") for effect in space.year_effects]
-        self._effects, self._years, self.yearly_log_prior = self.yearly, space.years, ZERO
+        self.effects, self._years, self.yearly_log_prior = self.yearly, space.years, ZERO
         self.columns: dict[str, Array] = {}
         if measured is not None:
             self._standardise(space.year_effects, measured)
-        self._values |= {effect.symbol.payload: z for effect, z in zip(space.year_effects, self._effects, strict=True)}
+        self._values |= {effect.symbol.payload: z for effect, z in zip(space.year_effects, self.effects, strict=True)}
         on_the_sheet = np.isin(names, list(self._straightened)[:1])
         self.start = self._calm(np.where(on_the_sheet, 0, self.positions(medians(self._parameters), 1)))[0]
 
@@ -128,7 +128,7 @@ class Coordinates:
         That is the non-centred form where the data are weak and the centred one where they are strong, so there is no
         funnel in either case. A stationary AR(1) series is the same backwards, the way that `carried_back` runs.
         """
-        self._effects, last = [], ex.symbol("is the last year")
+        self.effects, last = [], ex.symbol("is the last year")
         self.columns = {
             last.payload: np.arange(self._years) == self._years - 1,
             ex.EVERY_YEAR.payload: np.ones(self._years),
@@ -142,7 +142,7 @@ class Coordinates:
             z = ex.carried_back(shrunk * variance * slope + sd * ex.sqrt(shrunk) * u, shrunk * rho)
             innovation = sd * shrunk * (slope - precision * rho * ex.next_year(z)) + ex.sqrt(shrunk) * u
             self.yearly_log_prior += (ex.log(shrunk) - ex.square(innovation)) / 2
-            self._effects.append(z)
+            self.effects.append(z)
 
     def _calm(self, positions: Array) -> Array:
         return np.pad(positions, ((0, 0), (0, len(self.yearly) * self._years)))
@@ -157,7 +157,11 @@ class Coordinates:
     def values(self, positions: Array) -> Array:
         """The positions of the same draws under `own_value`."""
         free = self.evaluate([ex.constant(self._values[parameter.name]) for parameter in self._free], positions)
-        return np.ascontiguousarray(np.hstack([free, *self._by_year(self._effects, positions)]))
+        return np.ascontiguousarray(np.hstack([free, *self._by_year(self.effects, positions)]))
+
+    def features_at(self, positions: Array) -> Array:
+        """Those of the parameters, then every year of each year effect."""
+        return np.hstack([self.evaluate(self.features, positions), *self._by_year(self.effects, positions)])
 
     def log_priors(self, positions: Array) -> Array:
         yearly = self._by_year([self.yearly_log_prior], positions)[0].sum(axis=1)

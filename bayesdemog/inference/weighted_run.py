@@ -85,14 +85,15 @@ class WeightedRun:
         return self.estimates(drawn, self.likelihood, rng)["log_posterior"]
 
     def _allot_particles(self, drawn: Draws) -> None:
-        """From two runs of the filter at each of some draws."""
+        """From two runs of the filter at each of some draws. If they were drawn by weight, they show its outliers."""
         size, parts = min(_NOISE_DRAWS, count(drawn), self.settings.draws * self.settings.chains // 8), []
         chosen = np.linspace(0, count(drawn) - 1, size).astype(int)
         for rows in np.array_split(chosen, size // 10) if size >= 20 else ():
             if self.clock.has_run_out:
                 return
             some = take(drawn, rows)
-            first, second = (self.estimates(some, self.likelihood, self.rng) for _ in range(2))
+            first = some if "log_posterior" in some else self.estimates(some, self.likelihood, self.rng)
+            second = self.estimates(some, self.likelihood, self.rng)
             parts.append(
                 {"position": some["position"], "first": first["log_posterior"], "second": second["log_posterior"]}
             )
@@ -132,19 +133,20 @@ class WeightedRun:
         log_weights, steps = self.sample["log_weight"], len(self._lessons)
         if self.sample["diverging"].any() and self._shortenings < _MOST_SHORTENINGS:
             return self._shorten_steps
-        found, free = weights.judged(log_weights, LEAST_ESS), len(self.sampler.approximation.space.free)
-        if len(log_weights) < LEAST_ESS or (found["passed"] and found["weights_ess"] >= _ENOUGH * len(log_weights)):
+        size, free = len(log_weights), len(self.sampler.approximation.space.free)
+        if size < LEAST_ESS or steps == _MOST_BRIDGE_STEPS:
             return None
-        # A new proposal mends only the part of the weights that the parameters predict. The rest is the filter's noise.
-        some = take({name: self.sample[name] for name in ("position", "log_weight")}, slice(-_MOST_LESSONS, None))
-        if free and steps < _MOST_BRIDGE_STEPS and np.isfinite(some["log_weight"]).any():
-            predicted = Correction.fitted(some["position"][:, :free], some["log_weight"], self.rng).at(some["position"])
-            worthwhile = _WORTHWHILE * _PATIENCE**steps * min(_TRIAL / len(log_weights), 1) ** 0.2
-            if weights.effective_size(predicted) < worthwhile * len(predicted):
-                return self._bridge
+        # Each draw's share of the weight will fall as the chains reach their length.
+        found = weights.judged(log_weights, LEAST_ESS * min(self.size / self.settings.draws, 1))
         if not found["passed"]:
-            self.allotment = self.allotment.doubled()
-        return None
+            return self._bridge
+        if not free or found["weights_ess"] >= _ENOUGH * size:
+            return None
+        # A correction removes only the part of the weights that the parameters predict. The rest is the filter's noise.
+        positions = self.sample["position"][-_MOST_LESSONS:, :free]
+        predicted = Correction.fitted(positions, log_weights[-_MOST_LESSONS:], self.rng).at(positions)
+        worthwhile = _WORTHWHILE * _PATIENCE**steps * min(_TRIAL / size, 1) ** 0.2
+        return self._bridge if weights.effective_size(predicted) < worthwhile * len(predicted) else None
 
     def _shorten_steps(self, sample: Draws) -> None:
         self.attempts.append(f"{sample['diverging'].sum()} of {count(sample)} draws diverged, so steps were halved")
@@ -194,7 +196,7 @@ class WeightedRun:
         given, states = self.space.spanned_factors, np.empty((chains * size, *self.space.guess.shape))
         effects = approximation.coordinates.values(kept["position"])[:, len(approximation.space.free) :]
         states[:, :, given] = effects.reshape(len(states), len(given), self.space.years).transpose(0, 2, 1)
-        states[:, :, np.delete(range(states.shape[2]), given)] = kept["states"]
+        states[:, :, np.delete(np.arange(states.shape[2]), given)] = kept["states"]
         draws = approximation.coordinates.draws(kept["position"])
         figures = {"particles": float(sample["particles"].mean()), "bridge_steps": len(self._lessons)}
         return Chains(

@@ -38,7 +38,7 @@ def pareto_smoothed(log_weights: Array) -> tuple[Array, float]:
         if np.ptp(log_weights[finite]) > 1e-6:
             with np.errstate(all="ignore"):
                 smoothed[finite], k = array_stats.psislw(-log_weights[finite])
-    except ValueError:  # too few distinct draws to fit a tail to
+    except (ValueError, IndexError):  # too few distinct draws to fit a tail to
         k = np.inf
     return smoothed - logsumexp(smoothed), float(np.nan_to_num(k, nan=np.inf, posinf=np.inf))
 

@@ -1,6 +1,5 @@
 """Sampling a PyMC model, perhaps extended, into a posterior like any other."""
 
-import time
 from contextlib import suppress
 from typing import Any
 
@@ -108,16 +107,16 @@ class _Run:
         try:
             with phase("Sampling in PyMC", settings.chains * (settings.tune + draws), self.clock) as advance:
                 done = 0
-                while not (sampler.is_finished or (done and self.clock.has_run_out)):
-                    time.sleep(0.05)
+                while not (done and self.clock.has_run_out):
+                    with suppress(TimeoutError):
+                        return _complete_draws(sampler.wait(timeout=0.05))
                     before, done = done, finished[-1]
                     advance(done - before)
-            trace = sampler.wait() if sampler.is_finished else sampler.abort()
         except BaseException:  # its threads call back into Python, so they must end before Python does
             with suppress(Exception):
                 sampler.abort()
             raise
-        return _complete_draws(trace)
+        return _complete_draws(sampler.abort())
 
     def extend(self, draws: int) -> None:
         while self.size < draws and not (self.size and self.clock.has_run_out):

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.engines.compiler.kernels import inner, leaf
+from bayesdemog.engines.compiler.lanes import LANES, get, spread, total
 from bayesdemog.engines.compiler.tape import (
     DATA,
     PARAMETERS,
@@ -39,7 +40,7 @@ class System(NamedTuple):
     entries: Array  # kind, two indices, tape row
     positions: Array  # tape rows, as are the rest
     yearly: Array
-    features: Array
+    features: Array  # with the year of each
     log_prior: int  # to be summed over the years
     states: Array
     signals: Array
@@ -51,7 +52,7 @@ class System(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """The trajectory to linearise around. It is linear in the parameters' features, and so moves with them."""
+    """The trajectory to linearise around. It is linear in the parameters' features and the year effects."""
 
     slopes: Array  # (1 + features) × year × state
     bounds: Array  # features × 2: beyond these, a feature moves it no further
@@ -95,16 +96,18 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
     log_prior = coordinates.log_prior / space.years * ex.EVERY_YEAR + coordinates.yearly_log_prior
     inputs = dict.fromkeys([*coordinates.symbols, *coordinates.yearly], PARAMETERS) | dict.fromkeys(state, STATES)
     inputs |= {probe: PROBES for probe, _ in probes.values()}
-    outputs = [*bound.values(), *signals, *coordinates.features, log_prior]
+    outputs = [*bound.values(), *signals, *coordinates.features, *coordinates.effects, log_prior]
     outputs += [density for _, density in probes.values()]
     tape, rows = record(outputs, inputs, space.all_columns | coordinates.columns, space.years, coordinates.symbols)
+    features = [(rows[x], 0) for x in coordinates.features]
+    features += [(rows[z], t) for z in coordinates.effects for t in range(space.years)]
     return System(
         tape,
         Gaussian.empty(space.seen, size),
         np.array([(*at, rows[entry]) for at, entry in bound.items()], dtype=np.int64),
         rows_of(rows, coordinates.symbols),
         rows_of(rows, coordinates.yearly),
-        rows_of(rows, coordinates.features),
+        np.array(features, dtype=np.int64).reshape(-1, 2),
         rows[log_prior],
         rows_of(rows, state),
         rows_of(rows, signals),
@@ -183,7 +186,8 @@ def linearise_at(system: System, reference: Reference, position: Array) -> tuple
     trajectory = reference.slopes[0].copy()
     flat = trajectory.reshape(-1)
     for p in range(len(system.features)):
-        feature = min(max(system.tape.values[system.features[p], 0], reference.bounds[p, 0]), reference.bounds[p, 1])
+        feature = system.tape.values[system.features[p, 0], system.features[p, 1]]
+        feature = min(max(feature, reference.bounds[p, 0]), reference.bounds[p, 1])
         slope = reference.slopes[p + 1].reshape(-1)
         for i in range(len(flat)):
             flat[i] += feature * slope[i]
@@ -204,15 +208,20 @@ def pull_back(system: System, reference: Reference, g: Gaussian, by_prior: float
     _seed_adjoints(system, g)
     run_back(tape, np.int64(STATES), np.int64(STATES))
     pulls = np.empty(years * len(states))
+    whole_lanes = len(pulls) // LANES * LANES
     for t in range(years):
         for i in range(len(states)):
             pulls[t * len(states) + i] = adjoints[states[i], t]
     for p in range(len(system.features)):
-        pull, slope = 0.0, reference.slopes[p + 1].reshape(-1)
-        for i in range(len(pulls)):
+        summed, slope = spread(0.0), reference.slopes[p + 1].reshape(-1)
+        for i in range(0, whole_lanes, LANES):
+            summed = summed + get(pulls, i) * get(slope, i)
+        pull = total(summed)
+        for i in range(whole_lanes, len(pulls)):
             pull += pulls[i] * slope[i]
-        if reference.bounds[p, 0] < tape.values[system.features[p], 0] < reference.bounds[p, 1]:
-            adjoints[system.features[p], 0] += pull
+        row, year = system.features[p, 0], system.features[p, 1]
+        if reference.bounds[p, 0] < tape.values[row, year] < reference.bounds[p, 1]:
+            adjoints[row, year] += pull
     run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
     count = len(system.positions)
     slopes = np.zeros(count + len(system.yearly) * years)

@@ -47,15 +47,12 @@ class Approximation:
         )
         return found.lp
 
-    def features(self, positions: Array) -> Array:
-        return self.coordinates.evaluate(self.coordinates.features, positions)
-
     def trajectories(self, positions: Array) -> Array:
-        return self.reference.at(self.features(positions))
+        return self.reference.at(self.coordinates.features_at(positions))
 
     def _structural_slopes(self) -> Array:
         """A class that is never counted alone follows its stable share."""
-        slopes = np.zeros((len(self.coordinates.features) + 1, *self.space.guess.shape))
+        slopes = np.zeros((len(self.system.features) + 1, *self.space.guess.shape))
         for p, state in enumerate(self.space.stable_logs, start=len(self.space.free) + 1):
             slopes[p, :, state] = 1
         return slopes
@@ -63,7 +60,7 @@ class Approximation:
     def _anchor(self, position: Array, trajectory: Array) -> None:
         """A reference that is this trajectory at that position."""
         slopes = self._structural_slopes()
-        slopes[0] = trajectory - np.tensordot(self.features(position[None])[0], slopes[1:], 1)
+        slopes[0] = trajectory - np.tensordot(self.coordinates.features_at(position[None])[0], slopes[1:], 1)
         self.reference = Reference(slopes, np.tile([-np.inf, np.inf], (len(slopes) - 1, 1)))
 
     def climb(self, position: Array, moving: Array, stop: Callable[[], bool]) -> tuple[float, Array]:
@@ -111,7 +108,7 @@ class Approximation:
         """Regress the reference on the features of these draws."""
         if len(positions) < 10:
             return
-        features, structural = self.features(positions), self._structural_slopes()
+        features, structural = self.coordinates.features_at(positions), self._structural_slopes()
         values = trajectories - np.tensordot(features, structural[1:], 1)
         centre, spread = features.mean(axis=0), features.std(axis=0) + 1e-9
         scaled, own = (features - centre) / spread, np.arange(len(centre)) < len(self.space.free)

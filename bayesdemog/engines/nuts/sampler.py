@@ -136,6 +136,7 @@ class Sampler:
                 Record(*(x[c, block] for x in found)),
             )
             moves, tuned = (1, block.start) if tuning else (self.moves, -1)
+            moves = moves if len(axes) else 0
             run_chain(targets[thread], chain, axes, moves, tuned, self._held, np.ascontiguousarray(held[block, c]), out)
 
         while done < draws and not (done and self.clock.has_run_out):

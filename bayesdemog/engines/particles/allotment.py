@@ -25,9 +25,6 @@ class Allotment:
         best = noise / 2 + np.sqrt(noise**2 / 4 + noise * _OTHER_WORK)
         return _LADDER[np.abs(np.log(_LADDER / (best[:, None] + 1))).argmin(axis=1)]
 
-    def doubled(self) -> "Allotment":
-        return Allotment(self.level + np.log(2), self.slopes, self.highest + np.log(2))
-
     def refitted(self, positions: Array, first: Array, second: Array) -> "Allotment":
         """From two estimates of ln likelihood at each position, made with this allotment."""
         with np.errstate(invalid="ignore"):
