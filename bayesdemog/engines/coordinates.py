@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from math import inf
 from typing import Any
 
@@ -87,11 +88,16 @@ class Coordinates:
     """The free parameters of a model and then each year of its year effects, to and from the sampler's positions.
 
     `measured` (2 × year effect × year) is the slope and precision, at zero, of the data's log likelihood by each.
-    Without it the effects are their own positions, and have no prior.
+    Without it the effects are their own positions, and have no prior. With a `centre` for the parameters' features, the
+    products of their distances from it are features too.
     """
 
     def __init__(
-        self, space: StateSpace, each: Callable[[Parameter], Coordinate] = coordinate, measured: Array | None = None
+        self,
+        space: StateSpace,
+        each: Callable[[Parameter], Coordinate] = coordinate,
+        measured: Array | None = None,
+        centre: Array | None = None,
     ) -> None:
         self._parameters, self._free = space.parameters, space.free
         self._each = [each(parameter) for parameter in self._free]
@@ -111,7 +117,13 @@ class Coordinates:
             if each is coordinate:
                 self._straightened = across
                 self._straighten(ridge, [self.symbols[names.index(name)] for name in across])
-        self.features += self.bind([*space.stable_logs.values(), *([ridge.width] if ridge else [])])
+        self.features += self.bind(
+            [*space.stable_logs.values(), *([ridge.width, ex.log(ridge.output)] if ridge else [])]
+        )
+        self.centre = centre
+        if centre is not None:
+            distances = [x - float(middle) for x, middle in zip(self.features, centre, strict=False)]
+            self.features += [a * b for a, b in combinations_with_replacement(distances, 2)]
         self.log_prior += self.bind([space.penalty])[0]
         self.yearly = [ex.symbol(f"position of {effect.symbol.payload}") for effect in space.year_effects]
         self.effects, self._years, self.yearly_log_prior = self.yearly, space.years, ZERO

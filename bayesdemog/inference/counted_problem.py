@@ -136,7 +136,8 @@ class CountedProblem(StructuredProblem):
         """Classes that are each counted alone show their rates one by one."""
         if self.management or all((j,) in self._groups for j in range(len(self.declared.classes))):
             return None
-        return growth_ridge(self.declared, self.trajectory, ex.symbols_in(term.signal for term in space.terms))
+        counted = sorted({j for members in self._groups for j in members} or range(len(self.declared.classes)))
+        return growth_ridge(self.declared, self.trajectory, counted, ex.symbols_in(term.signal for term in space.terms))
 
     def doubts(self, sampled: Chains) -> tuple[str, ...]:
         """A lognormal step cannot rule out histories in which there were too few animals to remove."""

@@ -60,7 +60,9 @@ def _is_vague(rate: Rate) -> bool:
     return bool(upper > _VAGUE * lower)
 
 
-def growth_ridge(population: Population, trajectory: Array, measured: Collection[str]) -> Ridge | None:
+def growth_ridge(
+    population: Population, trajectory: Array, counted: Sequence[int], measured: Collection[str]
+) -> Ridge | None:
     """None unless each breeder has a vague fecundity that is not among the `measured` parameters."""
     free = [name for name, rate in population.rates.items() if _is_vague(rate) and rate.parameter.name not in measured]
     products = [rate_names(stage.fecundity) for stage in population.stages if stage.breeds]
@@ -68,7 +70,9 @@ def growth_ridge(population: Population, trajectory: Array, measured: Collection
     if population.immigration or any(sum(name in chosen for name in names) != 1 for names in products):
         return None
     noise = state_symbols(len(population.factors))
-    usual_counts = [ex.constant(x) for x in trajectory.mean(axis=0)]
+    # Classes that nobody counts crowd too, in numbers that depend on the rates.
+    level = np.log(np.maximum(trajectory[:, list(counted)].sum(axis=1), 1))
+    usual_counts = [ex.exp(x + float(level.mean() - level[0])) for x in log_shares(population, trajectory, counted)]
     crowding = population.density.crowding(usual_counts) if population.density else None
     rates = population.yearly_rates(noise, crowding=crowding)
     for name in (name for name, rate in population.rates.items() if rate.link == "log"):  # at their means over years

@@ -29,12 +29,12 @@ class Walker:
     """The kernels' walk through the years, from a vector of the free parameters' values and then the noise."""
 
     def __init__(self, space: StateSpace, is_guided: bool) -> None:
-        coordinates = Coordinates(space, own_value)
         pilot = Sampler(space.within_years(), 2, 1, Clock(np.inf), np.random.default_rng(0), {})
         if is_guided:  # a short run places the trajectory that the guide is linearised around
             pilot.find_start(lambda _: None)
             pilot.warm_up(_PILOT_DRAWS, lambda _: None)
         linear = pilot.approximation
+        coordinates = Coordinates(space, own_value, centre=linear.coordinates.centre)
         system = linearise(linear.space, coordinates)
         self.guide = guided.Guide.of(guided.true_dynamics(space, coordinates), system, linear.reference)
         self.shape, self.is_guided = space.guess.shape, is_guided

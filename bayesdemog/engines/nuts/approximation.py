@@ -20,14 +20,15 @@ from bayesdemog.expression import Array
 _REACH = 4  # posterior sds
 _RESTRAINT = 0.002  # a ridge penalty, for each draw
 _STEP = 0.01
+_MOST_CURVED = 10  # parameters
 
 
 class Approximation:
-    """`space` must have its spanned factors given. `measured` is as for `Coordinates`."""
+    """`space` must have its spanned factors given. `measured` and `centre` are as for `Coordinates`."""
 
-    def __init__(self, space: StateSpace, measured: Array | None = None) -> None:
+    def __init__(self, space: StateSpace, measured: Array | None = None, centre: Array | None = None) -> None:
         measured = np.zeros((2, len(space.year_effects), space.years)) if measured is None else measured
-        self.space, self.coordinates = space, Coordinates(space, measured=measured)
+        self.space, self.coordinates = space, Coordinates(space, measured=measured, centre=centre)
         self.system, self.correction = linearise(space, self.coordinates), Correction.none()
         self._anchor(self.coordinates.start, space.guess)
 
@@ -103,6 +104,14 @@ class Approximation:
             (here,), above, below = np.split(sums, [1, 1 + years])
             measured[:, i] = (above - below) / (2 * _STEP), np.maximum(2 * here - above - below, 0) / _STEP**2
         return np.nan_to_num(measured)
+
+    def refitted_at(self, position: Array) -> "Approximation":
+        """With coordinates that suit that position. The reference may then curve, if few draws are enough to fit it."""
+        free = len(self.space.free)
+        centre = self.coordinates.features_at(position[None])[0, :free] if free <= _MOST_CURVED else None
+        refitted = Approximation(self.space, self.measured_at(position), centre)
+        refitted._anchor(position, self.trajectories(position[None])[0])
+        return refitted
 
     def follow(self, positions: Array, trajectories: Array) -> None:
         """Regress the reference on the features of these draws."""

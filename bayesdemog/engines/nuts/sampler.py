@@ -69,8 +69,8 @@ class Sampler:
         height, position, approximation.reference = best if best[0] > found[0][0] + 1 else found[0]
         if not np.isfinite(height):
             raise impossible_data()
+        self.approximation = approximation.refitted_at(position)
         if approximation.space.year_effects:  # which those climbs left at zero, so they found no modes
-            self.approximation = Approximation(approximation.space, approximation.measured_at(position))
             position = self.approximation.climb(position, self._moving, lambda: self.clock.has_run_out)[1]
         else:
             self.modes = [(height, place) for height, place, _ in found]
@@ -107,7 +107,6 @@ class Sampler:
         finite = np.isfinite(gradients).all(axis=1)
         if finite.sum() >= 10 and len(self._moving):
             self.axes = axes_from_draws(positions[finite][:, self._moving], gradients[finite], self.axes)
-        self.steps[:] = np.exp(np.log(self.steps).mean())
 
     def thin_for(self, drawn: Draws) -> None:
         """Weighing costs more than a move, so it is not spent on draws that nearly repeat one another."""
@@ -145,7 +144,10 @@ class Sampler:
             self._block = next_block(block.stop - done, time.monotonic() - start)
             advance(block.stop - done)
             done = block.stop
-        self._drawn += 0 if tuning else done
+        if tuning:  # a chain that ends its tuning in a sharp corner should not crawl ever after
+            self.steps[:] = np.exp(np.log(self.steps).mean())
+        else:
+            self._drawn += done
         return {
             name: x[:, :done].swapaxes(0, 1).reshape(done * chains, *x.shape[2:]) for name, x in found._asdict().items()
         }
