@@ -6,7 +6,9 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
-from tests.support import CASES, ROOT, assert_posterior, one_class, series, two_classes
+from bayesdemog.engines.nuts.correction import Correction
+from bayesdemog.inference.convergence import convergence
+from tests.support import CASES, ROOT, assert_posterior, one_class, series, two_classes, warmed_up
 from verification.cases import errors, reference
 
 SIZES = np.arange(61)
@@ -106,11 +108,24 @@ def test_dynamics_that_curve_strongly_match_quadrature():
 
 
 @pytest.mark.long
-def test_a_real_census_that_needs_the_bridge_matches_jags(shared):
+def test_a_real_census_of_few_animals_matches_jags(shared):
     fit = bd.load_model(shared / "censuses" / "amur_tiger" / "stated.toml").fit(seed=1, progress=False)
     exact = pd.read_csv(ROOT / "verification" / "references" / "amur_tiger.csv", index_col="parameter")
     mean, sd = errors(fit, exact.drop("N[1966]"))  # which is nearly always 4
-    assert fit.diagnostics.ok and fit.diagnostics.approximation["bridge_steps"] and mean.max() < 0.2 and sd.max() < 0.15
+    assert fit.diagnostics.ok and mean.max() < 0.2 and sd.max() < 0.15
+
+
+def test_the_bridge_mends_a_poor_proposal_and_leaves_the_posterior_alone(case_fit):
+    run = warmed_up(case_fit("few")._problem.space, chains=4)
+    at = [parameter.name for parameter in run.space.free].index("rate[f]")
+    lure = 2 * np.eye(len(run.space.free))[[at]]
+    run.sampler.approximation.correction = Correction(lure, -lure @ run.sampler.positions[0], np.ones(1))
+    run.extend(1000)
+    drawn, exact = run.chains(), reference(CASES / "few").loc["rate[f]"]
+    assert drawn.weights["bridge_steps"] and drawn.weights["weights_ess"] > 2000
+    row = {"mean": drawn.draws["rate[f]"].mean(), "sd": drawn.draws["rate[f]"].std()}
+    ess = convergence(drawn.draws["rate[f]"].reshape(4, -1, 1))["ess_bulk"][0]
+    assert_posterior(row | {"ess_bulk": ess}, exact["mean"], exact["sd"])
 
 
 def test_exact_years_pin_the_population():

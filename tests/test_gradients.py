@@ -28,6 +28,7 @@ MODELS = {
         for form in ("gompertz", "ricker", "beverton-holt", "modified-ricker")
     },
     "marked": two_classes(
+        rates={"s_young": 0.6, "s_adult": {"mean": 0.75, "sd": 0.05}, "f": {"mean": 0.43, "sd": 0.08}, "p": {}},
         environment={"e": {"rates": ["s_adult"]}},
         density={"rates": ["s_adult"], "reference": 200, "strength": {"mean": 0.3, "sd": 0.1}},
         recaptures={"rings": {"marked_as": "adult", "detection": "p"}},

@@ -5,6 +5,7 @@ The options are found by inspection, so a new one fails here until it is given a
 
 import inspect
 import itertools
+import json
 import re
 import shutil
 from functools import cache, partial
@@ -327,7 +328,8 @@ def test_a_flag_acts_or_is_refused(command, option, flag, desk, tmp_path, monkey
         monkeypatch.chdir(shutil.copytree(desk[0], tmp_path / str(len(extra))))
         status = main([command, *usual.split(), *extra])
         written = {path: path.read_bytes() for path in sorted(type(tmp_path)().rglob("*.csv"))}
-        return status, re.sub(r"/\S+", "", "".join(capsys.readouterr())), written
+        notes = [json.loads(path.read_text())["notes"] for path in sorted(type(tmp_path)().rglob("diagnostics.json"))]
+        return status, re.sub(r"/\S+", "", "".join(capsys.readouterr())), written, notes
 
     (usual, values), known = COMMANDS[command], desk[1]
     monkeypatch.setattr("bayesdemog.output.report.report_text", lambda *given: print(given[2]) or "")

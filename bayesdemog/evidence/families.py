@@ -122,9 +122,6 @@ class CountingError(Family):
         """`log_density`, where `animals` are whole."""
         return self.log_density(count)
 
-    def fewest_animals(self, count: Array) -> Array:
-        return 1.0 * (count > 0)
-
 
 @dataclass(frozen=True)
 class Lognormal(CountingError):
@@ -204,9 +201,6 @@ class Normal(CountingError):
 
     def may_be_narrow(self, largest_count: float, precision: float) -> bool:
         return True
-
-    def fewest_animals(self, count: Array) -> Array:
-        return 0 * count
 
     @property
     def scores_logarithm(self) -> bool:
@@ -340,9 +334,6 @@ class Detection(CountingError):
     def moments(self) -> tuple[Expr, Expr]:
         return self._given(ex.exp(self.log_animals)).moments()
 
-    def fewest_animals(self, count: Array) -> Array:
-        return np.rint(count)
-
     def share_seen(self) -> Expr:
         return self.probability
 
@@ -375,9 +366,6 @@ class Exact(CountingError):
 
     def moments(self) -> tuple[Expr, Expr]:
         return ex.exp(self.log_animals), ZERO
-
-    def fewest_animals(self, count: Array) -> Array:
-        return np.rint(count)
 
     def is_exact(self, at: At) -> Any:
         return True

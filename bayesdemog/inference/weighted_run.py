@@ -33,6 +33,7 @@ _ENOUGH = 0.6  # the share of draws that should be effective
 _WORTHWHILE, _PATIENCE = 0.85, 0.85
 _MOST_BRIDGE_STEPS, _MOST_SHORTENINGS = 6, 3
 _NOISE_DRAWS, _MOST_LESSONS = 150, 4000
+_GRACE_SECONDS = 5.0
 
 
 class WeightedRun:
@@ -69,6 +70,18 @@ class WeightedRun:
         with phase("Warming up", self.settings.tune, self.clock) as advance:
             last = sampler.warm_up(self.settings.tune, advance)
         self._allot_particles(last)
+        if self.clock.has_run_out:
+            self._keep_warm_up(last)
+
+    def _keep_warm_up(self, drawn: Draws) -> None:
+        """Weighs its latest draws, for a few seconds more."""
+        grace, parts, chains = Clock(_GRACE_SECONDS), list[Draws](), self.settings.chains
+        for end in range(count(drawn), 0, -chains):
+            some = take(drawn, slice(end - chains, end))
+            parts.insert(0, some | self.estimates(some, self.likelihood, self._weighing))
+            if grace.has_run_out:
+                break
+        self.sample = joined(parts)
 
     def estimates(self, drawn: Draws, likelihood: Likelihood, rng: np.random.Generator) -> Draws:
         """The true `log_posterior` at each position, unnormalised, and its `log_weight` against the proposal's `lp`."""
@@ -136,6 +149,8 @@ class WeightedRun:
         size, free = len(log_weights), len(self.sampler.approximation.space.free)
         if size < LEAST_ESS or steps == _MOST_BRIDGE_STEPS:
             return None
+        if not np.isfinite(log_weights).any():  # one step brings more particles; after that the data are impossible
+            return None if steps else self._bridge
         # Each draw's share of the weight will fall as the chains reach their length.
         found = weights.judged(log_weights, LEAST_ESS * min(self.size / self.settings.draws, 1))
         if not found["passed"]:
@@ -156,7 +171,7 @@ class WeightedRun:
     def _bridge(self, sample: Draws) -> None:
         """One step. The weights are tempered, so that a few draws cannot decide where the proposal goes next."""
         sampler, approximation = self.sampler, self.sampler.approximation
-        found, free = weights.judged(sample["log_weight"], LEAST_ESS), len(approximation.space.free)
+        found = weights.judged(sample["log_weight"], LEAST_ESS)
         self.attempts.append(
             f"{found['proposals']} draws were worth {found['weights_ess']:.0f} (Pareto k {found['pareto_k']:.2f}) with "
             f"{np.mean(sample['particles']):.0f} particles, so the proposal was corrected"
@@ -164,16 +179,25 @@ class WeightedRun:
         self._lessons.append({name: sample[name] for name in ("position", "log_posterior")})
         chosen = take(sample, weights.resampled(weights.tempered(sample["log_weight"], 0.3), 600, self.rng))
         sampler.adapt(chosen)
-        lessons, approximation.correction = joined(self._lessons), Correction.none()
-        lessons = take(lessons, slice(-_MOST_LESSONS, None))
-        with np.errstate(invalid="ignore"):
-            gaps = lessons["log_posterior"] - approximation.proposal_densities(lessons["position"])
-        if free and np.isfinite(gaps).any():
-            known = gaps < np.inf
-            approximation.correction = Correction.fitted(lessons["position"][known, :free], gaps[known], self.rng)
+        approximation.correction = Correction.none()
+        approximation.correction = self._learned_correction()
         self._allot_particles(chosen)
         with phase("Warming up on a better proposal", self.settings.tune // 6, self.clock) as advance:
             sampler.draw(max(self.settings.tune // 6, 1), advance, tuning=True)
+
+    def _learned_correction(self) -> Correction:
+        """From the latest lessons, weighed against the proposal as it now stands."""
+        approximation, lessons = self.sampler.approximation, take(joined(self._lessons), slice(-_MOST_LESSONS, None))
+        positions, free, densities = lessons["position"], len(approximation.space.free), []
+        for some in np.array_split(positions, len(positions) // 50):
+            if self.clock.has_run_out:
+                return Correction.none()
+            densities.append(approximation.proposal_densities(some))
+        with np.errstate(invalid="ignore"):
+            gaps = lessons["log_posterior"] - np.concatenate(densities)
+        if not (free and np.isfinite(gaps).any()):
+            return Correction.none()
+        return Correction.fitted(positions[gaps < np.inf, :free], gaps[gaps < np.inf], self.rng)
 
     def best_sample(self) -> Draws:
         """What is in hand, unless time ran out so soon after a change of proposal that the last one's is worth more."""

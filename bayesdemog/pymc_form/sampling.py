@@ -1,5 +1,6 @@
 """Sampling a PyMC model, perhaps extended, into a posterior like any other."""
 
+import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -116,7 +117,9 @@ class _Run:
             with suppress(Exception):
                 sampler.abort()
             raise
-        return _complete_draws(sampler.abort())
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Found chain dimension")  # as there may be fewer draws than chains
+            return _complete_draws(sampler.abort())
 
     def extend(self, draws: int) -> None:
         while self.size < draws and not (self.size and self.clock.has_run_out):
