@@ -118,10 +118,10 @@ def test_a_real_census_of_few_animals_matches_jags(shared):
 def test_the_bridge_mends_a_poor_proposal_and_leaves_the_posterior_alone(case_fit):
     run = warmed_up(case_fit("few")._problem.space, chains=4)
     at = [parameter.name for parameter in run.space.free].index("rate[f]")
-    lure = 2 * np.eye(len(run.space.free))[[at]]
-    run.sampler.approximation.correction = Correction(lure, -lure @ run.sampler.positions[0], np.ones(1))
+    lure, exact = 4 * np.eye(len(run.space.free))[[at]], reference(CASES / "few").loc["rate[f]"]
+    run.sampler.approximation.correction = Correction(lure, -4 * np.log([exact["mean"]]), np.ones(1))
     run.extend(1000)
-    drawn, exact = run.chains(), reference(CASES / "few").loc["rate[f]"]
+    drawn = run.chains()
     assert drawn.weights["bridge_steps"] and drawn.weights["weights_ess"] > 2000
     row = {"mean": drawn.draws["rate[f]"].mean(), "sd": drawn.draws["rate[f]"].std()}
     ess = convergence(drawn.draws["rate[f]"].reshape(4, -1, 1))["ess_bulk"][0]

@@ -10,6 +10,7 @@ if __name__ == "__main__":
             "integrated_calibration",
             "defaults",
             "regulated",
+            "censuses",
             "censuses_jags",
             "exact_totals",
             "regulation",

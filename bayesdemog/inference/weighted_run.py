@@ -32,6 +32,7 @@ _ENOUGH = 0.6  # the share of draws that should be effective
 # share falls with each step taken, and with the number of draws that would become warm-up.
 _WORTHWHILE, _PATIENCE = 0.85, 0.85
 _MOST_BRIDGE_STEPS, _MOST_SHORTENINGS = 6, 3
+_STEPS_FOR_A_TAIL = 2  # a heavy tail that outlasts these is left to more draws
 _NOISE_DRAWS, _MOST_LESSONS = 150, 4000
 _GRACE_SECONDS = 5.0
 
@@ -153,9 +154,9 @@ class WeightedRun:
             return None if steps else self._bridge
         # Each draw's share of the weight will fall as the chains reach their length.
         found = weights.judged(log_weights, LEAST_ESS * min(self.size / self.settings.draws, 1))
-        if not found["passed"]:
+        if not found["passed"] and steps < _STEPS_FOR_A_TAIL and self.size <= self.settings.draws:
             return self._bridge
-        if not free or found["weights_ess"] >= _ENOUGH * size:
+        if not free or (found["passed"] and found["weights_ess"] >= _ENOUGH * size):
             return None
         # A correction removes only the part of the weights that the parameters predict. The rest is the filter's noise.
         positions = self.sample["position"][-_MOST_LESSONS:, :free]

@@ -2,10 +2,12 @@
 
 import json
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
 
+from bayesdemog.machine import cores_to_use
 from benchmarks.measure import bayesdemog, hardware
 from verification.page import OUTSIDE_DATA, Section, markdown, outside_cases
 
@@ -28,10 +30,12 @@ def run() -> Section:
     models = sorted((OUTSIDE_DATA / "censuses").glob("*/*.toml"))
     with tempfile.TemporaryDirectory() as out:  # so that the kernels are compiled
         bayesdemog("fit", models[0], "--out", out, "--time-limit", 1, "--quiet", may_fail=True)
-    rows = pd.DataFrame(map(_row, models))
+    with ThreadPoolExecutor(cores_to_use(None)) as pool:
+        rows = pd.DataFrame(pool.map(_row, models))
     table = rows.pivot(index="census", columns="priors", values="cell").rename_axis(columns=None).reset_index()
     text = (
-        f"Measured on {hardware()}, with `bayesdemog fit --cores 1` on default settings and a warm cache. The counts "
+        f"Measured on {hardware()}, with `bayesdemog fit --cores 1` on default settings and a warm cache, and one "
+        "fit on each core at a time. The counts "
         "are from the Global Population Dynamics Database; the regulated life cycles and the stated priors are "
         f"model-labelled. {rows['ok'].sum()} of {len(rows)} fits pass their diagnostics. The median takes "
         f"{rows['cpu'].median():.0f} CPU seconds and the slowest {rows['cpu'].max():.0f}, and none needs over "
