@@ -20,8 +20,8 @@ from bayesdemog.evidence.families import IMPOSSIBLE
 from bayesdemog.expression import Array
 
 _NEWTON_STEPS = 5
-_RESAMPLING_SHARE = 0.45
-_WIDE_SHARE, _FLATTENING = 0.15, 0.4  # at full caution
+_RESAMPLING_SHARE = 0.6
+_WIDE_SHARE, _FLATTENING = 0.15, 0.3  # at full caution
 
 
 @within

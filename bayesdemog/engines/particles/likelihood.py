@@ -20,7 +20,8 @@ from bayesdemog.machine import in_threads
 
 _BLOCK = 10  # draws for a thread at a time
 _CAUTIOUS_PARTICLES = 48  # a draw that needs so many is far from normal, and can spare some
-_DISCOUNT, _DISCOUNT_IN_CHAOS = 0.1, 0.6  # the second where the smoother finds no trajectory
+_WIDENING = 3.5  # at full caution
+_DISCOUNT_IN_CHAOS = 0.6  # where the smoother finds no trajectory
 
 
 class _Workspace(NamedTuple):
@@ -47,8 +48,8 @@ def _estimate(w: _Workspace, model: Model, own: Particles, draws: _Estimates, ro
     for i in rows:
         position, centre, path = draws.position[i], draws.centre[i], draws.states[i]
         spanning_log_likelihood(w.spanning, position, centre, w.tilt)
-        discount = _DISCOUNT * caution if draws.converged[i] else _DISCOUNT_IN_CHAOS
-        steer(w.steering, w.system, position, centre, w.tilt, discount)
+        discount = 0.0 if draws.converged[i] else _DISCOUNT_IN_CHAOS
+        steer(w.steering, w.system, position, centre, w.tilt, 1 + _WIDENING * caution, discount)
         log_estimate = run_filter(model, w.steering, own, position, centre, w.tilt, caution, draws.stream[i], path)
         draws.log_estimate[i] = log_estimate + spanning_log_likelihood(w.spanning, position, path, w.tilt)
 

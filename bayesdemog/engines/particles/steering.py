@@ -25,6 +25,7 @@ from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ONE, ZERO, Array, Expr
 
 _FEWEST = 0.7  # animals in a class, to linearise at
+_FURTHEST = 1.6  # a year's effect on the link scale, to linearise at: beyond it, that one year would explain a boom
 _EXACT_SD = 0.15  # animals: narrow enough to single out one whole number
 
 
@@ -124,7 +125,7 @@ def _observe(s: Steering, system: System, trajectory: Array, tilt: Array, t: int
 
 
 @leaf
-def _integrate(s: Steering, t: int) -> None:
+def _integrate(s: Steering, t: int, widening: float) -> None:
     """Takes `ahead[t]` from Ω of the state to Ω of its expectation."""
     size, information, values, b = len(s.states), s.ahead[t], s.tape.values, s.work[2, 0]
     first, when, then = size - s.classes, min(t, 1), max(t - 1, 0)
@@ -145,6 +146,7 @@ def _integrate(s: Steering, t: int) -> None:
             if s.effects[when, k, i] >= 0:
                 b[i] = values[s.effects[when, k, i], then] / (s.centre[t, i] if i >= first else 1.0)
                 add_scaled(u, b[i], information[i])
+                v *= widening if i < first else 1.0
                 on_level += b[i] * s.shares[t, i]
         s.precisions[t, k], variance = max(dot(b, u), 0.0), variance + v * on_level * on_level
         add_outer(information, -v / (1 + v * s.precisions[t, k]), u, u)
@@ -153,10 +155,13 @@ def _integrate(s: Steering, t: int) -> None:
 
 
 @leaf
-def steer(s: Steering, system: System, position: Array, trajectory: Array, tilt: Array, discount: float) -> None:
+def steer(
+    s: Steering, system: System, position: Array, trajectory: Array, tilt: Array, widening: float, discount: float
+) -> None:
     """Fills the results. `tilt` (year × state) is the slope of any further log likelihood.
 
-    Later data lose the share `discount` of their weight each year, since the linearisation foresees them worst.
+    Booms and crashes are far likelier than a linear model thinks, so it foresees an environment whose variance is
+    `widening` times the true one. Later data lose the share `discount` of their weight each year.
     """
     (years, size), values = trajectory.shape, s.tape.values
     first, step, product = size - s.classes, s.work[0], s.work[1]
@@ -165,6 +170,8 @@ def steer(s: Steering, system: System, position: Array, trajectory: Array, tilt:
         for i in range(size):
             if i >= first:
                 trajectory[t, i] = max(trajectory[t, i], np.log(_FEWEST))
+            elif s.classes:
+                trajectory[t, i] = min(max(trajectory[t, i], -_FURTHEST), _FURTHEST)
             values[s.states[i], t] = trajectory[t, i]
             s.centre[t, i] = np.exp(trajectory[t, i]) if i >= first else trajectory[t, i]
     run(s.tape, np.int64(PARAMETERS), np.int64(STATES))
@@ -185,4 +192,4 @@ def steer(s: Steering, system: System, position: Array, trajectory: Array, tilt:
                     set_scaled(step[i], 1 / s.centre[t + 1, i], step[i])
             multiply(product, s.ahead[t + 1], step, np.bool_(False), 1.0, np.bool_(False))
             multiply(s.ahead[t], step, product, np.bool_(True), 1 - discount, np.bool_(True))
-        _integrate(s, t)
+        _integrate(s, t, widening)
