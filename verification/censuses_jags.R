@@ -58,6 +58,8 @@ code <- "model {
     for (j in 1:k) { younger[t, j + 1] <- younger[t, j] + alive[t + k - j, j] }
     adults[t] <- counted[t] - totals * younger[t, k + 1]
     N[t] <- adults[t] + younger[t, k + 1]
+  }
+  for (t in seen) {
     one_count[t] ~ dbern(phi(log((y[t] + 0.5) / counted[t]) / error) - phi(log((y[t] - 0.5) / counted[t]) / error))
   }
   for (t in 1:(years - 1)) {
@@ -82,16 +84,20 @@ code <- "model {
   first[k + 1] <- adults[1]
 }"
 
-y <- census$count; years <- length(y); k <- given$k; cohorts <- years - 1 + k
-stopifnot(diff(census$year) == 1, y > 0)
+# Years without a count are filled in only to give the chains a start.
+census <- na.omit(census[c("year", "count")]); seen <- census$year - census$year[1] + 1; years <- max(seen)
+y <- round(approx(seen, census$count, seq_len(years))$y); k <- given$k; cohorts <- years - 1 + k
+stopifnot(y > 0)
 youngest <- pmax(k + 1 - seq_len(cohorts), 1)
 alone <- c(rep(0, k), k == 0 || !given$totals)
 adult_mean <- given$adult_alpha / (given$adult_alpha + given$adult_beta)
 data <- c(given, list(
+  seen = seen,
   y = y, years = years, youngest = youngest, alone = alone, first_sd = ifelse(alone, 1, 0.5), adult_mean = adult_mean,
   growth = min(max((y[years] / y[1])^(1 / (years - 1)), 0.7), 1.5), many = as.numeric(median(y) > 100),
   usual_count = exp(weighted.mean(log(y), y)), zero_prior = 0, zero_jacobian = 0, zero_adults = rep(0, years - 1),
-  zero_births = rep(0, years - 1), one_count = rep(1, years), one_first = rep(1, k + 1)
+  zero_births = rep(0, years - 1), one_count = ifelse(seq_len(years) %in% seen, 1, NA),
+  one_first = rep(1, k + 1)
 ))
 if (k > 0) data$zero_young <- ifelse(outer(youngest, 1:k, "<="), 0, NA)
 
@@ -112,7 +118,7 @@ shown <- c(1, (years + 1) %/% 2, years)
 labels <- c(
   if (k > 0) c(s_young = "rate[s_young]"), s_adult = "rate[s_adult]", f = "rate[f]", sd = "environment_sd[year]",
   rho = "autocorrelation[year]", strength = "density_strength", error = "observation_sd",
-  setNames(sprintf("N[%d]", census$year[shown]), sprintf("N[%d]", shown))
+  setNames(sprintf("N[%d]", census$year[1] + shown - 1), sprintf("N[%d]", shown))
 )
 model <- jags.model(textConnection(code), data, lapply(1:2, start), 2, n.adapt = min(iterations, 1000), quiet = TRUE)
 update(model, iterations %/% 20, progress.bar = "none")

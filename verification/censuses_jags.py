@@ -15,7 +15,7 @@ from verification.cases import LIMIT, agreement
 from verification.page import OUTSIDE_DATA, Section, markdown, need, outside_cases
 from verification.parallel import rows_of
 
-CENSUSES = ("great_tit", "amur_tiger", "kittiwake")
+CENSUSES = ("great_tit", "amur_tiger", "kittiwake", "shag")
 REFERENCES = Path(__file__).with_name("references")
 SD_LIMIT = 0.15
 

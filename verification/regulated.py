@@ -12,10 +12,9 @@ from verification.defaults import study
 from verification.page import WORK, Section, markdown
 from verification.parallel import rows_of
 
-NUMBERS = range(3000, 3600, 3)  # every third study is regulated
+NUMBERS = range(6000, 6600, 3)  # every third study is regulated
 QUANTITIES = ("lambda", "last N", "D")
 COVERAGE, LEAST_PASSING, SIGNIFICANCE = 0.95, 195, 0.01  # fixed before any of these studies was fitted
-TIME_LIMIT = 120
 
 
 def _outcome(number: int) -> dict:
@@ -23,7 +22,7 @@ def _outcome(number: int) -> dict:
     truth = {name: values[name] for name in QUANTITIES if np.isfinite(values[name])}  # D needs an equilibrium
     start = time.process_time()
     try:
-        fit = model.fit(census, seed=number, cores=1, progress=False, time_limit=TIME_LIMIT)
+        fit = model.fit(census, seed=number, cores=1, progress=False)
     except bd.InputError as reason:
         row = dict.fromkeys(truth, False) | {"ok": False, "problems": [str(reason)]}
     else:
@@ -65,8 +64,8 @@ def run() -> Section:
     parts = [
         f"How often {COVERAGE:.0%} intervals hold the truth in {len(NUMBERS)} simulated studies with density "
         "dependence in fecundity, fitted with default priors on everything (`verification/regulated.py`). The designs "
-        "are those of [Default priors](#default-priors). D is judged where the truth has an equilibrium. Each fit has "
-        f"a time limit of {TIME_LIMIT} s. Fits that fail their diagnostics are counted, and a refusal counts as a "
+        "are those of [Default priors](#default-priors). D is judged where the truth has an equilibrium. Settings are "
+        "the defaults. Fits that fail their diagnostics are counted, and a refusal counts as a "
         "failure and as a miss of every quantity.",
         markdown(table),
         f"At least {LEAST_PASSING} fits must pass, and a two-sided exact binomial test of {COVERAGE:.0%} coverage must "

@@ -179,7 +179,8 @@ class WeightedRun:
         )
         self._lessons.append({name: sample[name] for name in ("position", "log_posterior")})
         chosen = take(sample, weights.resampled(weights.tempered(sample["log_weight"], 0.3), 600, self.rng))
-        sampler.adapt(chosen)
+        # The unweighted draws too, since a reference that is fitted to few distinct ones runs wild beyond them.
+        sampler.adapt(joined([chosen, take(sample, slice(None, None, max(count(sample) // _TRIAL, 1)))]))
         approximation.correction = Correction.none()
         approximation.correction = self._learned_correction()
         self._allot_particles(chosen)
