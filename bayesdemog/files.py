@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -84,6 +84,33 @@ def replace_together(folder: Path, contents: Mapping[str, Content]) -> None:
     finally:
         if not any(work.glob("old/*")):  # what could not be put back is not thrown away
             shutil.rmtree(work, ignore_errors=True)
+
+
+def keep_elsewhere(contents: Mapping[str, Content]) -> Path:
+    """A new folder with these files, in the first place that has room. The last is Linux's, in memory."""
+    for place in (None, os.path.expanduser("~"), os.curdir, "/dev/shm"):
+        with suppress(OSError):
+            folder = Path(tempfile.mkdtemp(prefix="bayesdemog-", dir=place))
+            try:
+                replace_together(folder, contents)
+            except InputError:
+                shutil.rmtree(folder)
+            else:
+                return folder
+    raise InputError("The fit could not be kept in the temporary, home or working folder.")
+
+
+@contextmanager
+def kept_on_failure(contents: Mapping[str, Content]) -> Iterator[None]:
+    """Around the writing of a fit's files, which may stand for hours of work."""
+    try:
+        yield
+    except InputError as error:
+        try:
+            outcome = f"The fit is kept in {keep_elsewhere(contents)}; move it somewhere lasting."
+        except InputError as nowhere:
+            outcome = str(nowhere)
+        raise InputError(f"{error} {outcome}") from error
 
 
 def ensure_folder(folder: Path) -> None:

@@ -115,7 +115,7 @@ class _Run:
                     advance(done - before)
         except BaseException:  # its threads call back into Python, so they must end before Python does
             with suppress(Exception):
-                sampler.abort()
+                sampler.cancel()
             raise
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Found chain dimension")  # as there may be fewer draws than chains

@@ -9,7 +9,7 @@ from bayesdemog.engines.gaussian.smoother import predictions, scores_of
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
 from bayesdemog.inference.variables import Variables
 from bayesdemog.results import checks, learning
-from bayesdemog.results.storage import as_dataset
+from bayesdemog.results.storage import as_dataset, with_checksums
 
 _PRIOR_DRAWS = 1000
 
@@ -85,6 +85,51 @@ class _LogLikelihood(xr.DataTree):
         self.dataset = data
 
 
+def _without_gaps(variable: xr.DataArray) -> xr.DataArray:
+    """Each chain's defined draws, in order, repeated evenly to its full length. Repeats add nothing to an ESS."""
+
+    def stretched(chain: np.ndarray) -> np.ndarray:
+        defined = chain[~np.isnan(chain)]
+        return defined[np.arange(len(chain)) * len(defined) // len(chain)] if len(defined) else chain
+
+    if "draw" not in variable.dims or not variable.isnull().any():
+        return variable
+    return variable.copy(data=np.apply_along_axis(stretched, variable.get_axis_num("draw"), variable.values))
+
+
+class _StatisticsWhereDefined:
+    """Stands for ArviZ's accessor. Only statistics of one quantity at a time change, so no draws are mismatched."""
+
+    def __init__(self, draws: xr.Dataset) -> None:
+        self._draws = draws
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in ("ess", "rhat", "mcse"):
+            return getattr(self._draws.map(_without_gaps, keep_attrs=True).azstats, name)
+        usual = getattr(self._draws.azstats, name)
+        if name in ("mean", "std", "median", "eti", "hdi"):
+            return lambda *arguments, **options: usual(*arguments, **options | {"skipna": True})
+        return usual
+
+
+class _DrawsWithGaps(xr.Dataset):
+    __slots__ = ()
+
+    @property
+    def azstats(self) -> _StatisticsWhereDefined:
+        return _StatisticsWhereDefined(xr.Dataset(self.data_vars, self.coords, self.attrs))
+
+
+class _PosteriorWithGaps(xr.DataTree):
+    """D and K are NaN in a draw with no equilibrium, and stay so. `az.summary` gives them over the other draws."""
+
+    def to_dataset(self, *arguments: Any, **options: Any) -> xr.Dataset:
+        draws = super().to_dataset(*arguments, **options)
+        return _DrawsWithGaps(draws.data_vars, draws.coords, draws.attrs)
+
+
 def completed(tree: xr.DataTree, posterior: Posterior) -> xr.DataTree:
     tree, chains = tree.copy(), posterior.settings.chains
     if "prior" not in tree.children:
@@ -99,4 +144,6 @@ def completed(tree: xr.DataTree, posterior: Posterior) -> xr.DataTree:
         )
         tree["observed_data"] = xr.DataTree(_observed_data(posterior))
     tree["log_likelihood"] = _LogLikelihood(tree["log_likelihood"].to_dataset())
-    return tree
+    if any(x.isnull().any() for x in tree["posterior"].data_vars.values()):
+        tree["posterior"] = _PosteriorWithGaps(tree["posterior"].to_dataset())
+    return with_checksums(tree)  # so that what `to_netcdf` writes of it is a saved fit too

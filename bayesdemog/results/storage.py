@@ -1,10 +1,11 @@
 """A fit as one netCDF file: ArviZ groups, the tables, and JSON attributes. Nothing is pickled.
 
-The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagnostics`, `data` and
-`versions`; each table that was read is a group `input_NAME` with a variable for each column.
+The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagnostics`, `data`, `versions` and
+`checksums`; each table that was read is a group `input_NAME` with a variable for each column.
 """
 
 import copy
+import io
 import json
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -17,8 +18,9 @@ import xarray as xr
 
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.registry import Study
-from bayesdemog.files import PathLike, replacing
+from bayesdemog.files import PathLike, kept_on_failure, replacing
 from bayesdemog.inference.variables import Variables
+from bayesdemog.results import checksums
 from bayesdemog.tables.census_values import small_fractions
 from bayesdemog.tables.data import Data
 from bayesdemog.version import __version__
@@ -26,6 +28,8 @@ from bayesdemog.version import __version__
 FORMAT = 4
 _FORMAT_KEY = "bayesdemog_format"
 _RECORDS = ("model", "run", "diagnostics", "data", "versions")
+_CHECKED = (_FORMAT_KEY, *_RECORDS)
+_FIRST_WITH_CHECKSUMS = 4
 _TABLE = "input_"
 
 
@@ -115,7 +119,8 @@ def _with_former_defaults(model: dict[str, Any], tree: xr.DataTree) -> dict[str,
 def migrated(tree: xr.DataTree) -> xr.DataTree:
     """Format 3 adds kinds of data and of process to format 2, and changes nothing that it held.
 
-    Format 4 has the diagnostics of importance weights, and no draws of the first year's common factor and shares.
+    Format 4 has the diagnostics of importance weights, checksums, and no draws of the first year's common factor and
+    shares.
     """
     if tree.attrs[_FORMAT_KEY] == FORMAT:
         return tree
@@ -138,9 +143,29 @@ def _from_format_1(tree: xr.DataTree) -> xr.DataTree:
     return tree
 
 
+def with_checksums(tree: xr.DataTree) -> xr.DataTree:
+    return checksums.with_checksums(tree, _CHECKED)
+
+
+def file_content(tree: xr.DataTree) -> bytes:
+    """Made in memory, since HDF5 crashes the process when a disk fills under it."""
+    import h5netcdf
+
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        # `to_netcdf` would load Dask's scheduler, if that is installed, which takes longer than the writing.
+        for node in with_checksums(tree).subtree:
+            group = file if node.is_root else file.create_group(node.path)
+            node.to_dataset(inherit=False).dump_to_store(xr.backends.H5NetCDFStore(group))
+    buffer.seek(0, io.SEEK_END)
+    buffer.write(checksums.ending(buffer.getbuffer()))
+    return buffer.getvalue()
+
+
 def write_tree(tree: xr.DataTree, path: PathLike) -> None:
-    with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    content = file_content(tree)
+    with kept_on_failure({"fit.nc": content}), replacing(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def read_tree(path: PathLike) -> xr.DataTree:
@@ -148,9 +173,13 @@ def read_tree(path: PathLike) -> xr.DataTree:
     if not path.is_file():
         raise InputError(f"{path}: no such file. Name a saved fit, or the folder that `bayesdemog fit` wrote.")
     try:
+        if checksums.contradicts_its_ending(path):
+            raise InputError(f"{path} is damaged: it does not match its checksum. Copy it again, or refit.")
         with xr.open_datatree(path, engine="h5netcdf") as opened:
             written = opened.attrs.get(_FORMAT_KEY)
             tree = opened.load() if written in range(1, FORMAT + 1) else None
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is truncated, damaged or not a fit file. Copy it again, or refit.") from error
     if written is None:
@@ -164,4 +193,10 @@ def read_tree(path: PathLike) -> xr.DataTree:
         g for g in ("posterior",) if g not in tree.children
     ]:
         raise InputError(f"{path} is damaged: it lacks its {missing[0]}. Copy it again, or refit.")
+    has_checksums = written >= _FIRST_WITH_CHECKSUMS or checksums.KEY in tree.attrs
+    if has_checksums and (altered := checksums.first_altered(tree, _CHECKED)):
+        raise InputError(
+            f'{path} is damaged, or was changed by another program: "{altered}" is not as it was saved. Copy it again, '
+            "or refit."
+        )
     return tree
