@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bayesdemog as bd
-from tests.support import ROOT
+from tests.support import QUICK, ROOT, one_class, series
 
 
 @pytest.fixture(params=["hundreds", "adults"])
@@ -58,3 +58,15 @@ def test_sample_stats_belong_to_the_draws_beside_them(case_fit):
     )
     assert repeated.sum() > 10 and np.mean(np.diff(energy)[repeated] == 0) > 0.7
     assert not np.any(np.diff(energy)[~repeated] == 0)
+
+
+def test_a_summary_has_rows_for_what_some_draws_leave_undefined(tmp_path):
+    model = one_class({"mean": 0.7, "sd": 0.05}, 0.3, density={"rates": ["f"]}, observation={"sd": 0.1})
+    fit = model.fit(series([200, 230, 190, 210, 180, 220]), **QUICK)
+    ours, draws = fit.summary(["D", "K"]), az.extract(fit.idata, var_names=["D"])
+    assert 0.05 < ours.attrs["undefined"]["D"] == pytest.approx(float(draws.isnull().mean()))
+    theirs = az.summary(fit.idata, var_names=["D", "K"], ci_prob=0.95, ci_kind="eti", round_to="none")
+    np.testing.assert_allclose(theirs.iloc[:, :4].astype(float), ours[["mean", "sd", "lower", "upper"]])
+    assert theirs.notna().all(axis=None) and theirs["ess_bulk"].between(20, int(draws.count())).all()
+    fit.save(tmp_path / "fit.nc")
+    assert bd.load_fit(tmp_path).summary(["D", "K"]).equals(ours)

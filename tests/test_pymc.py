@@ -1,5 +1,8 @@
 """The PyMC form of the models."""
 
+import signal
+import subprocess
+import sys
 from functools import cache
 
 import numpy as np
@@ -180,3 +183,21 @@ def test_an_extended_model_gives_a_whole_fit(tmp_path):
     ):
         with pytest.raises(bd.InputError, match=r"PyMC model|pymc_model"):
             call()
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform == "win32", reason="one process cannot send Ctrl-C to another alone")
+def test_ctrl_c_ends_the_sampling_as_it_ends_any_command(tmp_path):
+    series([300, 340, 310, 280, 330, 290]).to_csv(tmp_path / "counts.csv", index=False)
+    bd.ReproductiveValueModel(data={"census": tmp_path / "counts.csv"}).save(tmp_path / "model.toml")
+    # A shell has its background jobs ignore Ctrl-C.
+    script = (
+        "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from bayesdemog.cli import main; sys.exit(main())"
+    )
+    options = ["fit", tmp_path / "model.toml", "--out", tmp_path / "out", "--engine", "pymc", "--tune", "20000"]
+    with subprocess.Popen([sys.executable, "-c", script, *options], stderr=subprocess.PIPE, text=True) as command:
+        assert any(line.startswith("Sampling in PyMC") for line in command.stderr)
+        command.send_signal(signal.SIGINT)
+        assert command.stderr.read() == "bayesdemog: interrupted. No earlier result is damaged.\n"
+    assert command.returncode == 130

@@ -1,11 +1,12 @@
 """Tables of estimates for a manuscript."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import pandas as pd
 
-from bayesdemog.errors import choice, names
+from bayesdemog.errors import InputError, choice, names
 from bayesdemog.files import csv_text
 from bayesdemog.results import wording
 from bayesdemog.results.fit import Fit
@@ -25,6 +26,16 @@ QUANTITIES = {
     "K": ("K", "K", "equilibrium size"),
     "R2": ("R²", "R^2", "share of variance explained"),
 }
+# The columns of a comparison, with their headings and decimal places.
+_SCORES = {
+    "elpd": ("elpd", 1),
+    "se": ("SE", 1),
+    "elpd_diff": ("Difference", 1),
+    "dse": ("SE of difference", 1),
+    "p": ("Effective parameters", 1),
+    "weight": ("Weight", 2),
+}
+_FAULTS = {"failed": "failed its diagnostics", "n_high_k": "unreliable scores", "n_failed_refits": "refits failed"}
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -41,7 +52,8 @@ def _latex(text: str) -> str:
 
 
 def _markdown(text: str) -> str:
-    return re.sub(r"[\\|*`<>&~$(]|(?<![^\W_])_|_(?![^\W_])", lambda found: "\\" + found[0], " ".join(text.split()))
+    special = r"[\\|*`<>&~$]|(?<=\])\(|(?<![^\W_])_|_(?![^\W_])"
+    return re.sub(special, lambda found: "\\" + found[0], " ".join(text.split()))
 
 
 def estimate_rows(fit: Fit, parameters: Sequence[str] | None, probability: float, interval: str) -> pd.DataFrame:
@@ -57,36 +69,134 @@ def estimate_rows(fit: Fit, parameters: Sequence[str] | None, probability: float
     )
 
 
+@dataclass(frozen=True)
+class _Table:
+    header: list[str]
+    alignment: str  # "l" or "r" for each column
+    body: list[list[str]]
+    values: pd.DataFrame  # the same for a spreadsheet
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    of_quantities: bool = True  # whether the first column names rows of a summary
+
+    def markdown(self) -> str:
+        symbols = QUANTITIES if self.of_quantities else {}
+        body = [[symbols.get(name, (name,))[0], *rest] for name, *rest in self.body]
+        header, *lines = (" | ".join(map(_markdown, row)) for row in (self.header, *body))
+        rule = " | ".join(":--" if side == "l" else "--:" for side in self.alignment)
+        below = [*map(_markdown, self.notes), *(f"**{_markdown(text)}**" for text in self.warnings)]
+        return "".join([*(f"| {line} |\n" for line in (header, rule, *lines)), *(f"\n{text}\n" for text in below)])
+
+    def latex(self) -> str:
+        lines = [" & ".join(map(_latex, self.header)) + r" \\ \midrule"]
+        for name, *rest in self.body:
+            first = f"${QUANTITIES[name][1]}$" if self.of_quantities and name in QUANTITIES else _latex(name)
+            first = "{}" + first if first.startswith(("[", "*")) else first  # or the line break would read it
+            cells = [re.sub(r"(?<!\w)-(?=\d)", "$-$", _latex(cell)) for cell in rest]
+            lines.append(" & ".join([first, *cells]) + r" \\")
+        below = [*map(_latex, self.notes), *(rf"\textbf{{{_latex(text)}}}" for text in self.warnings)]
+        below = [re.sub(r'"([^"]*)"', r"``\1''", text) for text in below]
+        lines += [r"\midrule"] if below else []
+        lines += [rf"\multicolumn{{{len(self.header)}}}{{p{{0.8\linewidth}}}}{{{text}}} \\" for text in below]
+        start = rf"\begin{{tabular}}{{{self.alignment}}}"
+        return "\n".join([start, r"\toprule", *lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _warning(fit: Fit, subject: str = "This fit") -> str:
+    if not fit.diagnostics.ok:
+        return f"{subject} failed its diagnostics."
+    return f"{subject} has warnings; see its report." if fit.diagnostics.warnings else ""
+
+
+def _values(rows: pd.DataFrame, warning: str) -> pd.DataFrame:
+    plain = {c: pd.to_numeric(rows[c].str.replace(",", ""), errors="coerce") for c in ("median", "lower", "upper")}
+    return rows.assign(**plain, note=(rows["note"] + " " + warning).str.strip())
+
+
+def _interval_name(probability: float, interval: str) -> str:
+    return f"{100 * probability:g}% {'HDI' if interval == 'hdi' else 'interval'}"
+
+
+def _of_one_fit(fit: Fit, parameters: Sequence[str] | None, probability: float, interval: str) -> _Table:
+    rows, warning = estimate_rows(fit, parameters, probability, interval), _warning(fit)
+    header = ["Quantity", "Median", _interval_name(probability, interval), "Note"]
+    body = [[name, median, "" if lo == hi else f"{lo} to {hi}", note] for name, median, lo, hi, note in rows.to_numpy()]
+    return _Table(header, "lrll", body, _values(rows, warning), [warning] if warning else [])
+
+
+def _of_several_fits(
+    fits: Mapping[str, Fit], parameters: Sequence[str] | None, probability: float, interval: str
+) -> _Table:
+    """A column for each model. The remarks on its estimates become numbered notes."""
+    known = {model: fit._variables.usual_rows() for model, fit in fits.items()}
+    every = dict.fromkeys(name for rows in known.values() for name in rows)
+    chosen = None if parameters is None else names(parameters, every, "parameters")
+    cells: dict[str, dict[str, str]] = {name: {} for name in chosen or ()}
+    remarks: dict[str, int] = {}
+    values = []
+    for model, fit in fits.items():
+        if (own := chosen and [name for name in chosen if name in known[model]]) == []:
+            continue
+        rows = estimate_rows(fit, own, probability, interval)
+        values.append(_values(rows, _warning(fit)).assign(model=model)[["model", *rows]])
+        for name, median, lower, upper, note in rows.to_numpy():
+            marks = [str(remarks.setdefault(text, len(remarks) + 1)) for text in note.split("; ") if text]
+            text = median if lower == upper else f"{median} ({lower} to {upper})"
+            cells.setdefault(name, {})[model] = f"{text} [{', '.join(marks)}]" if marks else text
+    body = [[name, *(row.get(model, "") for model in fits)] for name, row in cells.items()]
+    key = [f"Median ({_interval_name(probability, interval)}).", *(f"[{i}] {text}." for text, i in remarks.items())]
+    warnings = [text for model, fit in fits.items() if (text := _warning(fit, f'The fit "{model}"'))]
+    return _Table(
+        ["Quantity", *map(str, fits)], "l" * (1 + len(fits)), body, pd.concat(values), warnings, [" ".join(key)]
+    )
+
+
+def _of_comparison(scores: pd.DataFrame) -> _Table:
+    scores = scores.set_index("model") if "model" in scores else scores
+    columns = {key: look for key, look in _SCORES.items() if key in scores}
+    texts = pd.DataFrame({key: scores[key].map(f"{{:z.{places}f}}".format) for key, (_, places) in columns.items()})
+    faults = scores.assign(failed=~scores["diagnostics_ok"].astype(bool)).to_dict("records")
+    remarks = ["; ".join(text for key, text in _FAULTS.items() if row.get(key)) for row in faults]
+    header, alignment = ["Model", *(title for title, _ in columns.values())], "l" + "r" * len(columns)
+    body = [[str(model), *row] for model, row in zip(scores.index, texts.to_numpy(), strict=True)]
+    if any(remarks):
+        header, alignment = [*header, "Note"], alignment + "l"
+        body = [[*row, remark] for row, remark in zip(body, remarks, strict=True)]
+    notes = []
+    if "verdict" in (facts := scores.attrs):  # a table that was read back from a file has none
+        score = (
+            f"Leave-future-out scores at year t + {facts['ahead']}" if facts.get("ahead") else "Leave-one-out scores"
+        )
+        notes = [f"{score}, on the scale of {facts['scale']}; higher is better. {facts['verdict']}"]
+    values = texts.astype(float).assign(note=remarks).rename_axis("model").reset_index()
+    return _Table(header, alignment, body, values, notes=notes, of_quantities=False)
+
+
 def table(
-    fit: Fit,
+    fit: Fit | Mapping[str, Fit] | pd.DataFrame,
     format: str = "markdown",
     *,
     parameters: Sequence[str] | None = None,
     probability: float = 0.95,
     interval: str = "equal-tailed",
 ) -> str:
-    """Medians and intervals ("equal-tailed" or "hdi") as "markdown", "latex" (booktabs) or "csv".
+    """A fit, several fits by name, or the result of `compare`, as "markdown", "latex" (booktabs) or "csv".
 
-    Digits follow each estimate's precision. `parameters` names rows of `fit.summary()`.
+    Fits give medians and intervals ("equal-tailed" or "hdi"), with digits that follow each estimate's precision.
+    `parameters` names rows of `fit.summary()`; a model that lacks one has an empty cell.
     """
     choice(format, ("markdown", "latex", "csv"), "format")
-    rows = estimate_rows(fit, parameters, probability, interval)
-    warning = "This fit has warnings; see its report." if fit.diagnostics.warnings else ""
-    warning = warning if fit.diagnostics.ok else "This fit failed its diagnostics."
-    if format == "csv":
-        plain = {c: pd.to_numeric(rows[c].str.replace(",", ""), errors="coerce") for c in ("median", "lower", "upper")}
-        return csv_text(rows.assign(**plain, note=(rows["note"] + " " + warning).str.strip()))
-    header = ["Quantity", "Median", f"{100 * probability:g}% {'HDI' if interval == 'hdi' else 'interval'}", "Note"]
-    body = [[name, median, "" if lo == hi else f"{lo} to {hi}", note] for name, median, lo, hi, note in rows.to_numpy()]
-    if format == "markdown":
-        body = [[QUANTITIES.get(name, (name,))[0], *rest] for name, *rest in body]
-        lines = [" | ".join(map(_markdown, row)) for row in (header, *body)]
-        return "".join(f"| {line} |\n" for line in (lines[0], ":-- | --: | :-- | :--", *lines[1:])) + (
-            warning and f"\n**{warning}**\n"
+    if isinstance(fit, Fit):
+        made = _of_one_fit(fit, parameters, probability, interval)
+    elif isinstance(fit, Mapping) and fit and all(isinstance(each, Fit) for each in fit.values()):
+        made = _of_several_fits(fit, parameters, probability, interval)
+    elif isinstance(fit, pd.DataFrame) and {"elpd", "elpd_diff", "dse", "diagnostics_ok"} <= set(fit):
+        if (parameters, probability, interval) != (None, 0.95, "equal-tailed"):
+            raise InputError("A comparison has scores, not estimates, so it takes no parameters or interval.")
+        made = _of_comparison(fit)
+    else:
+        raise InputError(
+            'table takes a fit, several by name as in table({"white": fit_a, "red": fit_b}), or the result of compare. '
+            f"This {type(fit).__name__} is none of them."
         )
-    lines = [" & ".join(map(_latex, header)) + r" \\ \midrule"]
-    for name, *rest in body:
-        cells = [re.sub(r"(?<!\w)-(?=\d)", "$-$", _latex(cell)) for cell in rest]
-        lines.append(" & ".join([f"${QUANTITIES[name][1]}$" if name in QUANTITIES else _latex(name), *cells]) + r" \\")
-    lines += [rf"\multicolumn{{4}}{{l}}{{\textbf{{{warning}}}}} \\"] if warning else []
-    return "\n".join([r"\begin{tabular}{lrll}", r"\toprule", *lines, r"\bottomrule", r"\end{tabular}", ""])
+    return csv_text(made.values) if format == "csv" else made.markdown() if format == "markdown" else made.latex()

@@ -34,6 +34,10 @@ REFERENCES = {
     "Journal of Machine Learning Research 25(72):1-58.",
     "Vehtari et al. 2021": "Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Rank-normalization, folding, and "
     "localization. Bayesian Analysis 16:667-718.",
+    "Yao et al.": "Yao, Vehtari, Simpson and Gelman (2018). Using stacking to average Bayesian predictive "
+    "distributions. Bayesian Analysis 13:917-1007.",
+    "IUCN 2012": "IUCN (2012). IUCN Red List Categories and Criteria: Version 3.1. Second edition. IUCN, Gland and "
+    "Cambridge.",
 }
 
 
@@ -104,7 +108,10 @@ def _sampling(fit: Fit) -> list[str]:
 
 
 def methods(fit: Fit) -> str:
-    """The model, priors, sampler, diagnostics and versions in a paragraph, followed by what to cite."""
+    """The model, priors, sampler, diagnostics and versions in a paragraph, followed by what to cite.
+
+    It also covers the comparisons, forecasts and assessments run on this fit since it was made or loaded.
+    """
     problem, run, found, versions = fit._problem, fit._run, fit.diagnostics, fit.versions
     used = [name for name in problem.data.tables if name != "census" or problem.scale != "records"]
     priors = "; ".join(f"{name}: {text}" for name, text in run["priors"].items() if name != "ln_reference")
@@ -120,6 +127,7 @@ def methods(fit: Fit) -> str:
         repr(replace(found, notes=[])).split("\n")[0].removesuffix(".")
         + f", as computed by ArviZ {versions['arviz']} (Vehtari et al. 2021).",
         "We report posterior medians with equal-tailed 95% credible intervals.",
+        *fit._analyses,
     ]
     paragraph = " ".join(sentences)
     cited = [reference for key, reference in REFERENCES.items() if key.replace("(", "") in paragraph.replace("(", "")]

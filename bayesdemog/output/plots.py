@@ -7,20 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesdemog import expression as ex
 from bayesdemog.errors import InputError, names
-from bayesdemog.evidence.census import Census
-from bayesdemog.evidence.terms import Term
-from bayesdemog.inference.problem import Problem
 from bayesdemog.output import style
 from bayesdemog.output.check_plots import data_sets, predictive, residuals
 from bayesdemog.output.life_cycle_graph import life_cycle
 from bayesdemog.output.risk_plots import extinction, extinction_times, smallest_size
 from bayesdemog.output.style import BLUE, ORANGE, panels
+from bayesdemog.output.trajectory_plot import trajectory
 from bayesdemog.output.yearly_plots import ltre, yearly
 from bayesdemog.results import learning, summary
 from bayesdemog.results.fit import Fit
-from bayesdemog.tables import TOTAL
 
 __all__ = [
     "class_tau", "comparison", "data_sets", "elasticities", "extinction", "extinction_times", "growth_parts",
@@ -33,62 +29,6 @@ def _needs(fit: Fit, variable: str, what: str) -> Any:
     if variable not in fit._draws:
         raise InputError(f"This figure needs {what}.")
     return fit._draws[variable]
-
-
-def _indices(fit: Fit) -> list[tuple[Term, tuple[int, ...], float]]:
-    """Each series that has a scale, with its classes, and its counts for each unit that is drawn."""
-    problem, draws, found = fit._problem, fit._draws, []
-    first = 1 if problem.has_scale else draws["N"][:, 0] / getattr(problem, "unit", 1)
-    for term in (term for term in problem.space.terms if not term.classes and term.label != "V"):
-        if isinstance(series := problem.study.evidence[term.data_set], Census):
-            scale = draws[series.scale.name] if series.scale else 1
-            found.append((term, series.groups[term.label] if "n" in draws else (0,), float(np.median(scale * first))))
-    return found
-
-
-def _points(panel: Axes, problem: Problem, term: Term, unit: float, name: str) -> None:
-    series = list(dict.fromkeys(x.data_set for x in reversed(problem.space.terms))).index(term.data_set)
-    look: Any = {"color": ("black", *style.COLOURS[1:-1])[series % 6], "marker": "os^Dv"[series % 5], "markersize": 2.5}
-    panel.plot(problem.years[term.seen], term.observed[term.seen] / unit, linestyle="", label=style.text(name), **look)
-
-
-def trajectory(fit: Fit, horizon: int = 20, *, ax: Any = None) -> list[Axes]:
-    """Counts against the fitted and forecast numbers, by class, with 95% bands. `horizon=0` omits the forecast."""
-    problem, draws = fit._problem, fit._draws
-    size = _needs(fit, "N", "counts of the population")
-    n = draws.get("n", size[:, :, None]) / (1 if problem.has_scale else size[:, :1, None])
-    classes = problem.coords.get("class", [TOTAL])
-    shown: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(classes)}
-    if len(classes) > 1:
-        shown |= {c.label: c.classes for c in problem.counts if c.classes not in shown.values()}
-    indices = _indices(fit)
-    shown |= {term.label: members for term, members, _ in indices if members not in shown.values()}
-    future = fit.trajectories(horizon, replicates=2000) if horizon else None
-    axes = panels(ax, len(shown))
-    for panel, (label, members) in zip(axes, shown.items(), strict=True):
-        style.band(panel, problem.years, n[:, :, list(members)].sum(axis=2), BLUE, "Fitted")
-        counted = [c for c in problem.counts if len(classes) == 1 or c.classes == members]
-        for counts in counted:
-            detection = np.median(ex.evaluate(counts.family.share_seen(), draws))
-            name = "Count" if detection == 1 else "Count / detection"
-            _points(panel, problem, counts, detection, name if counts.data_set == "census" else counts.data_set)
-        indexed = [(term, unit) for term, classes, unit in indices if classes == members]
-        for term, unit in indexed:
-            _points(panel, problem, term, unit, f"{term.data_set} / its scale")
-        seen_top = panel.get_ylim()[1]
-        if future is not None:
-            style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
-        style.count_axis(
-            panel, panel.get_ylim()[1] > 5 * seen_top, problem.is_index
-        )  # or the forecast flattens the data
-        if not problem.has_scale:
-            panel.set_ylabel(f"Relative to {problem.years[0]}")
-        style.title(
-            panel, label if counted or indexed or not (problem.counts or indices) else f"{label} (not counted alone)"
-        )
-        style.year_axis(panel, len(axes) > 1)
-    style.legend(axes)
-    return axes
 
 
 def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:

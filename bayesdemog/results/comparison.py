@@ -12,6 +12,7 @@ from bayesdemog.errors import InputError, names, quoted, whole
 from bayesdemog.evidence.terms import Cohorts
 from bayesdemog.expression import Array
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.weights import HIGH_K
 from bayesdemog.results.fit import Fit
 from bayesdemog.results.loo import standard_error
 from bayesdemog.results.refits import refit_clock
@@ -152,7 +153,7 @@ def compare(
     table["diagnostics_ok"] = [fits[name].diagnostics.ok for name in table.index]
     # Forecasts that overlap score each year's change several times, so chance alone gives larger leads.
     least = LEAST_DIFFERENCE * np.sqrt(ahead or 1)
-    table.attrs = {"scale": scale, "verdict": _verdict(table, least), "tables": scored}
+    table.attrs = {"scale": scale, "verdict": _verdict(table, least), "tables": scored, "ahead": ahead}
     if len(scored) > 1:
         table.attrs["verdict"] += f" The scores are of {quoted(scored)} together."
     if ahead is None and _close_rivals(table, least).size and len(set(map(_allows_regulation, fits.values()))) > 1:
@@ -162,7 +163,26 @@ def compare(
         table.attrs["verdict"] += (
             " The models were given different rate tables or other data, which also affects how well they predict."
         )
+    for fit in fits.values():
+        fit._record(_method(list(fits), scored, ahead, refit, least))
     return table
+
+
+def _method(models: list[str], scored: list[str], ahead: int | None, refit: bool, least: float) -> list[str]:
+    if ahead is None:
+        doubtful = "were refitted" if refit else "were not refitted"
+        how = (
+            "leave-one-out cross-validation with the hidden states integrated out, using Pareto smoothed importance "
+            f"sampling (Vehtari et al. 2024); points with Pareto k above {HIGH_K} {doubtful}"
+        )
+    else:
+        how = f"leave-future-out cross-validation: each was refitted up to each year, and scored at year t + {ahead}"
+    return [
+        f"We compared the models {quoted(models, len(models))} by their expected log predictive density (elpd) for "
+        f"{quoted(scored, len(scored))}, from {how}. A model was preferred if it led by at least {round(least, 1):g} "
+        f"and by {LEAST_ERRORS} standard errors of the difference.",
+        "Model weights are those of stacking (Yao et al. 2018).",
+    ]
 
 
 def _allows_regulation(fit: Fit) -> bool:

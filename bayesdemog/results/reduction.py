@@ -1,18 +1,20 @@
 """IUCN criterion A: the change in mature animals over the longer of ten years and three generations."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
-from bayesdemog.description.priors import Draws
-from bayesdemog.errors import InputError, names, number
+from bayesdemog.errors import InputError, flag, names, whole
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results.summary import estimates
-from bayesdemog.simulation.forecasts import IUCN_CAP
+from bayesdemog.simulation import wording
+from bayesdemog.simulation.forecasts import IUCN_CAP, generation_times
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
 
@@ -20,53 +22,108 @@ CATEGORIES = ("Critically Endangered", "Endangered", "Vulnerable", "not threaten
 # The least reduction for each: under A2 to A4, and under A1, whose causes are reversible, understood and have ceased.
 THRESHOLDS, CEASED_THRESHOLDS = (0.8, 0.5, 0.3), (0.9, 0.7, 0.5)
 _LEAST_YEARS, _GENERATIONS, _LEAST_RUNS = 10, 3, 8000
+_LARGEST_CHANGE = 1e9  # stands for growth from no animals
 
 
-def _at(sizes: Array, when: Array) -> Array:
-    """Each row at its own time, between two years if need be."""
-    before = np.minimum(when.astype(int), sizes.shape[1] - 2)
-    rows, share = np.arange(len(sizes)), when - before
-    return sizes[rows, before] * (1 - share) + sizes[rows, before + 1] * share
+@dataclass(frozen=True)
+class _Paths:
+    """Each run's mature animals, fitted and then simulated, from the year `first` on."""
+
+    sizes: Array  # run × year
+    first: int
+    assessed: int
+
+    def _at(self, years: Array | int) -> Array:
+        """Each run at its own time, between two years if need be."""
+        when = np.broadcast_to(years - self.first, len(self.sizes))
+        before = np.minimum(when.astype(int), self.sizes.shape[1] - 2)
+        runs, share = np.arange(len(when)), when - before
+        return self.sizes[runs, before] * (1 - share) + self.sizes[runs, before + 1] * share
+
+    def change(self, start: Array, end: Array) -> Array:
+        """Years before the first take each run's own mean growth from then to the assessment."""
+        covered = np.maximum(start, self.first)
+        with np.errstate(all="ignore"):
+            growth = self._at(self.assessed) / self._at(self.first)
+            earlier = growth ** ((covered - start) / (self.assessed - self.first))
+            return np.minimum(earlier * self._at(end) / self._at(covered) - 1, _LARGEST_CHANGE)
 
 
-def _past(sizes: Array, window: Array) -> Array:
-    """A series shorter than the window is stretched to it, at each draw's own mean growth."""
-    span = sizes.shape[1] - 1
-    covered = np.minimum(window, span)
-    with np.errstate(all="ignore"):
-        return (sizes[:, -1] / _at(sizes, span - covered)) ** (window / covered) - 1
+def _mature_classes(posterior: Posterior, known: Sequence[str], classes: Sequence[str] | None) -> Sequence[str]:
+    if classes is not None:
+        return names(classes, known, "classes")
+    if isinstance(problem := posterior.problem, StructuredProblem):
+        return [stage.name for stage in problem.declared.stages if stage.breeds] or known
+    return known
 
 
-def _projected(projection: Projection, members: list[int], window: Array, scenario: Scenario, seed: int) -> Array:
-    def change(block: Array, years: Iterator[Array]) -> Array:
-        sizes = np.array([counts[members].sum(axis=0) for counts in islice(years, int(np.ceil(window.max())) + 1)]).T
-        return _at(sizes, window[block]) / sizes[:, 0] - 1
+def _sizes(
+    posterior: Posterior,
+    projection: Projection,
+    mature: Sequence[str],
+    index: Array,
+    horizon: int,
+    scenario: Scenario,
+    seed: int,
+) -> Array:
+    draws, members = posterior.draws, [projection.classes.index(name) for name in mature]
+    fitted = draws.get("n", draws["N"][:, :, None])[:, :, members].sum(axis=2)
 
-    index = projection.spread_over_draws(max(projection.size, _LEAST_RUNS), seed)
-    return np.concatenate(projection.in_blocks(index, seed, scenario, change))
+    def future(block: Array, years: Iterator[Array]) -> Array:
+        ahead = np.column_stack([counts[members].sum(axis=0) for counts in islice(years, horizon + 1)])
+        # A forecast may be of reproductive value, or relative to the first year, so it is scaled to meet the fit.
+        scale = np.where(ahead[:, :1] > 0, fitted[block, -1:] / ahead[:, :1], 1)
+        return np.hstack([fitted[block], scale * ahead[:, 1:]])
+
+    return np.concatenate(projection.in_blocks(index, seed, scenario, future))
 
 
-def _window(draws: Draws, generation_time: float | None) -> Array:
-    if generation_time is not None:
-        generation = np.full(len(draws["N"]), number(generation_time, "generation_time", 0.01, 1000))
-    elif "generation_time" in draws:
-        generation = np.nan_to_num(draws["generation_time"], posinf=1000)
-    else:
-        raise InputError("Criterion A needs a generation time, and this model has no life cycle. Give generation_time.")
-    return np.maximum(_GENERATIONS * generation, _LEAST_YEARS)
+def _moving_windows(paths: _Paths, window: Array) -> list[tuple[Array, Array]]:
+    """Those that hold both past and future. Where some begin within the data, the others are left out."""
+    usual = float(np.median(window))
+    furthest = min(int(np.ceil(usual)) - 1, IUCN_CAP)
+    nearest = int(np.clip(np.ceil(paths.first + usual - paths.assessed), 1, furthest))
+    ends = [paths.assessed + np.minimum(ahead, np.ceil(window) - 1) for ahead in range(nearest, furthest + 1)]
+    return [(end - window, end) for end in ends]
 
 
-def _rows(period: str, change: Array, window: Array, thresholds: Sequence[float]) -> pd.DataFrame:
+def _median_change(paths: _Paths, start: Array, end: Array) -> float:
+    change = paths.change(start, end)
+    return np.inf if np.isnan(change).all() else float(np.nanmedian(change))
+
+
+def _rows(period: str, paths: _Paths, start: Array, end: Array, thresholds: Sequence[float]) -> pd.DataFrame:
+    change = paths.change(start, end)
     change = change[~np.isnan(change)]
     if not len(change):
         raise InputError(f"There are no mature animals at the start of the {period} period, so it has no reduction.")
     at_least = np.array([*(np.mean(-change >= threshold - 1e-12) for threshold in thresholds), 1.0])
-    summary = estimates({period: np.minimum(change, 1e9)}).iloc[0]
+    summary = estimates({period: change}).iloc[0]
     return pd.DataFrame({
         "period": period, "category": CATEGORIES, "threshold": [*thresholds, np.nan],
-        "probability": np.diff(at_least, prepend=0), "at_least": at_least, "years": np.median(window),
+        "probability": np.diff(at_least, prepend=0), "at_least": at_least, "years": np.median(end - start),
         "change": summary["median"], "lower": summary["lower"], "upper": summary["upper"],
+        "extrapolated": np.mean(start < paths.first), "start": np.median(start), "end": np.median(end),
     })  # fmt: skip
+
+
+def _account(table: pd.DataFrame, generation_time: float | None, ceased: bool, smooth: bool) -> str:
+    criteria = {"past": "A1" if ceased else "A2", "projected": "A3", "moving": "A4"}
+    periods = []
+    for period, row in table.groupby("period", sort=False).first().iterrows():
+        remarks = [criteria[str(period)]]
+        if period == "moving":
+            remarks.append("the window of past and future with the greatest median reduction")
+        if row["extrapolated"]:
+            remarks.append(f"carried back before the data at the mean growth in {row['extrapolated']:.0%} of draws")
+        periods.append(f"{row['start']:.0f} to {row['end']:.0f} ({'; '.join(remarks)})")
+    ends = ", between medians of three years at each end" if smooth else ""
+    return (
+        f"For Red List criterion A (IUCN 2012), assessed in {table.attrs['year']} with "
+        f"{wording.generations(generation_time)}, we computed the change in mature animals "
+        f"({', '.join(table.attrs['classes'])}) over the longer of ten years and three generations{ends}: "
+        f"{', '.join(periods[:-1])} and {periods[-1]}"
+    )
 
 
 def reduction(
@@ -76,21 +133,34 @@ def reduction(
     ceased: bool,
     scenario: Scenario,
     seed: int,
+    *,
+    year: int | None = None,
+    moving_window: bool = False,
+    smooth: bool = False,
 ) -> pd.DataFrame:
-    problem, draws = posterior.problem, posterior.draws
-    projection, window = problem.projection(draws), _window(draws, generation_time)
-    mature = projection.classes
-    if classes is not None:
-        mature = names(classes, mature, "classes")
-    elif isinstance(problem, StructuredProblem):
-        mature = tuple(stage.name for stage in problem.declared.stages if stage.breeds) or mature
-    members, ahead = [projection.classes.index(name) for name in mature], np.minimum(window, IUCN_CAP)
-    sizes = draws.get("n", draws["N"][:, :, None])[:, :, members].sum(axis=2)
+    projection, years = posterior.problem.projection(posterior.draws), posterior.problem.years
+    first, last = int(years[0]) + flag(smooth, "smooth"), int(years[-1])
+    year = last if year is None else whole(year, "year")
+    if not first < year <= last + IUCN_CAP:
+        raise InputError(f"year is {year}; with these data an assessment can be from {first + 1} to {last + IUCN_CAP}.")
+    mature = _mature_classes(posterior, projection.classes, classes)
+    index = projection.spread_over_draws(-(-_LEAST_RUNS // projection.size) * projection.size, seed)
+    generation = generation_times(projection, posterior.draws, generation_time, "Criterion A")
+    window = np.maximum(_GENERATIONS * generation, _LEAST_YEARS)[index]
+    now, ahead = np.full(len(index), float(year)), np.minimum(window, IUCN_CAP)
+    horizon = max(year + int(np.ceil(ahead.max())) + smooth - last, 0)
+    sizes = _sizes(posterior, projection, mature, index, horizon, scenario, seed)
+    paths = _Paths(np.median(sliding_window_view(sizes, 3, axis=1), axis=2) if smooth else sizes, first, year)
     periods = [
-        _rows("past", _past(sizes, window), window, CEASED_THRESHOLDS if ceased else THRESHOLDS),
-        _rows("projected", _projected(projection, members, ahead, scenario, seed), ahead, THRESHOLDS),
+        _rows("past", paths, now - window, now, CEASED_THRESHOLDS if ceased else THRESHOLDS),
+        _rows("projected", paths, now, now + ahead, THRESHOLDS),
     ]
+    if flag(moving_window, "moving_window"):
+        # One window for all runs: each run's own worst would count every fluctuation as a reduction.
+        worst = min(_moving_windows(paths, window), key=lambda span: _median_change(paths, *span))
+        periods.append(_rows("moving", paths, *worst, THRESHOLDS))
     table = pd.concat(periods).set_index(["period", "category"])
-    table["extrapolated"] = np.repeat([np.mean(window > len(problem.years) - 1), 0.0], len(CATEGORIES))
-    table.attrs = {"classes": list(mature), "assumptions": list(projection.assumptions(scenario))}
+    table.attrs = {"classes": list(mature), "assumptions": list(projection.assumptions(scenario)), "year": year}
+    account = _account(table, generation_time, ceased, smooth)
+    table.attrs["method"] = wording.forecast_sentences(account, projection, scenario, len(index), seed)
     return table

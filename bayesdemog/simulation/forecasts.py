@@ -1,7 +1,8 @@
 """The forecasts that a fit offers from its posterior, and a model from its priors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -9,10 +10,14 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import limits
-from bayesdemog.errors import InputError, section, whole
+from bayesdemog.description.priors import Draws
+from bayesdemog.errors import InputError, number, section, whole
 from bayesdemog.expression import Array
 from bayesdemog.machine import seed_to_use
+from bayesdemog.simulation import wording
 from bayesdemog.simulation.extinction import (
+    BAND_DRAWS,
+    BAND_RUNS,
     Extinction,
     Threshold,
     difference_interval,
@@ -32,6 +37,7 @@ REPLICATES = 20_000
 # Category: the least risk, within the longer of so many years and generations.
 CRITERION_E = {"Critically Endangered": (0.5, 10, 3), "Endangered": (0.2, 20, 5), "Vulnerable": (0.1, 100, 0)}
 IUCN_CAP = 100
+_LONGEST_GENERATION = 1000
 
 
 def _checked(horizon: int, replicates: int) -> tuple[int, int]:
@@ -51,6 +57,21 @@ def _need_a_level(projection: Projection, threshold: float, what: str) -> None:
         raise InputError(f"{what} is about extinction, and an index has no last animal. Give a threshold on its scale.")
 
 
+def _risk_sentences(result: Extinction, projection: Projection, scenario: Scenario) -> list[str]:
+    what = f"We estimated the probability that {result.threshold} within {result.horizon} years"
+    band = f"The 95% band of a risk is over {BAND_DRAWS} posterior draws, each with {BAND_RUNS} further futures."
+    return [*wording.forecast_sentences(what, projection, scenario, len(result.times), result.seed), band]
+
+
+def generation_times(projection: Projection, known: Draws, given: float | None, what: str) -> Array:
+    """For each draw: the user's, or else its own among the `known` quantities."""
+    if given is not None:
+        return np.full(projection.size, number(given, "generation_time", 0.01, _LONGEST_GENERATION))
+    if "generation_time" not in known:
+        raise InputError(f"{what} needs a generation time, and this model has no life cycle. Give generation_time.")
+    return np.asarray(np.nan_to_num(known["generation_time"], posinf=_LONGEST_GENERATION))
+
+
 class Forecasts(ABC):
     """Each run starts from one joint draw. A fit's forecasts use its own seed unless given another."""
 
@@ -59,6 +80,14 @@ class Forecasts(ABC):
 
     def _forecast_seed(self, seed: int | None) -> int:
         return seed_to_use(seed)
+
+    @cached_property
+    def _analyses(self) -> dict[str, None]:
+        """The sentences that `methods` gives about what has been run, each once and in order."""
+        return {}
+
+    def _record(self, sentences: Iterable[str]) -> None:
+        self._analyses.update(dict.fromkeys(sentences))
 
     def extinction(
         self,
@@ -80,7 +109,10 @@ class Forecasts(ABC):
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
         horizon, replicates = _checked(horizon, replicates)
-        return extinction(self._projection(seed), rule, horizon, replicates, seed, checked_scenario(scenario), cores)
+        projection, scenario = self._projection(seed), checked_scenario(scenario)
+        result = extinction(projection, rule, horizon, replicates, seed, scenario, cores)
+        self._record(_risk_sentences(result, projection, scenario))
+        return result
 
     def trajectories(
         self, horizon: int = 50, *, replicates: int = 4000, scenario: Scenario | None = None, seed: int | None = None
@@ -89,7 +121,7 @@ class Forecasts(ABC):
         import xarray as xr
 
         seed, (horizon, replicates) = self._forecast_seed(seed), _checked(horizon, replicates)
-        projection = self._projection(seed)
+        projection, scenario = self._projection(seed), checked_scenario(scenario)
         if replicates * (horizon + 1) * len(projection.classes) > limits.STORED_VALUES:
             raise InputError(
                 f"These trajectories would pass the limit of {limits.STORED_VALUES:,} values. Ask for fewer."
@@ -97,9 +129,11 @@ class Forecasts(ABC):
         blocks = projection.in_blocks(
             projection.spread_over_draws(replicates, seed),
             seed,
-            checked_scenario(scenario),
+            scenario,
             lambda _, years: np.array(list(islice(years, horizon + 1)), dtype=float).transpose(2, 0, 1),
         )
+        what = f"We forecast the numbers for {horizon} years"
+        self._record(wording.forecast_sentences(what, projection, scenario, replicates, seed))
         coords = {"years_ahead": np.arange(horizon + 1), "class": list(projection.classes)}
         runs = xr.DataArray(np.concatenate(blocks), coords, ("run", "years_ahead", "class"), name="n")
         return (
@@ -124,24 +158,33 @@ class Forecasts(ABC):
         self,
         threshold: float = 0,
         *,
+        generation_time: float | None = None,
         classes: Sequence[str] | None = None,
         replicates: int = REPLICATES,
         scenario: Scenario | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """The three probabilities of IUCN criterion E, each draw with its own generation time."""
-        result = self.extinction(
-            threshold, IUCN_CAP, classes=classes, replicates=replicates, scenario=scenario, seed=seed
-        )
-        projection = self._projection(result.seed)
+        """The three probabilities of IUCN criterion E.
+
+        Each draw has its own generation time, unless `generation_time` gives one in years.
+        """
+        seed, rule = self._forecast_seed(seed), Threshold(threshold, classes=classes)
+        projection, scenario = self._projection(seed), checked_scenario(scenario)
         _need_a_level(projection, threshold, "Criterion E")
-        if "generation_time" not in (theory := projection.theory):
-            raise InputError("Criterion E needs a generation time. Give this model a life cycle.")
+        generation = generation_times(projection, projection.theory, generation_time, "Criterion E")
+        index, rule = projection.spread_over_draws(_checked(IUCN_CAP, replicates)[1], seed), rule.suited_to(projection)
+        times, _ = first_passages(projection, index, rule, IUCN_CAP, seed, scenario, None)
+        what = (
+            f"For Red List criterion E (IUCN 2012), with {wording.generations(generation_time)}, we estimated the "
+            f"probability that {rule} within 10 years or 3 generations, 20 years or 5 generations (the longer, up to "
+            "100 years), and 100 years"
+        )
+        self._record(wording.forecast_sentences(what, projection, scenario, len(index), seed))
         rows = {}
         for category, (risk, years, generations) in CRITERION_E.items():
-            window = np.fmin(np.fmax(generations * theory["generation_time"], years), IUCN_CAP)[result._index]
-            ended = result.times <= window + 1e-9
-            error = monte_carlo_error(ended, result._index)
+            window = np.clip(generations * generation, years, IUCN_CAP)[index]
+            ended = times <= window + 1e-9
+            error = monte_carlo_error(ended, index)
             rows[category] = (np.median(window), ended.mean(), error, risk, bool(ended.mean() >= risk))
         columns = ["years", "probability", "mc_error", "criterion", "met"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("category")
@@ -172,6 +215,7 @@ class Forecasts(ABC):
         }
         base, rows = results["baseline"], {}
         for name, result in results.items():
+            self._record(_risk_sentences(result, projection, checked_scenario(listed[name])))
             change = 1.0 * (result.times <= horizon) - (base.times <= horizon)
             lower, upper = difference_interval(result, base)
             rows[name] = result.table.iloc[-1][["probability", "lower", "upper", "mc_error"]].to_dict() | {
@@ -181,6 +225,7 @@ class Forecasts(ABC):
                 "difference_mc_error": monte_carlo_error(change, result._index),
                 "expected_minimum": result.expected_minimum,
             }
+        self._record(["Scenarios were compared on the same draws, starting states and weather."])
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
 
     def uncertainty_shares(self, horizon: int = 50, *, seed: int | None = None) -> pd.Series:
@@ -202,6 +247,11 @@ class Forecasts(ABC):
         parts = pd.Series(
             {"parameters": parameters, "environment": between - demography / shape[2], "demography": demography}
         )
+        what = (
+            f"We split the variance of log size {horizon} years ahead among parameters, environment and demography by "
+            "nested simulation"
+        )
+        self._record(wording.forecast_sentences(what, projection, UNCHANGED, len(index), seed))
         return (parts.clip(lower=0) / parts.clip(lower=0).sum()).rename("share")
 
     def diffusion(
@@ -232,6 +282,8 @@ class Forecasts(ABC):
         )
         cases, repeats = np.unique(np.hstack([start, s, variance, sigma2_d])[:200], axis=0, return_counts=True)
         both = [diffusion.both_variances(horizon, v0, threshold, *rest) for v0, *rest in cases.tolist()]
+        what = f"We compared diffusion approximations with the risk that {rule} within {horizon} years"
+        self._record(wording.forecast_sentences(what, projection, UNCHANGED, replicates, seed))
         return pd.DataFrame(
             {
                 "years_ahead": ahead,

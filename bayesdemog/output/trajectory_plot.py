@@ -1,0 +1,103 @@
+"""The counts against the fitted and forecast numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayesdemog import expression as ex
+from bayesdemog.errors import InputError
+from bayesdemog.evidence.census import Census
+from bayesdemog.evidence.terms import Term
+from bayesdemog.expression import Array
+from bayesdemog.inference.problem import Problem
+from bayesdemog.output import style
+from bayesdemog.output.style import BLUE, ORANGE
+from bayesdemog.results.fit import Fit
+from bayesdemog.tables import TOTAL
+
+_HORIZONS = (5, 20)  # the default is a third of the data's span, within these
+
+
+@dataclass(frozen=True)
+class _Series:
+    term: Term
+    classes: tuple[int, ...]
+    unit: float  # counts for each unit that is drawn
+    name: str
+
+
+def _counted_series(fit: Fit) -> list[_Series]:
+    """The census comes first."""
+    problem, draws, found = fit._problem, fit._draws, []
+    for term in problem.counts:
+        detection = float(np.median(ex.evaluate(term.family.share_seen(), draws)))
+        name = term.data_set if term.data_set != "census" else "Count" if detection == 1 else "Count / detection"
+        found.append(_Series(term, term.classes if "n" in draws else (0,), detection, name))
+    first = 1 if problem.has_scale else draws["N"][:, 0] / getattr(problem, "unit", 1)
+    for term in (term for term in problem.space.terms if not term.classes and term.label != "V"):
+        if isinstance(index := problem.study.evidence[term.data_set], Census):
+            unit = float(np.median((draws[index.scale.name] if index.scale else 1) * first))
+            classes = index.groups[term.label] if "n" in draws else (0,)
+            found.append(_Series(term, classes, unit, f"{term.data_set} / its scale"))
+    return sorted(found, key=lambda series: series.term.data_set != "census")
+
+
+def _standard_errors(problem: Problem, term: Term) -> Array:
+    """As the table states them, for each count of the term; NaN where it states none."""
+    rows, keys = problem.data.tables[term.data_set], ["year", "count"]
+    rows = rows[rows["class"] == term.label] if rows["class"].nunique() > 1 else rows
+    counts = pd.DataFrame({"year": problem.years[term.seen], "count": term.observed[term.seen]})
+    stated = counts.merge(rows.reindex(columns=[*keys, "se"]).drop_duplicates(keys), how="left", on=keys)
+    return np.asarray(stated["se"], dtype=float)
+
+
+def _points(panel: Axes, problem: Problem, series: _Series) -> None:
+    term = series.term
+    order = list(dict.fromkeys(x.data_set for x in reversed(problem.space.terms))).index(term.data_set)
+    colour, years = ("black", *style.COLOURS[1:-1])[order % 6], problem.years[term.seen]
+    counts, errors = term.observed[term.seen] / series.unit, _standard_errors(problem, term) / series.unit
+    look: Any = {"color": colour, "marker": "os^Dv"[order % 5], "markersize": 2.5}
+    panel.plot(years, counts, linestyle="", label=style.text(series.name), **look)
+    if (stated := errors > 0).any():
+        bars: Any = {"fmt": "none", "ecolor": colour, "elinewidth": 0.7, "label": "± 1 stated SE"}
+        panel.errorbar(years[stated], counts[stated], errors[stated], **bars)
+
+
+def trajectory(fit: Fit, horizon: int | None = None, *, ax: Any = None) -> list[Axes]:
+    """Counts, with their stated standard errors, against the fitted and forecast numbers, with 95% bands.
+
+    What was counted comes first, then the other classes. The forecast runs for `horizon` years (0 omits it): by
+    default a third of the data's span, from 5 to 20. The data set the vertical axis, so a wide forecast runs off it.
+    """
+    problem, draws = fit._problem, fit._draws
+    if "N" not in draws:
+        raise InputError("This figure needs counts of the population.")
+    size = draws["N"][:, :, None]
+    n = draws.get("n", size) / (1 if problem.has_scale else size[:, :1])
+    classes: dict[tuple[int, ...], str] = {(j,): name for j, name in enumerate(problem.coords.get("class", [TOTAL]))}
+    counted = _counted_series(fit)
+    shown = {series.classes: classes.get(series.classes, series.term.label) for series in counted}
+    alone_leads = len(shown) == 1
+    uncounted = {members: name for members, name in classes.items() if members not in shown}
+    shown |= uncounted
+    horizon = int(np.clip(len(problem.years) // 3, *_HORIZONS)) if horizon is None else horizon
+    future = fit.trajectories(horizon, replicates=2000) if horizon else None
+    axes = style.panels(ax, len(shown), wide_first=alone_leads)
+    for panel, (members, label) in zip(axes, shown.items(), strict=True):
+        style.band(panel, problem.years, n[:, :, list(members)].sum(axis=2), BLUE, "Fitted")
+        for series in counted:
+            if series.classes == members:
+                _points(panel, problem, series)
+        of_data = panel.dataLim.intervaly.tolist()
+        if future is not None:
+            style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
+        style.count_axis(panel, of_data, problem.is_index)
+        if not problem.has_scale:
+            panel.set_ylabel(panel.get_ylabel().replace("Index", f"Relative to {problem.years[0]}"))
+        style.title(panel, label, "not counted alone" if counted and members in uncounted else "")
+        style.year_axis(panel, len(axes) > 1 and not (alone_leads and ax is None and panel is axes[0]))
+    style.legend(axes)
+    return axes

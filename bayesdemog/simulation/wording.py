@@ -1,0 +1,39 @@
+"""Forecasts as a methods section states them. A sentence stands alone, since repeated ones are given once."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from bayesdemog.simulation.projection import Projection
+from bayesdemog.simulation.scenario import UNCHANGED, Scenario
+
+_SIMULATION = (
+    "Each simulated future started from one joint posterior draw of the parameters and the last year's state, and "
+    "followed the fitted model with new chance events."
+)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return " and ".join(f"{name} {x:g}" for name, x in value.items())
+    return ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value).lower()
+
+
+def changes(scenario: Scenario) -> str:
+    """By the names of its arguments."""
+    given = {field.name: getattr(scenario, field.name) for field in fields(scenario)}
+    stated = {key: value for key, value in given.items() if _value(value) != _value(getattr(UNCHANGED, key))}
+    return "; ".join(f"{key.replace('_', ' ')}: {_value(value)}" for key, value in stated.items())
+
+
+def generations(generation_time: float | None) -> str:
+    if generation_time is None:
+        return "each draw's own generation time"
+    return f"a generation time of {generation_time:g} years"
+
+
+def forecast_sentences(what: str, projection: Projection, scenario: Scenario, runs: int, seed: int) -> list[str]:
+    under = f", under a scenario ({changed})" if (changed := changes(scenario)) else ""
+    usual = " ".join(projection.assumptions(UNCHANGED))
+    assumed = [f"Unless a scenario says otherwise, the forecasts assume the following. {usual}"] if usual else []
+    return [_SIMULATION, *assumed, f"{what}{under}, from {runs:,} simulated futures (seed {seed})."]
