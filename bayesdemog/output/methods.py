@@ -36,6 +36,8 @@ REFERENCES = {
     "localization. Bayesian Analysis 16:667-718.",
     "Yao et al.": "Yao, Vehtari, Simpson and Gelman (2018). Using stacking to average Bayesian predictive "
     "distributions. Bayesian Analysis 13:917-1007.",
+    "Meng and Wong": "Meng and Wong (1996). Simulating ratios of normalizing constants via a simple identity: a "
+    "theoretical exploration. Statistica Sinica 6:831-860.",
     "IUCN 2012": "IUCN (2012). IUCN Red List Categories and Criteria: Version 3.1. Second edition. IUCN, Gland and "
     "Cambridge.",
 }
@@ -110,7 +112,7 @@ def _sampling(fit: Fit) -> list[str]:
 def methods(fit: Fit) -> str:
     """The model, priors, sampler, diagnostics and versions in a paragraph, followed by what to cite.
 
-    It also covers the comparisons, forecasts and assessments run on this fit since it was made or loaded.
+    It also covers the tests, comparisons, forecasts and assessments run on this fit since it was made or loaded.
     """
     problem, run, found, versions = fit._problem, fit._run, fit.diagnostics, fit.versions
     used = [name for name in problem.data.tables if name != "census" or problem.scale != "records"]

@@ -145,7 +145,7 @@ def reduction(
         raise InputError(f"year is {year}; with these data an assessment can be from {first + 1} to {last + IUCN_CAP}.")
     mature = _mature_classes(posterior, projection.classes, classes)
     index = projection.spread_over_draws(-(-_LEAST_RUNS // projection.size) * projection.size, seed)
-    generation = generation_times(projection, posterior.draws, generation_time, "Criterion A")
+    generation = generation_times(projection, generation_time, "Criterion A")
     window = np.maximum(_GENERATIONS * generation, _LEAST_YEARS)[index]
     now, ahead = np.full(len(index), float(year)), np.minimum(window, IUCN_CAP)
     horizon = max(year + int(np.ceil(ahead.max())) + smooth - last, 0)

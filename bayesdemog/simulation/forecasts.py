@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import limits
-from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError, number, section, whole
 from bayesdemog.expression import Array
 from bayesdemog.machine import seed_to_use
@@ -63,13 +62,13 @@ def _risk_sentences(result: Extinction, projection: Projection, scenario: Scenar
     return [*wording.forecast_sentences(what, projection, scenario, len(result.times), result.seed), band]
 
 
-def generation_times(projection: Projection, known: Draws, given: float | None, what: str) -> Array:
-    """For each draw: the user's, or else its own among the `known` quantities."""
+def generation_times(projection: Projection, given: float | None, what: str) -> Array:
+    """For each draw: the user's, or else its own. That is worked out anew, whichever release saved the fit."""
     if given is not None:
         return np.full(projection.size, number(given, "generation_time", 0.01, _LONGEST_GENERATION))
-    if "generation_time" not in known:
+    if "generation_time" not in projection.theory:
         raise InputError(f"{what} needs a generation time, and this model has no life cycle. Give generation_time.")
-    return np.asarray(np.nan_to_num(known["generation_time"], posinf=_LONGEST_GENERATION))
+    return np.asarray(np.nan_to_num(projection.theory["generation_time"], posinf=_LONGEST_GENERATION))
 
 
 class Forecasts(ABC):
@@ -171,7 +170,7 @@ class Forecasts(ABC):
         seed, rule = self._forecast_seed(seed), Threshold(threshold, classes=classes)
         projection, scenario = self._projection(seed), checked_scenario(scenario)
         _need_a_level(projection, threshold, "Criterion E")
-        generation = generation_times(projection, projection.theory, generation_time, "Criterion E")
+        generation = generation_times(projection, generation_time, "Criterion E")
         index, rule = projection.spread_over_draws(_checked(IUCN_CAP, replicates)[1], seed), rule.suited_to(projection)
         times, _ = first_passages(projection, index, rule, IUCN_CAP, seed, scenario, None)
         what = (
