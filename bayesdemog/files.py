@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,6 @@ import pandas as pd
 from bayesdemog.errors import InputError
 
 type PathLike = str | os.PathLike[str]
-type Content = bytes | Callable[[Path], None]  # a large file writes itself, so as not to be held in memory
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -44,15 +43,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
 
 
-def as_bytes(content: Content) -> bytes:
-    if isinstance(content, bytes):
-        return content
-    with tempfile.TemporaryDirectory() as scratch:
-        content(Path(scratch) / "file")
-        return (Path(scratch) / "file").read_bytes()
-
-
-def replace_together(folder: Path, contents: Mapping[str, Content]) -> None:
+def replace_together(folder: Path, contents: Mapping[str, bytes]) -> None:
     """Put these files in `folder`, all or none. Even a killed process never leaves new ones beside old ones."""
     work = folder / f".{uuid.uuid4().hex}.part"
     try:
@@ -61,10 +52,7 @@ def replace_together(folder: Path, contents: Mapping[str, Content]) -> None:
         for name, content in contents.items():
             if (folder / name).is_dir():
                 raise InputError(f"Cannot write {folder / name}: it is a folder.")
-            if isinstance(content, bytes):
-                (work / "new" / name).write_bytes(content)
-            else:
-                content(work / "new" / name)
+            (work / "new" / name).write_bytes(content)
             _sync(work / "new" / name)
         moves = [(folder / name, work / "old" / name) for name in reversed(list(contents)) if (folder / name).exists()]
         moves += [(work / "new" / name, folder / name) for name in contents]
@@ -86,7 +74,7 @@ def replace_together(folder: Path, contents: Mapping[str, Content]) -> None:
             shutil.rmtree(work, ignore_errors=True)
 
 
-def keep_elsewhere(contents: Mapping[str, Content]) -> Path:
+def keep_elsewhere(contents: Mapping[str, bytes]) -> Path:
     """A new folder with these files, in the first place that has room. The last is Linux's, in memory."""
     for place in (None, os.path.expanduser("~"), os.curdir, "/dev/shm"):
         with suppress(OSError):
@@ -101,7 +89,7 @@ def keep_elsewhere(contents: Mapping[str, Content]) -> Path:
 
 
 @contextmanager
-def kept_on_failure(contents: Mapping[str, Content]) -> Iterator[None]:
+def kept_on_failure(contents: Mapping[str, bytes]) -> Iterator[None]:
     """Around the writing of a fit's files, which may stand for hours of work."""
     try:
         yield

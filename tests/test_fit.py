@@ -4,7 +4,6 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import bayesdemog as bd
 from tests.support import CASES, QUICK, one_class, series, two_classes
@@ -103,12 +102,12 @@ def test_forecasts_start_from_joint_draws(case_fit):
 
 
 def test_an_interrupted_save_leaves_the_earlier_file(case_fit, tmp_path, monkeypatch):
-    def interrupt(_, path, **__):
-        path.write_bytes(b"half")
+    def interrupt(path, _):
+        path.write_text("half")
         raise KeyboardInterrupt
 
     (tmp_path / "fit.nc").write_bytes(b"earlier")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupt)
+    monkeypatch.setattr(type(tmp_path), "write_bytes", interrupt)
     with pytest.raises(KeyboardInterrupt):
         case_fit("few").save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]

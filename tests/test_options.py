@@ -150,7 +150,7 @@ CALLS = {
     "extinction": (on_fit("extinction", **RISK), FORECAST | LIMITS),
     "trajectories": (on_fit("trajectories", horizon=3, **RUNS), FORECAST),
     "forecast": (on_fit("forecast", horizon=3, **RUNS), FORECAST),
-    "iucn": (on_fit("iucn", threshold=300, **RUNS), FORECAST | LIMITS),
+    "iucn": (on_fit("iucn", threshold=300, **RUNS), FORECAST | LIMITS | {"generation_time": 9}),
     "scenarios": (on_fit("scenarios", {"cull": CULL}, **RISK), FORECAST | LIMITS),
     "uncertainty_shares": (on_fit("uncertainty_shares", horizon=3), FORECAST),
     "diffusion": (on_fit("diffusion", **RISK | {"replicates": 20}), FORECAST | LIMITS),
@@ -167,7 +167,9 @@ CALLS = {
     "conflict": (on_fit("conflict", fit=records_fit), {"time_limit": 0.001}),
     "ltre": (on_fit("ltre"), PERIODS),
     "reduction": (
-        on_fit("reduction"), {"generation_time": 9, "classes": ["young"], "ceased": True, "scenario": CULL, "seed": 2}
+        on_fit("reduction"),
+        {"generation_time": 9, "classes": ["young"], "ceased": True, "scenario": CULL, "seed": 2}
+        | {"year": 2010, "moving_window": True, "smooth": True},
     ),
     "plots.ltre": (of_fit(bd.plots.ltre), AXES | PERIODS),
     "plots.data_sets": (lambda **options: bd.plots.data_sets(records_fit(), **options), AXES),
@@ -278,7 +280,7 @@ COMMANDS = {
     "extinction": (
         "crowded.toml --threshold 400 --horizon 5 --replicates 200 --seed 1",
         SAMPLER | {"horizon": "6", "threshold": "450", "replicates": "201", "decline": "0.1", "classes": "adult",
-            "measure": "reproductive_value", "iucn": ""},
+            "measure": "reproductive_value", "iucn": "", "generation_time": "4"},
     ),
     "loo": ("1.nc", {"json": "", "no_refit": "", "time_limit": "0.001"}),
     "compare": ("1.nc 2.nc", {"ahead": "2", "csv": "", "tables": "x", "time_limit": "0.001"}),

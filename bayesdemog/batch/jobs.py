@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesdemog.errors import InputError
-from bayesdemog.files import as_bytes
 from bayesdemog.models.base import Model
 from bayesdemog.models.model_file import model_from_spec
 from bayesdemog.tables.data import Data
@@ -57,7 +56,7 @@ def run_job(job: Job) -> dict[str, bytes]:
     from bayesdemog.results.fitting import fit_model
 
     fit = fit_model(model_from_spec(job.spec), job.data, seed=job.seed, cores=1, progress=False, **job.options)
-    return {name: as_bytes(content) for name, content in result_files(fit).items()}
+    return result_files(fit)
 
 
 def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str, Data | InputError]:

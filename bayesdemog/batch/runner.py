@@ -10,7 +10,7 @@ import pandas as pd
 from bayesdemog.batch.jobs import Job, data_by_group, folder_name, run_job
 from bayesdemog.batch.workers import in_processes, on_cluster
 from bayesdemog.errors import InputError, choice
-from bayesdemog.files import PathLike, ensure_folder, replace_together, write_csv
+from bayesdemog.files import PathLike, ensure_folder, kept_on_failure, replace_together, write_csv
 from bayesdemog.inference.settings import ENGINES, checked_settings
 from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.models.base import Model
@@ -125,7 +125,8 @@ def _is_done(job: Job, out: Path) -> bool:
 def _store(job: Job, files: Mapping[str, bytes], out: Path) -> None:
     sizes = {name: len(files[name]) for name in _RESULTS}
     done = json.dumps({"name": job.name, "fingerprint": job.fingerprint, "sizes": sizes})
-    replace_together(out / folder_name(job.name), {**files, _DONE: done.encode()})
+    with kept_on_failure(files):
+        replace_together(out / folder_name(job.name), {**files, _DONE: done.encode()})
 
 
 def _rows(outcome: Job | BaseException, out: Path, keys: dict[str, str]) -> pd.DataFrame:

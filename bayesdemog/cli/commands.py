@@ -3,7 +3,6 @@
 import json
 import re
 import sys
-import tempfile
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 import bayesdemog as bd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, number, whole
-from bayesdemog.files import csv_text, ensure_folder, replace_together, write_csv
+from bayesdemog.files import csv_text, ensure_folder, keep_elsewhere, kept_on_failure, replace_together, write_csv
 from bayesdemog.progress import say, showing
 
 FAILED_DIAGNOSTICS = 3
@@ -87,11 +86,15 @@ def fit(args: Namespace) -> int:
         # The sampling is kept, but never beside an earlier run's files.
         contents = result_files(result)
         taken = any((args.out / name).exists() for name in (*contents, "extinction.csv", "report.html"))
-        folder = Path(tempfile.mkdtemp(prefix="bayesdemog-")) if taken else args.out
-        replace_together(folder, contents)
+        folder = keep_elsewhere(contents) if taken else args.out
+        if not taken:
+            with kept_on_failure(contents):
+                replace_together(folder, contents)
         _tell(f"The fit, without its forecast and report, is in {folder}.")
         raise
-    replace_together(args.out, result_files(result) | {name: text.encode() for name, text in rest.items()})
+    contents = result_files(result) | {name: text.encode() for name, text in rest.items()}
+    with kept_on_failure(contents):
+        replace_together(args.out, contents)
     last = f"Seed {result.seed}. Results are in {args.out}; start with report.html."
     print(*map(repr, filter(None, (result, risk))), last, sep="\n\n")
     return 0 if result.diagnostics.ok else FAILED_DIAGNOSTICS
@@ -133,12 +136,16 @@ def extinction(args: Namespace) -> None:
     is_model = args.source.suffix.lower() == ".toml"
     if args.data and not is_model:
         raise InputError("--data goes with a model file; a fit holds its own data.")
+    if args.generation_time is not None and not args.iucn:
+        raise InputError("--generation-time goes with --iucn.")
     source = bd.load_model(args.source, data=args.data) if is_model else bd.load_fit(args.source)
     shared = {key: getattr(args, key) for key in ("classes", "replicates", "seed")}
     risk = source.extinction(
         args.threshold, args.horizon, decline=args.decline, measure=args.measure, cores=args.cores, **shared
     )
-    words = [f"{risk!r} Seed {risk.seed}.", *([source.iucn(args.threshold, **shared).to_string()] if args.iucn else [])]
+    words = [f"{risk!r} Seed {risk.seed}."]
+    if args.iucn:
+        words.append(source.iucn(args.threshold, generation_time=args.generation_time, **shared).to_string())
     if args.out:
         write_csv(args.out, risk.table)
     else:

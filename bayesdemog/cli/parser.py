@@ -86,6 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--classes", nargs="+", metavar="CLASS", help="count only these")
     sub.add_argument("--measure", choices=("animals", "reproductive_value"), default="animals")
     sub.add_argument("--iucn", action="store_true", help="also print the probabilities of IUCN criterion E")
+    sub.add_argument("--generation-time", type=float, metavar="YEARS", help="for --iucn (default: the model's own)")
     sub.add_argument("--out", type=Path, metavar="FILE", help="CSV file for the table (default: print it)")
     sub.add_argument("--cores", type=int, help="default: all")
     _seed(sub)

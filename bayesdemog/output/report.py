@@ -1,8 +1,6 @@
 """One self-contained HTML page: the answers first, then figures, tables and methods."""
 
 import base64
-import io
-import warnings
 from collections.abc import Callable
 from importlib.resources import files
 from typing import Any
@@ -17,7 +15,7 @@ from bayesdemog.output.manuscript import QUANTITIES, estimate_rows
 from bayesdemog.output.methods import methods
 from bayesdemog.output.overview import POOR_FIT, chance, overview
 from bayesdemog.output.risk_plots import LEAST_RISK
-from bayesdemog.output.style import OFF_SCREEN
+from bayesdemog.output.style import OFF_SCREEN, png
 from bayesdemog.results.fit import Fit
 from bayesdemog.simulation.extinction import Extinction
 
@@ -30,11 +28,7 @@ def _picture(draw: Callable[[], Any]) -> str | None:
         return None
     finally:
         OFF_SCREEN.reset(before)
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    return base64.b64encode(buffer.getvalue()).decode()
+    return base64.b64encode(png(figure)).decode()
 
 
 def write_report(

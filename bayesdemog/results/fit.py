@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError, choice, flag, names, whole
-from bayesdemog.files import Content, PathLike, csv_text
+from bayesdemog.files import PathLike, csv_text
 from bayesdemog.inference.diagnostics import Diagnostics, mixing
 from bayesdemog.inference.posterior import Extension, Posterior
 from bayesdemog.inference.problem import Problem
@@ -197,6 +197,9 @@ class Fit(Forecasts):
         *,
         classes: Sequence[str] | None = None,
         ceased: bool = False,
+        year: int | None = None,
+        moving_window: bool = False,
+        smooth: bool = False,
         scenario: Scenario | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
@@ -204,9 +207,16 @@ class Fit(Forecasts):
 
         A row for each period and category has its `threshold` and `probability`. It counts the `classes` that breed,
         unless told otherwise. If the causes have `ceased`, the past is held to the thresholds of A1.
+
+        `year` is that of the assessment, by default the data's last. `moving_window` adds the period "moving" (A4): the
+        window of past and future with the greatest median reduction. `smooth` takes medians of three years at each end.
         """
         options = flag(ceased, "ceased"), checked_scenario(scenario), self._forecast_seed(seed)
-        return reduction(self._posterior, generation_time, classes, *options)
+        table = reduction(
+            self._posterior, generation_time, classes, *options, year=year, moving_window=moving_window, smooth=smooth
+        )
+        self._record(table.attrs["method"])
+        return table
 
     def learned(self) -> pd.DataFrame:
         """For each quantity, the contraction from prior to posterior, and power-scaling sensitivities."""
@@ -232,8 +242,9 @@ def load_fit(path: PathLike) -> Fit:
         raise InputError(f"{path} is damaged, or from a newer release: {error}") from error
 
 
-def result_files(fit: Fit) -> dict[str, Content]:
+def result_files(fit: Fit) -> dict[str, bytes]:
     """What a fit's folder holds, apart from the forecast and the report."""
     texts = {"summary.csv": csv_text(fit.summary().reset_index()), "yearly.csv": csv_text(fit.yearly())}
     texts["diagnostics.json"] = fit.diagnostics.to_json()
-    return {"fit.nc": fit.save, **{name: text.encode() for name, text in texts.items()}}
+    saved = storage.file_content(vars(fit).get("idata", fit._tree))  # `save` would keep its own copy on failure
+    return {"fit.nc": saved, **{name: text.encode() for name, text in texts.items()}}
