@@ -1,14 +1,19 @@
 """The equilibrium of a regulated population and its density dependence D (Lande et al. 2002)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.density import FEWEST, REFERENCE
+from bayesdemog.description.life_cycle import Graph
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, take
-from bayesdemog.expression import Array
+from bayesdemog.description.vitals import Vitals
+from bayesdemog.description.year import Shares, Sparse
+from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.theory.growth import (
     Environments,
     generation_time,
@@ -20,6 +25,30 @@ from bayesdemog.theory.growth import (
 
 _CROWDING = "crowding"
 _SEARCH_STEPS = (0.25, 0.5, 1, 2, 4, 8, 14)  # in ln N, away from the reference
+
+
+@dataclass(frozen=True)
+class _Crowded(Vitals):
+    """A set number of immigrants counts as recruits of the animals that crowd, so λ is 1 at the true equilibrium."""
+
+    shares: Shares = field(default_factory=dict)  # of the crowding, for one animal of each class
+
+    @cached_property
+    def fecundity_matrix(self) -> Sparse:
+        own = super().fecundity_matrix
+        shared = {(i, j): number * share for i, number in self.immigrants.items() for j, share in self.shares.items()}
+        return own | {at: own.get(at, ZERO) + x for at, x in shared.items()}
+
+
+def _crowded(years: Environments, felt: Expr | dict[str, Expr]) -> tuple[Vitals, Graph]:
+    """The life cycle whose rates feel that density, and whose immigrants are shared among `_CROWDING` animals."""
+    vitals, density = years.vitals(felt), years.population.density
+    assert density is not None
+    if not vitals.immigrants:
+        return vitals, years.population.graph
+    shares = {j: weight / ex.symbol(_CROWDING) for j, weight in density.weights.items()}
+    vitals = _Crowded(vitals.classes, vitals.post_breeding, vitals.immigrants_per_capita, vitals.immigrants, shares)
+    return vitals, Graph(len(vitals.classes), vitals)
 
 
 def _downward_crossing(surplus: Callable[[Array, Array], Array], start: Array) -> Array:
@@ -47,11 +76,11 @@ def equilibrium_density(population: Population, draws: Draws) -> Array:
     density = population.density
     assert density is not None
     years = Environments(population)
-    matrix = years.vitals(ex.symbol(_CROWDING)).matrix
+    vitals, graph = _crowded(years, ex.symbol(_CROWDING))
 
     def surplus(log_density: Array, rows: Array) -> Array:
         at = take(draws, rows.astype(int)) | {_CROWDING: np.exp(log_density)}
-        return np.minimum(perron_root(years.mean(matrix, at), population.graph), 1e6) - 1
+        return np.minimum(perron_root(years.mean(vitals.matrix, at), graph), 1e6) - 1
 
     start = draws[REFERENCE] if REFERENCE in draws else draws[f"rate[{density.capacity}]"]
     with np.errstate(all="ignore"):
@@ -59,7 +88,10 @@ def equilibrium_density(population: Population, draws: Draws) -> Array:
 
 
 def equilibrium_quantities(population: Population, draws: Draws) -> Draws:
-    """D = -T ∂ln λ/∂ln N at the density K where the mean matrix has λ = 1; NaN for draws with no such K."""
+    """D = -T ∂ln λ/∂ln N at the density K where the mean matrix has λ = 1; NaN for draws with no such K.
+
+    A set number of immigrants adds less to the growth of a larger population. That part of D is `D_immigration`.
+    """
     capacity = equilibrium_density(population, draws)
     exists = ~np.isnan(capacity)
     with np.errstate(all="ignore"):
@@ -77,27 +109,28 @@ def _regulation(population: Population, draws: Draws, crowding: Array) -> Draws:
     assert density is not None
     years = Environments(population)
     felt = {rate: ex.symbol(f"{_CROWDING} {rate}") for rate in density.rates}
-    vitals = years.vitals(felt)
-    at = draws | {level.payload: crowding for level in felt.values()}
+    (vitals, graph), levels = _crowded(years, felt), [*felt.values(), ex.symbol(_CROWDING)]
+    at = draws | {level.payload: crowding for level in levels}
     mean = years.mean(vitals.matrix, at)
     weights = np.array([density.weights.get(j, 0.0) for j in range(len(population.classes))])
-    eigen = perron(mean, population.graph, with_lingering=True)
-    generation = generation_time(eigen, years.mean(vitals.fecundity_matrix, at))
+    eigen = perron(mean, graph, with_lingering=True)
+    generation = generation_time(years, vitals, at, eigen.root)
     entries = list(vitals.matrix.values())
     slopes = [
         years.mean({k: x * level for k, x in zip(vitals.matrix, ex.derivatives(entries, level), strict=True)}, at)
-        for level in felt.values()
+        for level in levels
     ]
-    by_rate = np.stack([-generation * sandwich(eigen, slope) / eigen.root for slope in slopes], axis=1)
+    parts = np.stack([-generation * sandwich(eigen, slope) / eigen.root for slope in slopes], axis=1)
     share = eigen.structure @ weights
     feedback = (np.sum(slopes, axis=0) @ eigen.structure[:, :, None]) * weights / share[:, None, None]
     radius = np.abs(np.linalg.eigvals(np.nan_to_num(mean + feedback, posinf=1e100, neginf=-1e100))).max(axis=1)
     return {
-        "D": by_rate.sum(axis=1),
-        "gamma": by_rate.sum(axis=1) / generation,
+        "D": parts.sum(axis=1),
+        "gamma": parts.sum(axis=1) / generation,
         "K": crowding,
         "K_total": crowding / share,
-        "D_by_rate": by_rate,
+        "D_by_rate": parts[:, :-1],
+        **({"D_immigration": parts[:, -1]} if vitals.immigrants else {}),
         "stable": radius < 1,
     }
 

@@ -50,7 +50,7 @@ def least_squares(log_value: Array, sigma2_d: Array) -> Draws:
     """The estimators of s and σ²_e in eq. 14-16, from yearly ln V (draw × year; NaN where missing).
 
     Intervals of any length enter, weighted as in Dennis et al. (1991). V stands for N, and within a gap
-    it is interpolated.
+    it is interpolated. σ²_e is 0 where demographic noise alone would give more variance than was seen.
     """
     counted = np.flatnonzero(~np.isnan(log_value[0]))
     if len(counted) < 3:
@@ -61,7 +61,7 @@ def least_squares(log_value: Array, sigma2_d: Array) -> Draws:
     corrected = steps + demographic / 2
     s = corrected.sum(axis=1) / lengths.sum()
     variance = np.sum((corrected - s[:, None] * lengths) ** 2 / lengths, axis=1) / (len(lengths) - 1)
-    return {"s": s, "sigma2_e": variance - (demographic / lengths).mean(axis=1)}
+    return {"s": s, "sigma2_e": np.maximum(variance - (demographic / lengths).mean(axis=1), 0)}
 
 
 def observed_growth(log_size: pd.Series) -> tuple[float, float]:

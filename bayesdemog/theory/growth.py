@@ -12,7 +12,7 @@ from bayesdemog.description.life_cycle import Graph
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, count, take
 from bayesdemog.description.vitals import Vitals
-from bayesdemog.description.year import Sparse
+from bayesdemog.description.year import ClassRates, Sparse
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array, Expr
 
@@ -34,6 +34,14 @@ def normal_quadrature(dimensions: int) -> tuple[Array, Array]:
     points = np.concatenate([half, -half])
     points = points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / len(points))).T
     return points, np.full(len(points), 1 / len(points))
+
+
+def _with_possible_spread(rates: ClassRates) -> ClassRates:
+    """Young with mean f have variance f + dispersion f², which stops at zero in a simulation too."""
+    if rates.dispersion is ex.ZERO:
+        return rates
+    most = ex.maximum(rates.survivor_fecundity * ex.maximum(rates.dying_ratio, 1), 1e-300)
+    return replace(rates, dispersion=ex.maximum(rates.dispersion, -1 / most))
 
 
 class Environments:
@@ -59,7 +67,8 @@ class Environments:
         factors, series = self.population.factors, self.population.covariate_series
         noise = [factor.scale * z for factor, z in zip(factors, self._standard, strict=False)]
         covariates = series.mix(self._standard[len(factors) :]) if series else []
-        return self.population.vitals(self.population.yearly_rates(noise, covariates, crowding, floor=None))
+        vitals = self.population.vitals(self.population.yearly_rates(noise, covariates, crowding, floor=None))
+        return replace(vitals, classes=tuple(map(_with_possible_spread, vitals.classes)))
 
     def over_years(self, matrix: Sparse, draws: Draws) -> dict[tuple[int, int], Array]:
         """Each entry for every draw (rows) and node (columns, or one column if it never varies)."""
@@ -129,9 +138,25 @@ def sandwich(eigen: Perron, matrices: Array) -> Array:
     return np.einsum("si,sij,sj->s", eigen.value, matrices, eigen.structure)
 
 
-def generation_time(eigen: Perron, fecundity: Array) -> Array:
-    """The mean age of mothers, λ / (v F u)."""
-    return eigen.root / sandwich(eigen, fecundity)
+def generation_time(years: Environments, vitals: Vitals, draws: Draws, growth: Array) -> Array:
+    """The mean age of mothers, in a population that grows by that factor. In a closed one it is λ / (v F u).
+
+    Immigrants have no known age, so the mothers are those born here. If none are, each animal counts as the mother
+    of an equal share of the arrivals.
+    """
+    graph, young = years.population.life_cycle._graph, replace(vitals, immigrants_per_capita={})
+    if not graph.renews:
+        young = replace(vitals, immigrants_per_capita=vitals.immigrants_per_capita | vitals.immigrants)
+    survival, births = (
+        np.nan_to_num(_block(years.mean(matrix, draws), graph.breeding, graph.breeding), posinf=1e100)
+        for matrix in (vitals.survival_matrix, young.fecundity_matrix)
+    )
+    # Years to be lived in each class, discounted by growth. With the births they give the next generation.
+    lived = np.linalg.inv((growth[:, None, None] + 1e-14) * np.eye(len(graph.breeding)) - survival)
+    offspring = np.nan_to_num(births @ lived)
+    (root, newborn), (_, worth) = _leading(offspring), _leading(offspring.mT)
+    ages = np.einsum("si,sij,sj->s", worth, offspring @ lived, newborn)
+    return growth * ages / (root * np.sum(worth * newborn, axis=1))
 
 
 def transient(eigen: Perron, mean: Array) -> tuple[Array, Array]:
@@ -222,7 +247,8 @@ def _growth(
         "sigma2_d": demographic / root**2,
         "tau": tau,
         "long_run_variance": environmental / root**2 + lagged,
-        "generation_time": generation_time(eigen, years.mean(vitals.fecundity_matrix, draws)),
+        # A set number of immigrants holds steady a population that would shrink without them.
+        "generation_time": generation_time(years, vitals, draws, np.maximum(root, 1) if vitals.immigrants else root),
         "sigma2_e_absolute": environmental,
         "sigma2_d_absolute": demographic,
         "long_run_variance_absolute": environmental + lagged * root**2,
