@@ -14,6 +14,8 @@ if __name__ == "__main__":
             "censuses_jags",
             "exact_totals",
             "regulation",
+            "bayes_factor",
+            "headlines",
             "records",
             "detection",
             "comparison",

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
+from verification.exact_autoregression import series
 from verification.page import Section, markdown
 from verification.parallel import rows_of
 
@@ -14,11 +15,7 @@ DESIGNS = {"exact counts": (1, 0, 400), "counting error": (1, 0.1, 100), "three 
 
 
 def _series(mu_d: float, error: float, rng: np.random.Generator) -> pd.DataFrame:
-    """AR(1) with noise sd 0.2, from its stationary distribution if it has one."""
-    x = [rng.normal(0, 0.2 / np.sqrt(1 - (1 - mu_d) ** 2)) if mu_d else 0.0]
-    for _ in range(YEARS - 1):
-        x.append((1 - mu_d) * x[-1] + rng.normal(0, 0.2))
-    return pd.DataFrame({"year": 2000 + np.arange(YEARS), "count": 1000 * np.exp(x + rng.normal(0, error, YEARS))})
+    return pd.DataFrame({"year": 2000 + np.arange(YEARS), "count": np.exp(series(mu_d, 0.2, error, YEARS, rng))})
 
 
 def _block(task: tuple[str, float, int]) -> dict:

@@ -1,46 +1,99 @@
-"""A fit in five sentences that a manager could act on."""
+"""A fit in a few sentences that a manager could act on."""
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog import expression as ex
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results import summary, wording
+from bayesdemog.results.contradictions import growth_contradiction
 from bayesdemog.results.fit import Fit
-from bayesdemog.results.ltre import NOT_RATES
+from bayesdemog.results.ltre import NOT_CAUSES, contributions
+from bayesdemog.results.wording import chance
 from bayesdemog.simulation.extinction import Extinction
 from bayesdemog.tables.oddities import WARNING
 
 _RECENT = 10
 POOR_FIT = 0.05  # a posterior predictive p-value
+_REGULATION_SHARE = 0.2  # of the fit's time limit
+
+
+def _texts(values: Array) -> pd.Series:
+    table = summary.estimates({"": values})
+    texts = wording.estimate_texts(table).iloc[0]
+    whole = np.array_equal(values, np.rint(values)) and texts.str.contains(".", regex=False).any()
+    return table.iloc[0][texts.index].map("{:,.0f}".format) if whole else texts
 
 
 def _estimate(values: Array, unit: str = "") -> str:
-    median, lower, upper = wording.estimate_texts(summary.estimates({"": values})).iloc[0]
+    median, lower, upper = _texts(values)
     return f"{median}{unit}" + (f" (95% interval {lower} to {upper}{unit})" if lower != upper else "")
 
 
-def chance(probability: float) -> str:
-    return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"
+def _log_size(fit: Fit) -> Array:
+    return np.log(np.maximum(fit._draws["N"], 1e-300 if fit._problem.is_index else 0.5))  # an empty one has none
 
 
-def _trend(fit: Fit) -> str:
-    """From s where that is the trend, and otherwise from the fitted numbers. The last years may tell another story."""
-    draws, problem, years, recent = fit._draws, fit._problem, fit._problem.years, ""
+def _change(log_size: Array, years: int) -> str:
+    return f"{np.median(np.expm1(log_size[:, -1] - log_size[:, -1 - years])):+z,.0%}"
+
+
+def _recently(fit: Fit) -> str:
+    if not fit._problem.has_numbers or len(fit._problem.years) <= 1.5 * _RECENT:
+        return ""
+    return f" Over the last {_RECENT} years it changed by about {_change(_log_size(fit), _RECENT)} in all."
+
+
+def _past_trend(fit: Fit) -> str:
+    """The doubt about a line through fitted numbers is that of the counting alone, so it has no probability."""
+    years, log_size = fit._problem.years, _log_size(fit)
+    yearly = np.expm1(np.median(np.polyfit(years - years.mean(), log_size.T, 1)[0]))
+    return (
+        f"Along a line through all years, the population changed by {yearly:z.2%} a year; from {years[0]} to "
+        f"{years[-1]} the difference was about {_change(log_size, len(years) - 1)}.{_recently(fit)} That describes "
+        "the past, with its good and bad years, and need not go on."
+    )
+
+
+def _long_run_caveats(fit: Fit) -> list[str]:
+    draws, problem, caveats = fit._draws, fit._problem, []
+    if isinstance(problem, StructuredProblem):
+        population = problem.declared
+        if population.immigration.per_capita:
+            caveats.append(f"That counts immigrants; without them λ is {_estimate(draws['lambda_local'])}.")
+        if population.immigration.number:
+            caveats.append("That leaves out the set number of immigrants.")
+        if population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects):
+            caveats.append(f"That is at the rates of {population.trend.origin:g}.")
+        if not problem.has_numbers:
+            caveats.append("It follows from the rates alone, in which emigrants count as dead; no count checks it.")
+    if "s" in fit._run["mostly_prior"]:
+        caveats.append("This is mostly the prior, not the data.")
+    if problem.has_numbers and not problem.is_index:
+        loss = np.median(draws["sigma2_d"] / 2 / np.maximum(draws["N"][:, -1], 1))
+        if loss >= 0.005:
+            caveats.append(f"At its present size, chance in births and deaths takes off another {loss:.1%} a year.")
+    return caveats
+
+
+def trend(fit: Fit) -> str:
+    """From s where that is the trend and its doubt holds the chance of good and bad years; otherwise from the past."""
+    draws, problem = fit._draws, fit._problem
     if "s" not in draws and "N" not in draws:
         return "There are no counts and no breeding in this model, so it gives no trend."
-    if problem.has_numbers:
-        log_size = np.log(np.maximum(draws["N"], 1e-300 if problem.is_index else 0.5))  # an empty one has no logarithm
-        if len(years) > 1.5 * _RECENT:
-            change = np.median(np.expm1(log_size[:, -1] - log_size[:, -1 - _RECENT]))
-            recent = f"; over the last {_RECENT} years it changed by about {change:+z,.0%} in all"
-    if not problem.has_numbers or ("D" not in draws and problem.grows_by_itself):
-        growth, lead = draws["s"], "In the long run the population changes"
+    if problem.has_numbers and ("D" in draws or not problem.grows_by_itself or growth_contradiction(problem, draws)):
+        return _past_trend(fit)
+    lead = f"In the long run the population changes by {_estimate(100 * np.expm1(draws['s']), '%')} a year"
+    if np.ptp(draws["s"]) < 1e-12:
+        lead += ", which the model assumes: it is not estimated."
+    elif np.max(draws["sigma2_e"]) < 1e-20:
+        lead += ", if all years are alike, as the model assumes. If they are not, that interval is too narrow."
     else:
-        growth = np.polyfit(years - years.mean(), log_size.T, 1)[0]  # so that it rests on all years
-        lead = f"From {years[0]} to {years[-1]} the population changed"
-    yearly, declines = _estimate(100 * np.expm1(growth), "%"), chance(np.mean(growth < 0))
-    return f"{lead} by {yearly} a year, which is a decline with probability {declines}{recent}."
+        lead += f", which is a decline with probability {chance(np.mean(draws['s'] < 0))}."
+    return " ".join([lead, *_long_run_caveats(fit)]) + _recently(fit)
 
 
 def _size(fit: Fit) -> str:
@@ -53,39 +106,84 @@ def _size(fit: Fit) -> str:
         return f"Its size is unknown, but in {years[-1]} it was {relative} times that of {years[0]}."
     if problem.is_index:
         return f"The index in {years[-1]} was {_estimate(size[:, -1])}."
-    return f"In {years[-1]} it had {_estimate(size[:, -1])} animals of the modelled sex and classes."
+    text = f"In {years[-1]} it had {_estimate(size[:, -1])} animals of the modelled sex and classes."
+    counted = {j for term in problem.counts for j in term.classes}
+    if "n" in fit._draws and counted and len(counted) < fit._draws["n"].shape[2]:
+        seen = _texts(fit._draws["n"][:, -1, sorted(counted)].sum(axis=1))["median"]
+        text += f" About {seen} were in the classes that are counted; the rest follow from the rates."
+    return text
 
 
-def _risk(risk: Extinction | None) -> str:
+def _risk(problem: Problem, risk: Extinction | None) -> str:
     if risk is None:
         return "Without counts there is no forecast."
     text = f"The chance that {risk.threshold} within {risk.horizon} years is {chance(risk.probability())}"
+    low = np.quantile(risk.minimum, 0.05, method="inverted_cdf")
     if np.isfinite(median := risk.quantiles([0.5]).iloc[0]):
-        return f"{text}, and it is as likely as not within {median:.0f} years."
-    low = np.quantile(risk.minimum, 0.05)
-    return (
-        f"{text}; one future in twenty falls to {low:,.{0 if low > 20 else 2}f} or below."
-        if low >= 0.005
-        else f"{text}."
-    )
+        text += f", and it is as likely as not within {median:.0f} years"
+    elif low >= 0.005:
+        size = f"{low:,.0f}" if low >= 20 else f"{low:.2g}"
+        unit = "" if problem.has_scale else f" times its size of {problem.years[0]},"
+        text += f"; one future in twenty falls to {size}{unit} or below"
+    return " ".join([f"{text}.", *risk.assumptions])
+
+
+def _regulation(fit: Fit) -> str:
+    if not fit.diagnostics.ok:
+        return "This was not tested, since the fit failed its diagnostics."
+    try:
+        found = fit.regulation(time_limit=max(_REGULATION_SHARE * fit._posterior.settings.time_limit, 0.001))
+    except InputError as error:
+        return str(error)
+    if np.isnan(found["probability"]):
+        return "The test did not end in the time that a report allows it. Run it with `bayesdemog regulation`."
+    return str(found["verdict"])
+
+
+def _measured_rates(problem: StructuredProblem) -> set[str]:
+    """Those whose yearly values some data show, apart from the growth of the population as a whole."""
+    if sum(len(term.classes) == 1 for term in problem.counts) == len(problem.declared.classes) > 1:
+        return {f"rate[{name}]" for name in problem.declared.rates}
+    sets = problem.study.evidence
+    return set(ex.symbols_in(term.signal for term in problem.space.terms if not sets[term.data_set].counts_animals))
 
 
 def _driver(fit: Fit) -> str:
+    problem = fit._problem
     try:
-        parts = fit.ltre()["mean"]
+        parts = pd.DataFrame(contributions(fit._posterior, None)).dropna()
     except InputError:
-        parts = None
-    if parts is None:
         return "This fit cannot say which rate drives the population: that needs a life cycle and counts."
-    causes, rest = parts.drop(list(NOT_RATES)), parts["remainder"] / max(parts["total"], 1e-300)
-    if causes.empty or not causes.max() > 0:
+    assert isinstance(problem, StructuredProblem)
+    causes, shares = parts.drop(columns=list(NOT_CAUSES), errors="ignore"), parts.mean() / parts["total"].mean()
+    if causes.empty:
         return (
             "No rate varies between years in this model, so it puts all ups and downs down to chance and age structure."
         )
-    name = str(causes.idxmax()).removeprefix("rate[").removesuffix("]")
-    share = min(causes.max() / parts["total"], 1)
-    text = f"Of what varies, {name} moved the population most, with about {share:.0%} of the variance in yearly growth"
-    return text + (f"; {rest:.0%} is unexplained, mostly chance in births and deaths." if rest > 0.25 else ".")
+    row = str(causes.mean().idxmax())
+    name, measured = row.removeprefix("rate[").removesuffix("]"), _measured_rates(problem)
+    if not shares[row] > 0:
+        return "Of what varies, nothing adds to the variance in yearly growth."
+    share = f"about {shares[row]:.0%}" if shares[row] < 1 else "all"
+    share += " of the variance in yearly growth"
+    if causes.shape[1] == 1:
+        text = (
+            f"Of what varies, {name} is the only cause that the model allows, so its lead is assumed, not found. It "
+            f"accounts for {share}."
+        )
+    elif name != row and measured.isdisjoint(causes):
+        text = (
+            f"Of what varies, the model gives {name} the largest part, {share}. That is assumed, not found: no data "
+            "measure these rates year by year, so the split follows from the life cycle and the priors."
+        )
+    else:
+        leads = chance(np.mean(causes.idxmax(axis=1) == row))
+        text = f"Of what varies, {name} moved the population most (probability {leads}), with {share}."
+        if name != row and row not in measured:
+            text += " No data measure it directly, so it also takes up whatever the other rates miss."
+    if shares["remainder"] > 0.25:
+        text += f" About {shares['remainder']:.0%} is unexplained, mostly chance in the fates of single animals."
+    return text
 
 
 def _doubt(fit: Fit, goodness: pd.DataFrame) -> str:
@@ -102,15 +200,19 @@ def _doubt(fit: Fit, goodness: pd.DataFrame) -> str:
         name for name in fit._run["mostly_prior"] if name.startswith("rate[") or name in ("s", "sigma2_e", "D")
     ]:
         return f"The data say little about {', '.join(vague[:4])}, so the answer leans on the priors."
-    ahead = ", and on the future being like those years" * fit._problem.has_numbers
-    return f"The checks found no fault, but all this rests on {len(fit._problem.years)} years of data{ahead}."
+    checks = "The checks found no fault"
+    if goodness["p_value"].isna().all():
+        checks = "The counts are taken to be without error, which nothing checks"
+    ahead = ", and on the future being like those years" if fit._problem.has_numbers else ""
+    return f"{checks}. All this rests on {len(fit._problem.years)} years of data{ahead}."
 
 
 def overview(fit: Fit, risk: Extinction | None, goodness: pd.DataFrame) -> dict[str, str]:
     return {
-        "Trend": _trend(fit),
+        "Trend": trend(fit),
         "Size": _size(fit),
-        "Risk": _risk(risk),
+        "Risk": _risk(fit._problem, risk),
+        **({"Regulation": _regulation(fit)} if "D" in fit._draws else {}),
         "Main driver": _driver(fit),
         "Main doubt": _doubt(fit, goodness),
     }

@@ -15,10 +15,12 @@ from bayesdemog.files import PathLike, write_text
 from bayesdemog.output import plots
 from bayesdemog.output.manuscript import QUANTITIES, estimate_rows
 from bayesdemog.output.methods import methods
-from bayesdemog.output.overview import POOR_FIT, chance, overview
+from bayesdemog.output.overview import POOR_FIT, overview
+from bayesdemog.output.regulation_plot import regulation
 from bayesdemog.output.risk_plots import LEAST_RISK
 from bayesdemog.output.style import OFF_SCREEN
 from bayesdemog.results.fit import Fit
+from bayesdemog.results.wording import chance
 from bayesdemog.simulation.extinction import Extinction
 
 
@@ -98,6 +100,11 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
             "Each point is a year. A class that does well just when it is common raises long-run growth.": of(
                 plots.class_tau
             ),
+        },
+        "Growth and density": {
+            "The curve is the growth that the model expects at each density, with its 95% band; K is where it crosses "
+            "1. Points are fitted years, before any removals or releases. Chance alone tilts such points downwards, "
+            "so judge regulation by its probability, not by this slope.": of(regulation)
         },
         "Checks of the model": {
             "About one point in twenty should miss its bar. For marked animals, a point is how many of that year's "

@@ -6,11 +6,13 @@ from scipy.special import chdtrc
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws
+from bayesdemog.errors import quoted
 from bayesdemog.evidence.census import ALL
 from bayesdemog.evidence.families import Normal
 from bayesdemog.evidence.terms import SIGNAL
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results import checks
 from bayesdemog.tables.oddities import WARNING
 from bayesdemog.theory.fluctuations import observed_growth
@@ -18,7 +20,7 @@ from bayesdemog.theory.fluctuations import observed_growth
 _LEAST_YEARS = 8
 
 
-def _growth(problem: Problem, draws: Draws) -> list[str]:
+def growth_contradiction(problem: Problem, draws: Draws) -> list[str]:
     log_size = problem.log_size
     counted = problem.scale == "records" or any(evidence.counts_animals for evidence in problem.evidence)
     if "D" in draws or len(log_size) < 5 or not counted or not problem.grows_by_itself:
@@ -98,8 +100,28 @@ def _unheld_variation(posterior: Posterior) -> list[str]:
     ]
 
 
+def _impossible_spread(problem: Problem, draws: Draws) -> list[str]:
+    """Mothers who never have a second young cannot have two on average."""
+    if not isinstance(problem, StructuredProblem):
+        return []
+    population, rates = problem.population, problem.population.vitals().classes
+    impossible = [
+        population.classes[j]
+        for j in population.recorded_breeders
+        if np.mean(ex.evaluate(rates[j].dispersion * rates[j].fecundity, draws) < -1) > 0.1
+    ]
+    if not impossible:
+        return []
+    return [
+        f"{WARNING}the recorded young of {quoted(impossible)} vary less between mothers than is possible at the fitted "
+        "fecundity, so σ²_d and the risk are probably too low. That happens when many young have no known mother. "
+        "Their variance is taken as zero there."
+    ]
+
+
 def contradictions(posterior: Posterior) -> list[str]:
-    warnings = _growth(posterior.problem, posterior.draws) + _unheld_variation(posterior)
+    warnings = growth_contradiction(posterior.problem, posterior.draws) + _unheld_variation(posterior)
+    warnings += _impossible_spread(posterior.problem, posterior.draws)
     for series in (e for e in posterior.problem.evidence if e.counts_animals):
         cells, prefix = (
             checks.predictive(posterior, "posterior", 400, series.name),

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from html import escape
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -25,6 +26,7 @@ from bayesdemog.results.loo import Loo, leave_future_out, leave_one_out
 from bayesdemog.results.ltre import ltre
 from bayesdemog.results.reduction import reduction
 from bayesdemog.results.refits import refit_clock
+from bayesdemog.results.regulation import regulation
 from bayesdemog.results.yearly import yearly
 from bayesdemog.simulation.forecasts import Forecasts, checked_scenario
 from bayesdemog.simulation.projection import Projection
@@ -88,7 +90,8 @@ class Fit(Forecasts):
         """Estimates, intervals ("equal-tailed" or "hdi") and convergence, by parameter. Nothing is rounded.
 
         `variables` chooses among those of `idata.posterior`. `attrs` has the share of draws in which a quantity
-        is `undefined`, the quantities whose interval is `mostly_prior`, and the parameters that are `unused`.
+        is `undefined`, the quantities whose interval is `mostly_prior`, the parameters that are `unused`, and the
+        `conditions` under which a quantity holds.
         """
         if variables is None:
             rows, convergence = self._variables.usual_rows(), self._posterior.mixing
@@ -100,6 +103,7 @@ class Fit(Forecasts):
             "undefined": summary.undefined_shares(rows),
             "mostly_prior": [name for name in self._run["mostly_prior"] if name in rows],
             "unused": [name for name in self._problem.unused if name in rows],
+            "conditions": wording.conditions(self._problem, rows),
         }
         return table
 
@@ -175,6 +179,16 @@ class Fit(Forecasts):
     def conflict(self, *, cores: int | None = None, time_limit: float | None = None) -> pd.DataFrame:
         """Each rate refitted without each data set, beside the full fit. `attrs["verdict"]` says whether they agree."""
         return conflict(self._posterior, cores_to_use(cores), refit_clock(self._posterior, time_limit))
+
+    def regulation(self, *, cores: int | None = None, time_limit: float | None = None) -> dict[str, Any]:
+        """Whether crowding slows growth: this model, with its strength above zero, against the same without it.
+
+        `probability` is that of regulation, from even odds; `bayes_factor` has the Monte Carlo error `mc_error`.
+        `probability_halved` and `probability_doubled` are for a prior on the strength that is half or twice as wide.
+        `verdict` says it in words. The unregulated model is refitted within `time_limit` seconds, by default as many
+        as the fit was allowed, and `ok` and `problems` are the diagnostics.
+        """
+        return regulation(self._posterior, cores_to_use(cores), refit_clock(self._posterior, time_limit))
 
     def yearly(self) -> pd.DataFrame:
         """Each varying `rate[NAME]`, `N[CLASS]`, `N[total]` and `growth` (N[t+1]/N[t]) by year, with 95% intervals."""

@@ -21,7 +21,7 @@ from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results.summary import estimates
 from bayesdemog.results.yearly import rate_draws, realised_growth
 
-NOT_RATES = ("structure", "remainder", "total")
+NOT_CAUSES = ("structure", "size", "remainder", "total")  # the first two only carry on what happened before
 
 
 def _drivers(problem: StructuredProblem, draws: Draws) -> tuple[Expr, dict[str, Draws]]:
@@ -52,7 +52,7 @@ def _steps(periods: Any, years: Array) -> list[slice]:
     return [slice(first, last) for first, last in spans]
 
 
-def ltre(posterior: Posterior, periods: Sequence[Sequence[int]] | None) -> pd.DataFrame:
+def contributions(posterior: Posterior, periods: Sequence[Sequence[int]] | None) -> Draws:
     problem, draws = posterior.problem, posterior.draws
     if not isinstance(problem, StructuredProblem) or not problem.has_numbers:
         raise InputError("An LTRE needs a structured model, fitted to counts or to records of the whole population.")
@@ -78,4 +78,8 @@ def ltre(posterior: Posterior, periods: Sequence[Sequence[int]] | None) -> pd.Da
     if not np.isfinite(total).any():
         raise InputError("The population is empty before the last year, so it has no growth to split. Give periods.")
     rows |= {"remainder": total - sum(rows.values()), "total": total}
-    return estimates({row: np.where(np.isfinite(total), x, np.nan) for row, x in rows.items()}).rename_axis("source")
+    return {row: np.where(np.isfinite(total), x, np.nan) for row, x in rows.items()}
+
+
+def ltre(posterior: Posterior, periods: Sequence[Sequence[int]] | None) -> pd.DataFrame:
+    return estimates(contributions(posterior, periods)).rename_axis("source")

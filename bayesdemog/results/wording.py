@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayesdemog.description.density import REFERENCE
+from bayesdemog.description.priors import Draws
 from bayesdemog.expression import Array
 from bayesdemog.inference.diagnostics import Diagnostics
 from bayesdemog.inference.posterior import Posterior
@@ -33,6 +35,10 @@ def rounded(values: list[float], spread: float) -> list[str]:
     ]
 
 
+def chance(probability: float) -> str:
+    return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
 def estimate_texts(summary: pd.DataFrame) -> pd.DataFrame:
     """Median and interval. The spread is the nearer side's, so that a skewed interval keeps its lower limit."""
     rows = {}
@@ -51,10 +57,36 @@ def headline_rows(summary: pd.DataFrame, last_year: int) -> pd.DataFrame:
     return summary[~(yearly | names.str.startswith(_DETAIL))]
 
 
+def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
+    """What must be said beside a quantity, or it would pass for more than the data show."""
+    found: dict[str, list[str]] = {}
+
+    def add(text: str, *names: str) -> None:
+        for name in (name for name in names if name in rows):
+            found.setdefault(name, []).append(text)
+
+    growth, population = ("lambda", "r", "s"), getattr(problem, "population", None)
+    if population and population.density:
+        add("at the reference density", *growth, "lambda_local")
+        add("positive by construction", "D", "gamma")
+    if population and population.immigration.number:
+        add("without the set number of immigrants", *growth)
+    if population and population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects):
+        add(f"at the rates of {population.trend.origin:g}", *growth, "K", "K_total")
+    if problem.management:
+        add(f"without {' and '.join(problem.management.kinds)}", *growth, "growth", "K", "K_total")
+    fixed = [p.name for p in problem.parameters if not p.prior and p.name not in (REFERENCE, *problem.supplied)]
+    add("fixed", *fixed)
+    variances = ("sigma2_e", "tau", "long_run_variance")
+    add("zero by assumption", *(name for name in variances if np.max(np.abs(rows.get(name, 1))) < 1e-20))
+    return found
+
+
 def remarks(summary: pd.DataFrame, name: str) -> str:
     if name in summary.attrs["unused"]:
         return "not used: no count is fitted with it"
     notes = ["mostly the prior"] if name in summary.attrs["mostly_prior"] else []
+    notes += summary.attrs["conditions"].get(name, [])
     if name == "R2" and summary["lower"][name] < 0:
         notes.append("below 0 where earlier years predict worse than the mean")
     if share := summary.attrs["undefined"].get(name):
@@ -75,7 +107,8 @@ def _process_notes(problem: Problem) -> list[str]:
     if problem.management:
         kinds = " and ".join(problem.management.kinds)
         notes.append(
-            f"The growth rates are those without {kinds}. Forecasts assume none, unless a scenario carries them on."
+            f"Growth rates and any K are those without {kinds}. Forecasts assume none, unless a scenario carries "
+            "them on."
         )
     if population and population.immigration.per_capita:
         notes.append(
@@ -84,10 +117,16 @@ def _process_notes(problem: Problem) -> list[str]:
         )
     if population and population.immigration.number:
         notes.append(
-            "λ, s, V, K and the variances leave out the set number of immigrants, so with λ below 1 the population "
-            "need "
-            "not decline. Scenario(closed=True) forecasts without them."
+            "λ, s, V, the stable structure, the elasticities and the variances leave out the set number of immigrants, "
+            "so with λ below 1 the population need not decline. Scenario(closed=True) forecasts without them."
         )
+        if population.density:
+            notes.append(
+                "K, D and gamma include them. D_immigration is the part of D that follows from their number being "
+                "set, which is assumed; D_by_rate is what the rates add."
+            )
+    if population and population.immigration and population.life_cycle._graph.renews:
+        notes.append("The generation time is the mean age of the mothers that were born here.")
     if population and population.trend:
         notes.append(
             f"Rates with a trend are stated for {population.trend.origin:g}, as is all that follows from them. "
@@ -115,8 +154,11 @@ def posterior_notes(posterior: Posterior) -> list[str]:
             f"{1 - draws['stable_equilibrium'].mean():.1%} of draws have no stable equilibrium. They stay in all "
             "forecasts."
         )
-    if "D_at_reference" in draws and np.isnan(draws["D"]).any():
-        notes.append("D is positive wherever it is defined, so judge the evidence for regulation by D_at_reference.")
+    if "D_at_reference" in draws:
+        notes.append(
+            "D is taken at an equilibrium, so it is positive wherever it is defined, and no evidence of regulation. "
+            "fit.regulation() tests that."
+        )
     return notes
 
 

@@ -16,7 +16,7 @@ from bayesdemog.expression import Array, Values
 from bayesdemog.simulation.projection import Projection, Setting, whole_at_random
 from bayesdemog.simulation.scenario import CAPACITY, OPEN, TREND, Scenario, Streams
 from bayesdemog.simulation.step import Rates, Step, enforce_ceiling, enforce_helpers
-from bayesdemog.theory.growth import growth_quantities
+from bayesdemog.theory.growth import Environments, growth_quantities
 
 
 @dataclass
@@ -48,6 +48,17 @@ class AnimalProjection(Projection):
     @property
     def has_known_additions(self) -> bool:
         return bool(self.population.immigration.number)
+
+    def _arrivals(self, scenario: Scenario) -> str:
+        if scenario.set or scenario.multiply:  # which may change how many come
+            return ": this holds if immigrants keep coming"
+        years, some = Environments(self.population), take(self.draws, slice(None, None, 1 + self.size // 200))
+        vitals, amounts = years.vitals(None), []
+        for by_class, unit in ((vitals.immigrants, ""), (vitals.immigrants_per_capita, " for each animal")):
+            if by_class:
+                mean = np.median(years.mean({(0, 0): ex.total(by_class.values())}, some)[:, 0, 0])
+                amounts.append(f"{float(f'{mean:.2g}'):,.10g} immigrants a year{unit}")
+        return f": this holds if about {' and '.join(amounts)} keep coming"
 
     @cached_property
     def theory(self) -> Draws:

@@ -31,6 +31,10 @@ class Setting:
     lacking: Any = 0  # if an array (year × class), a single run records there the removals that it could not make
 
 
+def _changes_rates_or_numbers(scenario: Scenario) -> bool:
+    return bool(scenario.set or scenario.multiply or scenario.capacity != 1 or scenario.has_events)
+
+
 class Projection(ABC):
     draws: Draws
     last_year: int | None
@@ -73,10 +77,16 @@ class Projection(ABC):
         if TREND in self.features:
             texts.append("The trend goes on." if TREND in scenario.carry_on else "Rates with a trend stop changing.")
         if OPEN in self.features:
-            texts.append("Immigration stops." if scenario.closed else "Immigration goes on.")
+            texts.append("Immigration stops." if scenario.closed else f"Immigration goes on{self._arrivals(scenario)}.")
         if self.has_known_additions and not scenario.closed:
-            texts.append("It can refill an empty population, so this is the risk of reaching the threshold once.")
+            texts.append("They can refill an empty population, so a risk is that of reaching the threshold once.")
+        if _changes_rates_or_numbers(scenario):
+            texts.append("This is under a scenario, not for the population as it is.")
         return tuple(texts)
+
+    def _arrivals(self, scenario: Scenario) -> str:
+        """The end of a sentence that says how many immigrants a forecast counts on."""
+        return ""
 
     def _manage(self, counts: Array, year: int, scenario: Scenario) -> None:
         """The removals and releases on the way to that year ahead."""

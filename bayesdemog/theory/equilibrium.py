@@ -72,15 +72,19 @@ def _downward_crossing(surplus: Callable[[Array, Array], Array], start: Array) -
     return far
 
 
-def equilibrium_density(population: Population, draws: Draws) -> Array:
-    density = population.density
-    assert density is not None
+def growth_curve(population: Population) -> Callable[[Draws, Array], Array]:
+    """λ of the mean matrix, immigrants included, as a function of draws and a density for each."""
     years = Environments(population)
     vitals, graph = _crowded(years, ex.symbol(_CROWDING))
+    return lambda draws, crowding: perron_root(years.mean(vitals.matrix, draws | {_CROWDING: crowding}), graph)
+
+
+def equilibrium_density(population: Population, draws: Draws) -> Array:
+    density, growth = population.density, growth_curve(population)
+    assert density is not None
 
     def surplus(log_density: Array, rows: Array) -> Array:
-        at = take(draws, rows.astype(int)) | {_CROWDING: np.exp(log_density)}
-        return np.minimum(perron_root(years.mean(vitals.matrix, at), graph), 1e6) - 1
+        return np.minimum(growth(take(draws, rows.astype(int)), np.exp(log_density)), 1e6) - 1
 
     start = draws[REFERENCE] if REFERENCE in draws else draws[f"rate[{density.capacity}]"]
     with np.errstate(all="ignore"):

@@ -48,6 +48,11 @@ def autoregression_quantities(series: Autoregression, draws: Draws) -> Draws:
         }
 
 
+def autoregression_growth(draws: Draws, size: Array) -> Array:
+    """The median growth factor in a year that follows several at that size."""
+    return np.exp(draws["growth"] - draws["mu_D"] * (np.log(size) - draws[CENTRE]))
+
+
 def autoregression_residuals(series: Autoregression, draws: Draws, log_size: Array, reached: Array) -> Draws:
     """R², and the lag-1 autocorrelation of the residuals, along each draw's trajectory.
 

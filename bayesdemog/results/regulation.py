@@ -1,0 +1,225 @@
+"""Is the population regulated? The Bayes factor of the model in which crowding slows growth over that without it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import Draws, Parameter, Prior, take
+from bayesdemog.engines.gaussian.smoother import predictions
+from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.errors import InputError
+from bayesdemog.expression import Array, Expr
+from bayesdemog.inference.marginal_likelihood import Estimate, log_marginal_likelihood, log_mean_of_draws
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.series_problem import AutoregressiveProblem
+from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.progress import Clock, phase
+from bayesdemog.results.refits import Refit, out_of_time
+from bayesdemog.results.wording import chance
+
+STRETCHES = {"halved": 0.5, "doubled": 2.0}
+# Counting error carries an unregulated population past the first of these far more often than past the second.
+SUGGESTIVE, STRONG = 0.9, 0.99
+_LEAST_DRAWS, _STRETCHED_DRAWS = 200, 300
+_LARGEST_ERROR = 0.5  # in ln Bayes factor
+
+
+def _share_below(prior: Prior, value: float) -> float:
+    if prior.quantile(1e-12) >= value or prior.quantile(1 - 1e-12) <= value:
+        return float(prior.quantile(0.5) < value)
+    return float(brentq(lambda share: prior.quantile(share) - value, 1e-12, 1 - 1e-12))
+
+
+@dataclass(frozen=True)
+class _AboveZero(Prior):
+    cut: float = 0.0  # the share that was below
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return max(super().bounds[0], 0), super().bounds[1]
+
+    def quantile(self, probability: Any) -> Any:
+        return super().quantile(self.cut + (1 - self.cut) * np.asarray(probability))
+
+    def log_density(self, x: Expr) -> Expr:
+        return super().log_density(x) - float(np.log1p(-self.cut))
+
+
+def strengths_of(problem: Problem) -> list[Parameter]:
+    """The parameters that are zero without density dependence. Empty if the model has none."""
+    if isinstance(problem, AutoregressiveProblem):
+        listed = [problem.series.mu_d]
+    else:
+        density = problem.declared.density if isinstance(problem, StructuredProblem) else None
+        listed = list(density.strengths.values()) if density else []
+    return list({p.name: p for p in listed if not p.is_zero}.values())
+
+
+def _priors_to_test(posterior: Posterior) -> dict[str, Prior]:
+    problem = posterior.problem
+    if isinstance(problem, StructuredProblem) and problem.declared.density and problem.declared.density.capacity:
+        raise InputError(
+            "A density.capacity assumes regulation, since no value of it means none. To test it, give a strength."
+        )
+    if not (strengths := strengths_of(problem)):
+        raise InputError(
+            "This model has no density dependence to test. Fit the autoregressive model with a prior on mu_D, or a "
+            "structured one with [density]."
+        )
+    if posterior.extension:
+        raise InputError("Regulation cannot be tested in a model that was changed in PyMC, since that needs a refit.")
+    if not (priors := {p.name: p.prior for p in strengths if p.prior}):
+        raise InputError(f"{strengths[0].name} is fixed, so regulation is assumed. To test it, give that a prior.")
+    for name, prior in priors.items():
+        if _share_below(prior, 0) > 1 - 1e-6:
+            raise InputError(f"The prior of {name} rules out that crowding slows growth. Let it reach above zero.")
+    return priors
+
+
+def _with(space: StateSpace, changed: Sequence[Parameter]) -> StateSpace:
+    by_name = {p.name: p for p in changed}
+    return replace(space, parameters=[by_name.get(p.name, p) for p in space.parameters])
+
+
+def _cut(parameter: Parameter) -> Parameter:
+    if (prior := parameter.prior) is None:
+        return parameter
+    above = _AboveZero(prior.family, prior.arguments, prior.stretched, _share_below(prior, 0))
+    return replace(parameter, prior=above, median=float(above.quantile(0.5)))
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Of the posterior of `space`."""
+
+    space: StateSpace
+    draws: Draws
+    states: Array
+    problems: Sequence[str] = ()
+
+    @classmethod
+    def refitted(cls, posterior: Posterior, space: StateSpace, regulated: bool, cores: int, clock: Clock) -> "_Sample":
+        again = Refit(posterior, space, posterior.rng(300_001 + regulated), cores, clock)
+        which = "with regulation" if regulated else "without density dependence"
+        chains = again.run.chains()
+        return cls(space, chains.draws, chains.states, [f"In the refit {which}: {text}" for text in again.problems])
+
+    def regulated(self, names: Sequence[str]) -> Array:
+        return np.all([self.draws[name] > 0 for name in names], axis=0)
+
+
+def _regulated_sample(posterior: Posterior, names: Sequence[str], cores: int, clock: Clock) -> _Sample:
+    """The fit's own draws, if they are sound and enough of them are regulated."""
+    problem, draws = posterior.problem, posterior.draws
+    own = _Sample(problem.space, {p.name: draws[p.name] for p in problem.parameters}, problem.states(draws))
+    if posterior.diagnostics.ok and own.regulated(names).sum() >= _LEAST_DRAWS:
+        return own
+    space = _with(problem.space, [_cut(p) for p in strengths_of(problem)])
+    return _Sample.refitted(posterior, space, True, cores, clock)
+
+
+def _stretch_effects(sample: _Sample, names: Sequence[str], cores: int) -> dict[str, float]:
+    """What stretching the prior adds to ln marginal likelihood, on the Kalman approximation.
+
+    Reweighting the draws fails where the prior decides, and stretching them fails where the data do. So both are
+    used, as one mixture of proposals.
+    """
+    rows = np.flatnonzero(sample.regulated(names))
+    rows = rows[np.linspace(0, len(rows) - 1, _STRETCHED_DRAWS).astype(int)]
+    draws, log_prior, log_likelihood = take(sample.draws, rows), {}, {}
+    free = [(p, p.prior) for p in sample.space.parameters if p.name in names and p.prior]
+    for k in (1, *STRETCHES.values()):
+        moved = draws | {name: k * draws[name] for name in names}
+        found = predictions(sample.space, moved, sample.states[rows], False, cores)["log_likelihood"]
+        possible = np.all([moved[p.name] < p.support.upper for p, _ in free], axis=0)
+        log_likelihood[k] = np.where(possible, np.fmax(found, -np.inf), -np.inf)
+        inside = [(prior.bounds[0] < moved[p.name]) & (moved[p.name] < prior.bounds[1]) for p, prior in free]
+        density = ex.evaluate(ex.total(prior.log_density(p.symbol) for p, prior in free), moved)
+        log_prior[k] = np.where(np.all(inside, axis=0), density, -np.inf)
+    effects = {}
+    for name, k in STRETCHES.items():
+        shrink = -len(names) * np.log(k)  # the stretched prior at kb is the stated one at b, times exp(shrink)
+        here, there, back = (log_likelihood[x] + log_prior[x] for x in (1, k, 1 / k))
+        reweighted = log_likelihood[1] + log_prior[1 / k] + shrink - np.logaddexp(here, back + shrink)
+        stretched = log_likelihood[k] + log_prior[1] + shrink - np.logaddexp(there, here + shrink)
+        ratio = np.mean(np.nansum(np.exp([reweighted, stretched]), axis=0)[np.isfinite(here)])
+        # A stretched prior ends where the strength's support does.
+        kept = [
+            (_share_below(prior, p.support.upper / k) - _share_below(prior, 0)) / (1 - _share_below(prior, 0))
+            for p, prior in free
+        ]
+        effects[name] = float(np.log(ratio) - np.log(kept).sum())
+    return effects
+
+
+def _verdict(problem: Problem, found: Mapping[str, Any], unregulated: Draws) -> str:
+    if found["problems"]:
+        return f"The test of regulation cannot be relied on. {found['problems'][0]}"
+    probability = found["probability"]
+    if probability >= STRONG:
+        lead = "There is strong evidence that crowding slows growth"
+    elif probability >= SUGGESTIVE:
+        lead = "The data suggest that crowding slows growth"
+    elif probability > 1 - SUGGESTIVE:
+        lead = "The data do not settle whether crowding slows growth"
+    else:
+        lead = "The data speak against regulation of the strength that the prior expects"
+    factor = found["bayes_factor"]
+    size = "over 10,000" if factor > 1e4 else "under 0.001" if factor < 1e-3 else f"{float(f'{factor:.2g}'):,g}"
+    sentences = [
+        f"{lead}: from even odds, the probability of regulation is {chance(probability)} (Bayes factor {size}).",
+        f"With the prior on its strength halved that is {chance(found['probability_halved'])}, and with it doubled "
+        f"{chance(found['probability_doubled'])}.",
+    ]
+    if SUGGESTIVE <= probability < STRONG:
+        estimated = any(p.name == "observation_sd" and p.prior for p in problem.parameters)
+        error = estimated and "observation_sd" not in problem.unused
+        needed = (
+            f", here with an observation_sd of about {np.median(unregulated['observation_sd']):.2g}" if error else ""
+        )
+        sentences.append(f"An unregulated population can look like this by chance and counting error{needed}.")
+    if isinstance(problem, StructuredProblem) and problem.declared.immigration.number:
+        sentences.append("This is about the rates: a set number of immigrants steadies the population either way.")
+    return " ".join(sentences)
+
+
+def regulation(posterior: Posterior, cores: int, clock: Clock) -> dict[str, Any]:
+    problem, names, rng = posterior.problem, list(_priors_to_test(posterior)), posterior.rng(300_000)
+    without = _with(problem.space, [replace(p, prior=None, median=0.0) for p in strengths_of(problem)])
+    with phase("Refitting to test regulation", 2, clock, announced=False) as advance:
+        null = _Sample.refitted(posterior, without, False, cores, clock)
+        advance(1)
+        full = _regulated_sample(posterior, names, cores, clock)
+    problems, factor, effects = [*null.problems, *full.problems], Estimate(np.nan, np.nan), {}
+    if clock.has_run_out or min(len(null.states), len(full.states)) < _LEAST_DRAWS:
+        problems = [out_of_time(clock).replace("before this refit", "before it ended")]
+    else:
+        with np.errstate(all="ignore"):
+            above, below = (
+                log_marginal_likelihood(x.space, x.draws, x.states, rng, cores, clock) for x in (full, null)
+            )
+            # Cutting a prior multiplies the marginal likelihood by the posterior's share that is left over the prior's.
+            left = np.prod([1 - _share_below(p.prior, 0) for p in full.space.parameters if p.name in names and p.prior])
+            factor = above + log_mean_of_draws(np.log(full.regulated(names) / left)) + -below
+            effects = _stretch_effects(full, names, cores)
+        if not factor.error <= _LARGEST_ERROR:
+            problems.append(
+                f"The Bayes factor has a Monte Carlo error of {factor.error:.0%}. Give the noise and the rates firmer "
+                "priors."
+            )
+    bayes_factor = float(np.exp(np.minimum(factor.log, 700)))
+    found = {
+        "probability": float(expit(factor.log)),
+        "bayes_factor": bayes_factor,
+        "mc_error": bayes_factor * factor.error,
+        **{f"probability_{name}": float(expit(factor.log + effects.get(name, np.nan))) for name in STRETCHES},
+        "ok": not problems,
+        "problems": problems,
+    }
+    return found | {"verdict": _verdict(problem, found, null.draws)}
