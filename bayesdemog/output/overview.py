@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from bayesdemog import expression as ex
 from bayesdemog.errors import InputError
@@ -18,6 +19,8 @@ from bayesdemog.tables.oddities import WARNING
 
 _RECENT = 10
 POOR_FIT = 0.05  # a posterior predictive p-value
+_WIDE_RISK = 0.1
+_RARE = 0.001  # in either tail of a prior
 _REGULATION_SHARE = 0.2  # of the fit's time limit
 
 
@@ -37,24 +40,30 @@ def _log_size(fit: Fit) -> Array:
     return np.log(np.maximum(fit._draws["N"], 1e-300 if fit._problem.is_index else 0.5))  # an empty one has none
 
 
-def _change(log_size: Array, years: int) -> str:
-    return f"{np.median(np.expm1(log_size[:, -1] - log_size[:, -1 - years])):+z,.0%}"
+def _number(size: float) -> str:
+    return f"{size:,.0f}" if size >= 20 else f"{size:.2g}"
 
 
 def _recently(fit: Fit) -> str:
     if not fit._problem.has_numbers or len(fit._problem.years) <= 1.5 * _RECENT:
         return ""
-    return f" Over the last {_RECENT} years it changed by about {_change(_log_size(fit), _RECENT)} in all."
+    log_size = _log_size(fit)
+    change = np.median(np.expm1(log_size[:, -1] - log_size[:, -1 - _RECENT]))
+    return f" Over the last {_RECENT} years it changed by about {change:+z,.0%} in all."
 
 
 def _past_trend(fit: Fit) -> str:
     """The doubt about a line through fitted numbers is that of the counting alone, so it has no probability."""
-    years, log_size = fit._problem.years, _log_size(fit)
-    yearly = np.expm1(np.median(np.polyfit(years - years.mean(), log_size.T, 1)[0]))
+    problem, years, size = fit._problem, fit._problem.years, fit._draws["N"]
+    yearly = np.expm1(np.median(np.polyfit(years - years.mean(), _log_size(fit).T, 1)[0]))
+    first, last = map(_number, np.median(size[:, [0, -1]] / (1 if problem.has_scale else size[:, :1]), axis=0))
+    ends = f"went from about {first} in {years[0]} to {last} in {years[-1]}"
+    if not problem.has_scale:
+        ends = f"in {years[-1]} was about {last} times that of {years[0]}"
     return (
-        f"Along a line through all years, the population changed by {yearly:z.2%} a year; from {years[0]} to "
-        f"{years[-1]} the difference was about {_change(log_size, len(years) - 1)}.{_recently(fit)} That describes "
-        "the past, with its good and bad years, and need not go on."
+        f"The {'index' if problem.is_index and problem.has_scale else 'population'} {ends}. Along a line through all "
+        f"years it changed by {yearly:z.2%} a year.{_recently(fit)} That describes the past, with its good and bad "
+        "years, and need not go on."
     )
 
 
@@ -118,13 +127,15 @@ def _risk(problem: Problem, risk: Extinction | None) -> str:
     if risk is None:
         return "Without counts there is no forecast."
     text = f"The chance that {risk.threshold} within {risk.horizon} years is {chance(risk.probability())}"
+    lower, upper = risk.table.iloc[-1][["lower", "upper"]]
+    if upper - lower > _WIDE_RISK:
+        text += f" (from {chance(lower)} to {chance(upper)}, as the true rates may be)"
     low = np.quantile(risk.minimum, 0.05, method="inverted_cdf")
     if np.isfinite(median := risk.quantiles([0.5]).iloc[0]):
         text += f", and it is as likely as not within {median:.0f} years"
     elif low >= 0.005:
-        size = f"{low:,.0f}" if low >= 20 else f"{low:.2g}"
         unit = "" if problem.has_scale else f" times its size of {problem.years[0]},"
-        text += f"; one future in twenty falls to {size}{unit} or below"
+        text += f"; one future in twenty falls to {_number(low)}{unit} or below"
     return " ".join([f"{text}.", *risk.assumptions])
 
 
@@ -181,9 +192,27 @@ def _driver(fit: Fit) -> str:
         text = f"Of what varies, {name} moved the population most (probability {leads}), with {share}."
         if name != row and row not in measured:
             text += " No data measure it directly, so it also takes up whatever the other rates miss."
+    if (density := problem.declared.density) and name in density.rates:
+        text += " That includes its response to density."
+    if shares.get("size", 0) > 0.25:
+        text += f" About {shares['size']:.0%} is from a set number of immigrants counting for more in small years."
     if shares["remainder"] > 0.25:
         text += f" About {shares['remainder']:.0%} is unexplained, mostly chance in the fates of single animals."
     return text
+
+
+def _has_runs(fit: Fit) -> bool:
+    """Whether errors in predicting a count persist into the next years, by the test of Box and Pierce."""
+    if not fit._problem.has_numbers or len(fit._problem.years) < _RECENT:
+        return False
+    counts, lagged = fit.residuals().count(), fit.residual_autocorrelation(2)
+    return bool((chdtrc(2, counts * (lagged.clip(lower=0) ** 2).sum()) < 0.01 / len(counts)).any())
+
+
+def _beyond_priors(fit: Fit) -> list[str]:
+    priors = {p.name: p.prior for p in fit._problem.parameters if p.prior and p.name.startswith("rate[")}
+    limits = {name: prior.quantile([_RARE, 1 - _RARE]) for name, prior in priors.items()}
+    return [name for name, (lower, upper) in limits.items() if not lower <= np.median(fit._draws[name]) <= upper]
 
 
 def _doubt(fit: Fit, goodness: pd.DataFrame) -> str:
@@ -196,6 +225,13 @@ def _doubt(fit: Fit, goodness: pd.DataFrame) -> str:
     if (goodness["p_value"] < POOR_FIT).any():
         worst = goodness["p_value"].idxmin()
         return f'The model fits "{worst}" poorly, so intervals that rest on those data may be too narrow.'
+    if _has_runs(fit):
+        return (
+            "The counts stay above or below the model's predictions for years at a time. It misses a trend or runs of "
+            "good and bad years, so its intervals and risk may mislead."
+        )
+    if surprising := _beyond_priors(fit):
+        return f"The data put {', '.join(surprising[:4])} far outside the prior. Check the data, and state a prior that suits them."
     if vague := [
         name for name in fit._run["mostly_prior"] if name.startswith("rate[") or name in ("s", "sigma2_e", "D")
     ]:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError
@@ -25,6 +27,15 @@ def _quantiles(draws: Array) -> Array:
     """Of the draws that are defined; the median first."""
     defined = [x[np.isfinite(x)] for x in np.atleast_2d(draws.T)]
     return np.array([np.quantile(x, [0.5, 0.025, 0.975]) if len(x) else np.full(3, np.nan) for x in defined]).T
+
+
+def _plain_ticks(axis: Axis) -> None:
+    """Round numbers, also where a logarithmic axis spans less than a power of ten."""
+    lower, upper = axis.get_view_interval()
+    steps = (1.0,) if upper > 300 * lower else (1.0, 2.0, 5.0)
+    axis.set_major_locator(LogLocator(subs=steps) if upper > 6 * lower else MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(style.NUMBERS)
 
 
 def regulation(fit: Fit, *, ax: Any = None) -> Axes:
@@ -66,7 +77,9 @@ def regulation(fit: Fit, *, ax: Any = None) -> Axes:
         style.title(ax, "Most draws have no K")
     what = "Index" if problem.is_index else "Animals"
     what = what + which if problem.has_scale else f"Numbers{which}, relative to {problem.years[0]}"
-    ax.set(xlim=(levels[0], levels[-1]), xlabel=style.text(what, 80), ylabel="Growth factor, N[t+1] / N[t]")
-    ax.xaxis.set_major_formatter(style.NUMBERS)
+    ax.set(xscale="log", yscale="log", xlim=(levels[0], levels[-1]))
+    ax.set(xlabel=style.text(f"{what} (log scale)", 80), ylabel="N[t+1] / N[t] (log scale)")
+    _plain_ticks(ax.xaxis)
+    _plain_ticks(ax.yaxis)
     style.legend([ax])
     return ax

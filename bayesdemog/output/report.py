@@ -20,7 +20,7 @@ from bayesdemog.output.regulation_plot import regulation
 from bayesdemog.output.risk_plots import LEAST_RISK
 from bayesdemog.output.style import OFF_SCREEN
 from bayesdemog.results.fit import Fit
-from bayesdemog.results.wording import chance
+from bayesdemog.results.wording import chance, conditions
 from bayesdemog.simulation.extinction import Extinction
 
 
@@ -79,6 +79,11 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
             raise InputError("V is N in this model.")
         return plots.reproductive_value(fit)
 
+    held = "; ".join(conditions(fit._problem, fit._draws).get("lambda", []))
+    held = held and f" Here λ is taken {held.replace(';', ' and')}, so it is not the population's trend."
+    elasticities = f"What could move λ: at an elasticity of 0.5, a change of 1% in a rate brings one of 0.5%.{held}"
+    if "density_elasticity" in fit._draws:
+        elasticities = "How the rates answer crowding: at -0.5, a rate falls by 0.5% when adults increase by 1%."
     return {
         "Numbers and risk": {
             "Bands are 95% intervals of the true numbers, so counts may scatter outside them. The forecast's band "
@@ -89,12 +94,12 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
         "What moved the population": {
             "A rate is dated by the year that starts its step. Fitted values are drawn towards the mean where a "
             "year's data are few.": of(plots.yearly),
-            "What did move growth in these years. The remainder is mostly chance in births and deaths; a rate "
-            "that offsets others can be negative.": of(plots.ltre),
-            "What could move it: at an elasticity of 0.5, a change of 1% brings one of 0.5%.": of(plots.elasticities),
-            "Good and bad years lower long-run growth below the mean year's; runs of them can act either way.": of(
-                plots.growth_parts
-            ),
+            "How the model splits the ups and downs of these years; among rates that no data measure, its priors "
+            "decide. The remainder is mostly chance in births and deaths; a rate that offsets others can be "
+            "negative.": of(plots.ltre),
+            elasticities: of(plots.elasticities),
+            "Good and bad years lower long-run growth below the mean year's; runs of them can act either way."
+            + held: of(plots.growth_parts),
             "V weighs each animal by its future offspring. Where N departs from it, the age structure is out of "
             "balance, and N will drift back.": value_against_numbers,
             "Each point is a year. A class that does well just when it is common raises long-run growth.": of(
@@ -104,13 +109,15 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
         "Growth and density": {
             "The curve is the growth that the model expects at each density, with its 95% band; K is where it crosses "
             "1. Points are fitted years, before any removals or releases. Chance alone tilts such points downwards, "
-            "so judge regulation by its probability, not by this slope.": of(regulation)
+            "as does a set number of immigrants, so judge regulation by its probability, not by this slope.": of(
+                regulation
+            )
         },
         "Checks of the model": {
-            "About one point in twenty should miss its bar. For marked animals, a point is how many of that year's "
-            "release were ever found again.": of(plots.data_sets),
-            "Each count against its prediction from the years before. About 95% should lie between the dotted lines; "
-            "runs of one sign suggest a missing trend or autocorrelation.": of(plots.residuals),
+            "At most about one point in twenty should miss its bar, and fewer where a rate is fitted year by year. For "
+            "marked animals, a point is how many of that year's release were ever found again.": of(plots.data_sets),
+            "Each count against its prediction from the years before. At least 95% should lie between the dotted "
+            "lines; runs of one sign suggest a missing trend or autocorrelation.": of(plots.residuals),
             "Left: intervals should cross the diagonal. Right: the curve should stay in the band, or predictions are "
             "too sure or too vague.": of(plots.predictive),
             "Where a posterior follows its prior, the data said little about that quantity.": of(plots.prior_posterior),

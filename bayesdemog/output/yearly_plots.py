@@ -39,5 +39,6 @@ def ltre(fit: Fit, periods: Sequence[Sequence[int]] | None = None, *, ax: Any = 
     """The table of `fit.ltre`."""
     table = fit.ltre(periods)
     what = "variance of realised growth" if periods is None else "change in mean growth"
-    labels = [name.removeprefix("rate[").removesuffix("]") for name in table.index]
+    plain = {"size": "size (sharing the immigrants)"}
+    labels = [plain.get(name, name.removeprefix("rate[").removesuffix("]")) for name in table.index]
     return style.intervals(ax, table, labels, f"Contribution to the {what}\n(median and 95% interval)")

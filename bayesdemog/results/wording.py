@@ -39,6 +39,10 @@ def chance(probability: float) -> str:
     return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
+def _share(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.0005 else f"{share:.2%}"
+
+
 def estimate_texts(summary: pd.DataFrame) -> pd.DataFrame:
     """Median and interval. The spread is the nearer side's, so that a skewed interval keeps its lower limit."""
     rows = {}
@@ -70,7 +74,8 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
         add("at the reference density", *growth, "lambda_local")
         add("positive by construction", "D", "gamma")
     if population and population.immigration.number:
-        add("without the set number of immigrants", *growth)
+        add("without the set number of immigrants", *growth, "sigma2_e", "sigma2_d", "long_run_variance")
+        add("follows from assuming a set number", "D_immigration")
     if population and population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects):
         add(f"at the rates of {population.trend.origin:g}", *growth, "K", "K_total")
     if problem.management:
@@ -78,7 +83,7 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
     fixed = [p.name for p in problem.parameters if not p.prior and p.name not in (REFERENCE, *problem.supplied)]
     add("fixed", *fixed)
     variances = ("sigma2_e", "tau", "long_run_variance")
-    add("zero by assumption", *(name for name in variances if np.max(np.abs(rows.get(name, 1))) < 1e-20))
+    add("zero by the form of the model", *(name for name in variances if np.max(np.abs(rows.get(name, 1))) < 1e-20))
     return found
 
 
@@ -90,7 +95,7 @@ def remarks(summary: pd.DataFrame, name: str) -> str:
     if name == "R2" and summary["lower"][name] < 0:
         notes.append("below 0 where earlier years predict worse than the mean")
     if share := summary.attrs["undefined"].get(name):
-        notes.append(f"undefined in {share:.1%} of draws")
+        notes.append(f"undefined in {_share(share)} of draws")
     return "; ".join(notes) or ("constant" if summary.loc[name, "sd"] == 0 else "")
 
 
@@ -149,11 +154,8 @@ def posterior_notes(posterior: Posterior) -> list[str]:
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "
             "D, gamma and K at the equilibrium."
         )
-    if "stable_equilibrium" in draws:
-        notes.append(
-            f"{1 - draws['stable_equilibrium'].mean():.1%} of draws have no stable equilibrium. They stay in all "
-            "forecasts."
-        )
+    if "stable_equilibrium" in draws and (share := 1 - draws["stable_equilibrium"].mean()):
+        notes.append(f"{_share(share)} of draws have no stable equilibrium. They stay in all forecasts.")
     if "D_at_reference" in draws:
         notes.append(
             "D is taken at an equilibrium, so it is positive wherever it is defined, and no evidence of regulation. "

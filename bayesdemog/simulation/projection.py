@@ -79,7 +79,7 @@ class Projection(ABC):
         if OPEN in self.features:
             texts.append("Immigration stops." if scenario.closed else f"Immigration goes on{self._arrivals(scenario)}.")
         if self.has_known_additions and not scenario.closed:
-            texts.append("They can refill an empty population, so a risk is that of reaching the threshold once.")
+            texts.append("They can refill an empty population, so a fall to a threshold need not be final.")
         if _changes_rates_or_numbers(scenario):
             texts.append("This is under a scenario, not for the population as it is.")
         return tuple(texts)

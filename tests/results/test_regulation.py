@@ -1,0 +1,126 @@
+"""The Bayes factor for regulation, against quadrature."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import bayesdemog as bd
+from bayesdemog.engines.coordinates import Coordinates
+from bayesdemog.inference.marginal_likelihood import _standard_effects
+from bayesdemog.output.regulation_plot import regulation as draw
+from tests.support import cjs, one_class, problem_of, series
+from verification import exact_autoregression as exact
+
+SAMPLER = {"seed": 1, "draws": 600, "tune": 200, "cores": 1, "progress": False}
+BRIEF = SAMPLER | {"draws": 20, "tune": 20}
+
+
+def autoregression(log_counts, error, sampler=SAMPLER, **dynamics):
+    observation = {} if error is None else {"sd": error}
+    model = bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics=dynamics, observation=observation)
+    return model.fit(series(np.exp(log_counts)), **sampler)
+
+
+def assert_factor(found, log_factor):
+    error = found["mc_error"] / found["bayes_factor"]
+    assert found["ok"] and error < 0.15 and abs(np.log(found["bayes_factor"]) - log_factor) < 4 * error + 0.02
+    assert found["probability"] == pytest.approx(found["bayes_factor"] / (1 + found["bayes_factor"]))
+
+
+@pytest.fixture(scope="module")
+def regulated():
+    log_counts = exact.series(0.6, 0.2, 0.1, 30, np.random.default_rng(1))
+    return log_counts, autoregression(log_counts, None)
+
+
+def test_default_priors_with_counting_error_and_a_loaded_fit(regulated, tmp_path):
+    log_counts, fit = regulated
+    found = fit.regulation(cores=1)
+    assert_factor(found, exact.log_bayes_factor(log_counts, None, exact.default_quantile(30, exact.HIGHEST), 60))
+    fit.save(tmp_path / "fit.nc")
+    assert bd.load_fit(tmp_path).regulation(cores=1) == found
+
+
+@pytest.mark.parametrize(
+    ("mu_d", "prior", "distribution"),
+    [
+        (0.8, {"dist": "Uniform", "lower": -0.3, "upper": 0.3}, stats.uniform(0, 0.3)),  # the data lie past its end
+        (0, {"dist": "LogNormal", "mu": -1, "sigma": 0.3}, stats.lognorm(0.3, scale=np.exp(-1))),  # far from zero
+    ],
+)
+def test_a_stated_prior_and_that_prior_halved_and_doubled(mu_d, prior, distribution):
+    log_counts = exact.series(mu_d, 0.2, 0.05, 25, np.random.default_rng(2))
+    found = autoregression(log_counts, 0.05, mu_D=prior).regulation(cores=1)
+    stated, halved, doubled = (
+        exact.log_bayes_factor(log_counts, 0.05, lambda share, k=k: k * distribution.ppf(share), 200)
+        for k in (1, 0.5, 2)
+    )
+    assert_factor(found, stated)
+    moved = special.logit([found["probability_halved"], found["probability_doubled"]]) - np.log(found["bayes_factor"])
+    assert max(abs(halved - stated), abs(doubled - stated)) > 0.5
+    assert moved == pytest.approx([halved - stated, doubled - stated], abs=0.3)
+
+
+def test_growth_that_speeds_up_leaves_no_regulated_draws_and_is_refitted():
+    log_counts = 5 + 0.3 * 1.1 ** np.arange(25) + np.random.default_rng(3).normal(0, 0.05, 25)
+    fit = autoregression(log_counts, 0.05)
+    found = fit.regulation(cores=1)
+    assert np.mean(fit._draws["mu_D"] > 0) < 0.05 and "against regulation" in found["verdict"]
+    assert_factor(found, exact.log_bayes_factor(log_counts, 0.05, exact.default_quantile(25, exact.HIGHEST), 100))
+
+
+@pytest.mark.parametrize("f", [0.4, {"dist": "LogNormal", "mu": np.log(0.4), "sigma": 0.3}])
+def test_whole_animals_counted_exactly(f):
+    """Each year is a binomial number of survivors plus a Poisson number of young."""
+    counts = np.array([12, 17, 20, 19, 24, 21, 18, 22, 25, 20, 16, 19, 23, 21, 20])
+    density = {"rates": ["f"], "reference": 20, "strength": {"dist": "Normal", "mu": 0.5, "sigma": 1}}
+    model = one_class(0.6, f, density=density, observation={"error": "exact"})
+    found = model.fit(series(counts), **SAMPLER).regulation(cores=1)
+
+    shares = (np.arange(100) + 0.5) / 100
+    fecundity = np.array([f]) if f == 0.4 else stats.lognorm(0.3, scale=0.4).ppf(shares)
+    strength, likelihood = np.append(0, stats.truncnorm(-0.5, np.inf, 0.5, 1).ppf(shares)), 1.0
+    for before, after in zip(counts, counts[1:], strict=False):
+        survivors, young = np.arange(before + 1), before * fecundity * (before / 20) ** -strength[:, None]
+        likelihood *= stats.poisson.pmf(after - survivors, young[..., None]) @ stats.binom.pmf(survivors, before, 0.6)
+    assert_factor(found, np.log(likelihood[1:].mean() / likelihood[0].mean()))
+
+
+def test_year_effects_that_marks_measure_find_their_positions():
+    model = cjs(environment={"e": {"rates": ["phi"]}}, initial={"counts": [100]})
+    space = problem_of(model, rings=model.simulate(8, seed=1)["rings"]).space.given_spanned_factors()
+    coordinates, free = Coordinates(space, measured=np.zeros((2, 1, space.years))), len(space.free)
+    positions = np.random.default_rng(1).normal(size=(5, free + space.years))
+    effects = coordinates.values(positions)[:, free:, None]
+    np.testing.assert_allclose(_standard_effects(space, coordinates.draws(positions), effects)[0], positions[:, free:])
+
+
+def test_a_test_that_runs_out_of_time_gives_no_number(regulated):
+    found = regulated[1].regulation(time_limit=0.001)
+    assert not found["ok"] and np.isnan(found["probability"]) and "time limit" in found["verdict"]
+
+
+@pytest.mark.parametrize(
+    ("model", "reason"),
+    [
+        (bd.ReproductiveValueModel(), "no density dependence"),
+        (bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics={"mu_D": 0.3}), "regulation is assumed"),
+        (
+            bd.AutoregressiveModel(
+                {"age_at_maturity": 1}, dynamics={"mu_D": {"dist": "Uniform", "lower": -1, "upper": 0}}
+            ),
+            "rules out",
+        ),
+    ],
+)
+def test_what_cannot_be_tested_is_refused_with_its_reason(model, reason):
+    with pytest.raises(bd.InputError, match=reason):
+        model.fit(series([50, 60, 55, 48, 52, 61]), **BRIEF).regulation()
+
+
+def test_the_curve_crosses_one_at_k(regulated):
+    fit = regulated[1]
+    _, curve, years, _, capacity = draw(fit).lines
+    assert capacity.get_xdata()[0] == pytest.approx(fit.summary().loc["K", "median"])
+    assert np.interp(capacity.get_xdata()[0], *curve.get_data()) == pytest.approx(1, abs=0.02)
+    assert len(years.get_xdata()) == 29
