@@ -36,7 +36,7 @@ def read(tmp_path):
         (PLAIN, cjs(keys={"no_effort": [2003]}), "line 4.*no effort"),
         (ARRAY + "2001,3,1,0,9\n2002,2,4,1,9\n", None, "line 3.*do not line up"),
         (ARRAY + "2001,3,1,0,9\n2001,0,4,1,9\n", None, "line 3.*do not line up"),
-        ("year,2002,2004,2003,never\n2001,3,1,0,9\n", None, "do not line up"),
+        ("year,2002,2003,2003,never\n2001,3,1,0,9\n", None, "do not line up"),
         ("ch,age\n1101,adult\n0110,chick\n", cjs({"adult": "adult"}), 'line 3.*no label "chick"'),
         ("1101 2;\n1.01 1;\n0110 3;\n", None, "line 2.*a dot"),
         ("1101 2;\n0A01 1;\n", None, "line 2.*not a history"),

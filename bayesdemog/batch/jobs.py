@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesdemog.errors import InputError
+from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT
 from bayesdemog.files import as_bytes
 from bayesdemog.models.base import Model
 from bayesdemog.models.model_file import model_from_spec
+from bayesdemog.tables import covariates
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.groups import Groups
-from bayesdemog.tables.layout import layout
+from bayesdemog.tables.management import management_form
 from bayesdemog.version import __version__
 
 
@@ -67,8 +69,9 @@ def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str,
     main = next((name for name in ("census", "individuals", *declared) if name in sources), None)
     if main is None:
         raise InputError("A batch needs a census, or other data, with a column that names the population.")
-    layouts = {e.source: e.find_layout() for e in model._study.evidence.values()}
-    groups = {name: Groups(x, name, by, name == main, layouts.get(name, layout)) for name, x in sources.items()}
+    forms = {e.source: e.form for e in model._study.evidence.values()}
+    forms |= {name: management_form(name, ()) for name in MANAGEMENT} | {COVARIATES: covariates.FORM}
+    groups = {name: Groups(x, name, by, name == main, forms[name]) for name, x in sources.items()}
     found: dict[str, Data | InputError] = {}
     for label in groups[main].labels:
         own = {name: source for name, table in groups.items() if (source := table.source_of(label)) is not None}

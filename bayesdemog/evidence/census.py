@@ -11,16 +11,18 @@ from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.priors import Parameter, is_by_name
 from bayesdemog.errors import InputError, choice, names, section, whole
-from bayesdemog.evidence.families import COUNTING_ERRORS, CountingError, Exact, Lognormal
+from bayesdemog.evidence.families import COUNTING_ERRORS, CountingError, Exact, Lognormal, Poisson
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, long_table
 from bayesdemog.evidence.terms import SIGNAL, Term, by_year
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.tables import TOTAL
-from bayesdemog.tables.census import OPTIONS, describe, parse_census, without_double_counts
-from bayesdemog.tables.census import Census as CensusTable
-from bayesdemog.tables.census_values import unlikely_zeros, zeros_message
+from bayesdemog.tables.census.counts import FORM, describe, parse_census, per_effort, without_double_counts
+from bayesdemog.tables.census.counts import Census as CensusTable
+from bayesdemog.tables.census.values import unlikely_zeros, zeros_message
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
-from bayesdemog.tables.headers import names_an_index
+from bayesdemog.tables.layout.table import Form
+from bayesdemog.tables.layout.vocabulary import names_an_index
+from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import WARNING
 
 ALL = ""  # the key of an error that holds for every label
@@ -66,7 +68,7 @@ class Census(Evidence):
     where: str  # its section of the model file
     scale: Parameter | None = None  # counts for each animal; with one, they are continuous
 
-    unit, reach, options, counts_animals = "a year's counts", 0, OPTIONS, True
+    unit, reach, options, counts_animals = "a year's counts", 0, FORM.options, True
 
     @classmethod
     def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> Sequence[Evidence]:
@@ -108,15 +110,25 @@ class Census(Evidence):
         """Whether a model of ln count can take these counts as they are."""
         return self.error in (Lognormal, Exact)
 
-    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
+    @property
+    def form(self) -> Form:
+        return FORM
+
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:
         groups = groups and self.groups
-        census = parse_census(source, [k for k in groups or () if k != TOTAL], self.covariate_columns, self.name)
-        notes += census.notes
+        classes, is_index = [k for k in groups or () if k != TOTAL], bool(self.scale and self.scale.prior)
+        census = parse_census(source, notes, classes, self.covariate_columns, self.name, is_index)
         cells = census.cells
         if census.index_reason and cells["class"].nunique() == 1 and names_an_index(cells["class"].iloc[0]):
             cells = cells.assign(**{"class": TOTAL})
         cells = _one_series(cells) if groups is None else _labelled(cells, groups, notes)
-        return self._reading(cells, census)
+        return self._reading(self._allowing_for_effort(cells), census)
+
+    def _allowing_for_effort(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """Whole counts keep their effort, which multiplies their mean. Continuous ones are divided by it."""
+        if "effort" in cells and (self.exact_years or not self.error.takes_scale):
+            raise InputError(f"{self.where}: exact and binomial counts are of whole animals, and take no effort.")
+        return cells if issubclass(self.error, Poisson) else per_effort(cells)
 
     def _reading(self, cells: pd.DataFrame, census: CensusTable) -> Reading:
         facts = {"first_listed_year": census.first_listed_year, "index_reason": census.index_reason}
@@ -129,9 +141,8 @@ class Census(Evidence):
         """Refuse counts that this error cannot give, of whole animals or else in a model of ln count."""
         exact = self._exact(cells)
         on_log_scale = ~exact & self.scores_logarithms if of_animals else cells["count"].notna()
-        remedy = (
-            'Use error = "negative-binomial" or "poisson"' if of_animals else "Use a structured model with count error"
-        )
+        counting = f'Set error = "negative-binomial" or "poisson" in [{self.where}]'
+        remedy = counting if of_animals or cells["class"].nunique() == 1 else f"{counting} of a structured model"
         refuse_rows(
             cells,
             on_log_scale & (cells["count"] == 0),
@@ -198,8 +209,14 @@ class Census(Evidence):
             columns = {f"{self.name} count {key}": observed, f"{self.name} se {key}": variances}
             count, se_variance = map(ex.symbol, columns)
             family = Exact(SIGNAL, of_animals) if rows["exact"].iloc[0] else self.family(label, SIGNAL, se_variance)
+            effort: Array | float = 1.0
+            if "effort" in rows:
+                assert isinstance(family, Poisson)
+                effort = columns[f"{self.name} effort {key}"] = by_year(rows, "effort", years, 1)
+                family = replace(family, exposure=ex.symbol(f"{self.name} effort {key}"))
             signal = ex.log(ex.total(counts[j] for j in self.groups[label]))
             term = Term(self.name, label, signal, family, count, columns, seen, observed, classes=self.groups[label])
+            term = replace(term, effort=effort)
             if self.scale or unit != 1:
                 term = replace(term, signal=signal + ex.log(self._scale) - float(np.log(unit)), classes=())
             terms.append(term)
@@ -212,7 +229,8 @@ class Census(Evidence):
     def rough_animals(self, cells: pd.DataFrame) -> pd.Series:
         """The counts, corrected for what this error typically misses."""
         typical = ex.constant(self.errors[ALL].median if ALL in self.errors else 0)
-        return cells["count"] / np.where(self._exact(cells), 1, self.error.of(ZERO, typical, ZERO).share_seen().payload)
+        seen = np.where(self._exact(cells), 1, self.error.of(ZERO, typical, ZERO).share_seen().payload)
+        return per_effort(cells)["count"] / seen
 
     def idle_years(self, data: Data) -> list[str]:
         uncounted = sorted(self.exact_years - set(data.tables[self.name]["year"]))

@@ -13,8 +13,9 @@ from bayesdemog.evidence.families import Binomial
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent
 from bayesdemog.evidence.terms import SIGNAL, Term, yearly_sums
 from bayesdemog.tables.data import Data
-from bayesdemog.tables.repeats import with_numbers
+from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.table import open_table
+from bayesdemog.tables.tallies import COMPOSITION, tallied_rows
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Composition(Evidence):
     counted: Mapping[int, str]
     others: Mapping[int, str]  # the rest of `among`
 
-    section, unit, reach, options = "surveys", "a year's classified animals", 0, ("duplicates", "lone_years")
+    section, unit, reach, options = "surveys", "a year's classified animals", 0, COMPOSITION.options
 
     @classmethod
     def parse(cls, name: str, keys: Any, classes: Sequence[str]) -> Self:
@@ -41,13 +42,12 @@ class Composition(Evidence):
         own, others = ({classes.index(k): k for k in among if (k in counted) == wanted} for wanted in (True, False))
         return cls(name, own, others)
 
-    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
-        table = open_table(source, self.name, ("year", "total", "count"), self.options)
-        table.require("year", "count", "total")
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:
+        table = open_table(source, self.name, COMPOSITION, claimed=notes.claimed)
         count, total = table.whole_numbers("count"), table.whole_numbers("total")
         table.refuse(count > total, "the count is above the total, which must include it. Are the two swapped?")
-        rows = with_numbers(table, {"year": table.years(), "count": count, "total": total}, "total", "count")
-        notes += table.notes()
+        rows = tallied_rows(table, {"count": count, "total": total}).drop(columns="class")
+        notes.add(table)
         words = f"{rows['count'].sum():,.0f} {' or '.join(self.counted.values())} among {rows['total'].sum():,.0f}"
         return Reading(rows, extent(rows, f"{words} classified"))
 

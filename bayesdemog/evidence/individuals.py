@@ -13,21 +13,37 @@ from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading
 from bayesdemog.evidence.rate_tables import fecundity_terms, survival_terms
 from bayesdemog.evidence.records import Records
 from bayesdemog.evidence.terms import Term, proportion_term
+from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
-from bayesdemog.tables.individuals import OPTIONS, is_newcomer, read_individuals
+from bayesdemog.tables.individuals import FORM, is_newcomer, read_individuals
+from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import WARNING
+
+
+def _unscaled_years(rows: pd.DataFrame) -> list[str]:
+    """Offspring cannot be scaled to the newcomers after a year that lists none."""
+    barren = rows.groupby("year")["offspring"].sum(min_count=1) == 0
+    newcomers = is_newcomer(rows).groupby(rows["year"] - 1).sum()
+    unexplained = newcomers[newcomers.index.isin(barren.index[barren]) & (newcomers > 0)]
+    if unexplained.sum() <= 0.05 * newcomers.sum() + 1:
+        return []
+    return [
+        f"{WARNING}the records list no offspring in {', '.join(map(str, unexplained.index))}, so there are none to "
+        f"scale to the {unexplained.sum():,} newcomers that follow, and λ is too low. Add those young, or if nobody "
+        "counted them, empty the offspring of that year."
+    ]
 
 
 @dataclass(frozen=True)
 class Individuals(Evidence):
-    unit, options = "a year's records", OPTIONS
+    unit, options = "a year's records", FORM.options
 
     @classmethod
     def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> list[Self]:
         return [cls("individuals")]
 
-    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
-        rows = read_individuals(source, notes)
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:
+        rows = read_individuals(source, [k for k in groups or () if k != TOTAL], notes)
         words = extent(rows, f"{len(rows)} records of {rows['id'].nunique()} animals")
         return Reading(rows, words, {"whole_population": source.get("whole_population")})
 
@@ -67,14 +83,17 @@ class Individuals(Evidence):
                 f"census and set whole_population = false, or fit a life cycle of the recorded classes alone."
             )
         rows = records.rows
+        if (options := data.options.get(self.name, {})).get("recruits") == "newcomers":
+            return _unscaled_years(rows)
         young = rows["offspring"].fillna(rows.groupby("stage")["offspring"].transform("mean")) * rows["share"]
         earlier = rows["year"] < rows["year"].max()
         born, arrived = young[earlier].sum(), int(is_newcomer(rows).sum())
         surplus = abs(born - arrived)
         if surplus <= 0.05 * max(born, arrived) + 1 or surplus < 0.002 * earlier.sum():
             return []
+        sexes = "" if "female_share" in options else "of both sexes (set female_share), or "
         causes = (
-            "The young may be of both sexes (set female_share), or counted before many of them die"
+            f"The young may be {sexes}counted before many of them die"
             if born > arrived
             else "Some young may have no known mother, or some newcomers may be immigrants"
         )
@@ -84,7 +103,7 @@ class Individuals(Evidence):
             f"{surplus / earlier.sum():.2g} young an animal and year). {causes}."
         )
         gross = surplus > max(0.2 * max(born, arrived), 0.02 * earlier.sum(), 3 * np.sqrt(max(born, arrived)))
-        if gross and "recruits" not in data.options.get(self.name, {}):
+        if gross and "recruits" not in options:
             raise InputError(
                 f'individuals: {totals} Set recruits = "newcomers" to scale the offspring to the newcomers, or '
                 f'recruits = "offspring" to fit them as they stand.'

@@ -10,13 +10,15 @@ import pandas as pd
 
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, Parameter, Support
+from bayesdemog.description.stage import parse_product, rate_names
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.errors import section
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array, Expr, Values
 from bayesdemog.simulation.step import Rates, Step
 from bayesdemog.tables.data import Data
-from bayesdemog.tables.layout import Layout, census_layout, layout
+from bayesdemog.tables.layout.table import Form
+from bayesdemog.tables.notes import Notes
 
 type Groups = Mapping[str, tuple[int, ...]]
 
@@ -65,7 +67,7 @@ class Evidence(ABC):
     # A kind with a `section` has one data set for each [SECTION.NAME] of a model file.
     section: ClassVar[str | None] = None
     unit: ClassVar[str]  # what LOO leaves out at a time
-    options: ClassVar[tuple[str, ...]] = ()  # for reading, beyond those of every table
+    options: ClassVar[Sequence[str]] = ()  # for reading, beyond those of every table
     reach: ClassVar[int] = 1  # how many years after its last row the fit must run
     counts_animals: ClassVar[bool] = False  # whether it shows the level of the population, if only as an index
 
@@ -105,12 +107,13 @@ class Evidence(ABC):
         """Those that say how animals are found, and which are meaningless unless some data inform them."""
         return []
 
-    def find_layout(self) -> Layout:
-        """How a batch finds its table's header, to split it by population."""
-        return census_layout if self.counts_animals else layout
+    @property
+    def form(self) -> Form:
+        """How its table is read. A batch finds the header by it, to split the table by population."""
+        return Form(("year",))
 
     @abstractmethod
-    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading: ...
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading: ...
 
     @abstractmethod
     def terms(self, data: Data, process: Process) -> list[Term]:
@@ -126,6 +129,22 @@ class Evidence(ABC):
     @abstractmethod
     def sentence(self, data: Data) -> str:
         """For the methods."""
+
+
+def rates_in(spec: Mapping[str, Any], key: str) -> frozenset[str]:
+    """The names in the life cycle's `survival` or `fecundity`."""
+    stages = spec.get("life_cycle", {}).get("classes", {}).values()
+    return frozenset(name for stage in stages for name in rate_names(parse_product(stage.get(key, 0), key)))
+
+
+def dating_of_young(spec: Mapping[str, Any]) -> str:
+    """For the reading of a table of young."""
+    if spec.get("life_cycle", {}).get("census") != "post-breeding":
+        return ""
+    return (
+        " The census is post-breeding, so the fecundity of year t is of the young counted in t + 1: broods seen just "
+        "before the census of a year belong in the row of the year before."
+    )
 
 
 def long_table(years: Array, labels: Sequence[str], **columns: Array) -> pd.DataFrame:

@@ -24,9 +24,16 @@ def management_of(data: Data, classes: Sequence[str], years: Array) -> Managemen
     return Management(*numbers) if numbers.any() else None
 
 
+def _between_first_and_last(rows: pd.DataFrame) -> pd.Series:
+    """Of each class's animals. A 0 there is written out, since an absent row would be doubted."""
+    years = rows["year"].where(rows["count"] > 0).groupby(rows["class"])
+    return rows["year"].between(years.transform("min"), years.transform("max"))
+
+
 def management_tables(management: Management, classes: Sequence[str], years: Array) -> dict[str, pd.DataFrame]:
     tables = {REMOVALS: management.removed, RELEASES: management.released}
-    return {name: long_table(years, classes, count=x).query("count > 0") for name, x in tables.items() if x.any()}
+    listed = {name: long_table(years, classes, count=x) for name, x in tables.items() if x.any()}
+    return {name: rows[_between_first_and_last(rows)] for name, rows in listed.items()}
 
 
 def removal_warnings(data: Data, classes: Sequence[str], years: Array, most: Array) -> list[str]:

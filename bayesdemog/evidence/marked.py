@@ -21,9 +21,9 @@ from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading
 from bayesdemog.evidence.terms import SIGNAL, Cohorts, log_odds
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
-from bayesdemog.tables.layout import Layout
-from bayesdemog.tables.marked.encounters import OPTIONS, read_encounters, releases
-from bayesdemog.tables.marked.occasions import marked_layout
+from bayesdemog.tables.layout.table import Form
+from bayesdemog.tables.marked.encounters import FORM, read_encounters, releases
+from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import WARNING
 
 OFFSPRING, YOUNG = "offspring", -1  # marked before their first census: the word, and the state
@@ -40,7 +40,7 @@ class Marked(Evidence):
 
     key: ClassVar[str]  # of `found` in the model file
     of_dead: ClassVar[bool]
-    unit, reach, options = "the animals of one kind released in a year", 0, OPTIONS
+    unit, reach, options = "the animals of one kind released in a year", 0, FORM.options
 
     @classmethod
     def parse(cls, name: str, keys: Any, classes: Sequence[str]) -> Self:
@@ -86,11 +86,13 @@ class Marked(Evidence):
     def state_name(self, j: int) -> str:
         return OFFSPRING if j == YOUNG else self.classes[j]
 
-    def find_layout(self) -> Layout:
-        return marked_layout
+    @property
+    def form(self) -> Form:
+        return FORM
 
-    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
-        rows = read_encounters(source, self.name, _ALL not in self.marked_as, self.of_dead, self.no_effort, notes)
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:
+        labels = [label for label in self.marked_as if label != _ALL]
+        rows = read_encounters(source, self.name, labels, self.of_dead, self.no_effort, notes)
         rows = match_labels(rows, list(self.marked_as), lacks=f"{self.where}.marked_as has no label")
         each, effort = releases(rows[rows["animals"] > 0]), self.effort(rows)
         found = each[each["wait"] > 0].assign(found=each["year"] + each["wait"])

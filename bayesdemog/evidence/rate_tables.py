@@ -12,12 +12,16 @@ from bayesdemog import expression as ex
 from bayesdemog.description.priors import medians
 from bayesdemog.description.stage import Stage
 from bayesdemog.evidence.families import Binomial, Family, NegativeBinomial, Poisson
-from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent, long_table
-from bayesdemog.evidence.terms import SIGNAL, Term, log_odds, proportion_term, yearly_sums
+from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, dating_of_young, extent, long_table
+from bayesdemog.evidence.terms import SIGNAL, Term, by_interval, log_odds, proportion_term, yearly_sums
+from bayesdemog.tables import TOTAL
+from bayesdemog.tables.accounting.intervals import intervals
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
+from bayesdemog.tables.layout.table import Form, Table
+from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.offspring import offspring_columns
-from bayesdemog.tables.repeats import with_numbers
-from bayesdemog.tables.table import Table, open_table
+from bayesdemog.tables.table import open_table
+from bayesdemog.tables.tallies import FECUNDITY, SURVIVAL, tallied_rows
 
 
 def _by_class(rows: pd.DataFrame, process: Process, rate: str) -> Iterator[tuple[str, int, pd.DataFrame]]:
@@ -44,7 +48,8 @@ def survival_terms(data_set: str, rows: pd.DataFrame, process: Process) -> Itera
                 f'the life cycle fixes the survival of "{{class}}" at {certain:g}, which this row contradicts.',
             )
         else:
-            yield proportion_term(data_set, f"survival of {label}", own, probability, process.years)
+            for over, chance, part in by_interval(own, probability):
+                yield proportion_term(data_set, f"survival of {label}{over}", part, chance, process.years)
 
 
 def _refuse_impossible_young(rows: pd.DataFrame, stage: Stage) -> None:
@@ -83,7 +88,10 @@ def fecundity_terms(
 
 @dataclass(frozen=True)
 class RateTable(Evidence):
+    dating: str = ""  # what its reading says of the years
+
     key: ClassVar[str]
+    table_form: ClassVar[Form]
     trials: ClassVar[str]
     events: ClassVar[str]
 
@@ -91,18 +99,17 @@ class RateTable(Evidence):
 
     @classmethod
     def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> list[Self]:
-        return [cls(cls.key)]
+        return [cls(cls.key, dating_of_young(spec) if cls.key == "fecundity" else "")]
 
     @abstractmethod
-    def _numbers(self, source: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]: ...
+    def _numbers(self, table: Table) -> dict[str, Any]: ...
 
-    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
-        table, numbers = self._numbers(source)
-        labels = table.labels("class") if "class" in table.roles else ""
-        rows = with_numbers(table, {"year": table.years(), "class": labels, **numbers}, self.trials, self.events)
-        rows = match_labels(rows[["year", "class", "place", *numbers]], list(groups or ()))
-        notes += table.notes()
-        return Reading(rows, extent(rows, f"{self.name} in {len(rows)} rows"))
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:
+        table = open_table(source, self.name, self.table_form, [k for k in groups or () if k != TOTAL], notes.claimed)
+        numbers = self._numbers(table)
+        rows = match_labels(tallied_rows(table, numbers)[["year", "class", "place", *numbers]], list(groups or ()))
+        notes.add(table)
+        return Reading(rows, extent(rows, f"{self.name} in {len(rows)} rows") + self.dating)
 
     def _sampled(self, history: History, chosen: list[int], draw: Any, rng: np.random.Generator) -> pd.DataFrame | None:
         """From `history.marked` animals a class and year, other than those counted."""
@@ -116,14 +123,12 @@ class RateTable(Evidence):
 
 class Survival(RateTable):
     key, trials, events = "survival", "at_risk", "survived"
-    options = ("duplicates", "lone_years")
+    table_form, options = SURVIVAL, SURVIVAL.options
 
-    def _numbers(self, source: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]:
-        table = open_table(source, self.name, ("year", "class", "at_risk", "survived"), self.options)
-        table.require("year", "at_risk", "survived")
+    def _numbers(self, table: Table) -> dict[str, Any]:
         at_risk, survived = table.whole_numbers("at_risk"), table.whole_numbers("survived")
         table.refuse(survived > at_risk, "more animals survived than were at risk. Are the two columns swapped?")
-        return table, {"at_risk": at_risk, "survived": survived}
+        return {"at_risk": at_risk, "survived": survived, **intervals(table)}
 
     def terms(self, data: Data, process: Process) -> list[Term]:
         return list(survival_terms(self.name, data.tables[self.name], process))
@@ -134,23 +139,21 @@ class Survival(RateTable):
         return self._sampled(history, [j for j, c in enumerate(step.vitals.classes) if c.moves], step.survivors, rng)
 
     def sentence(self, data: Data) -> str:
-        return "The survivors in each year's sample of a class were binomial."
+        parts = ", at a constant risk within each year" if "interval" in data.tables[self.name] else ""
+        return f"The survivors in each year's sample of a class were binomial{parts}."
 
 
 class Fecundity(RateTable):
     key, trials, events = "fecundity", "mothers", "offspring"
-    options = ("female_share", "duplicates", "lone_years")
+    table_form, options = FECUNDITY, FECUNDITY.options
 
-    def _numbers(self, source: Mapping[str, Any]) -> tuple[Table, dict[str, Any]]:
-        roles = ("year", "class", "mothers", "offspring", "unsexed")
-        table = open_table(source, self.name, roles, self.options)
-        table.require("year", "mothers", "offspring")
+    def _numbers(self, table: Table) -> dict[str, Any]:
         numbers = {"mothers": table.whole_numbers("mothers"), **offspring_columns(table)}
         table.refuse(
             (numbers["offspring"] > 0) & (numbers["mothers"] == 0),
             "there are offspring but no mothers. Give the number of females in the class.",
         )
-        return table, numbers
+        return numbers
 
     def terms(self, data: Data, process: Process) -> list[Term]:
         return list(fecundity_terms(self.name, data.tables[self.name], process, {}))

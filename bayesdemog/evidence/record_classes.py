@@ -97,16 +97,16 @@ def with_classes(records: pd.DataFrame, population: Population) -> pd.DataFrame:
     entered = records["next"].fillna(only.where(records["survived"] == 1)).fillna(UNKNOWN).astype(int)
     moved = records["known"] & records.pop("known_next").eq(True)
     records = records.assign(entered=entered, followed=followed, moved=moved, next=names[entered])
-    refuse_rows(
-        records,
-        moved & ~allowed[records["stage"], entered],
-        '{id} moves from "{class}" to "{next}" after {year}, which the life cycle does not allow. Add it to `to`.',
-    )
+    barred = moved & ~allowed[records["stage"], entered]
+    several = f"{barred.sum()} records make such moves; if they are real, add them to `to`."
+    remedy = several if barred.sum() > 2 else "Check its age or class in both years."
+    move = 'animal {id} moves from "{class}" to "{next}" after {year}, which the life cycle does not allow.'
+    refuse_rows(records, barred, f"{move} {remedy}")
     if population.post_breeding:
         refuse_rows(
             records,
             (records["offspring"] > 0) & (records["survived"] == 0),
-            "{id} died yet has offspring. After breeding, offspring are those born at the next census, to survivors; "
-            'if these were born before it, use census = "pre-breeding".',
+            "animal {id} died yet has offspring. After breeding, offspring are those born at the next census, to "
+            'survivors; if these were born before it, use census = "pre-breeding".',
         )
     return records.assign(breeds_as=entered if population.post_breeding else records["stage"])

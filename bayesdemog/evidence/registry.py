@@ -21,12 +21,13 @@ from bayesdemog.evidence.recoveries import Recoveries
 from bayesdemog.evidence.samples import Samples
 from bayesdemog.evidence.surveys import Survey
 from bayesdemog.tables import TOTAL
-from bayesdemog.tables.census import in_order
+from bayesdemog.tables.accounting.years import check_years
+from bayesdemog.tables.census.counts import in_order
 from bayesdemog.tables.covariates import read_covariates
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.management import read_management
-from bayesdemog.tables.stray_years import check_years
-from bayesdemog.tables.table import OPTIONS
+from bayesdemog.tables.notes import Notes
+from bayesdemog.tables.table import OPTIONS, without_flags
 
 KINDS: list[type[Evidence]] = [
     Census,
@@ -123,13 +124,24 @@ class Study:
                 own[name] = {**source, "ignore": [*(ignored if isinstance(ignored, list) else [ignored]), *others]}
         return own
 
+    def _read_one(self, name: str, source: Mapping[str, Any], notes: Notes) -> Reading:
+        try:
+            if name in MANAGEMENT:
+                rows = read_management(source, name, [TOTAL] if self.one_series else self.classes, notes)
+                return Reading(rows, extent(rows, f"{name} of {rows['count'].sum():,.0f} animals"))
+            return self.evidence[name].read(source, None if self.one_series else self.census.groups, notes)
+        except InputError as error:
+            if name == "census":
+                raise
+            raise InputError(without_flags(str(error))) from None
+
+    @np.errstate(all="ignore")
     def read(self, sources: Mapping[str, Mapping[str, Any]]) -> Data:
-        notes: list[str] = []
-        groups, own = None if self.one_series else self.census.groups, self._sources(sources)
-        readings = {name: self.evidence[name].read(source, groups, notes) for name, source in own.items()}
-        for name in (name for name in MANAGEMENT if name in sources):
-            rows = read_management(sources[name], name, [TOTAL] if self.one_series else self.classes, notes)
-            readings[name] = Reading(rows, extent(rows, f"{name} of {rows['count'].sum():,.0f} animals"))
+        own = self._sources(sources)
+        given = own | {name: sources[name] for name in MANAGEMENT if name in sources}
+        named = [x for source in given.values() for x in section(source.get("columns"), "columns").values()]
+        notes = Notes([*named, *self.covariates.values()])
+        readings = {name: self._read_one(name, source, notes) for name, source in given.items()}
         options = {name: {k: v for k, v in x.items() if k != "path"} for name, x in {**sources, **own}.items()}
         tables, words = {name: r.table for name, r in readings.items()}, [r.words for r in readings.values()]
         counts = [name for name in own if self.evidence[name].counts_animals]
@@ -144,7 +156,7 @@ class Study:
             raise InputError("data.covariates is given, but no [covariates.NAME] section uses it.")
         return Data(
             {name: table.reset_index(drop=True) for name, table in tables.items()},
-            notes=tuple(dict.fromkeys(notes)),
+            notes=tuple(notes.final()),
             reading=tuple(words),
             options=options,
             **{key: fact for r in readings.values() for key, fact in r.facts.items()},

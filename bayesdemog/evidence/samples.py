@@ -1,7 +1,7 @@
 """A named rate measured directly: as events in trials, or as estimates with standard errors."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +13,15 @@ from bayesdemog.description.priors import POSITIVE, PROBABILITY, Parameter, Supp
 from bayesdemog.description.stage import Product, multiply, parse_product, rate_names
 from bayesdemog.errors import InputError, choice, quoted, section
 from bayesdemog.evidence.families import Binomial, Family, NegativeBinomial, Normal, Poisson
-from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent
-from bayesdemog.evidence.terms import SIGNAL, Term, by_year, log_odds
+from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, dating_of_young, extent, rates_in
+from bayesdemog.evidence.terms import SIGNAL, Term, by_interval, by_year, log_odds
 from bayesdemog.expression import Expr
+from bayesdemog.tables.accounting.intervals import INTERVAL, intervals
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
+from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import WARNING
-from bayesdemog.tables.repeats import with_numbers
 from bayesdemog.tables.table import open_table
+from bayesdemog.tables.tallies import OPTIONS, sample_form, tallied_rows
 
 _BINOMIAL = "binomial"
 _ERRORS = (Poisson.name, NegativeBinomial.name, _BINOMIAL, Normal.name)
@@ -31,8 +33,24 @@ class Samples(Evidence):
     measured: Mapping[str, Product]  # by the table's label
     error: str
     sd: Parameter | None
+    of_survival: bool = False
+    dating: str = ""  # what its reading says of the years
 
-    section, unit, reach, options = "samples", "a year's sample of one rate", 0, ("duplicates", "lone_years")
+    section, unit, reach, options = "samples", "a year's sample of one rate", 0, (*OPTIONS, INTERVAL)
+
+    @classmethod
+    def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> Sequence[Evidence]:
+        each = [cls.parse(name, keys, classes) for name, keys in section(spec.get("samples"), "samples").items()]
+        survivals = rates_in(spec, "survival")
+        fecundities = rates_in(spec, "fecundity") - survivals
+        return [
+            replace(
+                one,
+                of_survival=not survivals.isdisjoint(one.rates),
+                dating="" if fecundities.isdisjoint(one.rates) else dating_of_young(spec),
+            )
+            for one in each
+        ]
 
     @classmethod
     def parse(cls, name: str, keys: Any, classes: Sequence[str]) -> Self:
@@ -79,10 +97,11 @@ class Samples(Evidence):
             return ex.safe_log(rate), Poisson(SIGNAL, size)
         return ex.safe_log(rate), NegativeBinomial(SIGNAL, size, NegativeBinomial.of(SIGNAL, self.sd.symbol, size).size)
 
-    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:
         value, size = self._columns
-        table = open_table(source, self.name, ("year", "class", size, value), self.options)
-        table.require(size, value, *([] if _ALL in self.measured else ["class"]))
+        labels = [label for label in self.measured if label != _ALL]
+        table = open_table(source, self.name, sample_form(self.error, self.of_survival), labels, notes.claimed)
+        table.require(*(["class"] if labels else []))
         sizes = table.whole_numbers(size) if self.error == _BINOMIAL else table.numbers(table.roles[size])
         if self.error == Normal.name:
             values = table.numbers(table.roles[value], signed=True)
@@ -92,40 +111,43 @@ class Samples(Evidence):
             table.refuse((values > 0) & (sizes == 0), "there are events but no trials. Give the number of trials.")
         if self.error == _BINOMIAL:
             table.refuse(values > sizes, "there are more events than trials, which binomial error cannot give.")
-        labels = table.labels("class") if "class" in table.roles else _ALL
-        years = {"year": table.years()} if "year" in table.roles else {}
-        rows = with_numbers(table, years | {"class": labels, value: values, size: sizes}, size, value)
+        rows = tallied_rows(table, {value: values, size: sizes, **intervals(table)})
         if not (rows[size] > 0).any():
             raise InputError(f"{table.grid.name} has no trials.")
         if _ALL not in self.measured:
             rows = match_labels(rows, list(self.measured), lacks=f"samples.{self.name}.rate has no label")
         elif rows["class"].nunique() > 1:
             notes.append(f"{table.grid.name}: {quoted(rows['class'].unique())} are pooled, as samples of one rate.")
-        notes += table.notes()
+        notes.add(table)
         rows = rows[rows[size] > 0].assign(**({"class": _ALL} if _ALL in self.measured else {}))
         words = f"{len(rows)} {self.error} samples of {', '.join(self.rates)}"
-        return Reading(rows, extent(rows, words) if years else f"{table.grid.name}: {words} in a typical year.")
+        if "year" not in rows:
+            return Reading(rows, f"{table.grid.name}: {words} in a typical year.")
+        return Reading(rows, extent(rows, words) + self.dating)
 
     def terms(self, data: Data, process: Process) -> list[Term]:
-        rows, rates, terms = data.tables[self.name], process.rates, []
+        rows, rates, terms = data.tables[self.name], process.rates, list[Term]()
         if typical := "year" not in rows:
             rows = rows.assign(year=process.years[0])
             rates = {name: rate.parameter.symbol for name, rate in process.population.rates.items()}
+        keys = ["class", "year", *(["interval"] if "interval" in rows else [])]
         if self.error in (Poisson.name, _BINOMIAL):  # whose sums say all that the rows do
-            rows = rows.groupby(["class", "year"], as_index=False)[list(self._columns)].sum().assign(place="")
-        repeat = rows.groupby(["class", "year"]).cumcount()
+            rows = rows.groupby(keys, as_index=False)[list(self._columns)].sum().assign(place="")
+        repeat = rows.groupby(keys).cumcount()
         refuse_rows(
             rows,
             repeat >= limits.SURVEYS_A_YEAR,
             f"this year has more than {limits.SURVEYS_A_YEAR} rows, the limit for {self.error} error. Add them up.",
         )
-        for key, (_, own) in enumerate(rows.groupby([rows["class"], repeat])):
-            columns = {f"{self.name} {c} {key}": by_year(own, c, process.years, 1) for c in self._columns}
-            (value, size), factors = map(ex.symbol, columns), self.measured[own["class"].iloc[0]]
-            signal, family = self._family(multiply(factors, rates), size)
-            label = "typical " * typical + " × ".join(map(str, factors))
-            seen = np.isin(process.years, own["year"])
-            terms.append(Term(self.name, label, signal, family, value, columns, seen, columns[value.payload]))
+        for _, alike in rows.groupby([rows["class"], repeat]):
+            factors = self.measured[alike["class"].iloc[0]]
+            for over, rate, own in by_interval(alike, multiply(factors, rates)):
+                columns = {f"{self.name} {c} {len(terms)}": by_year(own, c, process.years, 1) for c in self._columns}
+                value, size = map(ex.symbol, columns)
+                signal, family = self._family(rate, size)
+                label = ("typical " if typical else "") + " × ".join(map(str, factors)) + over
+                seen = np.isin(process.years, own["year"])
+                terms.append(Term(self.name, label, signal, family, value, columns, seen, columns[value.payload]))
         return terms
 
     def screen(self, data: Data, process: Process) -> list[str]:

@@ -13,9 +13,10 @@ from bayesdemog.evidence.census import KEYS, Census
 from bayesdemog.evidence.composition import Composition
 from bayesdemog.evidence.kind import Evidence, Groups, Reading
 from bayesdemog.tables import TOTAL
-from bayesdemog.tables.census import Census as CensusTable
-from bayesdemog.tables.census import describe
+from bayesdemog.tables.census.counts import Census as CensusTable
+from bayesdemog.tables.census.counts import describe
 from bayesdemog.tables.data import Data
+from bayesdemog.tables.notes import Notes
 
 _SCALE_SPREAD = 2  # of the default prior, on the log scale, around the ratio that the counts suggest
 
@@ -70,7 +71,7 @@ class Survey(Census):
             return self
         return replace(self, scale=_scale(self.name, None, self.where, usual))
 
-    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: list[str]) -> Reading:
+    def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:
         if self.scale and "index" in source:
             raise InputError(f"data.{self.key}.index has nothing to settle, since {self.where} has a scale.")
         if self.column:

@@ -1,6 +1,6 @@
 """A likelihood as yearly terms. The engines know nothing else of a data set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +33,7 @@ class Term:
     weight: float = 1.0  # of a quasi-likelihood
     classes: tuple[int, ...] = ()  # for a count of animals: those whose sum has the logarithm `signal`
     beyond: Expr = ZERO  # the log density of whatever else that year's observation holds
+    effort: Array | float = 1.0  # by year, of a count whose mean is in proportion to it
 
     @property
     def spans_years(self) -> bool:
@@ -85,7 +86,8 @@ class Term:
     def seeing(self, seen: Array) -> "Term":
         """With only those years observed, over as many years as `seen` has."""
         kept = slice(len(seen))
-        return replace(self, seen=seen, columns=take(self.columns, kept), observed=self.observed[kept])
+        effort = self.effort[kept] if isinstance(self.effort, np.ndarray) else self.effort
+        return replace(self, seen=seen, columns=take(self.columns, kept), observed=self.observed[kept], effort=effort)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +123,16 @@ def yearly_sums(key: str, rows: pd.DataFrame, names: Sequence[str], years: Array
 def log_odds(probability: Expr) -> Expr:
     inside = ex.minimum(ex.maximum(probability, 1e-12), 1 - 1e-12)
     return ex.logit(probability if probability.operation == "expit" else inside)
+
+
+def by_interval(rows: pd.DataFrame, probability: Expr) -> Iterator[tuple[str, Expr, pd.DataFrame]]:
+    """The rows of each `interval`, with words for it and the chance of surviving it at a constant risk."""
+    for _, own in rows.assign(interval=rows.get("interval", 1)).groupby("interval"):
+        part = float(own["interval"].iloc[0])
+        if part == 1:
+            yield "", probability, own
+        else:
+            yield f" over {12 * part:g} months", ex.exp(part * ex.safe_log(probability)), own
 
 
 def proportion_term(data_set: str, label: str, rows: pd.DataFrame, probability: Expr, years: Array) -> Term:

@@ -54,13 +54,15 @@ def _implied_growth(population: Population, groups: Groups, tables: dict[str, li
             continue
         rows = pd.concat(tables[rate], ignore_index=True)
         rows["events"] = rows["survived"] if rate == "survival" else rows["offspring"] * rows["share"]
+        rows["interval"] = rows.reindex(columns=["interval"]).fillna(1)["interval"]
         formulas = [getattr(stage, rate) for stage in stages]
         for j, formula in enumerate(formulas):
             labels = [k for k, members in groups.items() if any(formulas[i] == formula for i in members)]
             own = rows[rows["class"].isin([*labels, ""]) & (rows[trials] > 0)]
             if len(own) and 0 not in formula:
                 name = f"pooled {rate} {formulas.index(formula)}"
-                draws.setdefault(name, _pooled(own, trials, rng))
+                years_a_row = np.average(own["interval"], weights=own[trials])
+                draws.setdefault(name, _pooled(own, trials, rng) ** (1 / years_a_row))
                 classes[j] = replace(classes[j], **{rate: ex.symbol(name)})  # type: ignore[arg-type]
     with np.errstate(all="ignore"):
         return np.log(perron_root(years.mean(replace(vitals, classes=tuple(classes)).matrix, draws), population.graph))

@@ -1,5 +1,6 @@
 """Reading a model file. It is data only: nothing in it is executed."""
 
+import datetime
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +11,8 @@ from bayesdemog.errors import InputError, section
 from bayesdemog.evidence.registry import KINDS
 from bayesdemog.files import PathLike
 from bayesdemog.models.base import Model
-from bayesdemog.tables.grid import decode, read_bytes
+from bayesdemog.tables.grid.source import read_bytes
+from bayesdemog.tables.grid.text import decode
 from bayesdemog.tables.table import OPTIONS
 
 
@@ -21,6 +23,15 @@ def model_from_spec(spec: Mapping[str, Any]) -> Model:
             section(source, f"data.{name}", known)
     model: Model = Model._from_spec(spec)
     return model
+
+
+def _dates_as_text(value: Any) -> Any:
+    """TOML has dates, but the JSON in a saved fit does not."""
+    if isinstance(value, dict):
+        return {key: _dates_as_text(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_dates_as_text, value))
+    return value.isoformat() if isinstance(value, datetime.date) else value
 
 
 def _parsed(text: str) -> dict[str, Any]:
@@ -35,7 +46,7 @@ def load_model(path: PathLike, *, data: PathLike | None = None) -> Model:
     path = Path(path)
     text, _ = decode(read_bytes(path, limits.MODEL_FILE_BYTES), path.name)
     try:
-        model = model_from_spec(_parsed(text))
+        model = model_from_spec(_dates_as_text(_parsed(text)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = " Replace its curly quotation marks with straight ones." if set(text) & set("“”‘’") else ""
         raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from error

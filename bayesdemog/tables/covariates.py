@@ -5,14 +5,19 @@ from typing import Any
 
 import pandas as pd
 
+from bayesdemog.tables.accounting.mixtures import refuse_groupings
+from bayesdemog.tables.accounting.subtotals import drop_margins
+from bayesdemog.tables.layout.table import Form
+from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import WARNING, far_from_the_rest, missing_value_code
-from bayesdemog.tables.table import open_table
+from bayesdemog.tables.table import date_rows, needs, open_table
+
+FORM = Form(("year",), steps=(refuse_groupings, needs("year"), drop_margins, date_rows))
 
 
-def read_covariates(source: Any, columns: Mapping[str, str], notes: list[str]) -> pd.DataFrame:
+def read_covariates(source: Any, columns: Mapping[str, str], notes: Notes) -> pd.DataFrame:
     """One row a year, with a column for each covariate name; `columns` gives their headers."""
-    table = open_table(source, "covariates", ("year",))
-    table.require("year")
+    table = open_table(source, "covariates", FORM)
     frame = pd.DataFrame({"year": table.years()})
     for name, header in columns.items():
         column = table.find(header, f"covariates.{name}")
@@ -29,4 +34,6 @@ def read_covariates(source: Any, columns: Mapping[str, str], notes: list[str]) -
             for row, value in zip(far.index, far, strict=True)
         ]
         frame[name] = first
+        table.settled.add(column)
+    notes.add(table, mention_spare=False)
     return frame.drop_duplicates("year").sort_values("year", ignore_index=True)

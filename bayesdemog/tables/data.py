@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayesdemog.errors import InputError, suggestion
-from bayesdemog.tables.cells import folded
+from bayesdemog.tables.grid.cells import folded
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,20 @@
 """A life table, with yearly survival or with survivorship."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from bayesdemog.errors import InputError, flag
 from bayesdemog.expression import Array
-from bayesdemog.tables.layout import header_key
-from bayesdemog.tables.table import open_table
+from bayesdemog.tables.accounting.mixtures import refuse_groupings
+from bayesdemog.tables.accounting.subtotals import drop_margins
+from bayesdemog.tables.layout.table import Form, Table
+from bayesdemog.tables.layout.vocabulary import header_key
+from bayesdemog.tables.table import needs, open_table, without_flags
+
+_ROLES = ("age", "survival", "fecundity")
+_FORM = Form(_ROLES, ("survival", "fecundity"), steps=(refuse_groupings, needs(*_ROLES), drop_margins))
 
 
 def _looks_like_survivorship(ages: Array, values: Array) -> bool:
@@ -17,16 +24,30 @@ def _looks_like_survivorship(ages: Array, values: Array) -> bool:
     return bool(falling and (values[0] >= 1 or (ages[0] > 0 and values[0] < 0.75 and values[-1] < values[0] / 4)))
 
 
+def _in_python(message: str) -> str:
+    """A life table has no model file, so the options that a message names go in a dict."""
+    if not (advice := re.search(r"\b(\w+) = (\{.*?\}|\[.*?\]|\".*?\")", message)):
+        return without_flags(message)
+    value = re.sub(r'"?([\w ]*\w)"? = ', lambda key: f'"{key[1].strip()}": ', advice[2]).replace(" }", "}")
+    return f'{without_flags(message)} Write it as from_life_table({{"path": ..., "{advice[1]}": {value}}}).'
+
+
 def read_life_table(source: Any, survivorship: bool | None) -> tuple[list[int], Array, Array, bool]:
     """Ages, yearly survival, fecundity, and whether the table held survivorship.
 
     Survivorship says nothing of the last age's survival, which is then that of the age before.
     """
-    table = open_table(source, "life_table", ("age", "survival", "fecundity"))
-    table.require("age", "survival", "fecundity")
+    try:
+        return _read(open_table(source, "life_table", _FORM), survivorship)
+    except InputError as error:
+        raise InputError(_in_python(str(error))) from None
+
+
+def _read(table: Table, survivorship: bool | None) -> tuple[list[int], Array, Array, bool]:
     for _, row in table.rows:
         row[table.roles["age"]] = str(row[table.roles["age"]]).rstrip("+")
-    ages, header = table.whole_numbers("age"), table.header[table.roles["survival"]]
+    ages = table.whole_numbers("age", "The step is a year, so ages must be whole years.")
+    header = table.header[table.roles["survival"]]
     survival, fecundity = (table.numbers(table.roles[role]) for role in ("survival", "fecundity"))
     table.refuse(np.isnan(ages + survival + fecundity), "a life table needs every age, survival and fecundity.")
     order = np.argsort(ages)

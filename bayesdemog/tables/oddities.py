@@ -10,6 +10,7 @@ from bayesdemog.expression import Array
 WARNING = "Warning: "  # starts a note that bears on whether the results can be used
 _CODE = re.compile(r"-1|-?(9+|8{2,}|7{2,})(\.[789]+)?|-?3276[78]")
 _FAR = 5  # robust sds
+_OTHER_TREND = 0.05  # a year: how far the growth in a gap may be from that of the counted years
 
 
 def robust_sd(values: Array) -> float:
@@ -30,7 +31,7 @@ def missing_value_code(values: Array) -> float | None:
         if len(np.unique(rest)) < 4 or code == 0:
             continue
         rest = rest[np.abs(rest - np.median(rest)) <= 10 * max(robust_sd(rest), rest.std() / 10)]  # a second code
-        clearance = max(rest.min() - code, code - rest.max()) / rest.std()
+        clearance = max(rest.min() - code, code - rest.max()) / (rest.std() or known[known != code].std())
         if not _CODE.fullmatch(f"{code:.10g}"):
             enough = _FAR if repeats > 1 else np.inf
         elif code < 0 <= rest.min() and (repeats > 1 or code < -9):
@@ -49,18 +50,26 @@ def far_from_the_rest(values: pd.Series) -> pd.Series:
     return known[(known - known.median()).abs() > 2 * _FAR * robust_sd(known.to_numpy())]
 
 
+def _last_digit(values: Array) -> float:
+    """What the values are rounded to; 0 if that is finer than thousandths."""
+    return next((unit for unit in (0.1, 0.01, 0.001) if np.allclose(values / unit, np.rint(values / unit), 0, 1e-6)), 0)
+
+
 def shocks(counts: pd.DataFrame, name: str, are_animals: bool) -> list[str]:
     """Warnings about one class's counts: those far from both neighbours, and sudden lasting changes."""
     by_year = counts.groupby("year").agg(count=("count", "mean"), se=("se", "mean"), place=("place", "first"))
     if len(by_year) < 6:
         return []
     size = by_year["count"].to_numpy()
-    size = np.where(size > 0, size, 0.5 if are_animals else size.max() / 1000)
+    # A few territories counted in halves, or an index with one digit, are as coarse as small counts.
+    unit = 1 if are_animals or not np.any(counts["count"] * 4 % 1) else _last_digit(counts["count"].to_numpy())
+    size = np.where(size > 0, size, unit / 2 or size.max() / 1000 or 1)
     logs = pd.Series(np.log(size), by_year.index)
-    error = np.nan_to_num((by_year["se"].to_numpy() / size) ** 2) + are_animals / size
+    error = np.nan_to_num((by_year["se"].to_numpy() / size) ** 2) + unit / size
     gaps = np.diff(logs.index)
     steps = np.diff(logs) - gaps * np.median(np.diff(logs) / gaps)
-    usual = np.maximum(yearly_noise(logs) * np.sqrt(gaps), np.sqrt(error[1:] + error[:-1]))
+    noise = np.hypot(yearly_noise(logs) * np.sqrt(gaps), _OTHER_TREND * (gaps - 1))
+    usual = np.maximum(noise, np.sqrt(error[1:] + error[:-1]))
     far = (np.abs(steps) > _FAR * usual) & (np.abs(np.diff(logs)) > np.log(1.8))
     warnings: list[str] = []
     t = 0

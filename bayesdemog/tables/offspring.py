@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.errors import InputError, number
-from bayesdemog.tables.table import Table
+from bayesdemog.tables.layout.table import Table
 
 
 def offspring_columns(table: Table) -> dict[str, Any]:

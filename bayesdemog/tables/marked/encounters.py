@@ -6,7 +6,7 @@ again (`later`, as in "1 3"), whether the last of those `ends` what is known of 
 of no animals.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -14,33 +14,45 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, quoted
-from bayesdemog.tables.cells import is_missing, label
-from bayesdemog.tables.layout import GROUPINGS, header_key
+from bayesdemog.expression import Array
+from bayesdemog.tables.accounting.subtotals import drop_margins
+from bayesdemog.tables.layout.table import Form, Table, toml_key
+from bayesdemog.tables.layout.vocabulary import GROUPINGS, header_key
 from bayesdemog.tables.marked.histories import read_histories
-from bayesdemog.tables.marked.m_array import read_m_array
+from bayesdemog.tables.marked.m_array import is_m_array, read_m_array
 from bayesdemog.tables.marked.mark_file import is_mark_file, mark_table
-from bayesdemog.tables.marked.occasions import marked_layout
-from bayesdemog.tables.oddities import WARNING
-from bayesdemog.tables.table import Table, open_table
+from bayesdemog.tables.marked.occasions import marked_layout, occasion_columns
+from bayesdemog.tables.notes import Notes
+from bayesdemog.tables.table import open_table
 
-OPTIONS = ("first_year", "groups", "live_dead", "lone_years")
-_ROLES = ("history", "class", "id", "frequency", "year", "never", "released")
+FORM = Form(
+    roles=("history", "class", "id", "frequency", "year", "never", "released"),
+    options=("first_year", "occasions", "prefix", "dated_by", "groups", "live_dead", "lone_years"),
+    layout=marked_layout,
+)
 _KEYS = ["year", "class", "later", "ends"]
 
 
-def _open(source: Mapping[str, Any], what: str, by_label: bool) -> Table:
-    if not is_mark_file(source.get("path")):
-        if "groups" in source:
-            raise InputError(f"data.{what}.groups names the frequency columns of a MARK file (.inp).")
-        return open_table(source, what, _ROLES, OPTIONS, marked_layout, pools=True)
-    own = {"path": mark_table(source, what), "columns": {"class": "group"} if by_label else {}}
-    return open_table({**source, **own}, what, _ROLES, OPTIONS, pools=True)
+def _open(source: Mapping[str, Any], what: str, labels: Sequence[str]) -> Table:
+    if is_mark_file(source.get("path")):
+        source = {**source, "path": mark_table(source, what), "columns": {"class": "group"} if labels else {}}
+    elif "groups" in source:
+        raise InputError(f"data.{what}.groups names the frequency columns of a MARK file (.inp).")
+    return open_table(source, what, FORM, labels)
 
 
-def _is_m_array(table: Table) -> bool:
-    if "history" in table.roles or "id" in table.roles:
-        return False
-    return "never" in table.roles or {"year", "released"} <= set(table.roles)
+def _read(table: Table, of_dead: bool, no_effort: frozenset[int]) -> tuple[pd.DataFrame, Array, bool]:
+    """Histories, the years of effort, and whether they come from an m-array."""
+    if "history" in table.roles and "prefix" in table.options:
+        raise InputError(f"data.{table.what}.prefix chooses among columns of years, and these histories are strings.")
+    columns = {} if "history" in table.roles else occasion_columns(table)
+    if columns and is_m_array(table, columns):
+        return *read_m_array(table, columns, of_dead), True
+    if "dated_by" in table.options:
+        raise InputError(f"data.{table.what}.dated_by is for an m-array, not histories.")
+    table.roles = {role: c for role, c in table.roles.items() if role not in ("year", "never", "released")}
+    drop_margins(table, [*columns, *([table.roles["frequency"]] if "frequency" in table.roles else [])])
+    return *read_histories(table, columns, of_dead, no_effort), False
 
 
 def _note_pooling(table: Table, by_label: bool) -> None:
@@ -48,30 +60,26 @@ def _note_pooling(table: Table, by_label: bool) -> None:
     for column in table.spare():
         header = table.header[column]
         if column == labelled or header_key(header) in (*GROUPINGS, "group"):
-            table.selected.add(column)
-            if len(groups := dict.fromkeys(label(x) for x in table.cells(column) if not is_missing(x))) > 1:
-                remedy = "make marked_as a map from those labels, or " * (column == labelled)
-                table.grid.notes.append(
-                    f'{WARNING * (column == labelled)}{table.grid.name}: the groups in "{header}" ({quoted(groups)}) '
-                    f'are pooled. To keep them apart, {remedy}choose one with select = {{ {header} = "..." }}.'
+            table.settled.add(column)
+            if len(groups := table.column(column).levels) > 1:
+                remedy = "make marked_as a map from those labels, or " if column == labelled else ""
+                table.note(
+                    f'the groups in "{header}" ({quoted(groups)}) are pooled. To keep them apart, {remedy}choose one '
+                    f'with select = {{ {toml_key(header)} = "..." }}.',
+                    warning=column == labelled,
                 )
 
 
 def read_encounters(
-    source: Mapping[str, Any], what: str, by_label: bool, of_dead: bool, no_effort: frozenset[int], notes: list[str]
+    source: Mapping[str, Any], what: str, labels: Sequence[str], of_dead: bool, no_effort: frozenset[int], notes: Notes
 ) -> pd.DataFrame:
-    table = _open(source, what, by_label)
+    """`labels` are those that the animals were marked under, if the model tells any apart."""
+    table, by_label = _open(source, what, labels), bool(labels)
     if not table.rows:
         raise InputError(f"{table.grid.name} holds no animals.")
     if by_label:
         table.require("class")
-    if arrayed := _is_m_array(table):
-        if "live_dead" in table.options:
-            raise InputError(f"data.{what}.live_dead is for histories as strings, not an m-array.")
-        histories, effort = read_m_array(table, of_dead)
-    else:
-        table.roles = {role: c for role, c in table.roles.items() if role not in ("year", "never", "released")}
-        histories, effort = read_histories(table, of_dead, no_effort)
+    histories, effort, arrayed = _read(table, of_dead, no_effort)
     _note_pooling(table, by_label)
     histories["class"] = np.array(table.labels("class"), dtype=object)[histories["row"]] if by_label else ""
     # An animal that is marked on the last occasion, or lost as it is marked, is never at risk.
@@ -82,7 +90,7 @@ def read_encounters(
     rows["place"] = [table.place(row) for row in rows.pop("row")]
     years = effort[effort > rows["year"].min()]
     occasions = {"year": years, "class": "", "later": "", "ends": False, "animals": 0.0, "place": table.place(0)}
-    notes += table.notes()
+    notes.add(table)
     rows = pd.concat([rows, pd.DataFrame(occasions)], ignore_index=True)
     return rows.assign(ends=rows["ends"].astype(int), arrayed=int(arrayed))
 

@@ -1,6 +1,5 @@
 """Program MARK's input file, as a table of `ch`, `group` and `freq`."""
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,25 +9,37 @@ import numpy as np
 from bayesdemog import limits
 from bayesdemog.errors import InputError, is_number, whole
 from bayesdemog.expression import Array
-from bayesdemog.tables.cells import label
-from bayesdemog.tables.grid import Grid, decode, read_bytes
-from bayesdemog.tables.table import Table
+from bayesdemog.tables.grid.cells import label
+from bayesdemog.tables.grid.source import Grid, read_bytes, refuse_size
+from bayesdemog.tables.grid.text import decode
+from bayesdemog.tables.layout.table import Table
 
 
 def is_mark_file(source: Any) -> bool:
     return isinstance(source, str | Path) and Path(source).suffix.lower() == ".inp"
 
 
+def _without_comments(grid: Grid, text: str) -> tuple[str, list[str]]:
+    """The text with its lines in place, and the comments."""
+    kept, comments, at = [], [], 0
+    while (start := text.find("/*", at)) >= 0:
+        if (end := text.find("*/", start + 2)) < 0:
+            line = text.count("\n", 0, start) + 1
+            raise InputError(f"{grid.place(line)}: a comment is never closed with */.")
+        comments.append(text[start + 2 : end])
+        kept.append(text[at:start] + " " + "\n" * comments[-1].count("\n"))
+        at = end + 2
+    return "".join([*kept, text[at:]]), comments
+
+
 def _records(grid: Grid, text: str) -> list[tuple[int, list[str]]]:
-    text = re.sub(r"/\*.*?\*/", lambda comment: " " + "\n" * comment[0].count("\n"), text, flags=re.DOTALL)
+    refuse_size(grid.name, text.count(";"), len(text) // 8)
     records, line = [], 1
     for record in (parts := text.split(";")):
         start = line + record[: len(record) - len(record.lstrip())].count("\n")
         line += record.count("\n")
         if words := record.split():
             records.append((start, words))
-        if "/*" in record:
-            raise InputError(f"{grid.place(start)}: a comment is never closed with */.")
     if not records:
         raise InputError(f"{grid.name} holds no histories.")
     width = int(np.bincount([len(words) for _, words in records]).argmax())
@@ -56,21 +67,31 @@ def _numbers(grid: Grid, records: list[tuple[int, list[str]]]) -> Array:
     return np.array(values)
 
 
+def _is_a_group(earlier: Array, column: Array, distinct: bool) -> bool:
+    """Whether `column` behaves like the frequencies whose sum is `earlier`. A covariate is there in every record."""
+    if not (column * earlier).any():
+        return True
+    if earlier.max() <= 1 and not distinct:  # a record for each animal
+        return False
+    return not column.all() or (len(column) >= 8 and np.corrcoef(column, earlier)[0, 1] > 0.6)
+
+
 def _how_many_groups(grid: Grid, histories: list[str], values: Array) -> int:
     """Nothing in the file says where frequencies end and covariates begin, but the numbers usually prove it."""
     integers = int(np.append((values % 1 == 0).all(axis=0), False).argmin())
-    used = np.abs(values[:, :integers]).cumsum(axis=1)
-    listed = used[:, -1] > 0 if integers else np.zeros(len(values), dtype=bool)
-    needed = 1 + int((used[listed] > 0).all(axis=0).argmax()) if integers else 1
-    if needed >= integers:
-        return needed
-    animals, distinct = used[listed, needed - 1], len(set(histories)) == len(histories)
-    if (animals == 1).all() and not distinct:  # a record for each animal
-        return needed
-    with np.errstate(all="ignore"):
-        alike = np.corrcoef(np.abs(values[listed, needed:integers]).T, animals)[-1, :-1] > 0.6
-    if distinct and len(animals) >= 8 and alike.all() and (np.abs(values[:, needed:integers]).min(axis=0) <= 1).all():
-        return integers
+    if integers < 2:
+        return 1
+    sizes, distinct = np.abs(values[:, :integers]), len(set(histories)) == len(histories)
+    sizes = sizes[sizes.any(axis=1)] if sizes.any() else sizes
+    used = sizes.cumsum(axis=1)
+    needed = 1 + int((used > 0).all(axis=0).argmax())  # for every record to have an animal
+    if all(_is_a_group(used[:, j - 1], sizes[:, j], distinct) for j in range(1, needed)):
+        animals = used[:, needed - 1]
+        if needed == integers or ((animals == 1).all() and not distinct):
+            return needed
+        alike = np.corrcoef(sizes[:, needed:].T, animals)[-1, :-1] > 0.6 if len(animals) >= 8 else False
+        if distinct and np.all(alike) and (sizes[:, needed:].min(axis=0) <= 1).all():
+            return integers
     raise InputError(
         f"{grid.name}: the {integers} whole numbers after each history could be the frequencies of groups, or partly "
         'covariates. Say how many are groups, as in groups = 1, or name them, as in groups = ["male", "female"].'
@@ -82,7 +103,9 @@ def mark_table(options: Mapping[str, Any], what: str) -> Table:
     if idle := {"sheet", "decimal", "columns"} & set(options):
         raise InputError(f"data.{what}.{idle.pop()} has no meaning for a MARK file.")
     grid = Grid(path.name, [], " ")
-    records = _records(grid, decode(read_bytes(path, limits.FILE_BYTES), path.name, options.get("encoding"))[0])
+    text, _ = decode(read_bytes(path, limits.FILE_BYTES), path.name, options.get("encoding"))
+    text, comments = _without_comments(grid, text)
+    records = _records(grid, text)
     values = _numbers(grid, records)
     if stated is None:
         stated = _how_many_groups(grid, [words[0] for _, words in records], values)
@@ -101,4 +124,4 @@ def mark_table(options: Mapping[str, Any], what: str) -> Table:
         for group, frequency in zip(stated, numbers, strict=False)
         if frequency
     ]
-    return Table(grid, ["ch", "group", "freq"], rows, ".")
+    return Table(grid, ["ch", "group", "freq"], rows, ".", "\n".join(comments))

@@ -8,15 +8,20 @@ import numpy as np
 from bayesdemog import limits
 from bayesdemog.errors import InputError, quoted, whole
 from bayesdemog.expression import Array
-from bayesdemog.tables.cells import label, parse_year
-from bayesdemog.tables.grid import Grid, Row
-from bayesdemog.tables.layout import SYNONYMS, header_key, is_comment
-from bayesdemog.tables.table import Table
+from bayesdemog.tables.grid.cells import Row, folded, label, parse_year
+from bayesdemog.tables.grid.source import Grid
+from bayesdemog.tables.layout.header import is_comment
+from bayesdemog.tables.layout.table import Table
+from bayesdemog.tables.layout.vocabulary import SYNONYMS, header_key
+from bayesdemog.tables.layout.years import read_years
+
+type Family = dict[int, int]  # each column's number
 
 _NUMBERED = re.compile(r"([^\W\d]{0,12})[ ._]?(\d{1,4})")
+_PLAIN_STEMS = "x y yr year t v o occ occasion ch c cap capt caught capture seen enc det obs"
 
 
-def _numbered(header: Any) -> tuple[str, int] | None:
+def numbered(header: Any) -> tuple[str, int] | None:
     """The stem and number of "1981", "X1981", "1981/82" or "t3"."""
     if (year := parse_year(header)) is not None and year >= 1000:
         return "", year
@@ -29,7 +34,7 @@ def marked_layout(grid: Grid, first_role: str, named: str | None) -> tuple[list[
     rows = [(line, row) for line, row in grid.rows if any(cell != "" for cell in row) and not is_comment(row)]
     wanted = {header_key(named)} if named else set(SYNONYMS["history"].split())
     for at, (_, row) in enumerate(rows[:200]):
-        if wanted.intersection(map(header_key, row)) or len(set(filter(None, map(_numbered, row)))) > 1:
+        if wanted.intersection(map(header_key, row)) or len(set(filter(None, map(numbered, row)))) > 1:
             return row, rows[at + 1 :]
     raise InputError(
         f'{grid.name} has no header that names its occasions. Give a column for each year, a column "ch" of strings '
@@ -37,35 +42,88 @@ def marked_layout(grid: Grid, first_role: str, named: str | None) -> tuple[list[
     )
 
 
-def occasion_columns(table: Table) -> dict[int, int]:
-    """The largest family of numbered headers, as each column's number. They are marked as used."""
-    families: dict[str, dict[int, int]] = {}
+def _could_be_encounters(table: Table, family: Family) -> bool:
+    """A yearly covariate has other values, or is the same for all, or only ever rises, or is empty for many."""
+    values = np.nan_to_num(np.column_stack([table.column(c).values for c in sorted(family, key=family.__getitem__)]))
+    varies = np.ptp(values, axis=0).any() and (np.diff(values) < 0).any()
+    return bool(varies and np.isin(values, (0, 1, 2)).all() and values.any(axis=1).mean() > 0.8)
+
+
+def _chosen(table: Table, families: dict[str, Family]) -> Family:
+    if (stated := table.options.get("prefix")) is not None:
+        for stem, family in families.items():
+            if folded(stem) == folded(stated):
+                return family
+        raise InputError(
+            f'data.{table.what}.prefix: no columns are "{stated}" and a number. Known: {quoted(families)}.'
+        )
+    longest = max(map(len, families.values()))
+    rivals = {stem: family for stem, family in families.items() if len(family) > longest / 2}
+    if len(rivals) > 1:
+        possible = {stem: x for stem, x in families.items() if len(x) > 2 and _could_be_encounters(table, x)}
+        plain = {stem: x for stem, x in possible.items() if not stem or folded(stem) in _PLAIN_STEMS.split()}
+        if len(plain or possible) != 1:
+            sets = " or ".join(f'"{table.header[min(x)]}" to "{table.header[max(x)]}"' for x in rivals.values())
+            options = " or ".join(f'prefix = "{stem}"' for stem in rivals)
+            table.doubt(f"the encounters could be {sets}. Choose by what stands before the number: {options}.")
+        rivals = plain or possible
+        columns = next(iter(rivals.values()))
+        table.note(
+            f'the encounters are "{table.header[min(columns)]}" to "{table.header[max(columns)]}"; see `prefix`.'
+        )
+    return next(iter(rivals.values()))
+
+
+def occasion_columns(table: Table) -> Family:
+    """One family of numbered headers, in the order of their numbers. They are marked as settled."""
+    families: dict[str, Family] = {}
     for column, header in enumerate(table.header):
-        if column not in {*table.selected, *table.roles.values()} and (found := _numbered(header)):
+        if column not in {*table.settled, *table.roles.values()} and (found := numbered(header)):
             families.setdefault(found[0], {})[column] = found[1]
-    columns = max(families.values(), key=len, default={})
-    if len(columns) < 2:
+    if not (families := {stem: family for stem, family in families.items() if len(family) > 1}):
         raise InputError(f"{table.grid.name} needs a column for each of at least two years.")
+    columns = _chosen(table, families)
+    others = {*table.settled, *table.roles.values(), *(c for x in families.values() if len(x) > 2 for c in x), *columns}
+    if inside := [table.header[c] for c in range(min(columns), max(columns)) if c not in others]:
+        table.doubt(
+            f"{quoted(inside)} stands among the years but is none. Correct it, or leave it out with "
+            f"ignore = [{quoted(inside, len(inside))}]."
+        )
+    table.settled |= set(columns)
+    if "occasions" in table.options:
+        return columns
+    columns = dict(sorted(columns.items(), key=lambda item: item[1]))
     numbers = list(columns.values())
     for column, before, now in zip(list(columns)[1:], numbers, numbers[1:], strict=False):
-        if now <= before or now - before > limits.GAP_YEARS:
-            raise InputError(
-                f'{table.grid.name}: the years do not line up, since the column "{table.header[column]}" follows '
-                f"{before}. Give each year one column, in order; join the visits of one year."
+        if now == before or now - before > limits.GAP_YEARS:
+            visits = f" If they are visits within years, join them with occasions = {numbers}." if now == before else ""
+            table.doubt(
+                f'the years do not line up, since the column "{table.header[column]}" follows {before}. Give each year '
+                f"one column.{visits if columns == dict(sorted(columns.items())) else ''}"
             )
-    inside = [table.header[c] for c in range(min(columns), max(columns)) if c not in {*columns, *table.selected}]
-    if inside:
-        raise InputError(
-            f"{table.grid.name}: {quoted(inside)} stands among the years but is none. Correct it, or leave it out with "
-            "ignore = [...]."
-        )
-    table.selected |= set(columns)
     return columns
+
+
+def stated_occasions(table: Table, number: int) -> Array:
+    """The option `occasions`: the year or date of each of `number` occasions, as years."""
+    where, given = f"data.{table.what}.occasions", table.listed("occasions")
+    years = [parse_year(x) if isinstance(x, str | int) else None for x in given]
+    if len(years) != number or not all(year is not None and 0 <= year <= limits.LAST_YEAR for year in years):
+        raise InputError(f'{where} needs a year, or a date such as "1998-05-31", for each of the {number} occasions.')
+    if np.any(np.diff(np.array(years)) < 0):
+        raise InputError(f"{where} must be in the order of time, as the history is.")
+    if table.options.get("first_year", years[0]) != years[0]:
+        raise InputError(f"{where} starts in {years[0]}, and first_year says otherwise. Remove first_year.")
+    listed = Table(table.grid, ["occasions"], [(table.rows[0][0], [x]) for x in given], None, roles={"year": 0})
+    listed.what, listed.options = table.what, table.options
+    return read_years(listed)
 
 
 def dated(table: Table, numbers: Array, first: int | None = None) -> Array:
     """Occasions as years. The option `first_year` is the year of the occasion `first`, by default the first of them."""
     first = int(numbers[0]) if first is None else first
+    if np.ptp(numbers) >= limits.YEARS:
+        table.doubt(f"its occasions span {np.ptp(numbers) + 1:,} years, past the limit of {limits.YEARS:,}.")
     if "first_year" not in table.options:
         return numbers
     stated = whole(table.options["first_year"], f"data.{table.what}.first_year", 0, limits.LAST_YEAR - np.ptp(numbers))
@@ -80,5 +138,5 @@ def need_first_year(table: Table) -> None:
     if "first_year" not in table.options:
         raise InputError(
             f"{table.grid.name} does not say which years its occasions are. Date the first, as in "
-            f'{table.what} = {{ path = "...", first_year = 1981 }}.'
+            f'{table.what} = {{ path = "...", first_year = 1981 }}, or each with occasions = [...].'
         )

@@ -12,6 +12,8 @@ import pandas as pd
 from bayesdemog.errors import is_number
 from bayesdemog.files import FORMULA_STARTS
 
+type Row = tuple[int, list[Any]]  # its line, and its cells
+
 MISSING = {"", "na", "n/a", "n.a.", "nan", "#n/a", "<na>", "null", "none", "-", "--", "–", "—", "."}
 NUMERIC = re.compile(r"[+-]?[\d.,]*\d[\d.,' ’]*([eE][+-]?\d+)?")
 # Either a decimal with three places or a thousand: the cell alone cannot tell.

@@ -2,68 +2,43 @@
 
 import re
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 from bayesdemog import limits
 from bayesdemog.errors import InputError
-from bayesdemog.tables import cells
-from bayesdemog.tables.cells import folded, is_missing, label, parse_year
-from bayesdemog.tables.grid import Grid, Row
+from bayesdemog.tables.grid import cells
+from bayesdemog.tables.grid.cells import Row, is_missing, label, parse_year
+from bayesdemog.tables.grid.source import Grid
+from bayesdemog.tables.layout.vocabulary import GROUPINGS, SYNONYMS, header_key, names_a_year
 
 type Layout = Callable[[Grid, str, str | None], tuple[list[Any], list[Row]]]  # finds the header and the rows
 
-# Earlier names win when a table has several.
-SYNONYMS = {
-    "year": "year years yr censusyear surveyyear season date surveydate time år jahr année annee año jaar",
-    "class": "class ageclass stage stageclass agegroup lifestage category age klass klasse classe",
-    "count": "count counts abundance n number numbers pop population populationsize popsize estimate "
-    "individuals nobs antal anzahl",
-    "se": "se stderr standarderror stderror secount countse",
-    "at_risk": "atrisk natrisk marked released",
-    "survived": "survived survivors nsurvived surviving alive",
-    "mothers": "mothers females nmothers nfemales",
-    "offspring": "offspring young recruits noffspring daughters",
-    "id": "id animal animalid individual individualid ring tag",
-    "age": "age x",
-    "survival": "survival surv sx px s p lx l survivorship",
-    "birth_year": "birthyear yearofbirth yearborn born cohort yob",
-    "death_year": "deathyear yearofdeath yeardied yod",
-    "fecundity": "fecundity fec fertility fx mx f m",
-    "survey": "survey visit replicate repeat date surveydate month observer",
-    "unsexed": "",
-    "cv": "cv coefficientofvariation",
-    "log_se": "logse selog lnse seln sdlog logsd",
-    "lower": "lower lcl lci lwr lowercl lowerci lower95 lcl95 lowerlimit cilower",
-    "upper": "upper ucl uci upr uppercl upperci upper95 ucl95 upperlimit ciupper",
-    "total": "total classified among outof trials",
-    "trials": "trials",
-    "events": "events successes",
-    "estimate": "estimate mean value rate",
-    "history": "ch history capturehistory encounterhistory eh",
-    "frequency": "freq frequency",
-    "never": "never neverseen neverrecaptured neverrecovered notseen notrecaptured notrecovered",
-    "released": "released nreleased releases marked ringed banded total",
-}
-GROUPINGS = ("site", "sites", "sex", "population", "location", "colony", "region", "species", "area", "plot")
+_ROW_NAME = re.compile(r"[A-Za-z]*\d+")
 
 
-def header_key(header: Any) -> str:
-    """A header without a bracketed unit: "Count (pairs)" is a count."""
-    return folded(re.sub(r"(?<=\w)\s*[(\[].*[)\]]$", "", label(header)).lstrip("# "))
-
-
-def _find_header(rows: list[Row], first_role: str, wanted: set[str]) -> int | None:
-    """The first row that names the key column and has a year or age under it."""
+def _find_header(rows: list[Row], is_key: Callable[[Any], bool], of_years: bool, least: int) -> int | None:
+    """The first row that names the key column and has a year or age of at `least` so much under it."""
     for i, (_, row) in enumerate(rows[:200]):
         for column, cell in enumerate(row):
-            if header_key(cell) in wanted and sum(c != "" for c in row) > 1:
+            if is_key(cell) and sum(c != "" for c in row) > 1:
                 below = [r[column : column + 2] for _, r in rows[i + 1 : i + 4] if not is_comment(r)]
-                across = first_role == "year" and _years_across(row) is not None
-                if any(header_key(c) in wanted for _, r in rows[i + 1 : i + 2] for c in r):
+                following = [r for _, r in rows[i + 1 : i + 2]]
+                if any(is_key(c) and not least for r in following for c in r):
                     continue  # a title that mentions the year, just above the real header
-                if not across and (not below or any(parse_year(c) is not None for r in below for c in r)):
+                if of_years and any(_years_across(r) is not None for r in (row, *(following if least else ()))):
+                    continue
+                years = [year for r in below for c in r if (year := parse_year(c)) is not None]
+                if not below or any(not least or year >= least for year in years):
                     return i
     return None
+
+
+def _is_title(row: list[Any], following: list[Any]) -> bool:
+    """It has one cell, or the row after it is all words too."""
+    worded = [cell for cell in following if cell != ""]
+    is_header = len(worded) > 1 and not any(cells.looks_numeric(c) or is_missing(c) or parse_year(c) for c in worded)
+    return sum(cell != "" for cell in row) < 2 or (is_header and len(worded) >= sum(cell != "" for cell in row))
 
 
 def _years_across(row: list[Any]) -> int | None:
@@ -107,10 +82,12 @@ def layout(grid: Grid, first_role: str, named: str | None, wide: bool = False) -
         raise InputError(f"{grid.name} is empty.")
     wanted = {header_key(named)} if named else set(SYNONYMS[first_role].split())
     plain = [row for row in rows if not is_comment(row[1])]
-    for candidates in (plain, rows):
-        if (at := _find_header(candidates, first_role, wanted)) is not None:
+    of_years = first_role == "year"
+    searches = [(candidates, lambda cell: header_key(cell) in wanted, 0) for candidates in (plain, rows)]
+    for candidates, is_key, least in [*searches, *([(plain, names_a_year, 1000)] if of_years and not named else [])]:
+        if (at := _find_header(candidates, is_key, of_years, least)) is not None:
             return candidates[at][1], [row for row in candidates[at + 1 :] if not is_comment(row[1])]
-    at = next((i for i, (_, row) in enumerate(plain) if sum(c != "" for c in row) > 1), 0)
+    at = next((i for i, (a, b) in enumerate(pairwise([*plain, (0, [])])) if not _is_title(a[1], b[1])), 0)
     if at and len(plain[at - 1][1]) > 1 and plain[at - 1][1][0] == "" and cells.looks_numeric(plain[at][1][1]):
         at -= 1  # one named column beside an unnamed index
     for i, (_, row) in enumerate(plain[at : at + 10], start=at):
@@ -121,17 +98,32 @@ def layout(grid: Grid, first_role: str, named: str | None, wide: bool = False) -
     return (plain or rows)[at][1], plain[at + 1 :]
 
 
-def census_layout(grid: Grid, first_role: str, named: str | None) -> tuple[list[Any], list[Row]]:
+def layout_or_across(grid: Grid, first_role: str, named: str | None) -> tuple[list[Any], list[Row]]:
     """Its years may run across."""
     return layout(grid, first_role, named, wide=True)
 
 
+def _without_stray_cells(grid: Grid, header: list[Any], body: list[Row]) -> tuple[list[Any], list[Row]]:
+    """A workbook's cells cannot slip, so those to the right of its headers are jottings, unless they fill a column."""
+    width = max((i + 1 for i, cell in enumerate(header) if cell != ""), default=0)
+    stray = [line for line, row in body if any(cell != "" for cell in row[width:])]
+    if sum(any(map(cells.looks_numeric, row[width : width + 1])) for _, row in body) > len(body) / 2:
+        raise InputError(
+            f"{grid.place(stray[0])}: column {width + 1} has numbers but no header. Give it one, or delete it."
+        )
+    if stray:
+        grid.notes.append(f"{grid.place(stray[0])}: cells under no header, in {len(stray)} row(s), are left out.")
+    return header[:width], [(line, row[:width]) for line, row in body]
+
+
 def square(grid: Grid, header: list[Any], body: list[Row]) -> tuple[list[str], list[Row]]:
     """Rows as wide as the header. A cell that would be lost or shifted is an error."""
-    numbered = body and all(len(row) == len(header) + 1 and label(row[0]).isdigit() for _, row in body)
+    numbered = body and all(len(row) == len(header) + 1 and _ROW_NAME.fullmatch(label(row[0])) for _, row in body)
     has_year = any(header_key(cell) in SYNONYMS["year"].split() for cell in header)
-    if numbered and not (has_year and int(label(body[0][1][0])) >= 1000) and any(r[-1] != "" for _, r in body):
+    if numbered and not (has_year and (parse_year(body[0][1][0]) or 0) >= 1000) and any(r[-1] != "" for _, r in body):
         header = ["", *header]  # R leaves its row names without a header
+    if grid.is_sheet:
+        header, body = _without_stray_cells(grid, header, body)
     width = len(header)
     if width * len(body) > limits.CELLS:
         raise InputError(f"{grid.name} has more than {limits.CELLS:,} cells, the limit.")

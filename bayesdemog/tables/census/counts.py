@@ -11,41 +11,58 @@ import pandas as pd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, quoted, suggestion
 from bayesdemog.expression import Array
-from bayesdemog.tables import TOTAL, standard_errors
-from bayesdemog.tables.cells import folded, label
-from bayesdemog.tables.census_columns import TOTAL_NAMES, CountColumn, class_map, count_columns, with_own_errors
-from bayesdemog.tables.census_values import counts_and_errors, why_an_index, with_zeros_settled
-from bayesdemog.tables.layout import census_layout
+from bayesdemog.tables import TOTAL
+from bayesdemog.tables.accounting.effort import find_effort, with_effort
+from bayesdemog.tables.accounting.mixtures import refuse_groupings, refuse_mixed_populations
+from bayesdemog.tables.accounting.repeats import without_pasted_counts
+from bayesdemog.tables.accounting.subtotals import drop_margins
+from bayesdemog.tables.accounting.years import check_years
+from bayesdemog.tables.census import standard_errors
+from bayesdemog.tables.census.columns import TOTAL_NAMES, CountColumn, class_map, count_columns, with_own_errors
+from bayesdemog.tables.census.values import base_year_warnings, counts_and_errors, why_an_index, with_zeros_settled
+from bayesdemog.tables.grid.cells import folded, label
+from bayesdemog.tables.layout.header import layout_or_across
+from bayesdemog.tables.layout.table import Form, Table
+from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import shocks
-from bayesdemog.tables.repeats import refuse_mixed_populations, without_duplicates
-from bayesdemog.tables.stray_years import check_years
-from bayesdemog.tables.table import Table, open_table
+from bayesdemog.tables.table import date_rows, open_table
 
-ROLES = ("year", "count", "class", "se", "survey", *standard_errors.ROLES)
-OPTIONS = ("classes", "index", "logged", "se_unit", "interval", "zeros", "duplicates", "lone_years")
+
+def _need_years(table: Table) -> None:
+    table.require(*(() if "year" in table.roles else ("year", "count")))
+
+
+FORM = Form(
+    roles=("year", "count", "class", "se", "survey", *standard_errors.ROLES, "effort"),
+    measures=("count",),
+    options=("classes", "index", "logged", "se_unit", "interval", "zeros", "duplicates", "lone_years"),
+    steps=(refuse_groupings, _need_years, drop_margins, date_rows),
+    layout=layout_or_across,
+)
 
 
 @dataclass(frozen=True)
 class Census:
-    cells: pd.DataFrame  # year, class, count, se, place; observed cells only
+    cells: pd.DataFrame  # year, class, count, se, place, perhaps effort; observed cells only
     first_listed_year: int
     index_reason: str | None  # why the counts are taken for an index; None if they are animals
     source: str  # the file and its columns of counts, in words
-    notes: tuple[str, ...]
 
 
 def read_census(source: Any, **options: Any) -> pd.DataFrame:
-    """A census as it is understood: `year`, `class`, `count` and perhaps `se`, observed cells only.
+    """A census as it is understood: `year`, `class`, `count` and perhaps `se` and `effort`, observed cells only.
 
     `options` are those of the census in [data]; see docs/data.md. `attrs` has the `reading` in words, `notes`
     (warnings among them), and whether the counts are an `index`.
     """
-    census = parse_census({"path": source, **options})
-    warnings = check_years({"census": census.cells}, {"census": options}, ["census"])
+    notes = Notes()
+    with np.errstate(all="ignore"):
+        census = parse_census({"path": source, **options}, notes)
+    notes += check_years({"census": census.cells}, {"census": options}, ["census"])
     table = in_order(census.cells).drop(columns="place").dropna(axis="columns", how="all")
     table.attrs = {
         "reading": [describe(census.cells, census.source, census.index_reason)],
-        "notes": [*census.notes, *warnings],
+        "notes": notes.final(),
         "index": census.index_reason is not None,
     }
     return table
@@ -67,12 +84,19 @@ def describe(cells: pd.DataFrame, source: str, index_reason: str | None, unit: s
 
 
 def parse_census(
-    source: Any, classes: Sequence[str] = (), covariates: Collection[str] = (), what: str = "census"
+    source: Any,
+    notes: Notes,
+    classes: Sequence[str] = (),
+    covariates: Collection[str] = (),
+    what: str = "census",
+    is_index: bool = False,
 ) -> Census:
-    """Read a census, in the order of its rows. `classes` and `covariates` are the model's, if there is one."""
-    table = open_table(source, what, ROLES, OPTIONS, census_layout)
+    """Read a census, in the order of its rows. `classes` and `covariates` are the model's, if there is one.
+
+    `is_index` if the model estimates its scale.
+    """
+    table = open_table(source, what, FORM, classes, notes.claimed)
     standard_errors.choose_errors(table, by_header=what != "census")
-    table.require("year", *(() if "year" in table.roles else ("count",)))
     known, years = {folded(name) for name in classes}, table.years()
     columns = count_columns(table, classes, covariates)
     if len(columns) > 1 and "lower" in table.roles:
@@ -86,29 +110,40 @@ def parse_census(
     cells = pd.concat([_cells(table, years, at, known) for at in columns], ignore_index=True)
     if cells["count"].isna().all():
         raise InputError(f"{table.grid.name} holds no counts.")
-    used = {c for at in columns for c in (at.column, at.se)}
-    unused = [c for c in table.spare() if c not in used and folded(table.header[c]) not in map(folded, covariates)]
+    table.settled |= {c for at in columns for c in (at.column, at.se) if c is not None}
+    table.settled |= {c for c in table.spare() if folded(table.header[c]) in map(folded, covariates)}
     written = [table.header[at.column] for at in columns]
     cells["class"] = _unify(cells["class"], known)
     if cells["class"].nunique() > limits.CLASSES:
         raise InputError(f"{table.grid.name} has more than {limits.CLASSES} classes, the limit.")
-    refuse_mixed_populations(table, cells, unused)
+    refuse_mixed_populations(table, cells, table.spare())
     parts = [name for name in cells["class"].unique() if name != TOTAL]
-    cells = cells.dropna(subset="count")
-    cells = without_duplicates(cells, table, cells["count"].where(cells["count"] % 1 == 0, 1e4))
-    cells = with_zeros_settled(table, _parts_added(cells, table))
-    notes = table.notes(unused)
+    cells = with_zeros_settled(table, _parts_added(without_pasted_counts(cells.dropna(subset="count"), table), table))
+    find_effort(table, cells, is_index)
+    cells = with_effort(table, cells)
+    notes.add(table)
     cells = without_double_counts(cells, TOTAL, parts, notes)
     if cells.empty:
         raise InputError(f"{table.grid.name} holds only zeros.")
     reason = why_an_index(table, cells, [name for name in (*written, *parts) if folded(name) not in known])
-    for name, rows in cells.groupby("class", sort=False):
+    notes += base_year_warnings(table, cells) if reason is None and not is_index else []
+    for name, rows in per_effort(cells, cells.get("effort", pd.Series([1])).median()).groupby("class", sort=False):
         notes += shocks(rows, "the count" if name == TOTAL else f'"{name}"', are_animals=reason is None)
     by_class = f' by "{table.header[table.roles["class"]]}"' if "class" in table.roles else ""
     errors = [table.header[at.se] for at in columns if at.se is not None]
     words = f"{table.grid.name}, column{'s' * (len(written) > 1)} {quoted(written)}{by_class}"
     words += f" with the errors in {quoted(errors)}" if errors else ""
-    return Census(cells[["year", "class", "count", "se", "place"]], int(years.min()), reason, words, tuple(notes))
+    words += f' and the effort in "{table.header[table.roles["effort"]]}"' if "effort" in cells else ""
+    kept = [column for column in ("year", "class", "count", "se", "effort", "place") if column in cells]
+    return Census(cells[kept], int(years.min()), reason, words)
+
+
+def per_effort(cells: pd.DataFrame, unit: float = 1) -> pd.DataFrame:
+    """The counts as they would be for `unit` effort."""
+    if "effort" not in cells:
+        return cells
+    share = cells["effort"] / unit
+    return cells.assign(count=cells["count"] / share, se=cells["se"] / share).drop(columns="effort")
 
 
 def _natural(column: pd.Series) -> pd.Series:
@@ -162,12 +197,11 @@ def _parts_added(cells: pd.DataFrame, table: Table) -> pd.DataFrame:
         needed=needed, variance=cells["se"] ** 2, repeat=cells.groupby(["year", "visit", "part"]).cumcount()
     )
     sums = cells.groupby(["year", "visit", "class", "repeat"], as_index=False, sort=False)
-    added = sums.agg(
-        count=("count", "sum"), place=("place", "first"), found=("count", "size"), needed=("needed", "max")
-    )
+    firsts = {column: (column, "first") for column in ("place", "row")}
+    added = sums.agg(count=("count", "sum"), found=("count", "size"), needed=("needed", "max"), **firsts)
     added["se"] = np.sqrt(sums["variance"].sum(min_count=1)["variance"])
     if lacking := (added["found"] < added["needed"]).sum():
-        table.grid.notes.append(f"{table.grid.name}: {lacking} counts lack one of their parts, and are left out.")
+        table.note(f"{lacking} counts lack one of their parts, and are left out.")
     return added[added["found"] >= added["needed"]]
 
 

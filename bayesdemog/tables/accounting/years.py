@@ -1,4 +1,4 @@
-"""Each table's years against its own order and against the other tables'."""
+"""Each table's years against its own order and gaps, and against the other tables'."""
 
 import datetime
 from collections.abc import Collection, Mapping
@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, whole
+from bayesdemog.tables.layout.table import Table
 from bayesdemog.tables.oddities import WARNING
 
 _LONE = 5  # years without data, past which a year at either end stands alone
+_AGES_AGO = 80  # years before the next count, as a wrong century would be
 
 
 def _out_of_order(table: pd.DataFrame) -> dict[Any, int]:
@@ -37,10 +39,40 @@ def _ends(years: np.ndarray) -> dict[int, int]:
     return lone
 
 
+def _is_a_slip(table: pd.DataFrame, year: int, others: np.ndarray) -> bool:
+    """Whether a lone count would continue the series, were one digit of its year changed or two swapped."""
+    nearest = others[np.abs(others - year).argmin()]
+    written, meant = str(year), str(nearest + np.sign(year - nearest))
+    by_year = table.groupby("year")["count"].mean()
+    mistyped = sum(a != b for a, b in zip(written, meant, strict=False)) == 1 or sorted(written) == sorted(meant)
+    return abs(year - nearest) > _AGES_AGO or (
+        mistyped and 0.8 * by_year[year] <= by_year.get(nearest, 0) <= 1.25 * by_year[year]
+    )
+
+
+def note_absent_years(table: Table, rows: pd.DataFrame) -> None:
+    """For numbers that are taken as known: an absent year between listed ones is 0, which the user must see."""
+    said: set[int] = set()
+    for name, own in [("", rows), *rows.groupby("class")]:
+        yearly = own.groupby("year")["count"].sum()
+        absent = [int(year) for year in range(yearly.index[0], yearly.index[-1]) if year not in {*yearly.index, *said}]
+        # Now and then, or a handful a year: then none in some years is to be expected.
+        regular = len(yearly) > 3 and yearly.median() >= 5 and (not name or len(yearly) > 2 * len(absent))
+        if absent and (regular or not name):
+            listed = ", ".join(map(str, absent[:20])) + (", ..." if len(absent) > 20 else "")
+            whose = f' of "{name}"' if name else ""
+            table.note(
+                f"there is no row{whose} for {listed}, so the {table.what}{whose} are taken as 0 then, beside about "
+                f"{yearly.median():,.0f} in other years. Add rows for those years, with 0 if there were none.",
+                warning=regular,
+            )
+        said |= set(absent) if not name else set()
+
+
 def check_years(
     tables: Mapping[str, pd.DataFrame], options: Mapping[str, Mapping[str, Any]], counts: Collection[str]
 ) -> list[str]:
-    """Refuse a year that looks mistyped, since it would move the start or end of the fit. Returns warnings.
+    """Refuse a year that looks mistyped, since it would move the start or end of the fit. Returns notes.
 
     `counts` names the tables that count animals.
     """
@@ -75,7 +107,10 @@ def check_years(
                 raise InputError(
                     f"{where}{hint}. Correct it, or if it is meant, set lone_years = [{year}] for this table."
                 )
-            warnings.append(f"{WARNING}{where}{hint}. It is fitted as it stands; check that it is not mistyped.")
+            doubtful = name not in counts or row in misplaced or _is_a_slip(table, year, np.setdiff1d(others, list(lone)))
+            warnings.append(
+                f"{WARNING if doubtful else ''}{where}{hint}. It is fitted as it stands; check that it is not mistyped."
+            )
         if census is not None and not table["year"].between(census["year"].min() - 1, census["year"].max()).any():
             warnings.append(
                 f"{WARNING}the {name} table ({table['year'].min()}-{table['year'].max()}) shares no year with the "

@@ -9,15 +9,15 @@ import numpy as np
 
 from bayesdemog.errors import InputError, quoted, section, suggestion
 from bayesdemog.expression import Array
-from bayesdemog.tables import headers
-from bayesdemog.tables.cells import folded, is_missing, label, looks_numeric
-from bayesdemog.tables.layout import SYNONYMS, header_key
-from bayesdemog.tables.standard_errors import choose_errors
-from bayesdemog.tables.table import Table
+from bayesdemog.tables.accounting.rivals import refuse_rival_populations
+from bayesdemog.tables.census.standard_errors import choose_errors
+from bayesdemog.tables.grid.cells import folded, is_missing, label, looks_numeric
+from bayesdemog.tables.layout import vocabulary
+from bayesdemog.tables.layout.table import Table
+from bayesdemog.tables.layout.vocabulary import SYNONYMS, VAGUE, header_key
 
 TOTAL_NAMES = {"total", "totals", "sum", "all", "totalcount", "grandtotal", *SYNONYMS["count"].split()}
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "source", "observers", "method"}
-_VAGUE = ("n", "number", "numbers", "nobs", "individuals")  # as often a sample size as a population
 
 
 @dataclass(frozen=True)
@@ -52,43 +52,8 @@ def _has_class_columns(table: Table, spare: list[int], known: Collection[str]) -
     """Whether the count column is only a total beside one column for each class."""
     if any(folded(table.header[c]) in known for c in spare):
         return True
-    parts = [_values(table, c) for c in spare if not headers.names_a_measurement(table.header[c])]
+    parts = [_values(table, c) for c in spare if not vocabulary.names_a_measurement(table.header[c])]
     return len(parts) > 1 and bool(np.mean(np.sum(parts, axis=0) == _values(table, table.roles["count"])) > 0.5)
-
-
-def _correlation(a: Array, b: Array) -> float:
-    return float(np.corrcoef(a, b)[0, 1]) if np.ptp(a) > 0 and np.ptp(b) > 0 else 0.0
-
-
-def _is_rival(table: Table, count: int, other: int) -> bool:
-    """Whether `other` has as good a claim to be the population, and tells another story."""
-    header, ours, theirs = table.header[other], _values(table, count), _values(table, other)
-    both = (ours > 0) & (theirs > 0)
-    if headers.names_a_measurement(header) or headers.logarithm_in(header) or np.any(theirs < 0) or both.sum() < 3:
-        return False
-    ours, theirs = np.log(ours[both]), np.log(theirs[both])
-    if np.ptp(theirs) == 0 or np.std(theirs - ours) < 0.02 or np.abs(theirs - ours).mean() < 0.15:
-        return False
-    if header_key(table.header[count]) not in _VAGUE:
-        whole_header = header_key(header) in SYNONYMS["count"].split() and header_key(header) not in _VAGUE
-        estimate = {"estimate", "estimated", "est", "abundance", "hat", "nhat"}.intersection(headers.words(header))
-        return bool(whole_header or estimate) and _correlation(ours, theirs) < 0.5
-    if headers.names_a_population_size(header) or header_key(header) in ("index", "density", "cpue"):
-        return True
-    # Under any other name, a population shows by being far the larger and by remembering last year.
-    return bool(np.median(theirs - ours) > np.log(3)) and _correlation(theirs[1:], theirs[:-1]) > 0.5
-
-
-def _refuse_rivals(table: Table, spare: list[int]) -> None:
-    count = table.roles["count"]
-    for other in spare if "count" not in table.options.get("columns", {}) else ():
-        if _is_rival(table, count, other):
-            first, second = table.header[count], table.header[other]
-            raise InputError(
-                f'{table.grid.name}: either "{first}" or "{second}" could be the population, and they disagree. '
-                f'Choose with columns = {{ count = "{second}" }} or columns = {{ count = "{first}" }} (check: '
-                f"--column count={second})."
-            )
 
 
 def _is_near_miss(header: str, classes: Sequence[str]) -> bool:
@@ -97,10 +62,22 @@ def _is_near_miss(header: str, classes: Sequence[str]) -> bool:
         difflib.SequenceMatcher(None, key, folded(name)).ratio() >= 0.75 or folded(name).startswith(key)
         for name in classes
     )
-    if headers.names_a_measurement(header):
-        return spelled and len(headers.words(header)) == 1 and len(key) > 3
-    shares_a_word = any(set(headers.words(header)) >= set(headers.words(name)) for name in classes)
-    return spelled or shares_a_word or key[:1].isdigit() or headers.names_a_life_stage(header)
+    if vocabulary.names_a_measurement(header):
+        return spelled and len(vocabulary.words(header)) == 1 and len(key) > 3
+    shares_a_word = any(set(vocabulary.words(header)) >= set(vocabulary.words(name)) for name in classes)
+    return spelled or shares_a_word or key[:1].isdigit() or vocabulary.names_a_life_stage(header)
+
+
+def _is_unlike_counts(table: Table, at: int, beside: Collection[int]) -> bool:
+    """Negative fractions, as of a climate index; or beside whole animals, a rate, or fractions that are far smaller."""
+    values, header = np.nan_to_num(_values(table, at)), table.header[at]
+    if vocabulary.logarithm_in(header):
+        return False
+    whole = [table.column(c) for c in beside if c != at and table.column(c).is_whole]
+    animals = [np.median(x.known) for x in whole if not vocabulary.names_a_measurement(x.header)]
+    small = np.mean(values % 1 > 0) > 0.5 and values.max() < min(max(animals, default=0) / 10, 5)
+    is_rate = "per" in vocabulary.words(header) and any("per" not in vocabulary.words(x.header) for x in whole)
+    return bool(np.mean((values < 0) & (values % 1 > 0)) > 0.15 or small or is_rate)
 
 
 def _class_columns(table: Table, labels: dict[int, str], classes: Sequence[str], known: Collection[str]) -> list[int]:
@@ -108,12 +85,7 @@ def _class_columns(table: Table, labels: dict[int, str], classes: Sequence[str],
     named = [c for c, name in labels.items() if {folded(name), f"age{folded(name)}"} & {*known, *TOTAL_NAMES}]
     if classes and named:
         return [c for c, name in labels.items() if c in named or _is_near_miss(name, classes)]
-    signed = [c for c in labels if np.mean(np.nan_to_num(_values(table, c)) % 1 * (_values(table, c) < 0) > 0) > 0.15]
-    others = [
-        c
-        for c in labels
-        if headers.names_a_measurement(labels[c]) or (c in signed and not headers.logarithm_in(table.header[c]))
-    ]
+    others = [c for c in labels if vocabulary.names_a_measurement(labels[c]) or _is_unlike_counts(table, c, labels)]
     return [c for c in labels if c in named or c not in others] or list(labels)
 
 
@@ -134,7 +106,7 @@ def _wide(table: Table, spare: list[int], classes: Sequence[str], mapped: dict[s
     known, labels = {*map(folded, classes), *map(folded, mapped.values())}, {}
     for name, c in by_name.items():
         logarithm = (
-            None if name in known or table.options.get("logged") is False else headers.logarithm_in(table.header[c])
+            None if name in known or table.options.get("logged") is False else vocabulary.logarithm_in(table.header[c])
         )
         if c not in errors.values() and not (logarithm and folded(logarithm.of) in by_name):
             labels[c] = mapped.get(name, (logarithm.of or "total") if logarithm else table.header[c])
@@ -149,7 +121,7 @@ def _wide(table: Table, spare: list[int], classes: Sequence[str], mapped: dict[s
             )
         errors[columns[0]] = table.roles["se"]
     parts = np.sum([_values(table, c) for c in columns if header_key(labels[c]) not in TOTAL_NAMES], axis=0)
-    for c in (c for c in columns if header_key(labels[c]) in _VAGUE and folded(labels[c]) not in known):
+    for c in (c for c in columns if header_key(labels[c]) in VAGUE and folded(labels[c]) not in known):
         if len(columns) > 1 and np.mean(_values(table, c) < parts / 2) > 0.5:
             raise InputError(
                 f'{table.grid.name}: "{labels[c]}" is far below the sum of the classes beside it, so it is hardly '
@@ -161,25 +133,25 @@ def _wide(table: Table, spare: list[int], classes: Sequence[str], mapped: dict[s
 
 def count_columns(table: Table, classes: Sequence[str], covariates: Collection[str]) -> list[CountColumn]:
     """Knowing the model's `classes` and its covariate columns settles wide layouts."""
-    mapped, stated = class_map(table), table.options.get("columns", {})
+    mapped = class_map(table)
     known = {*map(folded, classes), *mapped}
     for role in ("count", "class", "survey"):
         if role in table.roles and folded(table.header[table.roles[role]]) in known:
             del table.roles[role]
     spare = [c for c in table.spare() if folded(table.header[c]) not in {*_REMARKS, *map(folded, covariates)}]
     single = "class" in table.roles or (
-        "count" in stated and not mapped and not known.intersection(map(folded, table.header))
+        table.stated("count") and not mapped and not known.intersection(map(folded, table.header))
     )
     if "count" in table.roles and not single and _has_class_columns(table, spare, known):
         spare.append(table.roles.pop("count"))
     if "count" not in table.roles and "class" in table.roles:
-        spare = [c for c in spare if not headers.names_a_measurement(table.header[c])] or spare
+        spare = [c for c in spare if not vocabulary.names_a_measurement(table.header[c])] or spare
         if len(spare) != 1:
             table.require("count")
         table.roles["count"] = spare.pop()
     if "count" not in table.roles:
         return _wide(table, spare, classes, mapped)
-    _refuse_rivals(table, spare)
+    refuse_rival_populations(table, spare)
     return [CountColumn(table.roles["count"], table.roles.get("se"), None)]
 
 

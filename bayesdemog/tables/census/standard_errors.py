@@ -7,8 +7,8 @@ from scipy.special import ndtri
 
 from bayesdemog.errors import InputError, choice, number, quoted
 from bayesdemog.expression import Array
-from bayesdemog.tables import headers
-from bayesdemog.tables.table import Table
+from bayesdemog.tables.layout import vocabulary
+from bayesdemog.tables.layout.table import Table
 
 SMALL_INDEX = 10
 ROLES = ("cv", "log_se", "lower", "upper")  # those that can stand in for `se`
@@ -21,7 +21,7 @@ def _from_log(counts: Array, errors: Array) -> Array:
 def _unit(table: Table, column: int, counts: Array, base: float | None) -> str:
     errors, header = table.numbers(column), table.header[column]
     given, is_cv = (errors > 0) & (counts > 0), column == table.roles.get("cv")
-    per_cent = "%" in header or {"percent", "pct"} & set(headers.words(header))
+    per_cent = "%" in header or {"percent", "pct"} & set(vocabulary.words(header))
     if "se_unit" in table.options:
         return choice(table.options["se_unit"], ("count", "cv", "percent", "log"), f"data.{table.what}.se_unit")
     if base or column == table.roles.get("log_se"):
@@ -33,7 +33,7 @@ def _unit(table: Table, column: int, counts: Array, base: float | None) -> str:
     relative = errors[given] / counts[given]
     tiny = errors[given].max() <= 2 and np.median(relative) < 0.015 and np.median(counts[given]) >= SMALL_INDEX
     like_per_cent = 2 < errors[given].max() <= 100 and np.median(relative) < 0.003
-    if tiny or like_per_cent or per_cent or "cv" in headers.words(header) or headers.logarithm_in(header):
+    if tiny or like_per_cent or per_cent or "cv" in vocabulary.words(header) or vocabulary.logarithm_in(header):
         table.fail(
             int(np.argmax(given)),
             f'"{header}" is {errors[given][0]:g} beside a count of {counts[given][0]:g}. These look like '

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.expression import Array
-from bayesdemog.tables.cells import label
+from bayesdemog.tables.grid.cells import label
 
 MONTHS = (
     "January", "February", "March", "April", "May", "June", "July", "August", "September", "October", "November",

@@ -1,0 +1,5 @@
+"""Counts of a population, long or wide."""
+
+from bayesdemog.tables.census.counts import read_census
+
+__all__ = ["read_census"]

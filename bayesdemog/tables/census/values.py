@@ -1,0 +1,128 @@
+"""What the numbers of a census mean: logarithms, an index, relative errors, and zeros that stand for gaps."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog import limits
+from bayesdemog.errors import InputError, choice, flag
+from bayesdemog.expression import Array
+from bayesdemog.tables.census.columns import CountColumn
+from bayesdemog.tables.census.standard_errors import SMALL_INDEX, standard_errors
+from bayesdemog.tables.layout import vocabulary
+from bayesdemog.tables.layout.table import Table
+from bayesdemog.tables.oddities import WARNING, missing_value_code, yearly_noise
+
+_BASES = {"e": math.e, "10": 10, "2": 2}
+_LARGEST_LOGARITHM = 50
+_BASE_VALUES = (1, 100, 1000)  # of an index in its base year
+
+
+def _logarithm(table: Table, column: int, is_class: bool) -> vocabulary.Logarithm | None:
+    header, stated = table.header[column], table.options.get("logged")
+    written = vocabulary.logarithm_in(header)
+    if stated is False or (stated is None and (is_class or written is None)):
+        return None
+    if stated is not None:
+        base = _BASES[choice(str(stated), _BASES, f"data.{table.what}.logged (or false)")]
+        return vocabulary.Logarithm(base, written.offset if written else 0, header)
+    if np.nanmax(table.numbers(column, signed=True), initial=0) > _LARGEST_LOGARITHM:
+        return None
+    if written and written.base is None:
+        raise InputError(
+            f'{table.grid.name}: "{header}" seems to hold logarithms, but does not say to which base. Set logged = "e" '
+            "or logged = 10 for this table (check: --logged e), or logged = false if they are counts."
+        )
+    return written
+
+
+def counts_and_errors(
+    table: Table, at: CountColumn, wording: Callable[[int], str], is_class: bool
+) -> tuple[Array, Array]:
+    logarithm = _logarithm(table, at.column, is_class)
+    counts = table.numbers(at.column, signed=logarithm is not None, of=wording)
+    if logarithm:
+        assert logarithm.base
+        if np.any(huge := counts > math.log(limits.ANIMALS, logarithm.base)):
+            table.fail(int(np.argmax(huge)), f"{counts[huge][0]:g} is too large to be a logarithm. Set logged = false.")
+        counts = np.maximum(logarithm.base**counts - logarithm.offset, 0)
+        table.note(
+            f'"{table.header[at.column]}" holds logarithms to base '
+            f"{'e' if logarithm.base == math.e else logarithm.base}, which are undone."
+        )
+    elif "missing" not in table.options:
+        code = missing_value_code(counts) or 0
+        if code >= 999 and set(f"{code:.10g}") <= set("9.") and code > 3 * np.nanmax(counts[counts != code], initial=0):
+            table.refuse_code(at.column, counts, code)
+    return counts, standard_errors(table, at.se, counts, logarithm.base if logarithm else None)
+
+
+def small_fractions(cells: pd.DataFrame) -> bool:
+    """Whether the counts are fractions and a year's are typically too few to be estimates of animals."""
+    totals = cells.groupby(["year", "class"])["count"].mean().groupby("year").sum()
+    return bool((cells["count"] % 1 > 0).any() and totals.median() < SMALL_INDEX)
+
+
+def why_an_index(table: Table, cells: pd.DataFrame, written: Sequence[str]) -> str | None:
+    """None if the counts are animals. `written` has the headers and labels that are not the model's classes."""
+    if "index" in table.options:
+        return "the option index says so" if flag(table.options["index"], f"data.{table.what}.index") else None
+    if "effort" in cells:
+        return "they are counts for each unit of effort"
+    if named := [header for header in written if vocabulary.names_an_index(header)]:
+        return f'of the header "{named[0]}"'
+    base, others = cells[cells["count"].isin(_BASE_VALUES) & ~(cells["se"] > 0)], cells[cells["se"] > 0]
+    if base["year"].nunique() == 1 and len(base) + len(others) == len(cells) > 2 * len(base):
+        return f"{base['year'].iloc[0]} is exactly {base['count'].iloc[0]:g} with no error, like a base year"
+    return f"the values are fractions, typically below {SMALL_INDEX}" if small_fractions(cells) else None
+
+
+def base_year_warnings(table: Table, cells: pd.DataFrame) -> list[str]:
+    """Fractions that start or end at exactly 100, with no errors to confirm it."""
+    ends = cells[cells["year"].isin([cells["year"].min(), cells["year"].max()]) & (cells["count"] == 100)]
+    if "index" in table.options or ends.empty or np.mean(cells["count"] % 1 > 0) < 0.5:
+        return []
+    return [
+        f"{WARNING}{ends['place'].iloc[0]}: exactly 100 among fractions, like the base year of an index, but the "
+        "counts are read as animals. Set index = true if they are an index, or index = false (check: --index)."
+    ]
+
+
+def unlikely_zeros(cells: pd.DataFrame) -> list[int]:
+    """The years in which these counts, added up, are zero where their neighbours all but rule that out."""
+    totals = cells.groupby(["year", "class"])["count"].min().groupby("year").sum()
+    positive = cells[cells["count"] > 0].groupby(["year", "class"])["count"].mean().groupby("year").sum()
+    if len(positive) < 5 or positive.quantile(0.1) < 10:
+        return []
+    around = pd.DataFrame({side: positive.reindex(totals.index, method=side) for side in ("ffill", "bfill")})
+    level = around.min(axis=1)
+    # At either end a zero may be an extinction or a founding, so it takes more to doubt it.
+    least = np.where(around.isna().any(axis=1), 50, 15)
+    unlikely = (totals == 0) & (level >= least) & (np.log(2 * level) > 6 * yearly_noise(np.log(positive)))
+    return totals.index[unlikely].tolist()
+
+
+def zeros_message(cells: pd.DataFrame, years: Sequence[int], what: str) -> str:
+    place = cells.loc[cells["year"].isin(years) & (cells["count"] == 0), "place"].iloc[0]
+    return (
+        f"{place}: {what} is 0 in {', '.join(map(str, years))}, among counts of about "
+        f"{cells.loc[cells['count'] > 0, 'count'].median():,.0f}. Were there no surveys? Empty those cells, or set "
+        'zeros = "missing" to leave out every zero, or zeros = "counted" if none were found (check: --zeros).'
+    )
+
+
+def with_zeros_settled(table: Table, cells: pd.DataFrame) -> pd.DataFrame:
+    if "zeros" not in table.options:
+        if years := unlikely_zeros(cells):
+            raise InputError(zeros_message(cells, years, "the count"))
+        return cells
+    zero = cells["count"] == 0
+    if (
+        choice(table.options["zeros"], ("missing", "counted"), f"data.{table.what}.zeros") == "counted"
+        or not zero.any()
+    ):
+        return cells
+    table.note(f"{zero.sum()} zeros are read as missing.")
+    return cells[~zero]
