@@ -35,17 +35,16 @@ def refuse_groupings(table: Table) -> None:
             table.settled.add(column)
 
 
+def _quantities_in(text: str) -> frozenset[str]:
+    return QUANTITIES & {"ratio" if word.endswith("ratio") else word for word in words(text)}
+
+
 def _names_quantities(table: Table, at: int) -> bool:
     """As "Parameter" does, or labels such as "survival" and "calf ratio", or "harvest" and "hunters"."""
     column = table.column(at)
     if not column.is_worded or says(column.header, vocabulary.CAUSES) or vocabulary.names_a_remark(column.header):
         return False
-    named = {
-        ()
-        if says(text, table.form.counted)
-        else tuple(x for x in QUANTITIES if any(w.endswith(x) for w in words(text)))
-        for text in column.levels
-    }
+    named = {frozenset() if says(text, table.form.counted) else _quantities_in(text) for text in column.levels}
     are_classes = all(map(vocabulary.names_a_life_stage, column.levels))
     return len(named) > 1 or (says(column.header, vocabulary.MEASURES) and not are_classes)
 
