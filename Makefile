@@ -4,7 +4,7 @@ export PYTHON
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint packaging lowest verify bench notebooks
+.PHONY: demo test lint packaging lowest verify bench docs docs-quick
 
 demo: $(VENV)/installed
 	test -f out/demo/model.toml || $(BIN)/bayesdemog init out/demo
@@ -37,8 +37,12 @@ verify: $(VENV)/installed
 bench: $(VENV)/installed
 	$(BIN)/python -m benchmarks $(PARTS)
 
-notebooks: $(VENV)/installed-dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python scripts/run_notebooks.py
+# Runs every example and notebook, stores their results, and builds out/site. PAGES runs only some.
+docs: $(VENV)/installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m scripts.manual $(PAGES)
+
+docs-quick: $(VENV)/installed-dev
+	$(BIN)/python -m scripts.manual --quick
 
 $(BIN)/python:
 	python=$$(sh scripts/find-python) && "$$python" -m venv $(VENV)
