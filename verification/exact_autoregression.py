@@ -10,11 +10,11 @@ from bayesdemog.expression import Array
 LOWEST, HIGHEST = -0.6, 1.9
 
 
-def series(mu_d: float, noise: float, error: float, years: int, rng: np.random.Generator) -> Array:
+def series(mu_d: float, noise: float, error: float, years: int, rng: np.random.Generator, drift: float = 0) -> Array:
     """ln counts of an AR(1) population, from its stationary distribution if it has one."""
     x = [rng.normal(0, noise / np.sqrt(1 - (1 - mu_d) ** 2)) if mu_d else 0.0]
     for _ in range(years - 1):
-        x.append((1 - mu_d) * x[-1] + rng.normal(0, noise))
+        x.append(drift + (1 - mu_d) * x[-1] + rng.normal(0, noise))
     return np.log(1000) + x + rng.normal(0, error, years)
 
 

@@ -171,6 +171,17 @@ def ltre(args: Namespace) -> None:
     _warn_if_failed(fitted)
 
 
+def regulation(args: Namespace) -> int:
+    fitted = bd.load_fit(args.fit)
+    found = fitted.regulation(cores=args.cores, time_limit=args.time_limit)
+    lines = [found["verdict"], *found["problems"][1:]]
+    if found["ok"]:
+        lines.append(f"The Bayes factor is {found['bayes_factor']:.3g} (Monte Carlo error {found['mc_error']:.2g}).")
+    print(_json(found) if args.json else "\n".join(lines))
+    _warn_if_failed(fitted)
+    return 0 if found["ok"] else FAILED_DIAGNOSTICS
+
+
 def _distinct_names(paths: Sequence[Path]) -> list[str]:
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("The same file is named twice.")

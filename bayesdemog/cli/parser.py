@@ -103,6 +103,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--periods", type=int, nargs=4, metavar="YEAR", help="compare two, each by its first and last year"
     )
 
+    sub = command("regulation", "test whether crowding slows growth", "fit", "a fit's folder or file")
+    sub.add_argument("--json", action="store_true", help="print one JSON object")
+    sub.add_argument("--cores", type=int, help="default: all")
+    _time_limit(sub, "for the refit and the test together (default: that of the fit)")
+
     sub = command("compare", "compare fits to the same census", "fits", "folders or files of fits", many=True)
     sub.add_argument("--ahead", type=int, metavar="YEARS", help="score forecasts so far ahead, in place of LOO")
     sub.add_argument(

@@ -13,6 +13,7 @@ from bayesdemog.results import summary, wording
 from bayesdemog.results.contradictions import growth_contradiction
 from bayesdemog.results.fit import Fit
 from bayesdemog.results.ltre import NOT_CAUSES, contributions
+from bayesdemog.results.regulation import rough_regulation
 from bayesdemog.results.wording import chance
 from bayesdemog.simulation.extinction import Extinction
 from bayesdemog.tables.oddities import WARNING
@@ -21,7 +22,6 @@ _RECENT = 10
 POOR_FIT = 0.05  # a posterior predictive p-value
 _WIDE_RISK = 0.1
 _RARE = 0.001  # in either tail of a prior
-_REGULATION_SHARE = 0.2  # of the fit's time limit
 
 
 def _texts(values: Array) -> pd.Series:
@@ -140,14 +140,11 @@ def _risk(problem: Problem, risk: Extinction | None) -> str:
 
 
 def _regulation(fit: Fit) -> str:
-    if not fit.diagnostics.ok:
-        return "This was not tested, since the fit failed its diagnostics."
     try:
-        found = fit.regulation(time_limit=max(_REGULATION_SHARE * fit._posterior.settings.time_limit, 0.001))
+        found = fit._regulation or rough_regulation(fit._posterior)
     except InputError as error:
         return str(error)
-    if np.isnan(found["probability"]):
-        return "The test did not end in the time that a report allows it. Run it with `bayesdemog regulation`."
+    fit._record([found["method"]])
     return str(found["verdict"])
 
 
@@ -248,7 +245,7 @@ def overview(fit: Fit, risk: Extinction | None, goodness: pd.DataFrame) -> dict[
         "Trend": trend(fit),
         "Size": _size(fit),
         "Risk": _risk(fit._problem, risk),
-        **({"Regulation": _regulation(fit)} if "D" in fit._draws else {}),
+        **({"Regulation": _regulation(fit)} if fit._problem.has_numbers else {}),
         "Main driver": _driver(fit),
         "Main doubt": _doubt(fit, goodness),
     }

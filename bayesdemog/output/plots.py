@@ -11,6 +11,7 @@ from bayesdemog.errors import InputError, names
 from bayesdemog.output import style
 from bayesdemog.output.check_plots import data_sets, predictive, residuals
 from bayesdemog.output.life_cycle_graph import life_cycle
+from bayesdemog.output.regulation_plot import regulation
 from bayesdemog.output.risk_plots import extinction, extinction_times, smallest_size
 from bayesdemog.output.style import BLUE, ORANGE, panels
 from bayesdemog.output.trajectory_plot import trajectory
@@ -20,8 +21,8 @@ from bayesdemog.results.fit import Fit
 
 __all__ = [
     "class_tau", "comparison", "data_sets", "elasticities", "extinction", "extinction_times", "growth_parts",
-    "life_cycle", "ltre", "predictive", "prior_posterior", "reproductive_value", "residuals", "smallest_size",
-    "trajectory", "yearly",
+    "life_cycle", "ltre", "predictive", "prior_posterior", "regulation", "reproductive_value", "residuals",
+    "smallest_size", "trajectory", "yearly",
 ]  # fmt: skip
 
 

@@ -14,7 +14,6 @@ from bayesdemog.output import plots
 from bayesdemog.output.manuscript import QUANTITIES, estimate_rows
 from bayesdemog.output.methods import methods
 from bayesdemog.output.overview import POOR_FIT, overview
-from bayesdemog.output.regulation_plot import regulation
 from bayesdemog.output.risk_plots import LEAST_RISK
 from bayesdemog.output.style import OFF_SCREEN, png
 from bayesdemog.results.fit import Fit
@@ -104,7 +103,7 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
             "The curve is the growth that the model expects at each density, with its 95% band; K is where it crosses "
             "1. Points are fitted years, before any removals or releases. Chance alone tilts such points downwards, "
             "as does a set number of immigrants, so judge regulation by its probability, not by this slope.": of(
-                regulation
+                plots.regulation
             )
         },
         "Checks of the model": {

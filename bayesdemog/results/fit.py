@@ -49,6 +49,7 @@ class Fit(Forecasts):
         self.versions: dict[str, str] = storage.record(idata, "versions")
         self._run = storage.record(idata, "run")
         self.seed: int = self._run["seed"]
+        self._regulation: dict[str, Any] | None = None  # the last sound test, which a report then gives
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -188,7 +189,11 @@ class Fit(Forecasts):
         `verdict` says it in words. The unregulated model is refitted within `time_limit` seconds, by default as many
         as the fit was allowed, and `ok` and `problems` are the diagnostics.
         """
-        return regulation(self._posterior, cores_to_use(cores), refit_clock(self._posterior, time_limit))
+        found = regulation(self._posterior, cores_to_use(cores), refit_clock(self._posterior, time_limit))
+        if found["ok"]:
+            self._regulation = dict(found)
+            self._record([found["method"]])
+        return found
 
     def yearly(self) -> pd.DataFrame:
         """Each varying `rate[NAME]`, `N[CLASS]`, `N[total]` and `growth` (N[t+1]/N[t]) by year, with 95% intervals."""

@@ -14,6 +14,7 @@ from bayesdemog.engines.gaussian.smoother import predictions
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array, Expr
+from bayesdemog.inference.local_density import log_density_at
 from bayesdemog.inference.marginal_likelihood import Estimate, log_marginal_likelihood, log_mean_of_draws
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
@@ -26,8 +27,10 @@ from bayesdemog.results.wording import chance
 STRETCHES = {"halved": 0.5, "doubled": 2.0}
 # Counting error carries an unregulated population past the first of these far more often than past the second.
 SUGGESTIVE, STRONG = 0.9, 0.99
-_LEAST_DRAWS, _STRETCHED_DRAWS = 200, 300
+_LEAST_DRAWS, _LEAST_ROUGH_DRAWS, _STRETCHED_DRAWS = 200, 40, 300
 _LARGEST_ERROR = 0.5  # in ln Bayes factor
+_COMMAND = "bayesdemog regulation or fit.regulation()"
+_NEEDS_A_REFIT = f"needs a refit: run {_COMMAND}."
 
 
 def _share_below(prior: Prior, value: float) -> float:
@@ -69,8 +72,8 @@ def _priors_to_test(posterior: Posterior) -> dict[str, Prior]:
         )
     if not (strengths := strengths_of(problem)):
         raise InputError(
-            "This model has no density dependence to test. Fit the autoregressive model with a prior on mu_D, or a "
-            "structured one with [density]."
+            "This model assumes that there is no density dependence. To test for it, fit a structured model with "
+            "[density], or the autoregressive one with a prior on mu_D."
         )
     if posterior.extension:
         raise InputError("Regulation cannot be tested in a model that was changed in PyMC, since that needs a refit.")
@@ -104,6 +107,11 @@ class _Sample:
     problems: Sequence[str] = ()
 
     @classmethod
+    def of(cls, posterior: Posterior) -> "_Sample":
+        problem, draws = posterior.problem, posterior.draws
+        return cls(problem.space, {p.name: draws[p.name] for p in problem.parameters}, problem.states(draws))
+
+    @classmethod
     def refitted(cls, posterior: Posterior, space: StateSpace, regulated: bool, cores: int, clock: Clock) -> "_Sample":
         again = Refit(posterior, space, posterior.rng(300_001 + regulated), cores, clock)
         which = "with regulation" if regulated else "without density dependence"
@@ -116,8 +124,7 @@ class _Sample:
 
 def _regulated_sample(posterior: Posterior, names: Sequence[str], cores: int, clock: Clock) -> _Sample:
     """The fit's own draws, if they are sound and enough of them are regulated."""
-    problem, draws = posterior.problem, posterior.draws
-    own = _Sample(problem.space, {p.name: draws[p.name] for p in problem.parameters}, problem.states(draws))
+    problem, own = posterior.problem, _Sample.of(posterior)
     if posterior.diagnostics.ok and own.regulated(names).sum() >= _LEAST_DRAWS:
         return own
     space = _with(problem.space, [_cut(p) for p in strengths_of(problem)])
@@ -158,35 +165,45 @@ def _stretch_effects(sample: _Sample, names: Sequence[str], cores: int) -> dict[
     return effects
 
 
-def _verdict(problem: Problem, found: Mapping[str, Any], unregulated: Draws) -> str:
-    if found["problems"]:
-        return f"The test of regulation cannot be relied on. {found['problems'][0]}"
-    probability = found["probability"]
-    if probability >= STRONG:
+def _probabilities(log_factor: float, effects: Mapping[str, float]) -> dict[str, float]:
+    return {
+        "probability": float(expit(log_factor)),
+        "bayes_factor": float(np.exp(np.minimum(log_factor, 700))),
+        **{f"probability_{name}": float(expit(log_factor + effects.get(name, np.nan))) for name in STRETCHES},
+    }
+
+
+def _verdict(problem: Problem, found: Mapping[str, float], is_rough: bool) -> str:
+    probability, factor = found["probability"], found["bayes_factor"]
+    if probability > STRONG:
         lead = "There is strong evidence that crowding slows growth"
-    elif probability >= SUGGESTIVE:
+    elif probability > SUGGESTIVE:
         lead = "The data suggest that crowding slows growth"
     elif probability > 1 - SUGGESTIVE:
         lead = "The data do not settle whether crowding slows growth"
     else:
         lead = "The data speak against regulation of the strength that the prior expects"
-    factor = found["bayes_factor"]
-    size = "over 10,000" if factor > 1e4 else "under 0.001" if factor < 1e-3 else f"{float(f'{factor:.2g}'):,g}"
+    about, most = ("about ", 100) if is_rough else ("", 10_000)
+    size = f"{about}{float(f'{factor:.2g}'):,g}"
+    size = f"over {most:,}" if factor > most else "under 0.01" if factor < 0.01 else size
+    stated = f"{about if 0.01 <= probability <= 0.99 else ''}{chance(probability)}"
     sentences = [
-        f"{lead}: from even odds, the probability of regulation is {chance(probability)} (Bayes factor {size}).",
+        f"{lead}: from even odds, the probability of regulation is {stated} (Bayes factor {size}).",
         f"With the prior on its strength halved that is {chance(found['probability_halved'])}, and with it doubled "
         f"{chance(found['probability_doubled'])}.",
     ]
-    if SUGGESTIVE <= probability < STRONG:
-        estimated = any(p.name == "observation_sd" and p.prior for p in problem.parameters)
-        error = estimated and "observation_sd" not in problem.unused
-        needed = (
-            f", here with an observation_sd of about {np.median(unregulated['observation_sd']):.2g}" if error else ""
-        )
-        sentences.append(f"An unregulated population can look like this by chance and counting error{needed}.")
+    if SUGGESTIVE < probability <= STRONG:
+        sentences.append("An unregulated population with no trend can look like this, above all if counts are rough.")
     if isinstance(problem, StructuredProblem) and problem.declared.immigration.number:
         sentences.append("This is about the rates: a set number of immigrants steadies the population either way.")
     return " ".join(sentences)
+
+
+def _method(source: str) -> str:
+    return (
+        "We tested for regulation with the Bayes factor of this model, with the prior on its strength cut to above "
+        f"zero, against the same model without density dependence, from even prior odds; the factor was {source}."
+    )
 
 
 def regulation(posterior: Posterior, cores: int, clock: Clock) -> dict[str, Any]:
@@ -213,13 +230,46 @@ def regulation(posterior: Posterior, cores: int, clock: Clock) -> dict[str, Any]
                 f"The Bayes factor has a Monte Carlo error of {factor.error:.0%}. Give the noise and the rates firmer "
                 "priors."
             )
-    bayes_factor = float(np.exp(np.minimum(factor.log, 700)))
-    found = {
-        "probability": float(expit(factor.log)),
-        "bayes_factor": bayes_factor,
-        "mc_error": bayes_factor * factor.error,
-        **{f"probability_{name}": float(expit(factor.log + effects.get(name, np.nan))) for name in STRETCHES},
+    found = _probabilities(factor.log, effects)
+    return found | {
+        "mc_error": found["bayes_factor"] * factor.error,
         "ok": not problems,
         "problems": problems,
+        "verdict": (
+            f"The test of regulation cannot be relied on. {problems[0]}"
+            if problems
+            else _verdict(problem, found, False)
+        ),
+        "method": _method("from bridge sampling (Meng and Wong 1996) on a particle filter's likelihood"),
     }
-    return found | {"verdict": _verdict(problem, found, null.draws)}
+
+
+def _is_smooth_at_zero(parameter: Parameter, prior: Prior) -> bool:
+    """Whether zero is among the prior's ordinary values, be it at an end."""
+    typical = _cut(parameter).median
+    at_zero, usual = ex.evaluate(prior.log_density(parameter.symbol), {parameter.name: typical * np.array([1e-9, 1])})
+    return bool(prior.bounds[0] <= 0 and np.log(0.2) < at_zero - usual < np.log(200))
+
+
+def rough_regulation(posterior: Posterior) -> dict[str, Any]:
+    """The same test from the fit's own draws, at next to no cost: by the Savage-Dickey ratio at a strength of zero."""
+    problem, ((name, prior), *_) = posterior.problem, _priors_to_test(posterior).items()
+    own, (strength, *others) = _Sample.of(posterior), strengths_of(problem)
+    if not posterior.diagnostics.ok:
+        raise InputError("This was not tested, since the fit failed its diagnostics.")
+    if others:
+        raise InputError(f"With several strengths, the test {_NEEDS_A_REFIT}")
+    if not _is_smooth_at_zero(strength, prior):
+        raise InputError(f"The prior of {name} keeps away from zero, so the test {_NEEDS_A_REFIT}")
+    if (regulated := own.regulated([name])).sum() < _LEAST_ROUGH_DRAWS:
+        raise InputError(f"Crowding slows growth in only {regulated.mean():.1%} of draws. The test {_NEEDS_A_REFIT}")
+    # On the scale of the prior's quantiles the prior is flat, so the draws' density is the likelihood.
+    zero, grid = _share_below(prior, 0), np.linspace(1e-9, 1 - 1e-9, 4001)
+    shares = np.interp(own.draws[name], prior.quantile(grid), grid)
+    with np.errstate(all="ignore"):
+        log_factor = np.log(regulated.mean() / (1 - zero)) - log_density_at(zero, shares)
+        found = _probabilities(log_factor, _stretch_effects(own, [name], 1))
+    return found | {
+        "verdict": f"{_verdict(problem, found, True)} For a paper, run {_COMMAND}, which refits.",
+        "method": _method("estimated roughly, by the Savage-Dickey ratio of the fit's own draws"),
+    }
