@@ -64,7 +64,7 @@ def _row(name: str) -> dict:
         "pixels past the edge": max(x["overflow"] for x in screens),
         "printed pages": pages,
         "met": pages > 1
-        and all(x["sentences"] == 5 and x["figures"] and not x["broken"] + x["overflow"] for x in screens),
+        and all(x["sentences"] == 6 and x["figures"] and not x["broken"] + x["overflow"] for x in screens),
     }
 
 

@@ -1,5 +1,7 @@
 """A fit in a few sentences that a manager could act on."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
@@ -62,7 +64,7 @@ def _past_trend(fit: Fit) -> str:
         ends = f"in {years[-1]} was about {last} times that of {years[0]}"
     return (
         f"The {'index' if problem.is_index and problem.has_scale else 'population'} {ends}. Along a line through all "
-        f"years it changed by {yearly:z.2%} a year.{_recently(fit)} That describes the past, with its good and bad "
+        f"years it changed by {yearly:+z.{2 if abs(yearly) < 0.01 else 1}%} a year.{_recently(fit)} That describes the past, with its good and bad "
         "years, and need not go on."
     )
 
@@ -192,7 +194,10 @@ def _driver(fit: Fit) -> str:
     if (density := problem.declared.density) and name in density.rates:
         text += " That includes its response to density."
     if shares.get("size", 0) > 0.25:
-        text += f" About {shares['size']:.0%} is from a set number of immigrants counting for more in small years."
+        text += (
+            f" About {shares['size']:.0%} follows from assuming a set number of immigrants, who add more to the growth "
+            "of a smaller population."
+        )
     if shares["remainder"] > 0.25:
         text += f" About {shares['remainder']:.0%} is unexplained, mostly chance in the fates of single animals."
     return text
@@ -212,32 +217,54 @@ def _beyond_priors(fit: Fit) -> list[str]:
     return [name for name, (lower, upper) in limits.items() if not lower <= np.median(fit._draws[name]) <= upper]
 
 
-def _doubt(fit: Fit, goodness: pd.DataFrame) -> str:
-    found = fit.diagnostics
-    if not found.ok:
-        return "The computation failed its diagnostics, so none of these figures can be relied on."
-    if found.warnings:
-        first = found.warnings[0].removeprefix(WARNING).split(". ")[0].rstrip(".")
-        return f"There is a warning to settle first: {first}."
+def _infers_immigration(problem: Problem) -> bool:
+    """Whether it is estimated though no data tell the immigrants from the others."""
+    if not isinstance(problem, StructuredProblem) or not problem.has_numbers:
+        return False
+    immigration = problem.declared.immigration
+    rates = {f"rate[{name}]" for name in immigration.rate_names} & {p.name for p in problem.parameters if p.prior}
+    closed = replace(problem.declared.vitals(), immigrants_per_capita={})
+    local = {i for (i, _), entry in closed.matrix.items() if entry is not ex.ZERO}
+    told_apart = any(local.isdisjoint(term.classes) for term in problem.counts)
+    return bool(rates - _measured_rates(problem)) and not told_apart
+
+
+def _faults(fit: Fit, goodness: pd.DataFrame) -> list[str]:
+    """The gravest first."""
+    faults = []
+    if warnings := fit.diagnostics.warnings:
+        first = warnings[0].removeprefix(WARNING).split(". ")[0].rstrip(".")
+        faults.append(f"There is a warning to settle first: {first}.")
     if (goodness["p_value"] < POOR_FIT).any():
         worst = goodness["p_value"].idxmin()
-        return f'The model fits "{worst}" poorly, so intervals that rest on those data may be too narrow.'
+        faults.append(f'The model fits "{worst}" poorly, so intervals that rest on those data may be too narrow.')
     if _has_runs(fit):
-        return (
+        faults.append(
             "The counts stay above or below the model's predictions for years at a time. It misses a trend or runs of "
             "good and bad years, so its intervals and risk may mislead."
         )
     if surprising := _beyond_priors(fit):
-        return f"The data put {', '.join(surprising[:4])} far outside the prior. Check the data, and state a prior that suits them."
-    if vague := [
-        name for name in fit._run["mostly_prior"] if name.startswith("rate[") or name in ("s", "sigma2_e", "D")
-    ]:
-        return f"The data say little about {', '.join(vague[:4])}, so the answer leans on the priors."
+        faults.append(
+            f"The data put {', '.join(surprising[:4])} far outside the prior. Check the data, and state a prior that "
+            "suits them."
+        )
+    vague = [name for name in fit._run["mostly_prior"] if name.startswith("rate[") or name in ("s", "sigma2_e", "D")]
+    if vague:
+        faults.append(f"The data say little about {', '.join(vague[:4])}, so the answer leans on the priors.")
+    return faults
+
+
+def _doubt(fit: Fit, goodness: pd.DataFrame) -> str:
+    if not fit.diagnostics.ok:
+        return "The computation failed its diagnostics, so none of these figures can be relied on."
     checks = "The checks found no fault"
     if goodness["p_value"].isna().all():
         checks = "The counts are taken to be without error, which nothing checks"
     ahead = ", and on the future being like those years" if fit._problem.has_numbers else ""
-    return f"{checks}. All this rests on {len(fit._problem.years)} years of data{ahead}."
+    doubts = _faults(fit, goodness) or [f"{checks}. All this rests on {len(fit._problem.years)} years of data{ahead}."]
+    if _infers_immigration(fit._problem):
+        doubts.append("No data measure immigration: it is the growth that the other rates leave unexplained.")
+    return " ".join(doubts)
 
 
 def overview(fit: Fit, risk: Extinction | None, goodness: pd.DataFrame) -> dict[str, str]:

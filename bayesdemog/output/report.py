@@ -68,7 +68,7 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
         return lambda: plot(fit)
 
     def value_against_numbers() -> Any:
-        if fit._problem.has_numbers and np.allclose(np.exp(fit._draws.get("ln_V", 0)), fit._draws["N"]):
+        if fit._problem.has_numbers and np.allclose(np.exp(fit._draws.get("ln_V", 0)), fit._draws["N"], rtol=0.02):
             raise InputError("V is N in this model.")
         return plots.reproductive_value(fit)
 
@@ -80,8 +80,7 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
     return {
         "Numbers and risk": {
             "Bands are 95% intervals of the true numbers, so counts may scatter outside them. The forecast's band "
-            "holds "
-            "both chance and doubt about the rates.": of(plots.trajectory),
+            "holds both chance and doubt about the rates.": of(plots.trajectory),
             **_risk_figures(risk),
         },
         "What moved the population": {
@@ -109,7 +108,7 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
         "Checks of the model": {
             "At most about one point in twenty should miss its bar, and fewer where a rate is fitted year by year. For "
             "marked animals, a point is how many of that year's release were ever found again.": of(plots.data_sets),
-            "Each count against its prediction from the years before. At least 95% should lie between the dotted "
+            "Each count against its prediction from the years before. About 95% should lie between the dotted "
             "lines; runs of one sign suggest a missing trend or autocorrelation.": of(plots.residuals),
             "Left: intervals should cross the diagonal. Right: the curve should stay in the band, or predictions are "
             "too sure or too vague.": of(plots.predictive),

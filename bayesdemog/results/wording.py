@@ -75,6 +75,7 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
         add("positive by construction", "D", "gamma")
     if population and population.immigration.number:
         add("without the set number of immigrants", *growth, "sigma2_e", "sigma2_d", "long_run_variance")
+        add("of the rates alone", "D_at_reference")
         add("follows from assuming a set number", "D_immigration")
     if population and population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects):
         add(f"at the rates of {population.trend.origin:g}", *growth, "K", "K_total")
@@ -127,8 +128,8 @@ def _process_notes(problem: Problem) -> list[str]:
         )
         if population.density:
             notes.append(
-                "K, D and gamma include them. D_immigration is the part of D that follows from their number being "
-                "set, which is assumed; D_by_rate is what the rates add."
+                "K, D and gamma include the immigrants. D_immigration is the part of D that follows from their number "
+                "being set, which is assumed; D_by_rate is what the rates add."
             )
     if population and population.immigration and population.life_cycle._graph.renews:
         notes.append("The generation time is the mean age of the mothers that were born here.")

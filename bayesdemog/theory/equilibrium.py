@@ -95,6 +95,7 @@ def equilibrium_quantities(population: Population, draws: Draws) -> Draws:
     """D = -T ∂ln λ/∂ln N at the density K where the mean matrix has λ = 1; NaN for draws with no such K.
 
     A set number of immigrants adds less to the growth of a larger population. That part of D is `D_immigration`.
+    `D_at_reference` leaves it out, so that it is zero when no rate answers to density.
     """
     capacity = equilibrium_density(population, draws)
     exists = ~np.isnan(capacity)
@@ -103,7 +104,7 @@ def equilibrium_quantities(population: Population, draws: Draws) -> Draws:
         at_reference = _regulation(population, draws, draws[REFERENCE])
     stable = at_equilibrium.pop("stable") & exists
     return {name: np.where(exists, x.T, np.nan).T for name, x in at_equilibrium.items()} | {
-        "D_at_reference": at_reference["D"],
+        "D_at_reference": at_reference["D_by_rate"].sum(axis=1),
         "stable_equilibrium": stable * 1.0,
     }
 

@@ -1,5 +1,7 @@
 """What the report's first sentences, and the notes beside its numbers, may claim."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -28,12 +30,19 @@ def test_a_stationary_series_gets_no_probability_of_decline(fault):
 def test_a_risk_names_the_immigrants_that_it_rests_on(fault):
     fit = fault("risk_rests_on_immigrants")
     found = sentences(fit)
-    assert "if about 200 immigrants a year keep coming" in found["Risk"] and "Regulation" not in found
+    assert "if about 200 immigrants a year keep coming" in found["Risk"]
+    assert "assumes that there is no density dependence" in found["Regulation"]
+    assert "No data measure immigration" in found["Main doubt"]
     assert "size" not in found["Main driver"] and "assumed, not found" in found["Main driver"]
     assert set(fit.reduction()["years"]) == {10} == {fit.iucn(replicates=100)["years"].iloc[0]}
     assert "without the set number of immigrants" in bd.table(fit, parameters=["lambda"])
     assert "Immigration stops" in sentences(fit, scenario=bd.Scenario(closed=True))["Risk"]
     assert "under a scenario" in sentences(fit, scenario=bd.Scenario(harvest={"local": 5}))["Risk"]
+
+
+def test_the_red_list_gives_each_probability_the_range_that_it_is_for(project):
+    page = (project / "out" / "report.html").read_text("utf-8")
+    assert re.search("80% or more.*50% to 80%.*30% to 50%.*under 30%", page, re.DOTALL)
 
 
 def test_a_variance_is_never_negative(fault):

@@ -1,13 +1,17 @@
 """The Bayes factor for regulation, against quadrature."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import bayesdemog as bd
 from bayesdemog.engines.coordinates import Coordinates
+from bayesdemog.inference.local_density import log_density_at
 from bayesdemog.inference.marginal_likelihood import _standard_effects
-from bayesdemog.output.regulation_plot import regulation as draw
+from bayesdemog.output.overview import overview
+from bayesdemog.results.regulation import rough_regulation
 from tests.support import cjs, one_class, problem_of, series
 from verification import exact_autoregression as exact
 
@@ -19,6 +23,10 @@ def autoregression(log_counts, error, sampler=SAMPLER, **dynamics):
     observation = {} if error is None else {"sd": error}
     model = bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics=dynamics, observation=observation)
     return model.fit(series(np.exp(log_counts)), **sampler)
+
+
+def sentence(fit):
+    return overview(fit, fit.extinction(horizon=1, replicates=10), fit.goodness_of_fit())["Regulation"]
 
 
 def assert_factor(found, log_factor):
@@ -33,12 +41,27 @@ def regulated():
     return log_counts, autoregression(log_counts, None)
 
 
-def test_default_priors_with_counting_error_and_a_loaded_fit(regulated, tmp_path):
+def test_default_priors_with_counting_error_and_the_command(regulated, tmp_path, run):
     log_counts, fit = regulated
     found = fit.regulation(cores=1)
     assert_factor(found, exact.log_bayes_factor(log_counts, None, exact.default_quantile(30, exact.HIGHEST), 60))
     fit.save(tmp_path / "fit.nc")
-    assert bd.load_fit(tmp_path).regulation(cores=1) == found
+    assert json.loads(run("regulation", tmp_path, "--json", "--cores", 1).out) == found
+    assert "time limit" in run("regulation", tmp_path, "--time-limit", 0.001, status=3).out
+    assert sentence(fit) == found["verdict"] and "Meng and Wong (1996)" in bd.methods(fit)
+
+    loaded = bd.load_fit(tmp_path)
+    assert "regulation is about" in sentence(loaded) and "Savage-Dickey" in bd.methods(loaded)
+    rough = rough_regulation(loaded._posterior)
+    for key in ("probability", "probability_halved", "probability_doubled"):
+        assert special.logit(rough[key]) == pytest.approx(special.logit(found[key]), abs=0.6)
+
+
+@pytest.mark.parametrize(("a", "b", "point"), [(1, 3, 0), (2, 1, 1), (3, 3, 0.2), (2, 5, 0.5), (200, 200, 0.55)])
+def test_the_density_of_draws_at_an_end_or_in_a_tail(a, b, point):
+    draws = stats.beta(a, b).ppf((np.arange(4000) + 0.5) / 4000)
+    assert log_density_at(point, draws) == pytest.approx(stats.beta(a, b).logpdf(point), abs=0.05)
+    assert log_density_at(0, 0.9 + draws / 100) < -10
 
 
 @pytest.mark.parametrize(
@@ -50,7 +73,9 @@ def test_default_priors_with_counting_error_and_a_loaded_fit(regulated, tmp_path
 )
 def test_a_stated_prior_and_that_prior_halved_and_doubled(mu_d, prior, distribution):
     log_counts = exact.series(mu_d, 0.2, 0.05, 25, np.random.default_rng(2))
-    found = autoregression(log_counts, 0.05, mu_D=prior).regulation(cores=1)
+    fit = autoregression(log_counts, 0.05, mu_D=prior)
+    assert ("keeps away from zero" in sentence(fit)) == (prior["dist"] == "LogNormal")
+    found = fit.regulation(cores=1)
     stated, halved, doubled = (
         exact.log_bayes_factor(log_counts, 0.05, lambda share, k=k: k * distribution.ppf(share), 200)
         for k in (1, 0.5, 2)
@@ -84,6 +109,21 @@ def test_whole_animals_counted_exactly(f):
         survivors, young = np.arange(before + 1), before * fecundity * (before / 20) ** -strength[:, None]
         likelihood *= stats.poisson.pmf(after - survivors, young[..., None]) @ stats.binom.pmf(survivors, before, 0.6)
     assert_factor(found, np.log(likelihood[1:].mean() / likelihood[0].mean()))
+
+
+def test_a_strength_for_each_rate():
+    counts = np.array([12, 17, 20, 19, 24, 21, 18, 22, 25, 20, 16, 19, 23, 21, 20])
+    prior = {"dist": "Normal", "mu": 0, "sigma": 1}
+    density = {"rates": ["s", "f"], "reference": 20, "strength": {"s": prior, "f": prior}}
+    fit = one_class(0.6, 0.4, density=density, observation={"error": "exact"}).fit(series(counts), **SAMPLER)
+    assert "several strengths" in sentence(fit)
+
+    strength, likelihood = np.append(0, stats.halfnorm.ppf((np.arange(100) + 0.5) / 100))[:, None], 1.0
+    for before, after in zip(counts, counts[1:], strict=False):
+        survivors, effect = np.arange(before + 1), -strength * np.log(before / 20)
+        survived = stats.binom.pmf(survivors, before, special.expit(special.logit(0.6) + effect))
+        likelihood *= survived @ stats.poisson.pmf(after - survivors, before * 0.4 * np.exp(effect)).T
+    assert_factor(fit.regulation(cores=1), np.log(likelihood[1:, 1:].mean() / likelihood[0, 0]))
 
 
 def test_year_effects_that_marks_measure_find_their_positions():
@@ -120,7 +160,7 @@ def test_what_cannot_be_tested_is_refused_with_its_reason(model, reason):
 
 def test_the_curve_crosses_one_at_k(regulated):
     fit = regulated[1]
-    _, curve, years, _, capacity = draw(fit).lines
+    _, curve, years, _, capacity = bd.plots.regulation(fit).lines
     assert capacity.get_xdata()[0] == pytest.approx(fit.summary().loc["K", "median"])
     assert np.interp(capacity.get_xdata()[0], *curve.get_data()) == pytest.approx(1, abs=0.02)
     assert len(years.get_xdata()) == 29

@@ -102,8 +102,8 @@ def test_immigrants_alone_can_hold_an_equilibrium():
     """N[t+1] = (0.4 + 0.1 exp(-0.2 (N/60 - 1))) N + 30 is at rest at 60, with slope 0.48."""
     density = {"rates": ["f"], "form": "ricker", "reference": 60, "strength": 0.2}
     found = one_class(0.4, 0.1, immigration={"adult": {"number": 30}}, density=density).analyse()
-    names = ("K", "K_total", "gamma", "D", "D_immigration", "stable_equilibrium")
-    assert [found[name] for name in names] == pytest.approx([60, 60, 0.52, 0.52 / 0.6, 0.5 / 0.6, 1])
+    names = ("K", "K_total", "gamma", "D", "D_immigration", "D_at_reference", "stable_equilibrium")
+    assert [found[name] for name in names] == pytest.approx([60, 60, 0.52, 0.52 / 0.6, 0.5 / 0.6, 0.02 / 0.6, 1])
 
 
 def test_the_autoregressions_equilibrium_and_return_are_those_of_a_long_series():
