@@ -65,9 +65,11 @@ nav:
       - docs/diagnostics.md
       - docs/results.md
       - docs/writing-up.md
+      - docs/regulation.md
       - docs/comparison.md
       - docs/forecasts.md
       - docs/pymc.md
+      - notebooks/extending_pymc.md
       - docs/batch.md
   - The papers:
       - docs/papers.md

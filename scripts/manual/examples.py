@@ -35,8 +35,7 @@ LONG = "<!-- long fits follow -->"
 _PART = re.compile(
     r'^(?P<fence>```(?P<language>\w+)(?: title="(?P<title>[^"]+)")?\n)(?P<code>.*?)^```$'
     r"|<!-- (?P<claim>assert .*?) -->"
-    r"|<!-- exit status (?P<status>\d) -->"
-    r"|\]\((?P<figure>[\w./]*figures/[\w.]+)\)",
+    r"|<!-- exit status (?P<status>\d) -->",
     re.DOTALL | re.MULTILINE,
 )
 _BAD_INPUT, _TABLE_LINES, _WIDTH = 2, 4, 100
@@ -63,10 +62,9 @@ def finds(fit: bd.Fit, truth: dict[str, float]) -> bool:
 class _Reader:
     """Does what the page says, as a reader would."""
 
-    def __init__(self, page: Path) -> None:
-        self.page, self.status, self.printed = page, 0, ""
+    def __init__(self) -> None:
+        self.status, self.printed = 0, ""
         self.names: dict = {}
-        self.figures: dict[Path, bytes] = {}
 
     def follow(self, part: re.Match) -> str:
         """The part as it should now stand."""
@@ -74,8 +72,6 @@ class _Reader:
             exec(part["claim"], {"finds": finds, "printed": self.printed} | self.names)
         elif part["status"]:
             self.status = int(part["status"])
-        elif part["figure"]:
-            self.figures[self.page.parent / part["figure"]] = small_png(Path(Path(part["figure"]).name))
         elif part["title"]:
             return f"{part['fence']}{self._shown(part['title'])}```"
         elif part["language"] == "toml":
@@ -116,7 +112,7 @@ class _Reader:
 
 def run_page(page: Path, folder: Path, quick: bool = False) -> None:
     """Run the page in `folder`. Unless `quick`, store its output and figures; an error leaves both as they were."""
-    text, reader = page.read_text("utf-8"), _Reader(page)
+    text, reader = page.read_text("utf-8"), _Reader()
     end = text.index(LONG) if quick and LONG in text else len(text)
     for link in re.findall(r"\]\(([\w./]*examples/[\w.]+)\)", text):
         shutil.copy(page.parent / link, folder)
@@ -138,7 +134,11 @@ def run_page(page: Path, folder: Path, quick: bool = False) -> None:
     with chdir(folder), wide, plt.rc_context({"savefig.dpi": 130}), warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         fresh = _PART.sub(follow, text)
-    if not quick:
-        page.write_text(fresh, "utf-8", newline="\n")
-        for path, picture in reader.figures.items():
-            path.write_bytes(picture)
+    if quick:
+        return
+    figures = [page.parent / link for link in re.findall(r"\]\(([\w./]*figures/[\w.]+)\)", text)]
+    if missing := [figure.name for figure in figures if not (folder / figure.name).exists()]:
+        raise BrokenExample(f"{page}: no example saves {missing[0]}")
+    page.write_text(fresh, "utf-8", newline="\n")
+    for figure in figures:
+        figure.write_bytes(small_png(folder / figure.name))
