@@ -40,6 +40,12 @@ def test_stale_output_and_figures_are_replaced(follow, tmp_path):
     assert (tmp_path / "figures" / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_markdown_output_is_quoted_in_place_of_the_old(follow):
+    code = python("print('Words.', '| a |', sep='\\n')") + "<!-- output -->\n"
+    fresh = f"{code}\n> Words.\n>\n> | a |\n\nText.\n"
+    assert follow(f"{code}\nText.\n") == follow(f"{code}\n> Old.\n\nText.\n") == fresh
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -74,7 +80,12 @@ def test_a_quick_build_stops_at_long_fits_and_notices_a_changed_file(follow):
 
 @pytest.mark.parametrize(
     ("link", "complaint"),
-    [("README.md#here", None), ("absent.md", "absent.md"), ("README.md#absent", "#absent"), ("absent.png", "absent.png")],
+    [
+        ("README.md#here", None),
+        ("absent.md", "absent.md"),
+        ("README.md#absent", "#absent"),
+        ("absent.png", "absent.png"),
+    ],
 )
 def test_a_broken_link_or_anchor_fails(link, complaint, tmp_path, capfd):
     shutil.copy(ROOT / "mkdocs.yml", tmp_path / "real.yml")
@@ -96,7 +107,9 @@ def test_the_reference_has_every_public_name_and_command():
 
 def test_every_figure_and_example_file_is_used():
     linked = {
-        (page.parent / link).resolve() for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
+        (page.parent / link).resolve()
+        for page in PAGES
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
     }
     assert {*ROOT.glob("docs/figures/*"), *ROOT.glob("docs/examples/*")} - linked == set()
 

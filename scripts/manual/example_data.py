@@ -1,6 +1,6 @@
 """Simulates the tables in docs/examples: `python -m scripts.manual.example_data`.
 
-It does not use bayesdemog, so an example that finds these rates again shows that its model file means what its page says.
+It does not use bayesdemog, so a recipe that finds these rates again shows that its model file means what it says.
 """
 
 from pathlib import Path

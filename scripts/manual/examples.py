@@ -6,6 +6,7 @@
 | a `python` block; a `bayesdemog` line in an `sh` block | it is run, and every fit that it names must pass |
 | a `toml` block | it must be a model |
 | a block with `title="Output"` | it is filled with what the block before printed |
+| `<!-- output -->` | the same for Markdown, which is quoted beneath it |
 | a block with `title="NAME"` | it is filled with that file of the folder, or the first rows of a table |
 | an image in `figures/` | it is replaced by the file of that name that an example saved |
 | `<!-- assert ... -->` | holds the text to the results; it sees the examples' names, `printed` and `finds` |
@@ -34,6 +35,7 @@ from bayesdemog.models.model_file import model_from_spec
 LONG = "<!-- long fits follow -->"
 _PART = re.compile(
     r'^(?P<fence>```(?P<language>\w+)(?: title="(?P<title>[^"]+)")?\n)(?P<code>.*?)^```$'
+    r"|(?P<quoted><!-- output -->\n)(?:\n(?:>[^\n]*\n)+)?"
     r"|<!-- (?P<claim>assert .*?) -->"
     r"|<!-- exit status (?P<status>\d) -->",
     re.DOTALL | re.MULTILINE,
@@ -59,6 +61,26 @@ def finds(fit: bd.Fit, truth: dict[str, float]) -> bool:
     return bool(pd.Series(truth).between(rows["lower"], rows["upper"]).all())
 
 
+def _lines(text: str) -> list[str]:
+    if not text.strip():
+        raise BrokenExample("there is nothing to show")
+    return [line.rstrip() for line in text.rstrip().splitlines()]
+
+
+def _wrapped(text: str) -> str:
+    return "".join(f"{textwrap.fill(line, _WIDTH)}\n" for line in _lines(text))
+
+
+def _quoted(text: str) -> str:
+    spaced = re.sub(r"^([^|\n].*\n)(?=\|)", r"\1\n", text, flags=re.MULTILINE)  # a table needs an empty line above
+    return "".join(f"> {line}".rstrip() + "\n" for line in _lines(spaced))
+
+
+def _listed(file: Path) -> str:
+    lines = _lines(file.read_text("utf-8"))
+    return "\n".join([*lines[:_TABLE_LINES], "..."] if file.suffix == ".csv" else lines) + "\n"
+
+
 class _Reader:
     """Does what the page says, as a reader would."""
 
@@ -72,8 +94,12 @@ class _Reader:
             exec(part["claim"], {"finds": finds, "printed": self.printed} | self.names)
         elif part["status"]:
             self.status = int(part["status"])
+        elif part["quoted"]:
+            return f"{part['quoted']}\n{_quoted(self.printed)}"
+        elif part["title"] == "Output":
+            return f"{part['fence']}{_wrapped(self.printed)}```"
         elif part["title"]:
-            return f"{part['fence']}{self._shown(part['title'])}```"
+            return f"{part['fence']}{_listed(Path(part['title']))}```"
         elif part["language"] == "toml":
             model_from_spec(tomllib.loads(part["code"])).analyse()
         elif part["language"] == "python":
@@ -82,15 +108,6 @@ class _Reader:
             self.printed = "".join(map(self._command, re.findall(r"^bayesdemog (.*)", part["code"], re.MULTILINE)))
             self.status = 0
         return part[0]
-
-    def _shown(self, title: str) -> str:
-        text = self.printed if title == "Output" else Path(title).read_text("utf-8")
-        if not text.strip():
-            raise BrokenExample("there is nothing to show")
-        lines = [line.rstrip() for line in text.rstrip().splitlines()]
-        if title == "Output":
-            lines = [line if line.startswith("|") else textwrap.fill(line, _WIDTH) for line in lines]
-        return "\n".join([*lines[:_TABLE_LINES], "..."] if title.endswith(".csv") else lines) + "\n"
 
     def _python(self, code: str) -> str:
         with redirect_stdout(io.StringIO()) as printed, redirect_stderr(io.StringIO()):
