@@ -98,7 +98,7 @@ def test_a_broken_link_or_anchor_fails(link, complaint, tmp_path, capfd):
 
 def test_the_reference_has_every_public_name_and_command():
     pages = site.reference_pages()
-    assert sorted(re.findall(r"::: bayesdemog\.(\w+)", "\n".join(pages.values()))) == sorted(
+    assert sorted(re.findall(r"::: bayesdemog\.(\w+)\s", "\n".join([*pages.values(), ""]))) == sorted(
         set(bd.__all__) - {"__version__"}
     )
     own = {name for name, f in vars(commands).items() if getattr(f, "__module__", "") == commands.__name__}

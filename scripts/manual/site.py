@@ -15,8 +15,27 @@ from bayesdemog.cli.parser import build_parser
 from scripts.manual.notebooks import as_markdown
 
 SOURCES = ("README.md", "CONTRIBUTING.md", "data/README.md", "docs", "notebooks")
-_MODELS = ("load_model", "StructuredModel", "AutoregressiveModel", "ReproductiveValueModel", "LifeCycle")
-_OWN_PAGE = {"Models": _MODELS, "Fits": ("Fit", "load_fit"), "Plots": ("plots",), "Systems": ("systems",)}
+_OWN_PAGE = {
+    "Models": ("load_model", "StructuredModel", "AutoregressiveModel", "ReproductiveValueModel", "LifeCycle"),
+    "Fits": (
+        "load_fit",
+        "Fit",
+        "inference.diagnostics.Diagnostics",
+        "simulation.extinction.Extinction",
+        "results.loo.Loo",
+    ),
+    "Plots": ("plots",),
+    "Systems": ("systems",),
+}
+_NOT_BUILT_BY_USERS = "{ merge_init_into_class: false }"
+_OPTIONS = {"Scenario": "{ members: false }"} | dict.fromkeys(_OWN_PAGE["Fits"][1:], _NOT_BUILT_BY_USERS)
+_PREAMBLE = """The examples go on from [Getting started](../docs/getting-started.md), after `import bayesdemog as bd`,
+`model = bd.load_model("study/model.toml")` and `fit = bd.load_fit("study/out")`. The files `walk.nc`, `regulated.nc`
+and `records.nc` stand for saved fits of a random walk, an autoregressive model and individual records."""
+
+
+def _entry(name: str) -> str:
+    return f"::: bayesdemog.{name}" + (f"\n    options: {_OPTIONS[name]}" if name in _OPTIONS else "")
 
 
 def _help(*command: str) -> str:
@@ -30,7 +49,7 @@ def reference_pages() -> dict[str, str]:
     """Everything public, from its docstring, and every command, from its help."""
     placed = {"__version__", *(name for names in _OWN_PAGE.values() for name in names)}
     groups = _OWN_PAGE | {"Other names": [name for name in bd.__all__ if name not in placed]}
-    pages = {title: [f"::: bayesdemog.{name}" for name in names] for title, names in groups.items()}
+    pages = {title: [_PREAMBLE, *map(_entry, names)] for title, names in groups.items()}
     commands = re.findall(r"^    (\w+)", _help(), re.MULTILINE)
     pages["Commands"] = [f"## {command}\n\n{_help(command)}" for command in commands]
     return {f"{title.split()[0].lower()}.md": "\n\n".join([f"# {title}", *parts]) for title, parts in pages.items()}
