@@ -15,8 +15,9 @@ from bayesdemog.cli.parser import build_parser
 from scripts.manual.notebooks import as_markdown
 
 SOURCES = ("README.md", "CONTRIBUTING.md", "data/README.md", "docs", "notebooks")
+_ONE_DIMENSIONAL = ("AutoregressiveModel", "ReproductiveValueModel")
 _OWN_PAGE = {
-    "Models": ("load_model", "StructuredModel", "AutoregressiveModel", "ReproductiveValueModel", "LifeCycle"),
+    "Models": ("load_model", "StructuredModel", *_ONE_DIMENSIONAL, "LifeCycle"),
     "Fits": (
         "load_fit",
         "Fit",
@@ -27,15 +28,19 @@ _OWN_PAGE = {
     "Plots": ("plots",),
     "Systems": ("systems",),
 }
-_NOT_BUILT_BY_USERS = "{ merge_init_into_class: false }"
-_OPTIONS = {"Scenario": "{ members: false }"} | dict.fromkeys(_OWN_PAGE["Fits"][1:], _NOT_BUILT_BY_USERS)
+_OPTIONS = {
+    "Scenario": "members: false",  # its methods are internal
+    **dict.fromkeys(_OWN_PAGE["Fits"][1:], "merge_init_into_class: false"),  # users do not build these
+    **dict.fromkeys(_ONE_DIMENSIONAL, "inherited_members: false"),
+}
 _PREAMBLE = """The examples go on from [Getting started](../docs/getting-started.md), after `import bayesdemog as bd`,
 `model = bd.load_model("study/model.toml")` and `fit = bd.load_fit("study/out")`. The files `walk.nc`, `regulated.nc`
 and `records.nc` stand for saved fits of a random walk, an autoregressive model and individual records."""
 
 
 def _entry(name: str) -> str:
-    return f"::: bayesdemog.{name}" + (f"\n    options: {_OPTIONS[name]}" if name in _OPTIONS else "")
+    entry = f"::: bayesdemog.{name}\n    options: {{ {_OPTIONS.get(name, '')} }}"
+    return f"{entry}\n\nIts other methods are those of `StructuredModel`." if name in _ONE_DIMENSIONAL else entry
 
 
 def _help(*command: str) -> str:
