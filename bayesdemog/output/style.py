@@ -79,10 +79,10 @@ def year_axis(ax: Axes, crowded: bool = False) -> None:
     ax.set_xlabel("Year")
 
 
-def count_axis(ax: Axes, of_data: Sequence[float], is_index: bool) -> None:
+def count_axis(ax: Axes, of_data: Sequence[float], is_index: bool, may_be_log: bool = True) -> None:
     """What else is drawn may widen the range `of_data` by half of it on each side, and no more."""
     unit, (least, most) = "Index" if is_index else "Animals", of_data
-    if logarithmic := least > 0 and most > _LOG_FROM * least:
+    if logarithmic := may_be_log and least > 0 and most > _LOG_FROM * least:
         ax.set_yscale("log")
     scale = ax.yaxis.get_transform()
     low, high, drawn_low, drawn_high = scale.transform(np.array([least, most, *ax.dataLim.intervaly]))

@@ -94,10 +94,13 @@ def trajectory(fit: Fit, horizon: int | None = None, *, ax: Any = None) -> list[
         of_data = panel.dataLim.intervaly.tolist()
         if future is not None:
             style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
-        style.count_axis(panel, of_data, problem.is_index)
+        # The wide band of a class that nobody counted is no reason for another scale than the counts have.
+        inferred = bool(counted) and members in uncounted
+        style.count_axis(panel, of_data, problem.is_index, not inferred or axes[0].get_yscale() == "log")
         if not problem.has_scale:
             panel.set_ylabel(panel.get_ylabel().replace("Index", f"Relative to {problem.years[0]}"))
-        style.title(panel, label, "not counted alone" if counted and members in uncounted else "")
+        remark = "not counted alone" if any(members[0] in series.classes for series in counted) else "not counted"
+        style.title(panel, label, remark if inferred else "")
         style.year_axis(panel, len(axes) > 1 and not (alone_leads and ax is None and panel is axes[0]))
     style.legend(axes)
     return axes

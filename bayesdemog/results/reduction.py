@@ -114,8 +114,9 @@ def _account(table: pd.DataFrame, generation_time: float | None, ceased: bool, s
         remarks = [criteria[str(period)]]
         if period == "moving":
             remarks.append("the window of past and future with the greatest median reduction")
-        if row["extrapolated"]:
-            remarks.append(f"carried back before the data at the mean growth in {row['extrapolated']:.0%} of draws")
+        if share := row["extrapolated"]:
+            some = "under 1%" if share < 0.01 else f"{share:.0%}"
+            remarks.append(f"carried back before the data at the mean growth in {some} of draws")
         periods.append(f"{row['start']:.0f} to {row['end']:.0f} ({'; '.join(remarks)})")
     ends = ", between medians of three years at each end" if smooth else ""
     return (

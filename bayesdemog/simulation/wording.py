@@ -16,7 +16,9 @@ _SIMULATION = (
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
         return " and ".join(f"{name} {x:g}" for name, x in value.items())
-    return ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value).lower()
+    if isinstance(value, list | tuple):  # names, or a first and a last year
+        return (", " if all(isinstance(x, str) for x in value) else " to ").join(map(str, value))
+    return str(value).lower()
 
 
 def changes(scenario: Scenario) -> str:

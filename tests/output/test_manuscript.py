@@ -62,10 +62,10 @@ def test_table_refuses_anything_else(stored):
 def test_methods_cover_what_was_run_and_nothing_else(stored):
     assert not re.search("IUCN|futures|compared", bd.methods(stored))
     for _ in range(2):
-        stored.extinction(20, 7, replicates=300, scenario=bd.Scenario(harvest={"adult": 5}), seed=9)
+        stored.extinction(20, 7, replicates=300, scenario=bd.Scenario(harvest={"adult": 5}, years=(2, 4)), seed=9)
     text = bd.methods(stored)
-    sentence = "20 or below within 7 years, under a scenario (harvest: adult 5), from 300 simulated futures (seed 9)"
-    assert text.count(sentence) == 1 and "IUCN" not in text
+    sentence = "20 or below within 7 years, under a scenario (harvest: adult 5; years: 2 to 4), from 300 simulated"
+    assert text.count(f"{sentence} futures (seed 9)") == 1 and "IUCN" not in text
     stored.iucn(generation_time=4, replicates=50)
     stored.reduction(2, ceased=True, moving_window=True, smooth=True)
     for fact in ("criterion E", "of 4 years", "(A1", "(A3", "(A4", "medians of three", "(adult)", "Version 3.1"):
@@ -76,8 +76,16 @@ def test_the_trajectory_leads_with_the_counts_and_their_standard_errors(totals):
     first, *others = bd.plots.trajectory(totals)
     assert first.get_title("left") == "total" and first.lines[1].get_ydata().tolist() == COUNTS.tolist()
     assert all(first.get_position().width > 1.9 * panel.get_position().width for panel in others)
+    assert [panel.get_title("left") for panel in others] == ["young\n(not counted alone)", "adult\n(not counted alone)"]
     bars, stated = np.array(first.containers[0].lines[2][0].get_segments()), ~np.isnan(ERRORS)
     assert bars[:, :, 1] == pytest.approx(np.column_stack([COUNTS - ERRORS, COUNTS + ERRORS])[stated])
+
+
+def test_a_class_that_nobody_counted_says_so_and_keeps_the_scale_of_the_counts():
+    fit = two_classes(observation={"counted": ["adult"]}).fit(series(COUNTS), **QUICK | {"draws": 50})
+    fit._draws["n"][:, 0, 0] = 1  # a band that spans far more than a hundredfold
+    adult, young = bd.plots.trajectory(fit, 0)
+    assert young.get_title("left") == "young\n(not counted)" and young.get_yscale() == adult.get_yscale() == "linear"
 
 
 def test_a_wide_forecast_leaves_the_axis_to_the_data(totals):
