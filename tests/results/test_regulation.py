@@ -1,5 +1,6 @@
 """The Bayes factor for regulation, against quadrature."""
 
+import itertools
 import json
 
 import numpy as np
@@ -105,7 +106,7 @@ def test_whole_animals_counted_exactly(f):
     shares = (np.arange(100) + 0.5) / 100
     fecundity = np.array([f]) if f == 0.4 else stats.lognorm(0.3, scale=0.4).ppf(shares)
     strength, likelihood = np.append(0, stats.truncnorm(-0.5, np.inf, 0.5, 1).ppf(shares)), 1.0
-    for before, after in zip(counts, counts[1:], strict=False):
+    for before, after in itertools.pairwise(counts):
         survivors, young = np.arange(before + 1), before * fecundity * (before / 20) ** -strength[:, None]
         likelihood *= stats.poisson.pmf(after - survivors, young[..., None]) @ stats.binom.pmf(survivors, before, 0.6)
     assert_factor(found, np.log(likelihood[1:].mean() / likelihood[0].mean()))
@@ -119,7 +120,7 @@ def test_a_strength_for_each_rate():
     assert "several strengths" in sentence(fit)
 
     strength, likelihood = np.append(0, stats.halfnorm.ppf((np.arange(100) + 0.5) / 100))[:, None], 1.0
-    for before, after in zip(counts, counts[1:], strict=False):
+    for before, after in itertools.pairwise(counts):
         survivors, effect = np.arange(before + 1), -strength * np.log(before / 20)
         survived = stats.binom.pmf(survivors, before, special.expit(special.logit(0.6) + effect))
         likelihood *= survived @ stats.poisson.pmf(after - survivors, before * 0.4 * np.exp(effect)).T

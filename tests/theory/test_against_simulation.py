@@ -1,5 +1,7 @@
 """Each derived quantity beside long simulation of the population that it describes."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -14,7 +16,7 @@ ARRIVALS = {"closed": None, "per capita": {"per_capita": 0.08}, "set number": {"
 def late_breeder(census, arrivals, f, size=1e5, **sections):
     """It first breeds at three, and immigrants come as adults."""
     names = ["young", "older", "adult"] if census == "pre-breeding" else ["newborn", "young", "older", "adult"]
-    classes = {name: {"survival": "s_young", "to": after} for name, after in zip(names, names[1:], strict=False)}
+    classes = {name: {"survival": "s_young", "to": after} for name, after in itertools.pairwise(names)}
     classes["adult"] = {"survival": "s_adult", "to": "adult", "fecundity": "f"}
     return bd.StructuredModel(
         {"census": census, "classes": classes},
