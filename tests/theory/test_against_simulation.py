@@ -1,5 +1,7 @@
 """Each derived quantity beside long simulation of the population that it describes."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -14,7 +16,7 @@ ARRIVALS = {"closed": None, "per capita": {"per_capita": 0.08}, "set number": {"
 def late_breeder(census, arrivals, f, size=1e5, **sections):
     """It first breeds at three, and immigrants come as adults."""
     names = ["young", "older", "adult"] if census == "pre-breeding" else ["newborn", "young", "older", "adult"]
-    classes = {name: {"survival": "s_young", "to": after} for name, after in zip(names, names[1:], strict=False)}
+    classes = {name: {"survival": "s_young", "to": after} for name, after in itertools.pairwise(names)}
     classes["adult"] = {"survival": "s_adult", "to": "adult", "fecundity": "f"}
     return bd.StructuredModel(
         {"census": census, "classes": classes},
@@ -102,8 +104,8 @@ def test_immigrants_alone_can_hold_an_equilibrium():
     """N[t+1] = (0.4 + 0.1 exp(-0.2 (N/60 - 1))) N + 30 is at rest at 60, with slope 0.48."""
     density = {"rates": ["f"], "form": "ricker", "reference": 60, "strength": 0.2}
     found = one_class(0.4, 0.1, immigration={"adult": {"number": 30}}, density=density).analyse()
-    names = ("K", "K_total", "gamma", "D", "D_immigration", "stable_equilibrium")
-    assert [found[name] for name in names] == pytest.approx([60, 60, 0.52, 0.52 / 0.6, 0.5 / 0.6, 1])
+    names = ("K", "K_total", "gamma", "D", "D_immigration", "D_at_reference", "stable_equilibrium")
+    assert [found[name] for name in names] == pytest.approx([60, 60, 0.52, 0.52 / 0.6, 0.5 / 0.6, 0.02 / 0.6, 1])
 
 
 def test_the_autoregressions_equilibrium_and_return_are_those_of_a_long_series():
