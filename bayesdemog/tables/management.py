@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, quoted
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.accounting.frequencies import one_a_row
 from bayesdemog.tables.accounting.rivals import names_what_is_counted
@@ -16,10 +16,12 @@ from bayesdemog.tables.data import match_labels
 from bayesdemog.tables.grid.cells import folded
 from bayesdemog.tables.layout.header import layout_or_across
 from bayesdemog.tables.layout.table import Form, Table
-from bayesdemog.tables.layout.vocabulary import RELEASED, REMOVED, SUMS, names_an_aside, says
+from bayesdemog.tables.layout.vocabulary import RELEASED, REMOVED, SUMS, names_a_multiple, names_an_aside, says
 from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.table import needs, open_table
 from bayesdemog.tables.tallies import OPTIONS, tally_steps
+
+_POPULATION = frozenset(["abundance", "pop", "population", "popsize", "populationsize"])
 
 
 def _class_columns(table: Table) -> dict[int, str]:
@@ -62,12 +64,21 @@ def _find_numbers(table: Table) -> None:
     one_a_row(table, "count", "animal")
 
 
+def _refuse_other_units(table: Table) -> None:
+    header = table.header[table.roles["count"]] if "count" in table.roles and not table.stated("count") else ""
+    if names_a_multiple(header) or (says(header, _POPULATION) and not says(header, table.form.counted)):
+        table.doubt(
+            f'"{header}" does not read as the number of {table.what}, in single animals. Name the column that is with '
+            f'columns = {{ count = "..." }}; there are {quoted(filter(None, table.header))}.'
+        )
+
+
 def management_form(what: str, classes: Sequence[str]) -> Form:
     return Form(
         roles=("year", "class", "count", "frequency"),
         measures=("count", *(f"count of {name}" for name in classes)),
         options=OPTIONS,
-        steps=tally_steps(needs("year"), _find_numbers),
+        steps=tally_steps(needs("year"), _find_numbers, _refuse_other_units),
         layout=layout_or_across,
         counted=REMOVED if what == "removals" else RELEASED,
     )

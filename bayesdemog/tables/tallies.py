@@ -1,5 +1,6 @@
 """Tables whose rows add up: so many events in so many trials. And estimates, which are pooled likewise."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -15,13 +16,15 @@ from bayesdemog.tables.accounting.repeats import settle_repeats
 from bayesdemog.tables.accounting.rivals import refuse_rivals
 from bayesdemog.tables.accounting.subtotals import drop_subtotals, refuse_unnamed_subtotals
 from bayesdemog.tables.layout.table import Form, Table
-from bayesdemog.tables.layout.vocabulary import CENSORED, DEATHS, names_a_year, says
+from bayesdemog.tables.layout.vocabulary import CENSORED, DEATHS, header_key, names_a_year, says
 from bayesdemog.tables.table import date_rows, needs
 
 type Step = Callable[[Table], None]
 
 OPTIONS = ("duplicates", "lone_years")
 _LARGEST_BROOD = 50  # above that, a row without trials is more likely a total
+_TIMES = ("t", "occasion", "step")
+_LABELLED_YEAR = re.compile(r"\D{0,12}(19|20)\d\d(\D\d{2,4})?\D{0,12}")  # as "FY2004" or "spring 2004"
 _FEWEST_DEGREES = 10  # of freedom, for an sd from single measurements
 
 
@@ -37,7 +40,8 @@ def _refuse_unread_years(table: Table) -> None:
     """Rows without years measure the typical rate, so years that were overlooked would go unnoticed."""
     for column in map(table.column, table.spare()) if "year" not in table.roles else ():
         regular = column.holds_years and np.nanmax(column.years) - np.nanmin(column.years) < 5 * len(column.levels)
-        if len(column.levels) > 1 and (regular or (names_a_year(column.header) and not column.is_worded)):
+        named = (names_a_year(column.header) or header_key(column.header) in _TIMES) and not column.is_worded
+        if len(column.levels) > 1 and (regular or named or all(map(_LABELLED_YEAR.fullmatch, column.levels))):
             table.doubt(
                 f'is "{column.header}" the year? Say so with columns = {{ year = "{column.header}" }}, or to pool all '
                 f'rows as one typical year, set ignore = ["{column.header}"].'

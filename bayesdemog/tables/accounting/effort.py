@@ -6,7 +6,7 @@ import pandas as pd
 from bayesdemog.expression import Array
 from bayesdemog.tables.layout import vocabulary
 from bayesdemog.tables.layout.table import Table
-from bayesdemog.tables.layout.vocabulary import EFFORT, SYNONYMS, header_key, says
+from bayesdemog.tables.layout.vocabulary import SYNONYMS, header_key, says
 
 _WORTH_MINDING = 1.5  # the most effort over the least
 _ROLES = frozenset(" ".join(SYNONYMS.values()).split())
@@ -31,8 +31,8 @@ def _is_unknown(header: str) -> bool:
     return not (of_animals or of_counts or other)
 
 
-def find_effort(table: Table, cells: pd.DataFrame, is_index: bool) -> None:
-    """Gives "effort" its role in an index of whole counts, and warns of any other column that the counts may follow."""
+def find_effort(table: Table, cells: pd.DataFrame, are_raw: bool) -> None:
+    """Gives "effort" its role beside the raw counts of an index, and warns of any other column that counts follow."""
     for at in table.unexplained() if "effort" not in table.roles else ():
         column = table.column(at)
         effort = column.values[cells["row"]]
@@ -41,13 +41,11 @@ def find_effort(table: Table, cells: pd.DataFrame, is_index: bool) -> None:
             continue
         (slope, error), wide = _response(cells, effort), spent.max() >= _WORTH_MINDING * spent.min()
         possible = slope + 2 * error > 0.6
-        if header_key(column.header) == "effort" and is_index and possible and not (cells["count"] % 1).any():
+        if header_key(column.header) == "effort" and are_raw and possible and not (cells["count"] % 1).any():
             table.roles["effort"] = at
             return
-        rest = " ".join(word for word in vocabulary.words(column.header) if word not in EFFORT)
-        named = says(column.header, EFFORT) and not (vocabulary.names_an_aside(rest) or says(rest, frozenset(["per"])))
         shown = _is_unknown(column.header) and 0.6 < slope < 1.4 and slope > 6 * error > 1e-3
-        if wide and ((named and possible) or shown):
+        if wide and ((vocabulary.names_effort(column.header) and possible) or shown):
             table.note(
                 f'"{column.header}" runs from {spent.min():g} to {spent.max():g}, and the counts may follow it. They '
                 f'are fitted as they stand. If it is the effort, set columns = {{ effort = "{column.header}" }} '

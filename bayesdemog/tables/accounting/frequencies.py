@@ -17,6 +17,13 @@ def each_listed_once(table: Table, records: Array) -> bool:
     return count_of(group_numbers(records, table.keys(*groups))) == len(records)
 
 
+def possible_frequencies(table: Table) -> list[int]:
+    """Unknown numbers, and any "weight" that goes down to 1 or 2, as that of a rare kind of record would."""
+    weights = [c for c in table.unexplained() if says(table.header[c], vocabulary.WEIGHTS) and table.column(c).is_whole]
+    rare = [c for c in weights if table.column(c).known.min() <= 2 < table.column(c).known.max()]
+    return sorted({*unknown_numbers(table), *rare})
+
+
 def refuse_frequencies(table: Table, candidates: list[int], what: str) -> None:
     if candidates:
         header = table.header[candidates[0]]
@@ -45,7 +52,7 @@ def settle_frequencies(table: Table) -> None:
     tallied = alike > 4 and count_of(kinds) <= len(kinds) / 2 and each_listed_once(table, kinds)
     candidates = [
         c
-        for c in unknown_numbers(table)
+        for c in possible_frequencies(table)
         if c not in measures and (tallied or says(table.header[c], vocabulary.FREQUENCIES))
     ]
     refuse_frequencies(table, candidates, "records that each row stands for")

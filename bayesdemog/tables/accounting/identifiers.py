@@ -9,10 +9,10 @@ from bayesdemog.tables.layout.vocabulary import NUMBERING, SHARED_BY_RECORDS, sa
 
 
 def names_one_of(header: str, things: frozenset[str]) -> bool:
-    """As "ring_no", "NestID" and "id" do, and "ring_colour" and "hunter_id" do not."""
-    own = [word for word in words(header) if word not in NUMBERING]
-    stems = {word.removesuffix(ending) for word in own for ending in NUMBERING}
-    return not says(header, SHARED_BY_RECORDS) and (not things.isdisjoint(stems) or words(header) == ["id"])
+    """As "ring_no", "NestID" and "id" do, and "ring_size", "mate_ring" and "hunter_id" do not."""
+    own = [word for word in words(header) if word not in NUMBERING | vocabulary.KINDS_OF_MARK]
+    are_things = [any(word.removesuffix(ending) in things for ending in ("", *NUMBERING)) for word in own]
+    return all(are_things) and (bool(own) or "id" in words(header))
 
 
 def _holds_codes(column: Column, is_first: bool) -> bool:
@@ -22,7 +22,21 @@ def _holds_codes(column: Column, is_first: bool) -> bool:
     if column.is_worded:
         coded = [any(map(str.isdigit, text)) and text.count(" ") < 2 for text in column.levels]
         return is_first or bool(np.mean(coded) > 0.9)
-    return column.is_whole and (is_first or column.known.min() >= 10_000) and column.known.min() >= 0
+    if not column.is_whole or column.known.min() < 0:
+        return False
+    filled = len(column.levels) / (np.ptp(column.known) + 1)
+    in_series = filled > 0.7 or column.known.min() >= 1000 or np.mean(np.diff(column.known) >= 0) > 0.8
+    return bool(column.known.min() >= 10_000 or (filled == 1 and len(column.levels) >= 30) or (is_first and in_series))
+
+
+def _names_something_else(header: str, is_first: bool) -> bool:
+    """Colours make up a code, and a table that starts with "female" is of females."""
+    if says(header, vocabulary.COLOURS) or (is_first and names_one_of(header, frozenset(["female", "male"]))):
+        return False
+    others = SHARED_BY_RECORDS | vocabulary.RECORDS | vocabulary.HOW_MANY
+    is_a_code = says(header, NUMBERING) and says(header, vocabulary.MARKS) and not says(header, SHARED_BY_RECORDS)
+    is_aside = vocabulary.names_an_aside(header) or vocabulary.names_a_place(header)
+    return is_aside or (says(header, others) and not is_a_code)
 
 
 def identifiers(table: Table, things: frozenset[str]) -> tuple[list[int], list[int]]:
@@ -33,11 +47,7 @@ def identifiers(table: Table, things: frozenset[str]) -> tuple[list[int], list[i
         varied = len(column.levels) > max(2, np.sqrt(len(table.rows)) / 2) and not column.holds_years
         if names_one_of(header, things) and varied and (column.is_worded or column.is_whole):
             named.append(at)
-        elif (
-            not (vocabulary.names_an_aside(header) or vocabulary.names_a_place(header))
-            and not says(header, SHARED_BY_RECORDS | vocabulary.RECORDS | vocabulary.HOW_MANY)
-            and _holds_codes(column, is_first=at == 0)
-        ):
+        elif not _names_something_else(header, at == 0) and _holds_codes(column, at == 0):
             apparent.append(at)
     return named, apparent
 

@@ -15,17 +15,26 @@ from bayesdemog.tables.layout.vocabulary import PERIODS, says
 INTERVAL = "interval_months"  # an option, and a role
 _MONTHS = frozenset(name.lower()[:length] for name in MONTHS for length in (3, 4, 9))
 _A_YEAR = (12, 52, 365, 366)
+_OF_DURATIONS = {"in", "of", "length", "n", "followed", "monitored", "tracked", "exposure"}
+_MANY_PARTS = 6  # rows a year and class
+
+
+def _names_other_animals(header: str) -> bool:
+    """The rows that it tells apart are of different animals, not of different times."""
+    others = vocabulary.RECORDS | vocabulary.SHARED_BY_RECORDS | vocabulary.SAMPLES
+    return vocabulary.names_a_place(header) or says(header, others | vocabulary.DEATHS | vocabulary.CENSORED)
 
 
 def _is_a_time(table: Table, at: int) -> bool:
     column = table.column(at)
+    if says(column.header, vocabulary.EVENTS) and not np.any(table.column(table.measures()[0]).values > 1):
+        return False  # a date in the life of each row's one animal
     if column.is_worded and all(says(text, _MONTHS | vocabulary.SEASONS | PERIODS) for text in column.levels):
         return True
-    numbered = column.is_whole and column.known.min() <= 1 and np.ptp(column.known) + 1 == len(column.levels) >= 2
-    of_others = vocabulary.RECORDS | vocabulary.SHARED_BY_RECORDS | vocabulary.DEATHS | vocabulary.CENSORED
-    is_other = vocabulary.names_a_place(column.header) or says(column.header, of_others)
-    # Numbers from 1 under an unknown header are periods if they give each row of a year its own.
-    counts_off = numbered and not is_other and count_of(table.keys(at)) == len(table.rows)
+    evenly_spaced = column.is_whole and len(set(np.diff(np.unique(column.known)))) == 1
+    numbered = evenly_spaced and (column.known.min() <= 1 or len(column.levels) >= _MANY_PARTS)
+    # Such numbers under an unknown header are periods if they give each row of a year its own.
+    counts_off = numbered and not _names_other_animals(column.header) and count_of(table.keys(at)) == len(table.rows)
     return column.holds_dates or says(column.header, PERIODS) or counts_off
 
 
@@ -56,6 +65,17 @@ def _follow_on(table: Table) -> bool:
     return bool(chained) or any(len(table.rows) > 2.5 * count_of(table.keys(c)) for c in named)
 
 
+def _are_many_and_safe(table: Table) -> bool:
+    """Many tallies a year, in which few die, and no column says that they are of different animals."""
+    if "se" in table.form.measures:
+        return False
+    at_risk, survived = (table.column(table.roles[role]).known for role in table.form.measures)
+    groups = [c for c in (*table.spare(), *table.settled) if _names_other_animals(table.header[c])]
+    labels = [c for c in groups if not says(table.header[c], vocabulary.DEATHS | vocabulary.CENSORED)]
+    many = len(table.rows) >= _MANY_PARTS * count_of(table.keys(*labels))
+    return many and len(at_risk) > 0 and bool(np.median(at_risk) > 5 and survived.sum() > 0.9 * at_risk.sum())
+
+
 def _months_apart(table: Table, at: int | None) -> float:
     """The likeliest interval, for the advice."""
     if at is not None:
@@ -69,7 +89,7 @@ def _months_apart(table: Table, at: int | None) -> float:
 
 def _refuse_durations(table: Table) -> None:
     for column in map(table.column, table.spare()):
-        words = set(vocabulary.words(column.header)) - {"in", "of", "length", "n", "followed", "monitored", "tracked"}
+        words = set(vocabulary.words(column.header)) - _OF_DURATIONS
         if not (words and words <= vocabulary.DURATIONS and column.is_numeric and column.known.max() <= 2 * 366):
             continue
         if not np.isin(column.known, (*_A_YEAR, *([] if "months" in words else [1]))).all():
@@ -81,6 +101,20 @@ def _refuse_durations(table: Table) -> None:
             )
 
 
+def _refuse_short_spans(table: Table) -> None:
+    """Two columns of dates, between which tallies of animals were followed."""
+    dated = [c for c in (*table.spare(), table.roles.get("year")) if c is not None and table.column(c).holds_dates]
+    if len(dated) != 2 or ("se" not in table.form.measures and not np.any(table.column(table.measures()[0]).values > 1)):
+        return
+    first, second = ([12 * table.column(c).years + x for x in possible_months(table.cells(c))] for c in dated)
+    spans = [np.median(np.abs(a - b)) for a in first for b in second]
+    if spans and 0 < max(spans) < 10:
+        table.doubt(
+            f'"{table.header[dated[0]]}" and "{table.header[dated[1]]}" are less than a year apart. Give the months '
+            f"that each row covers in a column headed {INTERVAL}, or if each is a year's survival, set {INTERVAL} = 12."
+        )
+
+
 def settle_intervals(table: Table) -> None:
     """A step for survival."""
     if not table.rows:
@@ -89,17 +123,16 @@ def settle_intervals(table: Table) -> None:
     if INTERVAL in table.options or INTERVAL in table.roles:
         table.settled |= set(periods)
         return
-    if periods or (_follow_on(table) and not table.ignored()):
+    if periods or ((_follow_on(table) or _are_many_and_safe(table)) and not table.ignored()):
         at = periods[0] if periods else None
-        how = (
-            "the rows of a year follow on from one another" if at is None else f'"{table.header[at]}" divides the year'
-        )
+        how = "a year's rows look like a series in time" if at is None else f'"{table.header[at]}" divides the year'
         table.doubt(
             f"{how}, so a row seems to be survival over part of one. Give that part in months, as in {INTERVAL} = "
             f"{_months_apart(table, at):.4g}, or in a column headed {INTERVAL}. If every row is a whole year's "
             f"survival, set {INTERVAL} = 12."
         )
     _refuse_durations(table)
+    _refuse_short_spans(table)
 
 
 def refuse_periods(table: Table) -> None:

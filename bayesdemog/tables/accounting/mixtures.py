@@ -8,7 +8,7 @@ import pandas as pd
 from bayesdemog.errors import quoted
 from bayesdemog.tables.layout import vocabulary
 from bayesdemog.tables.layout.table import Table, count_of, toml_key
-from bayesdemog.tables.layout.vocabulary import GROUPINGS, QUANTITIES, header_key, says, words
+from bayesdemog.tables.layout.vocabulary import GROUPINGS, QUANTITIES, SHORT_QUANTITIES, header_key, says, words
 from bayesdemog.tables.oddities import robust_sd
 
 _KEYS = ["year", "class", "part"]
@@ -36,7 +36,7 @@ def refuse_groupings(table: Table) -> None:
 
 
 def _quantities_in(text: str) -> frozenset[str]:
-    return QUANTITIES & {"ratio" if word.endswith("ratio") else word for word in words(text)}
+    return QUANTITIES & {"ratio" if x.endswith("ratio") else SHORT_QUANTITIES.get(x, x) for x in words(text)}
 
 
 def _names_quantities(table: Table, at: int) -> bool:
@@ -61,7 +61,17 @@ def _differ_in_rate(table: Table, at: int) -> bool:
     known = (value > 0) & (size > 0)
     logs = pd.DataFrame({"year": keys, "class": "", "part": "", "group": column.labels})[known]
     logs["log"] = np.log(value[known] / (1 if estimated else size[known]))
-    return _differ_side_by_side(logs.groupby([*_KEYS, "group"])["log"].mean(), np.log(1.2 if estimated else 1.5))
+    means = logs.groupby([*_KEYS, "group"])["log"].mean()
+    in_turn = estimated and column.is_worded and not vocabulary.names_a_remark(column.header) and _switches(means) > 0
+    return in_turn or _differ_side_by_side(means, np.log(1.2 if estimated else 1.5))
+
+
+def _repeats_its_parts(table: Table, at: int) -> bool:
+    """An estimate for "all" beside those of the parts, which no sum can show."""
+    column, shared = table.column(at), np.bincount(table.keys())[table.keys()] > 2
+    whole = [text for text in column.levels if says(text, vocabulary.SUMS | vocabulary.PERHAPS_SUMS)]
+    is_label = 0 < len(whole) < len(column.levels) and not vocabulary.names_a_remark(column.header)
+    return "se" in table.roles and is_label and bool(np.any(shared & np.isin(column.labels, whole)))
 
 
 def refuse_mixed_quantities(table: Table) -> None:
@@ -70,7 +80,9 @@ def refuse_mixed_quantities(table: Table) -> None:
     is_rate = not table.form.counted and all(role in table.roles for role in table.form.measures)
     for at in (*table.unexplained(), *(c for c in pooled if c not in table.settled)):
         if 2 <= len(table.column(at).levels) <= max(len(table.rows) / 2, 12) and (
-            _names_quantities(table, at) or (is_rate and at not in pooled and _differ_in_rate(table, at))
+            _names_quantities(table, at)
+            or _repeats_its_parts(table, at)
+            or (is_rate and at not in pooled and _differ_in_rate(table, at))
         ):
             _refuse_mixture(table, at)
 

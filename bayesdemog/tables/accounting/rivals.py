@@ -39,7 +39,7 @@ def refuse_rivals(table: Table) -> None:
         ours, key = table.column(table.roles[role]).values, header_key(table.header[table.roles[role]])
         if key == header_key(role) != "count" or role not in SYNONYMS:
             continue
-        unknown = unknown_numbers(table)
+        unknown, is_vague = unknown_numbers(table), key in VAGUE or (key == "estimate" and bool(table.form.counted))
         if len(unknown) > 1 and adds_up(ours, [table.column(c).values for c in unknown]).all():
             table.settled |= set(unknown)
             continue
@@ -49,7 +49,7 @@ def refuse_rivals(table: Table) -> None:
             claims = (
                 (synonym and header_key(header) not in VAGUE and not says(key, table.form.counted))
                 or (role == "count" and names_what_is_counted(table, header))
-                or (key in VAGUE and other in unknown)
+                or (is_vague and other in unknown and not says(header, vocabulary.QUANTITIES - {"population"}))
             )
             if claims and not _follows_from(table, ours, table.column(other).values):
                 _refuse(table, role, other, f"number of {table.what}" if table.form.counted else role)

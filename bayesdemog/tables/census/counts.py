@@ -19,10 +19,11 @@ from bayesdemog.tables.accounting.subtotals import drop_margins
 from bayesdemog.tables.accounting.years import check_years
 from bayesdemog.tables.census import standard_errors
 from bayesdemog.tables.census.columns import TOTAL_NAMES, CountColumn, class_map, count_columns, with_own_errors
-from bayesdemog.tables.census.values import base_year_warnings, counts_and_errors, why_an_index, with_zeros_settled
+from bayesdemog.tables.census.values import counts_and_errors, unit_warnings, why_an_index, with_zeros_settled
 from bayesdemog.tables.grid.cells import folded, label
 from bayesdemog.tables.layout.header import layout_or_across
 from bayesdemog.tables.layout.table import Form, Table
+from bayesdemog.tables.layout.vocabulary import names_an_index
 from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import shocks
 from bayesdemog.tables.table import date_rows, open_table
@@ -119,14 +120,14 @@ def parse_census(
     refuse_mixed_populations(table, cells, table.spare())
     parts = [name for name in cells["class"].unique() if name != TOTAL]
     cells = with_zeros_settled(table, _parts_added(without_pasted_counts(cells.dropna(subset="count"), table), table))
-    find_effort(table, cells, is_index)
+    find_effort(table, cells, is_index and not any(map(names_an_index, written)))
     cells = with_effort(table, cells)
     notes.add(table)
     cells = without_double_counts(cells, TOTAL, parts, notes)
     if cells.empty:
         raise InputError(f"{table.grid.name} holds only zeros.")
     reason = why_an_index(table, cells, [name for name in (*written, *parts) if folded(name) not in known])
-    notes += base_year_warnings(table, cells) if reason is None and not is_index else []
+    notes += unit_warnings(table, cells, written) if reason is None and not is_index else []
     for name, rows in per_effort(cells, cells.get("effort", pd.Series([1])).median()).groupby("class", sort=False):
         notes += shocks(rows, "the count" if name == TOTAL else f'"{name}"', are_animals=reason is None)
     by_class = f' by "{table.header[table.roles["class"]]}"' if "class" in table.roles else ""

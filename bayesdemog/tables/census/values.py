@@ -13,6 +13,7 @@ from bayesdemog.tables.census.columns import CountColumn
 from bayesdemog.tables.census.standard_errors import SMALL_INDEX, standard_errors
 from bayesdemog.tables.layout import vocabulary
 from bayesdemog.tables.layout.table import Table
+from bayesdemog.tables.layout.vocabulary import SYNONYMS
 from bayesdemog.tables.oddities import WARNING, missing_value_code, yearly_noise
 
 _BASES = {"e": math.e, "10": 10, "2": 2}
@@ -65,6 +66,15 @@ def small_fractions(cells: pd.DataFrame) -> bool:
     return bool((cells["count"] % 1 > 0).any() and totals.median() < SMALL_INDEX)
 
 
+def _has_width(table: Table) -> Array:
+    """The rows with an upper limit above a lower one, whether or not those are used."""
+    keys = list(map(vocabulary.header_key, table.header))
+    lower, upper = ([c for c, key in enumerate(keys) if key in SYNONYMS[x].split()] for x in ("lower", "upper"))
+    if not (lower and upper):
+        return np.zeros(len(table.rows), dtype=bool)
+    return table.column(upper[0]).values > table.column(lower[0]).values
+
+
 def why_an_index(table: Table, cells: pd.DataFrame, written: Sequence[str]) -> str | None:
     """None if the counts are animals. `written` has the headers and labels that are not the model's classes."""
     if "index" in table.options:
@@ -73,21 +83,24 @@ def why_an_index(table: Table, cells: pd.DataFrame, written: Sequence[str]) -> s
         return "they are counts for each unit of effort"
     if named := [header for header in written if vocabulary.names_an_index(header)]:
         return f'of the header "{named[0]}"'
-    base, others = cells[cells["count"].isin(_BASE_VALUES) & ~(cells["se"] > 0)], cells[cells["se"] > 0]
+    uncertain = (cells["se"] > 0) | _has_width(table)[cells["row"]]
+    base, others = cells[cells["count"].isin(_BASE_VALUES) & ~uncertain], cells[uncertain]
     if base["year"].nunique() == 1 and len(base) + len(others) == len(cells) > 2 * len(base):
         return f"{base['year'].iloc[0]} is exactly {base['count'].iloc[0]:g} with no error, like a base year"
     return f"the values are fractions, typically below {SMALL_INDEX}" if small_fractions(cells) else None
 
 
-def base_year_warnings(table: Table, cells: pd.DataFrame) -> list[str]:
-    """Fractions that start or end at exactly 100, with no errors to confirm it."""
-    ends = cells[cells["year"].isin([cells["year"].min(), cells["year"].max()]) & (cells["count"] == 100)]
-    if "index" in table.options or ends.empty or np.mean(cells["count"] % 1 > 0) < 0.5:
+def unit_warnings(table: Table, cells: pd.DataFrame, headers: Sequence[str]) -> list[str]:
+    """For counts that are read as single animals, and may be thousands or per cent of a base year."""
+    base = cells[(cells["count"] == 100) & ~(cells["se"] > 0)]
+    if multiples := list(filter(vocabulary.names_a_multiple, headers)):
+        doubt = f'{table.grid.name}: "{multiples[0]}" names a larger unit'
+    elif len(base) and np.mean(cells["count"] % 1 > 0) >= 0.5:
+        doubt = f"{base['place'].iloc[0]}: exactly 100 among fractions, like the base year of an index"
+    else:
         return []
-    return [
-        f"{WARNING}{ends['place'].iloc[0]}: exactly 100 among fractions, like the base year of an index, but the "
-        "counts are read as animals. Set index = true if they are an index, or index = false (check: --index)."
-    ]
+    remedy = "Set index = true if they are not, or index = false if they are (check: --index)."
+    return [] if "index" in table.options else [f"{WARNING}{doubt}, but the counts are read as animals. {remedy}"]
 
 
 def unlikely_zeros(cells: pd.DataFrame) -> list[int]:

@@ -62,14 +62,15 @@ _SIZE = _vocabulary(
 _INDEX = _vocabulary("index indices idx indice density densities dens cpue npue spue bpue relative biomass")
 EFFORT = _vocabulary(
     "effort hours hrs minutes days nights km miles transects visits routes sites plots points stations traps nets "
-    "trapnights trapdays surveys surveyed searched covered coverage observers volunteers hunters area"
+    "trapnights trapdays surveys surveyed searched covered coverage observers volunteers hunters area distance duration "
+    "checklists aufwand"
 )
 _MEASUREMENTS = EFFORT | _vocabulary(
     "snow snowfall snowdepth rain rainfall precip precipitation temp temperature tmin tmax tmean weather wind frost "
     "ice nao enso soi pdo sst ndvi drought severity depth cm mm mast food prey flow salinity "
     "sample samples ratio ratios proportion prop percent percentage pct share wing tarsus "
     "harvest harvested cull culled catch bag removed mass weight length group lat lon latitude longitude "
-    "se sd cv var variance error lower upper low high lcl ucl lci uci lwr upr ci cl min max"
+    "se sd cv var variance error lower upper low high lcl ucl lci uci lwr upr ci cl min max cumulative"
 )
 _REMARKS = _vocabulary(
     "note notes comment comments remark remarks source reference observers method quality period phase event status "
@@ -91,30 +92,37 @@ SUMS = _vocabulary("total totals tot subtotal subtotals sum sums grandtotal gesa
 PERHAPS_SUMS = _vocabulary("all both combined overall pooled statewide alle")
 PERIODS = _vocabulary(
     "month months mon mo mth monat mois mes week weeks wk fortnight quarter qtr season period interval day date time "
-    "occasion session check"
+    "occasion session check saison half trimester semester doy julian yday"
 )
-SEASONS = _vocabulary("spring summer autumn fall winter wet dry breeding nonbreeding hunting")
+SEASONS = _vocabulary("spring summer autumn fall winter wet dry breeding nonbreeding hunting calving rut")
 DURATIONS = _vocabulary("interval duration months weeks days")
 MEASURES = _vocabulary("parameter param variable measure metric quantity statistic stat indicator rate trait")
 QUANTITIES = _vocabulary(
     "survival mortality fecundity pregnancy recruitment productivity ratio lambda growth detection recapture success "
     "abundance population density hunters permits licences licenses tags quota effort days"
 )
+SHORT_QUANTITIES = {"surv": "survival", "phi": "survival", "fec": "fecundity", "preg": "pregnancy", "mort": "mortality"}
 CAUSES = _vocabulary("cause by agent who")
 REMOVED = _vocabulary(
-    "harvest harvested kill kills killed shot cull culled bag bagged take taken offtake removed removal removals catch"
+    "harvest harvested kill kills killed shot cull culled bag bagged take taken offtake removed removal removals catch "
+    "hunted trapped felled abschuss strecke jagdstrecke"
 )
 RELEASED = _vocabulary("released release releases stocked translocated introduced reintroduced")
 MARKED = RELEASED | _vocabulary("marked ringed banded tagged r ri")
 MARKS = _vocabulary("ring band tag mark pit chip transponder collar animal individual indiv ind bird specimen")
 RECORDS = MARKS | _vocabulary("record nest brood clutch litter carcass")
+KINDS_OF_MARK = _vocabulary("metal ear leg wing flipper left right radio gps unique new original marked study")
+COLOURS = _vocabulary("colour color")
 NUMBERING = _vocabulary("id no nr num number code name")
 SHARED_BY_RECORDS = _vocabulary(
     "hunter observer ringer permit licence license mother father female male dam sire pair family territory box plot "
-    "site colour color"
+    "site mate partner"
 )
+SAMPLES = _vocabulary("replicate rep cohort treatment sample study pen batch team")  # of other animals, in one year
+EVENTS = _vocabulary("capture captured caught collared birth born death mortality fate")  # in one animal's life
 FREQUENCIES = _vocabulary("freq frequency frequencies nind nindiv")
 HOW_MANY = FREQUENCIES | _vocabulary("n num number count counts animals individuals inds birds")
+WEIGHTS = _vocabulary("weight weights sample samples group")  # a frequency, or a measurement
 TRIALS = _vocabulary("broods nests clutches litters pairs females mothers hens attempts territories")
 GATHERINGS = TRIALS | _vocabulary("colonies groups packs flocks herds leks fledged occupied")
 FATES = _vocabulary("survival surv survive survives")
@@ -150,6 +158,18 @@ def names_an_index(header: str) -> bool:
         r"/\s*(\d|km|ha\b|m2|m²|h\b|hr|hour|day|trap|transect|route|tow|net)", header.casefold()
     )
     return bool(per_unit or _INDEX.intersection(words(header)))
+
+
+def names_effort(header: str) -> bool:
+    """As "hours", "time spent" and "transect length" do, and "snow days" and "birds per km" do not."""
+    rest = [word for word in words(header) if word not in {*EFFORT, "time", "length"}]
+    spent = says(header, EFFORT) or {"spent", "search", "transect", "route"}.intersection(rest) and rest != words(header)
+    return bool(spent) and "per" not in rest and not names_an_aside(" ".join(rest))
+
+
+def names_a_multiple(header: str) -> bool:
+    """As "count (thousands)" and "harvest x1000" do."""
+    return bool(re.search(r"thousands|millions|(?:[x×*]|\bin) ?1[, ]?000|[('’]000|1,?000s", header.casefold()))
 
 
 def names_a_measurement(header: str) -> bool:

@@ -18,7 +18,7 @@ from bayesdemog.tables.layout.years import read_years
 type Family = dict[int, int]  # each column's number
 
 _NUMBERED = re.compile(r"([^\W\d]{0,12})[ ._]?(\d{1,4})")
-_PLAIN_STEMS = "x y yr year t v o occ occasion ch c cap capt caught capture seen enc det obs"
+_PLAIN_STEMS = "x y yr year t v o occ occasion ch c cap capt caught capture seen enc det obs sight resight recap"
 
 
 def numbered(header: Any) -> tuple[str, int] | None:
@@ -34,7 +34,9 @@ def marked_layout(grid: Grid, first_role: str, named: str | None) -> tuple[list[
     rows = [(line, row) for line, row in grid.rows if any(cell != "" for cell in row) and not is_comment(row)]
     wanted = {header_key(named)} if named else set(SYNONYMS["history"].split())
     for at, (_, row) in enumerate(rows[:200]):
-        if wanted.intersection(map(header_key, row)) or len(set(filter(None, map(numbered, row)))) > 1:
+        occasions = list(filter(None, map(numbered, row)))
+        is_a_history = len(occasions) > 3 and sum(x in (("", 0), ("", 1)) for x in occasions) > 2
+        if wanted.intersection(map(header_key, row)) or (len(set(occasions)) > 1 and not is_a_history):
             return row, rows[at + 1 :]
     raise InputError(
         f'{grid.name} has no header that names its occasions. Give a column for each year, a column "ch" of strings '
