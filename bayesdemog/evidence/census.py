@@ -263,7 +263,8 @@ class Census(Evidence):
 
     def sentence(self, data: Data) -> str:
         index = " The counts were taken as an index, proportional to abundance." * bool(data.index_reason)
-        return f"The observation model was {self.error.name}.{index}"
+        effort = " Each count's mean was proportional to its effort." * ("effort" in data.tables.get(self.name, ()))
+        return f"The observation model was {self.error.name}.{effort}{index}"
 
 
 def _one_series(cells: pd.DataFrame) -> pd.DataFrame:

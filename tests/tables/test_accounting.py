@@ -1,5 +1,7 @@
 """A row or column that could change a result is read rightly, or refused with advice that works."""
 
+# ruff: noqa: E501 (a case a line)
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,6 +79,8 @@ READ = {
     "a rate beside a count": ("census", yearly(deer=HERD, **{"calves per 100 cows": draw(20, 60), "% male": 40})),
     "effort that counts do not follow": ("census", yearly(count=HERD, effort=EFFORT)),
     "effort in an index": ("index", yearly(count=CLEAN["index"]["count"] * EFFORT, Effort=EFFORT)),
+    "permits beside a number": ("harvest", yearly(n=TAKEN, permits=draw(200, 400))),
+    "an index that allows for effort": ("index", yearly(cpue=CLEAN["index"]["count"], effort=EFFORT + 200)),
     "survival for survived": ("individuals", renamed(RECORDS, survived="Surv", id="ear_tag")),
 } | {
     f"{header} in {kind}": (kind, renamed(CLEAN[kind], year=header))
@@ -117,6 +121,9 @@ REFUSED = {
     "a number of nests": ("nests", renamed(TALLIED, x="n_nests"), '"n_nests"'),
     "years by any name": ("broods", renamed(BROODS, year="t"), '"t" the year'),
     "two years": ("broods", renamed(BROODS, year="BioYear").assign(date=[f"{y + 1}-02-01" for y in YEARS]), "BioYear"),
+    "a weight": ("nests", renamed(TALLIED, x="weight"), '"weight"'),
+    "abbreviated measures": ("estimates", long("Type", AdultSurv=ESTIMATES, Preg=ESTIMATES.iloc[::-1]), '"Type"'),
+    "an estimate for all": ("estimates", long("herd", North=ESTIMATES, South=ESTIMATES, All=ESTIMATES), '"All"'),
     "doubled and sorted": ("broods", stacked(BROODS, BROODS), "duplicates"),
 }  # fmt: skip
 
@@ -155,7 +162,9 @@ def test_absent_years_of_a_regular_harvest_are_warned_of_until_they_have_rows():
 
 
 def within_years(header, periods):
-    return stacked(*(SURVIVAL.assign(**{header: period}, at_risk=SURVIVAL["at_risk"] + i) for i, period in enumerate(periods)))
+    return stacked(
+        *(SURVIVAL.assign(**{header: period}, at_risk=SURVIVAL["at_risk"] + i) for i, period in enumerate(periods))
+    )
 
 
 CHAINED = stacked(*(yearly(at_risk=HERD // 10 - 2 * i, survived=HERD // 10 - 2 * i - 2) for i in range(4)))
@@ -171,6 +180,8 @@ CHAINED = stacked(*(yearly(at_risk=HERD // 10 - 2 * i, survived=HERD // 10 - 2 *
         ("survival", within_years("quarter", ["Q1", "Q2", "Q3", "Q4"]), 3),
         ("survival", within_years("m", range(1, 13, 2)).pipe(lambda x: x.assign(year=[f"{y}-{m:02}-01" for y, m in zip(x["year"], x.pop("m"), strict=True)])), 2),
         ("survival", CHAINED, 3),
+        ("survival", within_years("kk", range(5, 365, 30)), 1),
+        ("survival", stacked(*(yearly(at_risk=(n := draw(40, 60)), survived=n - draw(0, 3)) for _ in range(12))), 1),
         ("collars", renamed(within_years("week", range(1, 53)), at_risk="trials", survived="events"), 12 / 52),
         ("estimates", stacked(*(ESTIMATES.assign(month=m) for m in range(1, 13))), 1),
     ],
@@ -184,8 +195,35 @@ def test_parts_of_a_year_are_not_pooled_as_years(kind, rows, months):
 
 
 def test_groups_within_a_year_are_pooled():
-    for rows in (within_years("study_area", ["north", "south"]), within_years("unit", [1, 2, 3])):
+    for rows in (
+        within_years("study_area", ["north", "south"]),
+        *(within_years(x, [1, 2, 3]) for x in ("unit", "rep")),
+    ):
         assert len(read("survival", rows).tables["survival"]) == len(rows)
+
+
+def test_a_date_in_each_animals_life_is_no_period_but_two_dates_may_be_one():
+    years = YEARS.repeat(20)
+    animals = pd.DataFrame({"year": years, "at_risk": 1, "survived": RNG.binomial(1, 0.8, len(years))})
+    dates = [f"{year}-03-{day:02}" for year, day in zip(years, draw(1, 28, len(years)), strict=True)]
+    assert meaning("survival", animals.assign(capture_date=dates)) == meaning("survival", animals)
+    start, spring, december = (SURVIVAL["year"].astype(str) + day for day in ("-01-01", "-04-30", "-12-31"))
+    assert meaning("survival", SURVIVAL.assign(start=start, end=december)) == meaning("survival", SURVIVAL)
+    with pytest.raises(bd.InputError, match="less than a year apart"):
+        read("survival", SURVIVAL.assign(start=start, end=spring))
+    assert read("survival", SURVIVAL.assign(start=start, end=spring, interval_months=4)).tables
+
+
+@pytest.mark.parametrize("header", ["population", "harvest (thousands)", "cumulative_harvest"])
+def test_other_numbers_are_not_taken_for_the_removals(header):
+    with pytest.raises(bd.InputError, match="columns = { count ="):
+        read("harvest", yearly(**{header: HERD}))
+
+
+@pytest.mark.parametrize("years", [{"t": YEARS - 1993}, {"FY": [f"FY{year}" for year in YEARS]}])
+def test_years_in_disguise_are_not_pooled(years):
+    with pytest.raises(bd.InputError, match="the year"):
+        read("broods", BROODS.drop(columns="year").assign(**years))
 
 
 def test_a_column_of_durations_or_of_the_lost_is_asked_about():
@@ -215,7 +253,7 @@ def test_single_measurements_give_yearly_means_with_the_pooled_error():
         read("estimates", ESTIMATES.drop(columns="se"))
 
 
-@pytest.mark.parametrize("header", ["effort", "km walked", "TrapNights", "Begehungen"])
+@pytest.mark.parametrize("header", ["effort", "km walked", "TrapNights", "transect_length", "Begehungen"])
 def test_counts_that_follow_effort_are_warned_of_until_it_is_named(header):
     rows = yearly(count=HERD * EFFORT, **{header: EFFORT})
     warning = next(note for note in read("census", rows).notes if note.startswith("Warning") and header in note)
@@ -228,6 +266,9 @@ def test_counts_that_follow_effort_are_warned_of_until_it_is_named(header):
 def test_an_index_is_known_by_its_base_year():
     index = np.round(100 * HERD / HERD[5], 1)
     assert "like a base year" in read("census", yearly(count=index, se=np.where(index == 100, 0, 6))).index_reason
+    width = 9 * (index != 100)
+    assert read("census", yearly(count=index, lcl=index - width, ucl=index + width)).index_reason
+    assert "larger unit" in said("census", yearly(**{"count (thousands)": HERD}))
     first = yearly(count=np.round(100 * HERD / HERD[0], 1))
     warning = read("census", first).notes[0]
     assert warning.startswith("Warning") and not any(read("census", first, **x).notes for x in advice(warning))
@@ -239,7 +280,9 @@ def test_old_counts_and_small_halves_get_no_warning_but_a_slip_does():
     assert "Warning" not in said("census", old)
     assert "Warning" not in said("census", yearly(count=[2, 2, 2.5, 2, 2, 0.5, 2, 2, 2, 5, 2, 2, 1.5, 2]))
     for slip in (1949, 1894):
-        assert f"Warning: the census table, row 1: the year {slip}" in said("census", CLEAN["census"].replace(1994, slip))
+        assert f"Warning: the census table, row 1: the year {slip}" in said(
+            "census", CLEAN["census"].replace(1994, slip)
+        )
 
 
 def test_a_fate_that_contradicts_the_later_rows_is_asked_about():

@@ -1,5 +1,7 @@
 """The same marked animals, in the forms that people keep them."""
 
+# ruff: noqa: E501 (a case a line)
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,6 +84,8 @@ HISTORIES = {
     "a year and a total": first(RINGS, year=1994 + SEEN.argmax(axis=1)).assign(total=SEEN.sum(axis=1)),
     "measurements": RINGS.assign(wing=draw(60, 200, len(SEEN)), fat=draw(0, 6, len(SEEN)), nest_id=np.arange(len(SEEN)) // 2),
     "ring colours": first(RINGS, ring=MARKS, ring_colour=RNG.choice(list("abcdefghijkl"), len(SEEN))),
+    "a length first": first(RINGS, svl=draw(100, 900, len(SEEN))),
+    "other things of rings": first(RINGS, id=MARKS, mate_ring=RNG.choice(MARKS, len(SEEN)), ring_size=draw(10, 30, len(SEEN))),
     "a footer": with_footer(first(RINGS, id=MARKS), "Total"),
     "frequencies": DISTINCT.rename(columns={"x": "freq"}),
     "numbered frequencies": first(DISTINCT.rename(columns={"x": "freq"}), id=DISTINCT.index + 1),
@@ -98,6 +102,7 @@ VISITS = (SEEN[:, :, None] * np.eye(3, dtype=int)[draw(0, 3, SEEN.shape)]).resha
 DATES = [f"{year}-0{month}-15" for year in OCCASIONS for month in (4, 5, 6)]
 FOLLOWED = {
     "a frequency by any name": (DISTINCT.rename(columns={"x": "Anzahl"}), {}, '"Anzahl"', RINGS),
+    "a weight": (DISTINCT.rename(columns={"x": "weight"}), {}, '"weight"', RINGS),
     "a number of birds": (STRINGS.value_counts().reset_index(name="n_birds"), START, '"n_birds"', RINGS),
     "two families": (pd.concat([family("live", SEEN), family("bred", BRED)], axis=1), {}, "live1994.*bred1994", RINGS),
     "dated visits": (pd.DataFrame(VISITS, columns=DATES), {}, "visits within years", RINGS),
@@ -141,6 +146,11 @@ KNOWN_FATES = "".join(f"{('10' * years + '11' + '00' * 4)[:10]} 9;\n" for years 
         (RINGS.assign(Kennung=MARKS).iloc[TWICE].reset_index(drop=True), {}, '"B7005" is repeated'),
         (first(RINGS, id=RINGS.index, ringno=np.arange(len(SEEN)) // 2), {}, '"0" is repeated'),
         (first(RINGS, ring=MARKS).assign(freq=SEEN.sum(axis=1) + draw(0, 3, len(SEEN))), {}, 'is "freq" the number'),
+        (first(RINGS, colour_code=MARKS).iloc[TWICE].reset_index(drop=True), {}, '"B7005" is repeated'),
+        (RINGS.assign(Kennung=RINGS.index + 101).iloc[TWICE].reset_index(drop=True), {}, '"106" is repeated'),
+        (RINGS.assign(frequency=150_000 + 3 * RINGS.index), {}, 'is "frequency" the number'),
+        (RINGS.assign(dead_on_capture=1 * (RINGS.index == 7)), {}, "row 8.*frequency of -1"),
+        (RINGS.add_suffix("_seen"), {}, "no header that names its occasions"),
         (KNOWN_FATES, START, "live-dead pairs"),
         ("1010 4 31;\n1100 0 27;\n0110 2 25;\n", START, "groups"),
         ("1010 1 0;\n1100 1 1;\n1010 0 1;\n0110 1 1;\n", START, "groups"),

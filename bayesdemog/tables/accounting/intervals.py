@@ -104,7 +104,9 @@ def _refuse_durations(table: Table) -> None:
 def _refuse_short_spans(table: Table) -> None:
     """Two columns of dates, between which tallies of animals were followed."""
     dated = [c for c in (*table.spare(), table.roles.get("year")) if c is not None and table.column(c).holds_dates]
-    if len(dated) != 2 or ("se" not in table.form.measures and not np.any(table.column(table.measures()[0]).values > 1)):
+    if len(dated) != 2 or (
+        "se" not in table.form.measures and not np.any(table.column(table.measures()[0]).values > 1)
+    ):
         return
     first, second = ([12 * table.column(c).years + x for x in possible_months(table.cells(c))] for c in dated)
     spans = [np.median(np.abs(a - b)) for a in first for b in second]

@@ -10,6 +10,8 @@ from bayesdemog.tables.layout import vocabulary
 from bayesdemog.tables.layout.table import Table
 from bayesdemog.tables.layout.vocabulary import SYNONYMS, VAGUE, header_key, says
 
+_ALSO_COUNTS = ("total", "animals")
+
 
 def _refuse(table: Table, role: str, other: int, what: str) -> None:
     first, second = table.header[table.roles[role]], table.header[other]
@@ -45,7 +47,7 @@ def refuse_rivals(table: Table) -> None:
             continue
         for other in (c for c in table.spare() if table.column(c).is_numeric):
             header = table.header[other]
-            synonym = header_key(header) in {*SYNONYMS[role].split(), *(["total"] if role == "count" else [])}
+            synonym = header_key(header) in {*SYNONYMS[role].split(), *(_ALSO_COUNTS if role == "count" else ())}
             claims = (
                 (synonym and header_key(header) not in VAGUE and not says(key, table.form.counted))
                 or (role == "count" and names_what_is_counted(table, header))

@@ -163,7 +163,9 @@ def names_an_index(header: str) -> bool:
 def names_effort(header: str) -> bool:
     """As "hours", "time spent" and "transect length" do, and "snow days" and "birds per km" do not."""
     rest = [word for word in words(header) if word not in {*EFFORT, "time", "length"}]
-    spent = says(header, EFFORT) or {"spent", "search", "transect", "route"}.intersection(rest) and rest != words(header)
+    spent = (
+        says(header, EFFORT) or {"spent", "search", "transect", "route"}.intersection(rest) and rest != words(header)
+    )
     return bool(spent) and "per" not in rest and not names_an_aside(" ".join(rest))
 
 
