@@ -216,7 +216,7 @@ def test_a_date_in_each_animals_life_is_no_period_but_two_dates_may_be_one():
 
 @pytest.mark.parametrize("header", ["population", "harvest (thousands)", "cumulative_harvest"])
 def test_other_numbers_are_not_taken_for_the_removals(header):
-    with pytest.raises(bd.InputError, match="columns = { count ="):
+    with pytest.raises(bd.InputError, match=r"columns = \{ count ="):
         read("harvest", yearly(**{header: HERD}))
 
 
@@ -240,7 +240,7 @@ def test_a_row_for_each_brood_but_not_for_each_year():
     broods = NESTS.drop(columns="trials")
     assert meaning("broods", broods) == meaning("broods", broods.assign(trials=1))
     for rows in (BROODS.drop(columns="trials"), broods.assign(pairs=NESTS["trials"])):
-        with pytest.raises(bd.InputError, match='no trials column.*column of 1s headed "trials"'):
+        with pytest.raises(bd.InputError, match=r'no trials column.*column of 1s headed "trials"'):
             read("broods", rows)
 
 

@@ -151,7 +151,7 @@ def test_an_empty_class_names_its_column(faults, run):
     command = ("check", faults / "class_is_empty" / "records.csv", "--column", "count=pop_size")
     assert "--ignore age" in run(*command, status=2).err
     assert 'ignore = ["id"]' in " ".join(run(*command, "--ignore", "age", status=2).err.split())
-    assert "read as animals" in run(*command, "--ignore", "age", "--ignore", "id").out
+    assert "read as animals" in run(*command, "--ignore", "age", "id").out
 
 
 @pytest.mark.parametrize(

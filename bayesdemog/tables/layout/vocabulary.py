@@ -62,8 +62,8 @@ _SIZE = _vocabulary(
 _INDEX = _vocabulary("index indices idx indice density densities dens cpue npue spue bpue relative biomass")
 EFFORT = _vocabulary(
     "effort hours hrs minutes days nights km miles transects visits routes sites plots points stations traps nets "
-    "trapnights trapdays surveys surveyed searched covered coverage observers volunteers hunters area distance duration "
-    "checklists aufwand"
+    "trapnights trapdays surveys surveyed searched covered coverage observers volunteers hunters area distance "
+    "duration checklists aufwand"
 )
 _MEASUREMENTS = EFFORT | _vocabulary(
     "snow snowfall snowdepth rain rainfall precip precipitation temp temperature tmin tmax tmean weather wind frost "
@@ -163,10 +163,8 @@ def names_an_index(header: str) -> bool:
 def names_effort(header: str) -> bool:
     """As "hours", "time spent" and "transect length" do, and "snow days" and "birds per km" do not."""
     rest = [word for word in words(header) if word not in {*EFFORT, "time", "length"}]
-    spent = (
-        says(header, EFFORT) or {"spent", "search", "transect", "route"}.intersection(rest) and rest != words(header)
-    )
-    return bool(spent) and "per" not in rest and not names_an_aside(" ".join(rest))
+    measured = rest != words(header) and not {"spent", "search", "transect", "route"}.isdisjoint(rest)
+    return (says(header, EFFORT) or measured) and "per" not in rest and not names_an_aside(" ".join(rest))
 
 
 def names_a_multiple(header: str) -> bool:
