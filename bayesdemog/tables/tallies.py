@@ -135,6 +135,10 @@ def tallied_rows(table: Table, numbers: Mapping[str, Any]) -> pd.DataFrame:
     years = {"year": table.years()} if "year" in table.roles else {}
     labels = table.labels("class") if "class" in table.roles else ""
     rows = pd.DataFrame({**years, "class": labels, **numbers, "place": table.places()})
+    given = rows[list(table.form.measures)].notna()
+    if len(partial_rows := np.flatnonzero(given.any(axis=1) & ~given.all(axis=1))):
+        lacking = " or ".join(table.form.measures)
+        table.note(f"{len(partial_rows)} row(s) from here on have no {lacking}, and are left out.", partial_rows[0])
     if (rows := rows.dropna(subset=list(table.form.measures))).empty:
         raise InputError(f"{table.grid.name} has no row with both {' and '.join(table.form.measures)}.")
     return rows

@@ -194,6 +194,10 @@ def test_parts_of_a_year_are_not_pooled_as_years(kind, rows, months):
     assert "interval" not in whole
 
 
+def test_a_row_with_half_its_numbers_is_left_out_with_a_note():
+    assert "row 3: 1 row(s) from here on have no" in said("broods", BROODS.assign(events=BROODS["events"].drop(2)))
+
+
 def test_groups_within_a_year_are_pooled():
     for rows in (
         within_years("study_area", ["north", "south"]),

@@ -151,6 +151,8 @@ KNOWN_FATES = "".join(f"{('10' * years + '11' + '00' * 4)[:10]} 9;\n" for years 
         (RINGS.assign(frequency=150_000 + 3 * RINGS.index), {}, 'is "frequency" the number'),
         (RINGS.assign(dead_on_capture=1 * (RINGS.index == 7)), {}, "row 8.*frequency of -1"),
         (RINGS.add_suffix("_seen"), {}, "no header that names its occasions"),
+        (RINGS.rename(columns={"1994": "pilot"}), {}, '"pilot", looks like one more occasion'),
+        (RINGS.rename(columns={"2000": "2000*"}), {}, "column 7.*one more occasion"),
         (KNOWN_FATES, START, "live-dead pairs"),
         ("1010 4 31;\n1100 0 27;\n0110 2 25;\n", START, "groups"),
         ("1010 1 0;\n1100 1 1;\n1010 0 1;\n0110 1 1;\n", START, "groups"),

@@ -76,6 +76,23 @@ def _chosen(table: Table, families: dict[str, Family]) -> Family:
     return next(iter(rivals.values()))
 
 
+def _refuse_misnamed_ends(table: Table, columns: Family) -> None:
+    """A 0/1 column next to the years, which names one more, or holds the captures of the animals that have none."""
+    unseen = ~np.any([table.column(c).values > 0 for c in columns], axis=0)
+    beyond = {str(min(columns.values()) - 1), str(max(columns.values()) + 1)}
+    for at in (c for c in (min(columns) - 1, max(columns) + 1) if c in table.spare()):
+        column = table.column(at)
+        if sorted(column.levels) != ["0", "1"] or numbered(column.header):
+            continue
+        if beyond.intersection(re.findall(r"\d{4}", column.header)) or (
+            unseen.sum() >= 5 and np.all(column.values[unseen] == 1) and np.mean(column.values == 1) < 0.5
+        ):
+            table.doubt(
+                f'column {at + 1}, "{column.header}", looks like one more occasion. Head it as the others are, or '
+                f'leave it out with ignore = ["{column.header}"].'
+            )
+
+
 def occasion_columns(table: Table) -> Family:
     """One family of numbered headers, in the order of their numbers. They are marked as settled."""
     families: dict[str, Family] = {}
@@ -92,6 +109,7 @@ def occasion_columns(table: Table) -> Family:
             f"ignore = [{quoted(inside, len(inside))}]."
         )
     table.settled |= set(columns)
+    _refuse_misnamed_ends(table, columns)
     if "occasions" in table.options:
         return columns
     columns = dict(sorted(columns.items(), key=lambda item: item[1]))
