@@ -263,8 +263,11 @@ class Census(Evidence):
 
     def sentence(self, data: Data) -> str:
         index = " The counts were taken as an index, proportional to abundance." * bool(data.index_reason)
-        effort = " Each count's mean was proportional to its effort." * ("effort" in data.tables.get(self.name, ()))
-        return f"The observation model was {self.error.name}.{effort}{index}"
+        return f"The observation model was {self.error.name}.{self._effort_sentence(data)}{index}"
+
+    def _effort_sentence(self, data: Data) -> str:
+        has_effort = "effort" in data.tables.get(self.name, ())
+        return " Each count's mean was proportional to its effort." if has_effort else ""
 
 
 def _one_series(cells: pd.DataFrame) -> pd.DataFrame:

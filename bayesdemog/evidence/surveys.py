@@ -92,4 +92,5 @@ class Survey(Census):
         covered = [k for k in covered if self.groups[k][0] in self.groups[TOTAL]]
         what = "was an index, proportional to the number of" if self.scale and self.scale.prior else "counted the"
         which = f" ({', '.join(covered)})" if covered and set(data.tables[self.name]["class"]) == {TOTAL} else ""
-        return f'The survey "{self.name}" {what} animals{which}, with {self.error.name} error of its own.'
+        effort = self._effort_sentence(data)
+        return f'The survey "{self.name}" {what} animals{which}, with {self.error.name} error of its own.{effort}'

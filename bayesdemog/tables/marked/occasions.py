@@ -88,7 +88,7 @@ def _refuse_misnamed_ends(table: Table, columns: Family) -> None:
             unseen.sum() >= 5 and np.all(column.values[unseen] == 1) and np.mean(column.values == 1) < 0.5
         ):
             table.doubt(
-                f'column {at + 1}, "{column.header}", looks like one more occasion. Head it as the others are, or '
+                f'the column "{column.header}" looks like one more occasion. Head it as the others are, or '
                 f'leave it out with ignore = ["{column.header}"].'
             )
 
