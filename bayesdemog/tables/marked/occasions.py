@@ -18,7 +18,7 @@ from bayesdemog.tables.layout.years import read_years
 type Family = dict[int, int]  # each column's number
 
 _NUMBERED = re.compile(r"([^\W\d]{0,12})[ ._]?(\d{1,4})")
-_PLAIN_STEMS = "x y yr year t v o occ occasion ch c cap capt caught capture seen enc det obs"
+_PLAIN_STEMS = "x y yr year t v o occ occasion ch c cap capt caught capture seen enc det obs sight resight recap"
 
 
 def numbered(header: Any) -> tuple[str, int] | None:
@@ -34,7 +34,9 @@ def marked_layout(grid: Grid, first_role: str, named: str | None) -> tuple[list[
     rows = [(line, row) for line, row in grid.rows if any(cell != "" for cell in row) and not is_comment(row)]
     wanted = {header_key(named)} if named else set(SYNONYMS["history"].split())
     for at, (_, row) in enumerate(rows[:200]):
-        if wanted.intersection(map(header_key, row)) or len(set(filter(None, map(numbered, row)))) > 1:
+        occasions = list(filter(None, map(numbered, row)))
+        is_a_history = len(occasions) > 3 and sum(x in (("", 0), ("", 1)) for x in occasions) > 2
+        if wanted.intersection(map(header_key, row)) or (len(set(occasions)) > 1 and not is_a_history):
             return row, rows[at + 1 :]
     raise InputError(
         f'{grid.name} has no header that names its occasions. Give a column for each year, a column "ch" of strings '
@@ -74,6 +76,23 @@ def _chosen(table: Table, families: dict[str, Family]) -> Family:
     return next(iter(rivals.values()))
 
 
+def _refuse_misnamed_ends(table: Table, columns: Family) -> None:
+    """A 0/1 column next to the years, which names one more, or holds the captures of the animals that have none."""
+    unseen = ~np.any([table.column(c).values > 0 for c in columns], axis=0)
+    beyond = {str(min(columns.values()) - 1), str(max(columns.values()) + 1)}
+    for at in (c for c in (min(columns) - 1, max(columns) + 1) if c in table.spare()):
+        column = table.column(at)
+        if sorted(column.levels) != ["0", "1"] or numbered(column.header):
+            continue
+        if beyond.intersection(re.findall(r"\d{4}", column.header)) or (
+            unseen.sum() >= 5 and np.all(column.values[unseen] == 1) and np.mean(column.values == 1) < 0.5
+        ):
+            table.doubt(
+                f'the column "{column.header}" looks like one more occasion. Head it as the others are, or '
+                f'leave it out with ignore = ["{column.header}"].'
+            )
+
+
 def occasion_columns(table: Table) -> Family:
     """One family of numbered headers, in the order of their numbers. They are marked as settled."""
     families: dict[str, Family] = {}
@@ -90,6 +109,7 @@ def occasion_columns(table: Table) -> Family:
             f"ignore = [{quoted(inside, len(inside))}]."
         )
     table.settled |= set(columns)
+    _refuse_misnamed_ends(table, columns)
     if "occasions" in table.options:
         return columns
     columns = dict(sorted(columns.items(), key=lambda item: item[1]))
