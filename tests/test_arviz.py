@@ -68,5 +68,7 @@ def test_a_summary_has_rows_for_what_some_draws_leave_undefined(tmp_path):
     theirs = az.summary(fit.idata, var_names=["D", "K"], ci_prob=0.95, ci_kind="eti", round_to="none")
     np.testing.assert_allclose(theirs.iloc[:, :4].astype(float), ours[["mean", "sd", "lower", "upper"]])
     assert theirs.notna().all(axis=None) and theirs["ess_bulk"].between(20, int(draws.count())).all()
+    np.testing.assert_allclose(theirs["r_hat"].astype(float), ours["r_hat"], rtol=1e-3)
+    assert ours["ess_tail"].max() < 400 and "too few of the rest" in bd.table(fit, parameters=["D"])
     fit.save(tmp_path / "fit.nc")
     assert bd.load_fit(tmp_path).summary(["D", "K"]).equals(ours)

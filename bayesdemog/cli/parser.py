@@ -130,7 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--encoding", help="such as cp1250")
     sub.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, a point or a comma")
     sub.add_argument("--class", dest="classes", action="append", metavar="CLASS=NAME", help="a class's column or label")
-    sub.add_argument("--ignore", nargs="+", metavar="COLUMN", help="leave these columns out")
+    sub.add_argument("--ignore", action="extend", nargs="+", metavar="COLUMN", help="leave these columns out")
     sub.add_argument("--missing", nargs="*", metavar="CODE", help="values that stand for a missing one")
     sub.add_argument("--index", choices=("true", "false"), help="whether the counts are an index, not animals")
     sub.add_argument("--logged", choices=("e", "10", "2", "false"), help="the counts are logarithms to this base")

@@ -11,10 +11,17 @@ def _varies(values: Array, axis: int | tuple[int, ...]) -> Array:
     return np.isfinite(spread) & (spread > 1e-12 * np.abs(values).max(axis=axis) + 1e-14)
 
 
+def without_gaps(chain: Array) -> Array:
+    """Its defined draws, in order, repeated evenly to its full length. Repeats add nothing to an ESS."""
+    defined = chain[np.isfinite(chain)]
+    return defined[np.arange(len(chain)) * len(defined) // len(chain)] if len(defined) else chain
+
+
 def convergence(values: Array) -> Draws:
-    """For chain × draw × quantity. NaN for a quantity that is constant or not finite in every draw."""
+    """For chain × draw × quantity. NaN for a quantity that is constant, or defined nowhere in some chain."""
     from arviz_stats.base import array_stats
 
+    values = np.apply_along_axis(without_gaps, 1, values)
     results = {name: np.full(values.shape[2], np.nan) for name in ("ess_bulk", "ess_tail", "r_hat")}
     with np.errstate(all="ignore"):
         varies = _varies(values, (0, 1))

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
-from scipy.stats import Covariance, multivariate_normal
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws
@@ -62,6 +61,8 @@ def _standard_effects(space: StateSpace, draws: Draws, effects: Array) -> list[A
 
 def _normal_for(positions: Array, parameters: int) -> Any:
     """Year effects are too many for free correlations, so those that the parameters do not explain are shrunk."""
+    from scipy.stats import Covariance, multivariate_normal  # slow to import, and a plain fit has no need of it
+
     covariance, size = np.atleast_2d(np.cov(positions.T)), positions.shape[1]
     covariance += 1e-10 * np.eye(size)
     if size > parameters:

@@ -52,10 +52,13 @@ class Posterior:
         variables = Variables(variables.values | chains.added[0], chains.added[1] | variables.coords)
         variables = variables if problem.has_scale else variables.without_scale()
         chains = replace(chains, problems=(*chains.problems, *problem.doubts(chains)))
-        table = mixing(variables.usual_rows(), chains.chains, chains.weights)
+        rows = variables.usual_rows()
+        table = mixing(rows, chains.chains, chains.weights)
+        # No length of run would do for a quantity that few draws define, so its own row says what those are worth.
+        judged = table.loc[[name for name, values in rows.items() if np.isfinite(values).all()]]
         settings = replace(settings, chains=chains.chains, draws=len(chains.states) // chains.chains)
         posterior = cls(
-            problem, variables, chains.stats, settings, diagnose(chains, table, engine), scores=chains.scores
+            problem, variables, chains.stats, settings, diagnose(chains, judged, engine), scores=chains.scores
         )
         posterior.mixing = table
         return posterior

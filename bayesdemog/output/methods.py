@@ -71,7 +71,8 @@ def _structure(fit: Fit) -> list[str]:
         white
     )
     sentences += [
-        f'An AR(1) environmental factor, "{f.name}", acted on {", ".join(f.weights)}.'
+        f"{'A white-noise' if f.parameters[-1].is_zero else 'An AR(1)'} environmental factor, "
+        f'"{f.name}", acted on {", ".join(f.weights)}.'
         for f in population.factors
         if f not in white
     ]
@@ -81,7 +82,7 @@ def _structure(fit: Fit) -> list[str]:
     ]
     if density := population.density:
         sentences.append(
-            f"Density dependence of {density.form} form acted on {', '.join(density.rates)}; D follows Lande et "
+            f"Density dependence of {density.form.title().replace('Modified-', 'modified ')} form acted on {', '.join(density.rates)}; D follows Lande et "
             "al. (2002)."
         )
     if phrases := population.immigration.phrases(cycle.classes):

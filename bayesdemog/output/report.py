@@ -80,7 +80,7 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
     return {
         "Numbers and risk": {
             "Bands are 95% intervals of the true numbers, so counts may scatter outside them. The forecast's band "
-            "holds both chance and doubt about the rates.": of(plots.trajectory),
+            "holds both chance and doubt about the rates, and may run off the panel.": of(plots.trajectory),
             **_risk_figures(risk),
         },
         "What moved the population": {

@@ -58,7 +58,8 @@ def _points(panel: Axes, problem: Problem, series: _Series) -> None:
     term = series.term
     order = list(dict.fromkeys(x.data_set for x in reversed(problem.space.terms))).index(term.data_set)
     colour, years = ("black", *style.COLOURS[1:-1])[order % 6], problem.years[term.seen]
-    counts, errors = term.observed[term.seen] / series.unit, _standard_errors(problem, term) / series.unit
+    unit = series.unit * np.broadcast_to(term.effort, term.seen.shape)[term.seen]
+    counts, errors = term.observed[term.seen] / unit, _standard_errors(problem, term) / unit
     look: Any = {"color": colour, "marker": "os^Dv"[order % 5], "markersize": 2.5}
     panel.plot(years, counts, linestyle="", label=style.text(series.name), **look)
     if (stated := errors > 0).any():

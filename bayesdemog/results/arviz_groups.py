@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.engines.gaussian.smoother import predictions, scores_of
+from bayesdemog.inference.convergence import without_gaps
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
 from bayesdemog.inference.variables import Variables
 from bayesdemog.results import checks, learning
@@ -86,15 +87,9 @@ class _LogLikelihood(xr.DataTree):
 
 
 def _without_gaps(variable: xr.DataArray) -> xr.DataArray:
-    """Each chain's defined draws, in order, repeated evenly to its full length. Repeats add nothing to an ESS."""
-
-    def stretched(chain: np.ndarray) -> np.ndarray:
-        defined = chain[~np.isnan(chain)]
-        return defined[np.arange(len(chain)) * len(defined) // len(chain)] if len(defined) else chain
-
     if "draw" not in variable.dims or not variable.isnull().any():
         return variable
-    return variable.copy(data=np.apply_along_axis(stretched, variable.get_axis_num("draw"), variable.values))
+    return variable.copy(data=np.apply_along_axis(without_gaps, variable.get_axis_num("draw"), variable.values))
 
 
 class _StatisticsWhereDefined:

@@ -39,7 +39,7 @@ RECORDED_SETTINGS = ("draws", "tune", "chains", "time_limit")
 class Fit(Forecasts):
     """The posterior of a model given its data. Made by `model.fit` or `load_fit`.
 
-    All that it knows is in what it saves, so a loaded fit behaves exactly as the original did.
+    A loaded fit gives the same results as the original. Only the list of analyses for `methods` starts anew.
     """
 
     def __init__(self, idata: xr.DataTree) -> None:

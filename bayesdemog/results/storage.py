@@ -21,7 +21,7 @@ from bayesdemog.evidence.registry import Study
 from bayesdemog.files import PathLike, kept_on_failure, replacing
 from bayesdemog.inference.variables import Variables
 from bayesdemog.results import checksums
-from bayesdemog.tables.census_values import small_fractions
+from bayesdemog.tables.census.values import small_fractions
 from bayesdemog.tables.data import Data
 from bayesdemog.version import __version__
 

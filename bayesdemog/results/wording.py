@@ -10,7 +10,7 @@ import pandas as pd
 from bayesdemog.description.density import REFERENCE
 from bayesdemog.description.priors import Draws
 from bayesdemog.expression import Array
-from bayesdemog.inference.diagnostics import Diagnostics
+from bayesdemog.inference.diagnostics import LEAST_ESS, MOST_R_HAT, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 
@@ -97,6 +97,9 @@ def remarks(summary: pd.DataFrame, name: str) -> str:
         notes.append("below 0 where earlier years predict worse than the mean")
     if share := summary.attrs["undefined"].get(name):
         notes.append(f"undefined in {_share(share)} of draws")
+        ess, r_hat = summary.loc[name, ["ess_bulk", "ess_tail"]].min(), summary["r_hat"][name]
+        if summary["sd"][name] > 0 and not (ess >= LEAST_ESS and r_hat <= MOST_R_HAT):
+            notes.append("too few of the rest for a firm interval")
     return "; ".join(notes) or ("constant" if summary.loc[name, "sd"] == 0 else "")
 
 

@@ -150,7 +150,8 @@ class Extinction:
     def __repr__(self) -> str:
         last = self.table.iloc[-1]
         years = [f"{y:g}" if y < np.inf else f"more than {self.horizon}" for y in self.quantiles((0.025, 0.5, 0.975))]
-        risk = f"{last['probability']:.3f}" if last["probability"] else f"0 in {len(self.times):,} runs"
+        ended, runs = round(last["probability"] * len(self.times)), len(self.times)
+        risk = f"{last['probability']:.3f}" if last["probability"] >= 0.001 else f"{ended} in {runs:,} runs"
         places = ",.0f" if self.expected_minimum > 100 else ".3g" if self.threshold.of_index else ".1f"
         caveat = "\nAn index has no last animal, so this is the risk of a decline, not of extinction."
         return (
