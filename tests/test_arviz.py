@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import bayesdemog as bd
+from bayesdemog.results.wording import remarks
 from tests.support import QUICK, ROOT, one_class, series
 
 
@@ -69,6 +70,7 @@ def test_a_summary_has_rows_for_what_some_draws_leave_undefined(tmp_path):
     np.testing.assert_allclose(theirs.iloc[:, :4].astype(float), ours[["mean", "sd", "lower", "upper"]])
     assert theirs.notna().all(axis=None) and theirs["ess_bulk"].between(20, int(draws.count())).all()
     np.testing.assert_allclose(theirs["r_hat"].astype(float), ours["r_hat"], rtol=1e-3)
-    assert ours["ess_tail"].max() < 400 and "too few of the rest" in bd.table(fit, parameters=["D"])
+    for ess, is_firm in [(399, False), (400, True)]:
+        assert ("too few of the rest" not in remarks(ours.assign(ess_bulk=900, ess_tail=ess, r_hat=1), "D")) == is_firm
     fit.save(tmp_path / "fit.nc")
     assert bd.load_fit(tmp_path).summary(["D", "K"]).equals(ours)

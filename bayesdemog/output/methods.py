@@ -81,9 +81,9 @@ def _structure(fit: Fit) -> list[str]:
         for c in population.covariates
     ]
     if density := population.density:
+        form = density.form.title().replace("Modified-", "modified ")
         sentences.append(
-            f"Density dependence of {density.form.title().replace('Modified-', 'modified ')} form acted on {', '.join(density.rates)}; D follows Lande et "
-            "al. (2002)."
+            f"Density dependence of {form} form acted on {', '.join(density.rates)}; D follows Lande et al. (2002)."
         )
     if phrases := population.immigration.phrases(cycle.classes):
         sentences.append(f"Immigration was Poisson: {'; '.join(phrases)}.")
