@@ -195,7 +195,7 @@ def test_the_trend_of_a_regulated_population_rests_on_all_years(tmp_path):
     model = bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics={"mu_D": 0}, observation={"error": "exact"})
     fit = model.fit(pd.DataFrame({"year": range(2000, 2020), "count": counts}), **QUICK)
     bd.write_report(fit, tmp_path / "report.html", extinction=fit.extinction(horizon=2, replicates=100))
-    stated = re.search(r"changed by ([\d.]+)%", (tmp_path / "report.html").read_text("utf-8"))[1]
+    stated = re.search(r"changed by (\+[\d.]+)%", (tmp_path / "report.html").read_text("utf-8"))[1]
     assert float(stated) == pytest.approx(100 * np.expm1(np.polyfit(range(20), np.log(counts), 1)[0]), abs=0.01)
     assert fit.summary().loc["R2", "median"] < 0 and "worse than the mean" in bd.table(fit, parameters=["R2"])
 

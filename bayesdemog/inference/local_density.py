@@ -10,7 +10,7 @@ _NEAREST, _NODES = 0.1, 200  # the share of draws that count
 
 
 def log_density_at(point: float, draws: Array) -> float:
-    """For draws between 0 and 1. Near the point, which may be an end, ln density is taken to be a parabola."""
+    """For draws between 0 and 1. Near the point, ln density is taken to be a parabola."""
     width = max(float(np.quantile(np.abs(draws - point), _NEAREST)), 1e-12)
     lower, upper = max(-1, -point / width), min(1, (1 - point) / width)
     step = (upper - lower) / _NODES

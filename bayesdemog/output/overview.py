@@ -59,13 +59,12 @@ def _past_trend(fit: Fit) -> str:
     problem, years, size = fit._problem, fit._problem.years, fit._draws["N"]
     yearly = np.expm1(np.median(np.polyfit(years - years.mean(), _log_size(fit).T, 1)[0]))
     first, last = map(_number, np.median(size[:, [0, -1]] / (1 if problem.has_scale else size[:, :1]), axis=0))
-    places = 2 if abs(yearly) < 0.01 else 1
     ends = f"went from about {first} in {years[0]} to {last} in {years[-1]}"
     if not problem.has_scale:
         ends = f"in {years[-1]} was about {last} times that of {years[0]}"
     return (
         f"The {'index' if problem.is_index and problem.has_scale else 'population'} {ends}. Along a line through all "
-        f"years it changed by {100 * yearly:+z.{places}f}% a year.{_recently(fit)} That describes the past, with its "
+        f"years it changed by {yearly:+z.2%} a year.{_recently(fit)} That describes the past, with its "
         "good and bad years, and need not go on."
     )
 

@@ -244,27 +244,20 @@ def regulation(posterior: Posterior, cores: int, clock: Clock) -> dict[str, Any]
     }
 
 
-def _is_smooth_at_zero(parameter: Parameter, prior: Prior) -> bool:
-    """Whether zero is among the prior's ordinary values, be it at an end."""
-    typical = _cut(parameter).median
-    at_zero, usual = ex.evaluate(prior.log_density(parameter.symbol), {parameter.name: typical * np.array([1e-9, 1])})
-    return bool(prior.bounds[0] <= 0 and np.log(0.2) < at_zero - usual < np.log(200))
-
-
 def rough_regulation(posterior: Posterior) -> dict[str, Any]:
     """The same test from the fit's own draws, at next to no cost: by the Savage-Dickey ratio at a strength of zero."""
     problem, ((name, prior), *_) = posterior.problem, _priors_to_test(posterior).items()
-    own, (strength, *others) = _Sample.of(posterior), strengths_of(problem)
+    own, zero = _Sample.of(posterior), _share_below(prior, 0)
     if not posterior.diagnostics.ok:
         raise InputError("This was not tested, since the fit failed its diagnostics.")
-    if others:
+    if len(strengths_of(problem)) > 1:
         raise InputError(f"With several strengths, the test {_NEEDS_A_REFIT}")
-    if not _is_smooth_at_zero(strength, prior):
-        raise InputError(f"The prior of {name} keeps away from zero, so the test {_NEEDS_A_REFIT}")
+    if zero < 0.025:  # a density is poorly known where the draws end
+        raise InputError(f"The prior of {name} all but assumes regulation, so the test {_NEEDS_A_REFIT}")
     if (regulated := own.regulated([name])).sum() < _LEAST_ROUGH_DRAWS:
         raise InputError(f"Crowding slows growth in only {regulated.mean():.1%} of draws. The test {_NEEDS_A_REFIT}")
     # On the scale of the prior's quantiles the prior is flat, so the draws' density is the likelihood.
-    zero, grid = _share_below(prior, 0), np.linspace(1e-9, 1 - 1e-9, 4001)
+    grid = np.linspace(1e-9, 1 - 1e-9, 4001)
     shares = np.interp(own.draws[name], prior.quantile(grid), grid)
     with np.errstate(all="ignore"):
         log_factor = np.log(regulated.mean() / (1 - zero)) - log_density_at(zero, shares)

@@ -75,7 +75,7 @@ def test_the_density_of_draws_at_an_end_or_in_a_tail(a, b, point):
 def test_a_stated_prior_and_that_prior_halved_and_doubled(mu_d, prior, distribution):
     log_counts = exact.series(mu_d, 0.2, 0.05, 25, np.random.default_rng(2))
     fit = autoregression(log_counts, 0.05, mu_D=prior)
-    assert ("keeps away from zero" in sentence(fit)) == (prior["dist"] == "LogNormal")
+    assert ("all but assumes regulation" in sentence(fit)) == (prior["dist"] == "LogNormal")
     found = fit.regulation(cores=1)
     stated, halved, doubled = (
         exact.log_bayes_factor(log_counts, 0.05, lambda share, k=k: k * distribution.ppf(share), 200)
