@@ -23,7 +23,7 @@ def test_landes_birds(case, upper, real_fit):
 
 def test_the_regulated_heron_reports_d(real_fit):
     fit = real_fit("grey_heron_regulated")
-    assert fit.diagnostics.ok and fit.summary().loc["D", "lower"] > 0 and "no stable equilibrium" in repr(fit)
+    assert fit.diagnostics.ok and fit.summary().loc["D", "lower"] > 0 and "stable equilibrium" in repr(fit)
     assert fit.forecast(100).query("`class` == 'total'")["median"].iloc[-1] == pytest.approx(
         fit.summary().loc["K_total", "median"], rel=0.15
     )

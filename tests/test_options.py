@@ -43,6 +43,11 @@ def a_walk(seed=1):
     return WALK.fit(COUNTS, **TINY | {"seed": seed})
 
 
+@cache
+def an_autoregression():
+    return bd.AutoregressiveModel({"age_at_maturity": 1}, observation={"sd": 0.05}).fit(COUNTS, **TINY)
+
+
 def fingerprint(result):
     if isinstance(result, bd.Fit):
         return result.summary().to_csv(), result.diagnostics.notes
@@ -50,7 +55,7 @@ def fingerprint(result):
         return result.to_csv()
     if isinstance(result, dict):
         return [fingerprint(part) for part in result.values()]
-    if isinstance(result, list) or hasattr(result, "figure"):
+    if (isinstance(result, list) and result) or hasattr(result, "figure"):
         axes = np.ravel(result)
         drawn = [[line.get_xydata().tobytes() for line in ax.lines] for ax in axes]
         return drawn, len(axes[0].figure.axes), axes[0].figure.get_label()
@@ -165,6 +170,8 @@ CALLS = {
         {"ahead": 2, "refit": False, "tables": ["x"], "time_limit": 0.001},
     ),
     "conflict": (on_fit("conflict", fit=records_fit), {"time_limit": 0.001}),
+    "regulation": (on_fit("regulation", fit=an_autoregression), {"time_limit": 0.001}),
+    "plots.regulation": (lambda **options: bd.plots.regulation(an_autoregression(), **options), AXES),
     "ltre": (on_fit("ltre"), PERIODS),
     "reduction": (
         on_fit("reduction"),
@@ -283,6 +290,7 @@ COMMANDS = {
             "measure": "reproductive_value", "iucn": "", "generation_time": "4"},
     ),
     "loo": ("1.nc", {"json": "", "no_refit": "", "time_limit": "0.001"}),
+    "regulation": ("lagged.nc", {"json": "", "time_limit": "0.001"}),
     "compare": ("1.nc 2.nc", {"ahead": "2", "csv": "", "tables": "x", "time_limit": "0.001"}),
     "check": (
         "odd.csv",
@@ -321,6 +329,7 @@ def desk(tmp_path_factory):
     for seed in (1, 2):
         a_walk(seed).save(folder / f"{seed}.nc")
     a_fit().save(folder / "ages.nc")
+    an_autoregression().save(folder / "lagged.nc")
     return folder, {}
 
 

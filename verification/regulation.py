@@ -52,6 +52,7 @@ def run() -> Section:
         f"On series of {YEARS} years with noise sd 0.2 and default priors: the median estimate of `mu_D`, the coverage "
         f"of its 95% interval, and the share called regulated (interval above 0). The counting error has sd 0.1 and is "
         f"estimated. With three lags the truth still has one. Each fit is one chain of 700 draws, "
-        "and counts whatever its diagnostics."
+        "and counts whatever its diagnostics. A share of 100 series is uncertain by up to 5 points; "
+        "[the test of regulation](#the-test-of-regulation) has the false claims of thousands."
     )
     return Section("Regulation", f"{text}\n\n{markdown(table.rename_axis(columns=None).reset_index())}", bool(met))

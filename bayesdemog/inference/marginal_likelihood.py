@@ -50,7 +50,7 @@ def log_mean_of_draws(log_values: Array) -> Estimate:
 
 def _standard_effects(space: StateSpace, draws: Draws, effects: Array) -> list[Array]:
     """The innovations of each year effect (draw × year × effect), from the last year back, as in `Coordinates`."""
-    standard = []
+    standard: list[Array] = []
     for effect, z in zip(space.year_effects, np.moveaxis(effects, 2, 0), strict=True):
         variance, rho = (np.reshape(ex.evaluate(x, draws), (-1, 1)) for x in (effect.variance, effect.autocorrelation))
         innovations = np.hstack([(z[:, :-1] - rho * z[:, 1:]) / np.sqrt(1 - rho**2), z[:, -1:]])

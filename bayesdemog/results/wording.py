@@ -155,8 +155,10 @@ def posterior_notes(posterior: Posterior) -> list[str]:
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "
             "D, gamma and K at the equilibrium."
         )
-    if "stable_equilibrium" in draws and (share := 1 - draws["stable_equilibrium"].mean()):
-        notes.append(f"{_share(share)} of draws have no stable equilibrium. They stay in all forecasts.")
+    if "stable_equilibrium" in draws:
+        share = 1 - draws["stable_equilibrium"].mean()
+        unstable = f"{_share(share)} of draws have no stable equilibrium. They stay in all forecasts."
+        notes.append(unstable if share else "Every draw has a stable equilibrium.")
     if "D_at_reference" in draws:
         notes.append(
             "D is taken at an equilibrium, so it is positive wherever it is defined, and no evidence of regulation. "
