@@ -55,7 +55,7 @@ def fingerprint(result):
         return result.to_csv()
     if isinstance(result, dict):
         return [fingerprint(part) for part in result.values()]
-    if (isinstance(result, list) and result) or hasattr(result, "figure"):
+    if isinstance(result, list) or hasattr(result, "figure"):
         axes = np.ravel(result)
         drawn = [[line.get_xydata().tobytes() for line in ax.lines] for ax in axes]
         return drawn, len(axes[0].figure.axes), axes[0].figure.get_label()
@@ -170,7 +170,7 @@ CALLS = {
         {"ahead": 2, "refit": False, "tables": ["x"], "time_limit": 0.001},
     ),
     "conflict": (on_fit("conflict", fit=records_fit), {"time_limit": 0.001}),
-    "regulation": (on_fit("regulation", fit=an_autoregression), {"time_limit": 0.001}),
+    "regulation": (lambda **options: an_autoregression().regulation(**options)["verdict"], {"time_limit": 0.001}),
     "plots.regulation": (lambda **options: bd.plots.regulation(an_autoregression(), **options), AXES),
     "ltre": (on_fit("ltre"), PERIODS),
     "reduction": (
