@@ -157,7 +157,7 @@ def compare(
     if len(scored) > 1:
         table.attrs["verdict"] += f" The scores are of {quoted(scored)} together."
     if ahead is None and _close_rivals(table, least).size and len(set(map(_allows_regulation, fits.values()))) > 1:
-        table.attrs["verdict"] += " LOO is weak at detecting regulation; ask the regulated fit for its regulation()."
+        table.attrs["verdict"] += " LOO is weak at detecting regulation; test it with fit.regulation()."
     unscored = [{k: _observations(fit, k) for k in _data_sets(fit._problem) - set(scored)} for fit in fits.values()]
     if any(other != unscored[0] for other in unscored):
         table.attrs["verdict"] += (
