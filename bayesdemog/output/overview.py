@@ -64,8 +64,8 @@ def _past_trend(fit: Fit) -> str:
         ends = f"in {years[-1]} was about {last} times that of {years[0]}"
     return (
         f"The {'index' if problem.is_index and problem.has_scale else 'population'} {ends}. Along a line through all "
-        f"years it changed by {yearly:+z.{2 if abs(yearly) < 0.01 else 1}%} a year.{_recently(fit)} That describes the past, with its good and bad "
-        "years, and need not go on."
+        f"years it changed by {yearly:+z.2%} a year.{_recently(fit)} That describes the past, with its "
+        "good and bad years, and need not go on."
     )
 
 

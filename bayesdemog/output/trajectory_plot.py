@@ -58,7 +58,8 @@ def _points(panel: Axes, problem: Problem, series: _Series) -> None:
     term = series.term
     order = list(dict.fromkeys(x.data_set for x in reversed(problem.space.terms))).index(term.data_set)
     colour, years = ("black", *style.COLOURS[1:-1])[order % 6], problem.years[term.seen]
-    counts, errors = term.observed[term.seen] / series.unit, _standard_errors(problem, term) / series.unit
+    unit = series.unit * np.broadcast_to(term.effort, term.seen.shape)[term.seen]
+    counts, errors = term.observed[term.seen] / unit, _standard_errors(problem, term) / unit
     look: Any = {"color": colour, "marker": "os^Dv"[order % 5], "markersize": 2.5}
     panel.plot(years, counts, linestyle="", label=style.text(series.name), **look)
     if (stated := errors > 0).any():
@@ -94,10 +95,13 @@ def trajectory(fit: Fit, horizon: int | None = None, *, ax: Any = None) -> list[
         of_data = panel.dataLim.intervaly.tolist()
         if future is not None:
             style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
-        style.count_axis(panel, of_data, problem.is_index)
+        # The wide band of a class that nobody counted is no reason for another scale than the counts have.
+        inferred = bool(counted) and members in uncounted
+        style.count_axis(panel, of_data, problem.is_index, not inferred or axes[0].get_yscale() == "log")
         if not problem.has_scale:
             panel.set_ylabel(panel.get_ylabel().replace("Index", f"Relative to {problem.years[0]}"))
-        style.title(panel, label, "not counted alone" if counted and members in uncounted else "")
+        remark = "not counted alone" if any(members[0] in series.classes for series in counted) else "not counted"
+        style.title(panel, label, remark if inferred else "")
         style.year_axis(panel, len(axes) > 1 and not (alone_leads and ax is None and panel is axes[0]))
     style.legend(axes)
     return axes

@@ -1,5 +1,6 @@
 """The Bayes factor for regulation, against quadrature."""
 
+import itertools
 import json
 
 import numpy as np
@@ -74,7 +75,7 @@ def test_the_density_of_draws_at_an_end_or_in_a_tail(a, b, point):
 def test_a_stated_prior_and_that_prior_halved_and_doubled(mu_d, prior, distribution):
     log_counts = exact.series(mu_d, 0.2, 0.05, 25, np.random.default_rng(2))
     fit = autoregression(log_counts, 0.05, mu_D=prior)
-    assert ("keeps away from zero" in sentence(fit)) == (prior["dist"] == "LogNormal")
+    assert ("all but assumes regulation" in sentence(fit)) == (prior["dist"] == "LogNormal")
     found = fit.regulation(cores=1)
     stated, halved, doubled = (
         exact.log_bayes_factor(log_counts, 0.05, lambda share, k=k: k * distribution.ppf(share), 200)
@@ -105,7 +106,7 @@ def test_whole_animals_counted_exactly(f):
     shares = (np.arange(100) + 0.5) / 100
     fecundity = np.array([f]) if f == 0.4 else stats.lognorm(0.3, scale=0.4).ppf(shares)
     strength, likelihood = np.append(0, stats.truncnorm(-0.5, np.inf, 0.5, 1).ppf(shares)), 1.0
-    for before, after in zip(counts, counts[1:], strict=False):
+    for before, after in itertools.pairwise(counts):
         survivors, young = np.arange(before + 1), before * fecundity * (before / 20) ** -strength[:, None]
         likelihood *= stats.poisson.pmf(after - survivors, young[..., None]) @ stats.binom.pmf(survivors, before, 0.6)
     assert_factor(found, np.log(likelihood[1:].mean() / likelihood[0].mean()))
@@ -119,7 +120,7 @@ def test_a_strength_for_each_rate():
     assert "several strengths" in sentence(fit)
 
     strength, likelihood = np.append(0, stats.halfnorm.ppf((np.arange(100) + 0.5) / 100))[:, None], 1.0
-    for before, after in zip(counts, counts[1:], strict=False):
+    for before, after in itertools.pairwise(counts):
         survivors, effect = np.arange(before + 1), -strength * np.log(before / 20)
         survived = stats.binom.pmf(survivors, before, special.expit(special.logit(0.6) + effect))
         likelihood *= survived @ stats.poisson.pmf(after - survivors, before * 0.4 * np.exp(effect)).T
