@@ -8,7 +8,15 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A model, table or option that cannot be used. The message names the cause and the remedy."""
+    """A model, table or option that cannot be used. The message names the cause and the remedy.
+
+    Examples:
+        >>> try:
+        ...     bd.load_model("absent.toml")
+        ... except bd.InputError as error:
+        ...     print(error)
+        absent.toml: no such file.
+    """
 
 
 def quoted(names: Iterable[object], most: int = 12) -> str:

@@ -39,10 +39,30 @@ def heino_sabadell(
     autocorrelation: float = 0,
     horizon: int = 50,
 ) -> StructuredModel:
-    """An "annual", "semelparous", "iteroparous" or "perennial" population with net reproduction `r0` when rare.
+    """A regulated population in coloured noise, from the design of Heino and Sabadell.
 
-    Fecundity falls as exp(-(breeders/k)^shape), with k set so that the equilibrium total is `size`. Additive noise
-    in "fecundity" or "capacity" has the expected sample `cv` over `horizon` years, whatever its autocorrelation.
+    Fecundity falls as exp(-(breeders/k)^shape), with k set so that the equilibrium total is `size`.
+
+    Args:
+        life_history: `"annual"`, `"semelparous"`, `"iteroparous"` or `"perennial"`.
+        r0: The net reproduction when rare; above 1.
+        size: The total at equilibrium. Forecasts start there, with 20 years of demographic noise alone before year 0.
+        shape: The exponent of density dependence.
+        noise_in: What the additive noise acts on: `"fecundity"`, or `"capacity"` for k.
+        cv: The noise's expected sample coefficient of variation over `horizon` years, whatever its autocorrelation.
+        autocorrelation: That of the noise from one year to the next; 0 is white, and above 0 is red.
+        horizon: The years over which `cv` holds. Give a forecast the same horizon.
+
+    Returns:
+        A model with fixed rates and starting numbers, which forecasts without a fit.
+
+    Examples:
+        >>> red = bd.systems.heino_sabadell("perennial", autocorrelation=0.9)
+        >>> round(red.extinction(horizon=50, replicates=1000, seed=1).probability(), 1)
+        0.3
+
+    References:
+        Heino and Sabadell (2002). IIASA Interim Report IR-02-056.
     """
     survival, breeds, seasons, structure = _LIFE_HISTORIES[choice(life_history, _LIFE_HISTORIES, "life_history")]
     cycle = LifeCycle.leslie(survival, ["f" if b else 0 for b in breeds])
@@ -77,9 +97,25 @@ def _structured(model: Any) -> StructuredModel:
 
 
 def equivalent_leslie(model: StructuredModel) -> LifeCycle:
-    """The Leslie cycle with the same age-specific means, at the fixed values or prior medians.
+    """The Leslie cycle with the same means by age, as if a female's past breeding said nothing of her future.
 
-    Offspring are binomial up to the largest litter if all litters are bounded, and otherwise Poisson.
+    Args:
+        model: One with a pre-breeding census and a single age in each class, as `LifeCycle.by_offspring_number` gives.
+            It is taken at its fixed values or prior medians.
+
+    Returns:
+        A cycle with fixed rates. Offspring are binomial up to the largest litter if all litters are bounded, and
+            otherwise Poisson.
+
+    Examples:
+        >>> cycle = bd.LifeCycle.by_offspring_number(
+        ...     3, survival=0.85, transitions=[[0.9, 0.1], [0.1, 0.9]], first_litter=[0.5, 0.5], young_survival=0.25
+        ... )
+        >>> bd.systems.equivalent_leslie(bd.StructuredModel(cycle)).classes
+        ('age1', 'age2', 'age3')
+
+    References:
+        Lee et al. (2017). Ecology Letters 20:1385-1394.
     """
     population = _structured(model)._settled()
     matrix = collapsed(population, medians(population.parameters))["matrix"][0]
@@ -89,10 +125,30 @@ def equivalent_leslie(model: StructuredModel) -> LifeCycle:
 
 
 def autocorrelation_bias(source: "StructuredModel | Fit", start: float = 100, *, seed: int = 0) -> pd.DataFrame:
-    """σ²_d and the mean years to extinction from `start` females, with and without the memory of past breeding.
+    """How far a Leslie model errs in σ²_d and the time to extinction, by ignoring the memory of past breeding.
 
-    Medians and 95% intervals are over a model's priors or a fit's posterior. Times follow Lee's eq. 3, without
-    environmental noise, and are given over the `share_of_draws` that decline.
+    Times are the mean whole years under the diffusion without environmental noise (eq. 3 of Lee et al.).
+
+    Args:
+        source: A model as for `equivalent_leslie`, whose priors are drawn from, or a fit of one, whose posterior is.
+        start: The number of females at the start.
+        seed: For the 1,000 draws.
+
+    Returns:
+        The `median` and 95% interval (`lower`, `upper`) of `sigma2_d` and `years`, of each in the Leslie model, of
+            `sigma2_d_bias` (Leslie over full, less 1) and of `years_overstated` (as a share of the Leslie time). A row
+            is over the `share_of_draws` in which it is finite: for times, those that decline.
+
+    Examples:
+        >>> cycle = bd.LifeCycle.by_offspring_number(
+        ...     11, survival=0.85, transitions=[[0.9, 0.1], [0.1, 0.9]], first_litter=[0.5, 0.5], young_survival=0.25
+        ... )
+        >>> bias = bd.systems.autocorrelation_bias(bd.StructuredModel(cycle), start=100)
+        >>> print(bias.loc["sigma2_d_bias", "median"] < 0)
+        True
+
+    References:
+        Lee et al. (2017). Ecology Letters 20:1385-1394.
     """
     population = _structured(getattr(source, "model", source))._population
     if isinstance(source, StructuredModel):

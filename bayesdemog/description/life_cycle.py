@@ -17,10 +17,25 @@ PRE, POST = "pre-breeding", "post-breeding"
 
 
 class LifeCycle:
-    """Classes in order, each with the keys of `[life_cycle.classes]` in a model file.
+    """Classes of animals, and the rates that lead from one census to the next.
 
-    Before breeding, fecundity is the young alive at the next census per female at this one. After
-    breeding, an animal survives, moves, and then breeds at the rate of the class it entered.
+    A rate is a number, a name that the model gives a value or a prior, or a list of those to multiply.
+
+    Args:
+        classes: The classes by name, in order. Each has its `survival` and the class that survivors go `to` (or a dict
+            of probabilities, one of them `"rest"`), and if it breeds its `fecundity`, the distribution of its
+            `offspring`, and `offspring_to` (by default the first class).
+        census: With `"pre-breeding"`, fecundity is the young alive at the next census per female at this one. With
+            `"post-breeding"`, an animal survives, moves, and then breeds at the rate of the class that it entered.
+
+    Raises:
+        InputError: If probabilities do not add up to 1, or nobody can breed.
+
+    Examples:
+        >>> young = {"survival": "s_young", "to": {"adult": "g", "young": "rest"}}
+        >>> adult = {"survival": "s_adult", "to": "adult", "fecundity": [0.5, "litter"]}
+        >>> bd.LifeCycle({"young": young, "adult": adult}).rate_names
+        ('s_young', 'g', 's_adult', 'litter')
     """
 
     _must_breed = True
@@ -45,18 +60,30 @@ class LifeCycle:
 
     @property
     def classes(self) -> tuple[str, ...]:
+        """The names of the classes, in order."""
         return tuple(stage.name for stage in self._stages)
 
     @property
     def census(self) -> str:
+        """When the animals are counted: `"pre-breeding"` or `"post-breeding"`."""
         return str(self._spec["census"])
 
     @property
     def rate_names(self) -> tuple[str, ...]:
+        """The named rates, to which a model gives values or priors."""
         listed = [name for s in self._stages for name in (*s.probability_names(), *rate_names(s.fecundity))]
         return tuple(dict.fromkeys(listed))
 
     def to_dict(self) -> dict[str, Any]:
+        """The life cycle as plain values.
+
+        Returns:
+            A copy of its `census` and `classes`, as in `[life_cycle]` of a model file.
+
+        Examples:
+            >>> bd.LifeCycle.leslie(["s"], ["f"]).to_dict()
+            {'census': 'pre-breeding', 'classes': {'age1': {'survival': 's', 'to': 'age1', 'fecundity': 'f'}}}
+        """
         return plain(self._spec)
 
     def _vitals(self, values: Mapping[str, Expr]) -> Vitals:
@@ -88,8 +115,27 @@ class LifeCycle:
     ) -> "LifeCycle":
         """Age classes, one for each fecundity.
 
-        With as many survivals as classes the last class is terminal and keeps its survivors; with one
-        fewer, it dies. `terminal` states which is meant.
+        Args:
+            survival: The yearly survival of each age. With as many as there are classes, the last class keeps its
+                survivors; with one fewer, it dies.
+            fecundity: The young of each age, as `census` defines them. Series and dicts are matched by their labels.
+            terminal: Whether the last class keeps its survivors. If given, it is checked against `survival`.
+            names: Those of the classes; by default `age1` and up, or from `age0` after breeding.
+            census: `"pre-breeding"` or `"post-breeding"`.
+            offspring: The distribution of one mother's young: `"poisson"`, `"bernoulli"`,
+                `{"dist": "negative-binomial", "size": 2}` or `{"dist": "binomial", "litter": 3}`.
+
+        Returns:
+            A cycle in which each survivor moves up one class, and the young enter the first.
+
+        Examples:
+            >>> bd.LifeCycle.leslie(["s_young", "s_adult"], [0, "f"])
+            Life cycle, pre-breeding census
+              age1: survival "s_young", to "age2"
+              age2: survival "s_adult", to "age2", fecundity "f"
+
+        References:
+            Caswell (2001). Matrix Population Models. Second edition. Sinauer.
         """
         first_age = 0 if census == POST else 1
         return cls(builders.leslie(survival, fecundity, terminal, names, offspring, first_age), census=census)
@@ -105,19 +151,57 @@ class LifeCycle:
         census: str = PRE,
         offspring: Any = "poisson",
     ) -> "LifeCycle":
-        """Stages in a row. A survivor moves on with probability `advance` or stays; the last stage stays."""
+        """Stages in a row.
+
+        Args:
+            survival: The yearly survival of each stage.
+            advance: For each stage but the last, the probability that a survivor moves to the next one.
+            fecundity: The young of each stage, as `census` defines them. Series and dicts are matched by their labels.
+            names: Those of the classes; by default `stage1` and up.
+            census: `"pre-breeding"` or `"post-breeding"`.
+            offspring: The distribution of one mother's young: `"poisson"`, `"bernoulli"`,
+                `{"dist": "negative-binomial", "size": 2}` or `{"dist": "binomial", "litter": 3}`.
+
+        Returns:
+            A cycle in which a survivor moves on or stays, and the young enter the first stage.
+
+        Examples:
+            >>> bd.LifeCycle.stages([0.6, 0.9], ["g"], [0, "f"], names=["small", "large"])
+            Life cycle, pre-breeding census
+              small: survival 0.6, to {"large": "g", "small": "rest"}
+              large: survival 0.9, to "large", fecundity "f"
+
+        References:
+            Caswell (2001). Matrix Population Models. Second edition. Sinauer.
+        """
         return cls(builders.stages(survival, advance, fecundity, names, offspring), census=census)
 
     @classmethod
     def from_life_table(
         cls, table: Any, *, terminal: bool | None = None, census: str | None = None, survivorship: bool | None = None
     ) -> "LifeCycle":
-        """From a table of `age`, yearly `survival` and `fecundity` (a path or DataFrame).
+        """Age classes with the fixed rates of a life table.
 
-        With `survivorship`, or under the header `lx`, that column is instead the share still alive at each age.
-        The last age keeps its survivors if `terminal`: by default with yearly survival, but not with survivorship.
-        A table that starts at age 0 has newborns, so its census is after breeding unless `census` says
-        otherwise; then their survival is folded into fecundity.
+        Args:
+            table: A path or DataFrame with `age`, `survival` and `fecundity`, and a row for every age.
+            terminal: Whether the last age keeps its survivors. By default it does with yearly survival, but not with
+                survivorship.
+            census: By default `"post-breeding"` if the table starts at age 0, and else `"pre-breeding"`. Before
+                breeding there is no age 0, so its survival is folded into fecundity.
+            survivorship: Whether that column is the share still alive at each age, not yearly survival. By default it
+                is if its header says so, as `lx` does.
+
+        Returns:
+            A Leslie cycle with Poisson offspring, whose classes are named after the ages.
+
+        Raises:
+            InputError: If the column looks like survivorship, and neither its header nor `survivorship` settles it.
+
+        Examples:
+            >>> import pandas as pd
+            >>> table = pd.DataFrame({"age": [0, 1, 2], "survival": [0.5, 0.7, 0.8], "fecundity": [0, 0.2, 0.6]})
+            >>> bd.LifeCycle.from_life_table(table).classes
+            ('age0', 'age1', 'age2')
         """
         from bayesdemog.tables.life_table import read_life_table
 
@@ -133,9 +217,26 @@ class LifeCycle:
 
     @classmethod
     def from_matrices(cls, survival: Any, fecundity: Any, *, names: Sequence[str] | None = None) -> "LifeCycle":
-        """From the two parts of a projection matrix (columns: from; rows: to), with Poisson offspring.
+        """Stages with the fixed rates of a projection matrix, given as its two parts.
 
-        Labelled matrices are matched by their labels. `names` reorders those labels, or else replaces them.
+        Columns are the class of origin, and rows the destination. Labelled matrices are matched by their labels.
+
+        Args:
+            survival: The probabilities of surviving and moving. No column may add up to more than 1.
+            fecundity: The young that enter each class, per animal.
+            names: Those of the classes. They reorder the matrices' labels, or else replace them. By default the labels,
+                or `stage1` and up.
+
+        Returns:
+            A pre-breeding cycle with Poisson offspring, whose matrix is the sum of the two.
+
+        Examples:
+            >>> cycle = bd.LifeCycle.from_matrices([[0, 0], [0.25, 0.5]], [[0, 2], [0, 0]])
+            >>> bd.StructuredModel(cycle).analyse()["mean_matrix"]
+            [[0.0, 2.0], [0.25, 0.5]]
+
+        References:
+            Caswell (2001). Matrix Population Models. Second edition. Sinauer.
         """
         return cls(builders.from_matrices(survival, fecundity, names))
 
@@ -149,13 +250,30 @@ class LifeCycle:
         first_litter: Sequence[Rate],
         young_survival: Rate,
     ) -> "LifeCycle":
-        """Classes `age{i}_{m}`: females of age i with m young at foot (Lee et al. 2017).
+        """Females by age and by their young at foot, so that one year's breeding bears on the next.
 
-        `transitions[m][k]` is the probability of k young next year after m this year, and
-        `first_litter[k]` that of k young at age 1; one entry of each may be "rest". `survival` is one rate or
-        a list by number of young. `survival` and `transitions` may also be dicts from an age to the value that
-        holds from that age on. Each young becomes a one-year-old female with probability `young_survival`.
-        The last age dies.
+        `survival` and `transitions` may also be dicts from an age to the value that holds from that age on.
+
+        Args:
+            ages: How many ages there are. The last one dies.
+            survival: One rate, or a list by the number of young.
+            transitions: `transitions[m][k]` is the probability of k young next year after m this year. One entry of
+                each row may be `"rest"`.
+            first_litter: The probabilities of 0, 1, ... young at age 1. One may be `"rest"`.
+            young_survival: The probability that one young becomes a one-year-old female.
+
+        Returns:
+            A pre-breeding cycle whose class `age{i}_{m}` has the females of age i with m young.
+
+        Examples:
+            >>> switching = [["rest", "w"], ["w", "rest"]]
+            >>> bd.LifeCycle.by_offspring_number(
+            ...     2, survival=0.85, transitions=switching, first_litter=[0.5, 0.5], young_survival=0.25
+            ... ).classes
+            ('age1_0', 'age1_1', 'age2_0', 'age2_1')
+
+        References:
+            Lee et al. (2017). Ecology Letters 20:1385-1394.
         """
         return cls(builders.by_offspring_number(ages, survival, transitions, first_litter, young_survival))
 

@@ -57,6 +57,7 @@ class Model(Specification, Forecasts):
 
     @property
     def title(self) -> str:
+        """The title that was given, or else one made from the kind of model."""
         return str(self._spec.get("title", f"{self.kind.replace('_', ' ').capitalize()} model"))
 
     @property
@@ -64,14 +65,49 @@ class Model(Specification, Forecasts):
         return "life_cycle" in self._spec
 
     def to_dict(self) -> dict[str, Any]:
+        """The model as plain values.
+
+        Returns:
+            A copy of the sections that were given, by their names in a model file. Defaults are not filled in.
+
+        Examples:
+            >>> model.to_dict()["rates"]["f"]
+            {'mean': 0.5, 'sd': 0.15}
+        """
         return plain(self._spec)
 
     def to_toml(self) -> str:
-        """The text of a model file that means the same."""
+        """The model as the text of a model file.
+
+        Returns:
+            TOML, with the paths of the tables as they were given.
+
+        Raises:
+            InputError: If a table was given as a DataFrame, which a model file cannot hold.
+
+        Examples:
+            >>> print(bd.ReproductiveValueModel(dynamics={"sigma2_d": 0.4}).to_toml().strip())
+            model = "reproductive_value"
+            <BLANKLINE>
+            [dynamics]
+            sigma2_d = 0.4
+        """
         return _text(self._spec)
 
     def save(self, path: PathLike) -> None:
-        """Write the model file, with the data's paths made relative to it."""
+        """Write the model file. The tables are not copied: their paths are made relative to the new file.
+
+        Args:
+            path: The file to write or replace.
+
+        Raises:
+            InputError: If a table was given as a DataFrame, or the file cannot be written.
+
+        Examples:
+            >>> model.save("copy.toml")
+            >>> bd.load_model("copy.toml").to_dict()["data"]["census"]
+            'study/census.csv'
+        """
         spec, folder = self.to_dict(), Path(path).resolve().parent
         for name, source in self._sources().items():
             if isinstance(source["path"], Path):
@@ -152,9 +188,8 @@ class Model(Specification, Forecasts):
 
     def _observation_outline(self) -> list[str]:
         named = [f"{e.section}.{name}" for name, e in self._study.evidence.items() if e.section]
-        return [f"Data sets: {', '.join(named)}"] * bool(named) + [
-            f"Observation error: {self._study.census.error.name}"
-        ]
+        error = f"Observation error: {self._study.census.error.name}"
+        return [f"Data sets: {', '.join(named)}", error] if named else [error]
 
     def _as_declared(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         """Simulated tables under the headers that [data] names, so that the same model reads them."""
@@ -190,11 +225,28 @@ class Model(Specification, Forecasts):
         individuals: bool = False,
         draw_parameters: bool = False,
     ) -> dict[str, pd.DataFrame]:
-        """Simulated tables by name, with the true numbers (`truth`) and the `parameters` used.
+        """Draw one history of the population, and the tables that a study of it would record.
 
-        Parameters are at their fixed values or prior medians unless `draw_parameters`. A structured model also
-        gives survival and fecundity tables and each data set that it declares, from `marked` animals a class and
-        year, or with `individuals` a record of every animal.
+        It starts from `initial`, or else from the model's census, or else from 200 animals (1,000 without a life
+        cycle).
+
+        Args:
+            years: How many years to simulate.
+            seed: Makes the tables repeatable. By default they differ each time.
+            first_year: The year of the first census.
+            marked: The animals followed in each class and year, for the survival and fecundity tables and for declared
+                data sets such as recaptures. It needs a life cycle.
+            individuals: Give a record of every animal and an exact census, in place of those samples.
+            draw_parameters: Draw the parameters from their priors, instead of taking fixed values and prior medians.
+
+        Returns:
+            Tables by name, in the form that `fit` reads, and also the true numbers (`truth`) and the `parameters` that
+                were used.
+
+        Examples:
+            >>> tables = model.simulate(20, seed=1)
+            >>> sorted(tables)
+            ['census', 'fecundity', 'parameters', 'survival', 'truth']
         """
         years = whole(years, "years", 2, limits.YEARS)
         span = whole(first_year, "first_year", 0, limits.LAST_YEAR + 1 - years) + np.arange(years)
@@ -224,14 +276,47 @@ class Model(Specification, Forecasts):
         pymc_model: Any = None,
         **tables: Any,
     ) -> "Fit":
-        """Sample the posterior.
+        """Sample the joint posterior of the parameters and the true numbers, and diagnose it.
 
-        Each table is a path, DataFrame or DataArray and defaults to the model's own; False leaves one out.
-        A run whose draws are too few for its diagnostics goes on (unless `draws` is given) for at most `time_limit`
-        seconds, by default 600. When time runs out, the draws so far are kept and diagnosed. `engine` is "auto" or
-        "pymc"; "marginal" and "latent" are taken for "auto".
+        A table is a path, a DataFrame, a DataArray, or a dict of `path` and reading options. Each defaults to the
+        model's own, and `False` leaves that out.
 
-        `pymc_model` is this model's `to_pymc`, perhaps extended. It is sampled as it stands, with the data it holds.
+        Args:
+            census: Counts, as `year, [class,] count[, se]` or with a column for each class.
+            survival: Known fates, as `year, class, at_risk, survived`.
+            fecundity: Young, as `year, class, mothers, offspring`.
+            individuals: A row for each animal and year, with `id, year, [survived,] offspring` and `age` or `class`.
+            covariates: `year`, and a column for each covariate. By default they are read from the census file.
+            seed: Makes the fit repeatable. By default a new one is drawn, and kept in `fit.seed`.
+            draws: The draws to keep from each chain. By default 1,000, and more if the diagnostics need them.
+            tune: The warm-up draws of each chain; by default 300.
+            chains: How many chains to run.
+            engine: `"auto"` proposes with NUTS and weighs each draw by a particle filter. `"pymc"` samples the model of
+                `to_pymc`, whose numbers are continuous. `"marginal"` and `"latent"` are taken for `"auto"`.
+            cores: The most processor cores to use; by default all.
+            progress: Whether to say what was read, and how far the fit has come, on standard error.
+            time_limit: Seconds, by default 600, after which the draws so far are kept and diagnosed.
+            pymc_model: This model's `to_pymc()`, perhaps extended. It is sampled as it stands, with the data that it
+                holds.
+            **tables: Any other table, by its name in the model: a survey, marked animals, a sample, `removals` or
+                `releases`.
+
+        Returns:
+            The fit, even if it fails its diagnostics. Look at `fit.diagnostics.ok`.
+
+        Raises:
+            InputError: If a table cannot be read, or does not suit the model.
+
+        Examples:
+            >>> adults = {"path": "study/census.csv", "select": {"class": "adult"}}
+            >>> fit = bd.ReproductiveValueModel().fit(adults, seed=1, progress=False)
+            >>> fit.diagnostics.ok
+            True
+
+        References:
+            Hoffman and Gelman (2014). Journal of Machine Learning Research 15:1593-1623.
+
+            Vihola, Helske and Franks (2020). Scandinavian Journal of Statistics 47:1339-1376.
         """
         from bayesdemog.results.fitting import fit_model
 
@@ -243,9 +328,24 @@ class Model(Specification, Forecasts):
         return fit_model(self, data, seed=seed, engine=engine, pymc_model=pymc_model, time_limit=time_limit, **options)
 
     def to_pymc(self, census: Any = None, *, engine: str = "auto", **tables: Any) -> Any:
-        """A `pm.Model` with the priors as random variables, each data set observed, and the derived nodes.
+        """The model in PyMC, to extend and pass back as `fit(pymc_model=...)`, or to sample yourself.
 
-        The sampler is guided along the data by the Kalman filter, unless `engine` is "latent". The density is the same.
+        Its numbers are continuous, with the mean and covariance of whole animals.
+
+        Args:
+            census: As for `fit`.
+            engine: With `"latent"` the sampler moves the yearly innovations themselves. Otherwise the Kalman filter
+                guides it along the data. The density is the same.
+            **tables: Any other table, as for `fit`.
+
+        Returns:
+            A `pymc.Model` with the priors as random variables, each data set observed, and derived nodes such as
+                `lambda`.
+
+        Examples:
+            >>> import pymc as pm
+            >>> with model.to_pymc() as extended:
+            ...     tags = pm.Binomial("radio_tags", n=40, p=extended["rate_s_adult"], observed=31)
         """
         problem = self._screened(self._read(census=census, **tables))
         from bayesdemog.pymc_form.model import build_pymc_model

@@ -82,7 +82,32 @@ class _SeriesModel(Model):
 
 
 class AutoregressiveModel(_SeriesModel):
-    """ln N of adults regressed on its last α years (Lande, Engen and Sæther 2002); see docs/model-file.md."""
+    """The logarithm of adult numbers, regressed on its last α years, where α is the age at maturity.
+
+    From one series of counts, a fit estimates the strength of regulation `mu_D` (1 less the sum of the coefficients),
+    the total density dependence `D`, the rate of return `gamma` and the equilibrium `K`. Each argument holds what the
+    section of that name holds in a model file.
+
+    Args:
+        life_history: `age_at_maturity`, and `adult_survival` as a number or a prior. The counts say nothing of that
+            survival, which turns `mu_D` into `D`.
+        dynamics: Numbers or priors for `mu_D` (0 is no regulation), the `growth` at the size `reference`, the effects
+            of earlier changes (`lags`), and the noise's `sd` and `autocorrelation` (by default 0).
+        observation: The counting `error` (by default lognormal), with its `sd`.
+        data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative
+            to the working folder. Tables can be passed to `fit` instead.
+        title: Heads the printed model, its fits and their reports.
+        surveys: Further series of counts or indices, by name.
+
+    Attributes:
+        kind: `"autoregressive"`, the value of `model` in its file.
+
+    Examples:
+        >>> model = bd.AutoregressiveModel({"age_at_maturity": 2, "adult_survival": {"mean": 0.7, "sd": 0.05}})
+
+    References:
+        Lande, Engen and Sæther (2002). Philosophical Transactions of the Royal Society B 357:1179-1184.
+    """
 
     kind = "autoregressive"
 
@@ -119,14 +144,56 @@ class AutoregressiveModel(_SeriesModel):
         return autoregression_quantities(self._autoregression, draws)
 
     def analyse(self) -> dict[str, Any]:
+        """What the theory gives at the fixed values or prior medians. Nothing is sampled.
+
+        Returns:
+            The parameters and derived quantities by name, such as `D`, `gamma`, `generation_time` and each lag's
+                `coefficient`. `K` is NaN unless `dynamics` has a `reference`.
+
+        Examples:
+            >>> history = {"age_at_maturity": 2, "adult_survival": 0.75}
+            >>> round(bd.AutoregressiveModel(history, dynamics={"mu_D": 0.2}).analyse()["D"], 3)
+            0.8
+
+        References:
+            Lande, Engen and Sæther (2002). Philosophical Transactions of the Royal Society B 357:1179-1184.
+        """
         draws = medians(self._parameters) | {CENTRE: np.array([self._series.centre(np.nan)])}
         return Variables.of(draws | self._theory(draws), autoregression_coords(self._autoregression)).first()
 
 
 class ReproductiveValueModel(_SeriesModel):
-    """A random walk of ln V (Engen et al. 2007, 2013). Without a life cycle, the count-based viability analysis.
+    """A random walk with drift for ln V, the logarithm of total reproductive value.
 
-    A life cycle supplies v and σ²_d. If its rates are not all fixed, it is first fitted as a structured model.
+    Δln V is normal, with mean s - σ²_d/2V and variance σ²_e + σ²_d/V. A fit estimates the long-run growth rate `s` and
+    the environmental variance `sigma2_e`. Without a life cycle V is the number of animals, and this is the count-based
+    population viability analysis. Each argument holds what the section of that name holds in a model file.
+
+    Args:
+        life_cycle: Supplies σ²_d, and the reproductive values that turn counts by class into V. If its rates are not
+            all fixed, it is first fitted as a structured model.
+        rates: Those of the life cycle, as for `StructuredModel`.
+        environment: The noise in those rates. By default each uncertain rate has white noise of its own.
+        initial: The life cycle's numbers in the first year.
+        dynamics: Numbers or priors for `s`, the noise's `sd` and `autocorrelation` (by default 0), and `sigma2_d` (by
+            default the life cycle's, or else 0).
+        observation: The counting `error` (by default lognormal), with its `sd`.
+        data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative
+            to the working folder. Tables can be passed to `fit` instead.
+        title: Heads the printed model, its fits and their reports.
+        **data_sets: `surveys`, and with a life cycle `recaptures`, `recoveries` or `samples`, each a dict of data sets
+            by name.
+
+    Attributes:
+        kind: `"reproductive_value"`, the value of `model` in its file.
+
+    Examples:
+        >>> model = bd.ReproductiveValueModel(dynamics={"sigma2_d": 0.4}, observation={"error": "exact"})
+
+    References:
+        Engen, Lande, Sæther and Festa-Bianchet (2007). Journal of Theoretical Biology 244:208-217.
+
+        Dennis, Munholland and Scott (1991). Ecological Monographs 61:115-143.
     """
 
     kind = "reproductive_value"
@@ -263,6 +330,16 @@ class ReproductiveValueModel(_SeriesModel):
         return random_walk_quantities(self._walk, draws)
 
     def analyse(self) -> dict[str, Any]:
+        """What the theory gives at the fixed values or prior medians. Nothing is sampled.
+
+        Returns:
+            The parameters and derived quantities by name, such as `r` and `sigma2_e`. With a life cycle they are those
+                of `StructuredModel.analyse`, in which `dynamics` has no part.
+
+        Examples:
+            >>> round(bd.ReproductiveValueModel(dynamics={"s": 0.01, "sd": 0.2}).analyse()["r"], 3)
+            0.03
+        """
         if self._structured:
             return self._structured.analyse()
         draws = medians(self._parameters)

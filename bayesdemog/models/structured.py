@@ -37,7 +37,50 @@ SIMULATED_ANIMALS = 200
 class StructuredModel(Model):
     """A life cycle whose rates vary with the environment and density, seen through noisy counts.
 
-    Every keyword takes what the model file's section of that name holds; see docs/model-file.md.
+    With marked animals or samples beside the counts, it is an integrated population model (IPM). A fit estimates the
+    rates, the true numbers in each class, and what follows from them, such as λ, the long-run growth rate s, and the
+    environmental and demographic variances.
+
+    Each argument holds what the section of that name holds in a model file. Any quantity in one is a number, which
+    fixes it, or a prior such as `{"mean": 0.7, "sd": 0.1}`.
+
+    Args:
+        life_cycle: A `LifeCycle`, or a dict of its `classes` and `census`.
+        rates: Each named rate in a typical year, at the reference density. `{}` takes the default prior, as all do if
+            this is left out.
+        environment: AR(1) factors by name, each with the `rates` that it moves, its `sd` and its `autocorrelation`.
+        covariates: Measured series by name, each with the `rates` that it moves and its `effect` on their links.
+        density: The `rates` that crowding changes, the `classes` that crowd, and its `form` and `strength`.
+        immigration: For each class that arrivals enter, their rate `per_capita` or their `number` a year.
+        trend: The `rates` that change steadily, and the yearly `effect` on their links.
+        observation: The counting `error` of the census (by default lognormal), with its `sd` or `detection`.
+        initial: The first year's numbers, as a `median` and `log_sd` or as fixed `counts`. By default their prior comes
+            from the census.
+        ceiling: The `capacity` of some `classes`, above which the surplus dies. It cannot be fitted.
+        helpers: Limits the `helped` breeders to the number of animals in `classes`; the others join `otherwise`. It
+            cannot be fitted.
+        forecast: How a forecast from the model itself starts: `burn_in`, `noise_horizon` and `start_noise_at_zero`.
+        data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative
+            to the working folder. Tables can be passed to `fit` instead.
+        title: Heads the printed model, its fits and their reports.
+        **data_sets: `surveys`, `recaptures`, `recoveries` or `samples`, each a dict of data sets by name.
+
+    Attributes:
+        kind: `"structured"`, the value of `model` in its file.
+
+    Examples:
+        >>> cycle = bd.LifeCycle.leslie(["s_young", "s_adult"], [0, "f"], names=["yearling", "adult"])
+        >>> model = bd.StructuredModel(
+        ...     cycle,
+        ...     rates={"s_young": 0.5, "s_adult": {"mean": 0.7, "sd": 0.1}, "f": {"lower": 0.3, "upper": 0.9}},
+        ...     environment={"spring": {"rates": ["f"]}},
+        ...     data={"census": "study/census.csv"},
+        ... )
+
+    References:
+        Engen, Lande, Sæther and Festa-Bianchet (2007). Journal of Theoretical Biology 244:208-217.
+
+        Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
     """
 
     kind = "structured"
@@ -87,6 +130,7 @@ class StructuredModel(Model):
 
     @property
     def life_cycle(self) -> LifeCycle:
+        """The classes, and the rates that lead from one to another."""
         return self._population.life_cycle
 
     @property
@@ -163,6 +207,23 @@ class StructuredModel(Model):
         return source.is_file() if isinstance(source, Path) else source is not None
 
     def analyse(self) -> dict[str, Any]:
+        """What the theory gives at the fixed values or prior medians. Nothing is sampled.
+
+        Returns:
+            The parameters and derived quantities by name, such as `lambda` of the mean matrix, `s`, `sigma2_e`,
+                `sigma2_d`, `tau`, `stable_structure`, `reproductive_value` and `elasticity`, and under regulation `K`
+                and `D`. A vector is a dict by label, and a matrix is a list of rows.
+
+        Examples:
+            >>> found = bd.StructuredModel(bd.LifeCycle.leslie([0.25, 0.5], [0, 2])).analyse()
+            >>> round(found["lambda"], 3), round(found["reproductive_value"]["age2"], 3)
+            (1.0, 2.0)
+
+        References:
+            Engen, Lande, Sæther and Festa-Bianchet (2007). Journal of Theoretical Biology 244:208-217.
+
+            Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
+        """
         population = self._settled()
         draws = medians(population.parameters)
         with np.errstate(all="ignore"):

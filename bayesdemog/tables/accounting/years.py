@@ -107,7 +107,9 @@ def check_years(
                 raise InputError(
                     f"{where}{hint}. Correct it, or if it is meant, set lone_years = [{year}] for this table."
                 )
-            doubtful = name not in counts or row in misplaced or _is_a_slip(table, year, np.setdiff1d(others, list(lone)))
+            doubtful = (
+                name not in counts or row in misplaced or _is_a_slip(table, year, np.setdiff1d(others, list(lone)))
+            )
             warnings.append(
                 f"{WARNING if doubtful else ''}{where}{hint}. It is fitted as it stands; check that it is not mistyped."
             )
