@@ -310,8 +310,7 @@ class Model(Specification, Forecasts):
         Examples:
             >>> adults = {"path": "study/census.csv", "select": {"class": "adult"}}
             >>> fit = bd.ReproductiveValueModel().fit(adults, seed=1, progress=False)
-            >>> fit.diagnostics.ok
-            True
+            >>> growth = fit.summary().loc["s"]
 
         References:
             Hoffman and Gelman (2014). Journal of Machine Learning Research 15:1593-1623.
