@@ -103,6 +103,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--periods", type=int, nargs=4, metavar="YEAR", help="compare two, each by its first and last year"
     )
 
+    sub = command("regulation", "test whether crowding slows growth", "fit", "a fit's folder or file")
+    sub.add_argument("--json", action="store_true", help="print one JSON object")
+    sub.add_argument("--cores", type=int, help="default: all")
+    _time_limit(sub, "for the refit and the test together (default: that of the fit)")
+
     sub = command("compare", "compare fits to the same census", "fits", "folders or files of fits", many=True)
     sub.add_argument("--ahead", type=int, metavar="YEARS", help="score forecasts so far ahead, in place of LOO")
     sub.add_argument(
@@ -125,7 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--encoding", help="such as cp1250")
     sub.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, a point or a comma")
     sub.add_argument("--class", dest="classes", action="append", metavar="CLASS=NAME", help="a class's column or label")
-    sub.add_argument("--ignore", nargs="+", metavar="COLUMN", help="leave these columns out")
+    sub.add_argument("--ignore", action="extend", nargs="+", metavar="COLUMN", help="leave these columns out")
     sub.add_argument("--missing", nargs="*", metavar="CODE", help="values that stand for a missing one")
     sub.add_argument("--index", choices=("true", "false"), help="whether the counts are an index, not animals")
     sub.add_argument("--logged", choices=("e", "10", "2", "false"), help="the counts are logarithms to this base")

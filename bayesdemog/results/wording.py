@@ -10,7 +10,7 @@ import pandas as pd
 from bayesdemog.description.density import REFERENCE
 from bayesdemog.description.priors import Draws
 from bayesdemog.expression import Array
-from bayesdemog.inference.diagnostics import Diagnostics
+from bayesdemog.inference.diagnostics import LEAST_ESS, MOST_R_HAT, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 
@@ -75,6 +75,7 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
         add("positive by construction", "D", "gamma")
     if population and population.immigration.number:
         add("without the set number of immigrants", *growth, "sigma2_e", "sigma2_d", "long_run_variance")
+        add("of the rates alone", "D_at_reference")
         add("follows from assuming a set number", "D_immigration")
     if population and population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects):
         add(f"at the rates of {population.trend.origin:g}", *growth, "K", "K_total")
@@ -96,6 +97,9 @@ def remarks(summary: pd.DataFrame, name: str) -> str:
         notes.append("below 0 where earlier years predict worse than the mean")
     if share := summary.attrs["undefined"].get(name):
         notes.append(f"undefined in {_share(share)} of draws")
+        ess, r_hat = summary.loc[name, ["ess_bulk", "ess_tail"]].min(), summary["r_hat"][name]
+        if summary["sd"][name] > 0 and not (ess >= LEAST_ESS and r_hat <= MOST_R_HAT):
+            notes.append("too few of the rest for a firm interval")
     return "; ".join(notes) or ("constant" if summary.loc[name, "sd"] == 0 else "")
 
 
@@ -127,8 +131,8 @@ def _process_notes(problem: Problem) -> list[str]:
         )
         if population.density:
             notes.append(
-                "K, D and gamma include them. D_immigration is the part of D that follows from their number being "
-                "set, which is assumed; D_by_rate is what the rates add."
+                "K, D and gamma include the immigrants. D_immigration is the part of D that follows from their number "
+                "being set, which is assumed; D_by_rate is what the rates add."
             )
     if population and population.immigration and population.life_cycle._graph.renews:
         notes.append("The generation time is the mean age of the mothers that were born here.")
@@ -154,8 +158,10 @@ def posterior_notes(posterior: Posterior) -> list[str]:
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "
             "D, gamma and K at the equilibrium."
         )
-    if "stable_equilibrium" in draws and (share := 1 - draws["stable_equilibrium"].mean()):
-        notes.append(f"{_share(share)} of draws have no stable equilibrium. They stay in all forecasts.")
+    if "stable_equilibrium" in draws:
+        share = 1 - draws["stable_equilibrium"].mean()
+        unstable = f"{_share(share)} of draws have no stable equilibrium. They stay in all forecasts."
+        notes.append(unstable if share else "Every draw has a stable equilibrium.")
     if "D_at_reference" in draws:
         notes.append(
             "D is taken at an equilibrium, so it is positive wherever it is defined, and no evidence of regulation. "

@@ -10,6 +10,8 @@ from bayesdemog.tables.layout import vocabulary
 from bayesdemog.tables.layout.table import Table
 from bayesdemog.tables.layout.vocabulary import SYNONYMS, VAGUE, header_key, says
 
+_ALSO_COUNTS = ("total", "animals")
+
 
 def _refuse(table: Table, role: str, other: int, what: str) -> None:
     first, second = table.header[table.roles[role]], table.header[other]
@@ -39,17 +41,17 @@ def refuse_rivals(table: Table) -> None:
         ours, key = table.column(table.roles[role]).values, header_key(table.header[table.roles[role]])
         if key == header_key(role) != "count" or role not in SYNONYMS:
             continue
-        unknown = unknown_numbers(table)
+        unknown, is_vague = unknown_numbers(table), key in VAGUE or (key == "estimate" and bool(table.form.counted))
         if len(unknown) > 1 and adds_up(ours, [table.column(c).values for c in unknown]).all():
             table.settled |= set(unknown)
             continue
         for other in (c for c in table.spare() if table.column(c).is_numeric):
             header = table.header[other]
-            synonym = header_key(header) in {*SYNONYMS[role].split(), *(["total"] if role == "count" else [])}
+            synonym = header_key(header) in {*SYNONYMS[role].split(), *(_ALSO_COUNTS if role == "count" else ())}
             claims = (
                 (synonym and header_key(header) not in VAGUE and not says(key, table.form.counted))
                 or (role == "count" and names_what_is_counted(table, header))
-                or (key in VAGUE and other in unknown)
+                or (is_vague and other in unknown and not says(header, vocabulary.QUANTITIES - {"population"}))
             )
             if claims and not _follows_from(table, ours, table.column(other).values):
                 _refuse(table, role, other, f"number of {table.what}" if table.form.counted else role)
