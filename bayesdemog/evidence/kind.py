@@ -1,4 +1,4 @@
-"""What a kind of data must provide. docs/architecture.md shows how to add one."""
+"""What a kind of data must provide. CONTRIBUTING.md shows how to add one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""A toy kind of data, added as docs/architecture.md describes: tagged animals, looked for once, two years on."""
+"""A toy kind of data, added as CONTRIBUTING.md describes: tagged animals, looked for once, two years on."""
 
 from dataclasses import dataclass
 

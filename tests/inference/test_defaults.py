@@ -13,8 +13,8 @@ from bayesdemog.engines.gaussian.smoothing import settle
 from bayesdemog.engines.nuts.approximation import Approximation
 from bayesdemog.inference.settings import Settings
 from bayesdemog.results import refits
+from tests.results.test_stored import stored
 from tests.support import QUICK, altered, assert_posterior, one_class, problem_of, series, two_classes
-from tests.test_stored import stored
 from verification.defaults import study
 
 WALK = series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260, 220, 230, 200])

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 import bayesdemog as bd
 from bayesdemog.engines.particles import flows
 from bayesdemog.engines.particles.likelihood import Likelihood
-from tests.plain_filter import plain_log_likelihood
+from tests.engines.plain_filter import plain_log_likelihood
 from tests.support import altered, one_class, problem_of, series, two_classes
 
 

@@ -11,8 +11,8 @@ from bayesdemog import expression as ex
 from bayesdemog.engines.compiler import tape
 from bayesdemog.evidence import families, registry
 from bayesdemog.models.model_file import model_from_spec
+from tests.evidence.toy_kind import Tags
 from tests.support import QUICK, altered, assert_posterior, one_class
-from tests.toy_kind import Tags
 
 LOG_40 = ex.constant(np.log(40))
 FAMILIES = [
