@@ -29,7 +29,7 @@ FRAME = """<body style="margin:0"><script>function measure(frame) {{
 
 
 def _chromium(page: Path, *options: str) -> str:
-    unconfined = ["--no-sandbox"] * (os.geteuid() == 0)  # it refuses to start as the superuser otherwise
+    unconfined = ["--no-sandbox"] if os.geteuid() == 0 else []  # it refuses to start as the superuser otherwise
     command = [need("chromium", "chromium"), "--headless", "--disable-gpu", *unconfined, *options, page.as_uri()]
     return subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
 

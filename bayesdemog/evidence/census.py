@@ -262,7 +262,7 @@ class Census(Evidence):
         return replace(self, error=Exact, errors={}, by_class=True)
 
     def sentence(self, data: Data) -> str:
-        index = " The counts were taken as an index, proportional to abundance." * bool(data.index_reason)
+        index = " The counts were taken as an index, proportional to abundance." if data.index_reason else ""
         return f"The observation model was {self.error.name}.{self._effort_sentence(data)}{index}"
 
     def _effort_sentence(self, data: Data) -> str:

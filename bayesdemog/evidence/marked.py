@@ -109,7 +109,7 @@ class Marked(Evidence):
         words = f"{'an m-array of releases' if rows['arrayed'].any() else 'histories of animals marked'}, {words}"
         words += f", with {found['animals'].sum():,.0f} {self.section}"
         idle = ", ".join(str(year) for year in span[1:] if year not in effort)
-        return Reading(rows, extent(rows, words) + f" No effort in {idle}." * bool(idle))
+        return Reading(rows, extent(rows, words) + (f" No effort in {idle}." if idle else ""))
 
     def effort(self, rows: pd.DataFrame) -> list[int]:
         return sorted(set(rows.loc[rows["animals"] == 0, "year"]) - self.no_effort)

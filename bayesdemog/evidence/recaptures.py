@@ -130,12 +130,14 @@ class Recaptures(Marked):
         if z < 3:
             return []
         ours, theirs = n["new_back"].sum() / n["new"].sum(), (n["back"] - n["new_back"]).sum() / known.sum()
+        if not ours < 0.85 * theirs:
+            return []
         return [
             f"{WARNING}{self.where}: newly marked animals vanish more than others: {ours:.0%} are caught again, "
             "against "
             f"{theirs:.0%} of those marked before (z = {z:.1f}). Some are probably transients, which lowers apparent "
             "survival. Leaving out each animal's first capture avoids that."
-        ] * bool(ours < 0.85 * theirs)
+        ]
 
     def _doubts(self, rows: pd.DataFrame, process: Process) -> list[str]:
         each, population = self._releases(rows, self.fates(process)), process.population
@@ -151,7 +153,7 @@ class Recaptures(Marked):
         return notes
 
     def sentence(self, data: Data) -> str:
-        idle = f", and no effort in {', '.join(map(str, sorted(self.no_effort)))}" * bool(self.no_effort)
+        idle = f", and no effort in {', '.join(map(str, sorted(self.no_effort)))}" if self.no_effort else ""
         return (
             f'Recaptures ("{self.name}") of animals marked as {self._marking()} followed a Cormack-Jolly-Seber model '
             f"with the life cycle's classes{idle}; survival is therefore apparent survival, which counts emigrants as "

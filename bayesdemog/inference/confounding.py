@@ -32,7 +32,8 @@ def _shown(space: StateSpace, population: Population, compared: Compared, draws:
     if any(compared):
         years = Environments(population)
         eigen = perron(years.mean(reference_vitals(years).matrix, draws), population.graph, with_lingering=True)
-        shown += [np.log(eigen.root)[:, None]] * bool(compared[0])
+        if compared[0]:
+            shown.append(np.log(eigen.root)[:, None])
         for groups in filter(None, compared):
             shares = np.log(np.stack([eigen.structure[:, list(x)].sum(axis=1) for x in groups], axis=1) + 1e-12)
             shown.append(shares - shares[:, :1])
@@ -66,12 +67,16 @@ def confounding_warnings(
     scaled = slopes[sizes > 1e-8] / sizes[sizes > 1e-8, None]
     strengths, directions = np.linalg.eigh(scaled @ scaled.T)
     tangled = np.linalg.norm(directions[:, strengths < 1e-10], axis=1) > 0.02
-    notes = [
-        f"{WARNING}the rates {quoted(np.array(informed)[tangled])} are confounded: the data show only combinations of "
-        "them, so each one's own interval rests on the priors. Add data on one of them, or fix one."
-    ]
+    notes = []
+    if tangled.any():
+        notes.append(
+            f"{WARNING}the rates {quoted(np.array(informed)[tangled])} are confounded: the data show only combinations "
+            "of them, so each one's own interval rests on the priors. Add data on one of them, or fix one."
+        )
     strays = [name for name in informed if name not in population.dynamic_rates]
     strays = [name for name in strays if not any(name in each.detection_rates for each in evidence)]
-    return notes * bool(tangled.any()) + [
-        f"The rates {quoted(strays)} are not in the life cycle, so they have no part in λ or the forecast."
-    ] * bool(strays)
+    if strays:
+        notes.append(
+            f"The rates {quoted(strays)} are not in the life cycle, so they have no part in λ or the forecast."
+        )
+    return notes

@@ -91,7 +91,7 @@ class CountedProblem(StructuredProblem):
         counted, totals = np.isin(self.years, cells["year"]), self.trajectory.sum(axis=1)
         self.log_size = pd.Series(np.log(np.maximum(totals, 0.5)), self.years)[counted]
         self.first_year = first_year(population, groups, cells, self.trajectory)
-        self._groups = [groups[label] for label in cells["class"].unique()] * bool(series)
+        self._groups = [groups[label] for label in cells["class"].unique()] if series else []
         population = starting_point.with_origin(population, self.years[counted])
         return starting_point.with_reference(population, self.trajectory, counted)
 
@@ -103,7 +103,9 @@ class CountedProblem(StructuredProblem):
     def screen(self) -> None:
         if self.data.options.get("census", {}).get("index") is not True:
             screening.refuse_an_index(self.data, "a life cycle needs numbers of animals")
-        self.notes += self._warnings + [NO_SCALE] * (not self.has_scale)
+        self.notes += self._warnings
+        if not self.has_scale:
+            self.notes.append(NO_SCALE)
         super().screen()
         population = self.declared
         if self.management:

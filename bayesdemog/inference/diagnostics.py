@@ -71,7 +71,7 @@ class Diagnostics:
             )
         elif found:  # in a fit of version 0.2.0 or before
             figures.append(f"linearisation check {'passed' if self.approximation_passed else 'failed'}")
-        caveat = f", but see the warning{'s' * (len(self.warnings) > 1)}" if self.ok and self.warnings else ""
+        caveat = f", but see the warning{'s' if len(self.warnings) > 1 else ''}" if self.ok and self.warnings else ""
         lines = [f"{verdict} ({', '.join(figures)}){caveat}."]
         return "\n".join([*lines, *(f"- {problem}" for problem in self.problems), *self.warnings])
 

@@ -47,7 +47,7 @@ class FirstYear:
         )
         if not self.typical.log_sd.any():
             return f"Numbers in the first year were known ({medians})."
-        parts = [f"lognormal priors with medians {medians} and log-scale sds {spreads}"] * bool(own)
+        parts = [f"lognormal priors with medians {medians} and log-scale sds {spreads}"] if own else []
         if self.unseen:
             parts.append(
                 f"for {', '.join(classes[j] for j in self.unseen)}, lognormal priors (log-scale sd {_UNSEEN_SD}) "

@@ -75,11 +75,12 @@ def rough_counts(study: Study, data: Data, structure: Array, first: Mapping[int,
             frames
             and len(level.index.intersection(known.index))
             and set(cells["class"].map(own)) <= _counted(frames, groups)
+            and not 1 / 1.5 < ratio / scale < 1.5
         ):
-            warnings += [
+            warnings.append(
                 f'{WARNING}"{series.name}" is about {ratio / scale:.2g} times the other counts in the same years, yet '
                 f"is fitted as counting the same animals. If it is an index, give [{series.where}] scale = {{}}."
-            ] * (not 1 / 1.5 < ratio / scale < 1.5)
+            )
         frames.append(cells.assign(animals=cells["animals"] / scale))
         groups |= own
     return RoughCounts(

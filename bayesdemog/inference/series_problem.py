@@ -54,7 +54,9 @@ class SeriesProblem(Problem):
         if any(p.name == "sigma2_d" and not p.is_zero for p in self.parameters):
             screening.refuse_an_index(self.data, "sigma2_d is not 0, and demographic noise needs numbers of animals")
         self.notes += [note for series in self.study.counts(self.data) for note in series.idle_years(self.data)]
-        self.notes += [*self._warnings, *[NO_SCALE] * (not self.has_scale)]
+        self.notes += self._warnings
+        if not self.has_scale:
+            self.notes.append(NO_SCALE)
         if self.management and len(self.classes) < 2:  # with all that a very good year could add
             most = 2 * np.exp(self.guess)[:, None]
             self.notes += removal_warnings(self.data, self.classes or [TOTAL], self.years, most)

@@ -87,7 +87,7 @@ class Variables:
 
     def without_scale(self) -> "Variables":
         """What needs numbers of animals is set aside, and sizes are given relative to the first year's."""
-        values = {UNSCALED * (name in _NEED_A_SCALE) + name: entry for name, entry in self.values.items()}
+        values = {UNSCALED + name if name in _NEED_A_SCALE else name: entry for name, entry in self.values.items()}
         if "N" in self.values:
             dimensions, size = self.values["N"]
             with np.errstate(all="ignore"):

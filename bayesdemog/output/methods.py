@@ -59,17 +59,15 @@ def _structure(fit: Fit) -> list[str]:
         ]
         return [*outline, *_data(fit)]
     population, cycle = fit.model._population, fit.model.life_cycle
+    has_animals = fit._problem.has_numbers and fit._problem.has_scale
+    noise = ", with demographic noise in all births, deaths and transitions" if has_animals else ""
     sentences = [
         f"The life cycle had {len(cycle.classes)} {'classes' if len(cycle.classes) > 1 else 'class'} "
-        f"({', '.join(cycle.classes)}) and a {cycle.census} census"
-        + ", with demographic noise in all births, deaths and transitions"
-        * (fit._problem.has_numbers and fit._problem.has_scale)
-        + "."
+        f"({', '.join(cycle.classes)}) and a {cycle.census} census{noise}."
     ]
     white = [f for f in population.factors if f.parameters[-1].is_zero and list(f.weights) == [f.name]]
-    sentences += [f"Independent normal year effects acted on the links of {', '.join(f.name for f in white)}."] * bool(
-        white
-    )
+    if white:
+        sentences.append(f"Independent normal year effects acted on the links of {', '.join(f.name for f in white)}.")
     sentences += [
         f"{'A white-noise' if f.parameters[-1].is_zero else 'An AR(1)'} environmental factor, "
         f'"{f.name}", acted on {", ".join(f.weights)}.'

@@ -65,7 +65,8 @@ def _scored_tables(fits: Mapping[str, Fit], tables: Sequence[str] | None, ahead:
         if differing or not scored:
             scales = {first._problem.scale, fit._problem.scale}
             why = " ln V is computed from the counts and each model's own v." if "ln V" in scales else ""
-            why += " `tables` chooses the data sets to score." * (len(scored) > len(differing))
+            if len(scored) > len(differing):
+                why += " `tables` chooses the data sets to score."
             raise InputError(
                 f'"{first_name}" and "{name}" were fitted to different observations '
                 f"({quoted(differing) or 'none shared'}), "

@@ -34,10 +34,11 @@ def _verdict(table: pd.DataFrame) -> str:
         f'"{name}" conflicts with the other data and the priors about {", ".join(rates)}.' for name, rates in found
     ]
     failed = table.index[table["refit_problem"] != ""].unique("without")
-    doubt = [f"Do not rely on the rows without {quoted(failed)}: that refit failed its diagnostics."] * bool(
-        len(failed)
-    )
-    return " ".join((sentences or [f"No conflict: no data set moves a rate by {LEAST_Z} standard errors."]) + doubt)
+    if not sentences:
+        sentences.append(f"No conflict: no data set moves a rate by {LEAST_Z} standard errors.")
+    if len(failed):
+        sentences.append(f"Do not rely on the rows without {quoted(failed)}: that refit failed its diagnostics.")
+    return " ".join(sentences)
 
 
 def conflict(posterior: Posterior, cores: int, clock: Clock) -> pd.DataFrame:

@@ -123,10 +123,8 @@ def contradictions(posterior: Posterior) -> list[str]:
     warnings = growth_contradiction(posterior.problem, posterior.draws) + _unheld_variation(posterior)
     warnings += _impossible_spread(posterior.problem, posterior.draws)
     for series in (e for e in posterior.problem.evidence if e.counts_animals):
-        cells, prefix = (
-            checks.predictive(posterior, "posterior", 400, series.name),
-            f"{series.name}: " * bool(series.section),
-        )
+        cells = checks.predictive(posterior, "posterior", 400, series.name)
+        prefix = f"{series.name}: " if series.section else ""
         strays = [text for k, own in cells.groupby("class", sort=False) for text in _strays(f"{prefix}{k}", own)]
         warnings += strays[:2] + ([] if series.section else _swallowed(posterior, cells))
     return warnings

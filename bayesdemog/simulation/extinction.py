@@ -153,19 +153,18 @@ class Extinction:
         ended, runs = round(last["probability"] * len(self.times)), len(self.times)
         risk = f"{last['probability']:.3f}" if last["probability"] >= 0.001 else f"{ended} in {runs:,} runs"
         places = ",.0f" if self.expected_minimum > 100 else ".3g" if self.threshold.of_index else ".1f"
-        caveat = "\nAn index has no last animal, so this is the risk of a decline, not of extinction."
-        return (
-            (
-                f"Probability that {self.threshold} within {self.horizon} years: {risk} (95% band over draws "
-                f"{last['lower']:.3f} to {last['upper']:.3f}; Monte Carlo error {last['mc_error']:.3f}).\n"
-                f"Years until then: median {years[1]} (2.5%: {years[0]}; 97.5%: {years[2]}). "
-                f"Expected minimum: {self.expected_minimum:{places}} (Monte Carlo error "
-                f"{float(f'{self.expected_minimum_error:.2g}'):,.12g})."
-            )
-            + caveat * self.threshold.of_index
-            + "\n" * bool(self.assumptions)
-            + " ".join(self.assumptions)
+        text = (
+            f"Probability that {self.threshold} within {self.horizon} years: {risk} (95% band over draws "
+            f"{last['lower']:.3f} to {last['upper']:.3f}; Monte Carlo error {last['mc_error']:.3f}).\n"
+            f"Years until then: median {years[1]} (2.5%: {years[0]}; 97.5%: {years[2]}). "
+            f"Expected minimum: {self.expected_minimum:{places}} (Monte Carlo error "
+            f"{float(f'{self.expected_minimum_error:.2g}'):,.12g})."
         )
+        if self.threshold.of_index:
+            text += "\nAn index has no last animal, so this is the risk of a decline, not of extinction."
+        if self.assumptions:
+            text += "\n" + " ".join(self.assumptions)
+        return text
 
 
 def _across_growth_rates(projection: Projection) -> Array:

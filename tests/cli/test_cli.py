@@ -111,7 +111,8 @@ def test_an_interrupted_fit_leaves_the_run_before(stage, project, run, tmp_path,
         raise KeyboardInterrupt
 
     def failing_move(source, target):
-        moves.extend([target] * (out in target.parents))
+        if out in target.parents:
+            moves.append(target)
         return interrupt() if len(moves) == stage else move(source, target)
 
     (out / "mine.txt").write_text("the user's own")

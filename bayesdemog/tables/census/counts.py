@@ -132,7 +132,7 @@ def parse_census(
         notes += shocks(rows, "the count" if name == TOTAL else f'"{name}"', are_animals=reason is None)
     by_class = f' by "{table.header[table.roles["class"]]}"' if "class" in table.roles else ""
     errors = [table.header[at.se] for at in columns if at.se is not None]
-    words = f"{table.grid.name}, column{'s' * (len(written) > 1)} {quoted(written)}{by_class}"
+    words = f"{table.grid.name}, column{'s' if len(written) > 1 else ''} {quoted(written)}{by_class}"
     words += f" with the errors in {quoted(errors)}" if errors else ""
     words += f' and the effort in "{table.header[table.roles["effort"]]}"' if "effort" in cells else ""
     kept = [column for column in ("year", "class", "count", "se", "effort", "place") if column in cells]

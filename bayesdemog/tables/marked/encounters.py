@@ -100,7 +100,9 @@ def releases(rows: pd.DataFrame) -> pd.DataFrame:
     listed = []
     for at, later, ends in zip(rows.index, rows["later"], rows["ends"], strict=True):
         times = [0, *map(int, later.split())]
-        waits = [after - before for before, after in pairwise(times)] + [0] * (not ends)
+        waits = [after - before for before, after in pairwise(times)]
+        if not ends:
+            waits.append(0)
         listed += [(at, since, wait) for since, wait in zip(times, waits, strict=False)]
     at, since, wait = np.array(listed).T
     return rows.loc[at].assign(since=since, wait=wait, year=rows.loc[at, "year"] + since).reset_index(drop=True)
