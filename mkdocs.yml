@@ -64,7 +64,6 @@ nav:
   - Using a fit:
       - docs/diagnostics.md
       - docs/results.md
-      - docs/writing-up.md
       - docs/regulation.md
       - docs/comparison.md
       - docs/forecasts.md
@@ -93,4 +92,5 @@ nav:
       - docs/speed.md
       - data/README.md
   - For contributors:
+      - CONTRIBUTING.md
       - docs/architecture.md
