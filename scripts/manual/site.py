@@ -65,7 +65,7 @@ def gather(root: Path, folder: Path) -> None:
     for name in SOURCES:
         if (root / name).is_dir():
             shutil.copytree(root / name, folder / name)
-        elif (root / name).exists():
+        else:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(root / name, folder / name)
     for page in list(folder.rglob("*.md")):
