@@ -19,9 +19,33 @@ MOST_R_HAT, LEAST_ESS = 1.01, 400
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """`ok` needs R-hat ≤ 1.01, bulk and tail ESS ≥ 400, no divergence or saturated tree, and sound weights.
+    """Whether the computation behind a fit can be trusted, from `Fit.diagnostics`.
 
-    `approximation` has the figures of the importance weights, and `attempts` what the run did on its way.
+    Attributes:
+        ok: Whether there are no `problems`. It needs R-hat ≤ 1.01, bulk and tail ESS ≥ 400, no divergence or saturated
+            tree, sound weights, and no second mode found.
+        engine: The engine that made the fit.
+        max_r_hat: The largest R-hat among the summary's quantities that every draw defines, or None if there is none.
+        min_ess: The smallest bulk or tail effective sample size among those.
+        divergences: How many of the sampler's steps diverged.
+        saturated_trees: How many draws hit the longest allowed path.
+        method: The sampler, in words.
+        reason: Why that engine was used.
+        approximation: The figures of the importance weights, such as `weights_ess`, `pareto_k` and `passed`.
+        problems: Each failure in words, with its remedy.
+        attempts: What the run did on its way, such as going on for more draws.
+        undefined: For each quantity that some draws leave undefined, their share.
+        notes: Remarks on the data and the model, with the `warnings` among them.
+        reading: How each table was read, in words.
+
+    Examples:
+        >>> fit.diagnostics.ok, fit.diagnostics.problems
+        (True, [])
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Bayesian Analysis 16:667-718.
+
+        Vehtari, Simpson, Gelman, Yao and Gabry (2024). Journal of Machine Learning Research 25(72):1-58.
     """
 
     ok: bool
@@ -45,19 +69,37 @@ class Diagnostics:
         return [note for note in self.notes if note.startswith(WARNING)]
 
     def to_dict(self) -> dict[str, Any]:
+        """The diagnostics as plain values.
+
+        Returns:
+            A copy of the attributes, by name.
+
+        Examples:
+            >>> fit.diagnostics.to_dict()["divergences"]
+            0
+        """
         return asdict(self)
 
     def to_json(self) -> str:
+        """The diagnostics as JSON.
+
+        Returns:
+            The text of `diagnostics.json`, which holds `to_dict()`.
+
+        Examples:
+            >>> text = fit.diagnostics.to_json()
+        """
         return json.dumps(self.to_dict(), indent=2, ensure_ascii=False) + "\n"
 
     @property
     def is_short(self) -> bool:
-        """Whether more draws could mend something."""
+        """Whether R-hat, the effective sample size or the weights fall short, which more draws could mend."""
         mixes_badly = (self.max_r_hat or 1) > MOST_R_HAT or (self.min_ess or LEAST_ESS) < LEAST_ESS
         return mixes_badly or not self.approximation_passed
 
     @property
     def approximation_passed(self) -> bool:
+        """Whether the importance weights are sound. True for a fit that has none."""
         return bool(self.approximation.get("passed", True))
 
     def __repr__(self) -> str:

@@ -15,7 +15,18 @@ _MOST_PANELS = 24
 
 
 def residuals(fit: Fit, *, ax: Any = None) -> list[Axes]:
-    """One-step residuals of all classes by year, and their autocorrelation with rough 95% limits."""
+    """Draw the one-step residuals of all classes by year, and their autocorrelation, with rough 95% limits.
+
+    Args:
+        fit: The fit to draw.
+        ax: Two axes to draw on; by default those of a new figure.
+
+    Returns:
+        The two axes.
+
+    Examples:
+        >>> by_year, by_lag = bd.plots.residuals(fit)
+    """
     table = fit.residuals()
     lagged = fit.residual_autocorrelation(min(8, len(table) - 2))
     axes = by_year, by_lag = panels(ax, 2)
@@ -31,7 +42,19 @@ def residuals(fit: Fit, *, ax: Any = None) -> list[Axes]:
 
 
 def predictive(fit: Fit, kind: str = "posterior", *, ax: Any = None) -> list[Axes]:
-    """Counts against their replicates' 95% intervals, and the distribution of LOO-PIT values."""
+    """Draw the counts against their replicates' 95% intervals, and the distribution of the LOO-PIT values.
+
+    Args:
+        fit: The fit to draw.
+        kind: Whether the replicates are from the `"posterior"` or the `"prior"`. LOO-PIT is the same for both.
+        ax: Two axes to draw on; by default those of a new figure.
+
+    Returns:
+        The two axes.
+
+    Examples:
+        >>> replicates, calibration = bd.plots.predictive(fit)
+    """
     table, pit = fit.predictive(kind), np.sort(fit.loo_pit()["pit"])
     axes = replicated, calibration = panels(ax, 2)
     replicated.vlines(table["count"], table["lower"], table["upper"], color=BLUE, alpha=0.4, linewidth=0.8)
@@ -53,7 +76,18 @@ def predictive(fit: Fit, kind: str = "posterior", *, ax: Any = None) -> list[Axe
 
 
 def data_sets(fit: Fit, *, ax: Any = None) -> list[Axes]:
-    """Each survey, sample and table of marked animals by year, against the 95% intervals of its replicates."""
+    """Draw each survey, sample and table of rates or marked animals against its replicates' 95% intervals.
+
+    Args:
+        fit: One with data besides the census.
+        ax: Axes to draw on, one for each panel; by default those of a new figure.
+
+    Returns:
+        The axes, one for each data set and class, up to 24.
+
+    Examples:
+        >>> axes = bd.plots.data_sets(fit)
+    """
     problem, series = fit._problem, {}
     for name in dict.fromkeys(term.data_set for term in reversed(problem.space.terms)):
         evidence, table = problem.study.evidence[name], fit.predictive(table=name, replicates=500)

@@ -22,7 +22,18 @@ def _label(rate: Product, split: Split, destination: int) -> str:
 
 
 def life_cycle(cycle: Any, *, ax: Any = None) -> Axes:
-    """The graph of a life cycle, or of a structured model's. Each class lists its rates beside it."""
+    """Draw the graph of a life cycle. Each class lists its rates beside it.
+
+    Args:
+        cycle: A `LifeCycle`, or a structured model, whose immigrants are listed too.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> bd.plots.life_cycle(model).figure.savefig("life_cycle.png")
+    """
     immigration = getattr(getattr(cycle, "_population", None), "immigration", Immigration())
     arrivals = ((" per animal", immigration.per_capita), (" a year", immigration.number))
     cycle = getattr(cycle, "life_cycle", cycle)

@@ -180,10 +180,23 @@ def table(
     probability: float = 0.95,
     interval: str = "equal-tailed",
 ) -> str:
-    """A fit, several fits by name, or the result of `compare`, as "markdown", "latex" (booktabs) or "csv".
+    """A table of estimates or of scores, for a manuscript.
 
-    Fits give medians and intervals ("equal-tailed" or "hdi"), with digits that follow each estimate's precision.
-    `parameters` names rows of `fit.summary()`; a model that lacks one has an empty cell.
+    Estimates are medians with intervals, and their digits follow their precision. Failed diagnostics are stated.
+
+    Args:
+        fit: A fit, several fits by name (a column each), or the result of `compare`.
+        format: `"markdown"`, `"latex"` (which needs booktabs) or `"csv"`.
+        parameters: Rows of `fit.summary()`; by default the main ones. A model that lacks one has an empty cell.
+        probability: The share of the posterior that an interval holds.
+        interval: `"equal-tailed"`, or `"hdi"` for the shortest.
+
+    Returns:
+        The text of the table.
+
+    Examples:
+        >>> bd.table(fit, parameters=["lambda", "s"]).splitlines()[0]
+        '| Quantity | Median | 95% interval | Note |'
     """
     choice(format, ("markdown", "latex", "csv"), "format")
     if isinstance(fit, Fit):

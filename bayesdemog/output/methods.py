@@ -109,9 +109,18 @@ def _sampling(fit: Fit) -> list[str]:
 
 
 def methods(fit: Fit) -> str:
-    """The model, priors, sampler, diagnostics and versions in a paragraph, followed by what to cite.
+    """Draft the methods of a paper: the model, data, priors, sampler, diagnostics and versions.
 
-    It also covers the tests, comparisons, forecasts and assessments run on this fit since it was made or loaded.
+    Args:
+        fit: The fit to describe. The tests, comparisons, forecasts and assessments that were run on it since it was
+            made or loaded are described too.
+
+    Returns:
+        A paragraph of plain text, followed by what to cite.
+
+    Examples:
+        >>> bd.methods(fit)[:40]
+        'We fitted a structured state-space model'
     """
     problem, run, found, versions = fit._problem, fit._run, fit.diagnostics, fit.versions
     used = [name for name in problem.data.tables if name != "census" or problem.scale != "records"]

@@ -33,7 +33,21 @@ def _needs(fit: Fit, variable: str, what: str) -> Any:
 
 
 def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
-    """ln V against ln N. Their difference is the fluctuation in age structure."""
+    """Draw ln V and ln N by year, with 95% bands. Their difference is the fluctuation in age structure.
+
+    Args:
+        fit: That of a structured or reproductive-value model.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = bd.plots.reproductive_value(fit)
+
+    References:
+        Engen, Lande, Sæther and Festa-Bianchet (2007). Journal of Theoretical Biology 244:208-217.
+    """
     log_value = _needs(fit, "ln_V", "a model of reproductive value")
     if not fit._problem.has_scale:
         raise InputError("This figure needs numbers, and nothing fixes the scale of this fit.")
@@ -48,7 +62,19 @@ def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
 
 
 def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: Any = None) -> list[Axes]:
-    """Prior against posterior, for the free parameters (at most 24) or for named rows of the summary."""
+    """Draw each parameter's posterior over its prior.
+
+    Args:
+        fit: The fit to draw.
+        parameters: Rows of `fit.summary()`; by default the first 24 parameters that have a prior.
+        ax: Axes to draw on, one for each panel; by default those of a new figure.
+
+    Returns:
+        The axes, one for each parameter.
+
+    Examples:
+        >>> axes = bd.plots.prior_posterior(fit, ["rate[f]", "lambda"])
+    """
     prior, posterior = fit._problem.draw_parameters(fit._posterior.rng(3), 20_000), fit._variables.usual_rows()
     if parameters is not None:
         prior = learning.prior_rows(fit._problem, fit.seed, 4000)
@@ -73,7 +99,21 @@ def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: An
 
 
 def growth_parts(fit: Fit, *, ax: Any = None) -> Axes:
-    """The long-run growth rate s and its three parts."""
+    """Draw the long-run growth rate s = r - σ²_e/2 + τ/λ and its three parts, as medians with 95% intervals.
+
+    Args:
+        fit: That of a structured or reproductive-value model.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = bd.plots.growth_parts(fit)
+
+    References:
+        Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
+    """
     tau, draws = _needs(fit, "tau", "a model with a long-run growth rate"), fit._draws
     parts = {
         "r (mean matrix)": draws["r"],
@@ -85,9 +125,22 @@ def growth_parts(fit: Fit, *, ax: Any = None) -> Axes:
 
 
 def class_tau(fit: Fit, *, ax: Any = None) -> list[Axes]:
-    """Mean individual reproductive value against relative abundance, by class (Engen et al. 2013, Fig. 5).
+    """Draw mean individual reproductive value against relative abundance, by class.
 
     Each point is a year, and a panel's covariance is that class's part of τ.
+
+    Args:
+        fit: One to individual records.
+        ax: Axes to draw on, one for each panel; by default those of a new figure.
+
+    Returns:
+        The axes, one for each recorded class that has reproductive value.
+
+    Examples:
+        >>> axes = bd.plots.class_tau(bd.load_fit("records.nc"))
+
+    References:
+        Engen et al. (2013). Methods in Ecology and Evolution 4:573-584. Figure 5.
     """
     parts = _needs(fit, "tau_empirical_by_class", "a fit to individual records")
     value, n = (np.median(fit._draws[name], axis=0) for name in ("reproductive_value", "n"))
@@ -105,7 +158,18 @@ def class_tau(fit: Fit, *, ax: Any = None) -> list[Axes]:
 
 
 def elasticities(fit: Fit, *, ax: Any = None) -> Axes:
-    """The elasticity of λ to each rate; in the autoregressive model, of each rate to density."""
+    """Draw the elasticity of λ to each named rate, as medians with 95% intervals.
+
+    Args:
+        fit: That of a structured model. For an autoregressive one, the elasticities are of each rate to density.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = bd.plots.elasticities(fit)
+    """
     if "density_elasticity" in fit._draws:
         variable, dimension, label = "density_elasticity", "acting_on", "Elasticity to adult density"
     else:
@@ -118,7 +182,19 @@ def elasticities(fit: Fit, *, ax: Any = None) -> Axes:
 
 
 def comparison(table: pd.DataFrame, *, ax: Any = None) -> Axes:
-    """The table of `compare`: each model's elpd less the best one's, with two standard errors."""
+    """Draw each model's elpd less the best one's, with two standard errors either way.
+
+    Args:
+        table: The result of `compare`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> table = bd.compare({"random walk": bd.load_fit("walk.nc"), "regulated": bd.load_fit("regulated.nc")})
+        >>> ax = bd.plots.comparison(table)
+    """
     difference, error = table["elpd_diff"], 2 * table["dse"]
     rows = {"median": difference, "lower": difference - error, "upper": difference + error}
     return style.intervals(ax, rows, list(table.index), "Difference in elpd from the best model (± 2 standard errors)")

@@ -39,7 +39,18 @@ def _plain_ticks(axis: Axis) -> None:
 
 
 def regulation(fit: Fit, *, ax: Any = None) -> Axes:
-    """Each year's fitted growth against its density, with the expected growth, its 95% band, and K."""
+    """Draw each year's fitted growth against its density, with the expected growth, its 95% band, and K.
+
+    Args:
+        fit: That of an autoregressive model, or of a structured one with density dependence.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = bd.plots.regulation(bd.load_fit("regulated.nc"))
+    """
     problem, draws = fit._problem, fit._posterior.some(_DRAWS)
     expected: Callable[[Draws, Array], Array] = autoregression_growth
     if isinstance(problem, AutoregressiveProblem):

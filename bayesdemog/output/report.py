@@ -35,9 +35,17 @@ def _picture(draw: Callable[[], Any]) -> str | None:
 def write_report(
     fit: Fit, path: PathLike, *, extinction: Extinction | None = None, generation_time: float | None = None
 ) -> None:
-    """Write the report. `extinction` is the forecast to show; by default, extinction within 100 years.
+    """Write one self-contained HTML page, with the answers, figures, tables, checks and methods.
 
-    `generation_time` is for IUCN criterion A, which a model with no life cycle otherwise leaves out.
+    Args:
+        fit: The fit to report.
+        path: The file to write or replace.
+        extinction: The forecast to show; by default `fit.extinction()`.
+        generation_time: In years, for Red List criterion A. Without it, a model that gives none leaves that out.
+
+    Examples:
+        >>> fit = bd.load_fit("walk.nc")
+        >>> bd.write_report(fit, "report.html", extinction=fit.extinction(threshold=20, horizon=10))
     """
     risk = extinction or (fit.extinction() if fit._problem.has_numbers else None)
     write_text(path, report_text(fit, risk, generation_time))

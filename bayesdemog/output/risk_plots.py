@@ -14,7 +14,18 @@ LEAST_RISK = 0.01  # below it, a curve of risk or a histogram of times has nothi
 
 
 def extinction(results: Extinction | Mapping[str, Extinction], *, ax: Any = None) -> Axes:
-    """Cumulative probabilities with their 95% bands over draws: one result, or several by scenario name."""
+    """Draw the cumulative risk by year, with its 95% band over draws.
+
+    Args:
+        results: The result of `extinction`, or several by the names of their scenarios.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = bd.plots.extinction(fit.extinction(decline=0.3, horizon=10))
+    """
     named = results if isinstance(results, Mapping) else {"Probability, with its 95% band over draws": results}
     (ax,) = panels(ax)
     for i, (name, result) in enumerate(named.items()):
@@ -33,7 +44,18 @@ def extinction(results: Extinction | Mapping[str, Extinction], *, ax: Any = None
 
 
 def extinction_times(result: Extinction, *, ax: Any = None) -> Axes:
-    """The distribution of the time to the threshold. The title gives the share of runs that outlive the horizon."""
+    """Draw the distribution of the time to the threshold. The title has the share of runs that outlive the horizon.
+
+    Args:
+        result: That of `extinction`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = bd.plots.extinction_times(fit.extinction(decline=0.3, horizon=10))
+    """
     (ax,), start = panels(ax), result.last_year or 0
     width = next(w for w in (1, 2, 5, 10, 20, 50, 100, 200, 500) if result.horizon <= 25 * w)
     edges = np.append(np.arange(0, result.horizon, width), result.horizon)
@@ -56,7 +78,18 @@ def extinction_times(result: Extinction, *, ax: Any = None) -> Axes:
 
 
 def smallest_size(result: Extinction, *, ax: Any = None) -> Axes:
-    """The probability of falling to each size at some time within the horizon."""
+    """Draw the probability of falling to each size at some time within the horizon.
+
+    Args:
+        result: That of `extinction`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = bd.plots.smallest_size(fit.extinction(horizon=10))
+    """
     (ax,), shares = panels(ax), np.linspace(0, 0.995, 400)
     sizes = np.quantile(result.minimum, shares, method="inverted_cdf")
     ax.step(sizes, shares, where="pre", color=BLUE)

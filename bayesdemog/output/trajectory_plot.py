@@ -68,10 +68,20 @@ def _points(panel: Axes, problem: Problem, series: _Series) -> None:
 
 
 def trajectory(fit: Fit, horizon: int | None = None, *, ax: Any = None) -> list[Axes]:
-    """Counts, with their stated standard errors, against the fitted and forecast numbers, with 95% bands.
+    """Draw the counts, with their stated standard errors, against the fitted and forecast numbers with 95% bands.
 
-    What was counted comes first, then the other classes. The forecast runs for `horizon` years (0 omits it): by
-    default a third of the data's span, from 5 to 20. The data set the vertical axis, so a wide forecast runs off it.
+    The data set the vertical axis, so a wide forecast runs off it.
+
+    Args:
+        fit: The fit to draw.
+        horizon: The years to forecast, or 0 for none; by default a third of the data's span, from 5 to 20.
+        ax: Axes to draw on, one for each panel; by default those of a new figure.
+
+    Returns:
+        The axes, first for what was counted and then for the other classes.
+
+    Examples:
+        >>> axes = bd.plots.trajectory(fit, horizon=10)
     """
     problem, draws = fit._problem, fit._draws
     if "N" not in draws:

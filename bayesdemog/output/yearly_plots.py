@@ -14,7 +14,20 @@ from bayesdemog.results.yearly import raw_estimates
 
 
 def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
-    """Each varying rate and the realised growth, with 95% bands. Points are estimates from one year's data alone."""
+    """Draw each varying rate and the realised growth by year, with 95% bands.
+
+    Points are estimates from one year's data alone.
+
+    Args:
+        fit: The fit to draw.
+        ax: Axes to draw on, one for each panel; by default those of a new figure.
+
+    Returns:
+        The axes, one for each rate and the last for growth.
+
+    Examples:
+        >>> axes = bd.plots.yearly(fit)
+    """
     table, problem = fit.yearly(), fit._problem
     shown = table[table["quantity"].str.startswith(("rate[", "growth"))].groupby("quantity", sort=False)
     if not len(shown):
@@ -36,7 +49,20 @@ def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
 
 
 def ltre(fit: Fit, periods: Sequence[Sequence[int]] | None = None, *, ax: Any = None) -> Axes:
-    """The table of `fit.ltre`."""
+    """Draw the contributions of `Fit.ltre`, as medians with 95% intervals.
+
+    Args:
+        fit: That of a structured model.
+        periods: Two periods, each a first and a last year. The change in mean growth between them is then split,
+            instead of its variance.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = bd.plots.ltre(fit)
+    """
     table = fit.ltre(periods)
     what = "variance of realised growth" if periods is None else "change in mean growth"
     plain = {"size": "size (sharing the immigrants)"}

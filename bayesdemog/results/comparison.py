@@ -106,12 +106,35 @@ def compare(
     tables: Sequence[str] | None = None,
     time_limit: float | None = None,
 ) -> pd.DataFrame:
-    """Rank fits to the same data by LOO, or by leave-future-out scores so many years `ahead`.
+    """Rank fits to the same data by their expected log predictive density (elpd).
 
-    Scores are put on one scale and summed over the years that all models score. `attrs["verdict"]` says in a
-    sentence whether the data can tell the models apart. `tables` names the data sets to score: by default the census,
-    and the surveys, marked animals and samples that all fits have. The refits of each model share `time_limit`
-    seconds: by default, as many as its fit was allowed.
+    Scores are put on one scale, and summed over the years that all models score.
+
+    Args:
+        fits: Two or more fits by name.
+        ahead: Score forecasts so many years ahead, by refitting up to each year. By default the scores are
+            leave-one-out.
+        refit: Whether to refit the points whose leave-one-out score is unreliable.
+        tables: The data sets to score: by default the census, and the surveys, marked animals and samples that all fits
+            have.
+        time_limit: The seconds that the refits of each model share; by default as many as its fit was allowed.
+
+    Returns:
+        A row for each model, best first, with `elpd` and its `se`, the difference from the best (`elpd_diff`, `dse`),
+            the stacking `weight`, and whether the fit and its scores are sound. `attrs["verdict"]` says in words
+            whether the data can tell the models apart.
+
+    Raises:
+        InputError: If the fits are to different observations, or some years could not be scored.
+
+    Examples:
+        >>> table = bd.compare({"random walk": bd.load_fit("walk.nc"), "regulated": bd.load_fit("regulated.nc")})
+        >>> verdict = table.attrs["verdict"]
+
+    References:
+        Vehtari, Simpson, Gelman, Yao and Gabry (2024). Journal of Machine Learning Research 25(72):1-58.
+
+        Yao, Vehtari, Simpson and Gelman (2018). Bayesian Analysis 13:917-1007.
     """
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError('compare needs at least two fits by name, as in compare({"white": fit_a, "red": fit_b}).')

@@ -37,9 +37,24 @@ RECORDED_SETTINGS = ("draws", "tune", "chains", "time_limit")
 
 
 class Fit(Forecasts):
-    """The posterior of a model given its data. Made by `model.fit` or `load_fit`.
+    """The posterior of a model given its data. Get one from `model.fit` or `load_fit`.
 
-    A loaded fit gives the same results as the original. Only the list of analyses for `methods` starts anew.
+    It saves its model and data with its draws, so a loaded fit gives the same results as the original. Only the list of
+    analyses for `methods` starts anew.
+
+    Args:
+        idata: The contents of a saved fit.
+
+    Attributes:
+        model: The model that was fitted.
+        diagnostics: Whether the computation can be trusted, and any warnings.
+        seed: The seed of the fit, which its forecasts use too.
+        versions: Those of bayesdemog and its libraries when the fit was made.
+
+    Examples:
+        >>> fit = bd.load_fit("study/out")
+        >>> fit.diagnostics.ok
+        True
     """
 
     def __init__(self, idata: xr.DataTree) -> None:
@@ -53,7 +68,14 @@ class Fit(Forecasts):
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """The fit as ArviZ takes it. The prior and predictive groups are drawn on first use."""
+        """The fit as ArviZ takes it. The prior and predictive groups are drawn on first use.
+
+        Its `log_likelihood` has the hidden states integrated out, so `arviz.loo` is valid.
+
+        Examples:
+            >>> fit.idata["posterior"]["lambda"].dims
+            ('chain', 'draw')
+        """
         return arviz_groups.completed(self._tree, self._posterior)
 
     @cached_property
@@ -88,11 +110,26 @@ class Fit(Forecasts):
     def summary(
         self, variables: Sequence[str] | None = None, *, probability: float = 0.95, interval: str = "equal-tailed"
     ) -> pd.DataFrame:
-        """Estimates, intervals ("equal-tailed" or "hdi") and convergence, by parameter. Nothing is rounded.
+        """Posterior estimates of the parameters and derived quantities. Nothing is rounded.
 
-        `variables` chooses among those of `idata.posterior`. `attrs` has the share of draws in which a quantity
-        is `undefined`, the quantities whose interval is `mostly_prior`, the parameters that are `unused`, and the
-        `conditions` under which a quantity holds.
+        Args:
+            variables: Names of variables in `idata.posterior`, such as `"rate"` or `"elasticity"`. By default the
+                parameters, the main derived quantities, and the yearly totals.
+            probability: The share of the posterior that an interval holds.
+            interval: `"equal-tailed"`, or `"hdi"` for the shortest.
+
+        Returns:
+            A row for each quantity, with `mean`, `sd`, `median`, `lower`, `upper`, `r_hat`, `ess_bulk` and `ess_tail`.
+                `attrs` has the share of draws in which a quantity is `undefined` (its row is over the others), the
+                quantities whose interval is `mostly_prior`, the parameters that are `unused`, and the `conditions`
+                under which a quantity holds.
+
+        Examples:
+            >>> list(fit.summary(["rate", "lambda"], probability=0.9).index)
+            ['rate[s_young]', 'rate[s_adult]', 'rate[f]', 'lambda']
+
+        References:
+            Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Bayesian Analysis 16:667-718.
         """
         if variables is None:
             rows, convergence = self._variables.usual_rows(), self._posterior.mixing
@@ -109,13 +146,37 @@ class Fit(Forecasts):
         return table
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file, atomically."""
+        """Write the draws, model, data and diagnostics as one netCDF file, which `load_fit` opens.
+
+        Args:
+            path: The file. An earlier one is replaced only once the new one is whole.
+
+        Raises:
+            InputError: If it cannot be written. The message names the folder in which the fit was kept instead.
+
+        Examples:
+            >>> fit.save("songbird.nc")
+        """
         storage.write_tree(vars(self).get("idata", self._tree), path)
 
     def loo(self, *, refit: bool = True, cores: int | None = None, time_limit: float | None = None) -> Loo:
-        """Leave-one-out scores by year, with the states integrated out; unreliable points are refitted.
+        """Estimate how well each year's data are predicted from all the others, with the states integrated out.
 
-        The refits share `time_limit` seconds: by default, as many as the fit was allowed.
+        Args:
+            refit: Whether to refit without each point whose importance sampling is unreliable (Pareto k above 0.7).
+            cores: The most processor cores to use; by default all.
+            time_limit: The seconds that all refits share; by default as many as the fit was allowed.
+
+        Returns:
+            The expected log predictive density, in all and by point. `compare` sets it beside other models'.
+
+        Examples:
+            >>> scores = fit.loo(refit=False)
+            >>> scores.unit
+            "a year's counts"
+
+        References:
+            Vehtari, Simpson, Gelman, Yao and Gabry (2024). Journal of Machine Learning Research 25(72):1-58.
         """
         return self._loo(refit, refit_clock(self._posterior, time_limit), cores)
 
@@ -134,18 +195,46 @@ class Fit(Forecasts):
         cores: int | None = None,
         time_limit: float | None = None,
     ) -> pd.DataFrame:
-        """Leave-future-out scores: refit up to each year, and score the census so many years `ahead`.
+        """Estimate how well the model forecasts: refit up to each year, and score the census of later ones.
 
-        `time_limit` is as for `loo`. A year that it leaves unscored is NaN.
+        Args:
+            ahead: How many years ahead to score; each number gets a row.
+            min_years: The years of data in the first refit.
+            cores: The most processor cores to use; by default all.
+            time_limit: The seconds that all refits share; by default as many as the fit was allowed.
+
+        Returns:
+            By `years_ahead`, the summed log predictive density `elpd`, its `se`, `n_points` and `n_failed_refits`.
+                `elpd` is NaN if time ran out. `attrs["pointwise"]` has each year's score.
+
+        Raises:
+            InputError: With marked animals, whose data span years, or a model that was extended in PyMC.
+
+        Examples:
+            >>> scores = bd.load_fit("walk.nc").lfo(ahead=[1, 2], min_years=28)
+            >>> scores["n_points"].to_dict()
+            {1: 2, 2: 1}
         """
         return leave_future_out(
             self._posterior, ahead, min_years, cores_to_use(cores), refit_clock(self._posterior, time_limit)
         )
 
     def predictive(self, kind: str = "posterior", *, replicates: int = 1000, table: str | None = None) -> pd.DataFrame:
-        """Each count of a `table` beside the 95% interval of its replicates, from the "posterior" or the "prior".
+        """Set each count beside the counts that the model would give.
 
-        The default is the census. For marked animals the count is of those, from one release, that were found again.
+        Args:
+            kind: `"posterior"` replicates each count given the fitted numbers. `"prior"` simulates from the priors, for
+                the census and surveys only.
+            replicates: How many to draw of each count.
+            table: The name of the data set; by default the census. For marked animals the count is of those, from one
+                release, that were found again.
+
+        Returns:
+            Each `count` by `year` and `class`, with the `median` and 95% interval (`lower`, `upper`) of its replicates.
+
+        Examples:
+            >>> table = fit.predictive()
+            >>> missed = table.query("count < lower or count > upper")
         """
         return checks.predictive(
             self._posterior,
@@ -155,39 +244,127 @@ class Fit(Forecasts):
         )
 
     def residuals(self) -> pd.DataFrame:
-        """Standardised one-step prediction errors by year and class; NaN where nothing was counted."""
+        """Each count's error of prediction from the years before, in standard deviations.
+
+        Within a year each class is predicted given those before it, so under a true model the errors are independent.
+        They come from the Kalman approximation, which is rough for a few animals.
+
+        Returns:
+            Posterior means by year (rows) and class (columns); NaN where nothing was counted, and at the start, where
+                only the prior predicts.
+
+        Examples:
+            >>> list(fit.residuals().columns)
+            ['yearling', 'adult']
+        """
         return checks.residuals(self._posterior)
 
     def residual_autocorrelation(self, lags: int = 5) -> pd.DataFrame:
-        """Of `residuals`, by lag, over the pairs of years that were both counted."""
+        """The autocorrelation of `residuals`, over the pairs of years that were both counted.
+
+        Args:
+            lags: The longest lag, in years.
+
+        Returns:
+            Correlations by lag (rows) and class (columns).
+
+        Examples:
+            >>> fit.residual_autocorrelation(3).shape
+            (3, 2)
+        """
         return checks.autocorrelation(self.residuals(), whole(lags, "lags", 1, len(self._problem.years) - 2))
 
     def loo_pit(self) -> pd.DataFrame:
-        """Where each count falls in its prediction from the other years. Uniform if the model is right."""
+        """Where each count falls in its prediction from the other years.
+
+        Returns:
+            Each `count` by `year` and `class`, with `pit`, the probability of a lower one. Ties are split at random, so
+                the values are uniform if the model is right.
+
+        Examples:
+            >>> surprising = fit.loo_pit().query("pit < 0.01 or pit > 0.99")
+        """
         return checks.loo_pit(self._posterior)
 
     def noise_autocorrelation(self, lags: int = 5) -> pd.DataFrame:
-        """ρ_h of Engen et al. (2013): the autocorrelation of the environmental noise in ln V."""
+        """Estimate ρ_h, the autocorrelation of the environmental noise in ln V, from the fitted yearly changes.
+
+        Args:
+            lags: The longest lag h, in years.
+
+        Returns:
+            The `median` and 95% interval (`lower`, `upper`) by lag.
+
+        Raises:
+            InputError: If the model has no ln V, or no environmental noise.
+
+        Examples:
+            >>> next_year = fit.noise_autocorrelation().loc[1]
+
+        References:
+            Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
+        """
         return checks.noise_autocorrelation(self._posterior, whole(lags, "lags", 1, len(self._problem.years) - 2))
 
     def goodness_of_fit(self) -> pd.DataFrame:
-        """Each data set's discrepancy from the fit, that of its replicates, and the posterior predictive p-value.
+        """A posterior predictive check of each data set.
 
-        Below 0.05, the data stray further than the model allows. Exact counts have nothing to check.
+        The discrepancy is Freeman and Tukey's for counts and m-arrays, and the sum of squared standardised errors for
+        continuous data.
+
+        Returns:
+            For each data set its `points`, the mean `discrepancy` of the data and of `replicated` data, and the
+                `p_value`. Below 0.05, the data stray further than the model allows. Exact counts have nothing to check,
+                and get NaN.
+
+        Examples:
+            >>> poor = fit.goodness_of_fit().query("p_value < 0.05")
         """
         return goodness_of_fit(self._posterior)
 
     def conflict(self, *, cores: int | None = None, time_limit: float | None = None) -> pd.DataFrame:
-        """Each rate refitted without each data set, beside the full fit. `attrs["verdict"]` says whether they agree."""
+        """Find out whether the data sets agree, by refitting without each in turn.
+
+        Args:
+            cores: The most processor cores to use; by default all.
+            time_limit: The seconds that all refits share; by default as many as the fit was allowed.
+
+        Returns:
+            By the data set left out (`without`) and the rate, the refit's estimates beside the full fit's. `z` is the
+                shift of the mean on the link scale, in standard errors; beyond 3 it is a `conflict`. `refit_problem`
+                has any failed diagnostics, and `attrs["verdict"]` sums up.
+
+        Raises:
+            InputError: Unless the model is structured, with an uncertain rate and two or more data sets.
+
+        Examples:
+            >>> verdict = fit.conflict().attrs["verdict"]
+        """
         return conflict(self._posterior, cores_to_use(cores), refit_clock(self._posterior, time_limit))
 
     def regulation(self, *, cores: int | None = None, time_limit: float | None = None) -> dict[str, Any]:
-        """Whether crowding slows growth: this model, with its strength above zero, against the same without it.
+        """Estimate the probability that crowding slows growth.
 
-        `probability` is that of regulation, from even odds; `bayes_factor` has the Monte Carlo error `mc_error`.
-        `probability_halved` and `probability_doubled` are for a prior on the strength that is half or twice as wide.
-        `verdict` says it in words. The unregulated model is refitted within `time_limit` seconds, by default as many
-        as the fit was allowed, and `ok` and `problems` are the diagnostics.
+        This model, with its strength of density dependence above zero, is weighed against a refit without any.
+
+        Args:
+            cores: The most processor cores to use; by default all.
+            time_limit: The seconds that all refits share; by default as many as the fit was allowed.
+
+        Returns:
+            A dict with the `probability` of regulation from even odds, the `bayes_factor` and its `mc_error`, the
+                `verdict` in words, and a sentence on the `method`. `probability_halved` and `probability_doubled` are
+                for a prior on the strength that is half or twice as wide. `ok` and `problems` are the diagnostics.
+
+        Raises:
+            InputError: If the model has no density dependence, or assumes it.
+
+        Examples:
+            >>> test = bd.load_fit("regulated.nc").regulation()
+            >>> probability, verdict = test["probability"], test["verdict"]
+
+        References:
+            Meng and Wong (1996). Statistica Sinica 6:831-860.
         """
         found = regulation(self._posterior, cores_to_use(cores), refit_clock(self._posterior, time_limit))
         if found["ok"]:
@@ -196,7 +373,16 @@ class Fit(Forecasts):
         return found
 
     def yearly(self) -> pd.DataFrame:
-        """Each varying `rate[NAME]`, `N[CLASS]`, `N[total]` and `growth` (N[t+1]/N[t]) by year, with 95% intervals."""
+        """Estimate the rates, the true numbers and the realised growth in each year.
+
+        Returns:
+            The `mean`, `sd`, `median` and 95% interval (`lower`, `upper`) by `year` and `quantity`. The quantities are
+                each varying `rate[NAME]`, `N[CLASS]`, `N[total]` and `growth`, which is N(t+1)/N(t). A rate is dated by
+                the year that starts its step. If nothing fixes the scale, `relative_N` takes the place of `N`.
+
+        Examples:
+            >>> fecundity = fit.yearly().query("quantity == 'rate[f]'")
+        """
         return self._yearly.copy()
 
     @cached_property
@@ -204,9 +390,28 @@ class Fit(Forecasts):
         return yearly(self._posterior)
 
     def ltre(self, periods: Sequence[Sequence[int]] | None = None) -> pd.DataFrame:
-        """What each varying rate, and the structure, contributes to the variance of realised growth.
+        """Split the variance of realised growth among its causes: a transient life table response experiment.
 
-        With two `periods`, each a first and a last year, it is the change in mean growth between them that is split.
+        Args:
+            periods: Two periods, each a first and a last year. The second's mean growth less the first's is then split
+                instead.
+
+        Returns:
+            The `mean`, `sd`, `median` and 95% interval (`lower`, `upper`) of the contribution of each varying rate, the
+                `structure`, and any removals, releases or `size` (through a set number of immigrants). With the
+                `remainder`, which is mostly demographic chance, they add up to the `total`.
+
+        Raises:
+            InputError: Unless a structured model was fitted to counts, or to records of the whole population.
+
+        Examples:
+            >>> list(fit.ltre().index)
+            ['rate[s_young]', 'rate[s_adult]', 'rate[f]', 'structure', 'remainder', 'total']
+
+        References:
+            Koons, Iles, Schaub and Caswell (2016). Ecology Letters 19:1023-1031.
+
+            Koons, Arnold and Schaub (2017). Ecological Applications 27:2102-2115.
         """
         return ltre(self._posterior, periods)
 
@@ -222,13 +427,31 @@ class Fit(Forecasts):
         scenario: Scenario | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """IUCN criterion A: the past and projected change over the longer of 10 years and 3 generations.
+        """Red List criterion A: the past and projected change over the longer of 10 years and 3 generations.
 
-        A row for each period and category has its `threshold` and `probability`. It counts the `classes` that breed,
-        unless told otherwise. If the causes have `ceased`, the past is held to the thresholds of A1.
+        Args:
+            generation_time: In years. By default each draw has its own, which needs a model that gives one.
+            classes: Those that count as mature; by default those that breed.
+            ceased: Whether the causes are reversible, understood and have ceased. The past is then held to the
+                thresholds of A1.
+            year: That of the assessment; by default the data's last.
+            moving_window: Add the period `"moving"` (A4): the window of past and future with the greatest median
+                reduction.
+            smooth: Take the median of three years at each end of a period.
+            scenario: A change to the future; by default none.
+            seed: For the projection; by default the fit's own.
 
-        `year` is that of the assessment, by default the data's last. `moving_window` adds the period "moving" (A4): the
-        window of past and future with the greatest median reduction. `smooth` takes medians of three years at each end.
+        Returns:
+            By `period` and `category`, the least reduction (`threshold`), the `probability` of that category, and that
+                of `at_least` it. Each period has its `start`, `end` and `years`, the median `change` as a share with
+                its 95% interval (`lower`, `upper`), and the share of draws `extrapolated` to before the data.
+
+        Examples:
+            >>> table = fit.reduction()
+            >>> threatened = table.loc[("past", "Vulnerable"), "at_least"]
+
+        References:
+            IUCN (2012). IUCN Red List Categories and Criteria: Version 3.1. Second edition.
         """
         options = flag(ceased, "ceased"), checked_scenario(scenario), self._forecast_seed(seed)
         table = reduction(
@@ -238,11 +461,39 @@ class Fit(Forecasts):
         return table
 
     def learned(self) -> pd.DataFrame:
-        """For each quantity, the contraction from prior to posterior, and power-scaling sensitivities."""
+        """How much the data taught about each quantity, and how much it leans on the priors.
+
+        Returns:
+            For each quantity the `contraction`, which is 1 - (posterior width / prior width)² of the 90% intervals, and
+                whether it is `mostly_prior`. `prior_sensitivity` and `likelihood_sensitivity` are from power-scaling,
+                where above 0.05 is noteworthy.
+
+        Examples:
+            >>> from_the_priors = fit.learned().query("mostly_prior")
+
+        References:
+            Kallioinen, Paananen, Bürkner and Vehtari (2024). Statistics and Computing 34:57.
+        """
         return learning.learned(self._posterior, self._run["mostly_prior"])
 
     def individual_values(self) -> pd.DataFrame:
-        """Each recorded animal's contribution to next year's total reproductive value, with its interval."""
+        """Estimate each recorded animal's contribution to next year's total reproductive value.
+
+        That is the value of its young, and its own if it survives.
+
+        Returns:
+            The `mean`, `sd`, `median` and 95% interval (`lower`, `upper`) by `id`, `year` and `class`.
+
+        Raises:
+            InputError: Unless a structured model was fitted to individual records.
+
+        Examples:
+            >>> values = bd.load_fit("records.nc").individual_values()
+            >>> by_class = values.groupby("class")["median"].mean()
+
+        References:
+            Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
+        """
         return checks.individual_values(self._posterior)
 
     def __repr__(self) -> str:
@@ -253,7 +504,22 @@ class Fit(Forecasts):
 
 
 def load_fit(path: PathLike) -> Fit:
-    """Open a saved fit: its file, or the folder that `bayesdemog fit` wrote."""
+    """Open a saved fit, of this release or an earlier one.
+
+    Args:
+        path: Its file, or the folder that `bayesdemog fit` wrote.
+
+    Returns:
+        The fit, with its model and data. It needs no other file.
+
+    Raises:
+        InputError: If the file is missing, damaged, or from a newer release.
+
+    Examples:
+        >>> fit = bd.load_fit("study/out")
+        >>> fit.seed
+        1
+    """
     tree = storage.read_tree(path)
     try:
         return Fit(tree)

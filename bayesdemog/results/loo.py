@@ -27,10 +27,21 @@ def standard_error(pointwise: Any, ahead: Any = 1) -> float:
 
 @dataclass(frozen=True)
 class Loo:
-    """Expected log predictive density of the census, a year at a time. `tables` has all other points,
-    and `data_sets` has every data set by name, each with its own unit.
+    """Leave-one-out scores, from `Fit.loo`. Its own figures are of the census, or what takes its place.
 
-    `scale` says what the density is of. A Pareto k of infinity marks a year that only a refit can score.
+    Attributes:
+        pointwise: By year, each point's `elpd`, `p`, `pareto_k`, whether it was `refitted`, and any `refit_problem`. A
+            Pareto k of infinity marks a point that only a refit can score.
+        scale: What the density is of, such as `"count"` or `"ln count"`. Scores on different scales do not compare.
+        tables: The scores of all other data sets together, if there are any.
+        unit: What one point is, in words.
+        data_sets: The scores of every data set, by name.
+
+    Examples:
+        >>> scores = fit.loo(refit=False)
+        >>> worst_year = scores.pointwise["elpd"].idxmin()
+        >>> sorted(scores.data_sets)
+        ['census', 'fecundity', 'survival']
     """
 
     pointwise: pd.DataFrame
@@ -41,33 +52,49 @@ class Loo:
 
     @property
     def elpd(self) -> float:
+        """The expected log predictive density, summed over the points. Higher is better."""
         return float(self.pointwise["elpd"].sum(skipna=False))
 
     @property
     def se(self) -> float:
+        """The standard error of `elpd`, from the spread among the points."""
         return standard_error(self.pointwise["elpd"])
 
     @property
     def p(self) -> float:
+        """The effective number of parameters: how much better the points score within the sample than left out."""
         return float(self.pointwise["p"].sum())
 
     @property
     def n_points(self) -> int:
+        """How many points were scored."""
         return len(self.pointwise)
 
     @property
     def n_refitted(self) -> int:
+        """How many points were scored by a refit."""
         return int(self.pointwise["refitted"].sum())
 
     @property
     def n_high_k(self) -> int:
+        """How many points are unreliable: their Pareto k is above 0.7, and they were not refitted."""
         return int(((self.pointwise["pareto_k"] > HIGH_K) & ~self.pointwise["refitted"]).sum())
 
     @property
     def n_failed_refits(self) -> int:
+        """How many refits failed their diagnostics, or found no time."""
         return int((self.pointwise["refit_problem"] != "").sum())
 
     def to_dict(self) -> dict[str, Any]:
+        """The scores as plain values, for JSON.
+
+        Returns:
+            The totals, counts, `scale` and `unit`, and the same for `tables` and `data_sets`; nothing pointwise.
+
+        Examples:
+            >>> fit.loo(refit=False).to_dict()["n_refitted"]
+            0
+        """
         figures = {
             name: getattr(self, name)
             for name in ("elpd", "se", "p", "n_points", "n_refitted", "n_high_k", "n_failed_refits", "scale")

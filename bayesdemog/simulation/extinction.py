@@ -104,7 +104,23 @@ def monte_carlo_error(values: Array, index: Array) -> float:
 
 @dataclass(frozen=True)
 class Extinction:
-    """Simulated times to a threshold. A run that outlives the horizon has time `inf`: it is censored."""
+    """Simulated times to a threshold, from `extinction` of a fit or a model.
+
+    Attributes:
+        times: For each run, the first year ahead at or below the threshold. It is `inf` for a run that outlives the
+            horizon, so there are quantiles but no mean.
+        minimum: Each run's smallest size, in the threshold's measure.
+        threshold: What counts as extinct; `str` gives it in words.
+        horizon: The years that were simulated.
+        seed: The seed that repeats the runs.
+        last_year: The year from which they start, or None for a model's forecast.
+        assumptions: What was assumed of a trend, removals and releases, in words.
+
+    Examples:
+        >>> risk = fit.extinction(threshold=20, horizon=10, replicates=1000)
+        >>> len(risk.times), risk.horizon
+        (1000, 10)
+    """
 
     times: Array
     minimum: Array
@@ -119,7 +135,11 @@ class Extinction:
 
     @property
     def table(self) -> pd.DataFrame:
-        """The cumulative probability, its 95% band over draws, and its Monte Carlo error, by years ahead."""
+        """The cumulative risk by `years_ahead`, and for a fit by `year`.
+
+        `probability` is the figure to report. `lower` and `upper` are its 95% band over draws of the parameters, and
+        `mc_error` is the error of the simulation itself.
+        """
         ahead, probability = np.arange(1, self.horizon + 1), cumulative(self.times, self.horizon)
         lower, upper = np.quantile(self._by_draw, [0.025, 0.975], axis=0)
         steps, at = np.unique(probability, return_index=True)
@@ -131,20 +151,45 @@ class Extinction:
         return table if self.last_year is None else table.assign(year=self.last_year + ahead)
 
     def probability(self, years: int | None = None) -> float:
-        """Of reaching the threshold within `years` (default: the horizon)."""
+        """The probability of reaching the threshold, over both chance and doubt about the parameters.
+
+        Args:
+            years: Within so many years; by default, and at most, the horizon.
+
+        Returns:
+            The share of runs that have reached it by then.
+
+        Examples:
+            >>> risk = fit.extinction(threshold=20, horizon=10, replicates=1000)
+            >>> risk.probability(5) <= risk.probability()
+            True
+        """
         return float(np.mean(self.times <= number(self.horizon if years is None else years, "years", 0, self.horizon)))
 
     def quantiles(self, probabilities: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> pd.Series:
-        """Years until that share of runs has ended; `inf` where it lies beyond the horizon."""
+        """Quantiles of the time to the threshold.
+
+        Args:
+            probabilities: Shares of the runs.
+
+        Returns:
+            For each share, the years until it has reached the threshold; `inf` where that lies beyond the horizon.
+
+        Examples:
+            >>> fit.extinction(horizon=10, replicates=1000).quantiles([0.5]).to_dict()
+            {0.5: inf}
+        """
         levels = [number(p, "probabilities", 0, 1) for p in probabilities]
         return pd.Series(np.quantile(self.times, levels, method="inverted_cdf"), levels, name="years")
 
     @property
     def expected_minimum(self) -> float:
+        """The mean, over runs, of the smallest size from the start to the horizon."""
         return float(self.minimum.mean())
 
     @property
     def expected_minimum_error(self) -> float:
+        """The Monte Carlo standard error of `expected_minimum`."""
         return monte_carlo_error(self.minimum, self._index)
 
     def __repr__(self) -> str:

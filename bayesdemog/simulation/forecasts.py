@@ -101,10 +101,30 @@ class Forecasts(ABC):
         seed: int | None = None,
         cores: int | None = None,
     ) -> Extinction:
-        """Times until the population is at or below `threshold`, or has fallen by the share `decline`.
+        """Estimate the risk of extinction, or of falling to a threshold, and the time until then.
 
-        `classes` limits what is counted; `measure="reproductive_value"` weighs animals by theirs. An index has no
-        last animal, so without a threshold its risk is that of a fall by 90%.
+        Each run takes one joint draw of the parameters and the starting state: from a fit's posterior, or from the
+        priors and `initial` of a model.
+
+        Args:
+            threshold: Extinct means at or below this size, at the start or in any later year. An index has no last
+                animal, so without a threshold its risk is that of a fall by 90%.
+            horizon: How many years ahead to simulate.
+            decline: In place of `threshold`, a fall by this share from the run's own start.
+            classes: Those that are counted; by default all.
+            measure: `"animals"`, or `"reproductive_value"` to weigh each animal by its own.
+            replicates: How many futures to simulate.
+            scenario: A change to the future; by default none.
+            seed: By default a fit's own, and for a model a new one.
+            cores: The most processor cores to use; by default all.
+
+        Returns:
+            The simulated times, with the risk by year and its band over draws.
+
+        Examples:
+            >>> risk = fit.extinction(threshold=20, horizon=30)
+            >>> list(risk.table.columns)
+            ['years_ahead', 'probability', 'lower', 'upper', 'mc_error', 'year']
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
         horizon, replicates = _checked(horizon, replicates)
@@ -116,7 +136,21 @@ class Forecasts(ABC):
     def trajectories(
         self, horizon: int = 50, *, replicates: int = 4000, scenario: Scenario | None = None, seed: int | None = None
     ) -> "xr.DataArray":
-        """Every run's animals, by `run`, `years_ahead` (from 0) and `class`."""
+        """Simulate future numbers, and keep every run.
+
+        Args:
+            horizon: How many years ahead to simulate.
+            replicates: How many futures to simulate.
+            scenario: A change to the future; by default none.
+            seed: By default a fit's own, and for a model a new one.
+
+        Returns:
+            The animals by `run`, `years_ahead` (from 0) and `class`. A fit's also have the coordinate `year`.
+
+        Examples:
+            >>> dict(fit.trajectories(10, replicates=500).sizes)
+            {'run': 500, 'years_ahead': 11, 'class': 2}
+        """
         import xarray as xr
 
         seed, (horizon, replicates) = self._forecast_seed(seed), _checked(horizon, replicates)
@@ -142,7 +176,23 @@ class Forecasts(ABC):
     def forecast(
         self, horizon: int = 50, *, replicates: int = 4000, scenario: Scenario | None = None, seed: int | None = None
     ) -> pd.DataFrame:
-        """The median and 95% band of each class, and of the total, by years ahead."""
+        """Predict the true numbers, with both chance and doubt about the parameters.
+
+        Args:
+            horizon: How many years ahead to simulate.
+            replicates: How many futures to simulate.
+            scenario: A change to the future; by default none.
+            seed: By default a fit's own, and for a model a new one.
+
+        Returns:
+            The `median` and 95% interval (`lower`, `upper`) of each `class` and of `"total"`, by `years_ahead` (from
+                0), and for a fit by `year`.
+
+        Examples:
+            >>> in_ten_years = fit.forecast(10).query("years_ahead == 10")
+            >>> list(in_ten_years["class"])
+            ['yearling', 'adult', 'total']
+        """
         runs = self.trajectories(horizon, replicates=replicates, scenario=scenario, seed=seed)
         series = {str(name): runs.sel({"class": name}) for name in runs["class"].values} | {TOTAL: runs.sum("class")}
         years = {name: runs[name].values for name in ("years_ahead", "year") if name in runs.coords}
@@ -163,9 +213,29 @@ class Forecasts(ABC):
         scenario: Scenario | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """The three probabilities of IUCN criterion E.
+        """Red List criterion E: the risk of extinction within the time that each category sets.
 
-        Each draw has its own generation time, unless `generation_time` gives one in years.
+        That is the longer of 10 years and 3 generations, the longer of 20 years and 5 generations (both at most 100
+        years), and 100 years.
+
+        Args:
+            threshold: Extinct means at or below this size. An index needs one.
+            generation_time: In years. By default each draw has its own, which needs a model that gives one.
+            classes: Those that are counted; by default all.
+            replicates: How many futures to simulate.
+            scenario: A change to the future; by default none.
+            seed: By default a fit's own, and for a model a new one.
+
+        Returns:
+            For each category the median `years`, the `probability` and its `mc_error`, the least risk that qualifies
+                (`criterion`), and whether that is `met`.
+
+        Examples:
+            >>> fit.iucn(replicates=2000)["criterion"].to_dict()
+            {'Critically Endangered': 0.5, 'Endangered': 0.2, 'Vulnerable': 0.1}
+
+        References:
+            IUCN (2012). IUCN Red List Categories and Criteria: Version 3.1. Second edition.
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, classes=classes)
         projection, scenario = self._projection(seed), checked_scenario(scenario)
@@ -200,9 +270,28 @@ class Forecasts(ABC):
         replicates: int = REPLICATES,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """Risk under each scenario and its difference from "baseline", with 95% intervals over shared draws.
+        """Estimate how each scenario changes the risk, on the same draws, starting states and weather.
 
-        The difference's interval leaves out the simulation's own noise, which is in `difference_mc_error`.
+        Args:
+            scenarios: Scenarios by name. The unchanged future is added as `"baseline"`, unless one has that name.
+            threshold: As for `extinction`.
+            horizon: How many years ahead to simulate.
+            decline: As for `extinction`.
+            classes: As for `extinction`.
+            measure: As for `extinction`.
+            replicates: How many futures to simulate for each.
+            seed: By default a fit's own, and for a model a new one.
+
+        Returns:
+            For each scenario the `probability` at the horizon with `lower`, `upper` and `mc_error`, the
+                `expected_minimum`, and the `difference` in risk from the baseline. Its 95% interval
+                (`difference_lower`, `difference_upper`) leaves out the simulation's own noise, which is in
+                `difference_mc_error`.
+
+        Examples:
+            >>> boxes = bd.Scenario(multiply={"f": 1.1})
+            >>> list(fit.scenarios({"nest boxes": boxes}, decline=0.3, horizon=10).index)
+            ['baseline', 'nest boxes']
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
         horizon, replicates = _checked(horizon, replicates)
@@ -228,10 +317,21 @@ class Forecasts(ABC):
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
 
     def uncertainty_shares(self, horizon: int = 50, *, seed: int | None = None) -> pd.Series:
-        """Shares of the variance of ln(1 + N) at the horizon, by nested simulation.
+        """Split the variance of future ln(1 + N) among its sources, by nested simulation.
 
-        "parameters" includes the fitted starting state. The one-dimensional models draw a single noise, so
-        their demographic part counts as environment.
+        An index is taken as ln N. The one-dimensional models draw a single noise, so their demographic part counts as
+        environment.
+
+        Args:
+            horizon: How many years ahead to simulate.
+            seed: By default a fit's own, and for a model a new one.
+
+        Returns:
+            The shares of `parameters` (with the starting state), `environment` and `demography`, which add up to 1.
+
+        Examples:
+            >>> list(fit.uncertainty_shares(10).index)
+            ['parameters', 'environment', 'demography']
         """
         seed, horizon = self._forecast_seed(seed), _checked(horizon, 1)[0]
         projection, shape = self._projection(seed), (1000, 10, 4)
@@ -256,10 +356,30 @@ class Forecasts(ABC):
     def diffusion(
         self, threshold: float = 0, horizon: int = 100, *, replicates: int = REPLICATES, seed: int | None = None
     ) -> pd.DataFrame:
-        """The simulated probability that V falls to `threshold`, beside three diffusion approximations.
+        """Set the simulated risk that total reproductive value falls to a threshold beside diffusion approximations.
 
-        `demographic` is eq. 3 of Lee et al., for complete extinction (NaN with a threshold); `environmental` is the
-        inverse Gaussian with the long-run variance, down to at least one animal; `both` has both variances.
+        Args:
+            threshold: The total reproductive value at or below which the population is extinct. An index needs one.
+            horizon: How many years ahead to simulate.
+            replicates: How many futures to simulate.
+            seed: By default a fit's own, and for a model a new one.
+
+        Returns:
+            Cumulative probabilities by `years_ahead`. Beside the `simulated` one, `demographic` is eq. 3 of Lee et al.,
+                for complete extinction (NaN with a threshold); `environmental` is the inverse Gaussian with the
+                long-run variance, down to at least one animal; and `both` has both variances.
+
+        Raises:
+            InputError: With density dependence, a ceiling, or a set number of immigrants.
+
+        Examples:
+            >>> list(fit.diffusion(threshold=20, horizon=5, replicates=100).columns)
+            ['years_ahead', 'simulated', 'demographic', 'environmental', 'both']
+
+        References:
+            Dennis, Munholland and Scott (1991). Ecological Monographs 61:115-143.
+
+            Lee et al. (2017). Ecology Letters 20:1385-1394.
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, measure="reproductive_value")
         horizon, replicates = _checked(horizon, replicates)

@@ -40,19 +40,30 @@ class Streams:
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A change to the future.
+    """A change to the future, for any forecast.
 
-    `set` and `multiply` take parameters by their names in the summary, or a rate's bare name; a multiplied
-    probability stops at 1. `capacity` scales the density that the habitat supports. After each census-to-census
-    step, a catastrophe strikes with `catastrophe_probability` and each animal outlives it with
-    `catastrophe_survival`; then `harvest_share` of a class and `harvest` animals are taken, and `release`
-    animals added. `closed` stops immigration.
+    After each year's step, just before the census, come catastrophes, `harvest_share`, `harvest` and `release`, in that
+    order.
 
-    `carry_on` lists what goes on as in the fit: "removals" and "releases" repeat those of its last five years in turn,
-    and a "trend" keeps its slope.
+    Args:
+        set: New values of parameters, by their names in the summary or a rate's bare name.
+        multiply: Factors for parameters, named in the same way. A probability stops at 1.
+        capacity: A factor for the density that the habitat supports.
+        harvest: The animals to take each year, by class; never more than there are.
+        harvest_share: The probability that an animal is taken each year, by class.
+        release: The animals to add each year, by class.
+        years: The first and the last year ahead in which the scenario acts. Beside a harvest or release it limits only
+            those.
+        change_years: The same for all else: parameters, capacity, catastrophes, immigration and a trend.
+        catastrophe_probability: The yearly probability of a catastrophe.
+        catastrophe_survival: The probability that an animal outlives one.
+        closed: Whether immigration stops.
+        carry_on: What goes on as in the fit. `"removals"` and `"releases"` repeat those of its last five years in turn,
+            and a `"trend"` keeps its slope.
 
-    `years` is the first and the last year ahead in which the scenario acts. Beside a harvest or release it limits
-    only those, and `change_years` limits the rest.
+    Examples:
+        >>> rescue = bd.Scenario(multiply={"f": 1.1}, release={"yearling": 10}, years=(1, 5))
+        >>> numbers = fit.forecast(10, scenario=rescue)
     """
 
     set: Mapping[str, float] = field(default_factory=dict)

@@ -51,10 +51,24 @@ class Census:
 
 
 def read_census(source: Any, **options: Any) -> pd.DataFrame:
-    """A census as it is understood: `year`, `class`, `count` and perhaps `se` and `effort`, observed cells only.
+    """Read a table of counts as a fit would, to see how it is understood.
 
-    `options` are those of the census in [data]; see docs/data.md. `attrs` has the `reading` in words, `notes`
-    (warnings among them), and whether the counts are an `index`.
+    Args:
+        source: The path of a text or xlsx file, a DataFrame, a Series or a DataArray; long or wide.
+        **options: The reading options of a census in `[data]`, such as `columns`, `select`, `sheet`, `missing` and
+            `index`.
+
+    Returns:
+        A row for each count that was made, with `year`, `class`, `count` and perhaps `se` and `effort`. `attrs` has the
+            `reading` in words, `notes` (warnings among them), and whether the counts are an `index`.
+
+    Raises:
+        InputError: If the table is faulty, or could mean two things. The message names the option that settles it.
+
+    Examples:
+        >>> adults = bd.read_census("study/census.csv", select={"class": "adult"})
+        >>> list(adults.columns), adults.attrs["index"]
+        (['year', 'class', 'count'], False)
     """
     notes = Notes()
     with np.errstate(all="ignore"):
