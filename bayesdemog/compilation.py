@@ -6,7 +6,6 @@ Numba checks only the file that holds a kernel, so one that calls another file's
 import hashlib
 import os
 import shutil
-import tempfile
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -15,12 +14,15 @@ from typing import Any
 
 import numba
 
+from bayesdemog.files import try_writing
+
 _PACKAGE = Path(__file__).parent
 _SOURCES = (  # those with kernels, or with constants that kernels hold
     "engines/compiler/*.py", "engines/gaussian/*.py", "engines/particles/*.py", "engines/nuts/chain.py",
     "engines/nuts/correction.py", "engines/nuts/target.py", "engines/nuts/transition.py", "pymc_form/guide.py",
     "pymc_form/look_ahead.py", "simulation/variates.py", "compilation.py", "version.py",
 )  # fmt: skip
+ROOM_FOR_KERNELS = 130  # characters that Numba adds to the folder's path, of the 259 that Windows allows
 _DECORATING = threading.RLock()
 
 
@@ -33,15 +35,14 @@ def _key() -> str:
 
 @cache
 def cache_folder() -> Path | None:
-    """The first place that can be written to: Numba's setting, the package, or the user's cache."""
+    """The first place that can hold the kernels: Numba's setting, the package, or the user's cache."""
     own = _PACKAGE / "__pycache__"
     users = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
     key = _key()
     for parent in filter(None, (numba.config.CACHE_DIR, own, users)):  # type: ignore[attr-defined]
         folder = Path(parent) / key
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            try_writing(folder, ROOM_FOR_KERNELS)
         except OSError:
             continue
         if folder.parent == own:  # any other place may be shared with another installation

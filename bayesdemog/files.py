@@ -1,10 +1,11 @@
 """Writing results so that an interruption damages nothing and labels stay text."""
 
+import errno
 import os
+import secrets
 import shutil
 import tempfile
-import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,20 @@ from bayesdemog.errors import InputError
 type PathLike = str | os.PathLike[str]
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_LONGEST_WINDOWS_PATH = 259  # unless long paths are enabled
+_ROOM_FOR_RESULTS = 40  # the most that `replace_together` adds to a folder's path, with the files of a fit
+
+
+def _scratch_name() -> str:
+    return f".{secrets.token_hex(6)}.part"
+
+
+def _reason(error: OSError) -> str:
+    """Windows reports a path that is too long as one that does not exist."""
+    is_long = isinstance(error.filename, str) and len(os.path.abspath(error.filename)) > _LONGEST_WINDOWS_PATH
+    if is_long and error.errno == errno.ENOENT:
+        return f"Its files' paths may be too long, since Windows allows {_LONGEST_WINDOWS_PATH} characters by default"
+    return str(error.strerror or error)
 
 
 def _sync(path: Path) -> None:
@@ -30,7 +45,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     if target.exists() and not target.is_file() and not target.is_dir():
         yield target  # a device or pipe is written to, never replaced
         return
-    scratch = target.with_name(f".{uuid.uuid4().hex}.part{target.suffix}")
+    scratch = target.with_name(_scratch_name() + target.suffix)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -40,12 +55,12 @@ def replacing(path: PathLike) -> Iterator[Path]:
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+        raise InputError(f"Cannot write {target}: {_reason(error)}.") from error
 
 
 def replace_together(folder: Path, contents: Mapping[str, bytes]) -> None:
     """Put these files in `folder`, all or none. Even a killed process never leaves new ones beside old ones."""
-    work = folder / f".{uuid.uuid4().hex}.part"
+    work = folder / _scratch_name()
     try:
         for part in ("new", "old"):
             (work / part).mkdir(parents=True)
@@ -66,9 +81,9 @@ def replace_together(folder: Path, contents: Mapping[str, bytes]) -> None:
                 if not source.exists():
                     shutil.move(target, source)
             raise
-        shutil.rmtree(work)
+        shutil.rmtree(work, ignore_errors=True)  # Windows cannot delete a file that a virus scanner holds open
     except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from error
+        raise InputError(f"Cannot write to {folder}: {_reason(error)}.") from error
     finally:
         if not any(work.glob("old/*")):  # what could not be put back is not thrown away
             shutil.rmtree(work, ignore_errors=True)
@@ -78,7 +93,8 @@ def keep_elsewhere(contents: Mapping[str, bytes]) -> Path:
     """A new folder with these files, in the first place that has room. The last is Linux's, in memory."""
     for place in (None, os.path.expanduser("~"), os.curdir, "/dev/shm"):
         with suppress(OSError):
-            folder = Path(tempfile.mkdtemp(prefix="bayesdemog-", dir=place))
+            folder = Path(place or tempfile.gettempdir(), f"bayesdemog-{secrets.token_hex(4)}").absolute()
+            folder.mkdir(mode=0o700)  # not `mkdtemp`, for the reason in `try_writing`
             try:
                 replace_together(folder, contents)
             except InputError:
@@ -101,13 +117,24 @@ def kept_on_failure(contents: Mapping[str, bytes]) -> Iterator[None]:
         raise InputError(f"{error} {outcome}") from error
 
 
-def ensure_folder(folder: Path) -> None:
-    """Find out before a long run, not after it, whether its results can be written."""
+def try_writing(folder: Path, room: int) -> None:
+    """Make the folder, and raise OSError unless it takes a file whose name has `room` characters.
+
+    Where Windows denies access, `tempfile` takes that for a name in use, and tries two billion others.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    probe = folder / _scratch_name().ljust(room, "_")
+    probe.touch(exist_ok=False)
+    with suppress(OSError):
+        probe.unlink()
+
+
+def ensure_folder(folder: Path, subfolders: Iterable[str] = ()) -> None:
+    """Find out before a long run, not after it, whether its results can be written here or in those subfolders."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        try_writing(folder, _ROOM_FOR_RESULTS + max((len(name) + 1 for name in subfolders), default=0))
     except OSError as error:
-        raise InputError(f"Cannot write to the folder {folder}: {error.strerror}.") from error
+        raise InputError(f"Cannot write to the folder {folder}: {_reason(error)}.") from error
 
 
 def write_text(path: PathLike, text: str) -> None:

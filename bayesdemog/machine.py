@@ -8,6 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 from bayesdemog.errors import whole
 
+# The matrices are tiny: threads in the linear algebra libraries would only spin. The last is Apple's.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+
 
 def cores_to_use(requested: int | None) -> int:
     if requested is not None:

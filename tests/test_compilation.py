@@ -51,7 +51,9 @@ def probe(package, **settings):
 def test_an_upgrade_over_a_warm_cache_compiles_the_new_code(installed):
     assert [probe(installed), probe(installed)] == [["1.0", "0"], ["1.0", "1"]]
     called = installed / "engines" / "gaussian" / "matrices.py"
-    called.write_text(called.read_text().replace("= book[page, i, j]\n\n", "= 2 * book[page, i, j]\n\n"))
+    called.write_text(
+        called.read_text("utf-8").replace("= book[page, i, j]\n\n", "= 2 * book[page, i, j]\n\n"), "utf-8"
+    )
     assert probe(installed) == ["2.0", "0"]
     assert len(list(installed.glob("__pycache__/bayesdemog-kernels-*"))) == 1
 
@@ -64,7 +66,7 @@ def test_a_run_with_a_cache_of_its_own_leaves_the_installed_one(installed, tmp_p
 
 def test_an_untested_numba_is_given_no_private_options(installed):
     source = installed / "engines" / "compiler" / "kernels.py"
-    source.write_text(re.sub(r"_LAST_TESTED = .*", "_LAST_TESTED = (0, 0)", source.read_text()))
+    source.write_text(re.sub(r"_LAST_TESTED = .*", "_LAST_TESTED = (0, 0)", source.read_text("utf-8")), "utf-8")
     assert probe(installed) == ["1.0", "0"]
 
 

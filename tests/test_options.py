@@ -339,7 +339,9 @@ def test_a_flag_acts_or_is_refused(command, option, flag, desk, tmp_path, monkey
         monkeypatch.chdir(shutil.copytree(desk[0], tmp_path / str(len(extra))))
         status = main([command, *usual.split(), *extra])
         written = {path: path.read_bytes() for path in sorted(type(tmp_path)().rglob("*.csv"))}
-        notes = [json.loads(path.read_text())["notes"] for path in sorted(type(tmp_path)().rglob("diagnostics.json"))]
+        notes = [
+            json.loads(path.read_text("utf-8"))["notes"] for path in sorted(type(tmp_path)().rglob("diagnostics.json"))
+        ]
         return status, re.sub(r"/\S+", "", "".join(capsys.readouterr())), written, notes
 
     (usual, values), known = COMMANDS[command], desk[1]

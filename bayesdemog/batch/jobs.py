@@ -2,9 +2,11 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from bayesdemog.errors import InputError
@@ -17,16 +19,31 @@ from bayesdemog.tables.groups import Groups
 from bayesdemog.tables.management import management_form
 from bayesdemog.version import __version__
 
+DONE = "job.json"  # written last, so that it vouches for the files beside it
+_WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # also with anything after a dot
+
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def folder_name(name: str) -> str:
-    """A name that is safe on any file system, and different for different names."""
+def _plain_folder_name(name: str) -> str:
     if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,59}", name) and name not in ("con", "prn", "aux", "nul"):
         return name
     return f"{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:40] or 'fit'}.{_digest(name)[:8]}"
+
+
+def folder_name(name: str) -> str:
+    """A name that is safe on any file system, and different for different names, even where case is ignored."""
+    plain = _plain_folder_name(name)
+    stem = plain.partition(".")[0]
+    return f"fit-{stem}.{_digest(name)[:8]}" if _WINDOWS_DEVICE.fullmatch(stem) else plain
+
+
+def folder_in(out: Path, name: str) -> Path:
+    """Release 0.2.0 let some names of Windows devices through. A fit that it wrote under one stays there."""
+    former = out / _plain_folder_name(name)
+    return former if os.path.isfile(former / DONE) else out / folder_name(name)
 
 
 @dataclass(frozen=True)

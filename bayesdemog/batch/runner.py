@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesdemog.batch.jobs import Job, data_by_group, folder_name, run_job
+from bayesdemog.batch.jobs import DONE, Job, data_by_group, folder_in, run_job
 from bayesdemog.batch.workers import in_processes, on_cluster
 from bayesdemog.errors import InputError, choice
 from bayesdemog.files import PathLike, ensure_folder, kept_on_failure, replace_together, write_csv
@@ -18,7 +18,6 @@ from bayesdemog.progress import phase, showing
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.oddities import WARNING
 
-_DONE = "job.json"  # written last, so that it vouches for the files beside it
 _RESULTS = ("fit.nc", "summary.csv", "diagnostics.json")
 _DIAGNOSTICS = ("ok", "engine", "max_r_hat", "min_ess", "divergences")
 
@@ -40,12 +39,35 @@ def fit_many(
     time_limit: float | None = None,
     **tables: Any,
 ) -> pd.DataFrame:
-    """Fit a model to each population in the column `by`, or several named models to one census, or both.
+    """Fit a model to each of many populations, or several models to one census, or both.
 
-    Each fit goes to a folder of its own in `out` as it finishes, and a rerun fits only what is missing or has
-    changed. Work is done by `workers` local processes, or on `cluster` (a Dask client or scheduler address).
-    Returns, and writes to summary.csv, all summaries with their diagnostics; a fit that could not be made has
-    one row, with its `error`. Each fit has `time_limit` seconds to itself.
+    Each fit goes to a folder of its own as it finishes, and a rerun fits only what is missing or has changed.
+
+    Args:
+        models: A model, or several by name.
+        census: As for `fit`; by default each model's own.
+        out: The folder for the results.
+        by: The column that names the population. A table without it is shared by all.
+        seed: Each fit's seed follows from this and its name, so the order of work changes nothing.
+        draws: As for `fit`.
+        tune: As for `fit`.
+        chains: As for `fit`.
+        engine: As for `fit`.
+        workers: How many local processes to use; by default one for each core.
+        cluster: A Dask client or a scheduler's address, in place of `workers`.
+        progress: Whether to show on standard error how many fits are done.
+        time_limit: The seconds that each fit has to itself; by default 600.
+        **tables: Any other table, as for `fit`.
+
+    Returns:
+        The summaries of all fits, with their `model` or `population`, diagnostics, `warnings` and `folder`. A fit that
+            could not be made has one row, with its `error`. The same is written to `summary.csv` in `out`.
+
+    Examples:
+        >>> walk = bd.ReproductiveValueModel()
+        >>> table = bd.fit_many(walk, "study/census.csv", by="class", out="results", workers=1, progress=False)
+        >>> sorted(set(table["population"]))
+        ['adult', 'yearling']
     """
     named = {"": models} if isinstance(models, Model) else models
     if not isinstance(named, Mapping) or not named or not all(isinstance(model, Model) for model in named.values()):
@@ -73,9 +95,9 @@ def fit_many(
             plan[str(model_name), group] = (
                 data if isinstance(data, InputError) else Job(name, model._stored_spec(), data, options, seed)
             )
-    ensure_folder(out)
-
     jobs = [job for job in plan.values() if isinstance(job, Job)]
+    ensure_folder(out, (folder_in(out, job.name).name for job in jobs))
+
     pending, failures = [job for job in jobs if not _is_done(job, out)], {}
     results = (
         in_processes(run_job, pending, cores_to_use(workers))
@@ -114,9 +136,9 @@ def _sizes(folder: Path) -> dict[str, int]:
 
 
 def _is_done(job: Job, out: Path) -> bool:
-    folder = out / folder_name(job.name)
+    folder = folder_in(out, job.name)
     try:
-        done = json.loads((folder / _DONE).read_text("utf-8"))
+        done = json.loads((folder / DONE).read_text("utf-8"))
         return bool(done["fingerprint"] == job.fingerprint and done["sizes"] == _sizes(folder))
     except (OSError, ValueError, KeyError):
         return False
@@ -126,14 +148,14 @@ def _store(job: Job, files: Mapping[str, bytes], out: Path) -> None:
     sizes = {name: len(files[name]) for name in _RESULTS}
     done = json.dumps({"name": job.name, "fingerprint": job.fingerprint, "sizes": sizes})
     with kept_on_failure(files):
-        replace_together(out / folder_name(job.name), {**files, _DONE: done.encode()})
+        replace_together(folder_in(out, job.name), {**files, DONE: done.encode()})
 
 
 def _rows(outcome: Job | BaseException, out: Path, keys: dict[str, str]) -> pd.DataFrame:
     if isinstance(outcome, BaseException):
         message = str(outcome) if isinstance(outcome, InputError) else f"{type(outcome).__name__}: {outcome}"
         return pd.DataFrame([keys | {"ok": False, "warnings": "", "error": message}])
-    folder = out / folder_name(outcome.name)
+    folder = folder_in(out, outcome.name)
     summary = pd.read_csv(folder / "summary.csv")
     diagnostics = json.loads((folder / "diagnostics.json").read_text("utf-8"))
     warnings = [note for note in diagnostics["notes"] if note.startswith(WARNING)]

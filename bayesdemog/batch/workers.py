@@ -2,16 +2,18 @@
 
 import os
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from multiprocessing import Pipe
 from typing import Any
 
 from loky import ProcessPoolExecutor
 
 from bayesdemog.errors import InputError
+from bayesdemog.machine import ONE_THREAD
 
 TRIES = 2
 
@@ -20,21 +22,23 @@ class WorkerLost(Exception):
     """The process that ran a task died, each time that it was tried."""
 
 
-def _leave_with(parent: int) -> None:
-    """A worker whose batch was killed would otherwise wait for work for ever."""
+def _leave_with_batch(lifeline: Any) -> None:
+    """A worker whose batch was killed would otherwise wait for work for ever.
+
+    Only the batch holds the pipe's other end, which closes when it dies. On Windows `os.getppid` would not change.
+    """
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _new_worker() -> ProcessPoolExecutor:
+def _new_worker(lifeline: Any) -> ProcessPoolExecutor:
     # Unlike the standard pool, loky's does not run the caller's script again in each worker.
-    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    return ProcessPoolExecutor(1, initializer=_leave_with, initargs=(os.getpid(),), env=one_thread)
+    return ProcessPoolExecutor(1, initializer=_leave_with_batch, initargs=(lifeline,), env=ONE_THREAD)
 
 
 def in_processes[T](work: Callable[[T], Any], tasks: Sequence[T], workers: int) -> Iterator[tuple[T, Any]]:
@@ -42,10 +46,11 @@ def in_processes[T](work: Callable[[T], Any], tasks: Sequence[T], workers: int) 
     waiting = deque((task, 1) for task in tasks)
     running: dict[Future[Any], tuple[T, int, ProcessPoolExecutor]] = {}
     idle: list[ProcessPoolExecutor] = []
+    lifeline, held = Pipe(duplex=False)
     try:
         while waiting or running:
             while waiting and len(running) < workers:
-                pool = idle.pop() if idle else _new_worker()
+                pool = idle.pop() if idle else _new_worker(lifeline)
                 try:
                     running[pool.submit(work, waiting[0][0])] = (*waiting[0], pool)
                     waiting.popleft()
@@ -65,6 +70,8 @@ def in_processes[T](work: Callable[[T], Any], tasks: Sequence[T], workers: int) 
     finally:
         for pool in [*idle, *(pool for _, _, pool in running.values())]:
             pool.shutdown(kill_workers=bool(running))
+        lifeline.close()
+        held.close()
 
 
 def on_cluster[T](work: Callable[[T], Any], tasks: Sequence[T], cluster: Any) -> Iterator[tuple[T, Any]]:

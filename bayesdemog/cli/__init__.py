@@ -8,18 +8,25 @@ from collections.abc import Sequence
 
 from bayesdemog.cli.parser import build_parser
 from bayesdemog.errors import InputError
+from bayesdemog.machine import ONE_THREAD
+
+
+def _keep_every_letter() -> None:
+    """Windows gives redirected output a code page, which lacks the Greek letters and many in users' labels."""
+    for stream, errors in ((sys.stdout, "replace"), (sys.stderr, "backslashreplace")):
+        if hasattr(stream, "reconfigure"):
+            is_chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            stream.reconfigure(encoding=stream.encoding if is_chosen else "utf-8", errors=errors)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
-    # The matrices are tiny: threads in the linear algebra libraries would only spin.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    for variable, threads in ONE_THREAD.items():
+        os.environ.setdefault(variable, threads)
     # Searching the libraries' many objects for garbage, as they load and again at exit, takes a fifth of the start-up.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")  # an old console may lack the Greek letters
+    _keep_every_letter()
     from bayesdemog.cli import commands
 
     try:

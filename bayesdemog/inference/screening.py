@@ -40,7 +40,7 @@ def _pooled(rows: pd.DataFrame, trials: str, rng: np.random.Generator) -> np.nda
     weights = rng.exponential(size=(_DRAWS, len(yearly)))
     events, trials = weights @ yearly["events"], weights @ yearly[trials]
     spread = np.sqrt(yearly["events"].sum() + 1) / yearly.iloc[:, 1].sum()
-    return np.maximum(events / trials + (len(yearly) < 5) * spread * rng.standard_normal(_DRAWS), 0)
+    return np.maximum(events / trials + (spread if len(yearly) < 5 else 0) * rng.standard_normal(_DRAWS), 0)
 
 
 def _implied_growth(population: Population, groups: Groups, tables: dict[str, list[pd.DataFrame]]) -> np.ndarray:

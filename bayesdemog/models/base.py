@@ -37,6 +37,13 @@ def _text(spec: Mapping[str, Any]) -> str:
     return model_text(spec, ["environment", COVARIATES, *sections()])
 
 
+def _seen_from(folder: Path, path: Path) -> str:
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # on Windows no relative path leads to another drive
+        return path.resolve().as_posix()
+
+
 class Model(Specification, Forecasts):
     """A validated, immutable model. Its keyword arguments are the sections of a model file."""
 
@@ -111,7 +118,7 @@ class Model(Specification, Forecasts):
         spec, folder = self.to_dict(), Path(path).resolve().parent
         for name, source in self._sources().items():
             if isinstance(source["path"], Path):
-                relative = Path(os.path.relpath(source["path"], folder)).as_posix()
+                relative = _seen_from(folder, source["path"])
                 spec["data"][name] = source | {"path": relative} if len(source) > 1 else relative
         write_text(path, _text(spec))
 

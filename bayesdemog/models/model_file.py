@@ -11,7 +11,7 @@ from bayesdemog.errors import InputError, section
 from bayesdemog.evidence.registry import KINDS
 from bayesdemog.files import PathLike
 from bayesdemog.models.base import Model
-from bayesdemog.tables.grid.source import read_bytes
+from bayesdemog.tables.grid.source import BACKSLASHES, read_bytes
 from bayesdemog.tables.grid.text import decode
 from bayesdemog.tables.table import OPTIONS
 
@@ -42,13 +42,31 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def load_model(path: PathLike, *, data: PathLike | None = None) -> Model:
-    """Read and validate a model file. Its tables are found relative to the file, or to the folder `data`."""
+    """Read and validate a model file. Its tables are read only when they are needed.
+
+    Args:
+        path: The TOML file.
+        data: The folder that holds the tables. By default their paths are relative to the model file.
+
+    Returns:
+        A `StructuredModel`, `AutoregressiveModel` or `ReproductiveValueModel`, as the file's `model` says.
+
+    Raises:
+        InputError: If the file cannot be read, or has an unknown key or an impossible value.
+
+    Examples:
+        >>> model = bd.load_model("study/model.toml")
+        >>> model.life_cycle.classes
+        ('yearling', 'adult')
+    """
     path = Path(path)
     text, _ = decode(read_bytes(path, limits.MODEL_FILE_BYTES), path.name)
     try:
         model = model_from_spec(_dates_as_text(_parsed(text)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = " Replace its curly quotation marks with straight ones." if set(text) & set("“”‘’") else ""
+        if "\\" in text:
+            hint += f" {BACKSLASHES}"
         raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from error
     except InputError as error:
         raise InputError(f"{path.name}{_line_of(str(error), text)}: {error}") from error

@@ -37,7 +37,9 @@ def good(table):
 def test_a_bad_population_loses_nothing_else(first_run):
     out, table = first_run
     assert "row 26" in table.query("population == '=bad'")["error"].item() and (good(table)["error"] == "").all()
-    assert [path.name for path in out.parent.iterdir()] == ["out"] and "'=bad" in (out / "summary.csv").read_text()
+    assert [path.name for path in out.parent.iterdir()] == ["out"] and "'=bad" in (out / "summary.csv").read_text(
+        "utf-8"
+    )
     assert bd.load_fit(out / "north").summary().loc["s", "mean"] == pytest.approx(
         table.query("population == 'north' and parameter == 's'")["mean"].item()
     )
@@ -73,7 +75,7 @@ def test_a_rerun_fits_only_what_changed(first_run, sites):
 
 def fragile(task):
     if task == "killed":
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))  # Windows has only the second
     return 1 / task
 
 

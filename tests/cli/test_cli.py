@@ -24,7 +24,7 @@ def test_init_and_fit(project, run):
         "fit.nc",
         "report.html",
     }
-    diagnostics = json.loads((out / "diagnostics.json").read_text())
+    diagnostics = json.loads((out / "diagnostics.json").read_text("utf-8"))
     assert (
         diagnostics["ok"]
         and diagnostics["max_r_hat"] <= 1.01
@@ -38,7 +38,7 @@ def test_init_and_fit(project, run):
 
 def test_extinction_from_a_fit_repeats_its_forecast(project, run, tmp_path):
     run("extinction", project / "out", "--out", tmp_path / "again.csv")
-    assert (tmp_path / "again.csv").read_text() == (project / "out" / "extinction.csv").read_text()
+    assert (tmp_path / "again.csv").read_text("utf-8") == (project / "out" / "extinction.csv").read_text("utf-8")
 
 
 def test_extinction_from_a_model_file(run):
@@ -65,7 +65,7 @@ def test_failed_diagnostics_exit_3_and_loo_and_compare_work(project, run, tmp_pa
 def test_simulate_writes_tables_that_check_reads_back(run, tmp_path):
     for _ in range(2):
         run("simulate", CASES / "few" / "model.toml", "--years", 6, "--out", tmp_path, "--seed", 1)
-    assert run("check", tmp_path / "census.csv", "--csv").out == (tmp_path / "census.csv").read_text()
+    assert run("check", tmp_path / "census.csv", "--csv").out == (tmp_path / "census.csv").read_text("utf-8")
     assert "18 counts from 2000 to 2005" in run("check", CASES / "few" / "model.toml", "--data", tmp_path).out
 
 

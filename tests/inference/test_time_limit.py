@@ -40,7 +40,7 @@ def test_a_fit_that_is_stopped_in_warm_up_is_written_and_names_the_remedy(engine
         2,
         status=3,
     )
-    found = json.loads((tmp_path / "diagnostics.json").read_text())
+    found = json.loads((tmp_path / "diagnostics.json").read_text("utf-8"))
     assert (
         not found["ok"] and "time limit of 0.001 s" in found["problems"][0] and "--time-limit" in found["problems"][0]
     )

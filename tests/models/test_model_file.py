@@ -10,7 +10,7 @@ import bayesdemog as bd
 from bayesdemog.models.model_file import model_from_spec
 from tests.support import CASES, ROOT, shipped
 
-TEXT = (CASES / "stages" / "model.toml").read_text()
+TEXT = (CASES / "stages" / "model.toml").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

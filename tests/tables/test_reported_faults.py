@@ -89,7 +89,7 @@ def test_a_repeated_ring(faults):
 
 def test_known_fates(faults):
     assert "live-dead pairs" in refusal(model_of(faults, "known_fate_inp"))
-    lines = (faults / "known_fate_inp" / "collars.inp").read_text().splitlines()[1:]
+    lines = (faults / "known_fate_inp" / "collars.inp").read_text("utf-8").splitlines()[1:]
     digits = np.array([list(line.split()[-2]) for line in lines], dtype=int).sum(axis=0)
     table = pd.DataFrame({"year": range(2001, 2007), "at_risk": digits[::2], "survived": digits[::2] - digits[1::2]})
     model = bd.StructuredModel({"classes": {"adult": {"survival": "s", "to": "adult", "fecundity": 0.2}}})

@@ -13,6 +13,8 @@ from bayesdemog.tables.grid.cells import Row, tidy
 from bayesdemog.tables.grid.text import decode, find_delimiter, split
 from bayesdemog.tables.grid.workbook import read_sheet
 
+BACKSLASHES = 'Write a path with forward slashes, as in "C:/data/census.csv": within quotes, \\ starts an escape.'
+
 
 @dataclass
 class Grid:
@@ -30,6 +32,8 @@ class Grid:
 def read_bytes(path: Path, most: int) -> bytes:
     try:
         if not path.is_file():
+            if any(letter < " " for letter in str(path)):  # as "data\new.csv" gives
+                raise InputError(f"{str(path)!r}: no such file. {BACKSLASHES}")
             raise InputError(f"{path}: {'this is not a file' if path.exists() else 'no such file'}.")
         if path.stat().st_size > most:
             raise InputError(f"{path} is larger than the limit of {most // 10**6} MB.")
