@@ -62,7 +62,8 @@ def run() -> Section:
         "Fits of real counts, with density dependence and stated priors on the rates, against long runs of JAGS with "
         "whole animals (`verification/censuses_jags.R`). Errors are the largest over the parameters and the numbers in "
         f"the first, middle and last years. Means must be within {LIMIT} sd and sds within {SD_LIMIT:.0%}, beyond two "
-        "Monte Carlo errors. The effective share is that of the draws which the importance weights leave."
+        "Monte Carlo errors. The effective share is that of the draws which the importance weights leave. The shag's "
+        "last number has so long a tail that a few draws decide its sd, here and in JAGS; the errors assume a normal."
     )
     return Section(
         "Real censuses against JAGS", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all())
