@@ -30,10 +30,10 @@ def _quantiles(draws: Array) -> Array:
 
 
 def _plain_ticks(axis: Axis) -> None:
-    """Round numbers, also where a logarithmic axis spans less than a power of ten."""
+    """Round numbers, also where a logarithmic axis spans only about a power of ten."""
     lower, upper = axis.get_view_interval()
     steps = (1.0,) if upper > 300 * lower else (1.0, 2.0, 5.0)
-    axis.set_major_locator(LogLocator(subs=steps) if upper > 6 * lower else MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(LogLocator(subs=steps) if upper > 15 * lower else MaxNLocator(8, steps=[1, 2, 5, 10]))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(style.NUMBERS)
 
@@ -80,7 +80,7 @@ def regulation(fit: Fit, *, ax: Any = None) -> Axes:
     capacity = fit._draws["K"] / (1 if problem.has_scale else np.median(unit))
     if (share := np.isfinite(capacity).mean()) >= 0.5:
         median, lower, upper = _quantiles(capacity)[:, 0]
-        label = "K" if levels[0] < median < levels[-1] else f"K ({median:,.3g}, off the axis)"
+        label = "K and its 95% interval" if levels[0] < median < levels[-1] else f"K ({median:,.3g}, off the axis)"
         label += f", in the {share:.0%} of draws that have one" if share < 0.975 else ""
         ax.plot([lower, upper], [1, 1], color=VERMILION, linewidth=2.5, solid_capstyle="butt")
         ax.plot(median, 1, "D", color=VERMILION, markersize=6, label=label)
@@ -89,7 +89,7 @@ def regulation(fit: Fit, *, ax: Any = None) -> Axes:
     what = "Index" if problem.is_index else "Animals"
     what = what + which if problem.has_scale else f"Numbers{which}, relative to {problem.years[0]}"
     ax.set(xscale="log", yscale="log", xlim=(levels[0], levels[-1]))
-    ax.set(xlabel=style.text(f"{what} (log scale)", 80), ylabel="N[t+1] / N[t] (log scale)")
+    ax.set(xlabel=style.text(f"{what}, log scale", 80), ylabel="N[t+1] / N[t], log scale")
     _plain_ticks(ax.xaxis)
     _plain_ticks(ax.yaxis)
     style.legend([ax])
