@@ -69,7 +69,7 @@ def work(path):
 
 list(workers.in_processes(work, [sys.argv[1]], 1))
 """
-SAME_PARENT = "import os\nos.getppid = lambda parent=os.getppid(): parent\n"
+SAME_PARENT = "import os\nif os.name != 'nt':\n    os.getppid = lambda parent=os.getppid(): parent\n"
 
 
 def test_a_worker_leaves_when_its_batch_is_killed(tmp_path):
