@@ -56,7 +56,7 @@ def test_with_nothing_to_fix_the_scale_numbers_are_left_out(kind):
     assert "falls by 90%" in repr(fit.extinction(horizon=5, replicates=100)) and "N[total]" not in set(
         fit.yearly()["quantity"]
     )
-    fitted, counts, _ = bd.plots.trajectory(fit, 2)[-1].lines
+    fitted, counts, _ = bd.plots.trajectory(fit, 2)[0].lines
     assert np.abs(counts.get_ydata() / fitted.get_ydata() - 1).max() < 0.2
     with pytest.raises(bd.InputError, match="decline"):
         fit.extinction(10)

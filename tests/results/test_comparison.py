@@ -185,7 +185,7 @@ def test_contraction_has_the_conjugate_value():
     assert learned.loc["s", "likelihood_sensitivity"] > learned.loc["s", "prior_sensitivity"]
 
 
-def test_forecasts_show_regulation_where_loo_says_to_try_them():
+def test_forecasts_show_regulation_where_loo_is_weak():
     history, error = {"age_at_maturity": 1, "adult_survival": 0.7}, {"sd": 0.1}
     truth = bd.AutoregressiveModel(history, dynamics={"mu_D": 0.8, "growth": 0, "sd": 0.3}, observation=error)
     census = truth.simulate(26, seed=1)["census"]
@@ -193,7 +193,7 @@ def test_forecasts_show_regulation_where_loo_says_to_try_them():
         name: bd.AutoregressiveModel(history, dynamics=dynamics, observation=error).fit(census, **QUICK)
         for name, dynamics in {"regulated": {}, "free": {"mu_D": 0}}.items()
     }
-    assert "5 years ahead" in bd.compare(fits).attrs["verdict"]
+    assert "fit.regulation()" in bd.compare(fits).attrs["verdict"]
     ahead = bd.compare(fits, ahead=5)
     assert ahead.index[0] == "regulated" and "years ahead" not in ahead.attrs["verdict"]
 
