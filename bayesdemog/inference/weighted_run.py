@@ -32,7 +32,8 @@ _ENOUGH = 0.6  # the share of draws that should be effective
 # share falls with each step taken, and with the number of draws that would become warm-up.
 _WORTHWHILE, _PATIENCE = 0.85, 0.85
 _MOST_BRIDGE_STEPS, _MOST_SHORTENINGS = 6, 3
-_STEPS_FOR_A_TAIL = 2  # a heavy tail that outlasts these is left to more draws
+_STEPS_FOR_A_TAIL = 2  # a heavy tail that outlasts these is the filter's, or is left to more draws
+_AFFORDABLE = 4  # times the particles, for a filter that steers less
 _NOISE_DRAWS, _MOST_LESSONS = 150, 4000
 _GRACE_SECONDS = 5.0
 
@@ -52,7 +53,7 @@ class WeightedRun:
         self.attempts: list[str] = []
         self._set_aside: Draws = {}  # the last sample that became warm-up
         self._lessons: list[Draws] = []  # all that the bridge has seen of the true likelihood
-        self._shortenings = 0
+        self._shortenings, self._tried_steering_less = 0, False
 
     @property
     def size(self) -> int:
@@ -156,6 +157,8 @@ class WeightedRun:
         found = weights.judged(log_weights, LEAST_ESS * min(self.size / self.settings.draws, 1))
         if not found["passed"] and steps < _STEPS_FOR_A_TAIL and self.size <= self.settings.draws:
             return self._bridge
+        if not found["passed"] and self.size >= self.settings.draws and not self._tried_steering_less:
+            return self._steer_less
         if not free or (found["passed"] and found["weights_ess"] >= _ENOUGH * size):
             return None
         # A correction removes only the part of the weights that the parameters predict. The rest is the filter's noise.
@@ -168,6 +171,29 @@ class WeightedRun:
         self.attempts.append(f"{sample['diverging'].sum()} of {count(sample)} draws diverged, so steps were halved")
         self._shortenings += 1
         self.sampler.steps /= 2
+
+    def _steer_less(self, sample: Draws) -> None:
+        """Where numbers may cycle, a filter that follows one trajectory finds the others seldom, with huge weights.
+
+        The same draws are weighed again. Whether to is decided by the cost alone, and not by the weights that come out.
+        """
+        before, proposals = self.allotment, {name: sample[name] for name in ("position", "mean", "lp")}
+        self._tried_steering_less, self.likelihood.looks_far = True, False
+        self._allot_particles(proposals)
+        if self.allotment.at(sample["position"]).mean() > _AFFORDABLE * sample["particles"].mean():
+            self.allotment, self.likelihood.looks_far, self.sample = before, True, sample
+            return
+        self.attempts.append("The weights kept a heavy tail, so the draws were weighed by a filter that steers less")
+        parts, block = [], 25 * self.settings.chains
+        with phase("Weighing again", count(sample), self.clock) as advance:
+            for start in range(0, count(sample), block):
+                if self.clock.has_run_out:
+                    self.sample = sample
+                    return
+                some = take(sample, slice(start, start + block))
+                parts.append(some | self.estimates(some, self.likelihood, self._weighing))
+                advance(count(some))
+        self.sample = joined(parts)
 
     def _bridge(self, sample: Draws) -> None:
         """One step. The weights are tempered, so that a few draws cannot decide where the proposal goes next."""

@@ -21,7 +21,7 @@ from bayesdemog.machine import in_threads
 _BLOCK = 10  # draws for a thread at a time
 _CAUTIOUS_PARTICLES = 48  # a draw that needs so many is far from normal, and can spare some
 _WIDENING = 3.5  # at full caution
-_DISCOUNT_IN_CHAOS = 0.6  # where the smoother finds no trajectory
+_DISCOUNT_IN_CHAOS = 0.6  # where no one trajectory is to be trusted
 
 
 class _Workspace(NamedTuple):
@@ -36,7 +36,7 @@ class _Estimates(NamedTuple):
 
     position: Array
     centre: Array  # the trajectory to steer by
-    converged: Array
+    trusted: Array
     stream: Array
     log_estimate: Array  # this and the next are the results
     states: Array
@@ -48,7 +48,7 @@ def _estimate(w: _Workspace, model: Model, own: Particles, draws: _Estimates, ro
     for i in rows:
         position, centre, path = draws.position[i], draws.centre[i], draws.states[i]
         spanning_log_likelihood(w.spanning, position, centre, w.tilt)
-        discount = 0.0 if draws.converged[i] else _DISCOUNT_IN_CHAOS
+        discount = 0.0 if draws.trusted[i] else _DISCOUNT_IN_CHAOS
         steer(w.steering, w.system, position, centre, w.tilt, 1 + _WIDENING * caution, discount)
         log_estimate = run_filter(model, w.steering, own, position, centre, w.tilt, caution, draws.stream[i], path)
         draws.log_estimate[i] = log_estimate + spanning_log_likelihood(w.spanning, position, path, w.tilt)
@@ -63,6 +63,7 @@ class Likelihood:
         self._model = Model.of(space, coordinates)
         parts = Steering.of(space, coordinates), Spanning.of(space, coordinates), np.zeros(space.guess.shape)
         self._workspaces = [_Workspace(system, *deepcopy(parts)) for system in self._smoother.systems]
+        self.looks_far = True  # if not, later data steer little: noisier, but safer where many histories fit
         self._filters: dict[tuple[int, int], tuple[Model, Particles]] = {}
 
     def _filter(self, thread: int, particles: int) -> tuple[Model, Particles]:
@@ -80,9 +81,8 @@ class Likelihood:
         scores = self._smoother.at(positions, centres)
         lost = ~np.isfinite(centres).all(axis=(1, 2))
         centres[lost] = self.space.guess
-        found = _Estimates(
-            positions, centres, scores["converged"], new_streams(rng, size), np.zeros(size), np.zeros(starts.shape)
-        )
+        trusted = scores["converged"] & self.looks_far
+        found = _Estimates(positions, centres, trusted, new_streams(rng, size), np.zeros(size), np.zeros(starts.shape))
         alike = [np.flatnonzero(particles == count) for count in np.unique(particles)[::-1]]
         blocks = [rows[start : start + _BLOCK] for rows in alike for start in range(0, len(rows), _BLOCK)]
 
