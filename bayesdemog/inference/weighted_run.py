@@ -32,7 +32,7 @@ _ENOUGH = 0.6  # the share of draws that should be effective
 # share falls with each step taken, and with the number of draws that would become warm-up.
 _WORTHWHILE, _PATIENCE = 0.85, 0.85
 _MOST_BRIDGE_STEPS, _MOST_SHORTENINGS = 6, 3
-_STEPS_FOR_A_TAIL = 2  # a heavy tail that outlasts these is the filter's, or is left to more draws
+_STEPS_FOR_A_TAIL = 2  # before the filter steers less, and again after; a tail that outlasts them is left to more draws
 _AFFORDABLE = 4  # times the particles, for a filter that steers less
 _NOISE_DRAWS, _MOST_LESSONS = 150, 4000
 _GRACE_SECONDS = 5.0
@@ -159,6 +159,8 @@ class WeightedRun:
             return self._bridge
         if not found["passed"] and self.size >= self.settings.draws and not self._tried_steering_less:
             return self._steer_less
+        if not found["passed"] and not self.likelihood.looks_far and steps < 2 * _STEPS_FOR_A_TAIL:
+            return self._bridge  # the tail is no longer the filter's, so it can now be learned
         if not free or (found["passed"] and found["weights_ess"] >= _ENOUGH * size):
             return None
         # A correction removes only the part of the weights that the parameters predict. The rest is the filter's noise.

@@ -128,6 +128,23 @@ def test_the_bridge_mends_a_poor_proposal_and_leaves_the_posterior_alone(case_fi
     assert_posterior(row | {"ess_bulk": ess}, exact["mean"], exact["sd"])
 
 
+def test_weighing_again_with_less_steering_keeps_the_draws_and_the_likelihood(case_fit):
+    run = warmed_up(case_fit("few")._problem.space, chains=4)
+    run.extend(500)
+    before = run.sample
+    run._steer_less(before)
+    assert np.array_equal(run.sample["position"], before["position"])
+    first, second = (np.exp(x["log_weight"] - np.median(before["log_weight"])) for x in (before, run.sample))
+    assert not np.array_equal(first, second)
+    assert abs(np.mean(second - first)) < 4 * stats.sem(second - first)
+
+
+@pytest.mark.long
+def test_a_short_series_that_may_cycle_passes(shared):
+    model = bd.load_model(shared / "faults" / "slow" / "short_series" / "model.toml")
+    assert model.fit(seed=1, progress=False).diagnostics.ok
+
+
 def test_exact_years_pin_the_population():
     model = one_class({"mean": 0.8, "sd": 0.05}, observation={"error": "poisson", "exact_years": [2002]})
     summary = model.fit(series([12, 9, 15, 11, 13]), seed=1, progress=False).summary()
