@@ -33,7 +33,7 @@ _ENOUGH = 0.6  # the share of draws that should be effective
 _WORTHWHILE, _PATIENCE = 0.85, 0.85
 _MOST_BRIDGE_STEPS, _MOST_SHORTENINGS = 6, 3
 _STEPS_FOR_A_TAIL = 2  # before the filter steers less, and again after; a tail that outlasts them is left to more draws
-_AFFORDABLE = 4  # times the particles, for a filter that steers less
+_AFFORDABLE = 1.5  # times the particles: if a filter that steers less needs more, the steering was of use
 _NOISE_DRAWS, _MOST_LESSONS = 150, 4000
 _GRACE_SECONDS = 5.0
 
@@ -157,7 +157,8 @@ class WeightedRun:
         found = weights.judged(log_weights, LEAST_ESS * min(self.size / self.settings.draws, 1))
         if not found["passed"] and steps < _STEPS_FOR_A_TAIL and self.size <= self.settings.draws:
             return self._bridge
-        if not found["passed"] and self.size >= self.settings.draws and not self._tried_steering_less:
+        outlasts_bridge = not found["passed"] and steps >= _STEPS_FOR_A_TAIL and self.size >= self.settings.draws
+        if outlasts_bridge and not self._tried_steering_less:
             return self._steer_less
         if not found["passed"] and not self.likelihood.looks_far and steps < 2 * _STEPS_FOR_A_TAIL:
             return self._bridge  # the tail is no longer the filter's, so it can now be learned
