@@ -10,6 +10,7 @@ YEARS = 5000
 GAP_YEARS = 200
 FEWEST_YEARS = 3
 CLASSES = 200
+SITES = 2000
 SURVEYS_A_YEAR = 50
 DISTINCT_HISTORIES = 2000  # where a recapture leaves the class uncertain
 HORIZON = 10_000

@@ -20,7 +20,7 @@ POPULATIONS, ALONE = 100, 20
 def _gradient(years: int) -> Callable[[], object]:
     model = ages(3, 1e5)
     approximation = Approximation(model._problem(model._read(census=model.simulate(years, seed=1)["census"])).space)
-    return partial(approximation.log_density, approximation.coordinates.start)
+    return partial(approximation.density(), approximation.coordinates.start)
 
 
 def _gradient_ratio() -> float:

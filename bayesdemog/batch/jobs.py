@@ -10,13 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from bayesdemog.errors import InputError
-from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT
+from bayesdemog.evidence.sites import forms_of, main_source
 from bayesdemog.models.base import Model
 from bayesdemog.models.model_file import model_from_spec
-from bayesdemog.tables import covariates
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.groups import Groups
-from bayesdemog.tables.management import management_form
 from bayesdemog.version import __version__
 
 DONE = "job.json"  # written last, so that it vouches for the files beside it
@@ -81,18 +79,15 @@ def run_job(job: Job) -> dict[str, bytes]:
 def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str, Data | InputError]:
     """Each population's data, or what is wrong with it. A table without the column `by` is shared by all."""
     sources = model._merged_sources(tables)
-    declared = [e.source for e in model._study.evidence.values() if e.section]
-    main = next((name for name in ("census", "individuals", *declared) if name in sources), None)
-    if main is None:
+    if (main := main_source(model._study, sources)) is None:
         raise InputError("A batch needs a census, or other data, with a column that names the population.")
-    forms = {e.source: e.form for e in model._study.evidence.values()}
-    forms |= {name: management_form(name, ()) for name in MANAGEMENT} | {COVARIATES: covariates.FORM}
+    forms = forms_of(model._study)
     groups = {name: Groups(x, name, by, name == main, forms[name]) for name, x in sources.items()}
     found: dict[str, Data | InputError] = {}
     for label in groups[main].labels:
         own = {name: source for name, table in groups.items() if (source := table.source_of(label)) is not None}
         try:
-            found[label] = model._study.read(own)
+            found[label] = model._read_sources(own)
         except InputError as error:
             found[label] = error
     return found

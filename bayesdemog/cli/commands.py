@@ -117,7 +117,9 @@ def simulate(args: Namespace) -> None:
     from bayesdemog.machine import seed_to_use
 
     model, seed = bd.load_model(args.model, data=args.data), seed_to_use(args.seed)
-    options = {key: getattr(args, key) for key in ("first_year", "marked", "individuals", "draw_parameters")}
+    options = {key: getattr(args, key) for key in ("first_year", "marked", "individuals", "draw_parameters", "sites")}
+    if args.sites and len(args.sites) == 1 and args.sites[0].isdecimal():
+        options["sites"] = int(args.sites[0])
     tables, label = model.simulate(args.years, seed=seed, **options), args.out / "SIMULATED.txt"
     if not label.exists():
         _refuse_overwrite(args.out, [f"{name}.csv" for name in tables])

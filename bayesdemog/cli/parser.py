@@ -76,6 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--first-year", type=int, default=2000)
     sub.add_argument("--marked", type=int, default=30, help="animals a class and year in the rate tables; 0 for none")
     sub.add_argument("--individuals", action="store_true", help="record every animal")
+    sub.add_argument("--sites", nargs="+", metavar="NAME", help="with [sites]: their names, or how many there are")
     sub.add_argument("--draw-parameters", action="store_true", help="draw them from the priors, not at the medians")
     _seed(sub)
     _data(sub)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import CORRELATION, REAL, SCALE, Parameter, is_by_name, parse_parameter
+from bayesdemog.description.sites import parse_synchrony
 from bayesdemog.errors import InputError, choice, flag, is_number, names, number, section
 from bayesdemog.expression import ONE, Array, Expr
 
@@ -25,6 +26,7 @@ class Factor:
     scale: Expr
     autocorrelation: Expr
     parameters: tuple[Parameter, ...]
+    synchrony: Parameter  # between sites, if there are any
 
 
 def _per_rate(stem: str, name: str, specs: Any, rates: Sequence[str], where: str) -> dict[str, Parameter]:
@@ -39,7 +41,7 @@ def parse_environment(spec: Any, rates: Sequence[str]) -> tuple[Factor, ...]:
     factors: dict[str, Factor] = {}
     for name, keys in section(spec, "environment").items():
         where = f"environment.{name}"
-        given = section(keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared"))
+        given = section(keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared", "synchrony"))
         if flag(given.pop("shared", True), f"{where}.shared"):
             own = [_parse_factor(name, given, rates, where)]
         elif "loadings" in given:
@@ -62,10 +64,11 @@ def _parse_factor(name: str, given: Mapping[str, Any], rates: Sequence[str], whe
         f"autocorrelation[{name}]", given.get("autocorrelation"), CORRELATION, f"{where}.autocorrelation",
         DEFAULT_AUTOCORRELATION,
     )  # fmt: skip
+    synchrony = parse_synchrony(name, given, where)
     if "loadings" not in given:
         sd = parse_parameter(f"environment_sd[{name}]", given.get("sd"), SCALE, f"{where}.sd", DEFAULT_SD)
         weights = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), ONE)
-        return Factor(name, weights, sd.symbol, phi.symbol, (sd, phi))
+        return Factor(name, weights, sd.symbol, phi.symbol, (sd, phi), synchrony)
     loadings = _per_rate("loading", name, given["loadings"], rates, f"{where}.loadings")
     if not loadings or "sd" in given or set(given.get("rates", loadings)) != set(loadings):
         raise InputError(
@@ -77,7 +80,9 @@ def _parse_factor(name: str, given: Mapping[str, Any], rates: Sequence[str], whe
         if not first.is_default:
             raise InputError(f"{where}.loadings: one loading needs a positive prior, to say which years are good.")
         loadings[rate] = parse_parameter(first.name, None, SCALE, where, DEFAULT_SD)
-    return Factor(name, {r: p.symbol for r, p in loadings.items()}, ONE, phi.symbol, (*loadings.values(), phi))
+    return Factor(
+        name, {r: p.symbol for r, p in loadings.items()}, ONE, phi.symbol, (*loadings.values(), phi), synchrony
+    )
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any
 from bayesdemog import expression as ex
 from bayesdemog.description.environment import DEFAULT_AUTOCORRELATION
 from bayesdemog.description.priors import CORRELATION, PROBABILITY, REAL, SCALE, Parameter, parse_parameter
+from bayesdemog.description.sites import parse_synchrony
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
 from bayesdemog.errors import number, section, whole
 from bayesdemog.expression import ONE, ZERO, Expr
@@ -21,6 +22,7 @@ OLDEST_MATURITY = 50
 class Series(ABC):
     sd: Parameter
     autocorrelation: Parameter
+    synchrony: Parameter  # between sites, if there are any
     observation_parameters: tuple[Parameter, ...]
 
     def centre(self, typical_log_size: float) -> float:
@@ -100,7 +102,7 @@ class RandomWalk(Series):
         return sizes[0] + self.growth.symbol - demographic / 2, demographic
 
 
-def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter]:
+def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter, Parameter]:
     """White unless an autocorrelation is named; an empty table takes the default prior."""
     return (
         parse_parameter("noise_sd", given.get("sd"), SCALE, "dynamics.sd", {"dist": "HalfNormal", "sigma": 0.5}),
@@ -111,6 +113,7 @@ def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter]:
             "dynamics.autocorrelation",
             DEFAULT_AUTOCORRELATION,
         ),
+        parse_synchrony("noise", given, "dynamics"),
     )
 
 
@@ -118,7 +121,9 @@ def parse_autoregression(
     spec: Mapping[str, Any], years: int, observation_parameters: tuple[Parameter, ...]
 ) -> Autoregression:
     history = section(spec.get("life_history"), "life_history", ("age_at_maturity", "adult_survival"))
-    given = section(spec.get("dynamics"), "dynamics", ("mu_D", "growth", "reference", "lags", "sd", "autocorrelation"))
+    given = section(
+        spec.get("dynamics"), "dynamics", ("mu_D", "growth", "reference", "lags", "sd", "autocorrelation", "synchrony")
+    )
     maturity = whole(history.get("age_at_maturity"), "life_history.age_at_maturity", 1, OLDEST_MATURITY)
     # A random walk looks regulated by about 5/years. Under a flat prior two in five would be called so.
     sceptical = {"dist": "ArcsinhUniform", "scale": 1 / years, "lower": -0.6, "upper": 1.9}
@@ -143,7 +148,7 @@ def parse_autoregression(
 
 
 def parse_random_walk(spec: Mapping[str, Any], observation_parameters: tuple[Parameter, ...]) -> RandomWalk:
-    given = section(spec.get("dynamics"), "dynamics", ("s", "sigma2_d", "sd", "autocorrelation"))
+    given = section(spec.get("dynamics"), "dynamics", ("s", "sigma2_d", "sd", "autocorrelation", "synchrony"))
     return RandomWalk(
         *_noise(given),
         observation_parameters,

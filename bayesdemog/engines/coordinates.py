@@ -89,7 +89,7 @@ class Coordinates:
 
     `measured` (2 × year effect × year) is the slope and precision, at zero, of the data's log likelihood by each.
     Without it the effects are their own positions, and have no prior. With a `centre` for the parameters' features, the
-    products of their distances from it are features too.
+    products of their distances from it are features too. `ridges` take the place of the space's own.
     """
 
     def __init__(
@@ -98,6 +98,7 @@ class Coordinates:
         each: Callable[[Parameter], Coordinate] = coordinate,
         measured: Array | None = None,
         centre: Array | None = None,
+        ridges: Sequence[Ridge] = (),
     ) -> None:
         self._parameters, self._free = space.parameters, space.free
         self._each = [each(parameter) for parameter in self._free]
@@ -107,7 +108,8 @@ class Coordinates:
         self.features = [c.feature for c in self._each]
         self.log_prior = ex.total(c.log_prior for c in self._each)
         self._straightened: dict[str, Expr] = {}  # positions, as formulas of the parameters
-        if ridge := space.ridge:
+        sheets: list[str] = []
+        for ridge in ridges or ([space.ridge] if space.ridge else []):
             first, *others = ridge.fecundities
             across = {first: ex.log(ridge.output) / ridge.width}
             across |= {name: ex.log(ex.symbol(name) / ex.symbol(first)) for name in others}
@@ -115,10 +117,11 @@ class Coordinates:
                 at = names.index(name)
                 self.features[at] = self.symbols[at] if each is coordinate else feature
             if each is coordinate:
-                self._straightened = across
+                self._straightened |= across
+                sheets.append(first)
                 self._straighten(ridge, [self.symbols[names.index(name)] for name in across])
         self.features += self.bind(
-            [*space.stable_logs.values(), *([ridge.width, ex.log(ridge.output)] if ridge else [])]
+            [*space.stable_logs.values(), *([space.ridge.width, ex.log(space.ridge.output)] if space.ridge else [])]
         )
         self.centre = centre
         if centre is not None:
@@ -131,7 +134,7 @@ class Coordinates:
         if measured is not None:
             self._standardise(space.year_effects, measured)
         self._values |= {effect.symbol.payload: z for effect, z in zip(space.year_effects, self.effects, strict=True)}
-        on_the_sheet = np.isin(names, list(self._straightened)[:1])
+        on_the_sheet = np.isin(names, sheets)
         self.start = self._calm(np.where(on_the_sheet, 0, self.positions(medians(self._parameters), 1)))[0]
 
     def _standardise(self, effects: Sequence[YearEffect], measured: Array) -> None:
@@ -155,6 +158,11 @@ class Coordinates:
             innovation = sd * shrunk * (slope - precision * rho * ex.next_year(z)) + ex.sqrt(shrunk) * u
             self.yearly_log_prior += (ex.log(shrunk) - ex.square(innovation)) / 2
             self.effects.append(z)
+
+    @property
+    def yearly_share_of_prior(self) -> Expr:
+        """Its sum over the years is the log prior of a position."""
+        return self.log_prior / self._years * ex.EVERY_YEAR + self.yearly_log_prior
 
     def _calm(self, positions: Array) -> Array:
         return np.pad(positions, ((0, 0), (0, len(self.yearly) * self._years)))

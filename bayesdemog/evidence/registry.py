@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -97,11 +97,15 @@ class Study:
         return dict(used) | {name: support for name, support in used if support is PROBABILITY}
 
     def given(self, data: Data) -> list[Evidence]:
-        if absent := [e.source for name, e in self.evidence.items() if e.section and name not in data.tables]:
+        absent = [e.source for name, e in self.evidence.items() if e.section and name not in data.tables]
+        if absent and not data.among:  # one site may lack what others have
             raise InputError(
                 f'The model declares {quoted(absent)}, but has no such table. Add {absent[0]} = "FILE" to [data].'
             )
         return [e for name, e in self.evidence.items() if name in data.tables]
+
+    def without_covariates(self) -> "Study":
+        return replace(self, covariates={})
 
     def counts(self, data: Data) -> list[Census]:
         """The census, if there is one, and then the surveys that count."""

@@ -15,7 +15,7 @@ from bayesdemog.expression import Array
 from bayesdemog.simulation.animal_projection import AnimalProjection
 from bayesdemog.simulation.lives import simulate_lives
 from bayesdemog.simulation.projection import Projection
-from bayesdemog.simulation.scenario import UNCHANGED, Streams
+from bayesdemog.simulation.scenario import UNCHANGED
 
 type Tables = dict[str, pd.DataFrame]
 
@@ -33,7 +33,7 @@ def sampled_study(
     study: Study, projection: AnimalProjection, years: Array, marked: int, rng: np.random.Generator
 ) -> Tables:
     population = projection.population
-    run = projection.history(np.zeros(1, dtype=int), Streams.spawned(rng), UNCHANGED)
+    run = projection.history(np.zeros(1, dtype=int), projection.setting.streams(rng), UNCHANGED)
     by_year, steps, weather = zip(*islice(run, len(years)), strict=True)
     counts = np.hstack(by_year)
     environment = {name: np.hstack([year[name] for year in weather]) for name in weather[0]}

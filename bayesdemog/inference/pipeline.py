@@ -7,7 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from bayesdemog import limits
-from bayesdemog.engines.state_space import Chains, StateSpace
+from bayesdemog.engines.joint_space import Space
+from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
 from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
 from bayesdemog.inference.posterior import Posterior
@@ -20,8 +21,10 @@ _MOST_LENGTHENING = 20
 
 
 class Run(Protocol):
-    space: StateSpace
     attempts: list[str]  # what it changed on its way
+
+    @property
+    def space(self) -> Space: ...
 
     @property
     def size(self) -> int: ...
@@ -35,7 +38,7 @@ class Diagnosed(Protocol):
     diagnostics: Diagnostics
 
 
-def _most_draws(space: StateSpace, settings: Settings) -> int:
+def _most_draws(space: Space, settings: Settings) -> int:
     return limits.STORED_VALUES // (settings.chains * max(space.guess.size, 1))
 
 
@@ -69,11 +72,11 @@ def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagno
 
 
 def sample(problem: Problem, settings: Settings, clock: Clock, rng: np.random.Generator) -> Posterior:
-    if settings.draws > _most_draws(problem.space, settings):
+    if settings.draws > _most_draws(problem.sampled_space, settings):
         raise InputError(
             f"So many draws of so many years and classes would pass the limit of {limits.STORED_VALUES:,} values. "
             "Ask for fewer."
         )
-    run = WeightedRun(problem.space, settings, clock, rng, problem.held)
+    run = WeightedRun(problem.sampled_space, settings, clock, rng, problem.held)
     run.warm_up()
     return until_sound(run, settings, clock, lambda chains: Posterior.of(problem, chains, settings, "auto", rng))

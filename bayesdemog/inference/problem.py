@@ -13,6 +13,7 @@ from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.management import Management
 from bayesdemog.description.priors import Draws, Parameter, medians
+from bayesdemog.engines.joint_space import Space
 from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.kind import Evidence
@@ -20,7 +21,7 @@ from bayesdemog.evidence.registry import Study
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
 from bayesdemog.simulation.projection import Projection, Setting
-from bayesdemog.tables.data import Data
+from bayesdemog.tables.data import Among, Data
 
 
 class Problem(ABC):
@@ -40,6 +41,15 @@ class Problem(ABC):
     @property
     def parameters(self) -> Sequence[Parameter]:
         return self.space.parameters
+
+    @property
+    def sampled_space(self) -> Space:
+        return self.space
+
+    @property
+    def parts(self) -> Sequence["Problem"]:
+        """Those of its sites, if it has any."""
+        return [self]
 
     @property
     def evidence(self) -> list[Evidence]:
@@ -162,11 +172,12 @@ class Problem(ABC):
         return {parameter.name: parameter.draw(rng, size) for parameter in self.parameters}
 
 
-def year_range(tables: Sequence[pd.DataFrame], first: int | None = None) -> Array:
-    """From the first to the last year with any data. Empty years at either end add nothing."""
-    if not (tables := [table for table in tables if "year" in table]):
+def year_range(tables: Sequence[pd.DataFrame], among: Among | None, first: int | None = None) -> Array:
+    """From the first to the last year with any data, here or at other sites. Empty years at either end add nothing."""
+    tables, elsewhere = [table for table in tables if "year" in table], np.array(among.years if among else [], int)
+    if not tables and not len(elsewhere):
         raise InputError('A fit needs some table with years in it. Add one to [data], such as census = "FILE".')
-    years = np.unique(np.concatenate([table["year"].to_numpy() for table in tables]))
+    years = np.unique(np.concatenate([elsewhere, *(table["year"].to_numpy() for table in tables)]))
     if len(years) < limits.FEWEST_YEARS:
         raise InputError(
             f"{tables[0]['place'].iloc[0]}: too few years to fit. The data have {len(years)}, and a fit needs at "

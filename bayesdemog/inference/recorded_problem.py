@@ -37,7 +37,7 @@ class RecordedProblem(StructuredProblem):
                 "Records of the whole population leave no room for immigration, removals, releases or surveys. Set "
                 "whole_population = false for them, and give a census."
             )
-        own = year_range([self.records.rows])
+        own = year_range([self.records.rows], None)
         self.years = np.arange(own[0], own[-1] + 1 + self.records.last_fates_known)
         for evidence in self.evidence[:-1]:
             years = self.data.tables[evidence.name].get("year", pd.Series(dtype=int))

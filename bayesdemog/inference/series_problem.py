@@ -64,7 +64,8 @@ class SeriesProblem(Problem):
     def _settle_years(self, tables: list[pd.DataFrame], value: Array) -> None:
         """`value` is what an animal of each class adds to the modelled size."""
         managed = [self.data.tables[name] for name in MANAGEMENT if name in self.data.tables]
-        self.years = year_range([*tables, *(table.assign(year=table["year"] + k) for table in managed for k in (0, 1))])
+        managed = [table.assign(year=table["year"] + k) for table in managed for k in (0, 1)]
+        self.years = year_range([*tables, *managed], self.data.among)
         if by_class := management_of(self.data, self.classes or [TOTAL], self.years):
             self.management = Management(by_class.removed @ value[:, None], by_class.released @ value[:, None])
         if self.management and self.is_index:
@@ -118,11 +119,12 @@ class SeriesProblem(Problem):
         self.series = series = replace(self.series, observation_parameters=own)
         at = series.size_index
         self.first_scored, self.log_size = series.lags, log_size
-        if (log_size.index >= self.years[0] + series.lags).sum() < 2:
+        if (log_size.index >= self.years[0] + series.lags).sum() < 2 and not self.data.among:
             raise InputError(
                 f"Too few years to fit: this model needs at least two counts after its first {series.lags} years."
             )
-        centre, broad = float(log_size.mean()), ex.constant((1 + 2 * float(log_size.std())) ** 2)
+        spread = self.data.among.log_sd if self.data.among and len(log_size) == 1 else float(log_size.std())
+        centre, broad = float(log_size.mean()), ex.constant((1 + 2 * spread) ** 2)
         transition = series.transition()
         started = ex.symbol("started") if series.lags > 1 else ONE
         known = {transition.state[at].payload: self.counted_size}

@@ -39,9 +39,13 @@ class Specification(ABC):
     @abstractmethod
     def _problem(self, data: Data, posterior: Draws | None = None) -> Problem: ...
 
+    def _whole_problem(self, data: Data, posterior: Draws | None = None) -> Problem:
+        """Of all its sites, if it has any; `_problem` is of one population."""
+        return self._problem(data, posterior)
+
     def _screened(self, data: Data) -> Problem:
         """The problem for data that are new, with its warnings."""
-        problem = self._problem(data)
+        problem = self._whole_problem(data)
         problem.screen()
         return problem
 

@@ -87,8 +87,8 @@ class StructuredProblem(Problem):
         """A row about the step from t to t + 1 has that year estimated too."""
         reach = {e.name: e.reach for e in reversed(self.evidence)} | dict.fromkeys(MANAGEMENT, 1)
         tables = {name: self.data.tables[name] for name in reach if "year" in self.data.tables.get(name, ())}
-        start = year_range(list(tables.values()), first)[0]
-        return np.arange(start, max(table["year"].max() + reach[name] for name, table in tables.items()) + 1)
+        start, *_, last = year_range(list(tables.values()), self.data.among, first)
+        return np.arange(start, max([last, *(table["year"].max() + reach[name] for name, table in tables.items())]) + 1)
 
     def _sees_last_rates(self, population: Population) -> bool:
         """Whether some data are about a rate of the last year that a covariate moves."""

@@ -5,23 +5,25 @@ proposal towards the truth in steps, and what was drawn on the way counts as war
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayesdemog.compilation import kernels_are_cached
 from bayesdemog.description.priors import Draws, count, joined, take
 from bayesdemog.engines.gaussian.smoother import scores_of
-from bayesdemog.engines.nuts.correction import Correction
-from bayesdemog.engines.nuts.sampler import CLIMBS, Sampler
-from bayesdemog.engines.particles.allotment import Allotment
-from bayesdemog.engines.particles.likelihood import Likelihood
-from bayesdemog.engines.state_space import Chains, StateSpace
+from bayesdemog.engines.joint_space import JointSpace, Space
+from bayesdemog.engines.nuts.approximation import CLIMBS
+from bayesdemog.engines.nuts.sampler import Sampler
+from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.inference import weights
 from bayesdemog.inference.diagnostics import LEAST_ESS
 from bayesdemog.inference.settings import Settings
+from bayesdemog.inference.weighing import Weigher
 from bayesdemog.progress import Clock, next_block, phase, say
 
 METHOD = "NUTS on a Kalman approximation, corrected by importance weights from a particle filter"
@@ -36,19 +38,17 @@ _STEPS_FOR_A_TAIL = 2  # before the filter steers less, and again after; a tail 
 _AFFORDABLE = 1.5  # times the particles: if a filter that steers less needs more, the steering was of use
 _NOISE_DRAWS, _MOST_LESSONS = 150, 4000
 _GRACE_SECONDS = 5.0
+_FILTERS_A_BLOCK = 30  # each costs a little to call, so more of them get longer blocks of draws
 
 
 class WeightedRun:
     """Its `sample` has a row for each proposal: the first of every chain, then the second, and so on."""
 
-    def __init__(
-        self, space: StateSpace, settings: Settings, clock: Clock, rng: np.random.Generator, held: Draws
-    ) -> None:
+    def __init__(self, space: Space, settings: Settings, clock: Clock, rng: np.random.Generator, held: Draws) -> None:
         self.space, self.settings, self.clock, self.rng = space, settings, clock, rng
         sampling, self._weighing = rng.spawn(2)
-        self.sampler = Sampler(space.given_spanned_factors(), settings.chains, settings.cores, clock, sampling, held)
-        self.likelihood = Likelihood(self.sampler.approximation.space, settings.cores)
-        self.allotment = Allotment()
+        self.sampler = Sampler(space, settings.chains, settings.cores, clock, sampling, held)
+        self.weigher = Weigher(self.sampler, settings.cores)
         self.sample: Draws = {}
         self.attempts: list[str] = []
         self._set_aside: Draws = {}  # the last sample that became warm-up
@@ -66,66 +66,62 @@ class WeightedRun:
             say("Compiling the kernels, which happens once after installing and takes a minute or two.")
         with self.clock.paused():
             sampler.compile()
-            self.estimates_at(sampler.approximation.coordinates.start[None], np.random.default_rng(0))
+            self.weigher.estimates_at(sampler.approximation.coordinates.start[None], np.random.default_rng(0))
         with phase("Searching for the mode", CLIMBS, self.clock) as advance:
             sampler.find_start(advance)
         with phase("Warming up", self.settings.tune, self.clock) as advance:
             last = sampler.warm_up(self.settings.tune, advance)
         self._allot_particles(last)
+        if isinstance(self.space, JointSpace):
+            self._learn_from_warm_up(last)
         if self.clock.has_run_out:
             self._keep_warm_up(last)
+
+    def _learn_from_warm_up(self, drawn: Draws) -> None:
+        """The errors of several sites add up, so a step of the bridge is likely, and need not wait for a sample."""
+        self._allot_particles(drawn)  # again, as the first guess at the filters' noise makes them too cautious
+        if (weighed := self._weighed_in_time(drawn, "Weighing the warm-up")) and count(weighed) >= LEAST_ESS:
+            found = weights.judged(weighed["log_weight"], LEAST_ESS)
+            if found["weights_ess"] and self._is_worth_a_step(weighed, found):
+                self._bridge(weighed)
+
+    def _weighed_in_time(self, drawn: Draws, what: str) -> Draws | None:
+        parts, block = [], 25 * self.settings.chains
+        with phase(what, count(drawn), self.clock) as advance:
+            for start in range(0, count(drawn), block):
+                if self.clock.has_run_out:
+                    return None
+                parts.append(self._weighed(take(drawn, slice(start, start + block))))
+                advance(count(parts[-1]))
+        return joined(parts)
 
     def _keep_warm_up(self, drawn: Draws) -> None:
         """Weighs its latest draws, for a few seconds more."""
         grace, parts, chains = Clock(_GRACE_SECONDS), list[Draws](), self.settings.chains
         for end in range(count(drawn), 0, -chains):
-            some = take(drawn, slice(end - chains, end))
-            parts.insert(0, some | self.estimates(some, self.likelihood, self._weighing))
+            parts.insert(0, self._weighed(take(drawn, slice(end - chains, end))))
             if grace.has_run_out:
                 break
         self.sample = joined(parts)
 
-    def estimates(self, drawn: Draws, likelihood: Likelihood, rng: np.random.Generator) -> Draws:
-        """The true `log_posterior` at each position, unnormalised, and its `log_weight` against the proposal's `lp`."""
-        coordinates, positions = self.sampler.approximation.coordinates, drawn["position"]
-        particles = self.allotment.at(positions)
-        found = likelihood.at(coordinates.values(positions), drawn["mean"], particles, rng)
-        log_posterior = np.fmax(found.pop("log_estimate") + coordinates.log_priors(positions), -np.inf)
-        log_weight = log_posterior - np.where(np.isfinite(drawn["lp"]), drawn["lp"], np.inf)
-        return found | {"log_posterior": log_posterior, "log_weight": log_weight, "particles": particles}
-
-    def estimates_at(self, positions: Array, rng: np.random.Generator) -> Array:
-        trajectories = self.sampler.approximation.trajectories(positions)
-        drawn = {"position": positions, "mean": trajectories, "lp": np.zeros(len(positions))}
-        return self.estimates(drawn, self.likelihood, rng)["log_posterior"]
-
     def _allot_particles(self, drawn: Draws) -> None:
-        """From two runs of the filter at each of some draws. If they were drawn by weight, they show its outliers."""
-        size, parts = min(_NOISE_DRAWS, count(drawn), self.settings.draws * self.settings.chains // 8), []
-        chosen = np.linspace(0, count(drawn) - 1, size).astype(int)
-        for rows in np.array_split(chosen, size // 10) if size >= 20 else ():
-            if self.clock.has_run_out:
-                return
-            some = take(drawn, rows)
-            first = some if "log_posterior" in some else self.estimates(some, self.likelihood, self.rng)
-            second = self.estimates(some, self.likelihood, self.rng)
-            parts.append(
-                {"position": some["position"], "first": first["log_posterior"], "second": second["log_posterior"]}
-            )
-        if parts:
-            pairs, free = joined(parts), len(self.sampler.approximation.space.free)
-            self.allotment = self.allotment.refitted(pairs["position"][:, :free], pairs["first"], pairs["second"])
+        size = min(_NOISE_DRAWS, count(drawn), self.settings.draws * self.settings.chains // 8)
+        self.weigher.allot_particles(drawn, size, self.rng, self.clock)
+
+    def _weighed(self, drawn: Draws) -> Draws:
+        return drawn | self.weigher.estimates(drawn, self._weighing)
 
     def _draw(self, draws: int, advance: Callable[[int], object]) -> None:
         """In blocks, so that whatever has been proposed when time runs out has been weighed too."""
         parts, block, chains = [self.sample] if self.sample else [], 1, self.settings.chains
+        patience = max(len(self.weigher.likelihoods) / _FILTERS_A_BLOCK, 1)
         while draws and not (parts and self.clock.has_run_out):
             start = time.monotonic()
             part = self.sampler.draw(min(block, draws), lambda _: None)
-            parts.append(part | self.estimates(part, self.likelihood, self._weighing))
+            parts.append(self._weighed(part))
             advance(count(part) // chains)
             draws -= count(part) // chains
-            block = next_block(count(part) // chains, time.monotonic() - start)
+            block = next_block(count(part) // chains, (time.monotonic() - start) / patience)
         self.sample = joined(parts)
 
     def extend(self, draws: int) -> None:
@@ -148,8 +144,7 @@ class WeightedRun:
         log_weights, steps = self.sample["log_weight"], len(self._lessons)
         if self.sample["diverging"].any() and self._shortenings < _MOST_SHORTENINGS:
             return self._shorten_steps
-        size, free = len(log_weights), len(self.sampler.approximation.space.free)
-        if size < LEAST_ESS or steps == _MOST_BRIDGE_STEPS:
+        if len(log_weights) < LEAST_ESS or steps == _MOST_BRIDGE_STEPS:
             return None
         if not np.isfinite(log_weights).any():  # one step brings more particles; after that the data are impossible
             return None if steps else self._bridge
@@ -160,15 +155,17 @@ class WeightedRun:
         outlasts_bridge = not found["passed"] and steps >= _STEPS_FOR_A_TAIL and self.size >= self.settings.draws
         if outlasts_bridge and not self._tried_steering_less:
             return self._steer_less
-        if not found["passed"] and not self.likelihood.looks_far and steps < 2 * _STEPS_FOR_A_TAIL:
+        if not found["passed"] and not self.weigher.looks_far and steps < 2 * _STEPS_FOR_A_TAIL:
             return self._bridge  # the tail is no longer the filter's, so it can now be learned
-        if not free or (found["passed"] and found["weights_ess"] >= _ENOUGH * size):
-            return None
-        # A correction removes only the part of the weights that the parameters predict. The rest is the filter's noise.
-        positions = self.sample["position"][-_MOST_LESSONS:, :free]
-        predicted = Correction.fitted(positions, log_weights[-_MOST_LESSONS:], self.rng).at(positions)
-        worthwhile = _WORTHWHILE * _PATIENCE**steps * min(_TRIAL / size, 1) ** 0.2
-        return self._bridge if weights.effective_size(predicted) < worthwhile * len(predicted) else None
+        return self._bridge if self._is_worth_a_step(self.sample, found) else None
+
+    def _is_worth_a_step(self, sample: Draws, found: Mapping[str, Any]) -> bool:
+        size = count(sample)
+        if not self.space.free or (found["passed"] and found["weights_ess"] >= _ENOUGH * size):
+            return False
+        predicted = self.weigher.predicted_weights(take(sample, slice(-_MOST_LESSONS, None)), self.rng, self.clock)
+        worthwhile = _WORTHWHILE * _PATIENCE ** len(self._lessons) * min(_TRIAL / size, 1) ** 0.2
+        return weights.effective_size(predicted) < worthwhile * len(predicted)
 
     def _shorten_steps(self, sample: Draws) -> None:
         self.attempts.append(f"{sample['diverging'].sum()} of {count(sample)} draws diverged, so steps were halved")
@@ -180,55 +177,30 @@ class WeightedRun:
 
         The same draws are weighed again. Whether to is decided by the cost alone, and not by the weights that come out.
         """
-        before, proposals = self.allotment, {name: sample[name] for name in ("position", "mean", "lp")}
-        self._tried_steering_less, self.likelihood.looks_far = True, False
+        before, proposals = self.weigher.allotments, {name: sample[name] for name in ("position", "mean", "lp")}
+        self._tried_steering_less, self.weigher.looks_far = True, False
         self._allot_particles(proposals)
-        if self.allotment.at(sample["position"]).mean() > _AFFORDABLE * sample["particles"].mean():
-            self.allotment, self.likelihood.looks_far, self.sample = before, True, sample
+        if self.weigher.particles(sample["position"]).mean() > _AFFORDABLE * sample["particles"].mean():
+            self.weigher.allotments, self.weigher.looks_far, self.sample = before, True, sample
             return
         self.attempts.append("The weights kept a heavy tail, so the draws were weighed by a filter that steers less")
-        parts, block = [], 25 * self.settings.chains
-        with phase("Weighing again", count(sample), self.clock) as advance:
-            for start in range(0, count(sample), block):
-                if self.clock.has_run_out:
-                    self.sample = sample
-                    return
-                some = take(sample, slice(start, start + block))
-                parts.append(some | self.estimates(some, self.likelihood, self._weighing))
-                advance(count(some))
-        self.sample = joined(parts)
+        self.sample = self._weighed_in_time(sample, "Weighing again") or sample
 
     def _bridge(self, sample: Draws) -> None:
         """One step. The weights are tempered, so that a few draws cannot decide where the proposal goes next."""
-        sampler, approximation = self.sampler, self.sampler.approximation
-        found = weights.judged(sample["log_weight"], LEAST_ESS)
+        sampler, found = self.sampler, weights.judged(sample["log_weight"], LEAST_ESS)
         self.attempts.append(
             f"{found['proposals']} draws were worth {found['weights_ess']:.0f} (Pareto k {found['pareto_k']:.2f}) with "
             f"{np.mean(sample['particles']):.0f} particles, so the proposal was corrected"
         )
-        self._lessons.append({name: sample[name] for name in ("position", "log_posterior")})
+        self._lessons.append({name: sample[name] for name in ("position", "log_estimate")})
         chosen = take(sample, weights.resampled(weights.tempered(sample["log_weight"], 0.3), 600, self.rng))
         # The unweighted draws too, since a reference that is fitted to few distinct ones runs wild beyond them.
         sampler.adapt(joined([chosen, take(sample, slice(None, None, max(count(sample) // _TRIAL, 1)))]))
-        approximation.correction = Correction.none()
-        approximation.correction = self._learned_correction()
+        self.weigher.correct(take(joined(self._lessons), slice(-_MOST_LESSONS, None)), self.rng, self.clock)
         self._allot_particles(chosen)
         with phase("Warming up on a better proposal", self.settings.tune // 6, self.clock) as advance:
             sampler.draw(max(self.settings.tune // 6, 1), advance, tuning=True)
-
-    def _learned_correction(self) -> Correction:
-        """From the latest lessons, weighed against the proposal as it now stands."""
-        approximation, lessons = self.sampler.approximation, take(joined(self._lessons), slice(-_MOST_LESSONS, None))
-        positions, free, densities = lessons["position"], len(approximation.space.free), []
-        for some in np.array_split(positions, len(positions) // 50):
-            if self.clock.has_run_out:
-                return Correction.none()
-            densities.append(approximation.proposal_densities(some))
-        with np.errstate(invalid="ignore"):
-            gaps = lessons["log_posterior"] - np.concatenate(densities)
-        if not (free and np.isfinite(gaps).any()):
-            return Correction.none()
-        return Correction.fitted(positions[gaps < np.inf, :free], gaps[gaps < np.inf], self.rng)
 
     def best_sample(self) -> Draws:
         """What is in hand, unless time ran out so soon after a change of proposal that the last one's is worth more."""
@@ -247,35 +219,36 @@ class WeightedRun:
         by_chain = weights.pareto_smoothed(sample["log_weight"])[0].reshape(-1, chains).T
         size = min(self.settings.draws, by_chain.shape[1])
         rows = [c + chains * weights.resampled(own, size, self.rng) for c, own in enumerate(by_chain)]
-        kept = take(sample, np.concatenate(rows))
-        given, states = self.space.spanned_factors, np.empty((chains * size, *self.space.guess.shape))
-        effects = approximation.coordinates.values(kept["position"])[:, len(approximation.space.free) :]
-        states[:, :, given] = effects.reshape(len(states), len(given), self.space.years).transpose(0, 2, 1)
-        states[:, :, np.delete(np.arange(states.shape[2]), given)] = kept["states"]
-        draws = approximation.coordinates.draws(kept["position"])
+        kept = {name: x[np.concatenate(rows)] for name, x in sample.items() if name != "mean"}
         figures = {"particles": float(sample["particles"].mean()), "bridge_steps": len(self._lessons)}
+        scores = scores_of(kept)
         return Chains(
             METHOD,
             chains,
-            {parameter.name: draws[parameter.name] for parameter in self.space.parameters},
-            states,
+            self._draws(kept["position"]),
+            approximation.states(kept["position"], kept.pop("states")),
             {name: kept[name] for name in _STATS},
-            whole_animals=bool(self.space.year),
-            scores=scores_of(kept),
+            whole_animals=any(part.space.year for part in approximation.parts),
+            scores=scores if isinstance(self.space, JointSpace) else replace(scores, by_year=scores.by_year[:, :, 0]),
             weights=figures | weights.judged(sample["log_weight"], LEAST_ESS),
             problems=self._missed_modes(sample),
             stats_before_resampling={name: sample[name] for name in _STATS},
         )
 
+    def _draws(self, positions: Array) -> Draws:
+        """In the model's own order, which held quantities leave."""
+        draws = self.sampler.approximation.draws(positions)
+        return {parameter.name: draws[parameter.name] for parameter in self.space.parameters} | draws
+
     def _missed_modes(self, sample: Draws) -> tuple[str, ...]:
         """A problem, if a climb ended about as high as these draws reach, but where none of them went."""
         positions, approximation = sample["position"], self.sampler.approximation
-        for _, place in self.sampler.modes if len(positions) >= LEAST_ESS else ():
+        for place in self.sampler.modes if len(positions) >= LEAST_ESS else ():
             beyond = np.maximum(place - positions.max(axis=0), positions.min(axis=0) - place)
             beyond /= positions.std(axis=0) + 1e-12
             if beyond.max(initial=0) <= 1:
                 continue
-            there = self.estimates_at(place[None], self.rng)
+            there = self.weigher.estimates_at(place[None], self.rng)
             if there > np.quantile(sample["log_posterior"], 0.9, method="higher") - 3:
                 name = approximation.space.free[int(beyond.argmax())].name
                 value = approximation.coordinates.draws(place[None])[name][0]

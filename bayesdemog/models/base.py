@@ -3,7 +3,9 @@
 import os
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,19 +16,23 @@ import pandas as pd
 from bayesdemog import limits
 from bayesdemog.description.model_text import model_text
 from bayesdemog.description.plain import plain
-from bayesdemog.description.priors import Parameter
+from bayesdemog.description.priors import Draws, Parameter
+from bayesdemog.description.sites import Sites, parse_sites
 from bayesdemog.errors import InputError, section, whole
 from bayesdemog.evidence.managed import management_of
 from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT, Study, sections
+from bayesdemog.evidence.sites import main_source, read_sites, sources_at
 from bayesdemog.files import PathLike, write_text
 from bayesdemog.inference.specification import Specification
 from bayesdemog.machine import seed_to_use
+from bayesdemog.models.simulated_sites import SimulatedSite, simulate_sites, site_names
 from bayesdemog.simulation.forecasts import Forecasts
 from bayesdemog.simulation.projection import Setting
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
 
 if TYPE_CHECKING:
+    from bayesdemog.inference.problem import Problem
     from bayesdemog.results.fit import Fit
 
 PRIOR_DRAWS = 4000
@@ -48,6 +54,8 @@ class Model(Specification, Forecasts):
     """A validated, immutable model. Its keyword arguments are the sections of a model file."""
 
     _study: Study
+    _sites: Sites | None
+    _simulated: SimulatedSite | None = None  # in a copy that simulates one of the sites
 
     def _define(self, title: str | None, data: Mapping[str, Any] | None, **sections: Any) -> None:
         if title is not None and not isinstance(title, str):
@@ -61,6 +69,10 @@ class Model(Specification, Forecasts):
         """Settle which data sets the model can take. Without `classes` that is one series of counts."""
         self._study = Study.of(self._spec, classes or [TOTAL], one_series=classes is None)
         section(self._spec.get("data"), "data", self._study.table_names)
+
+    def _declare_sites(self) -> None:
+        """Once the parameters are known."""
+        self._sites = parse_sites(self._spec, self._parameters)
 
     @property
     def title(self) -> str:
@@ -180,18 +192,58 @@ class Model(Specification, Forecasts):
         return sources
 
     def _read(self, **given: Any) -> Data:
-        return self._study.read(self._merged_sources(given))
+        return self._read_sources(self._merged_sources(given))
+
+    def _read_sources(self, sources: Mapping[str, Mapping[str, Any]]) -> Data:
+        return read_sites(self._study, sources, self._sites.by) if self._sites else self._study.read(sources)
+
+    def _whole_problem(self, data: Data, posterior: Draws | None = None) -> "Problem":
+        if self._sites is None:
+            return self._problem(data, posterior)
+        from bayesdemog.inference.sites_problem import SitesProblem
+
+        if self._first_stage(data):
+            raise InputError(
+                "[sites] cannot go with a life cycle of uncertain rates in this model, which is then fitted in two "
+                "stages. Fix the rates, or use the structured model."
+            )
+        site = copy(self)
+        if "trend" in self._spec:  # so that a shared rate is stated for the same year at every site
+            years = next(table["year"] for table in data.tables.values() if "year" in table)
+            site._spec = self._spec | {"trend": {"origin": float(years.min() + years.max()) / 2} | self._spec["trend"]}
+        return SitesProblem(self._sites, data, site._problem, site._common_problem)
+
+    def _common_problem(self, data: Data) -> "Problem":
+        """Of the tables that name no site."""
+        raise InputError(
+            f"data.{next(iter(data.tables))} names no site, and this model has no use for it. Leave it out."
+        )
+
+    def _one_population(self) -> "Problem":
+        """With the model's own tables. Of several sites: that being simulated, or else the longest series."""
+        if self._sites is None:
+            return self._problem(self._read())
+        whole = self._own_sites if self._simulated else copy(self)._own_sites  # a file may have changed
+        return whole.sites.get(self._simulated.name if self._simulated else "", whole.typical)
+
+    @cached_property
+    def _own_sites(self) -> Any:
+        return self._whole_problem(self._read())
 
     def _replayed(self, classes: Sequence[str], years: np.ndarray) -> Setting:
         """For a simulation of those years, with the model's own removals and releases."""
-        sources = {name: source for name, source in self._sources().items() if name in MANAGEMENT}
-        data = replace(self._study, covariates={}).read(sources)
+        sources: Mapping[str, Any] = {name: x for name, x in self._sources().items() if name in MANAGEMENT}
+        if self._sites and (site := self._simulated):
+            sources = sources_at(site.name, self._study, sources, self._sites.by)
+        data = self._study.without_covariates().read(sources)
         management = management_of(data, classes, years)
         if sources and management is None:
             raise InputError(
                 f"data.{next(iter(sources))} has no row in the simulated years. Set first_year to its own."
             )
-        return Setting(management=management, replays=True, lacking=np.zeros((len(years), len(classes))))
+        setting = Setting(management=management, replays=True, lacking=np.zeros((len(years), len(classes))))
+        site = self._simulated
+        return replace(setting, values=site.values, site_streams=site.streams) if site else setting
 
     def _observation_outline(self) -> list[str]:
         named = [f"{e.section}.{name}" for name, e in self._study.evidence.items() if e.section]
@@ -208,6 +260,11 @@ class Model(Specification, Forecasts):
     @property
     @abstractmethod
     def _parameters(self) -> Sequence[Parameter]: ...
+
+    @property
+    @abstractmethod
+    def _synchronies(self) -> Sequence[Parameter]:
+        """One for each noise. They are parameters only of a model with sites."""
 
     @abstractmethod
     def _outline(self) -> list[str]:
@@ -231,6 +288,7 @@ class Model(Specification, Forecasts):
         marked: int = MARKED,
         individuals: bool = False,
         draw_parameters: bool = False,
+        sites: int | Sequence[str] | None = None,
     ) -> dict[str, pd.DataFrame]:
         """Draw one history of the population, and the tables that a study of it would record.
 
@@ -245,6 +303,8 @@ class Model(Specification, Forecasts):
                 data sets such as recaptures. It needs a life cycle.
             individuals: Give a record of every animal and an exact census, in place of those samples.
             draw_parameters: Draw the parameters from their priors, instead of taking fixed values and prior medians.
+            sites: With `[sites]`, how many there are, or their names; by default those of the model's census, or else
+                five. Their pooled values are always drawn, around the common ones.
 
         Returns:
             Tables by name, in the form that `fit` reads, and also the true numbers (`truth`) and the `parameters` that
@@ -260,9 +320,34 @@ class Model(Specification, Forecasts):
         rng = np.random.default_rng(seed_to_use(seed))
         if marked not in (0, MARKED) and (individuals or not self._has_life_cycle):
             raise InputError("marked sets the size of rate tables, which need a life cycle and no individuals.")
+        if (sites is not None and not self._sites) or (individuals and self._sites):
+            raise InputError(
+                "sites goes only with a model that has [sites], and individuals only with one that has none."
+            )
+        options = span, rng, draw_parameters, whole(marked, "marked", 0, 1e9), individuals
         with np.errstate(all="ignore"):
-            tables = self._simulate(span, rng, draw_parameters, whole(marked, "marked", 0, 1e9), individuals)
+            tables = self._simulate_sites(self._sites, sites, *options) if self._sites else self._simulate(*options)
         return self._as_declared(tables)
+
+    def _prior_draw(self, rng: np.random.Generator) -> Draws:
+        """Of those parameters whose priors are not independent."""
+        return {}
+
+    def _simulate_sites(
+        self, plan: Sites, given: Any, years: np.ndarray, rng: np.random.Generator, from_priors: bool, *options: Any
+    ) -> dict[str, pd.DataFrame]:
+        sources = self._sources()
+        path = sources.get(main_source(self._study, sources) or "", {}).get("path")
+        has_data = path.is_file() if isinstance(path, Path) else path is not None
+        whole = copy(self)  # which reads the tables once, for all sites
+        names = site_names(given, list(whole._own_sites.sites) if has_data else [], plan)
+
+        def simulate(site: SimulatedSite) -> dict[str, pd.DataFrame]:
+            whole._simulated = site
+            return whole._simulate(years, rng, from_priors, *options)
+
+        drawn = (lambda: self._prior_draw(rng)) if from_priors else None
+        return simulate_sites(plan, names, [*self._parameters, *self._synchronies], drawn, rng, simulate)
 
     def fit(
         self,
@@ -359,9 +444,11 @@ class Model(Specification, Forecasts):
         return build_pymc_model(self, problem, engine)
 
     def __repr__(self) -> str:
-        width = max((len(parameter.name) for parameter in self._parameters), default=0)
-        priors = [f"  {parameter.name:<{width}}  {parameter.describe()}" for parameter in self._parameters]
-        return "\n".join([self.title, *self._outline(), *(["Priors"] if priors else []), *priors])
+        parameters, sites = list(self._parameters), self._sites.outline if self._sites else []
+        parameters += [*self._sites.spreads.values(), *self._synchronies] if self._sites else []
+        width = max((len(parameter.name) for parameter in parameters), default=0)
+        priors = [f"  {parameter.name:<{width}}  {parameter.describe()}" for parameter in parameters]
+        return "\n".join([self.title, *self._outline(), *sites, *(["Priors"] if priors else []), *priors])
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"

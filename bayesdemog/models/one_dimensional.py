@@ -24,7 +24,7 @@ from bayesdemog.inference.variables import Variables, autoregression_coords
 from bayesdemog.models.base import PRIOR_DRAWS, Model
 from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel
 from bayesdemog.simulation.projection import Setting
-from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED, Streams
+from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED
 from bayesdemog.simulation.series_projection import SeriesProjection
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
@@ -43,6 +43,10 @@ class _SeriesModel(Model):
     def _parameters(self) -> Sequence[Parameter]:
         return self._series.parameters
 
+    @property
+    def _synchronies(self) -> Sequence[Parameter]:
+        return [self._series.synchrony]
+
     @abstractmethod
     def _theory(self, draws: Draws) -> Draws: ...
 
@@ -55,9 +59,11 @@ class _SeriesModel(Model):
     ) -> SeriesProjection:
         series = self._series
         draws = medians(series.parameters) if size is None else {p.name: p.draw(rng, size) for p in series.parameters}
-        centre = series.centre(np.log(start))
+        draws, centre = draws | setting.values, series.centre(np.log(start))
         draws[CENTRE] = np.full(count(draws), centre)
         noise = rng.standard_normal((count(draws), series.size_index))
+        if setting.site_streams:
+            noise = setting.site_streams.noise(["noise"] * series.size_index, 1).T
         states = np.hstack([noise, np.full((count(draws), series.lags), centre)])
         transition = series.transition(ex.symbol(CAPACITY))
         return SeriesProjection(
@@ -75,7 +81,8 @@ class _SeriesModel(Model):
         projection = self._from_start(
             5 * SIMULATED_ANIMALS, 1 if from_priors else None, rng, self._replayed([TOTAL], years)
         )
-        counts = np.array(list(islice(projection.years(np.zeros(1, int), Streams.spawned(rng), UNCHANGED), len(years))))
+        run = projection.years(np.zeros(1, int), projection.setting.streams(rng), UNCHANGED)
+        counts = np.array(list(islice(run, len(years))))
         return self._study.simulate(History([TOTAL], years, counts[:, :, 0], projection.draws), rng) | managed_tables(
             projection, years
         )
@@ -98,6 +105,8 @@ class AutoregressiveModel(_SeriesModel):
             to the working folder. Tables can be passed to `fit` instead.
         title: Heads the printed model, its fits and their reports.
         surveys: Further series of counts or indices, by name.
+        sites: Makes it a model of several sites: the column `by` that names them (or `"columns"`), the parameters that
+            are each site's `own` or `pooled`, and further `sums`. Each noise then takes a `synchrony`.
 
     Attributes:
         kind: `"autoregressive"`, the value of `model` in its file.
@@ -120,12 +129,20 @@ class AutoregressiveModel(_SeriesModel):
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
         surveys: Mapping[str, Any] | None = None,
+        sites: Mapping[str, Any] | None = None,
     ) -> None:
         self._define(
-            title, data, life_history=life_history, dynamics=dynamics, observation=observation, surveys=surveys
+            title,
+            data,
+            sites=sites,
+            life_history=life_history,
+            dynamics=dynamics,
+            observation=observation,
+            surveys=surveys,
         )
         self._declare(None)
         self._series = self._autoregression = parse_autoregression(self._spec, TYPICAL_YEARS, self._study.parameters)
+        self._declare_sites()
         survival = self._autoregression.adult_survival
         if survival.median == 1:
             raise InputError("life_history.adult_survival must be below 1, or D and the generation time are infinite.")
@@ -181,6 +198,8 @@ class ReproductiveValueModel(_SeriesModel):
         data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative
             to the working folder. Tables can be passed to `fit` instead.
         title: Heads the printed model, its fits and their reports.
+        sites: Makes it a model of several sites: the column `by` that names them (or `"columns"`), the parameters that
+            are each site's `own` or `pooled`, and further `sums`. Each noise then takes a `synchrony`.
         **data_sets: `surveys`, and with a life cycle `recaptures`, `recoveries` or `samples`, each a dict of data sets
             by name.
 
@@ -209,12 +228,14 @@ class ReproductiveValueModel(_SeriesModel):
         observation: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
+        sites: Mapping[str, Any] | None = None,
         **data_sets: Mapping[str, Any] | None,
     ) -> None:
         cycle = None if life_cycle is None else parse_life_cycle(life_cycle).to_dict()
         self._define(
             title,
             data,
+            sites=sites,
             life_cycle=cycle,
             rates=rates,
             environment=environment,
@@ -233,6 +254,7 @@ class ReproductiveValueModel(_SeriesModel):
             )
         self._declare(self._structured.life_cycle.classes if self._structured else None)
         self._series = self._walk = parse_random_walk(self._spec, self._study.parameters)
+        self._declare_sites()
 
     def _as_structured(self, observation: Mapping[str, Any] | None) -> StructuredModel:
         """Without an [environment], each uncertain rate gets white noise of its own."""
@@ -346,10 +368,12 @@ class ReproductiveValueModel(_SeriesModel):
         return Variables.of(draws | self._theory(draws), {}).first()
 
     def _projection(self, seed: int) -> Any:
-        return self._structured._projection(seed) if self._structured else super()._projection(seed)
+        return self._structured._projection(seed) if self._structured and not self._sites else super()._projection(seed)
 
     def _simulate(
         self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
     ) -> dict[str, pd.DataFrame]:
+        if self._structured and self._sites:
+            raise InputError("With a life cycle and [sites], simulate from the structured model: it has the rates.")
         simulate = self._structured._simulate if self._structured else super()._simulate
         return simulate(years, rng, from_priors, marked, individuals)

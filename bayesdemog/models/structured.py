@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -63,6 +63,8 @@ class StructuredModel(Model):
         data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative
             to the working folder. Tables can be passed to `fit` instead.
         title: Heads the printed model, its fits and their reports.
+        sites: Makes it a model of several sites: the column `by` that names them (or `"columns"`), the parameters that
+            are each site's `own` or `pooled`, and further `sums`. Each noise then takes a `synchrony`.
         **data_sets: `surveys`, `recaptures`, `recoveries` or `samples`, each a dict of data sets by name.
 
     Attributes:
@@ -102,12 +104,14 @@ class StructuredModel(Model):
         forecast: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
+        sites: Mapping[str, Any] | None = None,
         **data_sets: Mapping[str, Any] | None,
     ) -> None:
         self._cycle = parse_life_cycle(life_cycle, must_breed=not immigration and not any(data_sets.values()))
         self._define(
             title,
             data,
+            sites=sites,
             life_cycle=self._cycle.to_dict(),
             rates=rates,
             environment=environment,
@@ -124,6 +128,7 @@ class StructuredModel(Model):
         )
         self._declare(list(self._spec["life_cycle"]["classes"]))
         self._population = self._population_for(TYPICAL_YEARS)
+        self._declare_sites()
 
     def _population_for(self, years: int) -> Population:
         return parse_population(self._spec, self._cycle, years, self._study.parameters, self._study.rates)
@@ -136,6 +141,18 @@ class StructuredModel(Model):
     @property
     def _parameters(self) -> Sequence[Parameter]:
         return self._population.parameters
+
+    @property
+    def _synchronies(self) -> Sequence[Parameter]:
+        return [factor.synchrony for factor in self._population.factors]
+
+    def _prior_draw(self, rng: np.random.Generator) -> Draws:
+        return self._population.draw_parameters(rng, 1)
+
+    def _common_problem(self, data: Data) -> "StructuredProblem":
+        from bayesdemog.inference.rates_problem import RatesProblem
+
+        return RatesProblem(replace(self._population, density=None), self._study, data, None)
 
     def _problem(self, data: Data, posterior: Draws | None = None) -> "StructuredProblem":
         from bayesdemog.inference.counted_problem import CountedProblem
@@ -178,7 +195,7 @@ class StructuredModel(Model):
         lacks_reference = population.density is not None and not population.reference
         lacks_start = need_start and population.initial.median is None
         if self._has_census() and (lacks_reference or lacks_start or population.covariates):
-            problem = self._problem(self._read())
+            problem = cast("StructuredProblem", self._one_population())
             first, kept = getattr(problem, "first_year", None), population.observation_parameters
             initial = first.typical if first and problem.has_scale else population.initial
             scaled = problem.declared.reference if problem.has_scale else SIMULATED_ANIMALS
@@ -232,6 +249,8 @@ class StructuredModel(Model):
         return Variables.of(draws | population_theory(population, draws) | fluctuations, coords).first()
 
     def _projection(self, seed: int) -> AnimalProjection:
+        if self._sites:
+            raise InputError("A model with [sites] has no forecast of its own. Fit it, and forecast from the fit.")
         if self._population.initial.median is None:
             raise InputError(
                 "A forecast from a model needs starting numbers. Add counts to [initial], or forecast from a fit."
@@ -251,7 +270,8 @@ class StructuredModel(Model):
             population = replace(population, initial=Initial(start, 0 * start))
         draws = population.draw_parameters(rng, 1) if from_priors else medians(population.parameters)
         population = starting_point.with_origin(population, years).in_year(years[0])
-        projection = AnimalProjection(population, draws, setting=self._replayed(population.classes, years))
+        setting = self._replayed(population.classes, years)
+        projection = AnimalProjection(population, draws | setting.values, setting=setting)
         if individuals:
             return recorded_study(self._study, projection, years, rng)
         return sampled_study(self._study, projection, years, marked, rng)

@@ -33,7 +33,7 @@ class Walker:
         if is_guided:  # a short run places the trajectory that the guide is linearised around
             pilot.find_start(lambda _: None)
             pilot.warm_up(_PILOT_DRAWS, lambda _: None)
-        linear = pilot.approximation
+        (linear,) = pilot.approximation.parts
         coordinates = Coordinates(space, own_value, centre=linear.coordinates.centre)
         system = linearise(linear.space, coordinates)
         self.guide = guided.Guide.of(guided.true_dynamics(space, coordinates), system, linear.reference)

@@ -1,15 +1,19 @@
 """The groups of a fit's DataTree: those that are stored, and those that are drawn on first use."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesdemog.engines.gaussian.smoother import predictions, scores_of
+from bayesdemog.engines.state_space import Scores
 from bayesdemog.inference.convergence import without_gaps
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.variables import Variables
-from bayesdemog.results import checks, learning
+from bayesdemog.results import checks, learning, sites
 from bayesdemog.results.storage import as_dataset, with_checksums
 
 _PRIOR_DRAWS = 1000
@@ -29,38 +33,57 @@ def _observed(posterior: Posterior, values: np.ndarray) -> xr.DataArray:
     return xr.DataArray(values[..., scored[at], terms], coords, dimensions, space.terms[-1].data_set)
 
 
-def _observed_data(posterior: Posterior) -> xr.Dataset:
+def _in_cells(posterior: Posterior, values: Callable[[Posterior], np.ndarray]) -> xr.Dataset:
+    """As `_observed`. Those of several sites follow one another, and each knows the point of LOO that it is in."""
+    if not isinstance(whole := posterior.problem, SitesProblem):
+        return _observed(posterior, values(posterior)).to_dataset()
+    each = []
+    for site, own in sites.each_site(posterior, whole.sites):
+        cells = _observed(own, values(own))
+        along, years = cells.dims[-1], cells["year"].values.tolist()
+        labels = {"cell": [f"{site}, {x}" for x in cells[along].values], "site_year": [f"{site}, {x}" for x in years]}
+        coords = {name: ("cell", x) for name, x in (labels | {"site": [site] * len(years), "year": years}).items()}
+        each.append(xr.DataArray(cells.values, coords, (*cells.dims[:-1], "cell"), cells.name))
+    return xr.concat(each, "cell").to_dataset()
+
+
+def _counted(posterior: Posterior) -> np.ndarray:
     space = posterior.problem.space
-    return _observed(
-        posterior, np.stack([term.observed for term in space.terms[space.side_terms :]], axis=1)
-    ).to_dataset()
+    return np.stack([term.observed for term in space.terms[space.side_terms :]], axis=1)
+
+
+def _replicated(posterior: Posterior) -> np.ndarray:
+    replicates = checks.left_out_replicates(posterior, posterior.rng(4))
+    return replicates.reshape(posterior.settings.chains, -1, *replicates.shape[1:])
+
+
+def _pointwise(problem: Problem, scores: Scores) -> tuple[Variables, Variables]:
+    space, years, (at, terms) = problem.space, scored_years(problem), table_cells(problem)
+    by_year = {space.terms[-1].data_set: (("year",), scores.by_year[:, years])}
+    labels = [
+        f"{space.terms[k].label} ({space.terms[k].data_set}), {problem.years[t]}"
+        for t, k in zip(at, terms, strict=True)
+    ]
+    by_cell = {"tables": (("row",), scores.by_cell[:, at, terms])} if len(at) else {}
+    return Variables(dict(by_year), {"year": problem.years[years].tolist()}), Variables(dict(by_cell), {"row": labels})
 
 
 def stored(posterior: Posterior) -> dict[str, xr.Dataset]:
     """The log-likelihood has the states integrated out."""
-    problem, space, draws = posterior.problem, posterior.problem.space, posterior.draws
+    problem, draws = posterior.problem, posterior.draws
     scores = posterior.scores or scores_of(
-        predictions(space, draws, problem.states(draws), False, posterior.settings.cores)
+        predictions(problem.space, draws, problem.states(draws), False, posterior.settings.cores)
     )
-    years = scored_years(problem)
-    by_year = {space.terms[-1].data_set: (("year",), scores.by_year[:, years])}
+    main, others = sites.pointwise(posterior) if isinstance(problem, SitesProblem) else _pointwise(problem, scores)
     variables = {
         "posterior": posterior.variables,
         "sample_stats": Variables.of(posterior.stats | {"marginal_log_likelihood": scores.log_likelihood}, {}),
-        "log_likelihood": Variables(dict(by_year), {"year": problem.years[years].tolist()}),
+        "log_likelihood": main,
         "log_prior": Variables.of(learning.log_priors(problem, draws), problem.coords),
+        "table_log_likelihood": others,
     }
-    at, terms = table_cells(problem)
-    if len(at):
-        labels = [
-            f"{space.terms[k].label} ({space.terms[k].data_set}), {problem.years[t]}"
-            for t, k in zip(at, terms, strict=True)
-        ]
-        variables["table_log_likelihood"] = Variables(
-            {"tables": (("row",), scores.by_cell[:, at, terms])}, {"row": labels}
-        )
     datasets = {group: as_dataset(x, posterior.settings.chains) for group, x in variables.items() if x.values}
-    return datasets | {"observed_data": _observed_data(posterior)}
+    return datasets | {"observed_data": _in_cells(posterior, _counted)}
 
 
 class _LogLikelihood(xr.DataTree):
@@ -76,7 +99,8 @@ class _LogLikelihood(xr.DataTree):
         own = self.to_dataset()
         if self.parent is None or not {"sample_stats", "observed_data"} <= set(self.parent.children):
             return own
-        own = own.sel(year=self.parent["observed_data"]["year"]).reset_coords(drop=True)
+        own = own.sel({x: self.parent["observed_data"][x] for x in ("year", "site_year") if x in own.dims})
+        own = own.reset_coords(drop=True)
         pointwise = sum(x.sum(set(x.dims) - {"chain", "draw"}) for x in own.data_vars.values())
         remainder = self.parent["sample_stats"]["marginal_log_likelihood"] - pointwise
         return own.assign(remainder=remainder.fillna(remainder.mean()))
@@ -126,18 +150,15 @@ class _PosteriorWithGaps(xr.DataTree):
 
 
 def completed(tree: xr.DataTree, posterior: Posterior) -> xr.DataTree:
-    tree, chains = tree.copy(), posterior.settings.chains
+    tree = tree.copy()
     if "prior" not in tree.children:
         tree["prior"] = xr.DataTree(
             as_dataset(learning.prior_variables(posterior.problem, posterior.seed, _PRIOR_DRAWS, True), 1)
         )
     if "posterior_predictive" not in tree.children:
-        replicates = checks.left_out_replicates(posterior, posterior.rng(4))
-        drawn = _observed(posterior, replicates.reshape(chains, -1, *replicates.shape[1:]))
-        tree["posterior_predictive"] = xr.DataTree(
-            drawn.to_dataset().assign_coords({k: tree["posterior"][k] for k in ("chain", "draw")})
-        )
-        tree["observed_data"] = xr.DataTree(_observed_data(posterior))
+        drawn = _in_cells(posterior, _replicated).assign_coords({k: tree["posterior"][k] for k in ("chain", "draw")})
+        tree["posterior_predictive"] = xr.DataTree(drawn)
+        tree["observed_data"] = xr.DataTree(_in_cells(posterior, _counted))
     tree["log_likelihood"] = _LogLikelihood(tree["log_likelihood"].to_dataset())
     if any(x.isnull().any() for x in tree["posterior"].data_vars.values()):
         tree["posterior"] = _PosteriorWithGaps(tree["posterior"].to_dataset())

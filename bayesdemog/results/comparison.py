@@ -16,6 +16,7 @@ from bayesdemog.inference.weights import HIGH_K
 from bayesdemog.results.fit import Fit
 from bayesdemog.results.loo import standard_error
 from bayesdemog.results.refits import refit_clock
+from bayesdemog.results.sites import COMMON
 from bayesdemog.tables.marked.encounters import releases
 
 # A difference counts when it passes both (Sivula, Magnusson, Matamoros and Vehtari 2025).
@@ -24,7 +25,14 @@ LEAST_DIFFERENCE, LEAST_ERRORS = 4, 2
 
 def _observations(fit: Fit, table: str) -> list[tuple[Any, ...]]:
     """What is scored of one data set, in a form that does not depend on the model."""
-    problem = fit._problem
+    return sorted((site, _observed_in(x, table)) for site, x in _parts(fit).items() if table in x.space.data_sets)
+
+
+def _parts(fit: Fit) -> dict[str, Problem]:
+    return dict(zip([*fit.sites, COMMON], fit._problem.parts, strict=False))
+
+
+def _observed_in(problem: Problem, table: str) -> list[tuple[Any, ...]]:
     terms = [term for term in problem.space.terms if term.data_set == table]
     if table == "individuals":
         rows = problem.data.tables["individuals"]
@@ -76,14 +84,16 @@ def _scored_tables(fits: Mapping[str, Fit], tables: Sequence[str] | None, ahead:
 
 
 def _data_sets(problem: Problem) -> set[str]:
-    return set(problem.space.data_sets)
+    return {name for part in problem.parts for name in part.space.data_sets}
 
 
 def _log_counts(fit: Fit, table: str) -> pd.Series:
     """Σ ln count by year: the Jacobian between a density of ln count and one of the count."""
-    problem = fit._problem
-    terms = [x for x in problem.space.terms if x.data_set == table and x.family.scores_logarithm and x.label != "V"]
-    return pd.Series(sum((np.log(x.observed) * x.seen for x in terms), np.zeros(len(problem.years))), problem.years)
+    each, years = {}, fit._problem.years
+    for site, part in _parts(fit).items():
+        terms = [x for x in part.space.terms if x.data_set == table and x.family.scores_logarithm and x.label != "V"]
+        each[site] = pd.Series(sum((np.log(x.observed) * x.seen for x in terms), np.zeros(len(years))), years)
+    return pd.concat(each) if fit.sites else each[COMMON]
 
 
 def stacking_weights(scores: Array) -> Array:
@@ -108,7 +118,7 @@ def compare(
 ) -> pd.DataFrame:
     """Rank fits to the same data by their expected log predictive density (elpd).
 
-    Scores are put on one scale, and summed over the years that all models score.
+    Scores are put on one scale, and summed over the years that all models score; with sites, over sites and years.
 
     Args:
         fits: Two or more fits by name.
@@ -148,7 +158,9 @@ def compare(
             scores_of_all = fit._loo(refit, refit_clock(fit._posterior, time_limit), only=scored).data_sets
             each = [(table, loo) for table, loo in scores_of_all.items() if table in scored]
             for table, loo in each:  # models may split a year's animals differently, so its points are added up
-                by_table[table][name] = loo.pointwise["elpd"].groupby("year").agg(pd.Series.sum, skipna=False)
+                by_table[table][name] = loo.pointwise.groupby(loo.pointwise.index.names)["elpd"].agg(
+                    pd.Series.sum, skipna=False
+                )
             extra[name] = {k: sum(getattr(loo, k) for _, loo in each) for k in ("p", "n_high_k", "n_failed_refits")}
         else:
             lfo = fit.lfo([whole(ahead, "ahead", 1)], time_limit=time_limit)
@@ -210,7 +222,11 @@ def _method(models: list[str], scored: list[str], ahead: int | None, refit: bool
 
 
 def _allows_regulation(fit: Fit) -> bool:
-    return any((np.abs(fit._draws[name]) > 1e-9).any() for name in ("D_at_reference", "mu_D") if name in fit._draws)
+    return any(
+        (np.abs(fit._draws[name]) > 1e-9).any()
+        for name in ("D_at_reference", "mu_D")
+        if name in fit._draws and not fit.sites
+    )
 
 
 def _close_rivals(table: pd.DataFrame, least: float) -> pd.Index:

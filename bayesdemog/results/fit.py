@@ -1,9 +1,10 @@
 """A fitted model."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from copy import copy
 from functools import cached_property
 from html import escape
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 import xarray as xr
@@ -15,11 +16,12 @@ from bayesdemog.inference.diagnostics import Diagnostics, mixing
 from bayesdemog.inference.posterior import Extension, Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.settings import Settings
+from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.specification import Specification
-from bayesdemog.inference.variables import Variables
+from bayesdemog.inference.variables import Variables, split_place
 from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.progress import Clock
-from bayesdemog.results import arviz_groups, checks, learning, storage, summary, wording
+from bayesdemog.results import arviz_groups, checks, learning, sites, storage, summary, wording
 from bayesdemog.results.conflict import conflict
 from bayesdemog.results.goodness import goodness_of_fit
 from bayesdemog.results.loo import Loo, leave_future_out, leave_one_out
@@ -27,20 +29,25 @@ from bayesdemog.results.ltre import ltre
 from bayesdemog.results.reduction import reduction
 from bayesdemog.results.refits import refit_clock
 from bayesdemog.results.regulation import regulation
+from bayesdemog.results.site_results import SiteResults
 from bayesdemog.results.yearly import yearly
-from bayesdemog.simulation.forecasts import Forecasts, checked_scenario
+from bayesdemog.simulation.forecasts import checked_scenario
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
+from bayesdemog.tables import TOTAL
 from bayesdemog.theory.growth import without_rounding_error
 
 RECORDED_SETTINGS = ("draws", "tune", "chains", "time_limit")
 
 
-class Fit(Forecasts):
+class Fit(SiteResults):
     """The posterior of a model given its data. Get one from `model.fit` or `load_fit`.
 
     It saves its model and data with its draws, so a loaded fit gives the same results as the original. Only the list of
     analyses for `methods` starts anew.
+
+    With `[sites]`, its numbers and forecasts are of the total, its checks have a row for each site, and `site` gives
+    the results of one.
 
     Args:
         idata: The contents of a saved fit.
@@ -65,6 +72,7 @@ class Fit(Forecasts):
         self._run = storage.record(idata, "run")
         self.seed: int = self._run["seed"]
         self._regulation: dict[str, Any] | None = None  # the last sound test, which a report then gives
+        self._whole = self  # of which this may be one site's view
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -76,14 +84,15 @@ class Fit(Forecasts):
             >>> fit.idata["posterior"]["lambda"].dims
             ('chain', 'draw')
         """
+        self._need_the_whole("idata")
         return arviz_groups.completed(self._tree, self._posterior)
 
     @cached_property
     def _posterior(self) -> Posterior:
         variables = storage.as_variables(self._tree["posterior"].to_dataset())
-        if "tau" in variables.values:
-            variables.values["tau"] = ((), without_rounding_error(variables.values["tau"][1]))
-        problem = self.model._problem(storage.stored_data(self._tree), variables.draws())
+        for name in {"tau", "tau@site"} & set(variables.values):
+            variables.values[name] = (variables.values[name][0], without_rounding_error(variables.values[name][1]))
+        problem = self.model._whole_problem(storage.stored_data(self._tree), variables.draws())
         stats = storage.as_variables(self._tree["sample_stats"].to_dataset()).draws()
         extension = Extension(**self._run["extension"]) if "extension" in self._run else None
         settings = Settings(**{key: self._run[key] for key in RECORDED_SETTINGS if key in self._run})
@@ -102,7 +111,41 @@ class Fit(Forecasts):
         return self._posterior.problem
 
     def _projection(self, seed: int) -> Projection:
+        if self.sites:
+            return self._sites_problem.projection(self._whole._draws, self._place)
         return self._problem.projection(self._draws)
+
+    @property
+    def _whole_problem(self) -> Problem:
+        return self._whole._problem
+
+    def _view(self, place: str) -> Self:
+        view, whole = copy(self), self._whole
+        for name in ("idata", "_yearly"):
+            vars(view).pop(name, None)
+        view._place, view._posterior, view._analyses = (
+            place,
+            sites.posterior_at(whole._posterior, place),
+            whole._analyses,
+        )
+        rows = (split_place(row, [place]) for row in whole._run["mostly_prior"])
+        own = {name for name, at in rows if at or name not in self._sites_problem.plan.spreads}
+        view._run = whole._run | {"mostly_prior": sorted(own)}
+        return view
+
+    def _need_the_whole(self, what: str) -> None:
+        if self._place != TOTAL:
+            raise InputError(f'{what} is of all sites together. Ask the whole fit, and not fit.site("{self._place}").')
+
+    def _need_one_population(self, what: str) -> None:
+        if self.sites:
+            raise InputError(f"{what} is not built for a model with [sites]. Compare such models with `compare`.")
+
+    def _by_site(self, table: Callable[[Posterior], pd.DataFrame]) -> pd.DataFrame:
+        """That of this population, or else one for each of its sites."""
+        if not isinstance(self._problem, SitesProblem):
+            return table(self._posterior)
+        return sites.by_site(self._whole._posterior, table, None if self._place == TOTAL else self.sites)
 
     def _forecast_seed(self, seed: int | None) -> int:
         return seed_to_use(self.seed if seed is None else seed)
@@ -141,9 +184,14 @@ class Fit(Forecasts):
             "undefined": summary.undefined_shares(rows),
             "mostly_prior": [name for name in self._run["mostly_prior"] if name in rows],
             "unused": [name for name in self._problem.unused if name in rows],
-            "conditions": wording.conditions(self._problem, rows),
+            "conditions": self._conditions(rows),
         }
         return table
+
+    def _conditions(self, rows: Draws) -> dict[str, list[str]]:
+        if isinstance(self._problem, SitesProblem):
+            return sites.conditions(self._problem, rows, self._place)
+        return wording.conditions(self._problem, rows)
 
     def save(self, path: PathLike) -> None:
         """Write the draws, model, data and diagnostics as one netCDF file, which `load_fit` opens.
@@ -157,6 +205,7 @@ class Fit(Forecasts):
         Examples:
             >>> fit.save("songbird.nc")
         """
+        self._need_the_whole("A saved fit")
         storage.write_tree(vars(self).get("idata", self._tree), path)
 
     def loo(self, *, refit: bool = True, cores: int | None = None, time_limit: float | None = None) -> Loo:
@@ -181,11 +230,13 @@ class Fit(Forecasts):
         return self._loo(refit, refit_clock(self._posterior, time_limit), cores)
 
     def _loo(self, refit: bool, clock: Clock, cores: int | None = None, only: Collection[str] | None = None) -> Loo:
+        self._need_the_whole("LOO")
         groups = [
             self._tree[name] for name in ("log_likelihood", "table_log_likelihood") if name in self._tree.children
         ]
         pointwise = [next(iter(storage.as_variables(group.to_dataset()).draws().values())) for group in groups]
-        return leave_one_out(self._posterior, pointwise, refit, cores_to_use(cores), clock, only)
+        score = sites.leave_one_out_by_site if self.sites else leave_one_out
+        return score(self._posterior, pointwise, refit, cores_to_use(cores), clock, only)
 
     def lfo(
         self,
@@ -215,6 +266,7 @@ class Fit(Forecasts):
             >>> scores["n_points"].to_dict()
             {1: 2, 2: 1}
         """
+        self._need_one_population("Leave-future-out")
         return leave_future_out(
             self._posterior, ahead, min_years, cores_to_use(cores), refit_clock(self._posterior, time_limit)
         )
@@ -236,12 +288,13 @@ class Fit(Forecasts):
             >>> table = fit.predictive()
             >>> missed = table.query("count < lower or count > upper")
         """
-        return checks.predictive(
-            self._posterior,
-            choice(kind, ("posterior", "prior"), "kind"),
-            whole(replicates, "replicates", 2, 100_000),
-            table,
-        )
+        kind, replicates = choice(kind, ("posterior", "prior"), "kind"), whole(replicates, "replicates", 2, 100_000)
+        if self.sites and kind == "prior" and self._sites_problem.plan.spreads:
+            raise InputError(
+                'Replicates from the prior are not built for pooled sites. See idata["prior"], or simulate.'
+            )
+        table = table or (self._problem.main_table if self.sites else None)
+        return self._by_site(lambda own: checks.predictive(own, kind, replicates, table))
 
     def residuals(self) -> pd.DataFrame:
         """Each count's error of prediction from the years before, in standard deviations.
@@ -257,7 +310,7 @@ class Fit(Forecasts):
             >>> list(fit.residuals().columns)
             ['yearling', 'adult']
         """
-        return checks.residuals(self._posterior)
+        return self._by_site(checks.residuals)
 
     def residual_autocorrelation(self, lags: int = 5) -> pd.DataFrame:
         """The autocorrelation of `residuals`, over the pairs of years that were both counted.
@@ -272,7 +325,8 @@ class Fit(Forecasts):
             >>> fit.residual_autocorrelation(3).shape
             (3, 2)
         """
-        return checks.autocorrelation(self.residuals(), whole(lags, "lags", 1, len(self._problem.years) - 2))
+        lags = whole(lags, "lags", 1, len(self._problem.years) - 2)
+        return self._by_site(lambda own: checks.autocorrelation(checks.residuals(own), lags))
 
     def loo_pit(self) -> pd.DataFrame:
         """Where each count falls in its prediction from the other years.
@@ -284,7 +338,7 @@ class Fit(Forecasts):
         Examples:
             >>> surprising = fit.loo_pit().query("pit < 0.01 or pit > 0.99")
         """
-        return checks.loo_pit(self._posterior)
+        return self._by_site(checks.loo_pit)
 
     def noise_autocorrelation(self, lags: int = 5) -> pd.DataFrame:
         """Estimate ρ_h, the autocorrelation of the environmental noise in ln V, from the fitted yearly changes.
@@ -304,7 +358,8 @@ class Fit(Forecasts):
         References:
             Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
         """
-        return checks.noise_autocorrelation(self._posterior, whole(lags, "lags", 1, len(self._problem.years) - 2))
+        lags = whole(lags, "lags", 1, len(self._problem.years) - 2)
+        return self._by_site(lambda own: checks.noise_autocorrelation(own, lags))
 
     def goodness_of_fit(self) -> pd.DataFrame:
         """A posterior predictive check of each data set.
@@ -320,7 +375,7 @@ class Fit(Forecasts):
         Examples:
             >>> poor = fit.goodness_of_fit().query("p_value < 0.05")
         """
-        return goodness_of_fit(self._posterior)
+        return self._by_site(goodness_of_fit)
 
     def conflict(self, *, cores: int | None = None, time_limit: float | None = None) -> pd.DataFrame:
         """Find out whether the data sets agree, by refitting without each in turn.
@@ -340,6 +395,7 @@ class Fit(Forecasts):
         Examples:
             >>> verdict = fit.conflict().attrs["verdict"]
         """
+        self._need_one_population("The test of conflict")
         return conflict(self._posterior, cores_to_use(cores), refit_clock(self._posterior, time_limit))
 
     def regulation(self, *, cores: int | None = None, time_limit: float | None = None) -> dict[str, Any]:
@@ -366,6 +422,7 @@ class Fit(Forecasts):
         References:
             Meng and Wong (1996). Statistica Sinica 6:831-860.
         """
+        self._need_one_population("The probability of regulation")
         found = regulation(self._posterior, cores_to_use(cores), refit_clock(self._posterior, time_limit))
         if found["ok"]:
             self._regulation = dict(found)
@@ -387,7 +444,10 @@ class Fit(Forecasts):
 
     @cached_property
     def _yearly(self) -> pd.DataFrame:
-        return yearly(self._posterior)
+        if not isinstance(self._problem, SitesProblem):
+            return yearly(self._posterior)
+        each = self._by_site(yearly)
+        return pd.concat([yearly(self._posterior).assign(site=self._place), each], ignore_index=True)[each.columns]
 
     def ltre(self, periods: Sequence[Sequence[int]] | None = None) -> pd.DataFrame:
         """Split the variance of realised growth among its causes: a transient life table response experiment.
@@ -413,7 +473,7 @@ class Fit(Forecasts):
 
             Koons, Arnold and Schaub (2017). Ecological Applications 27:2102-2115.
         """
-        return ltre(self._posterior, periods)
+        return self._by_site(lambda own: ltre(own, periods))
 
     def reduction(
         self,
@@ -454,9 +514,8 @@ class Fit(Forecasts):
             IUCN (2012). IUCN Red List Categories and Criteria: Version 3.1. Second edition.
         """
         options = flag(ceased, "ceased"), checked_scenario(scenario), self._forecast_seed(seed)
-        table = reduction(
-            self._posterior, generation_time, classes, *options, year=year, moving_window=moving_window, smooth=smooth
-        )
+        given = self._posterior, self._projection(self.seed), generation_time, classes
+        table = reduction(*given, *options, year=year, moving_window=moving_window, smooth=smooth)
         self._record(table.attrs["method"])
         return table
 
@@ -474,6 +533,7 @@ class Fit(Forecasts):
         References:
             Kallioinen, Paananen, Bürkner and Vehtari (2024). Statistics and Computing 34:57.
         """
+        self._need_the_whole("What was learned")
         return learning.learned(self._posterior, self._run["mostly_prior"])
 
     def individual_values(self) -> pd.DataFrame:
@@ -494,10 +554,13 @@ class Fit(Forecasts):
         References:
             Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
         """
-        return checks.individual_values(self._posterior)
+        return self._by_site(checks.individual_values)
 
     def __repr__(self) -> str:
-        return wording.fit_text(self.model.title, self._problem.years, self.summary(), self.diagnostics)
+        title = self.model.title if self._place == TOTAL else f"{self.model.title}: {self._place}"
+        if self.sites and self._place == TOTAL:
+            return sites.fit_text(title, self._sites_problem, self.summary(), self.diagnostics)
+        return wording.fit_text(title, self._problem.years, self.summary(), self.diagnostics)
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"

@@ -10,10 +10,11 @@ from bayesdemog.inference.pipeline import sample
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.settings import ENGINES, RETIRED_ENGINES, Settings, checked_settings
+from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.specification import Specification
 from bayesdemog.machine import seed_to_use
 from bayesdemog.progress import Clock, say, showing
-from bayesdemog.results import arviz_groups, learning, storage, summary, wording
+from bayesdemog.results import arviz_groups, learning, sites, storage, summary, wording
 from bayesdemog.results.contradictions import contradictions
 from bayesdemog.results.fit import RECORDED_SETTINGS, Fit
 from bayesdemog.tables.data import Data
@@ -35,9 +36,13 @@ def _in_stages(
     return posterior
 
 
+def _notes(posterior: Posterior) -> list[str]:
+    return wording.posterior_notes(posterior) + contradictions(posterior)
+
+
 def _as_fit(model: Specification, posterior: Posterior, notes: list[str]) -> Fit:
     problem, rows = posterior.problem, posterior.variables.usual_rows()
-    notes = notes + wording.posterior_notes(posterior) + contradictions(posterior)
+    notes = notes + (sites.notes_by_site(posterior, _notes) if isinstance(problem, SitesProblem) else _notes(posterior))
     diagnostics = replace(
         posterior.diagnostics, undefined=summary.undefined_shares(rows), notes=notes, reading=problem.reading
     )

@@ -24,7 +24,7 @@ def prior_variables(problem: Problem, seed: int, size: int, with_numbers: bool =
     rng = np.random.default_rng([seed, 3])
     draws, n = (
         prior_numbers(problem, size, rng)
-        if with_numbers and problem.has_numbers
+        if with_numbers and problem.has_numbers and not problem.data.sites
         else (problem.draw_parameters(rng, size), None)
     )
     with np.errstate(all="ignore"):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
@@ -30,8 +31,8 @@ class Loo:
     """Leave-one-out scores, from `Fit.loo`. Its own figures are of the census, or what takes its place.
 
     Attributes:
-        pointwise: By year, each point's `elpd`, `p`, `pareto_k`, whether it was `refitted`, and any `refit_problem`. A
-            Pareto k of infinity marks a point that only a refit can score.
+        pointwise: By year, or by site and year, each point's `elpd`, `p`, `pareto_k`, whether it was `refitted`, and
+            any `refit_problem`. A Pareto k of infinity marks a point that only a refit can score.
         scale: What the density is of, such as `"count"` or `"ln count"`. Scores on different scales do not compare.
         tables: The scores of all other data sets together, if there are any.
         unit: What one point is, in words.
@@ -151,8 +152,10 @@ def leave_one_out(
     cores: int,
     clock: Clock,
     only: Collection[str] | None = None,
+    among: tuple[Posterior, int] | None = None,
 ) -> Loo:
-    """Refits are made for the data sets in `only`; by default, for all."""
+    """Refits are made for the data sets in `only`; by default, for all. A site is `among` the parts of a whole fit."""
+    joint, part = among or (posterior, 0)
     problem, space = posterior.problem, posterior.problem.space
     if posterior.extension and posterior.extension.observes_states:
         raise InputError("The PyMC model was extended through the hidden states, so LOO cannot integrate them out.")
@@ -178,8 +181,10 @@ def leave_one_out(
                     continue
                 (year, term), seen = listed[row], space.seen.copy()
                 seen[year, slice(space.side_terms, None) if term is None else term] = False
-                again = Refit(posterior, space.seeing(seen), posterior.rng(1000 + 2 * row + len(tables)), cores, clock)
-                table.loc[row, ["elpd", "refit_problem", "refitted"]] = *again.score(year, term), True
+                sampled = joint.problem.sampled_space
+                without = sampled.seeing({part: seen}) if isinstance(sampled, JointSpace) else sampled.seeing(seen)
+                again = Refit(joint, without, posterior.rng(1000 + 2 * row + len(tables)), cores, clock)
+                table.loc[row, ["elpd", "refit_problem", "refitted"]] = *again.score(year, term, part), True
                 advance(1)
         table["p"] = table.pop("within_sample") - table["elpd"]
         table.index = pd.Index([problem.years[t] for t, _ in listed], name="year")

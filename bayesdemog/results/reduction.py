@@ -52,7 +52,7 @@ class _Paths:
 def _mature_classes(posterior: Posterior, known: Sequence[str], classes: Sequence[str] | None) -> Sequence[str]:
     if classes is not None:
         return names(classes, known, "classes")
-    if isinstance(problem := posterior.problem, StructuredProblem):
+    if isinstance(problem := posterior.problem.parts[0], StructuredProblem):
         return [stage.name for stage in problem.declared.stages if stage.breeds] or known
     return known
 
@@ -66,8 +66,10 @@ def _sizes(
     scenario: Scenario,
     seed: int,
 ) -> Array:
-    draws, members = posterior.draws, [projection.classes.index(name) for name in mature]
-    fitted = draws.get("n", draws["N"][:, :, None])[:, :, members].sum(axis=2)
+    # Several sites have the same classes, one site after another.
+    draws, members = posterior.draws, np.isin(projection.classes, mature)
+    numbers = draws.get("n", draws["N"][:, :, None])
+    fitted = numbers[:, :, members[: numbers.shape[2]]].sum(axis=2)
 
     def future(block: Array, years: Iterator[Array]) -> Array:
         ahead = np.column_stack([counts[members].sum(axis=0) for counts in islice(years, horizon + 1)])
@@ -129,6 +131,7 @@ def _account(table: pd.DataFrame, generation_time: float | None, ceased: bool, s
 
 def reduction(
     posterior: Posterior,
+    projection: Projection,
     generation_time: float | None,
     classes: Sequence[str] | None,
     ceased: bool,
@@ -139,12 +142,12 @@ def reduction(
     moving_window: bool = False,
     smooth: bool = False,
 ) -> pd.DataFrame:
-    projection, years = posterior.problem.projection(posterior.draws), posterior.problem.years
+    years = posterior.problem.years
     first, last = int(years[0]) + flag(smooth, "smooth"), int(years[-1])
     year = last if year is None else whole(year, "year")
     if not first < year <= last + IUCN_CAP:
         raise InputError(f"year is {year}; with these data an assessment can be from {first + 1} to {last + IUCN_CAP}.")
-    mature = _mature_classes(posterior, projection.classes, classes)
+    mature = _mature_classes(posterior, list(dict.fromkeys(projection.classes)), classes)
     index = projection.spread_over_draws(-(-_LEAST_RUNS // projection.size) * projection.size, seed)
     generation = generation_times(projection, generation_time, "Criterion A")
     window = np.maximum(_GENERATIONS * generation, _LEAST_YEARS)[index]

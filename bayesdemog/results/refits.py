@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesdemog.engines.particles.likelihood import Likelihood
-from bayesdemog.engines.state_space import Chains, StateSpace
+from bayesdemog.engines.joint_space import Space
+from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.inference import weights
@@ -43,7 +43,7 @@ class _Diagnosed:
     diagnostics: Diagnostics
 
     @classmethod
-    def of(cls, space: StateSpace, chains: Chains) -> "_Diagnosed":
+    def of(cls, space: Space, chains: Chains) -> "_Diagnosed":
         watched = {p.name: chains.draws[p.name] for p in space.free}
         watched |= {"the last state": chains.states[:, -1].clip(-30).sum(axis=1)}
         return cls(chains, diagnose(chains, mixing(watched, chains.chains, chains.weights), "auto"))
@@ -52,9 +52,7 @@ class _Diagnosed:
 class Refit:
     """The priors of `posterior`, given the data in `space`. It is diagnosed too."""
 
-    def __init__(
-        self, posterior: Posterior, space: StateSpace, rng: np.random.Generator, cores: int, clock: Clock
-    ) -> None:
+    def __init__(self, posterior: Posterior, space: Space, rng: np.random.Generator, cores: int, clock: Clock) -> None:
         self.problem, self.rng, settings = posterior.problem, rng, replace(_SETTINGS, cores=cores)
         with showing(False):
             self.run = WeightedRun(space, settings, clock, rng, self.problem.held)
@@ -62,16 +60,18 @@ class Refit:
             result = until_sound(self.run, settings, clock, lambda chains: _Diagnosed.of(space, chains))
         self.draws, self.problems = result.chains.draws, result.diagnostics.problems
 
-    def score(self, year: int, term: int | None = None) -> tuple[float, str]:
+    def score(self, year: int, term: int | None = None, part: int = 0) -> tuple[float, str]:
         """ln p(that year's main table, or one other cell | the cells that were seen), and what casts doubt on it.
 
         That is the ratio of the mean weights of the same draws, with those cells and without them.
         """
-        full, space, sample = self.problem.space, self.run.likelihood.space, self.run.best_sample()
-        seen, cells = space.seen.copy(), slice(full.side_terms, None) if term is None else term
+        full, weigher, sample = self.problem.parts[part].space, self.run.weigher, self.run.best_sample()
+        seen, cells = (
+            weigher.likelihoods[part].space.seen.copy(),
+            slice(full.side_terms, None) if term is None else term,
+        )
         seen[year, cells] = full.seen[year, cells]
-        found = self.run.estimates(sample, Likelihood(space.seeing(seen), self.run.settings.cores), self.rng)
-        log_weights, problems = found["log_weight"], list(self.problems)
+        log_weights, problems = weigher.log_weights_seeing(sample, part, seen, self.rng), list(self.problems)
         if not np.isfinite(log_weights).any():
             raise InputError(
                 f"The data of {self.problem.years[year]} are so unlikely under this model that they never came up in "

@@ -1,7 +1,8 @@
 """A fit as one netCDF file: ArviZ groups, the tables, and JSON attributes. Nothing is pickled.
 
 The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagnostics`, `data`, `versions` and
-`checksums`; each table that was read is a group `input_NAME` with a variable for each column.
+`checksums`; each table that was read is a group `input_NAME` with a variable for each column. That of several sites
+has the column `@site`.
 """
 
 import copy
@@ -25,7 +26,7 @@ from bayesdemog.tables.census.values import small_fractions
 from bayesdemog.tables.data import Data
 from bayesdemog.version import __version__
 
-FORMAT = 4
+FORMAT = 5
 _FORMAT_KEY = "bayesdemog_format"
 _RECORDS = ("model", "run", "diagnostics", "data", "versions")
 _CHECKED = (_FORMAT_KEY, *_RECORDS)
@@ -61,6 +62,7 @@ def build_tree(groups: Mapping[str, xr.Dataset], data: Data, **records: Any) -> 
         "whole_population": data.whole_population,
         "notes": data.notes,
         "index_reason": data.index_reason,
+        "sites": data.sites,
     }
     attrs = {_FORMAT_KEY: FORMAT} | {name: json.dumps(records[name]) for name in _RECORDS}
     tables = {
@@ -89,9 +91,8 @@ def stored_data(tree: xr.DataTree) -> Data:
         if name.startswith(_TABLE)
     }
     facts = record(tree, "data")
-    return Data(
-        tables, facts["first_listed_year"], facts["whole_population"], tuple(facts["notes"]), (), facts["index_reason"]
-    )
+    known = facts["first_listed_year"], facts["whole_population"], tuple(facts["notes"]), (), facts["index_reason"]
+    return Data(tables, *known, sites=tuple(facts.get("sites", ())))
 
 
 def _with_former_defaults(model: dict[str, Any], tree: xr.DataTree) -> dict[str, Any]:
@@ -120,7 +121,7 @@ def migrated(tree: xr.DataTree) -> xr.DataTree:
     """Format 3 adds kinds of data and of process to format 2, and changes nothing that it held.
 
     Format 4 has the diagnostics of importance weights, checksums, and no draws of the first year's common factor and
-    shares.
+    shares. Format 5 adds formulas, seasons, marks that tell the class and sites, and changes nothing that 4 held.
     """
     if tree.attrs[_FORMAT_KEY] == FORMAT:
         return tree

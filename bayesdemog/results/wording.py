@@ -171,7 +171,11 @@ def posterior_notes(posterior: Posterior) -> list[str]:
 
 
 def fit_text(title: str, years: Array, summary: pd.DataFrame, diagnostics: Diagnostics) -> str:
-    texts = estimate_texts(headline_rows(summary, years[-1]))
+    return rows_text(title, years, headline_rows(summary, years[-1]), diagnostics)
+
+
+def rows_text(title: str, years: Array, summary: pd.DataFrame, diagnostics: Diagnostics) -> str:
+    texts = estimate_texts(summary)
     cells = [("", "median", "95% interval", "")]
     cells += [
         (str(name), m, "" if lo == hi else f"{lo} to {hi}", remarks(summary, str(name)))

@@ -149,18 +149,18 @@ class AnimalProjection(Projection):
             )
             return phi, np.sqrt(1 - phi**2)
 
-        phi, innovation = colour(1)
+        names, (phi, innovation) = [factor.name for factor in factors], colour(1)
         first, gain = np.ones((2, *phi.shape))
         if self.noise is None and experiment.start_noise_at_zero:
             first = innovation
         if self.noise is None and experiment.noise_horizon:
             gain = expected_sample_variance(phi, first**2, experiment.noise_horizon) ** -0.5
-        z = first * streams.weather(len(factors), runs) if self.noise is None else self.noise[index].T
+        z = first * streams.noise(names, runs) if self.noise is None else self.noise[index].T
         for year in itertools.count(1):
             if year > 1 and values(year) is not values(year - 1):
                 phi, innovation = colour(year)
             yield {f"noise {q}": row for q, row in enumerate(gain * z)}
-            z = phi * z + innovation * streams.weather(len(factors), runs)
+            z = phi * z + innovation * streams.noise(names, runs)
 
     def _covariates(self, runs: int, streams: Streams) -> Iterator[Draws]:
         series, covariates = self.population.covariate_series, self.population.covariates

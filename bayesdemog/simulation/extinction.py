@@ -43,7 +43,8 @@ class Threshold:
 
     def weights(self, projection: Projection) -> Array:
         """Class × draw."""
-        chosen = projection.classes if self.classes is None else names(self.classes, projection.classes, "classes")
+        known = list(dict.fromkeys(projection.classes))  # several sites have the same ones
+        chosen = known if self.classes is None else names(self.classes, known, "classes")
         weights = np.isin(projection.classes, chosen)[:, None] * np.ones(projection.size)
         return weights if self.measure == "animals" else weights * projection.theory["reproductive_value"].T
 
@@ -212,10 +213,6 @@ class Extinction:
         return text
 
 
-def _across_growth_rates(projection: Projection) -> Array:
-    return spread_along(projection.theory["s"] if "s" in projection.theory else projection.draws["mu_D"], BAND_DRAWS)
-
-
 def extinction(
     projection: Projection,
     threshold: Threshold,
@@ -230,7 +227,7 @@ def extinction(
     if projection.size == 1:
         again = times[None]
     else:
-        nested = np.repeat(_across_growth_rates(projection), BAND_RUNS)
+        nested = np.repeat(spread_along(projection.outlook, BAND_DRAWS), BAND_RUNS)
         again, _ = first_passages(projection, nested, threshold, horizon, seed + 1, scenario, cores)
         again = again.reshape(BAND_DRAWS, BAND_RUNS)
     return Extinction(

@@ -39,7 +39,7 @@ IUCN_CAP = 100
 _LONGEST_GENERATION = 1000
 
 
-def _checked(horizon: int, replicates: int) -> tuple[int, int]:
+def checked_runs(horizon: int, replicates: int) -> tuple[int, int]:
     return whole(horizon, "horizon", 1, limits.HORIZON), whole(replicates, "replicates", 1, limits.REPLICATES)
 
 
@@ -49,7 +49,7 @@ def checked_scenario(scenario: Scenario | None) -> Scenario:
     return scenario or UNCHANGED
 
 
-def _need_a_level(projection: Projection, threshold: float, what: str) -> None:
+def need_a_level(projection: Projection, threshold: float, what: str) -> None:
     if projection.setting.first_size is not None:
         raise InputError(f"{what} is about numbers of animals, and nothing fixes the scale of this fit.")
     if projection.is_index and not threshold:
@@ -127,7 +127,7 @@ class Forecasts(ABC):
             ['years_ahead', 'probability', 'lower', 'upper', 'mc_error', 'year']
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
-        horizon, replicates = _checked(horizon, replicates)
+        horizon, replicates = checked_runs(horizon, replicates)
         projection, scenario = self._projection(seed), checked_scenario(scenario)
         result = extinction(projection, rule, horizon, replicates, seed, scenario, cores)
         self._record(_risk_sentences(result, projection, scenario))
@@ -153,9 +153,10 @@ class Forecasts(ABC):
         """
         import xarray as xr
 
-        seed, (horizon, replicates) = self._forecast_seed(seed), _checked(horizon, replicates)
+        seed, (horizon, replicates) = self._forecast_seed(seed), checked_runs(horizon, replicates)
         projection, scenario = self._projection(seed), checked_scenario(scenario)
-        if replicates * (horizon + 1) * len(projection.classes) > limits.STORED_VALUES:
+        classes = list(dict.fromkeys(projection.classes))  # those of several sites are added up
+        if replicates * (horizon + 1) * len(classes) > limits.STORED_VALUES:
             raise InputError(
                 f"These trajectories would pass the limit of {limits.STORED_VALUES:,} values. Ask for fewer."
             )
@@ -163,11 +164,13 @@ class Forecasts(ABC):
             projection.spread_over_draws(replicates, seed),
             seed,
             scenario,
-            lambda _, years: np.array(list(islice(years, horizon + 1)), dtype=float).transpose(2, 0, 1),
+            lambda block, years: np.array(
+                [x.reshape(-1, len(classes), len(block)).sum(axis=0) for x in islice(years, horizon + 1)], dtype=float
+            ).transpose(2, 0, 1),
         )
         what = f"We forecast the numbers for {horizon} years"
         self._record(wording.forecast_sentences(what, projection, scenario, replicates, seed))
-        coords = {"years_ahead": np.arange(horizon + 1), "class": list(projection.classes)}
+        coords = {"years_ahead": np.arange(horizon + 1), "class": classes}
         runs = xr.DataArray(np.concatenate(blocks), coords, ("run", "years_ahead", "class"), name="n")
         return (
             runs if projection.last_year is None else runs.assign_coords(year=runs.years_ahead + projection.last_year)
@@ -239,9 +242,12 @@ class Forecasts(ABC):
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, classes=classes)
         projection, scenario = self._projection(seed), checked_scenario(scenario)
-        _need_a_level(projection, threshold, "Criterion E")
+        need_a_level(projection, threshold, "Criterion E")
         generation = generation_times(projection, generation_time, "Criterion E")
-        index, rule = projection.spread_over_draws(_checked(IUCN_CAP, replicates)[1], seed), rule.suited_to(projection)
+        index, rule = (
+            projection.spread_over_draws(checked_runs(IUCN_CAP, replicates)[1], seed),
+            rule.suited_to(projection),
+        )
         times, _ = first_passages(projection, index, rule, IUCN_CAP, seed, scenario, None)
         what = (
             f"For Red List criterion E (IUCN 2012), with {wording.generations(generation_time)}, we estimated the "
@@ -294,7 +300,7 @@ class Forecasts(ABC):
             ['baseline', 'nest boxes']
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
-        horizon, replicates = _checked(horizon, replicates)
+        horizon, replicates = checked_runs(horizon, replicates)
         projection = self._projection(seed)
         listed = {"baseline": UNCHANGED} | section(scenarios, "scenarios")
         results = {
@@ -333,7 +339,7 @@ class Forecasts(ABC):
             >>> list(fit.uncertainty_shares(10).index)
             ['parameters', 'environment', 'demography']
         """
-        seed, horizon = self._forecast_seed(seed), _checked(horizon, 1)[0]
+        seed, horizon = self._forecast_seed(seed), checked_runs(horizon, 1)[0]
         projection, shape = self._projection(seed), (1000, 10, 4)
 
         def last(_: Array, years: Iterator[Array]) -> Array:
@@ -382,10 +388,12 @@ class Forecasts(ABC):
             Lee et al. (2017). Ecology Letters 20:1385-1394.
         """
         seed, rule = self._forecast_seed(seed), Threshold(threshold, measure="reproductive_value")
-        horizon, replicates = _checked(horizon, replicates)
+        horizon, replicates = checked_runs(horizon, replicates)
         projection = self._projection(seed)
-        _need_a_level(projection, threshold, "The diffusion")
+        need_a_level(projection, threshold, "The diffusion")
         barrier = threshold if projection.is_index else max(threshold, 1)
+        if len(set(projection.classes)) < len(projection.classes):
+            raise InputError('The diffusion approximations are of one population. Choose one with fit.site("NAME").')
         if projection.is_regulated or projection.has_known_additions:
             raise InputError(
                 "The diffusion approximations hold only without density dependence, a ceiling, or a set number of "

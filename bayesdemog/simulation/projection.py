@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,12 @@ class Setting:
     management: Management | None = None
     replays: bool = False  # whether it runs through the study's own years, with their trend and management
     lacking: Any = 0  # if an array (year × class), a single run records there the removals that it could not make
+    values: Draws = field(default_factory=dict)  # of a simulated site's parameters, which other sites may share
+    site_streams: Streams | None = None  # and its sources of chance
+
+    def streams(self, rng: np.random.Generator) -> Streams:
+        """For the one run of a simulated study."""
+        return self.site_streams or Streams.spawned(rng)
 
 
 def _changes_rates_or_numbers(scenario: Scenario) -> bool:
@@ -58,7 +64,14 @@ class Projection(ABC):
         """Whether animals arrive in numbers that do not depend on the population's size."""
         return False
 
+    @property
+    def outlook(self) -> Array:
+        """By draw: something that the risk goes with, along which a few draws can be spread evenly."""
+        return self.theory["s"] if "s" in self.theory else self.draws["mu_D"]
+
     def check(self, scenario: Scenario) -> None:
+        if scenario.sites:
+            raise InputError("Scenario sites: this model has no [sites] to choose among.")
         if scenario.capacity != 1 and not self.is_regulated:
             raise InputError("Scenario capacity: this model has no density dependence or ceiling for it to change.")
         if self.is_index and (scenario.harvest or scenario.release):

@@ -1,6 +1,7 @@
 """What a forecast changes: parameters, capacity, and yearly events."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -34,6 +35,10 @@ class Streams:
     def weather(self, rows: int, runs: int) -> Array:
         return np.repeat(self.environment.standard_normal((rows, runs // self.sharing)), self.sharing, axis=1)
 
+    def noise(self, names: Sequence[str], runs: int, environmental: Array | float = 1.0) -> Array:
+        """Innovations of the noises of these names. Sites can have in common only that share of each."""
+        return self.weather(len(names), runs)
+
     def uniform(self, source: np.random.Generator, runs: int) -> Array:
         return np.repeat(source.random(runs // self.sharing), self.sharing)
 
@@ -60,6 +65,8 @@ class Scenario:
         closed: Whether immigration stops.
         carry_on: What goes on as in the fit. `"removals"` and `"releases"` repeat those of its last five years in turn,
             and a `"trend"` keeps its slope.
+        sites: In a fit of several sites, those that it acts on, or sums of them; by default all. A harvest or release
+            is of so many animals at each.
 
     Examples:
         >>> rescue = bd.Scenario(multiply={"f": 1.1}, release={"yearling": 10}, years=(1, 5))
@@ -78,9 +85,12 @@ class Scenario:
     catastrophe_survival: float = 1.0
     closed: bool = False
     carry_on: Sequence[str] = ()
+    sites: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         flag(self.closed, "closed")
+        listed = self.sites if isinstance(self.sites, list | tuple) else [self.sites]
+        object.__setattr__(self, "sites", tuple(map(str, listed)))
         if self.carry_on not in ((), []):
             object.__setattr__(self, "carry_on", names(self.carry_on, (REMOVALS, RELEASES, TREND), "carry_on"))
         number(self.capacity, "capacity", 1e-6, 1e6)
@@ -107,6 +117,12 @@ class Scenario:
         for name, value in section(self.harvest_share, "harvest_share").items():
             number(value, f"harvest_share.{name}", 0, 1)
 
+    def at_one_site(self, carry_on: Sequence[str]) -> "Scenario":
+        """Which has only those things to carry on."""
+        own = copy(self)  # and not `replace`, since what is left may be a scenario that a user could not state
+        vars(own).update(sites=(), carry_on=tuple(carry_on), change_years=self._change_span)
+        return own
+
     @property
     def _moves_animals(self) -> bool:
         return bool(self.harvest or self.harvest_share or self.release or set(self.carry_on) - {TREND})
@@ -115,10 +131,13 @@ class Scenario:
     def has_events(self) -> bool:
         return self._moves_animals or bool(self.catastrophe_probability)
 
+    @property
+    def _change_span(self) -> tuple[int, int]:
+        return self.change_years if self.change_years is not None else _ALWAYS if self._moves_animals else self.years
+
     def changes_in(self, year: int) -> bool:
         """Whether the changes act on the step that leads to that year ahead."""
-        span = self.change_years if self.change_years is not None else _ALWAYS if self._moves_animals else self.years
-        return span[0] <= year <= span[1]
+        return self._change_span[0] <= year <= self._change_span[1]
 
     def moves_in(self, year: int) -> bool:
         return self.years[0] <= year <= self.years[1]

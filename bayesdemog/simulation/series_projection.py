@@ -43,6 +43,9 @@ class SeriesProjection(Projection):
     def years(self, index: Array, streams: Streams, scenario: Scenario) -> Iterator[Array]:
         innovations = [ex.symbol(f"innovation {i}") for i in range(self.states.shape[1])]
         step = ex.Evaluator(self.transition.driven_by(innovations))
+        # White noise shares its innovation with demographic chance.
+        variance = ex.maximum(self.transition.covariance[0, 0], 1e-300)
+        environmental = ex.Evaluator([ex.ONE if self.size_index else ex.square(ex.symbol("noise_sd")) / variance])
         used = ex.symbols_in(step.outputs)
         values = scenario.yearly_values(take(self.draws, index), [p for p in self.parameters if p.name in used])
         state, at, alive = self.states[index].T.copy(), self.size_index, np.ones(len(index), dtype=bool)
@@ -58,8 +61,7 @@ class SeriesProjection(Projection):
             alive = counts[0] >= least * (1 - 1e-4)
             state[at] = np.log(np.maximum(counts[0], least))
             yield counts * alive
-            shocks = streams.weather(len(state), len(index))
-            now = {
-                x.payload: row for x, row in zip([*self.transition.state, *innovations], [*state, *shocks], strict=True)
-            }
-            state = np.array([np.broadcast_to(x, len(index)) for x in step(values(year + 1) | now)])
+            now = values(year + 1) | {x.payload: row for x, row in zip(self.transition.state, state, strict=True)}
+            shocks = streams.noise(["noise", *[""] * (len(state) - 1)], len(index), environmental(now)[0])
+            now |= {x.payload: row for x, row in zip(innovations, shocks, strict=True)}
+            state = np.array([np.broadcast_to(x, len(index)) for x in step(now)])

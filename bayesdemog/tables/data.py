@@ -1,13 +1,24 @@
-"""All the tables of one population, with labels matched to the model's classes."""
+"""All the tables of one population or of several sites, with labels matched to the model's classes."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from bayesdemog.errors import InputError, suggestion
 from bayesdemog.tables.grid.cells import folded
+
+SITE = "@site"  # the column that names a row's site. No covariate has such a name
+
+
+@dataclass(frozen=True)
+class Among:
+    """What one site takes from the others."""
+
+    years: tuple[int, ...]  # with data anywhere
+    log_sd: float = 0.0  # the widest sd of any site's ln counts
 
 
 @dataclass(frozen=True)
@@ -19,6 +30,28 @@ class Data:
     reading: tuple[str, ...] = ()  # what each table was taken to hold, in words
     index_reason: str | None = None  # why the census is taken for an index; None if it counts animals
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # those stated, by table; not stored
+    sites: tuple[str, ...] = ()  # if there are several in these tables
+    among: Among | None = None  # if these tables are of one of several
+
+    @cached_property
+    def _by_site(self) -> dict[str, dict[str, pd.DataFrame]]:
+        found: dict[str, dict[str, pd.DataFrame]] = {site: {} for site in self.sites}
+        for name, table in self.tables.items():
+            for site, rows in table.groupby(SITE, sort=False) if SITE in table else ():
+                found[str(site)][name] = rows.drop(columns=SITE).reset_index(drop=True)
+        return found
+
+    def at(self, site: str, among: Among) -> "Data":
+        everywhere = {name: table for name, table in self.tables.items() if name == "covariates" and SITE not in table}
+        return replace(self, tables=self._by_site[site] | everywhere, notes=(), reading=(), sites=(), among=among)
+
+    def common(self, among: Among, without: Collection[str]) -> "Data":
+        """The tables that name no site, with the sites' mean covariates."""
+        tables = {name: table for name, table in self.tables.items() if SITE not in table}
+        if SITE in (by_site := self.tables.get("covariates", pd.DataFrame())):
+            tables["covariates"] = by_site.drop(columns=SITE).groupby("year", as_index=False).mean()
+        kept = {name: table for name, table in tables.items() if name not in without}
+        return Data(kept, options=self.options, among=among)
 
     @property
     def span(self) -> int:

@@ -1,20 +1,27 @@
 """A long table of many populations, read once and split by a column."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from bayesdemog.errors import InputError
-from bayesdemog.tables.grid.cells import Row, folded
-from bayesdemog.tables.layout.table import Form
+from bayesdemog.tables.grid.cells import folded
+from bayesdemog.tables.layout.table import Form, Table
 from bayesdemog.tables.marked.mark_file import is_mark_file
 from bayesdemog.tables.table import unlabelled_table
+
+
+def part_of(table: Table, rows: Iterable[int], columns: Sequence[int]) -> Table:
+    """A table that no role has yet been found in."""
+    kept = [(line, [cells[c] for c in columns]) for line, cells in (table.rows[row] for row in rows)]
+    grid, header = replace(table.grid, notes=list(table.grid.notes)), [table.header[c] for c in columns]
+    return replace(table, grid=grid, header=header, rows=kept, roles={}, settled=set())
 
 
 class Groups:
     def __init__(self, source: Mapping[str, Any], what: str, by: str, required: bool, form: Form) -> None:
         self._source, self._column = source, None
-        self._rows: dict[str, list[Row]] = {}
+        self._rows: dict[str, list[int]] = {}
         if is_mark_file(source.get("path")):
             if required:
                 raise InputError(f'data.{what} is a MARK file, which has no column "{by}" to split by.')
@@ -23,7 +30,7 @@ class Groups:
         if required or folded(by) in map(folded, self._table.header):
             self._column = self._table.roles[by] = self._table.find(by, "by")
             self._table.options = {"columns": {by: by}}
-            for name, row in zip(self._table.labels(by), self._table.rows, strict=True):
+            for row, name in enumerate(self._table.labels(by)):
                 self._rows.setdefault(name, []).append(row)
 
     @property
@@ -36,10 +43,5 @@ class Groups:
             return self._source
         if name not in self._rows:
             return None
-        at, table = self._column, self._table
-        rows = [(line, row[:at] + row[at + 1 :]) for line, row in self._rows[name]]
-        grid = replace(table.grid, notes=list(table.grid.notes))
-        own = replace(
-            table, grid=grid, header=table.header[:at] + table.header[at + 1 :], rows=rows, roles={}, settled=set()
-        )
-        return {**self._source, "path": own}
+        kept = [c for c in range(len(self._table.header)) if c != self._column]
+        return {**self._source, "path": part_of(self._table, self._rows[name], kept)}

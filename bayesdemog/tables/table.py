@@ -31,7 +31,7 @@ OPTIONS = (
 )
 
 
-def _select(table: Table, selection: Mapping[str, Any]) -> None:
+def select_rows(table: Table, selection: Mapping[str, Any]) -> None:
     for name, wanted in selection.items():
         column = table.find(name, "select")
         labels = [label(cell) for cell in table.cells(column)]
@@ -94,7 +94,7 @@ def open_table(
         raise InputError(f"data.{what}.missing lists the numbers or words that stand for a missing value.")
     table.settled = set(table.ignored())
     assign_roles(table, section(options.get("columns"), f"data.{what}.columns", form.roles))
-    _select(table, section(options.get("select"), f"data.{what}.select"))
+    select_rows(table, section(options.get("select"), f"data.{what}.select"))
     for step in form.steps:
         step(table)
     return table

@@ -61,9 +61,10 @@ def test_the_proposal_has_the_gradient_of_its_density(name):
     start = approximation.coordinates.start
     mode = approximation.climb(start, np.arange(len(start)), lambda: False)[1]
     near = mode + rng.normal(0, 0.05, (30, len(mode)))
-    approximation.follow(near, approximation.trajectories(near) + rng.normal(0, 0.01, (30, *space.guess.shape)))
+    mean = approximation.trajectories(near) + rng.normal(0, 0.01, (30, *space.guess.shape))
+    approximation.follow({"position": near, "mean": mean, "converged": np.ones((30, 1), bool)})
     approximation.correction = Correction(rng.normal(size=(3, len(space.free))), *rng.normal(size=(2, 3)))
-    assert_gradient(approximation.log_density, near[0], rng)
+    assert_gradient(approximation.density(), near[0], rng)
 
 
 def test_standardised_year_effects_keep_their_prior():

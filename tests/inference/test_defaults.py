@@ -205,4 +205,4 @@ def test_the_proposal_holds_at_survivals_that_the_warm_up_never_saw():
     settled = [
         settle(approximation.system, *draw)[1] for draw in zip(far, approximation.trajectories(far), strict=True)
     ]
-    assert np.median(np.abs([approximation.log_density(x)[0] for x in far] - np.array(settled))) < 10
+    assert np.median(np.abs([approximation.density()(x)[0] for x in far] - np.array(settled))) < 10

@@ -134,7 +134,7 @@ def test_weighing_again_with_less_steering_keeps_the_draws_and_the_likelihood(ca
     before = run.sample
     monkeypatch.setattr("bayesdemog.inference.weighted_run._AFFORDABLE", 0)
     run._steer_less(before)
-    assert run.sample is before and run.likelihood.looks_far
+    assert run.sample is before and run.weigher.looks_far
     monkeypatch.setattr("bayesdemog.inference.weighted_run._AFFORDABLE", np.inf)
     run._steer_less(before)
     assert np.array_equal(run.sample["position"], before["position"])

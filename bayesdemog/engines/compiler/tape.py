@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inlined, leaf, open_leaf, within
+from bayesdemog.engines.compiler.kernels import inlined, inner, leaf, open_leaf, within
 from bayesdemog.engines.compiler.lane_functions import digamma, exp, log, log_gamma, softplus, sqrt
 from bayesdemog.engines.compiler.lanes import LANES, below, first_few, get, padded_zeros, put, spread, total
 from bayesdemog.expression import OPERATIONS, Array, Expr, ordered
@@ -300,3 +300,15 @@ def set_inputs(tape: Tape, scalars: Array, yearly: Array, position: Array) -> No
     for i in range(len(yearly)):
         for t in range(tape.years):
             tape.values[yearly[i], t] = position[len(scalars) + i * tape.years + t]
+
+
+@inner
+def slopes_by_inputs(tape: Tape, scalars: Array, yearly: Array) -> Array:
+    """Their adjoints, in the order of `set_inputs`."""
+    slopes = np.zeros(len(scalars) + len(yearly) * tape.years)
+    for i in range(len(scalars)):
+        slopes[i] = tape.adjoints[scalars[i], 0]
+    for i in range(len(yearly)):
+        for t in range(tape.years):
+            slopes[len(scalars) + i * tape.years + t] = tape.adjoints[yearly[i], t]
+    return slopes

@@ -19,6 +19,7 @@ from bayesdemog.engines.compiler.tape import (
     run,
     run_back,
     set_inputs,
+    slopes_by_inputs,
 )
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.kalman import Gaussian
@@ -93,7 +94,7 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
             probes[k] = probe, *coordinates.bind(ex.substitute([term.likelihood], {SIGNAL.payload: probe}))
     bound = {at: e for at, e in zip(entries, coordinates.bind(list(entries.values())), strict=True) if e is not ZERO}
     signals = coordinates.bind(signals)
-    log_prior = coordinates.log_prior / space.years * ex.EVERY_YEAR + coordinates.yearly_log_prior
+    log_prior = coordinates.yearly_share_of_prior
     inputs = dict.fromkeys([*coordinates.symbols, *coordinates.yearly], PARAMETERS) | dict.fromkeys(state, STATES)
     inputs |= {probe: PROBES for probe, _ in probes.values()}
     outputs = [*bound.values(), *signals, *coordinates.features, *coordinates.effects, log_prior]
@@ -223,11 +224,4 @@ def pull_back(system: System, reference: Reference, g: Gaussian, by_prior: float
         if reference.bounds[p, 0] < tape.values[row, year] < reference.bounds[p, 1]:
             adjoints[row, year] += pull
     run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
-    count = len(system.positions)
-    slopes = np.zeros(count + len(system.yearly) * years)
-    for p in range(count):
-        slopes[p] = adjoints[system.positions[p], 0]
-    for i in range(len(system.yearly)):
-        for t in range(years):
-            slopes[count + i * years + t] = adjoints[system.yearly[i], t]
-    return slopes
+    return slopes_by_inputs(tape, system.positions, system.yearly)

@@ -1,52 +1,157 @@
 """The approximate posterior of the parameters, and how it is fitted to the part of their space that matters."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
 from bayesdemog import expression as ex
+from bayesdemog.description.priors import Draws, Parameter
 from bayesdemog.engines.compiler.lanes import padded_zeros
-from bayesdemog.engines.coordinates import Coordinates
+from bayesdemog.engines.coordinates import Coordinate, Coordinates, coordinate
 from bayesdemog.engines.gaussian.linearised import Reference, linearise
 from bayesdemog.engines.gaussian.smoothing import settle
 from bayesdemog.engines.nuts.chain import Chain, Record, run_chain
 from bayesdemog.engines.nuts.correction import Correction
-from bayesdemog.engines.nuts.target import Target, log_density
+from bayesdemog.engines.nuts.target import Part, Target, Wiring, log_density
 from bayesdemog.engines.state_space import StateSpace
-from bayesdemog.expression import Array
+from bayesdemog.expression import ZERO, Array
 
 _REACH = 4  # posterior sds
 _RESTRAINT = 0.002  # a ridge penalty, for each draw
 _STEP = 0.01
 _MOST_CURVED = 10  # parameters
+CLIMBS = 3
 
 
-class Approximation:
-    """`space` must have its spanned factors given. `measured` and `centre` are as for `Coordinates`."""
+class Start(NamedTuple):
+    proposal: "Proposal"  # with coordinates that suit the position
+    position: Array
+    height: float
+    modes: list[Array]  # the place of each that was found
 
-    def __init__(self, space: StateSpace, measured: Array | None = None, centre: Array | None = None) -> None:
-        measured = np.zeros((2, len(space.year_effects), space.years)) if measured is None else measured
-        self.space, self.coordinates = space, Coordinates(space, measured=measured, centre=centre)
+
+class Proposal(ABC):
+    """What a `Sampler` moves in. Its `space` has the parameters and year effects that make up a position."""
+
+    space: StateSpace
+    coordinates: Coordinates
+    wiring: Wiring
+
+    @property
+    @abstractmethod
+    def parts(self) -> Sequence["Approximation"]: ...
+
+    @abstractmethod
+    def follow(self, drawn: Draws) -> None:
+        """Fit the references to these rows of a `Record`."""
+
+    @abstractmethod
+    def started(
+        self, held: Array, rng: np.random.Generator, stop: Callable[[], bool], advance: Callable[[int], object]
+    ) -> Start:
+        """By `CLIMBS` climbs, which leave the places `held` alone."""
+
+    @abstractmethod
+    def positions_of_parts(self, positions: Array) -> list[Array]: ...
+
+    @abstractmethod
+    def trajectories(self, positions: Array) -> Array:
+        """Those of the references."""
+
+    @abstractmethod
+    def draws(self, positions: Array) -> Draws: ...
+
+    @abstractmethod
+    def states(self, positions: Array, filtered: Array) -> Array:
+        """All of the model's, from those that the filters drew."""
+
+    def inputs_of_corrections(self, positions: Array) -> list[Array]:
+        """By part, the first numbers of its position."""
+        return [positions[:, : len(self.space.free)]]
+
+    def split(self, states: Array) -> list[Array]:
+        """The filters' states, by part."""
+        return np.split(states, np.cumsum([part.space.guess.shape[1] for part in self.parts])[:-1], axis=-1)
+
+    def effects_at(self, positions: Array) -> Array:
+        """Draw × year × year effect."""
+        effects = self.coordinates.values(positions)[:, len(self.space.free) :]
+        return effects.reshape(len(positions), len(self.space.year_effects), self.space.years).transpose(0, 2, 1)
+
+    def target(self, is_apart: bool = False) -> Target:
+        """If it `is_apart`, it has working memory of its own, for another thread."""
+        parts = [Part(x.system.fresh() if is_apart else x.system, x.reference, x.correction) for x in self.parts]
+        return Target.of(parts, self.wiring._replace(tape=self.wiring.tape.fresh()) if is_apart else self.wiring)
+
+    def density(self) -> Callable[[Array], tuple[float, Array]]:
+        """The log density and its gradient, with the references and corrections as they now stand."""
+        target = self.target()
+        return lambda position: log_density(np.ascontiguousarray(position), *target)
+
+    def record(self, draws: tuple[int, ...]) -> Record:
+        shape = self.space.years, sum(part.space.guess.shape[1] for part in self.parts)
+        return Record.empty(draws, len(self.coordinates.start), shape, len(self.parts))
+
+    def recorded_at(self, positions: Array) -> Record:
+        size, found = positions.shape[1], self.record((len(positions),))
+        chain, held = Chain(padded_zeros(size), np.zeros(1, np.uint64), np.zeros(1)), np.ascontiguousarray(positions)
+        run_chain(*self.target(), chain, padded_zeros(0, size), 0, -1, np.arange(size), held, found)
+        return found
+
+    def short_climb(self, position: Array, moving: Array) -> float:
+        """Moves `position`, never far, and returns how far."""
+        density, start = self.density(), position[moving]
+
+        def downhill(x: Array) -> tuple[float, Array]:
+            position[moving] = x
+            value, slope = density(position)
+            return (-value, -slope[moving]) if np.isfinite(value) else (1e100, np.zeros(len(x)))
+
+        bounds = np.column_stack([start - 0.7, start + 0.7])
+        position[moving] = minimize(downhill, start, jac=True, bounds=bounds, options={"maxiter": 20}).x
+        return float(np.abs(position[moving] - start).max())
+
+
+class Approximation(Proposal):
+    """Of one population. `space` has its factors `spanned` given. The other arguments are as for `Coordinates`."""
+
+    def __init__(
+        self,
+        space: StateSpace,
+        measured: Array | None = None,
+        centre: Array | None = None,
+        each: Callable[[Parameter], Coordinate] = coordinate,
+        spanned: Sequence[int] = (),
+    ) -> None:
+        self.spanned = list(spanned)
+        if measured is None and each is coordinate:
+            measured = np.zeros((2, len(space.year_effects), space.years))
+        self.space, self.coordinates = space, Coordinates(space, each, measured, centre)
         self.system, self.correction = linearise(space, self.coordinates), Correction.none()
+        self.wiring = Wiring.of(
+            self.coordinates, space.years, [(self.coordinates.symbols, self.coordinates.yearly)], ZERO
+        )
         self._anchor(self.coordinates.start, space.guess)
 
-    def target(self) -> Target:
-        """With working memory of its own."""
-        return Target(self.system.fresh(), self.reference, self.correction)
+    @property
+    def parts(self) -> Sequence["Approximation"]:
+        return [self]
 
-    def log_density(self, position: Array) -> tuple[float, Array]:
-        return log_density(Target(self.system, self.reference, self.correction), np.ascontiguousarray(position))
+    def positions_of_parts(self, positions: Array) -> list[Array]:
+        return [positions]
 
-    def proposal_densities(self, positions: Array) -> Array:
-        size = positions.shape[1]
-        chain = Chain(padded_zeros(size), np.zeros(1, np.uint64), np.zeros(1))
-        found = Record.empty((len(positions),), size, self.space.guess.shape)
-        run_chain(
-            self.target(), chain, padded_zeros(0, size), 0, -1, np.arange(size), np.ascontiguousarray(positions), found
-        )
-        return found.lp
+    def draws(self, positions: Array) -> Draws:
+        return self.coordinates.draws(positions)
+
+    def states(self, positions: Array, filtered: Array) -> Array:
+        states = np.empty((*filtered.shape[:2], filtered.shape[2] + len(self.spanned)))
+        states[:, :, self.spanned] = self.effects_at(positions)[:, :, : len(self.spanned)]
+        states[:, :, np.delete(np.arange(states.shape[2]), self.spanned)] = filtered
+        return states
 
     def trajectories(self, positions: Array) -> Array:
         return self.reference.at(self.coordinates.features_at(positions))
@@ -64,28 +169,43 @@ class Approximation:
         slopes[0] = trajectory - np.tensordot(self.coordinates.features_at(position[None])[0], slopes[1:], 1)
         self.reference = Reference(slopes, np.tile([-np.inf, np.inf], (len(slopes) - 1, 1)))
 
+    def anchor_near(self, position: Array, trajectory: Array) -> Array:
+        """At the smoothed trajectory that a search from this one finds, which it returns."""
+        settled = np.array(trajectory, order="C")
+        settle(self.system, position, settled)
+        trajectory = settled if np.isfinite(settled).all() else trajectory
+        self._anchor(position, trajectory)
+        return trajectory
+
     def climb(self, position: Array, moving: Array, stop: Callable[[], bool]) -> tuple[float, Array]:
         """The height and place of a mode, by short climbs that never go far from where the reference was found."""
-        trajectory, position = np.array(self.space.guess, order="C"), position.copy()
-
-        def downhill(x: Array) -> tuple[float, Array]:
-            position[moving] = x
-            value, slope = self.log_density(position)
-            return (-value, -slope[moving]) if np.isfinite(value) else (1e100, np.zeros(len(x)))
-
-        moved = np.inf if len(moving) else 0.0
+        trajectory, position, moved = self.space.guess, position.copy(), np.inf if len(moving) else 0.0
         for climbs in range(20, -1, -1):
-            settled = trajectory.copy()
-            settle(self.system, position, settled)
-            trajectory = settled if np.isfinite(settled).all() else trajectory
-            self._anchor(position, trajectory)
+            trajectory = self.anchor_near(position, trajectory)
             if moved < 0.1 or not climbs or stop():
                 break
-            start = position[moving]
-            bounds = np.column_stack([start - 0.7, start + 0.7])
-            position[moving] = minimize(downhill, start, jac=True, bounds=bounds, options={"maxiter": 20}).x
-            moved = np.abs(position[moving] - start).max()
-        return np.nan_to_num(self.log_density(position)[0], nan=-np.inf), position
+            moved = self.short_climb(position, moving)
+        return np.nan_to_num(self.density()(position)[0], nan=-np.inf), position
+
+    def started(
+        self, held: Array, rng: np.random.Generator, stop: Callable[[], bool], advance: Callable[[int], object]
+    ) -> Start:
+        """At the highest of the modes that climbs reach from the middle of the priors and from far out in them."""
+        coordinates, free, found = self.coordinates, len(self.space.free), []
+        moving = np.delete(np.arange(len(coordinates.start)), held)
+        for start in (coordinates.start, *coordinates.dispersed(rng, CLIMBS // 2))[: CLIMBS if free else 1]:
+            height, place = self.climb(
+                np.where(np.isin(range(len(start)), held), 0, start), moving[moving < free], stop
+            )
+            found.append((height, place, self.reference))
+            advance(1)
+        # A climb stops short of its mode, so another must be clearly higher to count as better.
+        best = max(found, key=lambda mode: mode[0])
+        height, position, self.reference = best if best[0] > found[0][0] + 1 else found[0]
+        refitted = self.refitted_at(position) if np.isfinite(height) else self
+        if self.space.year_effects:  # which those climbs left at zero, so they found no modes
+            return Start(refitted, refitted.climb(position, moving, stop)[1], height, [])
+        return Start(refitted, position, height, [place for _, place, _ in found])
 
     def measured_at(self, position: Array) -> Array:
         """The slope and precision of the terms' log likelihood by each year effect, where all are zero."""
@@ -109,12 +229,13 @@ class Approximation:
         """With coordinates that suit that position. The reference may then curve, if few draws are enough to fit it."""
         free = len(self.space.free)
         centre = self.coordinates.features_at(position[None])[0, :free] if free <= _MOST_CURVED else None
-        refitted = Approximation(self.space, self.measured_at(position), centre)
+        refitted = Approximation(self.space, self.measured_at(position), centre, spanned=self.spanned)
         refitted._anchor(position, self.trajectories(position[None])[0])
         return refitted
 
-    def follow(self, positions: Array, trajectories: Array) -> None:
+    def follow(self, drawn: Draws) -> None:
         """Regress the reference on the features of these draws."""
+        positions, trajectories = (drawn[name][drawn["converged"][:, 0]] for name in ("position", "mean"))
         if len(positions) < 10:
             return
         features, structural = self.coordinates.features_at(positions), self._structural_slopes()

@@ -5,15 +5,16 @@ target capped a little above the model linearised around each draw's own traject
 dynamics are chaotic, that model flatters the draw too, and the cap is lower.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import kernel
+from bayesdemog.engines.compiler.kernels import inlined, kernel
 from bayesdemog.engines.compiler.random import uniform
+from bayesdemog.engines.gaussian.kalman import kalman_filter
 from bayesdemog.engines.gaussian.linearised import linearise_at
 from bayesdemog.engines.gaussian.smoothing import settle
-from bayesdemog.engines.nuts.target import Target, corrected, log_density
+from bayesdemog.engines.nuts.target import Target, Wiring, log_density, positions_of_parts, summed_over_years
 from bayesdemog.engines.nuts.transition import transition
 from bayesdemog.expression import Array
 
@@ -31,8 +32,9 @@ class Record(NamedTuple):
     """By draw."""
 
     position: Array
-    mean: Array  # the smoothed trajectory
-    converged: Array  # whether that came to rest
+    mean: Array  # the smoothed trajectory, with the parts' states side by side
+    converged: Array  # whether that came to rest, by part
+    uncorrected: Array  # each part's log density, under its cap and without its correction
     lp: Array  # the proposal's log density
     diverging: Array
     reached_max_treedepth: Array
@@ -40,27 +42,57 @@ class Record(NamedTuple):
     energy: Array
 
     @classmethod
-    def empty(cls, draws: tuple[int, ...], size: int, trajectory: tuple[int, ...]) -> "Record":
-        kinds = bool, float, bool, bool, np.int64, float
-        return cls(np.zeros((*draws, size)), np.zeros((*draws, *trajectory)), *(np.zeros(draws, x) for x in kinds))
+    def empty(cls, draws: tuple[int, ...], size: int, trajectory: tuple[int, ...], parts: int) -> "Record":
+        arrays = np.zeros((*draws, size)), np.zeros((*draws, *trajectory)), np.zeros((*draws, parts), bool)
+        return cls(
+            *arrays, np.zeros((*draws, parts)), *(np.zeros(draws, x) for x in (float, bool, bool, np.int64, float))
+        )
+
+
+@inlined
+def _excess_over_cap(target: Target, position: Array, mean: Array, parts: Array) -> float:
+    """Each part has a cap of its own. Fills `mean`, and the rows `converged` and `uncorrected` of `parts`."""
+    values, starts, excess, column = positions_of_parts(target.wiring, position), target.wiring.starts, 0.0, 0
+    for k in range(len(target.parts)):
+        (system, reference, _), own = target.parts[k], values[starts[k] : starts[k + 1]]
+        density, trajectory = linearise_at(system, reference, own)
+        density += kalman_filter(system.model).log_likelihood + summed_over_years(system.tape, system.log_prior)
+        _, settled, rests = settle(system, own, trajectory)
+        above = density - settled - (_MARGIN if rests else -_MARGIN)
+        above = max(above, 0.0) if np.isfinite(above) else np.inf
+        excess, parts[0, k], parts[1, k] = excess + above, rests, density - above if above < np.inf else -np.inf
+        for t in range(len(trajectory)):
+            for j in range(trajectory.shape[1]):
+                mean[t, column + j] = trajectory[t, j]
+        column += trajectory.shape[1]
+    return excess
 
 
 @kernel
 def run_chain(
-    target: Target, chain: Chain, axes: Array, moves: int, tuned: int, held_at: Array, held: Array, out: Record
+    parts: Any,
+    wiring: Wiring,
+    chain: Chain,
+    axes: Array,
+    moves: int,
+    tuned: int,
+    held_at: Array,
+    held: Array,
+    out: Record,
 ) -> None:
     """Fills `out`. Before each draw, the places `held_at` take that row of `held`.
 
     `tuned` is how many draws have tuned the step size so far, or -1 to leave it alone.
     """
-    position, before, cut, lp, at_rest = chain.position, chain.position.copy(), 0.0, 0.0, False
-    mean, unused = np.zeros(out.mean.shape[1:]), np.zeros(len(position))
+    target, position, before, cut, lp = Target(parts, wiring), chain.position, chain.position.copy(), 0.0, 0.0
+    mean, trajectory = np.zeros(out.mean.shape[1:]), np.zeros(out.mean.shape[1:])
+    by_part, of_parts = np.zeros((2, len(parts))), np.zeros((2, len(parts)))
     for i in range(len(out.lp)):
         for k in range(len(held_at)):
             position[held_at[k]] = held[i, k]
         # The first pass only measures where the chain stands, and the second moves it.
         for moving in range(0 if i == 0 or len(held_at) else 1, 2 if moves else 1):
-            density, diverged = 0.0 if moving else log_density(target, position)[0], False
+            density, diverged = 0.0 if moving else log_density(position, parts, wiring)[0], False
             for _ in range(moves * moving):
                 found = transition(target, position, axes, chain.step[0], chain.stream)
                 density, diverged, out.energy[i] = found.lp, diverged | found.diverging, found.energy
@@ -69,17 +101,18 @@ def run_chain(
                 if tuned >= 0:
                     change = (found.unhalved - _UNHALVED) * 2 / (10 + tuned + i) ** 0.6
                     chain.step[0] = min(chain.step[0] * np.exp(change), 1.5)
-            trajectory = linearise_at(target.system, target.reference, position)[1]
-            _, settled, rests = settle(target.system, position, trajectory)
-            ceiling = settled + (_MARGIN if rests else -_MARGIN) + corrected(target.correction, position, unused)
-            capped = min(density, ceiling) if np.isfinite(density + ceiling) else -np.inf
+            capped = density - _excess_over_cap(target, position, trajectory, of_parts)
+            capped = capped if np.isfinite(capped) else -np.inf
             # NUTS is reversible, so this Metropolis step turns its target into the capped one.
             is_accepted = not (moving and density - capped - cut > -np.log(uniform(chain.stream)))
             if is_accepted:
-                cut, lp, mean, at_rest, out.diverging[i] = density - capped, capped, trajectory, rests, diverged
+                cut, lp, out.diverging[i] = density - capped, capped, diverged
+                mean, trajectory, by_part, of_parts = trajectory, mean, of_parts, by_part
             for p in range(len(position)):
                 position[p] = before[p] = position[p] if is_accepted else before[p]
-        out.lp[i], out.converged[i] = lp, at_rest
+        out.lp[i] = lp
+        for k in range(len(parts)):
+            out.converged[i, k], out.uncorrected[i, k] = by_part[0, k] > 0, by_part[1, k]
         for p in range(out.position.shape[1]):
             out.position[i, p] = position[p]
         for t in range(mean.shape[0]):

@@ -1,4 +1,4 @@
-"""Chains of NUTS on an `Approximation`: their warm-up, and draws that can go on at any time."""
+"""Chains of NUTS on a `Proposal`: their warm-up, and draws that can go on at any time."""
 
 import time
 from collections.abc import Callable
@@ -9,10 +9,11 @@ import numpy as np
 from bayesdemog.description.priors import REAL, Draws, count, joined, parse_parameter, take
 from bayesdemog.engines.compiler.lanes import padded_zeros
 from bayesdemog.engines.compiler.random import new_streams
-from bayesdemog.engines.nuts.approximation import Approximation
+from bayesdemog.engines.joint_space import JointSpace, Space
+from bayesdemog.engines.nuts.approximation import Approximation, Proposal
 from bayesdemog.engines.nuts.chain import Chain, Record, run_chain
+from bayesdemog.engines.nuts.joint import JointApproximation
 from bayesdemog.engines.nuts.metric import axes_from_curvature, axes_from_draws
-from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.machine import in_threads
@@ -21,7 +22,6 @@ from bayesdemog.progress import Clock, next_block
 _WINDOWS = (0.06, 0.16, 0.4, 0.85, 1)  # their ends, as shares of the warm-up. The last sets the step size alone.
 _MOVES_FOR_EACH_HELD = 3  # after which a chain has forgotten the held values before
 _MOST_MOVES = 4  # for each draw
-CLIMBS = 3
 
 
 def impossible_data() -> InputError:
@@ -35,12 +35,17 @@ class Sampler:
     """`held` has draws of quantities known from elsewhere, which each draw takes in turn and the data cannot bend."""
 
     def __init__(
-        self, space: StateSpace, chains: int, cores: int, clock: Clock, rng: np.random.Generator, held: Draws
+        self, space: Space, chains: int, cores: int, clock: Clock, rng: np.random.Generator, held: Draws
     ) -> None:
         self.held = {name: x for name, x in held.items() if np.ptp(x) > 0}
         own = [parse_parameter(k, {"mean": x.mean(), "sd": x.std()}, REAL, k) for k, x in self.held.items()]
         space = replace(space, parameters=[*(p for p in space.parameters if p.name not in self.held), *own])
-        self.approximation, self.cores, self.clock, self.rng = Approximation(space), cores, clock, rng
+        self.approximation: Proposal = (
+            JointApproximation(space)
+            if isinstance(space, JointSpace)
+            else Approximation(space.given_spanned_factors(), spanned=space.spanned_factors)
+        )
+        self.cores, self.clock, self.rng = cores, clock, rng
         size, free = len(self.approximation.coordinates.start), len(space.free)
         self._held = np.arange(free - len(own), free)
         self._moving = np.delete(np.arange(size), self._held)
@@ -48,40 +53,27 @@ class Sampler:
         self.positions = self._padded[:, :size]
         self.axes = np.eye(len(self._moving))
         self.steps, self.moves = np.full(chains, 0.4), _MOVES_FOR_EACH_HELD if self.held else 1
-        self.modes: list[tuple[float, Array]] = []  # the height and place of each that was found
+        self.modes: list[Array] = []  # the place of each that was found
         self._drawn, self._block = 0, 1
 
     def compile(self) -> None:
         """Loads the kernels, or after installing compiles them."""
-        self.approximation.proposal_densities(self.approximation.coordinates.start[None])
+        self.approximation.recorded_at(self.approximation.coordinates.start[None])
 
     def find_start(self, advance: Callable[[int], object]) -> None:
-        """At the highest of the modes that climbs reach from the middle of the priors and from far out in them."""
-        approximation, free = self.approximation, len(self.approximation.space.free)
-        coordinates, parameters, found = approximation.coordinates, self._moving[self._moving < free], []
-        for start in (coordinates.start, *coordinates.dispersed(self.rng, CLIMBS // 2))[: CLIMBS if free else 1]:
-            start = np.where(np.isin(range(len(start)), self._held), 0, start)
-            height, place = approximation.climb(start, parameters, lambda: self.clock.has_run_out)
-            found.append((height, place, approximation.reference))
-            advance(1)
-        # A climb stops short of its mode, so another must be clearly higher to count as better.
-        best = max(found, key=lambda mode: mode[0])
-        height, position, approximation.reference = best if best[0] > found[0][0] + 1 else found[0]
+        found = self.approximation.started(self._held, self.rng, lambda: self.clock.has_run_out, advance)
+        self.approximation, position, height, self.modes = found
         if not np.isfinite(height):
             raise impossible_data()
-        self.approximation = approximation.refitted_at(position)
-        if approximation.space.year_effects:  # which those climbs left at zero, so they found no modes
-            position = self.approximation.climb(position, self._moving, lambda: self.clock.has_run_out)[1]
-        else:
-            self.modes = [(height, place) for height, place, _ in found]
-        self.positions[:] = position
-        if len(self._moving):
-            self.axes = axes_from_curvature(lambda x: self._gradient(position, x), position[self._moving])
+        self.positions[:], density = position, self.approximation.density()
 
-    def _gradient(self, position: Array, moved: Array) -> Array:
-        position = position.copy()
-        position[self._moving] = moved
-        return self.approximation.log_density(position)[1][self._moving]
+        def gradient(moved: Array) -> Array:
+            shifted = position.copy()
+            shifted[self._moving] = moved
+            return density(shifted)[1][self._moving]
+
+        if len(self._moving):
+            self.axes = axes_from_curvature(gradient, position[self._moving])
 
     def warm_up(self, draws: int, advance: Callable[[int], object]) -> Draws:
         """Returns the draws of the last windows."""
@@ -99,11 +91,13 @@ class Sampler:
 
     def adapt(self, drawn: Draws) -> None:
         """The reference and then the axes, to these draws."""
-        before, positions = self.approximation.reference, np.ascontiguousarray(drawn["position"])
-        self.approximation.follow(positions[drawn["converged"]], drawn["mean"][drawn["converged"]])
-        if not all(np.isfinite(self.approximation.log_density(x)[0]) for x in self.positions):
-            self.approximation.reference = before
-        gradients = np.array([self._gradient(x, x[self._moving]) for x in positions])
+        approximation, positions = self.approximation, np.ascontiguousarray(drawn["position"])
+        before = [part.reference for part in approximation.parts]
+        approximation.follow(drawn)
+        if not all(np.isfinite(density) for density, _ in map(approximation.density(), self.positions)):
+            for part, reference in zip(approximation.parts, before, strict=True):
+                part.reference = reference
+        gradients = np.array([slopes[self._moving] for _, slopes in map(approximation.density(), positions)])
         finite = np.isfinite(gradients).all(axis=1)
         if finite.sum() >= 10 and len(self._moving):
             self.axes = axes_from_draws(positions[finite][:, self._moving], gradients[finite], self.axes)
@@ -126,8 +120,8 @@ class Sampler:
         (chains, size), approximation = self.positions.shape, self.approximation
         axes, held = padded_zeros(len(self.axes), size), self._held_positions(draws, tuning)
         axes[:, self._moving] = self.axes
-        targets = [approximation.target() for _ in range(min(self.cores, chains))]
-        found, done = Record.empty((chains, draws), size, approximation.space.guess.shape), 0
+        targets = [approximation.target(is_apart=True) for _ in range(min(self.cores, chains))]
+        found, done = approximation.record((chains, draws)), 0
 
         def run(thread: int, c: int) -> None:
             chain, out = (
@@ -136,7 +130,8 @@ class Sampler:
             )
             moves, tuned = (1, block.start) if tuning else (self.moves, -1)
             moves = moves if len(axes) else 0
-            run_chain(targets[thread], chain, axes, moves, tuned, self._held, np.ascontiguousarray(held[block, c]), out)
+            own = np.ascontiguousarray(held[block, c])
+            run_chain(*targets[thread], chain, axes, moves, tuned, self._held, own, out)
 
         while done < draws and not (done and self.clock.has_run_out):
             block, start = slice(done, min(done + self._block, draws)), time.monotonic()

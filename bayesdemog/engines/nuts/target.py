@@ -1,24 +1,116 @@
-"""The density that NUTS samples: the prior, the Kalman filter's likelihood, and a learned correction to it."""
+"""The density that NUTS samples: the prior, the Kalman filter's likelihood, and a learned correction to it.
 
-from typing import NamedTuple
+It is a sum over parts that are independent given the position, such as sites. One population is a single part.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.typed import List
 
-from bayesdemog.engines.compiler.kernels import inner, kernel
+from bayesdemog import expression as ex
+from bayesdemog.engines.compiler.kernels import inlined, inner, kernel
+from bayesdemog.engines.compiler.tape import (
+    DATA,
+    PARAMETERS,
+    Tape,
+    fill_adjoints,
+    record,
+    rows_of,
+    run,
+    run_back,
+    set_inputs,
+    slopes_by_inputs,
+)
+from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian import kalman
 from bayesdemog.engines.gaussian.linearised import Reference, System, Z, linearise_at, pull_back
 from bayesdemog.engines.nuts.correction import BOUND, Correction
-from bayesdemog.expression import Array
+from bayesdemog.expression import Array, Expr
+
+type Inputs = tuple[Sequence[Expr], Sequence[Expr]]  # a part's position: single numbers, then those with one a year
 
 
-class Target(NamedTuple):
+class Part(NamedTuple):
     system: System
     reference: Reference
     correction: Correction
 
 
+class Wiring(NamedTuple):
+    """From the sampler's position to that of each part, with what the parts leave of the prior."""
+
+    tape: Tape
+    positions: Array  # tape rows
+    yearly: Array
+    log_prior: int  # to be summed over the years
+    inputs: Array  # the row and year of each number in the parts' positions
+    starts: Array  # of each part among those
+
+    @classmethod
+    def of(cls, coordinates: Coordinates, years: int, parts: Sequence[Inputs], log_prior: Expr) -> "Wiring":
+        symbols, yearly = coordinates.symbols, coordinates.yearly
+        outputs = [log_prior, *(x for part in parts for formulas in part for x in formulas)]
+        columns = coordinates.columns | {ex.EVERY_YEAR.payload: np.ones(years)}
+        tape, rows = record(outputs, dict.fromkeys([*symbols, *yearly], PARAMETERS), columns, years, symbols)
+        places = [
+            [(rows[x], 0) for x in single] + [(rows[x], t) for x in by_year for t in range(years)]
+            for single, by_year in parts
+        ]
+        inputs = np.array([place for own in places for place in own], dtype=np.int64).reshape(-1, 2)
+        starts = np.cumsum([0, *map(len, places)], dtype=np.int64)
+        return cls(tape, rows_of(rows, symbols), rows_of(rows, yearly), rows[log_prior], inputs, starts)
+
+
+class Target(NamedTuple):
+    """Kernels that Python calls take its fields apart, since Numba is slow to find the type of a list in a tuple."""
+
+    parts: Any  # a Numba list of `Part`s
+    wiring: Wiring
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], wiring: Wiring) -> "Target":
+        listed = _list_of(parts[0])
+        for part in parts[1:]:
+            _append(listed, part)
+        return cls(listed, wiring)
+
+
+# The list's own methods would be compiled anew in every process.
+@kernel
+def _list_of(part: Part) -> Any:
+    parts = List()
+    parts.append(part)
+    return parts
+
+
+@kernel
+def _append(parts: Any, part: Part) -> None:
+    parts.append(part)
+
+
+@kernel
+def positions_of_parts(wiring: Wiring, position: Array) -> Array:
+    tape, inputs = wiring.tape, wiring.inputs
+    set_inputs(tape, wiring.positions, wiring.yearly, position)
+    run(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
+    values = np.empty(len(inputs))
+    for i in range(len(inputs)):
+        values[i] = tape.values[inputs[i, 0], inputs[i, 1]]
+    return values
+
+
 @inner
-def corrected(correction: Correction, position: Array, slopes: Array) -> float:
+def summed_over_years(tape: Tape, row: int) -> float:
+    total = 0.0
+    for t in range(tape.years):
+        total += tape.values[row, t]
+    return total
+
+
+@inlined
+def _corrected(correction: Correction, position: Array, slopes: Array) -> float:
     """`Correction.at`. Its gradient is added to `slopes`."""
     weights, biases, heights = correction
     hidden, output = np.zeros(len(heights)), 0.0
@@ -35,10 +127,9 @@ def corrected(correction: Correction, position: Array, slopes: Array) -> float:
     return BOUND * output
 
 
-@kernel
-def log_density(target: Target, position: Array) -> tuple[float, Array]:
-    """And its gradient. NaN where either is not finite."""
-    system, reference, correction = target
+@inlined
+def _density_of_part(part: Part, position: Array) -> tuple[float, Array]:
+    system, reference, correction = part
     total = linearise_at(system, reference, position)[0]
     filtered = kalman.kalman_filter(system.model)
     entries, code, loadings_move = system.entries, system.tape.code, np.bool_(False)
@@ -46,10 +137,25 @@ def log_density(target: Target, position: Array) -> tuple[float, Array]:
         loadings_move |= entries[e, 0] == Z and code[entries[e, 3], 4] != 0
     g = kalman.gradient(system.model, kalman.smooth(system.model, filtered, loadings_move))
     slopes = pull_back(system, reference, g, 1.0)
-    total += filtered.log_likelihood
-    for t in range(system.tape.years):
-        total += system.tape.values[system.log_prior, t]
-    total += corrected(correction, position, slopes)
+    total += filtered.log_likelihood + summed_over_years(system.tape, system.log_prior)
+    return total + _corrected(correction, position, slopes), slopes
+
+
+@kernel
+def log_density(position: Array, parts: Any, wiring: Wiring) -> tuple[float, Array]:
+    """And its gradient. NaN where either is not finite."""
+    tape, inputs, starts = wiring.tape, wiring.inputs, wiring.starts
+    values = positions_of_parts(wiring, position)
+    total = summed_over_years(tape, wiring.log_prior)
+    fill_adjoints(tape, tape.starts[DATA], tape.starts[PARAMETERS + 1], 0.0)
+    fill_adjoints(tape, wiring.log_prior, wiring.log_prior + 1, 1.0)
+    for k in range(len(parts)):
+        density, pulls = _density_of_part(parts[k], values[starts[k] : starts[k + 1]])
+        total += density
+        for i in range(len(pulls)):
+            tape.adjoints[inputs[starts[k] + i, 0], inputs[starts[k] + i, 1]] += pulls[i]
+    run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
+    slopes = slopes_by_inputs(tape, wiring.positions, wiring.yearly)
     for slope in slopes:
         if not np.isfinite(slope):
             total = np.nan

@@ -49,7 +49,7 @@ def _leapfrog(
         add_scaled(end[MOMENTUM], 0.5 * step, end[GRADIENT])
         add_scaled(end[POSITION], step, end[MOMENTUM])
         combine(position, origin, end[POSITION], axes)
-        density, slopes = log_density(target, position)
+        density, slopes = log_density(position, target.parts, target.wiring)
         for i in range(len(slopes)):
             gradient[i] = slopes[i]
         for i in range(len(axes)):
@@ -90,7 +90,7 @@ def transition(target: Target, position: Array, axes: Array, step: float, stream
     """Moves `position` (padded) along `axes` (direction × padded position), which should be about one sd long."""
     orbits, log_weights = np.zeros((_DOUBLINGS + 2, 3, 4, len(position))), np.zeros(_DOUBLINGS + 2)
     whole, spare = orbits[0], np.zeros((4, len(position)))
-    density, slopes = log_density(target, position)
+    density, slopes = log_density(position, target.parts, target.wiring)
     start = whole[CHOSEN]
     fill_normal(spare[0], stream)
     for i in range(len(axes)):

@@ -37,6 +37,7 @@ class _Estimates(NamedTuple):
     position: Array
     centre: Array  # the trajectory to steer by
     trusted: Array
+    caution: Array
     stream: Array
     log_estimate: Array  # this and the next are the results
     states: Array
@@ -44,9 +45,8 @@ class _Estimates(NamedTuple):
 
 @open_leaf
 def _estimate(w: _Workspace, model: Model, own: Particles, draws: _Estimates, rows: Array) -> None:
-    caution = min(model.tape.years / _CAUTIOUS_PARTICLES, 1.0) ** 2
     for i in rows:
-        position, centre, path = draws.position[i], draws.centre[i], draws.states[i]
+        position, centre, path, caution = draws.position[i], draws.centre[i], draws.states[i], draws.caution[i]
         spanning_log_likelihood(w.spanning, position, centre, w.tilt)
         discount = 0.0 if draws.trusted[i] else _DISCOUNT_IN_CHAOS
         steer(w.steering, w.system, position, centre, w.tilt, 1 + _WIDENING * caution, discount)
@@ -77,12 +77,16 @@ class Likelihood:
 
         Each draw has a trajectory in `starts`, where the smoother starts, and its own number of `particles`.
         """
+        return self.with_streams(positions, starts, particles, particles, new_streams(rng, len(positions)))
+
+    def with_streams(self, positions: Array, starts: Array, particles: Array, needed: Array, streams: Array) -> Draws:
+        """One site among many gets more `particles` than it would have `needed` alone, and is no harder for that."""
         centres, size = np.array(starts, order="C"), len(positions)
         scores = self._smoother.at(positions, centres)
         lost = ~np.isfinite(centres).all(axis=(1, 2))
         centres[lost] = self.space.guess
-        trusted = scores["converged"] & self.looks_far
-        found = _Estimates(positions, centres, trusted, new_streams(rng, size), np.zeros(size), np.zeros(starts.shape))
+        trusted, caution = scores["converged"] & self.looks_far, np.minimum(needed / _CAUTIOUS_PARTICLES, 1.0) ** 2
+        found = _Estimates(positions, centres, trusted, caution, streams, np.zeros(size), np.zeros(starts.shape))
         alike = [np.flatnonzero(particles == count) for count in np.unique(particles)[::-1]]
         blocks = [rows[start : start + _BLOCK] for rows in alike for start in range(0, len(rows), _BLOCK)]
 

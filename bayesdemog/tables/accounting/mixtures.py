@@ -22,7 +22,9 @@ def _refuse_mixture(table: Table, at: int, otherwise: str = "") -> NoReturn:
         int(np.argmax(column.labels == second)),
         f'the column "{name}" mixes {quoted(column.levels)}. Choose one with '
         f'select = {{ {toml_key(name)} = "{first}" }} '
-        f"(check: --select {name}={first}), or fit each with `bayesdemog batch`. {otherwise or pooling}".rstrip(),
+        f"(check: --select {name}={first}), fit each with `bayesdemog batch`, or if they are sites, fit them "
+        f'together with [sites] by = "{name}". '
+        f"{otherwise or pooling}".rstrip(),
     )
 
 

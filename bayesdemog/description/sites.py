@@ -1,0 +1,148 @@
+"""Several sites in one model: which parameters they share, and how far their good years coincide."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import CORRELATION, PROBABILITY, SCALE, Parameter, Prior, parse_parameter
+from bayesdemog.errors import InputError, choice, section
+from bayesdemog.expression import Expr
+from bayesdemog.tables import TOTAL
+from bayesdemog.tables.grid.cells import folded, label
+
+DEFAULT_SITE_SD = {"dist": "HalfNormal", "sigma": 0.5}
+DEFAULT_SYNCHRONY = {"dist": "Uniform"}
+
+
+def at_site(name: str, site: str) -> str:
+    return f"{name}@{site}"
+
+
+def parse_synchrony(name: str, given: Mapping[str, Any], where: str) -> Parameter:
+    """Of the noise of that name, from its section."""
+    spec, where = given.get("synchrony"), f"{where}.synchrony"
+    return parse_parameter(f"synchrony[{name}]", spec, PROBABILITY, where, DEFAULT_SYNCHRONY)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Each site's value is normal around the `common` one, on a scale that has no bounds."""
+
+    common: Parameter
+    sd: Parameter
+
+    @property
+    def scale(self) -> str:
+        support = self.common.support
+        if support is CORRELATION:
+            return "inverse hyperbolic tangent"
+        return "natural" if support.lower < 0 else "log" if support.upper == math.inf else "logit"
+
+    def value(self, deviation: Expr) -> Expr:
+        common = self.common.symbol
+        match self.scale:
+            case "natural":
+                return common + deviation
+            case "log":
+                return common * ex.exp(deviation)
+            case "logit":
+                return ex.expit(ex.logit(common) + deviation)
+        return 2 * ex.expit(ex.logit((common + 1) / 2) + 2 * deviation) - 1
+
+    def log_density(self, x: Expr) -> Expr:
+        """Of a site's value, given the common one and the sd."""
+        value = ex.symbol("a site's value")
+        links = {"natural": value, "log": ex.log(value), "logit": ex.logit(value)}
+        link = links.get(self.scale, ex.logit((value + 1) / 2) / 2)
+        own, stretch = ex.substitute([link, *ex.derivatives([link], value)], {value.payload: x})
+        (middle,), sd = ex.substitute([link], {value.payload: self.common.symbol}), ex.maximum(self.sd.symbol, 1e-150)
+        return ex.log(stretch / sd) - (ex.square((own - middle) / sd) + math.log(2 * math.pi)) / 2
+
+    @property
+    def at_one_site(self) -> Parameter:
+        """For a model of that site alone. A site's value may lie outside the common one's prior, so that is widened."""
+        common = self.common
+        if common.prior and common.prior.bounds == (common.support.lower, common.support.upper):
+            return common
+        wide = {
+            "natural": Prior("Normal", {"mu": common.median, "sigma": 1.0}),
+            "log": Prior("LogNormal", {"mu": math.log(abs(common.median) or 1), "sigma": 1.0}),
+        }
+        flat = Prior("Beta", {"alpha": 1.0, "beta": 1.0}, stretched=common.support is CORRELATION)
+        return replace(common, prior=wide.get(self.scale, flat))
+
+
+@dataclass(frozen=True)
+class Sites:
+    by: str
+    own: tuple[str, ...]  # parameters, by their rows in a summary
+    spreads: Mapping[str, Parameter]  # the sd between sites of each pooled parameter
+    sums: Mapping[str, tuple[str, ...]]
+
+    def pooled(self, common: Parameter) -> Pooled:
+        return Pooled(common, self.spreads[common.name])
+
+    @property
+    def outline(self) -> list[str]:
+        kinds = {"own": self.own, "pooled": self.spreads, "sums": self.sums}
+        listed = [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names]
+        return ["; ".join([f"Sites by {self.by}", *listed])]
+
+
+def _short(name: str) -> str:
+    return name[5:-1] if name.startswith("rate[") else name
+
+
+def _listed(value: Any, where: str) -> list[Any]:
+    if isinstance(value, Mapping) or not isinstance(value, list | tuple | str):
+        raise InputError(f'{where} must be a list of names, as in ["a", "b"], not {value!r}.')
+    return [value] if isinstance(value, str) else list(value)
+
+
+def _sums(spec: Any) -> dict[str, tuple[str, ...]]:
+    sums = {}
+    for name, members in section(spec, "sites.sums").items():
+        sites = sums[name] = tuple(map(label, _listed(members, f"sites.sums.{name}")))
+        if folded(name) in ("", TOTAL):
+            raise InputError(
+                f'sites.sums: "{name}" cannot name a sum, since the total is given anyway. Choose another.'
+            )
+        if not sites or len(set(map(folded, sites))) < len(sites):
+            raise InputError(f"sites.sums.{name} must list at least one site, and none twice.")
+    return sums
+
+
+def parse_sites(spec: Mapping[str, Any], parameters: Sequence[Parameter]) -> Sites | None:
+    """From a whole model file. None if it has one population."""
+    noises = {f"environment.{name}": keys for name, keys in section(spec.get("environment"), "environment").items()}
+    if "sites" not in spec:
+        for where, keys in (noises | {"dynamics": spec.get("dynamics", {})}).items():
+            if "synchrony" in keys:
+                raise InputError(
+                    f"{where}.synchrony is between sites, and this model has no [sites]. Add or remove one."
+                )
+        return None
+    given = section(spec["sites"], "sites", ("by", "own", "pooled", "sums"))
+    if not isinstance(by := given.get("by"), str) or not by.strip():
+        raise InputError('sites.by must name the column that has the site, or be "columns" if each site has its own.')
+    known = {_short(parameter.name): parameter for parameter in parameters}
+    known |= {parameter.name: parameter for parameter in parameters}
+    own = [known[choice(name, known, "sites.own")] for name in _listed(given.get("own", []), "sites.own")]
+    pooled = given.get("pooled", {})
+    pooled = pooled if isinstance(pooled, Mapping) else {str(name): None for name in _listed(pooled, "sites.pooled")}
+    common = [known[choice(name, known, "sites.pooled")] for name in pooled]
+    names = [parameter.name for parameter in (*own, *common)]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f'sites: "{_short(name)}" is listed twice. A parameter is shared, own or pooled.')
+    for parameter in (parameter for parameter in (*own, *common) if parameter.prior is None):
+        raise InputError(
+            f'sites: "{_short(parameter.name)}" is fixed at {parameter.median:g}, so it is the same at every site. '
+            "Give it a prior, or leave it out of own and pooled."
+        )
+    spreads = {
+        x.name: parse_parameter(f"site_sd[{_short(x.name)}]", sd, SCALE, f"sites.pooled.{name}", DEFAULT_SITE_SD)
+        for x, (name, sd) in zip(common, pooled.items(), strict=True)
+    }
+    return Sites(by, tuple(parameter.name for parameter in own), spreads, _sums(given.get("sums")))

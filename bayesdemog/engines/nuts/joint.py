@@ -1,0 +1,190 @@
+"""The approximate posterior of several sites. Each has its own Kalman filter, so the cost is linear in their number.
+
+The sampler moves the common year effects, and each pooled value's distance, in sds, from what the common value and the
+site's own data lead to expect. That is the non-centred form where sites hardly differ and the centred one where they
+differ greatly, so there is no funnel in either case.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import REAL, Draws, parse_parameter
+from bayesdemog.description.transition import Transition
+from bayesdemog.engines.coordinates import Coordinates, own_value
+from bayesdemog.engines.joint_space import JointPart, JointSpace
+from bayesdemog.engines.nuts.approximation import CLIMBS, Approximation, Proposal, Start
+from bayesdemog.engines.nuts.target import Wiring, positions_of_parts
+from bayesdemog.engines.state_space import Ridge, StateSpace, YearEffect
+from bayesdemog.expression import ZERO, Array, Expr
+
+_STEP = 0.01
+_SHORT_CLIMBS = 8  # between two measurements
+
+
+def _filtered(part: JointPart, common: Sequence[YearEffect]) -> StateSpace:
+    """Its position holds the values of its parameters, its own spanned factors, and the common effects."""
+    given = part.space.given_spanned_factors()
+    return replace(given, year_effects=[*given.year_effects, *(common[k] for k in part.gains)], penalty=ZERO)
+
+
+def _geometric_mean(formulas: Sequence[Expr]) -> Expr:
+    distinct = list(dict.fromkeys(formulas))
+    return ex.exp(ex.total(map(ex.log, distinct)) / len(distinct))
+
+
+def _ridges(joint: JointSpace, values: dict[str, Expr]) -> list[Ridge]:
+    """Each site has a sheet of its own for its own fecundities. Common ones share that of the mean site."""
+    grouped: dict[tuple[str, ...], list[Sequence[Expr]]] = {}
+    for part in joint.parts:
+        if ridge := part.space.ridge:
+            names = [part.names.get(name, name) for name in ridge.fecundities]
+            moved = tuple(joint.pooled[name].common.name if name in joint.pooled else name for name in names)
+            formulas = ex.substitute(part.in_the_whole([ridge.output, ridge.width]), values)
+            grouped.setdefault(moved, []).append(formulas)
+    if sum(map(len, grouped)) > len({name for moved in grouped for name in moved}):  # some are own and some common
+        return []
+    return [Ridge(moved, *map(_geometric_mean, zip(*each, strict=True))) for moved, each in grouped.items()]
+
+
+def _slope_and_precision(heights: Iterable[float], value: float) -> Array:
+    """At zero, of the parabola through three log densities around `value`."""
+    below, here, above = heights
+    precision = max(2 * here - above - below, 0) / _STEP**2
+    return np.nan_to_num([(above - below) / (2 * _STEP) + precision * value, precision], posinf=0, neginf=0)
+
+
+class JointApproximation(Proposal):
+    def __init__(self, joint: JointSpace) -> None:
+        self.joint = joint
+        self._parts = [
+            Approximation(_filtered(part, joint.common), each=own_value, spanned=part.space.spanned_factors)
+            for part in joint.parts
+        ]
+        self._effects = list(joint.common)
+        self._felt: list[list[tuple[int, Expr]]] = []  # by part, each of its effects: which of the whole's, and a gain
+        for k, (part, own) in enumerate(zip(joint.parts, self._parts, strict=True)):
+            spanned = own.space.year_effects[: len(own.spanned)]
+            self._felt.append([*((len(self._effects) + i, ex.ONE) for i in range(len(spanned))), *part.gains.items()])
+            self._effects += [
+                YearEffect(
+                    ex.symbol(f"{x.symbol.payload} of part {k}"), *part.in_the_whole([x.variance, x.autocorrelation])
+                )
+                for x in spanned
+            ]
+        self._standardise(dict.fromkeys(joint.pooled, np.zeros(2)), np.zeros((2, len(self._effects), joint.years)))
+
+    @property
+    def parts(self) -> Sequence[Approximation]:
+        return self._parts
+
+    def _standardise(self, by_deviation: dict[str, Array], by_effect: Array) -> None:
+        """Sets the coordinates, from the slope and precision of the data's log likelihood by each of those."""
+        joint, standard, priors = self.joint, [], []
+        self._deviations: dict[str, Expr] = {}
+        for name, pooled in joint.pooled.items():
+            standard.append(parse_parameter(f"distance of {name}", {"mean": 0, "sd": 1}, REAL, name))
+            (slope, precision), sd, u = by_deviation[name].tolist(), pooled.sd.symbol, standard[-1].symbol
+            shrunk = 1 / (1 + precision * ex.square(sd))
+            innovation = sd * shrunk * slope + ex.sqrt(shrunk) * u
+            self._deviations[name] = sd * innovation
+            priors.append((ex.log(shrunk) - ex.square(innovation) + ex.square(u)) / 2)  # in place of u's own
+        self._values = values = {name: joint.pooled[name].value(x) for name, x in self._deviations.items()}
+        priors += dict.fromkeys(part.in_the_whole([part.space.penalty])[0] for part in joint.parts)
+        self.space = StateSpace(
+            [*joint.parameters, *standard], Transition([], {}), [], [], [], np.zeros((joint.years, 0)),
+            penalty=ex.substitute([ex.total(priors)], values)[0],
+            year_effects=[
+                YearEffect(x.symbol, *ex.substitute([x.variance, x.autocorrelation], values)) for x in self._effects
+            ],
+        )  # fmt: skip
+        self.coordinates = coordinates = Coordinates(self.space, measured=by_effect, ridges=_ridges(joint, values))
+        inputs = [
+            (
+                [ex.symbol(part.names.get(parameter.name, parameter.name)) for parameter in own.space.free],
+                [gain * self._effects[e].symbol for e, gain in felt],
+            )
+            for part, own, felt in zip(joint.parts, self._parts, self._felt, strict=True)
+        ]
+        bound = iter(self._bound([x for part in inputs for formulas in part for x in formulas]))
+        inputs = [([next(bound) for _ in single], [next(bound) for _ in yearly]) for single, yearly in inputs]
+        self.wiring = Wiring.of(coordinates, joint.years, inputs, coordinates.yearly_share_of_prior)
+
+    def _bound(self, formulas: Sequence[Expr]) -> list[Expr]:
+        return self.coordinates.bind(ex.substitute(formulas, self._values))
+
+    def positions_of_parts(self, positions: Array) -> list[Array]:
+        values = np.array([positions_of_parts(self.wiring, x) for x in np.ascontiguousarray(positions)])
+        return [np.ascontiguousarray(x) for x in np.split(values, self.wiring.starts[1:-1], axis=1)]
+
+    def inputs_of_corrections(self, positions: Array) -> list[Array]:
+        """The year effects too: an error that goes with a common one adds up over the sites."""
+        return self.positions_of_parts(positions)
+
+    def draws(self, positions: Array) -> Draws:
+        names = [*(parameter.name for parameter in self.joint.parameters), *self.joint.pooled]
+        values = self.coordinates.evaluate(self._bound(list(map(ex.symbol, names))), positions)
+        return dict(zip(names, values.T, strict=True))
+
+    def states(self, positions: Array, filtered: Array) -> Array:
+        each = zip(self._parts, self.positions_of_parts(positions), self.split(filtered), strict=True)
+        common = self.effects_at(positions)[:, :, : len(self.joint.common)]
+        return np.concatenate([*(part.states(own, drawn) for part, own, drawn in each), common], axis=2)
+
+    def trajectories(self, positions: Array) -> Array:
+        each = zip(self._parts, self.positions_of_parts(positions), strict=True)
+        return np.concatenate([part.trajectories(own) for part, own in each], axis=2)
+
+    def follow(self, drawn: Draws) -> None:
+        each = zip(self._parts, self.positions_of_parts(drawn["position"]), self.split(drawn["mean"]), strict=True)
+        for k, (part, own, mean) in enumerate(each):
+            part.follow({"position": own, "mean": mean, "converged": drawn["converged"][:, [k]]})
+
+    def _anchored(self, position: Array, trajectories: Sequence[Array]) -> list[Array]:
+        each = zip(self._parts, self.positions_of_parts(position[None]), trajectories, strict=True)
+        return [part.anchor_near(own[0], trajectory) for part, own, trajectory in each]
+
+    def _around(self, part: Approximation, own: Array, at: int, values: Array) -> Iterator[float]:
+        density, moved = part.density(), own.copy()
+        for moved[at] in values:
+            yield density(moved)[0]
+
+    def _measured_at(self, position: Array) -> tuple[dict[str, Array], Array]:
+        joint, steps, at = self.joint, np.array([-_STEP, 0, _STEP]), position[None]
+        deviations = self.coordinates.evaluate(self._bound(list(self._deviations.values())), at)[0]
+        deviation, draws = dict(zip(self._deviations, deviations, strict=True)), self.draws(at)
+        effects, by_deviation = self.effects_at(at)[0], {}
+        by_effect = np.zeros((2, len(self._effects), joint.years))
+        for part, own, felt, (x,) in zip(
+            joint.parts, self._parts, self._felt, self.positions_of_parts(at), strict=True
+        ):
+            names = [part.names.get(parameter.name, parameter.name) for parameter in own.space.free]
+            for i, name in ((i, name) for i, name in enumerate(names) if name in joint.pooled):
+                values = ex.evaluate(joint.pooled[name].value(ex.symbol("d")), draws | {"d": deviation[name] + steps})
+                by_deviation[name] = _slope_and_precision(self._around(own, x, i, values), deviation[name])
+            for j, (e, gain) in enumerate(felt):
+                size = np.ravel(ex.evaluate(gain, draws))[0]
+                for t, z in enumerate(effects[:, e]):
+                    heights = self._around(own, x, len(names) + j * joint.years + t, size * (z + steps))
+                    by_effect[:, e, t] += _slope_and_precision(heights, z)
+        return dict.fromkeys(joint.pooled, np.zeros(2)) | by_deviation, by_effect
+
+    def started(
+        self, held: Array, rng: np.random.Generator, stop: Callable[[], bool], advance: Callable[[int], object]
+    ) -> Start:
+        """Each climb ends with coordinates that suit where it came to, in which that place has no distances."""
+        position, trajectories = self.coordinates.start.copy(), [part.space.guess for part in self._parts]
+        everything = np.arange(len(position))
+        for climbs in range(CLIMBS):
+            if climbs and self._effects + list(self._deviations):
+                self._standardise(*self._measured_at(position))
+                position[len(self.joint.free) :] = 0
+            for _ in range(_SHORT_CLIMBS):
+                trajectories = self._anchored(position, trajectories)
+                if stop() or not len(position) or self.short_climb(position, everything) < 0.1:
+                    break
+            advance(1)
+        self._anchored(position, trajectories)
+        return Start(self, position, self.density()(position)[0], [])

@@ -1,0 +1,76 @@
+"""The parameters of several sites as one list: shared, each site's own, or pooled."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import Draws, Parameter, Prior
+from bayesdemog.description.sites import Pooled, Sites, at_site
+from bayesdemog.expression import Expr
+
+
+@dataclass(frozen=True, kw_only=True)
+class _AroundCommon(Prior):
+    pooled: Pooled
+
+    def log_density(self, x: Expr) -> Expr:
+        return self.pooled.log_density(x)
+
+
+class _PooledValue(Parameter):
+    def describe(self) -> str:
+        assert isinstance(self.prior, _AroundCommon)
+        pooled = self.prior.pooled
+        return f"normal on the {pooled.scale} scale, around {pooled.common.name} with sd {pooled.sd.name}"
+
+
+class SiteParameters:
+    """`by_site` has each site's parameters as it would have them alone, the site with the longest series first.
+
+    A shared parameter takes its prior from that one, where the default depends on the data. Those `apart` are each
+    site's own whatever the model says, as is a constant that differs between sites.
+    """
+
+    def __init__(
+        self, sites: Sites, by_site: Mapping[str, Sequence[Parameter]], order: Sequence[str], apart: Collection[str]
+    ) -> None:
+        each: dict[str, dict[str, Parameter]] = {}
+        for site, parameters in by_site.items():
+            for parameter in parameters:
+                each.setdefault(parameter.name, {})[site] = parameter
+        self.stated: list[Parameter] = []  # those with a prior of their own, or fixed
+        self.pooled: dict[str, Pooled] = {}
+        self.names: dict[str, dict[str, str]] = {site: {} for site in order}
+        for name, own in each.items():
+            first = next(iter(own.values()))
+            differs = first.prior is None and len({x.median for x in own.values()}) > 1
+            if name in sites.spreads:
+                self.stated += [first, sites.spreads[name]]
+                self.pooled |= {at_site(name, site): sites.pooled(first) for site in order}
+            elif name in sites.own or name in apart or differs:
+                self.stated += [replace(own.get(site, first), name=at_site(name, site)) for site in order]
+            else:
+                self.stated.append(first)
+                continue
+            for site in order:
+                self.names[site][name] = at_site(name, site)
+
+    @property
+    def all(self) -> list[Parameter]:
+        values = []
+        for name, pooled in self.pooled.items():
+            alone = pooled.at_one_site
+            assert alone.prior is not None
+            prior = _AroundCommon(alone.prior.family, alone.prior.arguments, alone.prior.stretched, pooled=pooled)
+            values.append(_PooledValue(name, alone.support, prior, alone.median))
+        return [*self.stated, *values]
+
+    def drawn(self, stated: Draws, rng: np.random.Generator, size: int) -> Draws:
+        """With each site's pooled values drawn around the common ones."""
+        z = ex.symbol("z")
+        return stated | {
+            name: ex.evaluate(pooled.value(pooled.sd.symbol * z), stated | {"z": rng.standard_normal(size)})
+            for name, pooled in self.pooled.items()
+        }

@@ -1,0 +1,145 @@
+"""Importance weights for the draws of a `Sampler`, from a particle filter for each part of the model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesdemog.description.priors import Draws, count, joined, take
+from bayesdemog.engines.compiler.random import new_streams
+from bayesdemog.engines.nuts.approximation import Proposal
+from bayesdemog.engines.nuts.correction import Correction
+from bayesdemog.engines.nuts.sampler import Sampler
+from bayesdemog.engines.particles.allotment import Allotment, best_numbers, on_ladder
+from bayesdemog.engines.particles.likelihood import Likelihood
+from bayesdemog.expression import Array
+from bayesdemog.machine import in_threads
+from bayesdemog.progress import Clock
+
+
+class Weigher:
+    def __init__(self, sampler: Sampler, cores: int) -> None:
+        self.sampler, self.cores = sampler, cores
+        parts = self.proposal.parts
+        self.likelihoods = [Likelihood(part.space, cores if len(parts) == 1 else 1) for part in parts]
+        self.allotments = [Allotment()] * len(parts)
+
+    @property
+    def proposal(self) -> Proposal:
+        return self.sampler.approximation
+
+    @property
+    def looks_far(self) -> bool:
+        return self.likelihoods[0].looks_far
+
+    @looks_far.setter
+    def looks_far(self, value: bool) -> None:
+        for likelihood in self.likelihoods:
+            likelihood.looks_far = value
+
+    def _noise(self, own: Sequence[Array]) -> Array:
+        return np.column_stack([allotment.noise(x) for allotment, x in zip(self.allotments, own, strict=True)])
+
+    def particles(self, positions: Array) -> Array:
+        """By draw × part."""
+        return on_ladder(best_numbers(self._noise(self.proposal.positions_of_parts(positions))))
+
+    def _of_part(self, k: int, likelihood: Likelihood, own: Array, *arguments: Array) -> Draws:
+        return likelihood.with_streams(self.proposal.parts[k].coordinates.values(own), *arguments)
+
+    def estimates(self, drawn: Draws, rng: np.random.Generator) -> Draws:
+        """The true `log_posterior` at each position, unnormalised, and its `log_weight` against the proposal's `lp`.
+
+        Scores, `particles` and `log_estimate` end in an axis of parts; `states` and `by_cell` have them side by side.
+        """
+        proposal, positions, parts = self.proposal, drawn["position"], len(self.likelihoods)
+        own, starts = proposal.positions_of_parts(positions), proposal.split(drawn["mean"])
+        noise, streams = self._noise(own), new_streams(rng, len(positions) * parts).reshape(-1, parts, 1)
+        particles = on_ladder(best_numbers(noise))
+        needed = particles if parts == 1 else best_numbers(noise.reshape(-1, 1)).reshape(noise.shape)
+        each: list[Draws] = [{}] * parts
+
+        def work(_: int, k: int) -> None:
+            arguments = starts[k], particles[:, k], needed[:, k], streams[:, k].copy()
+            each[k] = self._of_part(k, self.likelihoods[k], own[k], *arguments)
+
+        in_threads(self.cores, work, parts)
+        found = {name: np.stack([x[name] for x in each], axis=-1) for name in ("converged", "by_year", "log_estimate")}
+        found |= {name: np.concatenate([x[name] for x in each], axis=2) for name in ("states", "by_cell")}
+        found |= {"log_likelihood": np.sum([x["log_likelihood"] for x in each], axis=0), "particles": particles}
+        log_posterior = np.fmax(found["log_estimate"].sum(axis=1) + proposal.coordinates.log_priors(positions), -np.inf)
+        log_weight = log_posterior - np.where(np.isfinite(drawn["lp"]), drawn["lp"], np.inf)
+        return found | {"log_posterior": log_posterior, "log_weight": log_weight}
+
+    def estimates_at(self, positions: Array, rng: np.random.Generator) -> Array:
+        drawn = {"position": positions, "mean": self.proposal.trajectories(positions), "lp": np.zeros(len(positions))}
+        return self.estimates(drawn, rng)["log_posterior"]
+
+    def log_weights_seeing(self, sample: Draws, k: int, seen: Array, rng: np.random.Generator) -> Array:
+        """Those that the same draws would have, with these cells of that part observed."""
+        positions, particles = sample["position"], sample["particles"][:, k]
+        likelihood = Likelihood(self.likelihoods[k].space.seeing(seen), self.cores)
+        own, start = self.proposal.positions_of_parts(positions)[k], self.proposal.split(sample["mean"])[k]
+        found = self._of_part(k, likelihood, own, start, particles, particles, new_streams(rng, len(positions)))
+        others = np.delete(sample["log_estimate"], k, axis=1).sum(axis=1) + self.proposal.coordinates.log_priors(
+            positions
+        )
+        lp = np.where(np.isfinite(sample["lp"]), sample["lp"], np.inf)
+        return np.fmax(found["log_estimate"] + others - lp, -np.inf)
+
+    def allot_particles(self, drawn: Draws, size: int, rng: np.random.Generator, clock: Clock) -> None:
+        """From two runs of the filter at so many of the draws. If they were drawn by weight, they show its outliers."""
+        chosen, pairs = np.linspace(0, count(drawn) - 1, size).astype(int), []
+        for rows in np.array_split(chosen, size // 10) if size >= 20 else ():
+            if clock.has_run_out:
+                return
+            some = take(drawn, rows)
+            first = some if "log_estimate" in some else self.estimates(some, rng)
+            second = self.estimates(some, rng)
+            pairs.append({"position": some["position"], "first": first["log_estimate"], **second})
+        if pairs:
+            runs = joined(pairs)
+            self.allotments = [
+                Allotment.fitted(own, *(runs[name][:, k] for name in ("first", "log_estimate", "particles")))
+                for k, own in enumerate(self._parameters_of_parts(runs["position"]))
+            ]
+
+    def _parameters_of_parts(self, positions: Array) -> list[Array]:
+        each = zip(self.proposal.parts, self.proposal.positions_of_parts(positions), strict=True)
+        return [own[:, : len(part.space.free)] for part, own in each]
+
+    def _corrections(self, positions: Array, gaps: Array, rng: np.random.Generator, clock: Clock) -> list[Correction]:
+        """Each part's own, which predicts its column of `gaps`."""
+        fitted = []
+        for own, gap in zip(self.proposal.inputs_of_corrections(positions), gaps.T, strict=True):
+            is_possible = own.shape[1] and np.isfinite(gap).any() and not clock.has_run_out
+            known = gap < np.inf
+            fitted.append(Correction.fitted(own[known], gap[known], rng) if is_possible else Correction.none())
+        return fitted
+
+    def _gaps(self, positions: Array, log_estimates: Array, densities: Array) -> Array:
+        """Each part's log weight, by draw, against its density before any correction."""
+        each = zip(self.proposal.parts, self.proposal.positions_of_parts(positions), strict=True)
+        with np.errstate(invalid="ignore"):
+            return log_estimates + np.column_stack([x.coordinates.log_priors(own) for x, own in each]) - densities
+
+    def predicted_weights(self, sample: Draws, rng: np.random.Generator, clock: Clock) -> Array:
+        """The part of the log weights that a correction could remove. The rest is the filter's noise."""
+        positions, parts = sample["position"], self.proposal.parts
+        own = self.proposal.positions_of_parts(positions)
+        gaps = self._gaps(positions, sample["log_estimate"], sample["uncorrected"])
+        gaps -= np.column_stack([part.correction.at(x) for part, x in zip(parts, own, strict=True)])
+        fitted = self._corrections(positions, gaps, rng, clock)
+        return np.sum([correction.at(x) for correction, x in zip(fitted, own, strict=True)], axis=0)
+
+    def correct(self, lessons: Draws, rng: np.random.Generator, clock: Clock) -> None:
+        """Give each part a correction from these draws, weighed against the proposal as it now stands."""
+        positions, densities = lessons["position"], []
+        for part in self.proposal.parts:
+            part.correction = Correction.none()
+        for some in np.array_split(positions, len(positions) // 50):
+            if clock.has_run_out:
+                return
+            densities.append(self.proposal.recorded_at(some).uncorrected)
+        gaps = self._gaps(positions, lessons["log_estimate"], np.concatenate(densities))
+        for part, correction in zip(self.proposal.parts, self._corrections(positions, gaps, rng, clock), strict=True):
+            part.correction = correction

@@ -1,0 +1,176 @@
+"""The posterior of several sites, seen a site at a time. Alone, each site follows the model of one population."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.description.priors import Draws
+from bayesdemog.description.sites import at_site
+from bayesdemog.errors import InputError
+from bayesdemog.evidence.sites import merged_notes
+from bayesdemog.expression import Array
+from bayesdemog.inference.diagnostics import Diagnostics
+from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.sites_problem import SitesProblem
+from bayesdemog.inference.variables import Variables, split_place
+from bayesdemog.progress import Clock
+from bayesdemog.results import wording
+from bayesdemog.results.loo import Loo, leave_one_out
+from bayesdemog.tables import TOTAL
+from bayesdemog.tables.oddities import WARNING
+
+COMMON = "all sites"  # in place of a site, for the tables that name none
+_BETWEEN = ("site_sd[", "synchrony[")
+_SITES_SHOWN = 12
+
+
+def posterior_at(posterior: Posterior, place: str) -> Posterior:
+    """Of a site, a sum of sites, or the tables that are `COMMON`."""
+    whole, variables = posterior.problem, posterior.variables
+    assert isinstance(whole, SitesProblem)
+    if place in whole.sums:
+        return replace(posterior, variables=variables.at(place), scores=None)
+    problem = whole.sites.get(place) or whole.common
+    assert problem is not None
+    if place in whole.sites:
+        draws, derived = whole.parameters_at(place, posterior.draws), variables.at(place)
+    else:
+        draws, derived = whole.common_draws(posterior.draws), Variables({}, {})
+    own = Variables.of(draws, problem.coords)
+    own = own if problem.has_scale else own.without_scale()
+    merged = Variables(own.values | derived.values | own.values, derived.coords | own.coords)
+    return replace(posterior, problem=problem, variables=merged, scores=None)
+
+
+def each_site(posterior: Posterior, only: Collection[str] | None = None) -> Iterator[tuple[str, Posterior]]:
+    """And last, unless `only` some are asked for, the tables that name none."""
+    whole = posterior.problem
+    assert isinstance(whole, SitesProblem)
+    for place in only or [*whole.sites, *([COMMON] if whole.common else [])]:
+        yield place, posterior_at(posterior, place)
+
+
+def by_site(
+    posterior: Posterior, table: Callable[[Posterior], pd.DataFrame], only: Collection[str] | None = None
+) -> pd.DataFrame:
+    """One table for each site, under one another. A site that has no such table is left out."""
+    tables, errors = {}, []
+    for place, own in each_site(posterior, only):
+        try:
+            tables[place] = table(own)
+        except InputError as error:
+            errors.append(error)
+    if not tables:
+        raise errors[0]
+    stacked = pd.concat(tables, names=["site"])
+    is_labelled = next(iter(tables.values())).index.names != [None]
+    return stacked if is_labelled else stacked.reset_index("site").reset_index(drop=True)
+
+
+def notes_by_site(posterior: Posterior, notes: Callable[[Posterior], list[str]]) -> list[str]:
+    each = {place: notes(own) for place, own in each_site(posterior)}
+    common = each.pop(COMMON, [])
+    merged = merged_notes(each)
+    return merged + [note for note in common if note not in merged]
+
+
+def conditions(problem: SitesProblem, rows: Draws, view: str) -> dict[str, list[str]]:
+    """As `wording.conditions`, for the rows of the whole fit or of its `view` of a sum."""
+    if view != TOTAL:
+        whole = conditions(problem, {at_site(name, view): x for name, x in rows.items()}, TOTAL)
+        return {split_place(row, [view])[0]: texts for row, texts in whole.items()}
+    places, found = {*problem.sites, *problem.sums, TOTAL}, dict[str, list[str]]()
+    by_place: dict[str | None, Draws] = {}
+    for row, values in rows.items():
+        name, place = split_place(row, places)
+        by_place.setdefault(place, {})[name] = values
+    for place, own in by_place.items():
+        each = wording.conditions(problem.sites.get(place or "", problem.typical), own)
+        if place is not None and place not in problem.sites:
+            growth = [name for name in own if name in ("lambda", "r", "s", "sigma2_e", "sigma2_d")]
+            each = {name: [x for x in texts if x != "fixed"] for name, texts in each.items()}
+            each |= {name: [*each.get(name, []), f"at the sites' shares of {problem.years[-1]}"] for name in growth}
+        if place is None:
+            each |= {name: ["common value"] for name in problem.plan.spreads if name in own}
+            each |= {x.name: ["fixed"] for x in problem.named.stated if x.name.startswith(_BETWEEN) and not x.prior}
+        found |= {at_site(name, place) if place else name: texts for name, texts in each.items() if texts}
+    return {name: texts for name, texts in found.items() if name in rows}
+
+
+def fit_text(title: str, problem: SitesProblem, summary: pd.DataFrame, diagnostics: Diagnostics) -> str:
+    """What is common, the total, and of a few sites what is theirs."""
+    last, shown = f"[{problem.years[-1]}]", list(problem.sites)[: _SITES_SHOWN * (len(problem.sites) <= _SITES_SHOWN)]
+    theirs, places = {*problem.plan.own, *problem.plan.spreads}, {*problem.sites, *problem.sums}
+    rows = [(row, *split_place(row, places)) for row in summary.index]
+    common = wording.headline_rows(summary.loc[[row for row, _, place in rows if not place]], problem.years[-1])
+    own = [
+        row
+        for row, name, place in rows
+        if place in (*shown, *problem.sums) and (name in theirs or name in (f"N{last}", f"relative_N{last}"))
+    ]
+    notes = [note for note in diagnostics.notes if not note.removeprefix(WARNING).startswith('At "')]
+    by_site = [note for note in diagnostics.warnings if note not in notes]
+    if rest := len(diagnostics.notes) - len(notes) - len(by_site[:_SITES_SHOWN]):
+        notes.append(f"{rest} more notes on single sites are in the diagnostics.")
+    notes.append('The summary has each site\'s rows, as NAME@SITE, and fit.site("SITE") its other results.')
+    brief = replace(diagnostics, notes=[*by_site[:_SITES_SHOWN], *notes])
+    return wording.rows_text(title, problem.years, summary.loc[[*common.index, *own]], brief)
+
+
+def _points(problem: Problem) -> tuple[int, int]:
+    return len(scored_years(problem)), len(table_cells(problem)[0])
+
+
+def pointwise(posterior: Posterior) -> tuple[Variables, Variables]:
+    """The log densities of the main table by site and year, and those of every other cell."""
+    whole, scores = posterior.problem, posterior.scores
+    assert isinstance(whole, SitesProblem) and scores is not None
+    cells = np.split(scores.by_cell, np.cumsum([part.space.side_terms for part in whole.parts])[:-1], axis=2)
+    main: dict[str, Array] = {}
+    other: dict[str, Array] = {}
+    for k, (place, part) in enumerate(zip([*whole.sites, COMMON], whole.parts, strict=False)):
+        terms, is_site = part.space.terms, part is not whole.common
+        for t in scored_years(part):
+            label = f"{place}, {part.years[t]}" if is_site else f"{place}: {part.main_table}, {part.years[t]}"
+            (main if is_site else other)[label] = scores.by_year[:, t, k]
+        for t, j in zip(*table_cells(part), strict=True):
+            other[f"{place}: {terms[j].label} ({terms[j].data_set}, term {j}), {part.years[t]}"] = cells[k][:, t, j]
+    return _labelled(whole.main_table, "site_year", main), _labelled("tables", "row", other)
+
+
+def _labelled(name: str, dimension: str, columns: Draws) -> Variables:
+    if not columns:
+        return Variables({}, {})
+    return Variables({name: ((dimension,), np.column_stack(list(columns.values())))}, {dimension: list(columns)})
+
+
+def _together(scores: Sequence[tuple[str, Loo]]) -> Loo:
+    table = pd.concat([x.pointwise for _, x in scores], keys=[place for place, _ in scores], names=["site"])
+    return Loo(table, scores[0][1].scale, unit=" or ".join(dict.fromkeys(f"{x.unit} at one site" for _, x in scores)))
+
+
+def leave_one_out_by_site(
+    posterior: Posterior, stored: Sequence[Array], refit: bool, cores: int, clock: Clock, only: Collection[str] | None
+) -> Loo:
+    """`stored` is as `pointwise` gave it."""
+    main, other = (*stored, np.zeros((len(stored[0]), 0)))[:2]
+    each: dict[str, list[tuple[str, Loo]]] = {}
+    for k, (place, own) in enumerate(each_site(posterior)):
+        years, cells = _points(own.problem)
+        if place == COMMON:
+            first, other = np.split(other, [years], axis=1)
+        else:
+            first, main = np.split(main, [years], axis=1)
+        second, other = np.split(other, [cells], axis=1)
+        found = leave_one_out(own, [first, second][: 1 + bool(cells)], refit, cores, clock, only, (posterior, k))
+        for name, scores in found.data_sets.items():
+            each.setdefault(name, []).append((place, scores))
+    name = posterior.problem.main_table
+    rest = [x for key, scores in each.items() if key != name for x in scores]
+    data_sets = {key: _together(scores) for key, scores in each.items()}
+    return replace(
+        data_sets[name], tables=replace(_together(rest), scale="count") if rest else None, data_sets=data_sets
+    )
