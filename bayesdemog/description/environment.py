@@ -1,4 +1,4 @@
-"""What makes rates differ between years: AR(1) factors and measured covariates."""
+"""What makes rates differ between years: AR(1) factors, random walks and measured covariates."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,23 +8,36 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import CORRELATION, REAL, SCALE, Parameter, is_by_name, parse_parameter
+from bayesdemog.description.transition import autoregressive_step
 from bayesdemog.errors import InputError, choice, flag, is_number, names, number, section
 from bayesdemog.expression import ONE, Array, Expr
 
 DEFAULT_SD = {"dist": "HalfNormal", "sigma": 0.5}
+DEFAULT_STEP = {"dist": "HalfNormal", "sigma": 0.2}  # of a random walk
 DEFAULT_AUTOCORRELATION = {"mean": 0, "sd": 7**-0.5}  # Beta(3, 3) over (-1, 1)
 DEFAULT_EFFECT = {"mean": 0, "sd": 0.5}
 
 
 @dataclass(frozen=True)
 class Factor:
-    """Stationary AR(1) noise with standard deviation `scale`, added to each rate's link times its weight."""
+    """Stationary AR(1) noise with standard deviation `scale`, added to each rate's link times its weight.
+
+    If it `walks` it is not stationary: `scale` is the sd of each year's step, the first of which leads from zero to the
+    first year.
+    """
 
     name: str
     weights: Mapping[str, Expr]
     scale: Expr
     autocorrelation: Expr
     parameters: tuple[Parameter, ...]
+    walks: bool = False
+
+    def step(self, noise: Expr) -> tuple[Expr, Expr]:
+        """The mean and variance of next year's value."""
+        if self.walks:
+            return noise, ex.square(self.scale)
+        return autoregressive_step(noise, self.scale, self.autocorrelation)
 
 
 def _per_rate(stem: str, name: str, specs: Any, rates: Sequence[str], where: str) -> dict[str, Parameter]:
@@ -39,7 +52,7 @@ def parse_environment(spec: Any, rates: Sequence[str]) -> tuple[Factor, ...]:
     factors: dict[str, Factor] = {}
     for name, keys in section(spec, "environment").items():
         where = f"environment.{name}"
-        given = section(keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared"))
+        given = section(keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared", "random_walk"))
         if flag(given.pop("shared", True), f"{where}.shared"):
             own = [_parse_factor(name, given, rates, where)]
         elif "loadings" in given:
@@ -58,6 +71,12 @@ def parse_environment(spec: Any, rates: Sequence[str]) -> tuple[Factor, ...]:
 
 
 def _parse_factor(name: str, given: Mapping[str, Any], rates: Sequence[str], where: str) -> Factor:
+    if flag(given.get("random_walk", False), f"{where}.random_walk"):
+        if idle := [key for key in ("autocorrelation", "loadings") if key in given]:
+            raise InputError(f"{where}.{idle[0]} cannot go with random_walk, which takes rates and an sd.")
+        sd = parse_parameter(f"environment_sd[{name}]", given.get("sd"), SCALE, f"{where}.sd", DEFAULT_STEP)
+        weights = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), ONE)
+        return Factor(name, weights, sd.symbol, ONE, (sd,), walks=True)
     phi = parse_parameter(
         f"autocorrelation[{name}]", given.get("autocorrelation"), CORRELATION, f"{where}.autocorrelation",
         DEFAULT_AUTOCORRELATION,

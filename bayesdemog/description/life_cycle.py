@@ -8,7 +8,8 @@ from bayesdemog import limits
 from bayesdemog.description import builders
 from bayesdemog.description.builders import Rate
 from bayesdemog.description.plain import plain
-from bayesdemog.description.stage import parse_stage, rate_names
+from bayesdemog.description.seasons import parse_seasons
+from bayesdemog.description.stage import parse_stage, rate_names, with_ages_written_out
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.errors import InputError, choice, quoted, section
 from bayesdemog.expression import ZERO, Expr, symbol
@@ -24,9 +25,11 @@ class LifeCycle:
     Args:
         classes: The classes by name, in order. Each has its `survival` and the class that survivors go `to` (or a dict
             of probabilities, one of them `"rest"`), and if it breeds its `fecundity`, the distribution of its
-            `offspring`, and `offspring_to` (by default the first class).
+            `offspring`, and `offspring_to` (by default the first class). With `ages`, a first and a last, it stands
+            for a class of each age, whose last goes `to`.
         census: With `"pre-breeding"`, fecundity is the young alive at the next census per female at this one. With
             `"post-breeding"`, an animal survives, moves, and then breeds at the rate of the class that it entered.
+        seasons: The parts of the step from one census to the next, in order. A `survival` may then be a dict by season.
 
     Raises:
         InputError: If probabilities do not add up to 1, or nobody can breed.
@@ -40,16 +43,20 @@ class LifeCycle:
 
     _must_breed = True
 
-    def __init__(self, classes: Mapping[str, Mapping[str, Any]], *, census: str = PRE) -> None:
-        given = section(plain(classes), "life_cycle.classes")
+    def __init__(
+        self, classes: Mapping[str, Mapping[str, Any]], *, census: str = PRE, seasons: Sequence[str] | None = None
+    ) -> None:
+        declared, self._seasons = section(plain(classes), "life_cycle.classes"), parse_seasons(plain(seasons))
+        given = with_ages_written_out(declared, self._seasons)
         if not 1 <= len(given) <= limits.CLASSES:
             raise InputError(
                 f"life_cycle.classes needs from 1 to {limits.CLASSES} classes (the limit), not {len(given)}."
             )
         if not all(name.strip() for name in given):
             raise InputError("life_cycle.classes: a class has an empty name.")
-        self._spec = {"census": choice(census, (PRE, POST), "life_cycle.census"), "classes": given}
-        self._stages = tuple(parse_stage(name, spec, list(given)) for name, spec in given.items())
+        self._spec: dict[str, Any] = {"census": choice(census, (PRE, POST), "life_cycle.census")}
+        self._spec |= ({"seasons": list(self._seasons)} if self._seasons else {}) | {"classes": declared}
+        self._stages = tuple(parse_stage(name, spec, list(given), self._seasons) for name, spec in given.items())
         pattern = self._vitals({name: symbol(name) for name in self.rate_names})
         self._graph = Graph(len(given), pattern)
         if self._must_breed and not self._graph.renews:
@@ -69,6 +76,11 @@ class LifeCycle:
         return str(self._spec["census"])
 
     @property
+    def seasons(self) -> tuple[str, ...]:
+        """The parts of the step from one census to the next, in order. Empty if it is undivided."""
+        return self._seasons
+
+    @property
     def rate_names(self) -> tuple[str, ...]:
         """The named rates, to which a model gives values or priors."""
         listed = [name for s in self._stages for name in (*s.probability_names(), *rate_names(s.fecundity))]
@@ -78,7 +90,7 @@ class LifeCycle:
         """The life cycle as plain values.
 
         Returns:
-            A copy of its `census` and `classes`, as in `[life_cycle]` of a model file.
+            A copy of its `census`, any `seasons` and its `classes`, as in `[life_cycle]` of a model file.
 
         Examples:
             >>> bd.LifeCycle.leslie(["s"], ["f"]).to_dict()
@@ -100,7 +112,8 @@ class LifeCycle:
             f"  {name}: " + (", ".join(f"{k} {json.dumps(v, ensure_ascii=False)}" for k, v in spec.items()) or "dies")
             for name, spec in self.to_dict()["classes"].items()
         )
-        return "\n".join([f"Life cycle, {self.census} census", *rows])
+        seasons = f", then {', '.join(self.seasons)}" if self.seasons else ""
+        return "\n".join([f"Life cycle, {self.census} census{seasons}", *rows])
 
     @classmethod
     def leslie(
@@ -312,5 +325,5 @@ class _Classes(LifeCycle):
 def parse_life_cycle(spec: Any, must_breed: bool = True) -> LifeCycle:
     if isinstance(spec, LifeCycle):
         return spec
-    given = section(spec, "life_cycle", ("census", "classes"))
+    given = section(spec, "life_cycle", ("census", "seasons", "classes"))
     return (LifeCycle if must_breed else _Classes)(given.pop("classes", {}), **given)

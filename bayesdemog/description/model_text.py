@@ -36,7 +36,8 @@ def model_text(spec: Mapping[str, Any], named: Collection[str]) -> str:
     parts = [_section("", {key: value for key, value in spec.items() if key not in tables})]
     for name, table in tables.items():
         if name == "life_cycle":
-            parts += [_section(name, {"census": table["census"]}), _section(f"{name}.classes", table["classes"])]
+            timing = {key: value for key, value in table.items() if key != "classes"}
+            parts += [_section(name, timing), _section(f"{name}.classes", table["classes"])]
         elif name in named and table:
             parts += [_section(f"{name}.{_key(label)}", inner) for label, inner in table.items()]
         else:

@@ -1,7 +1,6 @@
 """A structured population: its life cycle, and how each rate follows from noise, covariates and density."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +16,7 @@ from bayesdemog.description.environment import (
     parse_covariate,
     parse_environment,
 )
+from bayesdemog.description.formulas import YEAR, formulas_in
 from bayesdemog.description.immigration import Immigration, parse_immigration
 from bayesdemog.description.initial import (
     Experiment,
@@ -24,49 +24,31 @@ from bayesdemog.description.initial import (
     parse_experiment,
     parse_initial,
 )
+from bayesdemog.description.inputs import Inputs, column_key, is_year
 from bayesdemog.description.life_cycle import Graph, LifeCycle
 from bayesdemog.description.priors import (
     POSITIVE,
     PROBABILITY,
+    REAL,
     Draws,
     Parameter,
     Support,
+    count,
     fixed,
     medians,
-    parse_parameter,
     take,
 )
-from bayesdemog.description.stage import Stage, rate_names, stated_total
+from bayesdemog.description.rates import Rate, in_order_of_need, parse_rates
+from bayesdemog.description.stage import Stage, stated_total
 from bayesdemog.description.trend import Trend, parse_trend
 from bayesdemog.description.vitals import Vitals
-from bayesdemog.errors import InputError, choice, quoted, section, suggestion
-from bayesdemog.expression import ZERO, Expr
+from bayesdemog.errors import InputError, section
+from bayesdemog.expression import ZERO, Array, Expr
 
-DEFAULT_RATES = {
-    PROBABILITY: {"dist": "Beta", "alpha": 1.5, "beta": 1.5},
-    POSITIVE: {"dist": "LogNormal", "mu": math.log(0.5), "sigma": 1.25},
-}
 TYPICAL_YEARS = 30  # stands in for the length of a census that is not yet known
+ROUNDING = 1e-12  # by which a formula may pass the end of its range
 
-
-@dataclass(frozen=True)
-class Rate:
-    parameter: Parameter
-    link: str
-
-    def shifted(self, shift: Expr, floor: float | None) -> Expr:
-        """The rate with `shift` added to its link. Additive noise is cut off `floor` inside the support."""
-        typical = self.parameter.symbol
-        if shift is ZERO:
-            return typical
-        if self.link == "logit":
-            return ex.expit(ex.logit(typical) + shift)
-        value = typical * ex.exp(shift) if self.link == "log" else typical + shift
-        if floor is not None and self.link == "identity":
-            value = ex.maximum(value, floor)
-        if floor is not None and self.parameter.support is PROBABILITY:
-            value = ex.minimum(value, 1 - floor)
-        return value
+type Adjustment = Callable[[str, Expr], Expr]
 
 
 @dataclass(frozen=True)
@@ -83,9 +65,12 @@ class Population:
     experiment: Experiment
     immigration: Immigration
     trend: Trend | None
+    observed_rates: tuple[str, ...]  # those that the data sets name
     # Settled by the data:
     elapsed: float = 0.0  # the years since the trend's origin at which theory is taken
     covariate_series: CovariateSeries | None = None
+    inputs: Inputs | None = None
+    year: float | None = None  # what that name stands for in a formula, where theory is taken
     reference: float | None = None
     recorded_breeders: tuple[int, ...] = ()  # classes whose spread of offspring comes from records
 
@@ -109,7 +94,8 @@ class Population:
 
     @property
     def parameters(self) -> list[Parameter]:
-        listed = [rate.parameter for rate in self.rates.values()]
+        listed = [rate.parameter for rate in self.rates.values() if not rate.is_worked_out]
+        listed += [parameter for rate in self.rates.values() for parameter in rate.by_year.values()]
         listed += [parameter for factor in self.factors for parameter in factor.parameters]
         listed += [effect for covariate in self.covariates for effect in covariate.effects.values()]
         listed += self.trend.effects.values() if self.trend else []
@@ -118,23 +104,94 @@ class Population:
         listed += self.observation_parameters
         return list({parameter.name: parameter for parameter in listed}.values())
 
+    @cached_property
+    def _needs(self) -> dict[str, list[str]]:
+        """The rates and inputs from which each rate is worked out, with the rates in such an order."""
+        needs = {name: list(rate.formula.names) if rate.formula else [] for name, rate in self.rates.items()}
+        for name in self.density.rates if self.density and self.density.capacity else ():
+            needs[name].append(self.density.capacity)  # type: ignore[arg-type, union-attr]
+        return {name: needs[name] for name in in_order_of_need(needs)}
+
+    def behind(self, names: Iterable[str]) -> set[str]:
+        """These rates, and all the rates and inputs from which they are worked out."""
+        found = set(names)
+        for name in reversed(self._needs):
+            found.update(self._needs[name] if name in found else ())
+        return found
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """Those of the covariates that formulas use as they stand."""
+        named = dict.fromkeys(name for needs in self._needs.values() for name in needs)
+        return [name for name in named if name not in self.rates and name != YEAR]
+
+    @cached_property
+    def input_names(self) -> list[str]:
+        """What each year brings to the rates: columns, the rates that are free in each year, and the year."""
+        dated = YEAR not in self.rates and YEAR in self.behind(self.rates)
+        return [
+            *self.columns,
+            *(name for name, rate in self.rates.items() if rate.each_year),
+            *([YEAR] if dated else []),
+        ]
+
     @property
-    def dynamic_rates(self) -> set[str]:
-        """Those that move the population. The others, such as a detection, only describe how it is seen."""
+    def has_formulas(self) -> bool:
+        return any(rate.formula for rate in self.rates.values())
+
+    @property
+    def cycle_rates(self) -> set[str]:
+        """Those that the life cycle, immigration and density name themselves."""
         capacity = [self.density.capacity] if self.density and self.density.capacity else []
         return {*self.life_cycle.rate_names, *self.immigration.rate_names, *capacity}
 
     @property
-    def varying_rates(self) -> list[str]:
+    def dynamic_rates(self) -> set[str]:
+        """Those that move the population. The others, such as a detection, only describe how it is seen."""
+        return self.behind(self.cycle_rates) & set(self.rates)
+
+    @property
+    def dynamic_inputs(self) -> list[str]:
+        return [name for name in self.input_names if name in self.behind(self.cycle_rates)]
+
+    @property
+    def resampled_inputs(self) -> list[str]:
+        """Those that move the population, and that forecasts take from past years."""
+        return [name for name in self.dynamic_inputs if name != YEAR or name in self.rates]
+
+    @property
+    def follows_the_year(self) -> bool:
+        """Whether a formula makes the dynamics change with time, as a trend does."""
+        return self.dynamic_inputs != self.resampled_inputs
+
+    @property
+    def has_dynamic_trend(self) -> bool:
+        return bool(self.trend and not self.dynamic_rates.isdisjoint(self.trend.effects))
+
+    @property
+    def dynamic_walks(self) -> list[Factor]:
+        return [f for f in self.factors if f.walks and not self.dynamic_rates.isdisjoint(f.weights)]
+
+    @property
+    def shifted_rates(self) -> set[str]:
+        """Those to whose link something is added."""
         moved = [f.weights for f in self.factors] + [c.effects for c in self.covariates]
-        varying = {name for by_rate in moved for name in by_rate}
-        varying |= {*(self.trend.effects if self.trend else ()), *(self.density.rates if self.density else ())}
-        return [name for name in self.rates if name in varying]
+        shifted = {name for by_rate in moved for name in by_rate}
+        return shifted | {
+            *(self.trend.effects if self.trend else ()),
+            *(self.density.strengths if self.density else ()),
+        }
+
+    @property
+    def varying_rates(self) -> list[str]:
+        varying = {*self.shifted_rates, *(self.density.rates if self.density else ()), *self.input_names}
+        return [name for name in self.rates if not varying.isdisjoint(self.behind([name]))]
 
     @property
     def dynamic_parameters(self) -> list[Parameter]:
         idle = set(self.rates) - self.dynamic_rates
         unfelt = [*self.observation_parameters, *(self.rates[name].parameter for name in idle)]
+        unfelt += [p for name in idle for p in self.rates[name].by_year.values()]
         unfelt += [p for factor in self.factors if idle.issuperset(factor.weights) for p in factor.parameters]
         for effects in (*(c.effects for c in self.covariates), self.trend.effects if self.trend else {}):
             unfelt += [effect for name, effect in effects.items() if name in idle]
@@ -145,10 +202,46 @@ class Population:
         return any(parameter.prior for parameter in self.dynamic_parameters)
 
     def in_year(self, year: int) -> "Population":
-        """With any trend at its value in that year."""
+        """With any trend, and any formula of the year, at its value in that year."""
         if self.trend is None or self.trend.origin is None:
-            return self
-        return replace(self, elapsed=float(year - self.trend.origin))
+            return replace(self, year=float(year))
+        return replace(self, year=float(year), elapsed=float(year - self.trend.origin))
+
+    def with_inputs(self, years: Array, columns: Mapping[str, Array], used: Mapping[str, Array]) -> "Population":
+        """In a study of those years. `used` has, for each rate, the years in which something feels it."""
+        rates = {
+            name: rate.in_years(name, years[used[name]].tolist()) if rate.each_year else rate
+            for name, rate in self.rates.items()
+        }
+        return replace(self, rates=rates, inputs=Inputs(years, columns, used), year=float(years[0] + years[-1]) / 2)
+
+    def typical_input(self, name: str) -> Expr:
+        """Its mean over the years that use it."""
+        if name in self.rates:
+            values = [p.symbol for p in self.rates[name].by_year.values() or [self.rates[name].parameter]]
+            return ex.total(values) / len(values)
+        if name == YEAR and self.year is not None:
+            return ex.constant(self.year)
+        if self.inputs is None:
+            raise InputError(f'A formula uses "{name}", which needs the years of a study. Name its tables in [data].')
+        return ex.constant(self.inputs.means[name])
+
+    @cached_property
+    def inputs_by_year(self) -> tuple[dict[str, Expr], dict[str, Array]]:
+        """Each input in the years of the study, as a formula of columns, and those columns."""
+        if self.inputs is None:
+            return {}, {}
+        years, filled, formulas, columns = self.inputs.years, self.inputs.filled, {}, {}
+        for name in self.input_names:
+            if name not in self.rates:
+                formulas[name], columns[column_key(name)] = ex.symbol(column_key(name)), filled[name]
+                continue
+            own = {int(np.searchsorted(years, year)): p.symbol for year, p in self.rates[name].by_year.items()}
+            columns |= {is_year(t).payload: 1.0 * (np.arange(len(years)) == t) for t in own}
+            columns[column_key(name)] = 1.0 - self.inputs.used[name]
+            otherwise = ex.symbol(column_key(name)) * self.typical_input(name)
+            formulas[name] = ex.total(is_year(t) * x for t, x in own.items()) + otherwise
+        return formulas, columns
 
     def spread_names(self, j: int) -> tuple[str, str]:
         return f"offspring_dispersion[{self.classes[j]}]", f"dying_mother_ratio[{self.classes[j]}]"
@@ -160,14 +253,22 @@ class Population:
         crowding: Expr | Mapping[str, Expr] | None = None,
         floor: float | None = 0.0,
         elapsed: Expr | None = None,
+        inputs: Mapping[str, Expr] | None = None,
+        adjusted: Adjustment | None = None,
     ) -> dict[str, Expr]:
-        """One year's rates, from each factor's scaled noise, standardised covariates, density and the trend.
+        """One year's rates, from each factor's scaled noise, standardised covariates, density, trend and `inputs`.
 
-        What is left out is at its typical value. `crowding` may differ by rate, to split its effect.
+        What is left out is at its typical value. `crowding` may differ by rate, to split its effect. `adjusted` may
+        change a rate that is worked out, as a new value would change any other.
         """
-        values = {}
+        values = {name: (inputs or {}).get(name) or self.typical_input(name) for name in self.input_names}
         felt = {name: crowding.get(name) if isinstance(crowding, Mapping) else crowding for name in self.rates}
-        for name, rate in self.rates.items():
+        for name in self._needs:
+            rate = self.rates[name]
+            typical = rate.formula.at(values)[0] if rate.formula else values.get(name, rate.parameter.symbol)
+            changed = adjusted(name, typical) if adjusted and rate.is_worked_out else typical
+            if rate.formula or changed is not typical:
+                typical = rate.cut_off(changed, floor or (ROUNDING if name in self.shifted_rates else 0.0))
             shift = ex.total(f.weights.get(name, ZERO) * z for f, z in zip(self.factors, noise, strict=False))
             for covariate, x in zip(self.covariates, covariates, strict=False):
                 shift += covariate.effects[name].symbol * x if name in covariate.effects else ZERO
@@ -175,12 +276,50 @@ class Population:
                 shift += self.trend.effects[name].symbol * (self.elapsed if elapsed is None else elapsed)
             if self.density and (level := felt[name]) is not None:
                 shift += self.density.link_shift(name, level)
-            values[name] = rate.shifted(shift, floor)
-        if self.density and self.density.capacity:
-            for name in self.density.rates:
-                if (level := felt[name]) is not None:
-                    values[name] *= self.density.multiplier(values[self.density.capacity], level)
-        return values
+            values[name] = rate.shifted(typical, shift, floor)
+            if self.density and self.density.capacity and name in self.density.rates and level is not None:
+                values[name] *= self.density.multiplier(values[self.density.capacity], level)
+        return {name: values[name] for name in self.rates}
+
+    def margins(self, rates: Mapping[str, Expr], inputs: Mapping[str, Expr]) -> dict[str, list[Expr]]:
+        """For each formula that something uses, what must not be negative if it is to be defined and in its range."""
+        found, values = {}, {name: self.typical_input(name) for name in self.input_names} | {**inputs, **rates}
+        for name, rate in self.rates.items():
+            if rate.formula and name in self.used_rates:
+                value, *domain = rate.formula.at(values)
+                found[name] = [*domain, *rate.margins(value)]
+        return found
+
+    @property
+    def used_rates(self) -> set[str]:
+        """All but the formulas that are only reported."""
+        return self.behind([*self.cycle_rates, *self.observed_rates]) & set(self.rates)
+
+    def out_of_range(self, margins: Mapping[str, list[Expr]], values: ex.Values, size: int) -> dict[str, Array]:
+        """For each of those formulas, by draw × year. `values` broadcast to that."""
+        wrong = {}
+        for name, own in margins.items():
+            used = self.inputs.used[name] if self.inputs else np.ones(1, dtype=bool)
+            wrong[name] = np.zeros((size, len(used)), dtype=bool)
+            for margin in ex.Evaluator(own)(values):
+                wrong[name] |= used & ~((margin >= -ROUNDING) & (margin < np.inf))
+        return wrong
+
+    @cached_property
+    def _calm_margins(self) -> dict[str, list[Expr]]:
+        inputs = self.inputs_by_year[0]
+        return self.margins(self.yearly_rates(inputs=inputs), inputs) if self.has_formulas else {}
+
+    def out_of_range_when_calm(self, draws: Draws) -> dict[str, Array]:
+        """With each year's inputs, but no noise or crowding."""
+        values = {name: x[:, None] for name, x in draws.items()} | self.inputs_by_year[1]
+        return self.out_of_range(self._calm_margins, values, count(draws))
+
+    def typical_values(self) -> dict[str, Expr]:
+        """Of the rates that are worked out, by their rows in a summary."""
+        worked_out = {name: rate.parameter.name for name, rate in self.rates.items() if rate.is_worked_out}
+        rates = replace(self, elapsed=0.0).yearly_rates() if worked_out else {}
+        return {row: rates[name] for name, row in worked_out.items()}
 
     def _vitals(self, rates: Mapping[str, Expr]) -> Vitals:
         per_capita, number = self.immigration.means(rates)
@@ -197,58 +336,31 @@ class Population:
 
     def split_totals(self) -> dict[str, Expr]:
         """Sums of transition probabilities that priors could push past 1."""
-        typical = {name: rate.parameter.symbol for name, rate in self.rates.items()}
-        return {
-            f"life_cycle.classes.{stage.name}.{key}": stated_total(split, typical)
+        splits = {
+            f"life_cycle.classes.{stage.name}.{key}": split
             for stage in self.stages
             for key, split in stage.splits().items()
             if len(split) > 2
         }
+        typical = replace(self, elapsed=0.0).yearly_rates() if splits else {}
+        return {where: stated_total(split, typical) for where, split in splits.items()}
 
     def draw_parameters(self, rng: np.random.Generator, size: int) -> Draws:
-        """Draws from the priors, given that transition probabilities add up to at most 1."""
-        draws = {parameter.name: parameter.draw(rng, size) for parameter in self.parameters}
-        totals = ex.Evaluator(self.split_totals().values())
+        """Draws from the priors, given that formulas keep their range and transitions add up to at most 1."""
+        parameters, totals, rows = self.parameters, ex.Evaluator(self.split_totals().values()), np.arange(size)
+        draws = {parameter.name: parameter.draw(rng, size) for parameter in parameters}
         for _ in range(10_000):
-            wrong = np.zeros(size, dtype=bool)
-            for total in totals(draws):
+            some, wrong = take(draws, rows), np.zeros(len(rows), dtype=bool)
+            for total in totals(some):
                 wrong |= total > 1 + 1e-9
-            if not wrong.any():
-                return take(draws, slice(None))
-            for parameter in self.parameters:
-                draws[parameter.name][wrong] = parameter.draw(rng, int(wrong.sum()))
-        raise InputError("rates: the priors nearly always make transition probabilities add up to more than 1.")
-
-
-def _parse_rates(spec: Any, cycle: LifeCycle, capacity: str | None, others: Mapping[str, Support]) -> dict[str, Rate]:
-    used = [*cycle.rate_names, *([capacity] if capacity else []), *others]
-    given = section(spec, "rates") or {name: {} for name in used}
-    for name in used:
-        if name not in given:
-            raise InputError(
-                f'The rate "{name}" is used but undefined. Add it to [rates]; {name} = {{}} takes the default '
-                f"prior. {suggestion(name, given)}"
-            )
-    if unused := [name for name in given if name not in used]:
-        raise InputError(
-            f"rates: {quoted(unused)} is unused by the life cycle and the data sets. {suggestion(unused[0], used)}"
-        )
-    probabilities = {name for stage in cycle._stages for name in stage.probability_names()}
-    probabilities |= {name for name, support in others.items() if support is PROBABILITY}
-    in_products = {name for s in cycle._stages if len(s.fecundity) > 1 for name in rate_names(s.fecundity)}
-    rates = {}
-    for name, entry in given.items():
-        where = f"rates.{name}"
-        prior = {k: v for k, v in entry.items() if k != "link"} if isinstance(entry, Mapping) else entry
-        link = entry.get("link") if isinstance(entry, Mapping) else None
-        bounded = name in in_products and isinstance(prior, Mapping) and prior.get("dist") in ("Beta", "LogitNormal")
-        support = PROBABILITY if name in probabilities or link == "logit" or bounded else POSITIVE
-        link = choice(
-            link or ("logit" if support is PROBABILITY else "log"), ("logit", "log", "identity"), f"{where}.link"
-        )
-        default = None if name == capacity else DEFAULT_RATES[support]
-        rates[name] = Rate(parse_parameter(f"rate[{name}]", prior, support, where, default), link)
-    return rates
+            for by_year in self.out_of_range_when_calm(some).values():
+                wrong |= by_year.any(axis=1)
+            if not len(rows := rows[wrong]):
+                return draws
+            for parameter in parameters:
+                draws[parameter.name][rows] = parameter.draw(rng, len(rows))
+        also = ", or put a formula outside its range" if self.has_formulas else ""
+        raise InputError(f"rates: the priors nearly always make transition probabilities add up to more than 1{also}.")
 
 
 def parse_population(
@@ -262,9 +374,17 @@ def parse_population(
     classes = cycle.classes
     immigration = parse_immigration(spec.get("immigration"), classes)
     dynamic = list(dict.fromkeys([*cycle.rate_names, *immigration.rate_names]))
+    formulas = formulas_in(spec.get("rates"))
+    for name in dynamic:  # which grows as it is read
+        dynamic += (
+            [x for x in formulas[name].names if x in spec["rates"] and x not in dynamic] if name in formulas else []
+        )
     density = regulation.parse_density(spec["density"], dynamic, classes, years) if "density" in spec else None
-    others = dict.fromkeys(immigration.rate_names, POSITIVE) | dict(observed_rates)
-    rates = _parse_rates(spec.get("rates"), cycle, density.capacity if density else None, others)
+    capacity = density.capacity if density else None
+    used = dict.fromkeys([*cycle.rate_names, *([capacity] if capacity else []), *immigration.rate_names], POSITIVE)
+    used |= observed_rates
+    used |= {name: PROBABILITY for stage in cycle._stages for name in stage.probability_names()}
+    rates = parse_rates(spec.get("rates"), cycle._stages, used, capacity)
     population = Population(
         cycle,
         rates,
@@ -278,30 +398,53 @@ def parse_population(
         parse_experiment(spec.get("forecast")),
         immigration,
         parse_trend(spec["trend"], list(rates)) if "trend" in spec else None,
+        tuple(observed_rates),
         reference=density.reference if density else None,
     )
+    _check_links(population, spec.get("rates", {}))
     _check_typical_year(population)
     return population
 
 
-def _check_typical_year(population: Population) -> None:
-    typical = medians(population.parameters)
-    for where, total in population.split_totals().items():
-        if (summed := float(np.max(ex.evaluate(total, typical)))) > 1 + 1e-9:
-            raise InputError(
-                f"{where}: the transition probabilities add up to {summed:.3g} at their fixed values or prior "
-                "medians, which is above 1. Lower them, or give them priors that say so."
-            )
-    varying = set(population.varying_rates)
-    if population.density and population.density.capacity:  # which multiplies rates, and shifts no link
-        varying = set(replace(population, density=None).varying_rates)
-    for name in sorted(varying):
+def _check_links(population: Population, given: Mapping[str, Any]) -> None:
+    for name in sorted(population.shifted_rates):
         rate = population.rates[name]
         if rate.parameter.median in {"logit": (0, 1), "log": (0,), "identity": ()}[rate.link]:
             raise InputError(
                 f"rates.{name} is fixed at {rate.parameter.median:g}, where its {rate.link} link cannot vary. "
                 'Move it inside its range, or give it link = "identity".'
             )
-    values = {name: ex.constant(rate.parameter.median or name in varying) for name, rate in population.rates.items()}
+        if rate.formula and rate.parameter.support is REAL and "link" not in given[name]:
+            raise InputError(
+                f"rates.{name} is only part of other formulas, so nothing says on what scale it varies. Give it "
+                'link = "log", "logit" or "identity".'
+            )
+
+
+def check_medians(population: Population) -> None:
+    """For what is worked out at the fixed values or prior medians."""
+    for name, wrong in population.out_of_range_when_calm(medians(population.parameters)).items():
+        if wrong.any():
+            year = f" in {population.inputs.years[wrong[0]][0]}" if population.inputs else ""
+            raise InputError(
+                f"rates.{name}: at the fixed values or prior medians, its formula does not give "
+                f"{population.rates[name].parameter.support.wording}{year}."
+            )
+
+
+def _check_typical_year(population: Population) -> None:
+    typical, varying = medians(population.parameters), population.shifted_rates
+    if population.has_formulas and not population.input_names and not any(p.prior for p in population.parameters):
+        check_medians(population)
+    for where, total in ({} if population.input_names else population.split_totals()).items():
+        if (summed := float(np.max(ex.evaluate(total, typical)))) > 1 + 1e-9:
+            raise InputError(
+                f"{where}: the transition probabilities add up to {summed:.3g} at their fixed values or prior "
+                "medians, which is above 1. Lower them, or give them priors that say so."
+            )
+    values = {
+        name: ex.symbol(name) if rate.formula else ex.constant(rate.parameter.median or name in varying)
+        for name, rate in population.rates.items()
+    }
     if population.graph.renews and not Graph(len(population.classes), population._vitals(values)).renews:
         raise InputError("rates: with the rates that are fixed at 0, nobody can breed.")

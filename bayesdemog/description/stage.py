@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesdemog import expression as ex
+from bayesdemog import limits
 from bayesdemog.description.year import ClassRates, Shares
 from bayesdemog.errors import InputError, choice, number, section, whole
 from bayesdemog.expression import ZERO, Expr
@@ -19,12 +20,13 @@ NEVER: Product = (0.0,)
 @dataclass(frozen=True)
 class Stage:
     name: str
-    survival: Product
+    survival: Product  # of the whole year
     to: Split
     fecundity: Product
     offspring_to: Split
     litter: int | None  # the most young that one mother can have
     dispersion: float
+    seasons: tuple[Product, ...]  # the survival in each
 
     @property
     def breeds(self) -> bool:
@@ -42,6 +44,7 @@ class Stage:
             multiply(self.fecundity, values),
             _shares(self.offspring_to, values),
             ex.constant(self.dispersion),
+            seasons=tuple(multiply(factors, values) for factors in self.seasons),
         )
 
     def splits(self) -> dict[str, Split]:
@@ -75,6 +78,8 @@ def _shares(split: Split, values: Mapping[str, Expr]) -> Shares:
 def parse_product(spec: Any, where: str, highest: float = math.inf) -> Product:
     """A rate's name, a number, or a list of those to multiply."""
     listed = spec if isinstance(spec, list | tuple) and spec else [spec]
+    if any(isinstance(item, Mapping) and "formula" in item for item in listed):
+        raise InputError(f"{where}: a formula stands in [rates] under a name of its own. Write that name here.")
     return tuple(item if isinstance(item, str) else number(item, where, 0, highest) for item in listed)
 
 
@@ -113,14 +118,48 @@ def _offspring(spec: Any, fecundity: Product, where: str) -> tuple[int | None, f
     return litter, -1 / litter
 
 
-def parse_stage(name: str, spec: Any, classes: Sequence[str]) -> Stage:
+def _by_season(spec: Any, seasons: Sequence[str], where: str) -> tuple[Product, ...]:
+    """A single value acts in the last season."""
+    if not isinstance(spec, Mapping) or ("formula" in spec and "formula" not in seasons):
+        return (*[()] * (len(seasons) - 1), parse_product(spec, f"{where} (a probability)", 1))
+    if not seasons or not spec:
+        raise InputError(f"{where}: a table gives the survival in some of the seasons that life_cycle.seasons lists.")
+    given = section(spec, where, seasons)
+    return tuple(parse_product(given[k], f"{where}.{k} (a probability)", 1) if k in given else () for k in seasons)
+
+
+def with_ages_written_out(classes: Mapping[str, Any], seasons: Sequence[str]) -> dict[str, Any]:
+    """A class with `ages` stands for one of each age. Each moves on to the next, and the last goes `to`, or dies."""
+    written: dict[str, Any] = {}
+    for name, spec in classes.items():
+        own, where = {name: spec}, f"life_cycle.classes.{name}.ages"
+        if isinstance(spec, Mapping) and "ages" in spec:
+            entry = {key: value for key, value in spec.items() if key != "ages"}
+            if not isinstance(spec["ages"], list) or len(spec["ages"]) != 2 or "survival" not in entry:
+                raise InputError(f"{where} is the first and the last age, as in [2, 16], and goes with a survival.")
+            first = whole(spec["ages"][0], where, 0, limits.LAST_YEAR)
+            last = whole(spec["ages"][1], where, first, first + limits.CLASSES - 1)
+            own = {f"{name}{age}": entry | {"to": f"{name}{age + 1}"} for age in range(first, last)}
+            by_season = seasons and isinstance(entry["survival"], Mapping)
+            dying = {"survival": entry["survival"] | {seasons[-1]: 0} if by_season else 0}
+            own[f"{name}{last}"] = entry if "to" in entry else entry | dying
+        if twice := [label for label in own if label in written]:
+            raise InputError(f'life_cycle.classes: "{twice[0]}" is declared twice, since a range of ages has it.')
+        written |= own
+        if len(written) > limits.CLASSES:
+            break
+    return written
+
+
+def parse_stage(name: str, spec: Any, classes: Sequence[str], seasons: Sequence[str] = ()) -> Stage:
     where = f"life_cycle.classes.{name}"
-    given = section(spec, where, ("survival", "to", "fecundity", "offspring", "offspring_to"))
-    if ("survival" in given) != ("to" in given) and given.get("survival") != 0:
+    given = section(spec, where, ("survival", "to", "fecundity", "offspring", "offspring_to", "ages"))
+    by_season = _by_season(given.get("survival", 0), seasons, f"{where}.survival")
+    survival = tuple(factor for factors in by_season for factor in factors)
+    if ("survival" in given) != ("to" in given) and not ("survival" in given and 0 in survival):
         raise InputError(f"{where}: survival and to go together. Leave both out for a class that always dies.")
     if "fecundity" not in given and {"offspring", "offspring_to"} & set(given):
         raise InputError(f"{where} describes offspring but has no fecundity.")
-    survival = parse_product(given.get("survival", 0), f"{where}.survival (a probability)", 1)
     fecundity = parse_product(given.get("fecundity", 0), f"{where}.fecundity")
     to = _split(given["to"], classes, f"{where}.to") if "to" in given else {}
     recruits = _split(given.get("offspring_to", classes[0]), classes, f"{where}.offspring_to")
@@ -131,4 +170,5 @@ def parse_stage(name: str, spec: Any, classes: Sequence[str]) -> Stage:
         fecundity,
         {} if 0 in fecundity else recruits,
         *_offspring(given.get("offspring", "poisson"), fecundity, f"{where}.offspring"),
+        by_season if seasons else (),
     )

@@ -23,12 +23,13 @@ BINOMIAL = ex.constant(-1)  # the dispersion of a number that is 0 or 1 for each
 
 @dataclass(frozen=True)
 class ClassRates:
-    survival: Expr
+    survival: Expr  # of the whole year
     moves: Shares  # given survival
     fecundity: Expr
     recruits: Shares
     dispersion: Expr  # offspring number has variance f + dispersion f²
     dying_ratio: Expr = ONE  # fecundity of a mother who dies over that of one who survives
+    seasons: tuple[Expr, ...] = ()  # the survival in each, if the year has any
 
     @property
     def survivor_fecundity(self) -> Expr:
@@ -78,14 +79,21 @@ class Event(Protocol):
 
 
 class Year:
-    """What the `events` do to the animals of one census, in formulas of `start` and of the flows."""
+    """What the `events` do to the animals of one census, in formulas of `start` and of the flows.
 
-    def __init__(self, size: int, events: Sequence[Event]) -> None:
-        self.start = count_symbols(size)
-        self.alive = list(self.start)  # by their class at that census
+    After the classes, `start` and `end` have a place for each tally: a number that is noted on the way, such as those
+    shot, and carried to the next census for a survey to see. `spare` has what each starts from.
+    """
+
+    def __init__(self, size: int, events: Sequence[Event], spare: Sequence[int] = ()) -> None:
+        self.start = count_symbols(size + len(spare))
+        self.alive = self.start[:size]  # by their class at that census
+        self.present = self.start[:size]  # as the step begins, after anything that follows the count at once
         self.entered, self.recruited, self.added = ([ZERO] * size for _ in range(3))  # by the class at the next
+        self.tallies = [ex.constant(animals) for animals in spare]
         self.flows: list[Flow] = []
         self.left: list[Expr] = []  # after removals; a history in which one is negative cannot have happened
+        self.may_run_short = False  # whether such a number can be the source of a flow
         for event in events:
             event.happen(self)
 
@@ -101,7 +109,7 @@ class Year:
 
     @property
     def end(self) -> list[Expr]:
-        return [a + b + c for a, b, c in zip(self.entered, self.recruited, self.added, strict=True)]
+        return [a + b + c for a, b, c in zip(self.entered, self.recruited, self.added, strict=True)] + self.tallies
 
     @cached_property
     def _surprises(self) -> dict[str, Expr]:
@@ -124,7 +132,14 @@ class Year:
     @cached_property
     def variances(self) -> list[Expr]:
         """Of the flows' surprises, which are uncorrelated."""
-        return self.expected([flow.variance for flow in self.flows])
+        variances = self.expected([flow.variance for flow in self.flows])
+        return [ex.maximum(x, 0) for x in variances] if self.may_run_short else variances
+
+    def variance_of(self, formula: Expr) -> Expr:
+        """Of one that is linear in the flows."""
+        (surprised,) = ex.substitute([formula], self._surprises)
+        slopes = (ex.derivatives([surprised], flow.symbol)[0] for flow in self.flows)
+        return ex.total(variance * ex.square(x) for variance, x in zip(self.variances, slopes, strict=True))
 
     @cached_property
     def covariance(self) -> Sparse:
@@ -142,9 +157,10 @@ class Year:
 
     def given(self, known: Mapping[str, Expr]) -> "Year":
         """With these formulas in place of some symbols in its rates."""
-        year = Year(len(self.start), [])
+        year = Year(len(self.alive), [], [0] * len(self.tallies))
         year.alive, year.entered, year.recruited = self.alive, self.entered, self.recruited
-        year.added, year.left = self.added, self.left
+        year.added, year.left, year.tallies = self.added, self.left, self.tallies
+        year.present, year.may_run_short = self.present, self.may_run_short
         for flow in self.flows:
             rates = ex.substitute([each for _, each in flow.sources], known)
             year.chance(
@@ -171,6 +187,53 @@ class Survive:
 
 
 @dataclass(frozen=True)
+class Take:
+    """A known number, within the year. A fit knows that there were enough; a simulation takes `at_most` so many."""
+
+    stage: int
+    number: Expr
+    at_most: bool
+
+    def happen(self, year: Year) -> None:
+        left = year.alive[self.stage] - self.number
+        year.alive[self.stage] = ex.maximum(left, 0) if self.at_most else left
+        if not self.at_most:
+            year.left.append(left)
+            year.may_run_short = True
+
+
+@dataclass(frozen=True)
+class Add:
+    stage: int
+    number: Expr
+
+    def happen(self, year: Year) -> None:
+        year.alive[self.stage] += self.number
+
+
+@dataclass(frozen=True)
+class Begin:
+    """Those alive now are the mothers of a pre-breeding census, and crowd one another."""
+
+    stage: int
+
+    def happen(self, year: Year) -> None:
+        year.present[self.stage] = year.alive[self.stage]
+
+
+@dataclass(frozen=True)
+class Note:
+    """Adds those alive now to a tally, or takes them off it."""
+
+    stage: int
+    tally: int
+    sign: int
+
+    def happen(self, year: Year) -> None:
+        year.tallies[self.tally] += self.sign * year.alive[self.stage]
+
+
+@dataclass(frozen=True)
 class Move:
     stage: int
     shares: Shares
@@ -185,7 +248,7 @@ class Breed:
     after_moving: bool  # as with a post-breeding census; otherwise the mothers are those that were counted
 
     def happen(self, year: Year) -> None:
-        mothers = year.entered if self.after_moving else year.start
+        mothers = year.entered if self.after_moving else year.present
         # Poisson births into one class are a single flow, and mothers with the same rate a single source.
         pooled: dict[int, dict[Expr, Expr]] = defaultdict(lambda: defaultdict(lambda: ZERO))
         for j, rates in enumerate(self.classes):
@@ -213,7 +276,7 @@ class Arrive:
 
     def happen(self, year: Year) -> None:
         for i, each in self.per_capita.items():
-            year.recruited[i] += year.chance([(ex.total(year.start), each)], ZERO)
+            year.recruited[i] += year.chance([(ex.total(year.present), each)], ZERO)
         for i, mean in self.number.items():
             year.recruited[i] += year.chance([(ONE, mean)], ZERO)
 

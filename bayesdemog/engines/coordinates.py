@@ -70,9 +70,10 @@ def coordinate(parameter: Parameter) -> Coordinate:
 
 def _is_rate(parameter: Parameter) -> bool:
     return (
-        parameter.name.startswith("rate[")
+        parameter.name.startswith(("rate[", "yearly_rate["))
         and parameter.prior is not None
         and parameter.prior.family != "ArcsinhUniform"
+        and parameter.prior.bounds[0] >= 0
     )
 
 
@@ -138,18 +139,17 @@ class Coordinates:
         """Each position is an effect's distance, in sds, from what the year after and its own data lead to expect.
 
         That is the non-centred form where the data are weak and the centred one where they are strong, so there is no
-        funnel in either case. A stationary AR(1) series is the same backwards, the way that `carried_back` runs.
+        funnel in either case. The series is taken backwards, the way that `carried_back` runs.
         """
-        self.effects, last = [], ex.symbol("is the last year")
-        self.columns = {
-            last.payload: np.arange(self._years) == self._years - 1,
-            ex.EVERY_YEAR.payload: np.ones(self._years),
-        }
+        self.effects, self.columns = [], {ex.EVERY_YEAR.payload: np.ones(self._years)}
         for i, (effect, u) in enumerate(zip(effects, self.yearly, strict=True)):
-            self.columns |= {f"slope by effect {i}": measured[0, i], f"precision of effect {i}": measured[1, i]}
+            variance, rho, columns = effect.backwards(self._years)
+            self.columns |= columns | {
+                f"slope by effect {i}": measured[0, i],
+                f"precision of effect {i}": measured[1, i],
+            }
             slope, precision = ex.symbol(f"slope by effect {i}"), ex.symbol(f"precision of effect {i}")
-            variance, rho = self.bind([effect.variance, effect.autocorrelation])
-            variance *= 1 - (1 - last) * ex.square(rho)
+            variance, rho = self.bind([variance, rho])
             sd, shrunk = ex.sqrt(variance), 1 / (1 + precision * variance)
             z = ex.carried_back(shrunk * variance * slope + sd * ex.sqrt(shrunk) * u, shrunk * rho)
             innovation = sd * shrunk * (slope - precision * rho * ex.next_year(z)) + ex.sqrt(shrunk) * u

@@ -13,6 +13,8 @@ from bayesdemog.description.year import Year
 from bayesdemog.evidence.terms import Term, distinct_labels
 from bayesdemog.expression import ZERO, Array, Expr
 
+_WALL = 0.005
+
 
 @dataclass(frozen=True)
 class Ridge:
@@ -25,11 +27,21 @@ class Ridge:
 
 @dataclass(frozen=True)
 class YearEffect:
-    """A stationary AR(1) factor that the sampler moves, so that to the filters it is given."""
+    """A factor that the sampler moves, so that to the filters it is given: stationary AR(1), or a random walk."""
 
     symbol: Expr
-    variance: Expr
-    autocorrelation: Expr
+    variance: Expr  # in the first year
+    autocorrelation: Expr  # 1 for a walk
+
+    def backwards(self, years: int) -> tuple[Expr, Expr, dict[str, Array]]:
+        """Each year's variance given the year after, its slope on that year, and the columns in those."""
+        order = np.arange(1.0, years + 1)
+        columns = {"is the last year": 1.0 * (order == years), "years so far": order}
+        last, so_far = map(ex.symbol, columns)
+        if self.autocorrelation is ex.ONE:
+            slope = so_far / (so_far + 1)
+            return self.variance * (last * so_far + (1 - last) * slope), slope, columns
+        return self.variance * (1 - (1 - last) * ex.square(self.autocorrelation)), self.autocorrelation, columns
 
 
 @dataclass(frozen=True)
@@ -47,10 +59,20 @@ class StateSpace:
     ridge: Ridge | None = None
     stable_logs: Mapping[int, Expr] = field(default_factory=dict)  # by state from the end: how the rates shift it
     year_effects: Sequence[YearEffect] = ()
+    margins: Sequence[Expr] = ()  # a history in which one is negative, in any year, has no prior mass
 
     @property
     def log_counts(self) -> int:
         return len(self.year.start) if self.year else 0
+
+    @property
+    def tallies(self) -> int:
+        """How many of those, at the end, are numbers noted in the step before, and not classes."""
+        return len(self.year.tallies) if self.year else 0
+
+    def wall(self, margins: Iterable[Expr]) -> Expr:
+        """A log density that keeps a sampler from going far beyond some of the `margins`."""
+        return -ex.total(ex.square(ex.minimum(margin, 0) / _WALL) for margin in margins) / 2
 
     @property
     def data_sets(self) -> list[str]:
@@ -133,6 +155,7 @@ class StateSpace:
             terms=[term.given(renamed) for term in self.terms],
             guess=np.ascontiguousarray(self.guess[:, list(kept)]),
             year=self.year.given(renamed) if self.year else None,
+            margins=ex.substitute(self.margins, renamed),
         )
 
     def given_spanned_factors(self) -> "StateSpace":

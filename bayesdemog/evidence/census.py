@@ -1,5 +1,6 @@
 """The census: counts of classes or their sums, with the error that [observation] declares."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,9 +10,19 @@ import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog import limits
-from bayesdemog.description.priors import Parameter, is_by_name
+from bayesdemog.description.formulas import columns_in
+from bayesdemog.description.priors import POSITIVE, PROBABILITY, Parameter, Support, is_by_name, parse_parameter
+from bayesdemog.description.stage import Product, multiply, parse_product, rate_names
 from bayesdemog.errors import InputError, choice, names, section, whole
-from bayesdemog.evidence.families import COUNTING_ERRORS, CountingError, Exact, Lognormal, Poisson
+from bayesdemog.evidence.families import (
+    COUNTING_ERRORS,
+    CountingError,
+    Detection,
+    Exact,
+    Lognormal,
+    Poisson,
+    YearlyDetection,
+)
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, long_table
 from bayesdemog.evidence.terms import SIGNAL, Term, by_year
 from bayesdemog.expression import ZERO, Array, Expr
@@ -26,7 +37,31 @@ from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import WARNING
 
 ALL = ""  # the key of an error that holds for every label
-KEYS = ("error", "sd", "detection", "counted", "sums", "exact_years")
+KEYS = ("error", "sd", "detection", "counted", "sums", "exact_years", "scale")
+_SCALE_SPREAD = 2  # of the default prior, on the log scale, around the ratio that the counts suggest
+_SURELY = 1e-9  # how near a detection may come to 0 or 1
+
+
+def _scale(name: str, spec: Any, where: str, usual: float = 1.0) -> Parameter:
+    default = {"dist": "LogNormal", "mu": math.log(usual), "sigma": _SCALE_SPREAD}
+    scale = parse_parameter(name, spec, POSITIVE, f"{where}.scale", default)
+    if scale.is_zero:
+        raise InputError(f"{where}.scale must be above 0.")
+    return scale
+
+
+def _named_share(given: Mapping[str, Any], where: str, structured: bool) -> tuple[str | None, Product]:
+    """Which of `detection` and `scale` names a rate, if either does, and its factors."""
+    for key in ("detection", "scale"):
+        spec = given.get(key)
+        if isinstance(spec, str | list) or (isinstance(spec, Mapping) and "formula" in spec):
+            factors = parse_product(spec, f"{where}.{key}", 1 if key == "detection" else math.inf)
+            if not rate_names(factors) or 0 in factors:
+                raise InputError(f"{where}.{key} must be a quantity, name a rate, or list one among factors above 0.")
+            if not structured:
+                raise InputError(f"{where}.{key} names a rate, which needs a structured model. Give a number or prior.")
+            return key, factors
+    return None, ()
 
 
 def _errors(
@@ -36,8 +71,12 @@ def _errors(
     offered = [name for name, family in COUNTING_ERRORS.items() if family.in_one_dimension or structured]
     error = COUNTING_ERRORS[choice(given.get("error", Lognormal.name), offered, f"{where}.error")]
     if unused := {"sd", "detection"} & set(given) - {error.key}:
-        raise InputError(f'{where}.{unused.pop()} has no meaning with error = "{error.name}". Remove one or the other.')
+        key = min(unused)
+        other = ", or give it as scale, which multiplies the mean" if key == "detection" and error.takes_scale else ""
+        raise InputError(f'{where}.{key} has no meaning with error = "{error.name}". Remove one or the other{other}.')
     spec = given.get(error.key or "")
+    if _named_share(given, where, structured)[0] == "detection":
+        return error, {}
     if error.key == "sd" and is_by_name(spec, labels):
         name = stem.replace("]", ":{}]") if "[" in stem else stem + "[{}]"
         parsed = {k: error.parse(x, f"{where}.sd.{k}", name.replace("{}", k))[1] for k, x in spec.items()}
@@ -67,6 +106,7 @@ class Census(Evidence):
     covariate_columns: tuple[str, ...]
     where: str  # its section of the model file
     scale: Parameter | None = None  # counts for each animal; with one, they are continuous
+    share: Product = ()  # the named rates that are its detection, or else its scale
 
     unit, reach, options, counts_animals = "a year's counts", 0, FORM.options, True
 
@@ -85,7 +125,39 @@ class Census(Evidence):
         exact = frozenset(whole(y, f"{where}.exact_years") for y in (years if isinstance(years, list) else [years]))
         covariates = section(spec.get("covariates"), "covariates")
         columns = tuple(str(section(keys, f"covariates.{k}").get("column", k)) for k, keys in covariates.items())
-        return cls(name, error, errors, groups, exact, "counted" not in given, columns, where)
+        columns += tuple(columns_in(spec.get("rates")))
+        if "scale" in given and (exact or not error.takes_scale):
+            raise InputError(f"{where}: exact and binomial counts are of whole animals, and take no scale.")
+        named, share = _named_share(given, where, spec["model"] == "structured")
+        own_scale = "scale" in given and not named
+        scale = _scale(stem.replace("_sd", "_scale", 1), given["scale"], where) if own_scale else None
+        return cls(name, error, errors, groups, exact, "counted" not in given, columns, where, scale, share)
+
+    def centred(self, usual: float) -> Self:
+        """With a default prior on the scale placed where the counts suggest."""
+        if self.scale is None or not self.scale.is_default:
+            return self
+        return replace(self, scale=_scale(self.scale.name, None, self.where, usual))
+
+    @property
+    def is_scaled(self) -> bool:
+        return bool(self.scale or (self.share and self.error is not Detection))
+
+    @property
+    def of_dead(self) -> bool:
+        return bool(self.within_step and self.within_step[1])
+
+    @property
+    def rates(self) -> dict[str, Support]:
+        return dict.fromkeys(rate_names(self.share), POSITIVE if self.is_scaled else PROBABILITY)
+
+    @property
+    def same_year_rates(self) -> list[str]:
+        return list(self.rates)
+
+    def years_using(self, data: Data, process: Process) -> dict[str, Array]:
+        cells = data.tables[self.name]
+        return dict.fromkeys(self.rates, np.isin(process.years, cells.loc[~self._exact(cells), "year"]))
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -116,8 +188,10 @@ class Census(Evidence):
 
     def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:
         groups = groups and self.groups
-        classes, is_index = [k for k in groups or () if k != TOTAL], bool(self.scale and self.scale.prior)
-        census = parse_census(source, notes, classes, self.covariate_columns, self.name, is_index)
+        if self.is_scaled and "index" in source:
+            raise InputError(f"data.{self.source}.index has nothing to settle, since {self.where} has a scale.")
+        classes = [k for k in groups or () if k != TOTAL]
+        census = parse_census(source, notes, classes, self.covariate_columns, self.name, self._is_index, self.of_dead)
         cells = census.cells
         if census.index_reason and cells["class"].nunique() == 1 and names_an_index(cells["class"].iloc[0]):
             cells = cells.assign(**{"class": TOTAL})
@@ -131,8 +205,17 @@ class Census(Evidence):
         return cells if issubclass(self.error, Poisson) else per_effort(cells)
 
     def _reading(self, cells: pd.DataFrame, census: CensusTable) -> Reading:
-        facts = {"first_listed_year": census.first_listed_year, "index_reason": census.index_reason}
-        return Reading(cells, describe(cells, census.source, census.index_reason), facts)
+        reason = None if self.is_scaled else census.index_reason
+        facts = {"first_listed_year": census.first_listed_year, "index_reason": reason}
+        return Reading(cells, describe(cells, census.source, reason, self._unit if self.is_scaled else ""), facts)
+
+    @property
+    def _is_index(self) -> bool:
+        return self.is_scaled and bool(self.scale is None or self.scale.prior)
+
+    @property
+    def _unit(self) -> str:
+        return "an index" if self._is_index else "animals times their scale" if self.is_scaled else "animals"
 
     def _exact(self, cells: pd.DataFrame) -> pd.Series:
         return cells["year"].isin(self.exact_years) | (self.error is Exact)
@@ -171,7 +254,7 @@ class Census(Evidence):
         errorless &= cells["se"].fillna(0) == 0
         refuse_rows(
             cells,
-            errorless & ~exact & (not self.scores_logarithms or self.scale is not None),
+            errorless & ~exact & (not self.scores_logarithms or self.is_scaled),
             'with sd = 0 this count has no error at all. Give an sd, or for counts of animals, error = "exact".',
         )
         exact |= errorless
@@ -189,12 +272,26 @@ class Census(Evidence):
         )
 
     def terms(self, data: Data, process: Process) -> list[Term]:
-        return self.count_terms(data.tables[self.name], process.years, process.counts, True, process.unit)
+        cells = data.tables[self.name]
+        return self.count_terms(cells, process.years, process.counts, True, process.unit, process.rates)
+
+    def scale_in(self, rates: Mapping[str, Expr]) -> Expr:
+        return self.scale.symbol if self.scale else multiply(self.share if self.is_scaled else (), rates)
+
+    def _detection_in(self, rates: Mapping[str, Expr]) -> Expr:
+        return multiply(self.share, rates) if self.share else self.errors[ALL].symbol
 
     def count_terms(
-        self, cells: pd.DataFrame, years: Array, counts: Sequence[Expr], of_animals: bool, unit: float = 1
+        self,
+        cells: pd.DataFrame,
+        years: Array,
+        counts: Sequence[Expr],
+        of_animals: bool,
+        unit: float = 1,
+        rates: Mapping[str, Expr] | None = None,
+        spare: int = 0,
     ) -> list[Term]:
-        """One for each label and each survey of it within a year."""
+        """One for each label and each survey of it within a year. Each of the `counts` has `spare` animals too many."""
         cells = cells.assign(exact=self._exact(cells))
         cells = cells[~(cells["exact"] & cells.duplicated(["year", "class"]))]
         cells = cells.assign(
@@ -214,23 +311,28 @@ class Census(Evidence):
                 assert isinstance(family, Poisson)
                 effort = columns[f"{self.name} effort {key}"] = by_year(rows, "effort", years, 1)
                 family = replace(family, exposure=ex.symbol(f"{self.name} effort {key}"))
-            signal = ex.log(ex.total(counts[j] for j in self.groups[label]))
+            animals = ex.total(counts[j] for j in self.groups[label])
+            signal = ex.log(animals)
+            if isinstance(family, Detection) and (self.share or spare):
+                detection = ex.minimum(ex.maximum(self._detection_in(rates or {}), _SURELY), 1 - _SURELY)
+                signal, family = (
+                    ex.log(detection) + ex.log(animals + (1 - spare)),
+                    YearlyDetection(SIGNAL, detection, spare),
+                )
             term = Term(self.name, label, signal, family, count, columns, seen, observed, classes=self.groups[label])
             term = replace(term, effort=effort)
-            if self.scale or unit != 1:
-                term = replace(term, signal=signal + ex.log(self._scale) - float(np.log(unit)), classes=())
+            if self.is_scaled or unit != 1:
+                scale = (ex.safe_log if self.share else ex.log)(self.scale_in(rates or {}))
+                term = replace(term, signal=signal + scale - float(np.log(unit)), classes=())
             terms.append(term)
         return terms
 
-    @property
-    def _scale(self) -> Expr:
-        return self.scale.symbol if self.scale else ex.ONE
-
-    def rough_animals(self, cells: pd.DataFrame) -> pd.Series:
-        """The counts, corrected for what this error typically misses."""
-        typical = ex.constant(self.errors[ALL].median if ALL in self.errors else 0)
-        seen = np.where(self._exact(cells), 1, self.error.of(ZERO, typical, ZERO).share_seen().payload)
-        return per_effort(cells)["count"] / seen
+    def rough_animals(self, cells: pd.DataFrame, rates: Mapping[str, Expr]) -> pd.Series:
+        """The counts, corrected for what this error typically misses. `rates` are constants."""
+        detection = 1.0
+        if self.error is Detection:
+            detection = max(multiply(self.share, rates).payload, 0.01) if self.share else self.errors[ALL].median
+        return per_effort(cells)["count"] / np.where(self._exact(cells), 1, detection)
 
     def idle_years(self, data: Data) -> list[str]:
         uncounted = sorted(self.exact_years - set(data.tables[self.name]["year"]))
@@ -241,25 +343,33 @@ class Census(Evidence):
         for label, rows in data.tables[self.name].groupby("class"):
             members = self.groups[str(label)]
             lasting = any(set(process.population.stages[j].to) & set(members) for j in members)
-            if lasting and "zeros" not in data.options.get(self.name, {}) and (years := unlikely_zeros(rows)):
+            doubted = lasting and not self.of_dead and "zeros" not in data.options.get(self.name, {})
+            if doubted and (years := unlikely_zeros(rows)):
                 raise InputError(zeros_message(rows, years, f'the count for "{label}"'))
         return self.idle_years(data)
 
     def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame:
         labels = history.classes if self.by_class else [TOTAL]
         labels = labels if ALL in self.errors or not self.errors else list(self.errors)
-        animals = np.stack([history.counts[:, list(self.groups[label])].sum(axis=1) for label in labels], axis=1)
+        counts = history.within[self.within_step] if self.within_step else history.counts
+        animals, years = (
+            np.stack([counts[:, list(self.groups[label])].sum(axis=1) for label in labels], axis=1),
+            history.years[: len(counts)],
+        )
         sizes = [history.parameters[p.name][0] if (p := self.error_of(label)) else 0 for label in labels]
-        family = self.error.of(ex.log(self._scale * ex.symbol("n")), ex.symbol("size"), ZERO)
+        rates = {name: ex.symbol(f"yearly {name}") for name in self.rates}
+        size = self._detection_in(rates) if self.error is Detection else ex.symbol("size")
+        family = self.error.of(ex.log(self.scale_in(rates) * ex.symbol("n")), size, ZERO)
         values = history.parameters | {"n": animals, "size": np.array(sizes)}
+        values |= {f"yearly {name}": history.rates[name][: len(years), None] for name in self.rates}
         seen = family.draw(lambda x: np.broadcast_to(ex.evaluate(x, values), animals.shape), rng)
-        seen = np.where(np.isin(history.years, list(self.exact_years))[:, None], animals, seen)
+        seen = np.where(np.isin(years, list(self.exact_years))[:, None], animals, seen)
         # Lognormal error cannot count an empty class.
-        return long_table(history.years, labels, count=seen if family.whole else np.where(seen > 0, seen, np.nan))
+        return long_table(years, labels, count=seen if family.whole else np.where(seen > 0, seen, np.nan))
 
     def exactly(self) -> "Census":
         """Every class, without error."""
-        return replace(self, error=Exact, errors={}, by_class=True)
+        return replace(self, error=Exact, errors={}, by_class=True, scale=None, share=())
 
     def sentence(self, data: Data) -> str:
         index = " The counts were taken as an index, proportional to abundance." if data.index_reason else ""
@@ -267,7 +377,9 @@ class Census(Evidence):
 
     def _effort_sentence(self, data: Data) -> str:
         has_effort = "effort" in data.tables.get(self.name, ())
-        return " Each count's mean was proportional to its effort." if has_effort else ""
+        effort = " Each count's mean was proportional to its effort." if has_effort else ""
+        what = "scale" if self.is_scaled else "detection probability"
+        return effort + (f" Its {what} was each year's {' × '.join(map(str, self.share))}." if self.share else "")
 
 
 def _one_series(cells: pd.DataFrame) -> pd.DataFrame:

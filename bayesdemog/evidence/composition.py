@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
+from bayesdemog.description.seasons import Tally
 from bayesdemog.errors import InputError, names
 from bayesdemog.evidence.families import Binomial
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent
 from bayesdemog.evidence.terms import SIGNAL, Term, yearly_sums
+from bayesdemog.expression import Array
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.table import open_table
@@ -22,15 +24,33 @@ from bayesdemog.tables.tallies import COMPOSITION, tallied_rows
 class Composition(Evidence):
     counted: Mapping[int, str]
     others: Mapping[int, str]  # the rest of `among`
+    timing: tuple[int, bool] | None = None  # see `within_step`
+    whom: str = ""  # the same in words
 
-    section, unit, reach, options = "surveys", "a year's classified animals", 0, COMPOSITION.options
+    section, unit, options = "surveys", "a year's classified animals", COMPOSITION.options
+
+    @property
+    def within_step(self) -> tuple[int, bool] | None:
+        return self.timing
+
+    @property
+    def reach(self) -> int:  # type: ignore[override]
+        return 1 if self.timing else 0
+
+    def tallies(self, data: Data) -> dict[str, Tally]:
+        if self.timing is None:
+            return {}
+        return {" + ".join(x.values()): Tally(*self.timing, tuple(x)) for x in (self.counted, self.others)}
+
+    def years_using(self, data: Data, process: Process) -> dict[str, Array]:
+        return {}
 
     @classmethod
     def parse(cls, name: str, keys: Any, classes: Sequence[str]) -> Self:
         where = f"surveys.{name}"
         if not classes:
             raise InputError(f"{where}.among compares classes, which needs a structured model.")
-        if idle := sorted(set(keys) - {"counted", "among"}):
+        if idle := sorted(set(keys) - {"counted", "among", "after", "died_in"}):
             raise InputError(f"{where}.{idle[0]} has no meaning with among, whose count is binomial.")
         among = names(keys["among"], classes, f"{where}.among")
         counted = names(keys.get("counted"), classes, f"{where}.counted")
@@ -49,26 +69,29 @@ class Composition(Evidence):
         rows = tallied_rows(table, {"count": count, "total": total}).drop(columns="class")
         notes.add(table)
         words = f"{rows['count'].sum():,.0f} {' or '.join(self.counted.values())} among {rows['total'].sum():,.0f}"
-        return Reading(rows, extent(rows, f"{words} classified"))
+        return Reading(rows, extent(rows, f"{words} classified{self.whom}"))
 
     def terms(self, data: Data, process: Process) -> list[Term]:
-        seen, columns = yearly_sums(self.name, data.tables[self.name], ("count", "total"), process.years)
+        rows, lag = data.tables[self.name], self.reach
+        seen, columns = yearly_sums(self.name, rows.assign(year=rows["year"] + lag), ("count", "total"), process.years)
         count, total = map(ex.symbol, columns)
-        own, rest = (ex.log(ex.total(process.counts[j] for j in classes)) for classes in (self.counted, self.others))
-        label = " + ".join(self.counted.values())
-        return [
-            Term(self.name, label, own - rest, Binomial(SIGNAL, total), count, columns, seen, columns[count.payload])
-        ]
+        counts, groups = [*process.counts, *process.tallied], [list(self.counted), list(self.others)]
+        groups = [[process.tallies[self.name, tally]] for tally in self.tallies(data).values()] or groups
+        own, rest = (ex.log(ex.total(counts[j] for j in group)) for group in groups)
+        label, family = " + ".join(self.counted.values()), Binomial(SIGNAL, total)
+        return [Term(self.name, label, own - rest, family, count, columns, seen, columns[count.payload], lag=lag)]
 
     def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame | None:
-        own, rest = (history.counts[:, list(classes)].sum(axis=1) for classes in (self.counted, self.others))
+        counts = history.within[self.timing] if self.timing else history.counts
+        own, rest = (counts[:, list(classes)].sum(axis=1) for classes in (self.counted, self.others))
         total = history.marked * (len(self.counted) + len(self.others)) * (own + rest > 0)
         count = rng.binomial(total, own / np.maximum(own + rest, 1))
-        return pd.DataFrame({"year": history.years, "count": count, "total": total}) if history.marked else None
+        years = history.years[: len(counts)]
+        return pd.DataFrame({"year": years, "count": count, "total": total}) if history.marked else None
 
     def sentence(self, data: Data) -> str:
         among = ", ".join([*self.counted.values(), *self.others.values()])
         return (
             f'In "{self.name}", the number of {", ".join(self.counted.values())} among the animals classified '
-            f"({among}) was binomial."
+            f"({among}){self.whom} was binomial."
         )

@@ -46,7 +46,7 @@ def rounded_lognormal(count: Expr, log_median: Expr, sd: Expr) -> Expr:
 
 
 class Family(ABC):
-    """The first field of a family is its signal: the one argument that depends on the hidden state."""
+    """The first field of a family is its signal: the argument through which it shows the hidden state."""
 
     whole: ClassVar[bool] = True  # whether it gives whole numbers
     sharp: ClassVar[bool] = True  # whether it can tell n from n + 1 in a handful of animals
@@ -333,6 +333,60 @@ class Detection(CountingError):
 
     def moments(self) -> tuple[Expr, Expr]:
         return self._given(ex.exp(self.log_animals)).moments()
+
+    def share_seen(self) -> Expr:
+        return self.probability
+
+
+@dataclass(frozen=True)
+class YearlyDetection(CountingError):
+    """`Detection`, for a probability p that may vary with the hidden state, or a number n that may well be zero.
+
+    The signal is ln p(n + 1), which shows both. The likelihood of p(n + 1) is nearly a gamma density around the count
+    plus one, and exactly so where p is small.
+    """
+
+    log_mean: Expr
+    probability: Expr
+    spare: int = 0  # 1 if the whole animals that it is given are n + 1 already
+
+    name, takes_scale = "binomial", False
+
+    @classmethod
+    def of(cls, log_animals: Expr, parameter: Expr, se_variance: Expr) -> "YearlyDetection":
+        return cls(log_animals, parameter)
+
+    def _gamma(self, count: Expr) -> tuple[Expr, Expr]:
+        """Its shape and rate. The variance allows for rounding n."""
+        rate = (count + 1) / ((count + 1) * (1 - self.probability) + ex.square(self.probability) / 12)
+        return (count + 1) * rate, rate
+
+    def log_density(self, count: Expr) -> Expr:
+        shape, rate = self._gamma(count)
+        return shape * ex.log(rate) - ex.log_gamma(shape) + (shape - 1) * self.log_mean - rate * ex.exp(self.log_mean)
+
+    def best_signal(self, count: Expr) -> Expr:
+        shape, rate = self._gamma(count)
+        return log_of_count((shape - 1) / rate)
+
+    def may_be_narrow(self, largest_count: float, precision: float) -> bool:
+        return 12 * (largest_count + 1) ** 2 > precision
+
+    def _of(self, log_animals: Expr) -> Detection:
+        return Detection(log_animals, self.probability)
+
+    @property
+    def _log_animals(self) -> Expr:
+        return ex.safe_log(ex.minimum(ex.exp(self.log_mean) / self.probability - 1, 1e15))
+
+    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
+        return self._of(ZERO).of_whole_animals(count, animals - self.spare, counts_are_whole)
+
+    def draw(self, at: At, rng: np.random.Generator) -> Array:
+        return self._of(self._log_animals).draw(at, rng)
+
+    def moments(self) -> tuple[Expr, Expr]:
+        return self._of(self._log_animals).moments()
 
     def share_seen(self) -> Expr:
         return self.probability

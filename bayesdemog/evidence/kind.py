@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog import expression as ex
 from bayesdemog.description.population import Population
-from bayesdemog.description.priors import Draws, Parameter, Support
+from bayesdemog.description.priors import Draws, Parameter, Support, medians
+from bayesdemog.description.seasons import CENSUS, Tally, moment_of
 from bayesdemog.description.stage import parse_product, rate_names
 from bayesdemog.description.vitals import Vitals
-from bayesdemog.errors import section
+from bayesdemog.errors import InputError, section
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array, Expr, Values
 from bayesdemog.simulation.step import Rates, Step
@@ -41,6 +43,10 @@ class Process:
     rates: Mapping[str, Expr]  # by name, in that year
     vitals: Vitals
     unit: float = 1.0  # of `counts`, to one of what is counted; not 1 if nothing fixes the scale
+    # For what is seen within the step before, which a year's state carries:
+    tallies: Mapping[tuple[str, Tally], int] = field(default_factory=dict)  # by data set: its place after the classes
+    tallied: Sequence[Expr] = ()  # the animals in those places
+    earlier_rates: Mapping[str, Expr] = field(default_factory=dict)  # those of the year before
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,7 @@ class History:
     steps: Sequence[Rates] = ()  # what took each year to the next
     rates: Values = field(default_factory=dict)  # by name, one value a year
     vitals: Vitals | None = None  # in terms of the names of `rates`
+    within: Mapping[tuple[int, bool], Array] = field(default_factory=dict)  # step × class, by a tally's first fields
 
 
 @dataclass(frozen=True)
@@ -119,6 +126,33 @@ class Evidence(ABC):
     def terms(self, data: Data, process: Process) -> list[Term]:
         """The likelihood. LOO and the predictive checks follow from it, a term's year at a time."""
 
+    @property
+    def within_step(self) -> tuple[int, bool] | None:
+        """If it sees animals between two censuses: the moment, and whether those are the dead of the season before."""
+        return None
+
+    def tallies(self, data: Data) -> dict[str, Tally]:
+        """The numbers that it sees then, by label."""
+        return {}
+
+    def years_using(self, data: Data, process: Process) -> dict[str, Array]:
+        """For each rate that it uses, whether the likelihood changes with its value of each year."""
+        population, years = process.population, len(process.years)
+        named = {name: ex.symbol(f"yearly {name}") for name in population.rates}
+        terms = self.terms(data, replace(process, rates=named, vitals=population.vitals(named)))
+        # Animals that live long and are seldom found, so that late years still matter to early releases.
+        values = {x.payload: np.full(years, 0.1 if name in self.detection_rates else 0.9) for name, x in named.items()}
+        values |= medians(population.parameters) | {ex.EVERY_YEAR.payload: np.ones(years)}
+        used: dict[str, Array] = {}
+        for term in terms:
+            formula = term.signal + term.beyond
+            present = ex.symbols_in([formula])
+            for name, x in ((name, x.payload) for name, x in named.items() if x.payload in present):
+                changed = {x: values[x] * (1 - np.eye(years + 1, years) / 2)}
+                cells = np.nan_to_num(ex.evaluate(formula, values | dict(term.columns) | changed)[:, term.seen])
+                used[name] = used.get(name, False) | (cells[:-1] != cells[-1]).any(axis=1)
+        return used
+
     def screen(self, data: Data, process: Process) -> list[str]:
         """Warnings from holding the table against the model; InputError if it was probably misread."""
         return []
@@ -134,7 +168,31 @@ class Evidence(ABC):
 def rates_in(spec: Mapping[str, Any], key: str) -> frozenset[str]:
     """The names in the life cycle's `survival` or `fecundity`."""
     stages = spec.get("life_cycle", {}).get("classes", {}).values()
-    return frozenset(name for stage in stages for name in rate_names(parse_product(stage.get(key, 0), key)))
+    entries = [stage.get(key, 0) for stage in stages]
+    products = [x for entry in entries for x in (entry.values() if isinstance(entry, Mapping) else [entry])]
+    return frozenset(name for x in products for name in rate_names(parse_product(x, key)))
+
+
+def parse_within_step(given: Mapping[str, Any], spec: Mapping[str, Any], where: str) -> tuple[int, bool] | None:
+    """From a survey's `after` or `died_in`."""
+    if not (keys := [key for key in ("after", "died_in") if key in given]):
+        return None
+    if len(keys) > 1:
+        raise InputError(f"{where}: after counts the living and died_in the dead. Give one of them.")
+    if spec["model"] != "structured":
+        raise InputError(f"{where}.{keys[0]} is about a season, which needs a structured model.")
+    if given[keys[0]] == CENSUS:
+        raise InputError(f"{where}.{keys[0]} names a season. Leave it out for a count at the time of the census.")
+    moment = moment_of(given[keys[0]], spec["life_cycle"].get("seasons", ()), f"{where}.{keys[0]}", or_census=False)
+    return moment, keys[0] == "died_in"
+
+
+def whom(within_step: tuple[int, bool] | None, seasons: Sequence[str]) -> str:
+    """The words that follow "animals"."""
+    if within_step is None:
+        return ""
+    moment, of_dead = within_step
+    return f' {"that died in" if of_dead else "alive after"} the season "{seasons[moment - 1]}"'
 
 
 def dating_of_young(spec: Mapping[str, Any]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesdemog.description.management import RELEASES, REMOVALS, Management
+from bayesdemog.description.management import AFTER, RELEASES, REMOVALS, Management
 from bayesdemog.evidence.kind import long_table
 from bayesdemog.expression import Array
 from bayesdemog.tables.data import Data, refuse_rows
@@ -21,7 +21,9 @@ def management_of(data: Data, classes: Sequence[str], years: Array) -> Managemen
         if (rows := data.tables.get(name)) is not None:
             rows = rows[rows["year"].between(years[0], years[-2])]
             np.add.at(by_year, (rows["year"] - years[0], rows["class"].map(list(classes).index)), rows["count"])
-    return Management(*numbers) if numbers.any() else None
+    tables = {name: data.tables.get(name, ()) for name in (REMOVALS, RELEASES)}
+    after = {name: str(data.tables[name][AFTER].iloc[0]) for name, rows in tables.items() if AFTER in rows}
+    return Management(numbers[0], numbers[1], after) if numbers.any() else None
 
 
 def _between_first_and_last(rows: pd.DataFrame) -> pd.Series:

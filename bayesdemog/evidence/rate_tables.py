@@ -48,6 +48,13 @@ def survival_terms(data_set: str, rows: pd.DataFrame, process: Process) -> Itera
                 f'the life cycle fixes the survival of "{{class}}" at {certain:g}, which this row contradicts.',
             )
         else:
+            if "interval" in own and any(process.population.stages[j].seasons[:-1]):
+                refuse_rows(
+                    own,
+                    own["interval"] != 1,
+                    'the survival of "{class}" differs by season, so a part of a year has no one risk. Declare each '
+                    "season's fates under [samples].",
+                )
             for over, chance, part in by_interval(own, probability):
                 yield proportion_term(data_set, f"survival of {label}{over}", part, chance, process.years)
 

@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.description.management import RELEASES, REMOVALS
+from bayesdemog.description.formulas import YEAR, Formula, columns_in
+from bayesdemog.description.inputs import column_key
+from bayesdemog.description.management import AFTER, RELEASES, REMOVALS
 from bayesdemog.description.priors import PROBABILITY, Parameter, Support
+from bayesdemog.description.seasons import CENSUS, moment_of
 from bayesdemog.errors import InputError, quoted, section
 from bayesdemog.evidence.census import Census
 from bayesdemog.evidence.individuals import Individuals
@@ -58,6 +61,9 @@ class Study:
     one_series: bool  # whether counts may carry no class
     covariates: Mapping[str, str]  # each one's column
     classes: Sequence[str]
+    seasons: Sequence[str] | None = None  # None: the model has no moments within the year
+    formulas: Mapping[str, Formula] = field(default_factory=dict)  # for each column that one uses
+    rate_names: Sequence[str] = ()
 
     @classmethod
     def of(cls, spec: Mapping[str, Any], classes: Sequence[str], one_series: bool = False) -> "Study":
@@ -72,8 +78,29 @@ class Study:
             )
         census = declared[0]
         assert isinstance(census, Census)
-        covariates = dict(zip(spec.get(COVARIATES, ()), census.covariate_columns, strict=True))
-        return cls({e.name: e for e in declared}, one_series, covariates, classes)
+        formulas = columns_in(spec.get("rates"))
+        keys = [*spec.get(COVARIATES, ()), *map(column_key, formulas)]
+        seasons = spec["life_cycle"].get("seasons", ()) if spec["model"] == "structured" else None
+        covariates, rates = (
+            dict(zip(keys, census.covariate_columns, strict=True)),
+            list(spec["rates"] if formulas else ()),
+        )
+        study = cls({e.name: e for e in declared}, one_series, covariates, classes, seasons, formulas, rates)
+        for name, source in spec.get("data", {}).items():
+            study._moment(name, source if isinstance(source, Mapping) else {})
+        return study
+
+    def _moment(self, name: str, source: Mapping[str, Any]) -> str | None:
+        """When a table of removals or releases acts, if it says."""
+        if (after := source.get(AFTER)) is None:
+            return None
+        where = f"data.{name}.{AFTER}"
+        if name not in MANAGEMENT:
+            raise InputError(f"{where} is for removals and releases. The moment of a survey stands in [surveys.NAME].")
+        if self.seasons is None:
+            raise InputError(f"{where} needs a structured model. In this one, {name} act just before the next census.")
+        moment_of(after, self.seasons, where)
+        return str(after)
 
     @property
     def census(self) -> Census:
@@ -84,7 +111,7 @@ class Study:
     @property
     def table_names(self) -> list[str]:
         sources = dict.fromkeys(e.source for e in self.evidence.values())
-        return [*sources, *([] if self.one_series else [COVARIATES]), *MANAGEMENT]
+        return [*sources, *([] if self.one_series and not self.covariates else [COVARIATES]), *MANAGEMENT]
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -126,14 +153,31 @@ class Study:
 
     def _read_one(self, name: str, source: Mapping[str, Any], notes: Notes) -> Reading:
         try:
+            after, source = self._moment(name, source), {key: x for key, x in source.items() if key != AFTER}
             if name in MANAGEMENT:
                 rows = read_management(source, name, [TOTAL] if self.one_series else self.classes, notes)
-                return Reading(rows, extent(rows, f"{name} of {rows['count'].sum():,.0f} animals"))
+                words = extent(rows, f"{name} of {rows['count'].sum():,.0f} animals")
+                if after is None:
+                    return Reading(rows, words)
+                moment = "that year's census" if after == CENSUS else f'the season "{after}" and any count at its end'
+                return Reading(rows.assign(**{AFTER: after}), f"{words} They follow {moment}.")
             return self.evidence[name].read(source, None if self.one_series else self.census.groups, notes)
         except InputError as error:
             if name == "census":
                 raise
             raise InputError(without_flags(str(error))) from None
+
+    def _absent_column(self, key: str, table: str, headers: Sequence[str]) -> InputError | None:
+        if (formula := self.formulas.get(name := self.covariates[key])) is None:
+            return None
+        return formula.unknown(name, f"neither a rate nor a column of {table}", [*self.rate_names, *headers, YEAR])
+
+    def _read_covariates(self, sources: Mapping[str, Mapping[str, Any]], notes: Notes) -> pd.DataFrame:
+        if self.formulas and not {COVARIATES, "census"} & set(sources):
+            name, formula = next(iter(self.formulas.items()))
+            what = 'not a rate. If it is a column, add covariates = "FILE" to [data]'
+            raise formula.unknown(name, what, [*self.rate_names, YEAR])
+        return read_covariates(_covariate_source(sources), self.covariates, notes, self._absent_column)
 
     @np.errstate(all="ignore")
     def read(self, sources: Mapping[str, Mapping[str, Any]]) -> Data:
@@ -148,12 +192,11 @@ class Study:
         notes += check_years(tables, options, counts)
         tables |= {name: in_order(tables[name]) for name in counts}
         if self.covariates:
-            tables[COVARIATES] = rows = read_covariates(_covariate_source(sources), self.covariates, notes)
-            words.append(
-                f"Covariates {quoted(self.covariates.values())}: {rows['year'].min()} to {rows['year'].max()}."
-            )
+            tables[COVARIATES] = rows = self._read_covariates(sources, notes)
+            headers = quoted(dict.fromkeys(self.covariates.values()))
+            words.append(f"Covariates {headers}: {rows['year'].min()} to {rows['year'].max()}.")
         elif COVARIATES in sources:
-            raise InputError("data.covariates is given, but no [covariates.NAME] section uses it.")
+            raise InputError("data.covariates is given, but no [covariates.NAME] section uses it, and no formula.")
         return Data(
             {name: table.reset_index(drop=True) for name, table in tables.items()},
             notes=tuple(notes.final()),

@@ -15,7 +15,7 @@ from bayesdemog.errors import InputError, choice, quoted, section
 from bayesdemog.evidence.families import Binomial, Family, NegativeBinomial, Normal, Poisson
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, dating_of_young, extent, rates_in
 from bayesdemog.evidence.terms import SIGNAL, Term, by_interval, by_year, log_odds
-from bayesdemog.expression import Expr
+from bayesdemog.expression import Array, Expr
 from bayesdemog.tables.accounting.intervals import INTERVAL, intervals
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
 from bayesdemog.tables.notes import Notes
@@ -82,6 +82,12 @@ class Samples(Evidence):
     def same_year_rates(self) -> list[str]:
         return list(self.rates)
 
+    def years_using(self, data: Data, process: Process) -> dict[str, Array]:
+        rows = data.tables[self.name]
+        labels = {name: [k for k, factors in self.measured.items() if name in factors] for name in self.rates}
+        years = rows.get("year", pd.Series(-1, rows.index))
+        return {name: np.isin(process.years, years[rows["class"].isin(own)]) for name, own in labels.items()}
+
     @property
     def _columns(self) -> tuple[str, str]:
         """What was observed, and what sets its precision."""
@@ -129,7 +135,7 @@ class Samples(Evidence):
         rows, rates, terms = data.tables[self.name], process.rates, list[Term]()
         if typical := "year" not in rows:
             rows = rows.assign(year=process.years[0])
-            rates = {name: rate.parameter.symbol for name, rate in process.population.rates.items()}
+            rates = process.population.yearly_rates()
         keys = ["class", "year", *(["interval"] if "interval" in rows else [])]
         if self.error in (Poisson.name, _BINOMIAL):  # whose sums say all that the rows do
             rows = rows.groupby(keys, as_index=False)[list(self._columns)].sum().assign(place="")

@@ -48,8 +48,8 @@ class Problem(ABC):
 
     @property
     def counts(self) -> list[Term]:
-        """The terms that count animals; none when records or ln V take the census's place."""
-        return [term for term in self.space.terms if term.classes]
+        """The terms that count animals at the census; none when records or ln V take its place."""
+        return [term for term in self.space.terms if term.classes and not term.lag]
 
     @property
     def held(self) -> Draws:
@@ -137,6 +137,11 @@ class Problem(ABC):
     def theory(self, draws: Draws) -> Draws:
         """Quantities that follow from the parameters alone."""
 
+    @property
+    def worked_out(self) -> dict[str, ex.Expr]:
+        """Those of them that stand among the rates."""
+        return {}
+
     @abstractmethod
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
         """Everything derived, with the states on the scale that is reported."""
@@ -145,10 +150,9 @@ class Problem(ABC):
     def states(self, posterior: Draws) -> Array:
         """The engine's states again, from `quantities`."""
 
-    def states_of_numbers(self, n: Array) -> Array:
-        """States that show these animals (draw × year × class) to a count."""
-        others = np.zeros((*n.shape[:2], self.space.guess.shape[1] - n.shape[2]))
-        return np.concatenate([others, np.log(n)], axis=2)
+    @abstractmethod
+    def prior_states(self, size: int, rng: np.random.Generator) -> tuple[Draws, Array]:
+        """Parameters from the priors, and states that show a count what they lead to."""
 
     @abstractmethod
     def projection(self, posterior: Draws) -> Projection:

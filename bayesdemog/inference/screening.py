@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
+from bayesdemog.description.management import REMOVALS, Management
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError
@@ -72,7 +73,7 @@ def growth_warnings(
     population: Population, groups: Groups, data: Data, records: Records | None, log_size: pd.Series
 ) -> list[str]:
     """The growth that the rate tables and priors imply, against the trend of the census."""
-    if population.density or len(log_size) < 5:
+    if population.density or population.dynamic_walks or len(log_size) < 5:
         return []
     tables = {name: [data.tables[name]] if name in data.tables else [] for name in ("survival", "fecundity")}
     if records:
@@ -92,10 +93,12 @@ def growth_warnings(
     ]
 
 
-def most_animals(population: Population, trajectory: Array, counts: Sequence[Term]) -> Array:
-    """Year × class: at best, how many could enter that class. A class that is never counted alone may be everyone."""
+def most_animals(population: Population, trajectory: Array, counts: Sequence[Term], management: Management) -> Array:
+    """Year × class: at best, how many were there to remove. A class that is never counted alone may be everyone."""
     alone = {term.classes[0] for term in counts if len(term.classes) == 1}
     totals, classes = trajectory.sum(axis=1), range(trajectory.shape[1])
+    if REMOVALS in management.after:
+        return np.where(np.isin(classes, list(alone)), trajectory, totals[:, None]) + management.released
     vitals, draws = population.vitals(), population.draw_parameters(np.random.default_rng(0), _DRAWS)
 
     def high(rate: ex.Expr) -> float:

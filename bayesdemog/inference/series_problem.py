@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from bayesdemog.inference.problem import NO_SCALE, Problem, year_range
 from bayesdemog.inference.rough_counts import rough_counts
 from bayesdemog.inference.variables import autoregression_coords
 from bayesdemog.simulation.projection import Setting
-from bayesdemog.simulation.scenario import CAPACITY
+from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED, Streams
 from bayesdemog.simulation.series_projection import SeriesProjection
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data, refuse_rows
@@ -173,8 +174,11 @@ class SeriesProblem(Problem):
         log_size = posterior["ln_V"] if "ln_V" in posterior else np.log(posterior["N"])
         return self._stack(posterior.get("environment", np.zeros((*log_size.shape, 0))), log_size, before_management)
 
-    def states_of_numbers(self, n: Array) -> Array:
-        return self._stack(np.zeros((*n.shape[:2], self.series.size_index)), np.log(n[:, :, 0]))
+    def prior_states(self, size: int, rng: np.random.Generator) -> tuple[Draws, Array]:
+        projection = self.prior_projection(size, rng)
+        run = projection.years(np.arange(size), Streams.spawned(rng), UNCHANGED)
+        log_size = np.log(np.vstack(list(islice(run, len(self.years))))).T
+        return projection.draws, self._stack(np.zeros((*log_size.shape, self.series.size_index)), log_size)
 
     def _projection_from(self, posterior: Draws, states: Array, year: int, setting: Setting) -> SeriesProjection:
         draws = {p.name: posterior[p.name] for p in self.parameters}

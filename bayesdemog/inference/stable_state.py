@@ -5,7 +5,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.description.population import Population, Rate
+from bayesdemog.description.population import Population
+from bayesdemog.description.rates import Rate
 from bayesdemog.description.stage import rate_names
 from bayesdemog.description.transition import state_symbols
 from bayesdemog.description.vitals import Vitals
@@ -65,9 +66,14 @@ def growth_ridge(
 ) -> Ridge | None:
     """None unless each breeder has a vague fecundity that is not among the `measured` parameters."""
     free = [name for name, rate in population.rates.items() if _is_vague(rate) and rate.parameter.name not in measured]
+    free = [name for name in free if not any(x.formula and name in x.formula.names for x in population.rates.values())]
     products = [rate_names(stage.fecundity) for stage in population.stages if stage.breeds]
     chosen = dict.fromkeys(next((name for name in names if name in free), "") for names in products)
-    if population.immigration or any(sum(name in chosen for name in names) != 1 for names in products):
+    if (
+        population.immigration
+        or population.dynamic_walks
+        or any(sum(name in chosen for name in names) != 1 for names in products)
+    ):
         return None
     noise = state_symbols(len(population.factors))
     # Classes that nobody counts crowd too, in numbers that depend on the rates.

@@ -1,17 +1,19 @@
 """What the data settle before fitting: a rough trajectory, and the defaults that follow from it."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog.description.environment import CovariateSeries
+from bayesdemog.description.environment import Covariate, CovariateSeries
+from bayesdemog.description.inputs import is_year
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import REAL, Parameter, medians, parse_parameter
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, quoted
 from bayesdemog.evidence.kind import Groups
-from bayesdemog.expression import Array
+from bayesdemog.expression import Array, Expr
 from bayesdemog.theory.growth import Environments, perron
 
 
@@ -62,10 +64,16 @@ def with_origin(population: Population, years: Array) -> Population:
 
 
 def with_covariates(population: Population, table: pd.DataFrame | None, years: Array, last_needed: bool) -> Population:
+    return replace(population, covariate_series=covariate_series(population.covariates, table, years, last_needed))
+
+
+def covariate_series(
+    covariates: Sequence[Covariate], table: pd.DataFrame | None, years: Array, last_needed: bool
+) -> CovariateSeries | None:
     """A covariate of year t acts on the step from t to t + 1, so the last year's may be absent."""
-    if table is None:
-        return population
-    values = table.set_index("year").reindex(years)
+    if table is None or not covariates:
+        return None
+    values = table.set_index("year").reindex(years)[[c.name for c in covariates]]
     if values.iloc[-1].isna().any() and not last_needed:
         values = values.iloc[:-1]
     for name in values:
@@ -74,20 +82,40 @@ def with_covariates(population: Population, table: pd.DataFrame | None, years: A
                 f"covariates.{name} has no value for {missing[0]} and {len(missing) - 1} more of the years from "
                 f"{years[0]} to {values.index[-1]}. At most a third may be unknown."
             )
-    return replace(
-        population, covariate_series=CovariateSeries.of(values[[c.name for c in population.covariates]].to_numpy())
-    )
+    return CovariateSeries.of(values.to_numpy())
 
 
-def unknown_covariates(population: Population, years: Array) -> dict[tuple[int, int], Parameter]:
+def unknown_covariates(
+    covariates: Sequence[Covariate], series: CovariateSeries | None, years: Array
+) -> dict[tuple[int, int], Parameter]:
     """A parameter for each missing value, by the indices of its year and covariate."""
-    if (series := population.covariate_series) is None:
+    if series is None:
         return {}
     expected, doubt = series.mean + series.sd * series.standardised, series.sd * series.doubt
     return {
         (t, c): parse_parameter(
-            f"covariate[{population.covariates[c].name}:{years[t]}]", None, REAL, "covariates",
+            f"covariate[{covariates[c].name}:{years[t]}]", None, REAL, "covariates",
             {"mean": float(expected[t, c]), "sd": float(doubt[t, c])},
         )
         for t, c in np.argwhere(doubt > 0).tolist()
     }  # fmt: skip
+
+
+def covariates_by_year(
+    series: CovariateSeries | None, unknown: Mapping[tuple[int, int], Parameter], years: int
+) -> tuple[list[Expr], dict[str, Array]]:
+    """Each standardised covariate as a formula of columns and its `unknown` values, and those columns."""
+    if series is None:
+        return [], {}
+    columns = {f"covariate {c}": np.resize(np.append(x, 0), years) for c, x in enumerate(series.standardised.T)}
+    covariates = list(map(ex.symbol, columns))
+    for (t, c), parameter in unknown.items():
+        value = (parameter.symbol - float(series.mean[c])) / float(series.sd[c])
+        covariates[c] += is_year(t) * (value - covariates[c])
+        columns[is_year(t).payload] = 1.0 * (np.arange(years) == t)
+    return covariates, columns
+
+
+def unknown_covariate_notes(unknown: Mapping[tuple[int, int], Parameter]) -> list[str]:
+    listed = quoted(p.name.removeprefix("covariate[")[:-1] for p in unknown.values())
+    return [f"Covariate values that are missing are estimated with the rest: {listed}."] if unknown else []

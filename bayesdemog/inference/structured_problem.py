@@ -1,9 +1,15 @@
-"""A life cycle with its data. The state is each factor's scaled noise, then, if they are hidden, ln n by class."""
+"""A life cycle with its data.
+
+The state is each factor's scaled noise, then, if they are hidden, ln n by class. A survey within the step is seen in
+the next year's state, which then has its tallies last, and after the factors, last year's value of any that moved its
+detection.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,23 +17,25 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, Parameter, count
-from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
+from bayesdemog.description.seasons import Tally
+from bayesdemog.description.transition import Transition, state_symbols
 from bayesdemog.description.trend import ELAPSED
 from bayesdemog.engines.state_space import Chains, StateSpace
-from bayesdemog.errors import InputError, quoted
+from bayesdemog.errors import InputError
 from bayesdemog.evidence.kind import Evidence, Process
 from bayesdemog.evidence.records import Records, class_means, empirical_tau
 from bayesdemog.evidence.registry import MANAGEMENT, Study
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ZERO, Array, Expr
-from bayesdemog.inference import starting_point
+from bayesdemog.inference import formula_inputs, starting_point
 from bayesdemog.inference.confounding import confounding_warnings
 from bayesdemog.inference.problem import Problem, year_range
 from bayesdemog.inference.variables import population_coords
 from bayesdemog.simulation.animal_projection import AnimalProjection
+from bayesdemog.simulation.scenario import UNCHANGED, Streams
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.equilibrium import equilibrium_quantities
-from bayesdemog.theory.growth import Growth
+from bayesdemog.theory.growth import Growth, worked_out_rates
 
 
 class StructuredProblem(Problem):
@@ -36,6 +44,7 @@ class StructuredProblem(Problem):
     recorded = False
     process: Process
     unit = 1.0  # see `Process.unit`
+    remembered: Sequence[int] = ()  # the factors whose values of the year before are states too
 
     def __init__(self, population: Population, study: Study, data: Data, records: Records | None) -> None:
         if population.ceiling or population.helpers:
@@ -46,14 +55,16 @@ class StructuredProblem(Problem):
         self.study, self.records = study, records
         self.notes = [*data.notes, *(records.notes if records else ())]
         self.data = replace(data, whole_population=self.recorded) if records else data
-        population = self._settled(population)
+        population = self._with_inputs(self._settled(population))
         seen_by = self.study.evidence.values() if self.recorded else self.evidence
         population = replace(population, observation_parameters=tuple(p for e in seen_by for p in e.parameters))
         self.declared = starting_point.with_covariates(
             population, data.tables.get("covariates"), self.years, self._sees_last_rates(population)
         )
         self.population = replace(self.declared, recorded_breeders=tuple(records.broods) if records else ())
-        self.unknown_covariates = starting_point.unknown_covariates(self.declared, self.years)
+        self.unknown_covariates = starting_point.unknown_covariates(
+            self.declared.covariates, self.declared.covariate_series, self.years
+        )
         self.space = self._state_space()
 
     @abstractmethod
@@ -80,7 +91,7 @@ class StructuredProblem(Problem):
     @property
     def grows_by_itself(self) -> bool:
         population = self.declared
-        changing = population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects)
+        changing = population.has_dynamic_trend or population.follows_the_year or population.dynamic_walks
         return super().grows_by_itself and not changing and not population.immigration.number
 
     def _years(self, first: int | None = None) -> Array:
@@ -90,45 +101,61 @@ class StructuredProblem(Problem):
         start = year_range(list(tables.values()), first)[0]
         return np.arange(start, max(table["year"].max() + reach[name] for name, table in tables.items()) + 1)
 
+    def _with_inputs(self, population: Population) -> Population:
+        """Once `years` is set: with the columns of formulas, and a parameter for each year of a rate that is free."""
+        if population.inputs or not (population.has_formulas or population.input_names):
+            return population
+        population = formula_inputs.with_known_inputs(population, self.data.tables.get("covariates"), self.years)
+        counts, rates = [ex.ONE] * len(population.classes), population.yearly_rates()
+        process = Process(population, self.years, self.study.census.groups, counts, rates, population.vitals(rates))
+        steps = dict.fromkeys(population.cycle_rates if self.has_numbers else (), self.years < self.years[-1])
+        uses = [evidence.years_using(self.data, process) for evidence in self.evidence]
+        return formula_inputs.with_used_inputs(population, [steps, *uses])
+
     def _sees_last_rates(self, population: Population) -> bool:
         """Whether some data are about a rate of the last year that a covariate moves."""
         moved = {name for covariate in population.covariates for name in covariate.effects}
         return any(
-            not moved.isdisjoint(e.same_year_rates) and self.years[-1] in set(self.data.tables[e.name].get("year", ()))
+            not moved.isdisjoint(population.behind(e.same_year_rates))
+            and self.years[-1] in set(self.data.tables[e.name].get("year", ()))
             for e in self.evidence
         )
 
     def screen(self) -> None:
-        if self.unknown_covariates:
-            unknown = quoted(p.name.removeprefix("covariate[")[:-1] for p in self.unknown_covariates.values())
-            self.notes.append(f"Covariate values that are missing are estimated with the rest: {unknown}.")
+        self.notes += starting_point.unknown_covariate_notes(self.unknown_covariates)
+        self.notes += formula_inputs.range_notes(self.declared, self.space, self._margins)
         for evidence in self.evidence:
             self.notes += evidence.screen(self.data, self.process)
         if self.declared.immigration or any(evidence.section for evidence in self.evidence):
-            self.notes += confounding_warnings(self.space, self.declared, self.evidence, self._counted_groups)
+            self.notes += confounding_warnings(self._as_shown(), self.declared, self.evidence, self._counted_groups)
+
+    def _as_shown(self) -> StateSpace:
+        """With terms whose signals, at the rough trajectory, depend on every rate that they show."""
+        return self.space
 
     @property
     def _counted_groups(self) -> list[list[tuple[int, ...]]]:
         """Sets of sums of classes whose sizes the data compare with one another."""
         return []
 
-    def _process(self, counts: Sequence[Expr]) -> Process:
-        population = self.declared
-        covariates = [ex.symbol(f"covariate {c}") for c in range(len(population.covariates))]
-        for (t, c), unknown in self.unknown_covariates.items():
-            series = population.covariate_series
-            assert series is not None
-            value = (unknown.symbol - float(series.mean[c])) / float(series.sd[c])
-            covariates[c] += ex.symbol(f"is year {t}") * (value - covariates[c])
-        crowding = population.density.crowding(counts) if population.density else None
-        rates = population.yearly_rates(state_symbols(len(population.factors)), covariates, crowding, 1e-9, ELAPSED)
+    def _process(self, counts: Sequence[Expr], crowd: Sequence[Expr]) -> tuple[Process, dict[str, Array]]:
+        """And the columns in its rates."""
+        population, (inputs, columns) = self.declared, self.declared.inputs_by_year
+        covariates, own = starting_point.covariates_by_year(
+            population.covariate_series, self.unknown_covariates, len(self.years)
+        )
+        columns = columns | own | ({ELAPSED.payload: self.years - population.trend.origin} if population.trend else {})
+        crowding = population.density.crowding(crowd) if population.density else None
+        noise = state_symbols(len(population.factors))
+        rates = population.yearly_rates(noise, covariates, crowding, 1e-9, ELAPSED, inputs)
+        self._margins = population.margins(rates, inputs)
         vitals = population.vitals(rates)
         classes = list(vitals.classes)
         for j, brood in (self.records.broods if self.records else {}).items():
             if brood.declared >= 0 and brood.dispersion() > 0.01:
                 classes[j] = replace(classes[j], dispersion=ex.constant(brood.dispersion()))
         vitals = replace(vitals, classes=tuple(classes))
-        return Process(population, self.years, self.study.census.groups, counts, rates, vitals, self.unit)
+        return Process(population, self.years, self.study.census.groups, counts, rates, vitals, self.unit), columns
 
     def _terms(self) -> list[Term]:
         terms: list[Term] = []
@@ -141,29 +168,29 @@ class StructuredProblem(Problem):
 
     def _environment_space(self, counts: Sequence[Expr], columns: Mapping[str, Array]) -> StateSpace:
         """The factors alone as states, and every term."""
-        population, factors, years = self.declared, self.declared.factors, len(self.years)
-        self.process = self._process(counts)
-        noise = [
-            autoregressive_step(z, f.scale, f.autocorrelation)
-            for z, f in zip(state_symbols(len(factors)), factors, strict=True)
-        ]
-        columns = dict(columns) | {f"is year {t}": 1.0 * (np.arange(years) == t) for t, _ in self.unknown_covariates}
-        if series := population.covariate_series:
-            columns |= {
-                f"covariate {c}": np.resize(np.append(x, 0), years) for c, x in enumerate(series.standardised.T)
-            }
-        if population.trend:
-            columns[ELAPSED.payload] = self.years - population.trend.origin
+        self.process, own = self._process(counts, counts)
+        return self._factor_space({**columns, **own})
+
+    def _factor_space(self, columns: Mapping[str, Array]) -> StateSpace:
+        """Of `process`."""
+        population, factors = self.declared, self.declared.factors
+        state, nothing = state_symbols(len(factors)), [ZERO] * len(self.remembered)
+        noise = [factor.step(z) for z, factor in zip(state, factors, strict=True)]
         excess = [ex.maximum(total - 1, 0) for total in population.split_totals().values()]
+        used = {f"uses {name}": 1.0 * population.inputs.used[name] for name in self._margins if population.inputs}
         return StateSpace(
             [*population.parameters, *self._own_parameters],
-            Transition([mean for mean, _ in noise], {(i, i): variance for i, (_, variance) in enumerate(noise)}),
-            [ZERO] * len(factors),
-            [ex.square(f.scale) for f in factors],
+            Transition(
+                [*(mean for mean, _ in noise), *(state[i] for i in self.remembered)],
+                {(i, i): variance for i, (_, variance) in enumerate(noise)},
+            ),
+            [ZERO] * len(factors) + nothing,
+            [ex.square(f.scale) for f in factors] + nothing,
             self._terms(),
-            np.zeros((years, len(factors))),
-            columns,
+            np.zeros((len(self.years), len(factors) + len(nothing))),
+            {**columns, **used},
             -ex.total(ex.square(x / 0.02) for x in excess) / 2,
+            margins=[ex.symbol(f"uses {name}") * x for name, own in self._margins.items() for x in own],
         )
 
     @property
@@ -173,12 +200,17 @@ class StructuredProblem(Problem):
     def draw_parameters(self, rng: np.random.Generator, size: int) -> Draws:
         return self.declared.draw_parameters(rng, size) | {p.name: p.draw(rng, size) for p in self._own_parameters}
 
+    @property
+    def worked_out(self) -> dict[str, Expr]:
+        return self.declared.typical_values()
+
     def theory(self, draws: Draws) -> Draws:
         from_records = all(
             name in draws for j in self.population.recorded_breeders for name in self.population.spread_names(j)
         )
         growth = self.growth if from_records else Growth(self.declared)
-        return growth(draws) | (equilibrium_quantities(growth.years.population, draws) if self.declared.density else {})
+        regulation = equilibrium_quantities(growth.years.population, draws) if self.declared.density else {}
+        return worked_out_rates(self.declared, draws) | growth(draws) | regulation
 
     @cached_property
     def growth(self) -> Growth:
@@ -192,7 +224,7 @@ class StructuredProblem(Problem):
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
         draws, q = sampled.draws, len(self.population.factors)
         spread = self.records.spread_draws(count(draws), rng) if self.records else {}
-        derived = spread | self.theory(draws | spread)
+        derived = worked_out_rates(self.declared, draws) | spread | self.theory(draws | spread)
         scales, noise = self._scales(draws), sampled.states[:, :, :q]
         # A factor whose sd is fixed at zero leaves no trace, so its noise is what the prior says.
         derived["environment"] = np.where(
@@ -221,7 +253,7 @@ class StructuredProblem(Problem):
         return self.records.contribution_weights(moves, recruits)
 
     def states(self, posterior: Draws) -> Array:
-        return posterior["environment"] * self._scales(posterior)
+        return self._with_memory(posterior["environment"] * self._scales(posterior))
 
     def projection(self, posterior: Draws) -> AnimalProjection:
         population, series = self.population.in_year(self.years[-1]), self.population.covariate_series
@@ -240,6 +272,25 @@ class StructuredProblem(Problem):
 
     @abstractmethod
     def _first_numbers(self, draws: Draws, rng: np.random.Generator) -> Array: ...
+
+    def _tallies(self) -> list[Tally]:
+        return [tally for _, tally in self.process.tallies]
+
+    def _with_memory(self, noise: Array) -> Array:
+        """The states before the animals, from the factors' (draw × year × factor)."""
+        return np.concatenate([noise, np.pad(noise[:, :-1, list(self.remembered)], ((0, 0), (1, 0), (0, 0)))], axis=2)
+
+    def prior_states(self, size: int, rng: np.random.Generator) -> tuple[Draws, Array]:
+        projection, factors, tallies = self.prior_projection(size, rng), self.declared.factors, self._tallies()
+        run = projection.history(np.arange(size), Streams.spawned(rng), UNCHANGED, tallies)
+        counts, _, weather = zip(*islice(run, len(self.years)), strict=True)
+        animals = np.array([np.vstack([counts[0], np.ones((len(tallies), size))]), *counts[1:]]).transpose(2, 0, 1)
+        noise = np.reshape(
+            [[year[f"noise {q}"] for q in range(len(factors))] for year in weather], (len(counts), -1, size)
+        )
+        scales = np.where([f.walks for f in factors], 1, self._scales(projection.draws))
+        states = np.concatenate([self._with_memory(noise.transpose(2, 0, 1) * scales), np.log(animals)], axis=2)
+        return projection.draws, states
 
     def prior_projection(self, size: int, rng: np.random.Generator) -> AnimalProjection:
         draws, first = self.draw_parameters(rng, size), int(self.years[0])

@@ -238,6 +238,11 @@ class ReproductiveValueModel(_SeriesModel):
         """Without an [environment], each uncertain rate gets white noise of its own."""
         given = {key: self._spec.get(key) for key in ("rates", "environment", "initial", *sections())}
         model = StructuredModel(self._spec["life_cycle"], **given, observation=observation)
+        if changing := [*model._population.input_names, *(f.name for f in model._population.factors if f.walks)]:
+            raise InputError(
+                f"{quoted(changing)}: a formula's columns or year, rates that are free in each year and random walks "
+                'need model = "structured", since ln V weighs the classes alike in all years.'
+            )
         if given["environment"] is not None:
             return model
         uncertain = [name for name, rate in model._population.rates.items() if rate.parameter.prior]

@@ -11,7 +11,7 @@ import pandas as pd
 from bayesdemog.description.density import FEWEST
 from bayesdemog.description.initial import Initial
 from bayesdemog.description.life_cycle import LifeCycle, parse_life_cycle
-from bayesdemog.description.population import TYPICAL_YEARS, Population, parse_population
+from bayesdemog.description.population import TYPICAL_YEARS, Population, check_medians, parse_population
 from bayesdemog.description.priors import Draws, Parameter, medians
 from bayesdemog.errors import InputError, section
 from bayesdemog.evidence.composition import Composition
@@ -19,10 +19,11 @@ from bayesdemog.evidence.records import Records
 from bayesdemog.evidence.registry import sections
 from bayesdemog.evidence.simulated import recorded_study, sampled_study
 from bayesdemog.expression import Array
-from bayesdemog.inference import starting_point
+from bayesdemog.inference import formula_inputs, starting_point
 from bayesdemog.inference.variables import Variables, population_coords
 from bayesdemog.models.base import PRIOR_DRAWS, Model
 from bayesdemog.simulation.animal_projection import AnimalProjection
+from bayesdemog.simulation.covariates import inputs_for
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.equilibrium import equilibrium_density, population_theory
 from bayesdemog.theory.fluctuations import structure_fluctuations
@@ -45,15 +46,16 @@ class StructuredModel(Model):
     fixes it, or a prior such as `{"mean": 0.7, "sd": 0.1}`.
 
     Args:
-        life_cycle: A `LifeCycle`, or a dict of its `classes` and `census`.
+        life_cycle: A `LifeCycle`, or a dict of its `classes`, `census` and any `seasons`.
         rates: Each named rate in a typical year, at the reference density. `{}` takes the default prior, as all do if
-            this is left out.
-        environment: AR(1) factors by name, each with the `rates` that it moves, its `sd` and its `autocorrelation`.
+            this is left out. A rate may instead be a `formula` of others, or take its prior in `each_year`.
+        environment: AR(1) factors by name, each with the `rates` that it moves, its `sd` and its `autocorrelation`;
+            or each a `random_walk`.
         covariates: Measured series by name, each with the `rates` that it moves and its `effect` on their links.
         density: The `rates` that crowding changes, the `classes` that crowd, and its `form` and `strength`.
         immigration: For each class that arrivals enter, their rate `per_capita` or their `number` a year.
         trend: The `rates` that change steadily, and the yearly `effect` on their links.
-        observation: The counting `error` of the census (by default lognormal), with its `sd` or `detection`.
+        observation: The counting `error` of the census (by default lognormal), with its `sd`, `detection` or `scale`.
         initial: The first year's numbers, as a `median` and `log_sd` or as fixed `counts`. By default their prior comes
             from the census.
         ceiling: The `capacity` of some `classes`, above which the surplus dies. It cannot be fitted.
@@ -122,7 +124,7 @@ class StructuredModel(Model):
             forecast=forecast,
             **section(data_sets, "StructuredModel", sections()),
         )
-        self._declare(list(self._spec["life_cycle"]["classes"]))
+        self._declare(list(self._cycle.classes))
         self._population = self._population_for(TYPICAL_YEARS)
 
     def _population_for(self, years: int) -> Population:
@@ -157,9 +159,12 @@ class StructuredModel(Model):
     def _outline(self) -> list[str]:
         population = self._population
         lines = [repr(self.life_cycle)]
-        lines += [f"Environment {f.name}: acts on {', '.join(f.weights)}" for f in population.factors] or [
-            "No environmental noise"
-        ]
+        lines += [f"Formula {name} = {x.formula.text}" for name, x in population.rates.items() if x.formula]
+        lines += [f"Free in each year: {name}" for name, x in population.rates.items() if x.each_year]
+        lines += [
+            f"{'Random walk' if f.walks else 'Environment'} {f.name}: acts on {', '.join(f.weights)}"
+            for f in population.factors
+        ] or ["No environmental noise"]
         lines += [
             f"Covariate {c.name}: acts on {', '.join(c.effects)}; future values: {c.future}"
             for c in population.covariates
@@ -172,12 +177,12 @@ class StructuredModel(Model):
         lines += [f"{name.capitalize()}: {self._spec[name]}" for name in ("ceiling", "helpers") if name in self._spec]
         return [*lines, *self._observation_outline()]
 
-    def _settled(self, need_start: bool = False) -> Population:
-        """The population, with what only the data can supply read from the model's own tables."""
+    def _settled(self, need_start: bool = False, years: Array | None = None) -> Population:
+        """The population, with what only the data can supply read from the model's own tables, or else in `years`."""
         population = self._population
         lacks_reference = population.density is not None and not population.reference
         lacks_start = need_start and population.initial.median is None
-        if self._has_census() and (lacks_reference or lacks_start or population.covariates):
+        if self._has_census() and (lacks_reference or lacks_start or population.covariates or population.input_names):
             problem = self._problem(self._read())
             first, kept = getattr(problem, "first_year", None), population.observation_parameters
             initial = first.typical if first and problem.has_scale else population.initial
@@ -188,16 +193,23 @@ class StructuredModel(Model):
                 observation_parameters=kept,
                 reference=problem.declared.reference and scaled,
             )
-        if population.covariates:
-            wanted = {name: source for name, source in self._sources().items() if name == "covariates"}
-            table = self._study.read(wanted).tables["covariates"].dropna()
-            population = starting_point.with_covariates(population, table, table["year"].to_numpy(), True)
+        if population.covariates or population.columns:
+            table = self._own_covariates()
+            whole = table[["year", *(c.name for c in population.covariates)]].dropna()
+            population = starting_point.with_covariates(population, table, whole["year"].to_numpy(), True)
+            population = formula_inputs.with_known_inputs(population, table, table["year"].to_numpy())
+        elif years is not None and population.input_names:
+            population = formula_inputs.with_known_inputs(population, None, years)
         if population.density and lacks_reference:
             if not population.density.capacity:
                 raise InputError("density.reference is needed, since there is no census to take it from.")
             (found,) = equilibrium_density(population, medians(population.parameters))
             population = replace(population, reference=FEWEST if np.isnan(found) else float(found))
         return population
+
+    def _own_covariates(self) -> pd.DataFrame:
+        wanted = {name: source for name, source in self._sources().items() if name == "covariates"}
+        return self._study.read(wanted).tables["covariates"]
 
     def _has_census(self) -> bool:
         """A census that is still to be collected, or simulated, is no obstacle to what needs none."""
@@ -225,6 +237,7 @@ class StructuredModel(Model):
             Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
         """
         population = self._settled()
+        check_medians(population)
         draws = medians(population.parameters)
         with np.errstate(all="ignore"):
             fluctuations = structure_fluctuations(population, draws, FLUCTUATION_LAGS)
@@ -236,7 +249,8 @@ class StructuredModel(Model):
             raise InputError(
                 "A forecast from a model needs starting numbers. Add counts to [initial], or forecast from a fit."
             )
-        population = self._settled()
+        # Without a study, a rate that is free in each year is drawn from as many values as a usual one has.
+        population = self._settled(years=None if self._population.follows_the_year else np.arange(TYPICAL_YEARS))
         size = PRIOR_DRAWS if population.has_uncertain_dynamics else 1
         draws = population.draw_parameters(np.random.default_rng(seed), size)
         return AnimalProjection(population, draws)
@@ -244,7 +258,10 @@ class StructuredModel(Model):
     def _simulate(
         self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
     ) -> dict[str, pd.DataFrame]:
-        population = self._settled(need_start=True)
+        population = self._settled(need_start=True, years=years)
+        population = inputs_for(population, years, rng) if population.input_names else population
+        if not from_priors:
+            check_medians(population)
         if self._population.initial.median is None or not from_priors:
             start = population.initial.median
             start = SIMULATED_ANIMALS * starting_point.typical_structure(population) if start is None else start

@@ -1,5 +1,6 @@
 """The life cycle as an arc diagram: classes down the page, survival on the right, births on the left."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,19 @@ from matplotlib.patches import Rectangle
 
 from bayesdemog.description.immigration import Immigration
 from bayesdemog.description.life_cycle import LifeCycle
-from bayesdemog.description.stage import Product, Split
+from bayesdemog.description.stage import Product, Split, Stage
 from bayesdemog.errors import InputError
 from bayesdemog.output import style
 
 _HALF = 0.45  # of a box's width: arcs start and end on its edge
+
+
+def _survival(stage: Stage, seasons: Sequence[str]) -> Product:
+    """With the name of each season."""
+    if not seasons:
+        return stage.survival
+    by_season = zip(seasons, stage.seasons, strict=True)
+    return tuple(f"{_label(factors, {0: None}, 0)} ({season})" for season, factors in by_season if factors)
 
 
 def _label(rate: Product, split: Split, destination: int) -> str:
@@ -64,9 +73,10 @@ def life_cycle(cycle: Any, *, ax: Any = None) -> Axes:
                 ax.plot(side * np.append(_HALF, x), np.append(start, y), line, color=colour, linewidth=1, label=label)
                 head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
                 ax.annotate("", (side * _HALF, end), (side * x[-1], end), arrowprops=head)
-        lines = [f"to {style.text(cycle.classes[i], 60)}: {_label(stage.survival, stage.to, i)}" for i in stage.to] or [
-            "dies"
-        ]
+        lines = [
+            f"to {style.text(cycle.classes[i], 60)}: {_label(_survival(stage, cycle.seasons), stage.to, i)}"
+            for i in stage.to
+        ] or ["dies"]
         lines += [f"offspring: {_label(stage.fecundity, {0: None}, 0)}"] if stage.breeds else []
         lines += [f"immigrants: {_label(x[j], {0: None}, 0)}{unit}" for unit, x in arrivals if j in x]
         ax.text(1.4, at[j], "\n".join(lines), va="center", fontsize=8)

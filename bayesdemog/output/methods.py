@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+from bayesdemog.description.population import Population
 from bayesdemog.models.structured import StructuredModel
 from bayesdemog.results.fit import Fit
 
@@ -47,8 +48,28 @@ def _data(fit: Fit) -> list[str]:
     problem = fit._problem
     sentences = [evidence.sentence(problem.data) for evidence in problem.evidence]
     if management := problem.management:
-        kinds = " and ".join(management.kinds)
-        sentences.append(f"Known {kinds} acted just before each census, so growth rates are those without them.")
+        timings = {kind: management.timing(kind) for kind in management.kinds}
+        acts = [
+            f"{' and '.join(kind for kind in timings if timings[kind] == when)} acted {when}"
+            for when in dict.fromkeys(timings.values())
+        ]
+        sentences.append(f"Known {', and '.join(acts)}, so growth rates are those without them.")
+    return sentences
+
+
+def _worked_out(population: Population) -> list[str]:
+    sentences = []
+    if formulas := [
+        f"{name} = {' '.join(x.formula.text.split())}" for name, x in population.rates.items() if x.formula
+    ]:
+        sentences.append(
+            f"Some rates were worked out each year from others ({'; '.join(formulas)}), and values that put one "
+            "outside its range had no prior mass."
+        )
+    if free := [name for name, rate in population.rates.items() if rate.each_year]:
+        sentences.append(f"Each year had an independent value of {', '.join(free)}.")
+    if population.dynamic_inputs:
+        sentences.append(f"Derived quantities take {', '.join(population.dynamic_inputs)} at the mean of the years.")
     return sentences
 
 
@@ -65,13 +86,25 @@ def _structure(fit: Fit) -> list[str]:
         f"The life cycle had {len(cycle.classes)} {'classes' if len(cycle.classes) > 1 else 'class'} "
         f"({', '.join(cycle.classes)}) and a {cycle.census} census{noise}."
     ]
-    white = [f for f in population.factors if f.parameters[-1].is_zero and list(f.weights) == [f.name]]
+    if cycle.seasons:
+        sentences.append(
+            f"The step from one census to the next had the seasons {', '.join(cycle.seasons)}, each with its own "
+            "survival; growth rates and variances are those of the whole year."
+        )
+    sentences += _worked_out(population)
+    stationary = [f for f in population.factors if not f.walks]
+    sentences += [
+        f'A random walk, "{f.name}", acted on the link of {", ".join(f.weights)}.'
+        for f in population.factors
+        if f.walks
+    ]
+    white = [f for f in stationary if f.parameters[-1].is_zero and list(f.weights) == [f.name]]
     if white:
         sentences.append(f"Independent normal year effects acted on the links of {', '.join(f.name for f in white)}.")
     sentences += [
         f"{'A white-noise' if f.parameters[-1].is_zero else 'An AR(1)'} environmental factor, "
         f'"{f.name}", acted on {", ".join(f.weights)}.'
-        for f in population.factors
+        for f in stationary
         if f not in white
     ]
     sentences += [
@@ -124,7 +157,10 @@ def methods(fit: Fit) -> str:
     """
     problem, run, found, versions = fit._problem, fit._run, fit.diagnostics, fit.versions
     used = [name for name in problem.data.tables if name != "census" or problem.scale != "records"]
-    priors = "; ".join(f"{name}: {text}" for name, text in run["priors"].items() if name != "ln_reference")
+    stated = {
+        re.sub(r"^yearly_rate\[(.*):\d+]$", r"each year's \1", name): text for name, text in run["priors"].items()
+    }
+    priors = "; ".join(f"{name}: {text}" for name, text in stated.items() if name != "ln_reference")
     sentences = [
         f"We fitted {_KINDS[fit.model.kind]} to data for {problem.years[0]}-{problem.years[-1]} (tables: "
         f"{', '.join(used)}), using bayesdemog {versions['bayesdemog']}.",

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from bayesdemog import expression as ex
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
+from bayesdemog.inference import harvest
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results import summary, wording
@@ -77,7 +78,11 @@ def _long_run_caveats(fit: Fit) -> list[str]:
             caveats.append(f"That counts immigrants; without them λ is {_estimate(draws['lambda_local'])}.")
         if population.immigration.number:
             caveats.append("That leaves out the set number of immigrants.")
-        if population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects):
+        if population.resampled_inputs:
+            caveats.append(f"That is at the mean of {', '.join(population.resampled_inputs)}.")
+        if population.dynamic_walks:
+            caveats.append("That is at the start of the random walk.")
+        if population.trend and population.has_dynamic_trend:
             caveats.append(f"That is at the rates of {population.trend.origin:g}.")
         if not problem.has_numbers:
             caveats.append("It follows from the rates alone, in which emigrants count as dead; no count checks it.")
@@ -155,7 +160,12 @@ def _measured_rates(problem: StructuredProblem) -> set[str]:
     if sum(len(term.classes) == 1 for term in problem.counts) == len(problem.declared.classes) > 1:
         return {f"rate[{name}]" for name in problem.declared.rates}
     sets = problem.study.evidence
-    return set(ex.symbols_in(term.signal for term in problem.space.terms if not sets[term.data_set].counts_animals))
+    seen = set(ex.ordered(term.signal for term in problem.space.terms if not sets[term.data_set].counts_animals))
+    population, bags = problem.declared, harvest.bags_in(problem.evidence)
+    direct = {name for name, x in problem.process.rates.items() if population.rates[name].is_worked_out and x in seen}
+    direct |= {name for bag in bags for name in harvest.rates_of(bag, population)}
+    rows = {*ex.symbols_in(seen), *(f"rate[{name}]" for name in direct)}
+    return rows | {f"rate[{k}]" for k in population.rates if any(f"rate[{x}]" in rows for x in population.behind([k]))}
 
 
 def _driver(fit: Fit) -> str:

@@ -13,6 +13,7 @@ from bayesdemog.evidence.census import Census
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.output import style
 from bayesdemog.output.style import BLUE, ORANGE
 from bayesdemog.results.fit import Fit
@@ -25,21 +26,29 @@ _HORIZONS = (5, 20)  # the default is a third of the data's span, within these
 class _Series:
     term: Term
     classes: tuple[int, ...]
-    unit: float  # counts for each unit that is drawn
+    unit: Array  # by year: counts for each unit that is drawn
     name: str
 
 
 def _counted_series(fit: Fit) -> list[_Series]:
-    """The census comes first."""
+    """The census comes first. Those within the year are not of the numbers that are drawn, and are left out."""
     problem, draws, found = fit._problem, fit._draws, []
+    states = problem.states(draws)
+
+    def unit_of(formula: ex.Expr, times: Array | float = 1) -> Array:
+        return np.median(problem.space.at([formula], draws, states)[0] * times, axis=0)
+
     for term in problem.counts:
-        detection = float(np.median(ex.evaluate(term.family.share_seen(), draws)))
-        name = term.data_set if term.data_set != "census" else "Count" if detection == 1 else "Count / detection"
+        detection = unit_of(term.family.share_seen())
+        name = (
+            term.data_set if term.data_set != "census" else "Count" if np.all(detection == 1) else "Count / detection"
+        )
         found.append(_Series(term, term.classes if "n" in draws else (0,), detection, name))
-    first = 1 if problem.has_scale else draws["N"][:, 0] / getattr(problem, "unit", 1)
-    for term in (term for term in problem.space.terms if not term.classes and term.label != "V"):
+    first = 1 if problem.has_scale else draws["N"][:, :1] / getattr(problem, "unit", 1)
+    for term in (term for term in problem.space.terms if not term.classes and term.label != "V" and not term.lag):
         if isinstance(index := problem.study.evidence[term.data_set], Census):
-            unit = float(np.median((draws[index.scale.name] if index.scale else 1) * first))
+            rates = problem.process.rates if isinstance(problem, StructuredProblem) else {}
+            unit = unit_of(index.scale_in(rates), first)
             classes = index.groups[term.label] if "n" in draws else (0,)
             found.append(_Series(term, classes, unit, f"{term.data_set} / its scale"))
     return sorted(found, key=lambda series: series.term.data_set != "census")
@@ -58,7 +67,7 @@ def _points(panel: Axes, problem: Problem, series: _Series) -> None:
     term = series.term
     order = list(dict.fromkeys(x.data_set for x in reversed(problem.space.terms))).index(term.data_set)
     colour, years = ("black", *style.COLOURS[1:-1])[order % 6], problem.years[term.seen]
-    unit = series.unit * np.broadcast_to(term.effort, term.seen.shape)[term.seen]
+    unit = (series.unit * term.effort)[term.seen]
     counts, errors = term.observed[term.seen] / unit, _standard_errors(problem, term) / unit
     look: Any = {"color": colour, "marker": "os^Dv"[order % 5], "markersize": 2.5}
     panel.plot(years, counts, linestyle="", label=style.text(series.name), **look)

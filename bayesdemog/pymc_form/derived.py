@@ -154,7 +154,10 @@ def _structured(problem: StructuredProblem, values: Tensors, states: Any, record
         nodes["environment"] = states[:, :q] / pt.maximum(pt.stack(scales), 1e-300)
     if not problem.has_numbers:
         return nodes
-    n = disconnected_grad(recorded["n"]) if problem.recorded else pt.exp(states[:, q:])
+    first, size = q + len(problem.remembered), len(population.classes)
+    n = disconnected_grad(recorded["n"]) if problem.recorded else pt.exp(states[:, first : first + size])
+    if spare := [tally.spare for _, tally in problem.process.tallies]:
+        nodes["surveyed"] = pt.exp(states[1:, first + size :]) - np.array(spare)
     return nodes | {"n": n, "N": n.sum(axis=1), "ln_V": pt.log((n * nodes["reproductive_value"]).sum(axis=1))}
 
 

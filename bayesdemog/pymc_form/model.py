@@ -62,7 +62,7 @@ def _random_variable(parameter: Parameter) -> Any:
 
 def _refuse(problem: Problem) -> None:
     typical = medians(problem.parameters)
-    if any(np.any(term.observed[term.exact_years(typical)] == 0) for term in problem.counts):
+    if any(np.any(term.observed[term.exact_years(typical)] == 0) for term in problem.space.terms if term.classes):
         raise InputError(
             "These data need whole animals, since a class is counted exactly and found empty in some year, and PyMC's "
             "NUTS cannot move those. Use `fit`."
@@ -86,9 +86,10 @@ def _record(tensors: dict[str, Any], template: Variables) -> None:
 
 def _parameters(problem: Problem) -> dict[str, Any]:
     """Each free one is taken from its labelled node, so that `pm.do` acts on either."""
-    model, template = pm.modelcontext(None), Variables.of(medians(problem.parameters), problem.coords)
+    model, typical, formulas = pm.modelcontext(None), medians(problem.parameters), problem.worked_out
+    template = Variables.of(typical | {name: np.zeros(1) for name in formulas}, problem.coords)
     values = {p.name: _random_variable(p) if p.prior else pt.constant(np.float64(p.median)) for p in problem.parameters}
-    _record(values, template)
+    _record(values | dict(zip(formulas, translate(list(formulas.values()), values), strict=True)), template)
     free = {p.name for p in problem.space.free}
     for name, (dimensions, _) in template.values.items():
         values |= {
@@ -115,5 +116,7 @@ def build_pymc_model(specification: Specification, problem: Problem, engine: str
         observe(space, problem.years, yearly)
         if not space.penalty.is_constant:
             pm.Potential("transitions_within_one", translate([space.penalty], values)[0])
+        if space.margins:
+            pm.Potential("formulas_within_range", translate([space.wall(space.margins)], yearly)[0].sum())
     trajectory.built = variable_kinds(model)
     return model

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog.description.management import RELEASES, REMOVALS
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array, Expr
@@ -27,7 +26,7 @@ NOT_CAUSES = ("structure", "size", "remainder", "total")  # the first two only c
 def _drivers(problem: StructuredProblem, draws: Draws) -> tuple[Expr, dict[str, Draws]]:
     """g, and under each row of the result, its symbols' values (draw × step)."""
     population, size = problem.declared, np.maximum(draws["N"][:, :-1], 1e-300)
-    rates = {k: x[:, :-1] for k, x in rate_draws(problem, draws).items() if k in population.dynamic_rates}
+    rates = {k: x[:, :-1] for k, x in rate_draws(problem, draws).items() if k in population.cycle_rates}
     drivers = {f"rate[{name}]": {f"yearly {name}": values} for name, values in rates.items()}
     drivers["structure"] = {f"share {j}": n[:, :-1] / size for j, n in enumerate(np.moveaxis(draws["n"], 2, 0))}
     vitals = population.vitals(population.yearly_rates() | {name: ex.symbol(f"yearly {name}") for name in rates})
@@ -36,10 +35,13 @@ def _drivers(problem: StructuredProblem, draws: Draws) -> tuple[Expr, dict[str, 
         drivers["size"] = {"inverse size": 1 / size}
         growth += ex.total(vitals.immigrants.values()) * ex.symbol("inverse size")
     if management := problem.management:
-        for kind, animals in ((REMOVALS, -management.removed), (RELEASES, management.released)):
-            if animals.any():
-                drivers[kind] = {kind: animals.sum(axis=1)[:-1] / size}
-                growth += ex.symbol(kind)
+        # The step is linear in the animals, so what is taken or added counts in the same units as the shares.
+        year = vitals.year_with(management.changes(population.life_cycle.seasons), last=management.events)
+        expected = ex.total(year.expected(year.end))
+        for kind in management.kinds:
+            symbols = management.symbols(kind).values()
+            drivers[kind] = {x.payload: management.columns[x.payload][:-1] / size for x in symbols}
+            growth += ex.total(ex.derivatives([expected], x)[0] * x for x in symbols)
     return growth, drivers
 
 

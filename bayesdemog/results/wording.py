@@ -9,10 +9,13 @@ import pandas as pd
 
 from bayesdemog.description.density import REFERENCE
 from bayesdemog.description.priors import Draws
+from bayesdemog.errors import quoted
 from bayesdemog.expression import Array
+from bayesdemog.inference import harvest
 from bayesdemog.inference.diagnostics import LEAST_ESS, MOST_R_HAT, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.structured_problem import StructuredProblem
 
 _DETAIL = (
     "stable_structure[",
@@ -20,6 +23,7 @@ _DETAIL = (
     "rate_elasticity[",
     "offspring_dispersion[",
     "dying_mother_ratio[",
+    "yearly_rate[",
 )
 
 
@@ -77,8 +81,21 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
         add("without the set number of immigrants", *growth, "sigma2_e", "sigma2_d", "long_run_variance")
         add("of the rates alone", "D_at_reference")
         add("follows from assuming a set number", "D_immigration")
-    if population and population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects):
+    if population and population.has_dynamic_trend:
         add(f"at the rates of {population.trend.origin:g}", *growth, "K", "K_total")
+    if population and population.follows_the_year:
+        add(f"with year at {population.year:g}", *growth, "K", "K_total")
+    if population and (held := ", ".join(population.resampled_inputs)):
+        add(f"at the mean of {held}", *growth, "K", "K_total")
+        add(f"without the variation in {held}", "sigma2_e", "long_run_variance")
+    if population and population.dynamic_walks:
+        add("at the start of the random walk", *growth, "K", "K_total")
+        add("without the random walk", "sigma2_e", "long_run_variance")
+    for name, rate in population.rates.items() if population else ():
+        if rate.by_year:
+            add("the mean over the years", rate.parameter.name)
+        elif population and any(f.walks and name in f.weights for f in population.factors):
+            add("where its random walk starts", rate.parameter.name)
     if problem.management:
         add(f"without {' and '.join(problem.management.kinds)}", *growth, "growth", "K", "K_total")
     fixed = [p.name for p in problem.parameters if not p.prior and p.name not in (REFERENCE, *problem.supplied)]
@@ -142,6 +159,18 @@ def _process_notes(problem: Problem) -> list[str]:
             "Forecasts "
             f"hold them at their values of {problem.years[-1]}."
         )
+    if population and population.resampled_inputs:
+        notes.append(
+            f"λ and all that follows from the rates take {quoted(population.resampled_inputs)} at the mean of the "
+            "years, so σ²_e and s leave out that variation. Forecasts draw it from past years at random."
+        )
+    if population and population.follows_the_year:
+        notes.append(f"Formulas take year as {population.year:g} in λ. Forecasts hold it at {problem.years[-1]}.")
+    if population and population.dynamic_walks:
+        notes.append(
+            f"A random walk has no typical year, so λ and σ²_e are those of its start, just before {problem.years[0]}, "
+            "and leave it out. See the yearly rates; forecasts go on from its last value."
+        )
     return notes
 
 
@@ -152,7 +181,9 @@ def posterior_notes(posterior: Posterior) -> list[str]:
     ]
     if posterior.extension:
         notes.append(f"The PyMC model was changed by hand: {'; '.join(posterior.extension.changes)}.")
-    notes += _process_notes(posterior.problem)
+    notes += _process_notes(problem := posterior.problem)
+    if isinstance(problem, StructuredProblem) and problem.has_numbers and problem.has_scale:
+        notes += harvest.trade_off_warnings(problem.declared, problem.evidence, problem.space, draws)
     if "density_reference" in draws and posterior.problem.has_scale:
         notes.append(
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "

@@ -30,27 +30,40 @@ def realised_growth(size: Array) -> Array:
     return size[:, 1:] / np.where(size[:, :-1] > 0, size[:, :-1], np.nan)
 
 
+def _years_to_give(problem: StructuredProblem, name: str) -> Array:
+    """The steps, and the last year if data see it. A rate that takes inputs has a value only where it is used."""
+    population = problem.declared
+    if population.inputs and not population.behind([name]).isdisjoint(population.input_names):
+        return population.inputs.used[name]
+    seen_last = any(
+        name in population.behind(e.same_year_rates)
+        and problem.years[-1] in set(problem.data.tables[e.name].get("year", ()))
+        for e in problem.evidence
+    )
+    return (problem.years < problem.years[-1]) | seen_last
+
+
 def _series(posterior: Posterior) -> Draws:
     """All start in the first year. What describes a step ends a year early."""
     problem, draws, series = posterior.problem, posterior.draws, {}
     for name, values in rate_draws(problem, draws).items():
-        seen_last = any(
-            name in e.same_year_rates and problem.years[-1] in set(problem.data.tables[e.name].get("year", ()))
-            for e in problem.evidence
-        )
-        series[f"rate[{name}]"] = values if seen_last else values[:, :-1]
+        assert isinstance(problem, StructuredProblem)
+        series[f"rate[{name}]"] = np.where(_years_to_give(problem, name), values, np.nan)
     if not problem.has_numbers:
         return series
     stem, unit = ("N", 1) if problem.has_scale else ("relative_N", draws["N"][:, :1])
     if "n" in draws:
         series |= {f"{stem}[{name}]": draws["n"][:, :, j] / unit for j, name in enumerate(problem.coords["class"])}
-    return series | {f"{stem}[{TOTAL}]": draws["N"] / unit, "growth": realised_growth(draws["N"])}
+    series |= {f"{stem}[{TOTAL}]": draws["N"] / unit, "growth": realised_growth(draws["N"])}
+    labels = problem.coords["survey"] if "surveyed" in draws and problem.has_scale else []
+    return series | {f"surveyed[{label}]": draws["surveyed"][:, :, k] for k, label in enumerate(labels)}
 
 
 def yearly(posterior: Posterior) -> pd.DataFrame:
     tables, keys = [], []
     for quantity, values in _series(posterior).items():  # one at a time, since their draws are copied
-        years = posterior.problem.years[: values.shape[1]].tolist()
+        given = ~np.isnan(values).all(axis=0) | (not quantity.startswith("rate["))
+        years, values = posterior.problem.years[: values.shape[1]][given].tolist(), values[:, given]
         tables.append(estimates(dict(zip(map(str, years), np.ascontiguousarray(values.T), strict=True))))
         keys += [(year, quantity) for year in years]
     numbers = pd.concat(tables or [estimates({})], ignore_index=True)
@@ -62,7 +75,9 @@ def raw_estimates(problem: StructuredProblem) -> pd.DataFrame:
     named = {name: ex.symbol(name) for name in problem.declared.rates}
     process = replace(problem.process, rates=named, vitals=problem.declared.vitals(named))
     grid, rows = np.geomspace(1e-6, 1e6, 3000), []
-    for term in (x for e in problem.evidence if not e.counts_animals for x in e.terms(problem.data, process)):
+    for term in (
+        x for e in problem.evidence if not (e.counts_animals or e.within_step) for x in e.terms(problem.data, process)
+    ):
         used = ex.symbols_in([term.signal])
         if isinstance(term, Cohorts) or len(used) != 1 or used[0] not in named:
             continue

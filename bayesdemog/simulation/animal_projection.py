@@ -1,20 +1,25 @@
 """A structured population carried forward as whole animals."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.description.population import Population
-from bayesdemog.description.priors import Draws, take
+from bayesdemog.description.formulas import YEAR
+from bayesdemog.description.population import ROUNDING, Population
+from bayesdemog.description.priors import REAL, Draws, Parameter, take
+from bayesdemog.description.seasons import Midway, Tally
 from bayesdemog.description.trend import ELAPSED
-from bayesdemog.errors import InputError
+from bayesdemog.description.vitals import after_the_count
+from bayesdemog.description.year import count_symbols
+from bayesdemog.errors import InputError, quoted
 from bayesdemog.expression import Array, Values
+from bayesdemog.simulation.covariates import future_covariates, future_inputs
 from bayesdemog.simulation.projection import Projection, Setting, whole_at_random
-from bayesdemog.simulation.scenario import CAPACITY, OPEN, TREND, Scenario, Streams
+from bayesdemog.simulation.scenario import CAPACITY, MOVING, OPEN, TREND, Scenario, Streams, adjusted, unadjusted
 from bayesdemog.simulation.step import Rates, Step, enforce_ceiling, enforce_helpers
 from bayesdemog.theory.growth import Environments, growth_quantities
 
@@ -42,12 +47,27 @@ class AnimalProjection(Projection):
     @property
     def features(self) -> set[str]:
         population = self.population
-        changing = population.trend and not population.dynamic_rates.isdisjoint(population.trend.effects)
+        changing = population.has_dynamic_trend or population.follows_the_year
         return super().features | {name for name, has in ((TREND, changing), (OPEN, population.immigration)) if has}
 
     @property
     def has_known_additions(self) -> bool:
         return bool(self.population.immigration.number)
+
+    def assumptions(self, scenario: Scenario) -> tuple[str, ...]:
+        population, texts = self.population, []
+        if drawn := [name for name in population.resampled_inputs if not {name, f"rate[{name}]"} & set(scenario.set)]:
+            texts.append(f"Each year takes {quoted(drawn)} from a past year at random.")
+        if population.dynamic_walks:
+            texts.append("Random walks go on from their last values.")
+        if (
+            self.management
+            and self.management.after
+            and scenario.after is None
+            and (scenario.harvest or scenario.release)
+        ):
+            texts.append("The scenario's animals are taken or added just before each census, unlike those of the fit.")
+        return (*texts, *super().assumptions(scenario))
 
     def _arrivals(self, scenario: Scenario) -> str:
         if scenario.set or scenario.multiply:  # which may change how many come
@@ -65,15 +85,47 @@ class AnimalProjection(Projection):
         return growth_quantities(self.population, self.draws)
 
     @cached_property
+    def _worked_out(self) -> list[Parameter]:
+        """What a scenario can change, though it is no parameter."""
+        population = self.population
+        rates = [
+            x.parameter for name, x in population.rates.items() if x.is_worked_out and name in population.dynamic_rates
+        ]
+        return [
+            *(Parameter(name, REAL, None, 0) for name in population.columns if name in population.dynamic_inputs),
+            *rates,
+        ]
+
+    def _adjusted(self, name: str, value: ex.Expr) -> ex.Expr:
+        name = f"rate[{name}]" if name in self.population.rates else name
+        return adjusted(name, value) if any(p.name == name for p in self._worked_out) else value
+
+    @cached_property
+    def inputs(self) -> dict[str, ex.Expr]:
+        columns, named = self.population.columns, {k: ex.symbol(f"input {k}") for k in self.population.input_names}
+        return {name: self._adjusted(name, x) if name in columns else x for name, x in named.items()}
+
+    @cached_property
+    def covariates(self) -> list[ex.Expr]:
+        """One whose column is in a formula too follows that."""
+        population, series = self.population, self.population.covariate_series
+        return [
+            (self.inputs[x.column] - float(series.mean[c])) / float(series.sd[c])
+            if series and x.column in population.columns
+            else ex.symbol(f"covariate {c}")
+            for c, x in enumerate(population.covariates)
+        ]
+
+    @cached_property
     def yearly_rates(self) -> dict[str, ex.Expr]:
         population = self.population
         crowding = None
         if population.density:
             counts = [ex.symbol(f"count {j}") for j in range(len(self.classes))]
             crowding = population.density.crowding(counts) / ex.symbol(CAPACITY)
-        noise = [factor.scale * ex.symbol(f"noise {q}") for q, factor in enumerate(population.factors)]
-        covariates = [ex.symbol(f"covariate {c}") for c in range(len(population.covariates))]
-        return population.yearly_rates(noise, covariates, crowding, elapsed=ELAPSED)
+        # A walk is kept as it stands, so that a new sd changes only its further steps.
+        noise = [(1 if f.walks else f.scale) * ex.symbol(f"noise {q}") for q, f in enumerate(population.factors)]
+        return population.yearly_rates(noise, self.covariates, crowding, 0.0, ELAPSED, self.inputs, self._adjusted)
 
     @cached_property
     def step(self) -> Step:
@@ -86,24 +138,85 @@ class AnimalProjection(Projection):
     def years(self, index: Array, streams: Streams, scenario: Scenario) -> Iterator[Array]:
         return (counts for counts, _, _ in self.history(index, streams, scenario))
 
-    def history(self, index: Array, streams: Streams, scenario: Scenario) -> Iterator[tuple[Array, Rates, Values]]:
-        """Each year's counts, with the rates that take them to the next year and the environment behind those."""
-        population = self.population
-        draws, elapsed = take(self.draws, index if self.size > 1 else [0]), population.elapsed
-        values = scenario.yearly_values(draws, population.dynamic_parameters)
+    def history(
+        self, index: Array, streams: Streams, scenario: Scenario, tallies: Sequence[Tally] = ()
+    ) -> Iterator[tuple[Array, Rates, Values]]:
+        """Each year's counts, with the rates that take them to the next year and the environment behind those.
+
+        From the second year on, the counts are followed by the `tallies` of the step before.
+        """
+        population, size, passed = self.population, len(self.classes), 0
+        draws, changes = take(self.draws, index if self.size > 1 else [0]), self._changes(scenario)
+        values = scenario.yearly_values(draws, population.dynamic_parameters, self._worked_out)
+        self._refuse_impossible_rates(scenario, draws)
+        step = Step(self.step.vitals, changes, tallies) if changes or tallies else self.step
+        present = ex.Evaluator(after_the_count(count_symbols(size), changes))
         if self.counts is None:
             counts = self._initial(take(self.draws, index), len(index), streams)
         else:
             counts = whole_at_random(self.counts[index].T, streams.start)
-        weather = zip(self._noise(values, index, streams), self._covariates(len(index), streams), strict=True)
-        for year, (noise, covariates) in enumerate(weather, start=1):
-            environment = noise | covariates | {ELAPSED.payload: np.array(elapsed)}
-            rates = self.rates(values(year) | environment, counts)
+        weather = zip(
+            self._noise(values, index, streams),
+            future_covariates(
+                population.covariates, population.covariate_series, self.covariates_known, len(index), streams
+            ),
+            future_inputs(population, draws, self.setting.replays, len(index), streams),
+            strict=True,
+        )
+        for year, (noise, covariates, inputs) in enumerate(weather, start=1):
+            environment = noise | covariates | inputs | {ELAPSED.payload: np.array(population.elapsed + passed)}
+            if population.year is not None and YEAR not in population.rates:
+                environment[f"input {YEAR}"] = np.array(population.year + passed)
+            if changes:
+                environment |= self._numbers(year, scenario)
+                crowding = present(environment | {f"animals {j}": n for j, n in enumerate(counts)})
+                environment |= {f"count {j}": n for j, n in enumerate(crowding)}
+            rates = step.rates(self._with_counts(values(year) | environment, counts))
             yield counts, rates, environment
-            counts = self._advance(counts, rates, float(values(year)[CAPACITY]), streams.demography)
-            scenario.apply_events(counts, self.classes, year, streams)
-            self._manage(counts, year, scenario)
-            elapsed += self.setting.replays or (TREND in scenario.carry_on and scenario.changes_in(year))
+            counts = self._advance(step, counts[:size], rates, float(values(year)[CAPACITY]), streams.demography)
+            scenario.apply_events(counts[:size], self.classes, year, streams)
+            self._manage(counts[:size], year, scenario)
+            passed += self.setting.replays or (TREND in scenario.carry_on and scenario.changes_in(year))
+
+    def _changes(self, scenario: Scenario) -> list[Midway]:
+        """What is taken or added within the year. A forecast that repeats none of the past has none of those."""
+        seasons, management = self.population.life_cycle.seasons, self.management
+        repeats = management and (self.setting.replays or not set(management.after).isdisjoint(scenario.carry_on))
+        past = management.changes(seasons, at_most=True) if management and repeats else []
+        return [*past, *scenario.midway(self.classes, seasons)]
+
+    def _numbers(self, year: int, scenario: Scenario) -> Draws:
+        """The values in `_changes`, on the way to that year ahead."""
+        values, management = {MOVING: np.array(1.0 * scenario.moves_in(year))}, self.management
+        if management is None:
+            return values
+        if self.setting.replays:
+            return values | management.numbers(min(year, len(management.removed)) - 1, management.kinds)
+        return values | management.numbers(management.recent_step(year), scenario.carry_on if values[MOVING] else ())
+
+    def _calm(self, draws: Draws) -> Draws:
+        """The environment of a typical year."""
+        population = self.population
+        calm = {f"noise {q}": np.array(0.0) for q in range(len(population.factors))}
+        calm |= {f"covariate {c}": np.array(0.0) for c in range(len(population.covariates))}
+        return calm | {f"input {k}": ex.evaluate(population.typical_input(k), draws) for k in population.input_names}
+
+    def _refuse_impossible_rates(self, scenario: Scenario, draws: Draws) -> None:
+        """A formula is cut off at the ends of its range, which should not decide a whole forecast unnoticed."""
+        population = self.population
+        if not (population.has_formulas and (scenario.set or scenario.multiply)):
+            return
+        changed = scenario.changed(
+            draws | unadjusted(self._worked_out), population.dynamic_parameters, self._worked_out
+        )
+        rates = population.yearly_rates(inputs=self.inputs, adjusted=self._adjusted)
+        for name, margins in population.margins(rates, self.inputs).items():
+            found = ex.Evaluator(margins)(changed | self._calm(changed))
+            if name in population.dynamic_rates and any(np.mean(x >= -ROUNDING) < 0.5 for x in found):
+                raise InputError(
+                    f'Scenario: in most runs the formula of "{name}" would not give '
+                    f"{population.rates[name].parameter.support.wording}. Check the new values."
+                )
 
     def rates(self, values: Draws, counts: Array) -> Rates:
         return self.step.rates(self._with_counts(values, counts))
@@ -114,10 +227,10 @@ class AnimalProjection(Projection):
 
     def _with_counts(self, values: Draws, counts: Array) -> Values:
         usual = {CAPACITY: 1.0, OPEN: 1.0, ELAPSED.payload: self.population.elapsed}
-        return usual | values | {f"count {j}": n for j, n in enumerate(counts)}
+        return usual | unadjusted(self._worked_out) | {f"count {j}": n for j, n in enumerate(counts)} | values
 
-    def _advance(self, counts: Array, rates: Rates, capacity: float, rng: np.random.Generator) -> Array:
-        counts = self.step(counts, rates, rng)
+    def _advance(self, step: Step, counts: Array, rates: Rates, capacity: float, rng: np.random.Generator) -> Array:
+        counts = step(counts, rates, rng)
         if self.population.ceiling:
             enforce_ceiling(counts, self.population.ceiling, capacity, rng)
         if self.population.helpers:
@@ -126,14 +239,13 @@ class AnimalProjection(Projection):
 
     def _initial(self, values: Draws, runs: int, streams: Streams) -> Array:
         population, rng = self.population, streams.start
-        calm = {f"noise {q}": np.array(0.0) for q in range(len(population.factors))}
-        calm |= {f"covariate {c}": np.array(0.0) for c in range(len(population.covariates))}
         counts, waiting = np.zeros((len(self.classes), runs), dtype=np.int64), np.arange(runs)
         for _ in range(200):
             trial = population.initial.draw(rng, len(waiting)).T.astype(np.int64)
-            own = take(values, waiting) | calm
+            own = take(values, waiting)
+            own |= self._calm(own)
             for _ in range(population.experiment.burn_in):
-                trial = self._advance(trial, self.rates(own, trial), 1.0, rng)
+                trial = self._advance(self.step, trial, self.rates(own, trial), 1.0, rng)
             counts[:, waiting] = trial
             waiting = waiting[trial.sum(axis=0) == 0]
             if not len(waiting) or not population.experiment.burn_in:
@@ -143,41 +255,28 @@ class AnimalProjection(Projection):
     def _noise(self, values: Callable[[int], Draws], index: Array, streams: Streams) -> Iterator[Draws]:
         factors, experiment, runs = self.population.factors, self.population.experiment, len(index)
 
+        walks = np.array([f.walks for f in factors], dtype=bool)[:, None]
+
+        def each(formulas: Sequence[ex.Expr], draws: Draws) -> Array:
+            return np.reshape([np.broadcast_to(ex.evaluate(x, draws), runs) for x in formulas], (-1, runs))
+
         def colour(year: int) -> tuple[Array, Array]:
-            phi = np.reshape(
-                [np.broadcast_to(ex.evaluate(f.autocorrelation, values(year)), runs) for f in factors], (-1, runs)
-            )
-            return phi, np.sqrt(1 - phi**2)
+            phi = each([f.autocorrelation for f in factors], values(year))
+            return phi, np.where(walks, each([f.scale for f in factors], values(year)), np.sqrt(1 - phi**2))
 
         phi, innovation = colour(1)
         first, gain = np.ones((2, *phi.shape))
         if self.noise is None and experiment.start_noise_at_zero:
-            first = innovation
+            first = np.where(walks, 1, innovation)
         if self.noise is None and experiment.noise_horizon:
-            gain = expected_sample_variance(phi, first**2, experiment.noise_horizon) ** -0.5
+            gain = expected_sample_variance(phi * ~walks, first**2, experiment.noise_horizon) ** -0.5
         z = first * streams.weather(len(factors), runs) if self.noise is None else self.noise[index].T
+        z = np.where(walks, z * each([f.scale for f in factors], take(self.draws, index)), z) if walks.any() else z
         for year in itertools.count(1):
             if year > 1 and values(year) is not values(year - 1):
                 phi, innovation = colour(year)
             yield {f"noise {q}": row for q, row in enumerate(gain * z)}
             z = phi * z + innovation * streams.weather(len(factors), runs)
-
-    def _covariates(self, runs: int, streams: Streams) -> Iterator[Draws]:
-        series, covariates = self.population.covariate_series, self.population.covariates
-        while series is None:
-            yield {}
-        phi, measured = series.autocorrelation[:, None], series.standardised[~series.doubt.any(axis=1)]
-        components = series.components[-1][:, None] if self.covariates_known else streams.weather(len(phi), runs)
-        if self.covariates_known == 1:
-            yield {f"covariate {c}": x for c, x in enumerate(series.standardised[-1])}
-        while True:
-            components = phi * components + np.sqrt(1 - phi**2) * streams.weather(len(phi), runs)
-            past = measured[(streams.uniform(streams.environment, runs) * len(measured)).astype(int)]
-            by_rule = {"stationary": series.mixing @ components, "resample": past.T}
-            yield {
-                f"covariate {c}": by_rule[rule][c] if isinstance(rule, str) else (rule - series.mean[c]) / series.sd[c]
-                for c, rule in enumerate(covariate.future for covariate in covariates)
-            }
 
 
 def expected_sample_variance(phi: Array, first_variance: Array, years: int) -> Array:

@@ -18,6 +18,7 @@ def simulate_lives(projection: AnimalProjection, years: Array, rng: np.random.Ge
         population.ceiling
         or population.helpers
         or population.covariates
+        or population.columns
         or population.immigration
         or projection.management
     ):

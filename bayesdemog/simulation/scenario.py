@@ -5,15 +5,28 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.management import RELEASES, REMOVALS
 from bayesdemog.description.priors import CORRELATION, Draws, Parameter
+from bayesdemog.description.seasons import Midway, moment_of
+from bayesdemog.description.year import Add, Event, Survive, Take
 from bayesdemog.errors import InputError, choice, flag, names, number, section, whole
-from bayesdemog.expression import Array
+from bayesdemog.expression import Array, Expr
 
 CAPACITY, OPEN = "capacity factor", "open to immigrants"
 TREND = "trend"
+MOVING = "scenario moves animals"  # 1 in the years of its harvest and release
 _ALWAYS = (1, limits.HORIZON)
+
+
+def adjusted(name: str, value: Expr) -> Expr:
+    """What is worked out each year, such as a formula or its column, as a scenario leaves it."""
+    return value * ex.symbol(f"{name} times") + ex.symbol(f"{name} plus")
+
+
+def unadjusted(worked_out: Sequence[Parameter]) -> Draws:
+    return {f"{p.name} {key}": np.array(x) for p in worked_out for key, x in (("times", 1.0), ("plus", 0.0))}
 
 
 @dataclass(frozen=True)
@@ -43,15 +56,17 @@ class Scenario:
     """A change to the future, for any forecast.
 
     After each year's step, just before the census, come catastrophes, `harvest_share`, `harvest` and `release`, in that
-    order.
+    order, unless `after` moves the last three.
 
     Args:
-        set: New values of parameters, by their names in the summary or a rate's bare name.
+        set: New values of parameters, by their names in the summary or a rate's bare name; or of a formula, or a
+            column that one uses.
         multiply: Factors for parameters, named in the same way. A probability stops at 1.
         capacity: A factor for the density that the habitat supports.
         harvest: The animals to take each year, by class; never more than there are.
         harvest_share: The probability that an animal is taken each year, by class.
         release: The animals to add each year, by class.
+        after: The season that `harvest_share`, `harvest` and `release` follow, or `"census"` for just after the count.
         years: The first and the last year ahead in which the scenario acts. Beside a harvest or release it limits only
             those.
         change_years: The same for all else: parameters, capacity, catastrophes, immigration and a trend.
@@ -59,7 +74,7 @@ class Scenario:
         catastrophe_survival: The probability that an animal outlives one.
         closed: Whether immigration stops.
         carry_on: What goes on as in the fit. `"removals"` and `"releases"` repeat those of its last five years in turn,
-            and a `"trend"` keeps its slope.
+            and a `"trend"` keeps its slope, or a formula's `year` goes on.
 
     Examples:
         >>> rescue = bd.Scenario(multiply={"f": 1.1}, release={"yearling": 10}, years=(1, 5))
@@ -72,6 +87,7 @@ class Scenario:
     harvest: Mapping[str, int] = field(default_factory=dict)
     harvest_share: Mapping[str, float] = field(default_factory=dict)
     release: Mapping[str, int] = field(default_factory=dict)
+    after: str | None = None
     years: tuple[int, int] = _ALWAYS
     change_years: tuple[int, int] | None = None
     catastrophe_probability: float = 0.0
@@ -101,6 +117,8 @@ class Scenario:
             raise InputError(
                 "change_years limits changes to the rates, the habitat or immigration, and this scenario has none."
             )
+        if self.after is not None and not (self.harvest or self.harvest_share or self.release):
+            raise InputError("after is the moment of a harvest or release, and this scenario has none.")
         for key in ("harvest", "release"):
             for name, value in section(getattr(self, key), key).items():
                 whole(value, f"{key}.{name}", 0, limits.ANIMALS)
@@ -123,15 +141,20 @@ class Scenario:
     def moves_in(self, year: int) -> bool:
         return self.years[0] <= year <= self.years[1]
 
-    def yearly_values(self, draws: Draws, parameters: Sequence[Parameter]) -> Callable[[int], Draws]:
-        """The parameters, the capacity factor and whether immigrants come, by the year ahead that a step leads to."""
-        changed = self.changed(draws, parameters) | {CAPACITY: np.array(self.capacity)}
+    def yearly_values(
+        self, draws: Draws, parameters: Sequence[Parameter], worked_out: Sequence[Parameter] = ()
+    ) -> Callable[[int], Draws]:
+        """The parameters, the capacity factor and whether immigrants come, by the year ahead that a step leads to.
+
+        Also how those things are `adjusted` that are `worked_out`.
+        """
+        usual = draws | {CAPACITY: np.array(1.0), OPEN: np.array(1.0)} | unadjusted(worked_out)
+        changed = self.changed(usual, parameters, worked_out) | {CAPACITY: np.array(self.capacity)}
         changed[OPEN] = np.array(1.0 - self.closed)
-        usual = draws | {CAPACITY: np.array(1.0), OPEN: np.array(1.0)}
         return lambda year: changed if self.changes_in(year) else usual
 
-    def changed(self, draws: Draws, parameters: Sequence[Parameter]) -> Draws:
-        by_name = {p.name: p for p in parameters}
+    def changed(self, draws: Draws, parameters: Sequence[Parameter], worked_out: Sequence[Parameter] = ()) -> Draws:
+        by_name = {p.name: p for p in (*worked_out, *parameters)}
         by_name = {name[5:-1]: p for name, p in by_name.items() if name.startswith("rate[")} | by_name
         draws = dict(draws)
         for key in ("set", "multiply"):
@@ -139,12 +162,30 @@ class Scenario:
                 parameter = by_name[choice(name, by_name, f"Scenario {key}")]
                 edge = 1e-6 if parameter.support is CORRELATION else 0
                 lowest, highest = parameter.support.lower + edge, parameter.support.upper - edge
-                if key == "set":
-                    new = np.full(len(draws[parameter.name]), number(value, f"set.{name}", lowest, highest))
+                x = number(value, f"{key}.{name}", *((lowest, highest) if key == "set" else (0,)))
+                if parameter in worked_out:
+                    times, plus = f"{parameter.name} times", f"{parameter.name} plus"
+                    new = (0.0, x) if key == "set" else (draws[times] * x, draws[plus] * x)
+                    draws[times], draws[plus] = map(np.asarray, new)
+                elif key == "set":
+                    draws[parameter.name] = np.full(len(draws[parameter.name]), x)
                 else:
-                    new = np.clip(draws[parameter.name] * number(value, f"multiply.{name}", 0), lowest, highest)
-                draws[parameter.name] = new
+                    draws[parameter.name] = np.clip(draws[parameter.name] * x, lowest, highest)
         return draws
+
+    def _by_class(self, key: str, classes: Sequence[str]) -> list[tuple[int, float]]:
+        return [(classes.index(name), x) for name, x in section(getattr(self, key), f"Scenario {key}", classes).items()]
+
+    def midway(self, classes: Sequence[str], seasons: Sequence[str]) -> list[Midway]:
+        """The harvest and release, if they lie within the year."""
+        if self.after is None:
+            return []
+        moment, moving = moment_of(self.after, seasons, "Scenario after"), ex.symbol(MOVING)
+        events: list[tuple[int, Event]] = []
+        events += [(j, Survive(j, 1 - moving * x)) for j, x in self._by_class("harvest_share", classes)]
+        events += [(j, Take(j, moving * x, at_most=True)) for j, x in self._by_class("harvest", classes)]
+        events += [(j, Add(j, moving * x)) for j, x in self._by_class("release", classes)]
+        return [Midway(moment, j, event) for j, event in events]
 
     def apply_events(self, counts: Array, classes: Sequence[str], year: int, streams: Streams) -> None:
         """Change `counts` (class × run) in place. They are whole animals, or else an index."""
@@ -153,8 +194,7 @@ class Scenario:
             return streams.demography.binomial(animals, share) if animals.dtype.kind == "i" else animals * share
 
         def by_class(key: str) -> list[tuple[int, float]]:
-            given = section(getattr(self, key), f"Scenario {key}", classes)
-            return [(classes.index(name), x) for name, x in given.items() if self.moves_in(year)]
+            return [pair for pair in self._by_class(key, classes) if self.moves_in(year) and self.after is None]
 
         if self.catastrophe_probability:
             struck = streams.uniform(streams.catastrophe, counts.shape[1]) < self.catastrophe_probability

@@ -1,6 +1,6 @@
 """One year of births, deaths and moves of whole animals, for many runs at once."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.density import Ceiling, HelperRule
+from bayesdemog.description.seasons import Midway, Tally
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.description.year import BINOMIAL, Shares, conditional_shares
 from bayesdemog.expression import ZERO, Array, Expr, Values
@@ -19,10 +20,11 @@ _WORTH_A_KERNEL = 2000  # draws; loading Numba takes longer than NumPy needs for
 
 
 class Step:
-    """Draws the flows of a life cycle's year. Counts are class × run."""
+    """Draws the flows of a life cycle's year. Counts are class × run, and it returns the `tallies` after them."""
 
-    def __init__(self, vitals: Vitals) -> None:
-        self.vitals, year = vitals, vitals.year
+    def __init__(self, vitals: Vitals, changes: Sequence[Midway] = (), tallies: Sequence[Tally] = ()) -> None:
+        self.vitals = vitals
+        self._year = year = vitals.year_with(changes, tallies) if changes or tallies else vitals.year
         self._moves = [conditional_shares(c.moves) for c in vitals.classes]
         self._recruits = [conditional_shares(c.recruits) for c in vitals.classes]
         self._animals = [ex.Evaluator(animals for animals, _ in flow.sources) for flow in year.flows]
@@ -30,14 +32,17 @@ class Step:
         needed = [x for shares in (*self._moves, *self._recruits) for x in shares.values()]
         needed += [x for c in vitals.classes for x in (c.survival, c.fecundity, c.dispersion)]
         needed += [each for flow in year.flows for _, each in flow.sources]
-        self._evaluator = ex.Evaluator(dict.fromkeys([*needed, ZERO]))
+        drawn = {*year.start, *(flow.symbol for flow in year.flows)}
+        animals = [*year.end, *(animals for flow in year.flows for animals, _ in flow.sources)]
+        self._numbers = [x for x in map(ex.symbol, ex.symbols_in(animals)) if x not in drawn]  # taken or added
+        self._evaluator = ex.Evaluator(dict.fromkeys([*needed, *self._numbers, ZERO]))
 
     def rates(self, values: Values) -> Rates:
         return dict(zip(self._evaluator.outputs, self._evaluator(values), strict=True))
 
     def __call__(self, counts: Array, rates: Rates, rng: np.random.Generator) -> Array:
-        year = self.vitals.year
-        known = {symbol.payload: n for symbol, n in zip(year.start, counts, strict=True)}
+        year, known = self._year, {x.payload: rates[x] for x in self._numbers}
+        known |= {symbol.payload: n for symbol, n in zip(year.start, counts, strict=False)}
         for flow, evaluate in zip(year.flows, self._animals, strict=True):
             animals = [np.broadcast_to(n, counts.shape[1]) for n in evaluate(known)]
             means = [rates[each] for _, each in flow.sources]
@@ -47,7 +52,7 @@ class Step:
                 mean = sum(n * each for n, each in zip(animals, means, strict=True))
                 drawn = _brood(animals[0], mean, rates[flow.dispersion], rng)
             known[flow.symbol.payload] = drawn
-        after = np.empty_like(counts)
+        after = np.empty((len(year.start), counts.shape[1]), dtype=counts.dtype)
         for i, n in enumerate(self._end(known)):
             after[i] = n
         return np.minimum(after, int(limits.ANIMALS), out=after)

@@ -1,10 +1,11 @@
 """Measured series that act on rates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from bayesdemog.errors import InputError
 from bayesdemog.tables.accounting.mixtures import refuse_groupings
 from bayesdemog.tables.accounting.subtotals import drop_margins
 from bayesdemog.tables.layout.table import Form
@@ -15,12 +16,23 @@ from bayesdemog.tables.table import date_rows, needs, open_table
 FORM = Form(("year",), steps=(refuse_groupings, needs("year"), drop_margins, date_rows))
 
 
-def read_covariates(source: Any, columns: Mapping[str, str], notes: Notes) -> pd.DataFrame:
-    """One row a year, with a column for each covariate name; `columns` gives their headers."""
+def read_covariates(
+    source: Any,
+    columns: Mapping[str, str],
+    notes: Notes,
+    absent: Callable[[str, str, Sequence[str]], InputError | None] | None = None,
+) -> pd.DataFrame:
+    """One row a year, with a column for each covariate name; `columns` gives their headers.
+
+    `absent` may have better words for one that is lacking, from its name, the table's, and the headers.
+    """
     table = open_table(source, "covariates", FORM)
     frame = pd.DataFrame({"year": table.years()})
     for name, header in columns.items():
-        column = table.find(header, f"covariates.{name}")
+        try:
+            column = table.find(header, f"covariates.{name}")
+        except InputError as error:
+            raise (absent and absent(name, table.grid.name, list(filter(None, table.header)))) or error from None
         values = pd.Series(table.numbers(column, signed=True))
         first = values.groupby(frame["year"]).transform("first")
         table.refuse(values.notna() & (values != first), f'"{header}" has two values for this year. Keep one.')

@@ -21,6 +21,7 @@ from bayesdemog.theory.growth import (
     perron,
     perron_root,
     sandwich,
+    worked_out_rates,
 )
 
 _CROWDING = "crowding"
@@ -86,7 +87,11 @@ def equilibrium_density(population: Population, draws: Draws) -> Array:
     def surplus(log_density: Array, rows: Array) -> Array:
         return np.minimum(growth(take(draws, rows.astype(int)), np.exp(log_density)), 1e6) - 1
 
-    start = draws[REFERENCE] if REFERENCE in draws else draws[f"rate[{density.capacity}]"]
+    start = (
+        draws[REFERENCE]
+        if REFERENCE in draws
+        else (draws | worked_out_rates(population, draws))[f"rate[{density.capacity}]"]
+    )
     with np.errstate(all="ignore"):
         return np.exp(_downward_crossing(surplus, np.log(start)))
 
@@ -141,6 +146,8 @@ def _regulation(population: Population, draws: Draws, crowding: Array) -> Draws:
 
 
 def population_theory(population: Population, draws: Draws) -> Draws:
-    return growth_quantities(population, draws) | (
-        equilibrium_quantities(population, draws) if population.density else {}
+    return (
+        worked_out_rates(population, draws)
+        | growth_quantities(population, draws)
+        | (equilibrium_quantities(population, draws) if population.density else {})
     )

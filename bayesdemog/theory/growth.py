@@ -9,7 +9,7 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.description.density import REFERENCE
 from bayesdemog.description.life_cycle import Graph
-from bayesdemog.description.population import Population
+from bayesdemog.description.population import Adjustment, Population
 from bayesdemog.description.priors import Draws, count, take
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.description.year import ClassRates, Sparse
@@ -45,13 +45,17 @@ def _with_possible_spread(rates: ClassRates) -> ClassRates:
 
 
 class Environments:
-    """The stationary distribution of years, as quadrature over factors and covariate components."""
+    """The stationary distribution of years, as quadrature over factors and covariate components.
+
+    A random walk has no such distribution, and is taken at its start.
+    """
 
     def __init__(self, population: Population) -> None:
         series = population.covariate_series
         if population.covariates and series is None:
             raise InputError("covariates: their values are needed. Name the table that holds them in [data].")
-        felt = tuple(f for f in population.factors if not population.dynamic_rates.isdisjoint(f.weights))
+        dynamic = population.dynamic_rates
+        felt = tuple(f for f in population.factors if not f.walks and not dynamic.isdisjoint(f.weights))
         self.population = population = replace(population, factors=felt)
         self.autocorrelations = [factor.autocorrelation for factor in population.factors]
         self.autocorrelations += [ex.constant(phi) for phi in series.autocorrelation] if series else []
@@ -63,11 +67,12 @@ class Environments:
     def node_values(self) -> Draws:
         return {z.payload: self.nodes[:, q] for q, z in enumerate(self._standard)}
 
-    def vitals(self, crowding: Expr | dict[str, Expr] | None) -> Vitals:
+    def vitals(self, crowding: Expr | dict[str, Expr] | None, adjusted: Adjustment | None = None) -> Vitals:
         factors, series = self.population.factors, self.population.covariate_series
         noise = [factor.scale * z for factor, z in zip(factors, self._standard, strict=False)]
         covariates = series.mix(self._standard[len(factors) :]) if series else []
-        vitals = self.population.vitals(self.population.yearly_rates(noise, covariates, crowding, floor=None))
+        rates = self.population.yearly_rates(noise, covariates, crowding, floor=None, adjusted=adjusted)
+        vitals = self.population.vitals(rates)
         return replace(vitals, classes=tuple(map(_with_possible_spread, vitals.classes)))
 
     def over_years(self, matrix: Sparse, draws: Draws) -> dict[tuple[int, int], Array]:
@@ -170,8 +175,25 @@ def without_rounding_error(tau: Array) -> Array:
     return np.where(np.all(np.abs(tau) < 1e-14, axis=0), 0.0, tau)
 
 
-def reference_vitals(environments: Environments) -> Vitals:
-    return environments.vitals(ex.symbol(REFERENCE) if environments.population.density else None)
+def reference_vitals(environments: Environments, adjusted: Adjustment | None = None) -> Vitals:
+    return environments.vitals(ex.symbol(REFERENCE) if environments.population.density else None, adjusted)
+
+
+def _by_logarithm(years: Environments, vitals: Vitals, name: str) -> Sparse:
+    """The slope of the matrix by the logarithm of a rate's typical value."""
+    rate = years.population.rates[name]
+    x = rate.parameter.symbol
+    if rate.is_worked_out:  # x is then a factor on it
+        vitals = reference_vitals(years, lambda other, value: value * x if other == name else value)
+    slopes = [slope * x for slope in ex.derivatives(list(vitals.matrix.values()), x)]
+    slopes = ex.substitute(slopes, {x.payload: 1.0}) if rate.is_worked_out else slopes
+    return {at: slope for at, slope in zip(vitals.matrix, slopes, strict=True) if slope is not ex.ZERO}
+
+
+def worked_out_rates(population: Population, draws: Draws) -> Draws:
+    formulas = population.typical_values()
+    values = ex.Evaluator(formulas.values())(draws)
+    return {row: x * np.ones(count(draws)) for row, x in zip(formulas, values, strict=True)}
 
 
 class Growth:
@@ -181,12 +203,7 @@ class Growth:
         self.years = Environments(population)
         self.vitals = vitals = reference_vitals(self.years)
         self._covariances = [vitals.contribution_covariance(j) for j in range(len(population.classes))]
-        self._slopes = []
-        for rate in population.rates.values():
-            by_entry = zip(
-                vitals.matrix, ex.derivatives(list(vitals.matrix.values()), rate.parameter.symbol), strict=True
-            )
-            self._slopes.append({at: slope * rate.parameter.symbol for at, slope in by_entry if slope is not ex.ZERO})
+        self._slopes = [_by_logarithm(self.years, vitals, name) for name in population.rates]
 
     def __call__(self, draws: Draws) -> Draws:
         with np.errstate(all="ignore"):

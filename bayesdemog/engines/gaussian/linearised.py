@@ -65,7 +65,7 @@ class Reference(NamedTuple):
 def linearise(space: StateSpace, coordinates: Coordinates) -> System:
     state, signals = space.transition.state, [term.signal for term in space.terms]
     means, size = list(space.transition.mean), len(state)
-    for i in range(size - space.log_counts, size):
+    for i in range(size - space.log_counts, size - space.tallies):
         means[i] += _UNRESOLVED * space.transition.covariance.get((i, i), ZERO) / 2
     local = [term.signal if space.is_local(term) else ZERO for term in space.terms]
     slopes = [ex.derivatives([*means, *local], x) for x in state]
@@ -94,6 +94,8 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
     bound = {at: e for at, e in zip(entries, coordinates.bind(list(entries.values())), strict=True) if e is not ZERO}
     signals = coordinates.bind(signals)
     log_prior = coordinates.log_prior / space.years * ex.EVERY_YEAR + coordinates.yearly_log_prior
+    # Where hidden states decide, the trajectory could shut out parameters that are possible, so the weights see to it.
+    log_prior += coordinates.bind([space.wall(x for x in space.margins if set(state).isdisjoint(ex.ordered([x])))])[0]
     inputs = dict.fromkeys([*coordinates.symbols, *coordinates.yearly], PARAMETERS) | dict.fromkeys(state, STATES)
     inputs |= {probe: PROBES for probe, _ in probes.values()}
     outputs = [*bound.values(), *signals, *coordinates.features, *coordinates.effects, log_prior]

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog import expression as ex
+from bayesdemog.description.population import ROUNDING
 from bayesdemog.engines.compiler.lanes import LANES, padded_zeros
 from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.particles.flows import FLOW_ROWS
 from bayesdemog.engines.state_space import StateSpace
+from bayesdemog.evidence.families import IMPOSSIBLE
 from bayesdemog.expression import ONE, ZERO, Array
 
 # The levels of the tape after STATES, which has the step's means and their slopes. Each flow has one.
@@ -56,6 +58,10 @@ class Model(NamedTuple):
             for k, term in enumerate(space.terms)
             if space.is_local(term)
         }
+        seen = space.seen
+        if space.margins:  # as one more term
+            terms[seen.shape[1]] = IMPOSSIBLE * ex.total(1 - ex.exceeds(x, -ROUNDING) for x in space.margins)
+            seen = np.pad(seen, ((0, 0), (0, 1)), constant_values=True)
         sources = [(ONE, flow.mean) if flow.dispersion is ZERO else flow.sources[0] for flow in flows]
         by_flow = {(k, first + j): x for k, effect in enumerate(effects) for j, x in effect.items()}
         stepped = [*means, *variances, *slopes.values()]
@@ -87,8 +93,8 @@ class Model(NamedTuple):
             np.array([rows_of(row, means), rows_of(row, variances)]),
             np.array(moving, dtype=np.int64),
             listed(slopes),
-            np.array([row[terms[k]] if k in terms else -1 for k in range(len(space.terms))], dtype=np.int64),
-            np.ascontiguousarray(space.seen),
+            np.array([row[terms[k]] if k in terms else -1 for k in range(seen.shape[1])], dtype=np.int64),
+            np.ascontiguousarray(seen),
             np.array(flow_rows, dtype=np.int64).reshape(-1, 3),
             np.array([flow.dispersion.payload for flow in flows], dtype=float),
             listed(by_flow),

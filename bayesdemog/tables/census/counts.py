@@ -105,10 +105,11 @@ def parse_census(
     covariates: Collection[str] = (),
     what: str = "census",
     is_index: bool = False,
+    of_dead: bool = False,
 ) -> Census:
     """Read a census, in the order of its rows. `classes` and `covariates` are the model's, if there is one.
 
-    `is_index` if the model estimates its scale.
+    `is_index` if the model estimates its scale. Counts `of_dead` animals may leap about, and be 0 in a closed season.
     """
     table = open_table(source, what, FORM, classes, notes.claimed)
     standard_errors.choose_errors(table, by_header=what != "census")
@@ -133,7 +134,8 @@ def parse_census(
         raise InputError(f"{table.grid.name} has more than {limits.CLASSES} classes, the limit.")
     refuse_mixed_populations(table, cells, table.spare())
     parts = [name for name in cells["class"].unique() if name != TOTAL]
-    cells = with_zeros_settled(table, _parts_added(without_pasted_counts(cells.dropna(subset="count"), table), table))
+    cells = _parts_added(without_pasted_counts(cells.dropna(subset="count"), table), table)
+    cells = with_zeros_settled(table, cells, of_dead)
     find_effort(table, cells, is_index and not any(map(names_an_index, written)))
     cells = with_effort(table, cells)
     notes.add(table)
@@ -143,7 +145,9 @@ def parse_census(
     reason = why_an_index(table, cells, [name for name in (*written, *parts) if folded(name) not in known])
     notes += unit_warnings(table, cells, written) if reason is None and not is_index else []
     for name, rows in per_effort(cells, cells.get("effort", pd.Series([1])).median()).groupby("class", sort=False):
-        notes += shocks(rows, "the count" if name == TOTAL else f'"{name}"', are_animals=reason is None)
+        notes += (
+            [] if of_dead else shocks(rows, "the count" if name == TOTAL else f'"{name}"', are_animals=reason is None)
+        )
     by_class = f' by "{table.header[table.roles["class"]]}"' if "class" in table.roles else ""
     errors = [table.header[at.se] for at in columns if at.se is not None]
     words = f"{table.grid.name}, column{'s' if len(written) > 1 else ''} {quoted(written)}{by_class}"

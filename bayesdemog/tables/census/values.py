@@ -126,9 +126,11 @@ def zeros_message(cells: pd.DataFrame, years: Sequence[int], what: str) -> str:
     )
 
 
-def with_zeros_settled(table: Table, cells: pd.DataFrame) -> pd.DataFrame:
+def with_zeros_settled(table: Table, cells: pd.DataFrame, of_dead: bool = False) -> pd.DataFrame:
     if "zeros" not in table.options:
-        if years := unlikely_zeros(cells):
+        if (years := unlikely_zeros(cells)) and of_dead:
+            table.note(f"no deaths were counted in {', '.join(map(str, years))}. Empty those cells if nobody looked.")
+        elif years:
             raise InputError(zeros_message(cells, years, "the count"))
         return cells
     zero = cells["count"] == 0
