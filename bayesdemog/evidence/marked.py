@@ -1,74 +1,105 @@
 """What recaptures and recoveries share: their keys, their table, and a likelihood by year of release."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
 from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.priors import PROBABILITY, Support
-from bayesdemog.description.stage import Product, multiply, parse_product, rate_names
+from bayesdemog.description.stage import NEVER, Product, multiply, parse_product, rate_names
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.errors import InputError, choice, quoted, section, whole
-from bayesdemog.evidence.families import Binomial
+from bayesdemog.evidence.cohorts import cohort_terms
 from bayesdemog.evidence.fates import Fates, State
+from bayesdemog.evidence.impossible import Paths
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent
-from bayesdemog.evidence.terms import SIGNAL, Cohorts, log_odds
+from bayesdemog.evidence.sightings import OFFSPRING, YOUNG, Sightings
+from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
 from bayesdemog.tables.layout.table import Form
-from bayesdemog.tables.marked.encounters import FORM, read_encounters, releases
+from bayesdemog.tables.marked.encounters import ALIVE, DEAD, FORM, MET, effort_in, read_encounters, releases
+from bayesdemog.tables.marked.histories import Effort
 from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import WARNING
 
-OFFSPRING, YOUNG = "offspring", -1  # marked before their first census: the word, and the state
 _ALL = ""
+
+type ByState = Mapping[int, Product]
+
+
+def _by_state(spec: Any, states: Mapping[str, int], where: str) -> dict[int, Product]:
+    """From one rate for all, or a map by class."""
+    given = section(spec, where, states) if isinstance(spec, Mapping) else dict.fromkeys(states, spec)
+    return {states[label]: parse_product(x, where, 1) for label, x in given.items()}
+
+
+def _no_effort(spec: Any, has_both: bool, where: str) -> Effort:
+    by_kind = has_both and isinstance(spec, Mapping)
+    given = section(spec, where, (ALIVE, DEAD)) if by_kind else {ALIVE: spec, DEAD: spec}
+    listed = (x if isinstance(x := given.get(kind, []), list) else [x] for kind in (ALIVE, DEAD))
+    return Effort(*(frozenset(whole(year, where) for year in years) for years in listed))
 
 
 @dataclass(frozen=True)
 class Marked(Evidence):
     classes: Sequence[str]
-    marked_as: Mapping[str, int]  # the state of each label
+    marked_as: Mapping[str, int]  # the state of each label, or of each code at release
     offspring_survival: Product
-    found: Mapping[int, Product]  # by state
-    no_effort: frozenset[int]
+    detection: ByState  # empty if animals are not looked for alive, as the next two are where they do not apply
+    reporting: ByState
+    unsure: ByState
+    sightings: Sightings
+    no_effort: Effort
 
-    key: ClassVar[str]  # of `found` in the model file
-    of_dead: ClassVar[bool]
+    keys: ClassVar[Sequence[str]]  # its own in the model file; it needs the first
+    of_dead: ClassVar[bool]  # whether every encounter after marking is of a dead animal
     unit, reach, options = "the animals of one kind released in a year", 0, FORM.options
 
     @classmethod
     def parse(cls, name: str, keys: Any, classes: Sequence[str]) -> Self:
         where = f"{cls.section}.{name}"
-        given = section(keys, where, ("marked_as", "offspring_survival", cls.key, "no_effort"))
-        if absent := [key for key in ("marked_as", cls.key) if given.get(key, {}) == {}]:
-            raise InputError(f"{where} needs {absent[0]}; see the manual's page on marked animals.")
+        given = section(keys, where, ("marked_as", "offspring_survival", *cls.keys, "no_effort"))
+        if {"marked_as", "seen_as"} <= set(given):
+            raise InputError(f"{where}: with seen_as the first code gives the class at marking, so remove marked_as.")
+        key = "seen_as" if "seen_as" in given else "marked_as"
+        if absent := [x for x in (key, cls.keys[0]) if given.get(x, {}) == {}]:
+            either = " or seen_as" if absent[0] == "marked_as" and not cls.of_dead else ""
+            raise InputError(f"{where} needs {absent[0]}{either}; see the manual's page on marked animals.")
         states = {OFFSPRING: YOUNG} | {label: j for j, label in enumerate(classes)}
-        labels = given["marked_as"] if isinstance(given["marked_as"], Mapping) else {_ALL: given["marked_as"]}
-        marked_as = {label: states[choice(x, states, f"{where}.marked_as")] for label, x in labels.items()}
+        sightings = Sightings() if cls.of_dead else Sightings.parse(given, states, where)
+        labels = given[key] if isinstance(given[key], Mapping) else {_ALL: given[key]}
+        marked_as = sightings.marked_as or {k: states[choice(x, states, f"{where}.{key}")] for k, x in labels.items()}
         if (YOUNG in marked_as.values()) != ("offspring_survival" in given):
             raise InputError(
-                f'{where}: marked_as = "offspring" and offspring_survival go together. The second names the rate that '
+                f'{where}: {key} = "offspring" and offspring_survival go together. The second names the rate that '
                 "takes marked young to their first census."
             )
-        possible = {label: j for label, j in states.items() if cls.of_dead or j != YOUNG}
-        found = given[cls.key] if isinstance(given[cls.key], Mapping) else dict.fromkeys(possible, given[cls.key])
-        idle = given.get("no_effort", [])
+        alive = {label: j for label, j in states.items() if j != YOUNG}
+        detection = _by_state(given.get("detection", {}), alive, f"{where}.detection")
+        if not isinstance(given.get("detection"), Mapping):
+            detection = {j: x if sightings.code_of(j) else NEVER for j, x in detection.items()}
+        for needed, rates in (
+            ("reporting", given.get("reporting")),
+            ("unsure.rate", given.get("unsure", {}).get("rate")),
+        ):
+            if rates == {}:
+                raise InputError(f"{where}.{needed} needs a rate.")
         return cls(
             name,
             classes,
             marked_as,
             parse_product(given.get("offspring_survival", 0), f"{where}.offspring_survival", 1),
-            {
-                states[label]: parse_product(x, f"{where}.{cls.key}", 1)
-                for label, x in section(found, f"{where}.{cls.key}", possible).items()
-            },
-            frozenset(whole(year, f"{where}.no_effort") for year in (idle if isinstance(idle, list) else [idle])),
+            detection,
+            _by_state(given.get("reporting", {}), states, f"{where}.reporting"),
+            _by_state(given.get("unsure", {}).get("rate", {}), alive, f"{where}.unsure.rate"),
+            sightings,
+            _no_effort(given.get("no_effort", []), bool(sightings.dead), f"{where}.no_effort"),
         )
 
     @property
@@ -76,8 +107,25 @@ class Marked(Evidence):
         return f"{self.section}.{self.name}"
 
     @property
+    def dead(self) -> str | None:
+        """The code of an animal found dead."""
+        return MET if self.of_dead else self.sightings.dead
+
+    @property
+    def is_coded(self) -> bool:
+        return bool(self.sightings.seen_as or self.sightings.dead)
+
+    @staticmethod
+    def _names(*rates: ByState) -> list[str]:
+        return list(dict.fromkeys(name for own in rates for factors in own.values() for name in rate_names(factors)))
+
+    @property
+    def same_year_rates(self) -> list[str]:
+        return self._names(self.detection, self.unsure)
+
+    @property
     def detection_rates(self) -> list[str]:
-        return list(dict.fromkeys(name for factors in self.found.values() for name in rate_names(factors)))
+        return self._names(self.detection, self.reporting, self.unsure)
 
     @property
     def rates(self) -> dict[str, Support]:
@@ -91,28 +139,58 @@ class Marked(Evidence):
         return FORM
 
     def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:
-        labels = [label for label in self.marked_as if label != _ALL]
-        rows = read_encounters(source, self.name, labels, self.of_dead, self.no_effort, notes)
+        labels = [] if self.sightings.seen_as else [label for label in self.marked_as if label != _ALL]
+        codes = self.sightings.codes if self.is_coded else None
+        rows = read_encounters(source, self.name, labels, self.of_dead, self.no_effort, codes, notes)
         rows = match_labels(rows, list(self.marked_as), lacks=f"{self.where}.marked_as has no label")
-        each, effort = releases(rows[rows["animals"] > 0]), self.effort(rows)
-        found = each[each["wait"] > 0].assign(found=each["year"] + each["wait"])
-        refuse_rows(
-            found,
-            found["found"].isin(self.no_effort),
-            f"an animal is found again in {{found}}, which {self.where}.no_effort lists as a year of no effort.",
-        )
+        each = releases(rows[rows["animals"] > 0])
+        found = each[each["wait"] > 0].assign(found=each["year"] + each["wait"], dead=each["code"] == self.dead)
+        apart = f" If only reports of the dead went on, write no_effort = {{{{ {ALIVE} = [{{found}}] }}}}."
+        for own, idle in zip((found[~found["dead"]], found[found["dead"]]), self.no_effort, strict=True):
+            message = (
+                f"an animal is found again in {{found}}, which {self.where}.no_effort lists as a year of no effort."
+            )
+            refuse_rows(own, own["found"].isin(idle), message + (apart if self.is_coded and own["dead"].any() else ""))
         span = range(rows["year"].min(), rows["year"].max() + 1)
-        if outside := sorted(self.no_effort - set(span)):
+        if outside := sorted((self.no_effort.alive | self.no_effort.dead) - set(span)):
             notes.append(f"{WARNING}{self.where}.no_effort lists {outside[0]}, outside the years of its table.")
-        marked = rows.groupby("class")["animals"].sum()
+        marked = each[each["new"]].groupby("class")["animals"].sum()
         words = " and ".join(f"{n:,.0f} as {self.state_name(self.marked_as[str(k)])}" for k, n in marked.items() if n)
         words = f"{'an m-array of releases' if rows['arrayed'].any() else 'histories of animals marked'}, {words}"
-        words += f", with {found['animals'].sum():,.0f} {self.section}"
-        idle = ", ".join(str(year) for year in span[1:] if year not in effort)
-        return Reading(rows, extent(rows, words) + (f" No effort in {idle}." if idle else ""))
+        words += f", with {self._found_in_words(found.groupby('code')['animals'].sum())}"
+        return Reading(rows, extent(rows, words) + self._idle_in_words(rows, span[1:]))
 
-    def effort(self, rows: pd.DataFrame) -> list[int]:
-        return sorted(set(rows.loc[rows["animals"] == 0, "year"]) - self.no_effort)
+    def _found_in_words(self, found: pd.Series) -> str:
+        if not self.is_coded:
+            return f"{found.sum():,.0f} {self.section}"
+        meanings = {
+            code: f"seen again as {' or '.join(map(self.state_name, sorted(shown)))}"
+            for code, shown in self.sightings.seen_as.items()
+        }
+        meanings = meanings | {self.sightings.unsure or "": "of unknown class", self.dead or "": "found dead"}
+        return ", ".join(f"{found.get(x, 0):,.0f} {meanings.get(x, 'recaptures')} ({x})" for x in self.sightings.later)
+
+    def _idle_in_words(self, rows: pd.DataFrame, years: range) -> str:
+        alive, dead = (set(years) - own for own in self.effort(rows))
+        listed = {"effort": alive & dead, "sightings": alive - dead, "reports of the dead": dead - alive}
+        return "".join(f" No {what} in {', '.join(map(str, sorted(x)))}." for what, x in listed.items() if x)
+
+    def effort(self, rows: pd.DataFrame) -> Effort:
+        return Effort(*(own - idle for own, idle in zip(effort_in(rows), self.no_effort, strict=True)))
+
+    def _state(self, j: int, survival: Expr, moves: dict[int, Expr], rates: Mapping[str, Expr]) -> State:
+        detection, reporting, unsure = (
+            multiply(own.get(j, NEVER), rates) for own in (self.detection, self.reporting, self.unsure)
+        )
+        if not (code := self.sightings.code_of(j)):
+            if detection is not ZERO:
+                raise InputError(
+                    f'{self.where}.detection has a rate for "{self.state_name(j)}", but seen_as has no code for it. '
+                    "Give it a code, or a detection of 0 if it is never seen."
+                )
+            return State(survival, moves, detection, {}, reporting)
+        codes = {code: 1 - unsure} | ({self.sightings.unsure: unsure} if self.sightings.unsure else {})
+        return State(survival, moves, detection, codes, reporting)
 
     def _states(self, vitals: Vitals, rates: Mapping[str, Expr]) -> dict[int, State]:
         """Those that a marked animal can be in."""
@@ -123,72 +201,60 @@ class Marked(Evidence):
                 why = (
                     "newborns have a class after breeding" if vitals.post_breeding else "mothers differ in offspring_to"
                 )
-                raise InputError(f'{self.where}.marked_as: name a class in place of "offspring", since {why}.')
+                key = "seen_as" if self.sightings.seen_as else "marked_as"
+                raise InputError(f'{self.where}.{key}: name a class in place of "offspring", since {why}.')
             states[YOUNG] = multiply(self.offspring_survival, rates), splits[0]
         start, entered = set(self.marked_as.values()), set[int]()
         while new := {i for j in start | entered for i in states[j][1]} - entered:
             entered |= new
-        if lacking := sorted((entered | start if self.of_dead else entered) - set(self.found)):
-            raise InputError(
-                f'{self.where}.{self.key} has no entry for "{self.state_name(lacking[0])}", which marked animals '
-                "reach. "
-                "Give it a rate, or 0 if they are never found then."
-            )
+        seen = {j for j in entered if multiply(self.detection.get(j, NEVER), rates) is not ZERO}
+        for key, given, needed in (
+            ("detection", self.detection, entered),
+            ("reporting", self.reporting, entered | start),
+            ("unsure.rate", self.unsure, seen),
+        ):
+            if given and (lacking := sorted(needed - set(given))):
+                raise InputError(
+                    f'{self.where}.{key} has no entry for "{self.state_name(lacking[0])}", which marked animals '
+                    "reach. Give it a rate, or 0 if they are never found so."
+                )
         # Those that stay put come first, so that merged states take the name of an adult.
         order = sorted(start | entered, key=lambda j: (j not in start or j == YOUNG, j not in states[j][1], j))
-        return {j: State(*states[j], multiply(self.found.get(j, (0,)), rates)) for j in order}
+        return {j: self._state(j, *states[j], rates) for j in order}
 
-    def fates(self, process: Process) -> Fates:
+    def _states_in(self, process: Process) -> dict[int, State]:
         rates = {k: ZERO if process.population.rates[k].parameter.is_zero else x for k, x in process.rates.items()}
-        effort = ex.symbol(f"{self.name} effort")
-        return Fates(self._states(process.vitals, rates), effort, self.of_dead, len(process.years))
+        return self._states(process.vitals, rates)
 
-    def cohorts(
-        self,
-        rows: pd.DataFrame,
-        each: pd.DataFrame,
-        fates: Fates,
-        years: Array,
-        afterwards: Callable[[int, dict[str, Array]], Expr] | None = None,
-    ) -> list[Cohorts]:
-        """A term for each `state` in `each`, which has releases. `afterwards` gives a state's `Cohorts.afterwards`."""
-        effort, longest, terms = self.effort(rows), max(int(each["wait"].max()), 1), []
-        for j, own in each[each["year"] < max(effort, default=-1)].groupby("state"):
-            animals = np.zeros((len(years), longest + 2))
-            np.add.at(animals, (own["year"] - years[0], own["wait"] - 1), own["animals"])
-            assert isinstance(j, int)
-            chances, ever = [fates.next_found(j, wait) for wait in range(1, longest + 1)], fates.ever_found(j)
-            impossible = own["wait"].isin([wait for wait, x in enumerate(chances, 1) if x is ZERO])
-            message = (
-                "this animal is found {wait} years after its release, which the life cycle and the rates rule out."
-            )
-            refuse_rows(own, impossible, message)
-            if ever is ZERO:
-                continue
-            label, again, key = self.state_name(j), animals[:, :-1].sum(axis=1), f"{self.name} {j}"
-            columns = {
-                f"{self.name} effort": 1.0 * np.isin(years, effort),
-                f"{key} released": np.maximum(animals.sum(axis=1), 1),
-                f"{key} found": again,
-                f"{key} orders": gammaln(again + 1) - gammaln(animals[:, :-1] + 1).sum(axis=1),
-            }
-            _, released, found, when = map(ex.symbol, columns)
-            for wait in np.flatnonzero(animals[:, :longest].any(axis=0)):
-                columns[f"{key} after {wait}"] = animals[:, wait]
-                when += ex.symbol(f"{key} after {wait}") * ex.safe_log(chances[wait])
-            rest = afterwards(j, columns) if afterwards else ZERO
-            terms.append(
-                Cohorts(
-                    self.name, label, log_odds(ever), Binomial(SIGNAL, released), found, columns, animals.any(axis=1),
-                    again, beyond=when - found * ex.safe_log(ever) + rest, animals=animals, afterwards=rest,
-                    chances=[*chances, ex.maximum(ever - ex.total(chances), 0), 1 - ever],
-                )
-            )  # fmt: skip
-        return terms
+    def fates(self, rows: pd.DataFrame, process: Process) -> Fates:
+        effort, reports = (ex.symbol(f"{self.name} {what}") * ex.EVERY_YEAR for what in ("effort", "reports"))
+        return Fates(self._states_in(process), effort, reports, self.dead, int(np.ptp(rows["year"])))
+
+    def _refuse_impossible(self, rows: pd.DataFrame, states: Mapping[int, State]) -> None:
+        paths = Paths(states, self.state_name, self.dead, *self.effort(rows))
+        paths.refuse_impossible(releases(rows[rows["animals"] > 0]), self.marked_as)
+
+    @abstractmethod
+    def _releases(self, rows: pd.DataFrame, fates: Fates) -> pd.DataFrame:
+        """Those that are independent, with their `state`, and whether each `goes_on` past its next encounter."""
+
+    def terms(self, data: Data, process: Process) -> list[Term]:
+        rows = data.tables[self.name]
+        self._refuse_impossible(rows, self._states_in(process))
+        fates, (alive, dead) = self.fates(rows, process), self.effort(rows)
+        each = self._releases(rows, fates)
+        effort = {
+            f"{self.name} {what}": 1.0 * np.isin(process.years, list(years))
+            for what, years in (("effort", alive), ("reports", dead))
+        }
+        at_risk, codes = each[each["year"] < max(alive | dead, default=-1)], self.sightings.later
+        return list(cohort_terms(self.name, at_risk, fates, codes, self.state_name, process.years, effort))
 
     def _empty_years(self, rows: pd.DataFrame) -> list[str]:
         each = releases(rows[rows["animals"] > 0]).query("wait > 0")
-        found = each["animals"].groupby(each["year"] + each["wait"]).sum().reindex(self.effort(rows), fill_value=0)
+        each = each if self.of_dead else each[each["code"] != self.dead]
+        found = each["animals"].groupby(each["year"] + each["wait"]).sum()
+        found = found.reindex(sorted(self.effort(rows).alive), fill_value=0)
         around = np.fmin(found.mask(found == 0).ffill(), found.mask(found == 0).bfill())
         empty = found.index[(found == 0) & (around >= 10) & (found.cumsum() > 0)]
         if not len(empty):
@@ -199,9 +265,11 @@ class Marked(Evidence):
         ]
 
     def screen(self, data: Data, process: Process) -> list[str]:
-        rows = data.tables[self.name]
+        rows, fixed = data.tables[self.name], {p.name: p.median for p in process.population.parameters if not p.prior}
+        rates = dict(zip(process.rates, ex.substitute(list(process.rates.values()), fixed), strict=True))
+        self._refuse_impossible(rows, self._states(process.population.vitals(rates), rates))
         notes = self._empty_years(rows)
-        if absent := [label for label in self.marked_as if label not in set(rows["class"])]:
+        if not self.sightings.seen_as and (absent := [x for x in self.marked_as if x not in set(rows["class"])]):
             notes.append(f"{self.where}.marked_as has {quoted(absent)}, but no such animal is at risk in its table.")
         return notes + self._doubts(rows, process)
 
@@ -215,23 +283,50 @@ class Marked(Evidence):
         years, labels = history.years, list(self.marked_as)
         if history.marked * len(labels) * len(years) ** 2 > limits.CELLS:
             raise InputError(f"So many marked animals would pass the limit of {limits.CELLS:,} cells. Mark fewer.")
-        states = self._states(history.vitals, {name: ex.symbol(name) for name in history.rates})
+        rates = {name: ex.symbol(name) if np.any(x) or not self.is_coded else ZERO for name, x in history.rates.items()}
         first, label = (x.ravel() for x in np.indices((len(years) - 1, len(labels), history.marked))[:2])
-        state, seen = np.array(list(self.marked_as.values()))[label], first[:, None] == np.arange(len(years))
+        met = np.full((len(first), len(years)), "0", dtype=object)
+        met[np.arange(len(first)), first] = np.array(labels, dtype=object)[label] if self.sightings.seen_as else MET
+        state = np.array(list(self.marked_as.values()))[label]
+        self._follow(self._states(history.vitals, rates), history, first, state, met, rng)
+        by_label = labels != [_ALL] and not self.sightings.seen_as
+        named = {"id": np.arange(len(first)) + 1} | ({"class": np.array(labels)[label]} if by_label else {})
+        written = met if self.is_coded else 1 * (met == MET)
+        return pd.DataFrame(named | dict(zip(map(str, years), written.T, strict=True)))
+
+    def _follow(
+        self,
+        states: Mapping[int, State],
+        history: History,
+        first: Array,
+        state: Array,
+        met: Array,
+        rng: np.random.Generator,
+    ) -> None:
+        """Fills in the codes (animal × year) of animals that are marked in their `first` year, in that `state`."""
         dead = len(self.classes)
-        for t in range(len(years) - 1):
+
+        def some(animals: Array, chance: Any) -> Array:
+            return animals[rng.random(len(animals)) < chance]
+
+        for t, year in enumerate(history.years[1:]):
             now, later = ({name: x[at] for name, x in history.rates.items()} for at in (t, t + 1))
-            before, effort = np.where(first <= t, state, dead), years[t + 1] not in self.no_effort
+            before, (effort, reports) = np.where(first <= t, state, dead), (year not in x for x in self.no_effort)
             for j, own in states.items():
                 here = np.flatnonzero(before == j)
                 chances = [float(ex.evaluate(own.survival * share, now)) for share in own.moves.values()]
                 state[here] = np.array([*own.moves, dead])[np.searchsorted(np.cumsum(chances), rng.random(len(here)))]
             for j, own in states.items():
-                findable = (before == j) & (state == dead) if self.of_dead else (before != dead) & (state == j)
-                chance = effort * ex.evaluate(own.found, now if self.of_dead else later)
-                seen[findable, t + 1] = rng.random(findable.sum()) < chance
-        named = {"id": np.arange(len(first)) + 1} | ({} if labels == [_ALL] else {"class": np.array(labels)[label]})
-        return pd.DataFrame(named | dict(zip(map(str, years), 1 * seen.T, strict=True)))
+                if self.detection:
+                    alive = np.flatnonzero((before != dead) & (state == j))
+                    seen = some(alive, effort * ex.evaluate(own.detection, later))
+                    met[seen, t + 1] = self.sightings.code_of(j)
+                    if (unsure := self.sightings.unsure) in own.codes:
+                        met[some(seen, ex.evaluate(own.codes[unsure], later)), t + 1] = unsure
+                if self.reporting:
+                    died = np.flatnonzero((before == j) & (state == dead))
+                    met[some(died, reports * ex.evaluate(own.reporting, now)), t + 1] = self.dead
 
-    def _marking(self) -> str:
-        return " and ".join(dict.fromkeys(map(self.state_name, self.marked_as.values())))
+    def _marking(self, rows: pd.DataFrame) -> str:
+        used = set(rows.loc[rows["new"] == 1, "class"]) if self.sightings.seen_as else self.marked_as
+        return " and ".join(dict.fromkeys(self.state_name(j) for label, j in self.marked_as.items() if label in used))

@@ -92,18 +92,27 @@ class Term:
 
 @dataclass(frozen=True, kw_only=True)
 class Cohorts(Term):
-    """Each year's release of marked animals: multinomial over the years until they are next found.
+    """Each year's release of marked animals: multinomial over the years until they are next found, and how.
 
     The binomial `family` is of how many are found again at all, and `beyond` adds when.
     """
 
-    chances: Sequence[Expr]  # of a wait of 1, 2, ... years, then of any longer one, then of never
-    animals: Array  # year × wait
+    cells: Sequence[tuple[int, str]]  # the wait in years, and the code
+    dead: str | None  # the code of those found dead
+    chances: Sequence[Expr]  # of each cell, then of any longer wait, then of never
+    animals: Array  # year × chance
+    newly_marked: Array  # those among them; none where the table does not tell
     afterwards: Expr = ZERO  # the part of `beyond` that is about encounters after the next one
 
     @property
     def waits(self) -> list[str]:
-        return [*map(str, range(1, len(self.chances) - 1)), "longer", "never"]
+        is_coded = len({code for _, code in self.cells}) > 1
+        return [*(f"{wait} {code}" if is_coded else str(wait) for wait, code in self.cells), "longer", "never"]
+
+    def alive_by_wait(self, animals: Array) -> Array:
+        """Animals by chance (the last axis), as those next seen alive after 1, 2, ... years."""
+        waits = np.array([0 if code == self.dead else wait for wait, code in self.cells])
+        return animals[..., :-2] @ (1.0 * (waits[:, None] == np.arange(1, self.cells[-1][0] + 1)))
 
 
 def by_year(rows: pd.DataFrame, column: str, years: Array, fill: float) -> Array:

@@ -25,10 +25,14 @@ type Compared = Sequence[Sequence[tuple[int, ...]]]
 
 def _shown(space: StateSpace, population: Population, compared: Compared, draws: Draws) -> Array:
     """Draw × each thing that the data measure."""
-    states, shown = np.broadcast_to(space.guess, (count(draws), *space.guess.shape)), []
+    states, measured = np.broadcast_to(space.guess, (count(draws), *space.guess.shape)), []
     for term in space.terms:
-        formulas = [term.signal, *(term.chances if isinstance(term, Cohorts) else ())]
-        shown += [x[:, term.seen] for x in space.at(formulas, draws, states)]
+        measured.append((term.signal, term.seen))
+        if isinstance(term, Cohorts):  # `afterwards` is a sum over animals, and so far larger than a chance
+            later = term.afterwards / float(term.animals.sum())
+            measured += [(x, term.seen) for x in (*term.chances, later) if not x.is_constant]
+    values = space.at([formula for formula, _ in measured], draws, states)
+    shown = [x[:, seen] for x, (_, seen) in zip(values, measured, strict=True)]
     if any(compared):
         years = Environments(population)
         eigen = perron(years.mean(reference_vitals(years).matrix, draws), population.graph, with_lingering=True)
@@ -61,8 +65,8 @@ def confounding_warnings(
         if idle := [name for name in each.detection_rates if name in free and name not in informed]:
             raise InputError(
                 f"{each.section}.{each.name}: no data inform the rate {quoted(idle)}, since no marked animal is ever "
-                "at "
-                "risk of being found with it. Remove it, or check marked_as and the classes that it is given for."
+                "at risk of being found with it. Remove it, or check the classes at marking and those that it is given "
+                "for."
             )
     scaled = slopes[sizes > 1e-8] / sizes[sizes > 1e-8, None]
     strengths, directions = np.linalg.eigh(scaled @ scaled.T)

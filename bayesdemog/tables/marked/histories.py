@@ -1,5 +1,7 @@
 """Capture histories, as a column a year or as strings."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -9,27 +11,32 @@ from bayesdemog.expression import Array
 from bayesdemog.tables.grid.cells import is_missing, label
 from bayesdemog.tables.layout.table import Table
 from bayesdemog.tables.marked.animals import animals_of
-from bayesdemog.tables.marked.live_dead import without_pairs
+from bayesdemog.tables.marked.codes import FOREIGN, MISSED, Codes, one_code_a_year, refuse_misplaced
+from bayesdemog.tables.marked.live_dead import are_paired, live_and_dead, without_pairs
 from bayesdemog.tables.marked.occasions import Family, dated, need_first_year, stated_occasions
 from bayesdemog.tables.marked.visits import doubt_yearly_occasions, joined_by_year
 
-_MISSED, _FOREIGN = -1, -2  # beside the digits 0, 1 and 2
-_CODES = {"0": 0, "1": 1, "2": 2, ".": _MISSED, "false": 0, "true": 1}
+_DIGITS = {"0": 0, "1": 1, "2": 2, ".": MISSED, "false": 0, "true": 1}
 
 
-def _from_strings(table: Table) -> Array:
+class Effort(NamedTuple):
+    """Years, for sightings and for reports of the dead."""
+
+    alive: frozenset[int]
+    dead: frozenset[int]
+
+
+def _strings(table: Table) -> list[str]:
     strings = [cell if isinstance(cell, str) else label(cell) for cell in table.cells(table.roles["history"])]
     if all(text.endswith(".0") and text.count(".") == 1 and text[0] != "0" for text in strings):  # saved as numbers
         strings = list(map(label, strings))
     if max(map(len, strings)) > limits.YEARS:
         table.doubt(f"a history has {max(map(len, strings)):,} occasions, past the limit of {limits.YEARS:,} years.")
-    lengths, digits = np.array(list(map(len, strings))), set("012.")
-    if odd := [row for row, text in enumerate(strings) if not text or not digits.issuperset(text)]:
-        table.fail(
-            odd[0],
-            f'"{strings[odd[0]]}" is not a history of 0s and 1s. Letters for states are not read; if a spreadsheet '
-            "made it a number, format the column as text and enter it again.",
-        )
+    return strings
+
+
+def _refuse_unequal(table: Table, strings: list[str], lengths: Array) -> None:
+    table.refuse(lengths == 0, "this history is empty.")
     if np.ptp(lengths):
         usual, short = int(np.bincount(lengths).argmax()), np.flatnonzero(lengths < lengths.max())
         if all(text == "0" or text[0] != "0" for text in strings):
@@ -41,25 +48,48 @@ def _from_strings(table: Table) -> Array:
             )
         row = int(np.argmax(lengths != usual))
         table.fail(row, f'histories are of unequal length: "{strings[row]}" has {lengths[row]} occasions, not {usual}.')
+
+
+def _digits(table: Table) -> Array:
+    strings, digits = _strings(table), set("012.")
+    if odd := [row for row, text in enumerate(strings) if not text or not digits.issuperset(text)]:
+        table.fail(
+            odd[0],
+            f'"{strings[odd[0]]}" is not a history of 0s and 1s. Codes for classes need seen_as; if a spreadsheet '
+            "made it a number, format the column as text and enter it again.",
+        )
+    _refuse_unequal(table, strings, np.array(list(map(len, strings))))
     codes = np.frombuffer("".join(strings).encode(), np.int8).reshape(len(strings), -1) - ord("0")
-    return np.maximum(codes, _MISSED)
+    return np.maximum(codes, MISSED)
 
 
-def _from_columns(table: Table, columns: list[int]) -> Array:
+def _letters(table: Table) -> Array:
+    """Row × occasion: each character, or what stands between commas or spaces."""
+    strings = _strings(table)
+    are_parted = all("," in text or " " in text for text in strings)
+    parts = [text.replace(",", " ").split() if are_parted else list(text) for text in strings]
+    _refuse_unequal(table, strings, np.array(list(map(len, parts))))
+    return np.array(parts, dtype=object)
+
+
+def _from_columns(table: Table, columns: list[int], known: Codes | None) -> Array:
     cells = np.array([row for _, row in table.rows], dtype=object)[:, columns]
     at, written = pd.factorize(cells.ravel(), use_na_sentinel=False)
     absent = set(map(label, table.listed("missing")))
-    meanings = [
-        _MISSED if is_missing(x) or label(x) in absent else _CODES.get(label(x).lower(), _FOREIGN) for x in written
+    numbers = [
+        known.numbers.get(label(x), FOREIGN) if known else _DIGITS.get(label(x).lower(), FOREIGN) for x in written
     ]
-    codes = np.array(meanings, dtype=np.int8)[at].reshape(cells.shape)
-    for row, column in np.argwhere(codes == _FOREIGN)[:1]:
+    is_absent = [is_missing(x) or label(x) in absent for x in written]
+    codes = np.where(is_absent, MISSED, numbers).astype(np.int16)[at].reshape(cells.shape)
+    for row, column in np.argwhere(codes == FOREIGN)[:1]:
+        if known:
+            table.fail(row, f'under "{table.header[columns[column]]}", {known.unknown(label(cells[row, column]))}')
         table.fail(
             row,
-            f'"{table.header[columns[column]]}" is "{cells[row, column]}", but a history holds 0s and 1s. If this is '
-            'an m-array, it needs the columns "year" and "never".',
+            f'"{table.header[columns[column]]}" is "{cells[row, column]}", but a history holds 0s and 1s. Codes for '
+            'classes need seen_as, and an m-array the columns "year" and "never".',
         )
-    if not (codes == 0).any() and (codes == _MISSED).any():
+    if not (codes == 0).any() and (codes == MISSED).any():
         table.grid.notes.append(f"{table.grid.name} has no zeros, so its empty cells are read as 0.")
         return np.maximum(codes, 0)
     return codes
@@ -70,7 +100,7 @@ def _refuse_impossible(table: Table, codes: Array, of_dead: bool) -> None:
     if not of_dead:
         table.refuse(
             (codes == 2).any(axis=1),
-            "this history has a 2. States and dead recoveries are not read as recaptures; write a loss on capture as a "
+            "this history has a 2. Say what that means with seen_as or found_dead; write a loss on capture as a "
             "negative frequency.",
         )
         return
@@ -78,14 +108,20 @@ def _refuse_impossible(table: Table, codes: Array, of_dead: bool) -> None:
     table.refuse(
         seen.sum(axis=1) > 2,
         "this is a second recovery of a dead animal. A history here has its marking and at most one recovery; live "
-        "encounters belong in [recaptures].",
+        "encounters belong in [recaptures], which takes the dead too with found_dead.",
     )
 
 
-def _years_of_effort(table: Table, codes: Array, years: Array, no_effort: frozenset[int]) -> Array:
+def _after(happened: Array) -> Array:
+    """By row, the occasions after the first on which it did."""
+    return np.cumsum(happened, axis=1, dtype=np.int16) > happened
+
+
+def _years_of_effort(
+    table: Table, codes: Array, at_large: Array, years: Array, no_effort: frozenset[int]
+) -> frozenset[int]:
     """A year is without effort if it is missing for every animal that could have been found."""
-    at_large = np.cumsum(codes > 0, axis=1) - (codes > 0) > 0
-    missed = (codes == _MISSED) & at_large
+    missed = (codes == MISSED) & at_large
     idle = missed.any(axis=0) & (missed == at_large).all(axis=0)
     for row, column in np.argwhere(missed & ~idle & ~np.isin(years, list(no_effort)))[:1]:
         table.fail(
@@ -96,41 +132,78 @@ def _years_of_effort(table: Table, codes: Array, years: Array, no_effort: frozen
     if idle.any():
         listed = ", ".join(map(str, years[idle]))
         table.note(f"dots or empty cells are read as no effort in {listed}.")
-    return years[~idle]
+    return frozenset(years[~idle].tolist())
 
 
-def _dated_codes(table: Table, columns: Family, of_dead: bool) -> tuple[Array, Array, Array]:
-    """Row × year, those years, and each row's animals."""
-    if columns and "live_dead" in table.options:
-        raise InputError(f"data.{table.what}.live_dead is for histories as strings, not a column a year.")
-    codes = _from_columns(table, list(columns)) if columns else _from_strings(table)
-    animals = animals_of(table, codes)
-    codes = codes if columns else without_pairs(table, codes, animals, of_dead)
-    _refuse_impossible(table, codes, of_dead)
+def _years(table: Table, columns: Family, encounters: Array, animals: Array) -> Array:
+    """Of each occasion."""
     if "occasions" in table.options:
-        joined, years = joined_by_year(table, codes, stated_occasions(table, codes.shape[1]))
-        lost = of_dead & ((joined > 0).sum(axis=1) < (codes > 0).sum(axis=1))
-        table.refuse(lost, "this recovery falls in the year of marking. Date it by the year that ends its step.")
-        return joined, years, animals
-    numbers = np.array(list(columns.values())) if columns else np.arange(codes.shape[1])
+        return stated_occasions(table, encounters.shape[1])
+    numbers = np.array(list(columns.values())) if columns else np.arange(encounters.shape[1])
     if not columns or (not table.header[min(columns)][0].isdigit() and numbers[0] < 1000):
         need_first_year(table)
     years = dated(table, numbers)
     if numbers[0] < 1000 and not table.options.get("live_dead"):
-        doubt_yearly_occasions(table, codes > 0, np.abs(animals), years)
-    return codes, years, animals
+        doubt_yearly_occasions(table, encounters > 0, np.abs(animals), years)
+    return years
+
+
+def _plain(table: Table, columns: Family, of_dead: bool, no_effort: Effort) -> tuple[Array, Array, Array, Effort]:
+    """Row × year, those years, each row's animals, and the effort."""
+    codes = _from_columns(table, list(columns), None) if columns else _digits(table)
+    animals = animals_of(table, codes)
+    if not columns and are_paired(table, codes > 0, animals, of_dead, of_dead):
+        codes = without_pairs(table, codes)
+    _refuse_impossible(table, codes, of_dead)
+    joined, years = joined_by_year(table, codes, _years(table, columns, codes, animals))
+    lost = of_dead & ((joined > 0).sum(axis=1) < (codes > 0).sum(axis=1))
+    table.refuse(lost, "this recovery falls in the year of marking. Date it by the year that ends its step.")
+    table.refuse(of_dead & (animals < 0), "a negative frequency is a loss on capture, which recoveries cannot have.")
+    effort = _years_of_effort(table, joined, _after(joined > 0), years, no_effort.alive)
+    return joined, years, animals, Effort(effort, effort)
+
+
+def _coded(table: Table, columns: Family, codes: Codes, no_effort: Effort) -> tuple[Array, Array, Array, Effort]:
+    """As `_plain`."""
+    if columns:
+        encounters = _from_columns(table, list(columns), codes)
+    else:
+        written = _letters(table)
+        at, distinct = pd.factorize(written.ravel())
+        encounters = np.array([codes.numbers.get(x, FOREIGN) for x in distinct], np.int16)[at].reshape(written.shape)
+    animals, dead = animals_of(table, np.where(encounters == FOREIGN, 1, encounters)), None
+    if not columns:
+        is_paired = are_paired(table, ~np.isin(encounters, (0, MISSED)), animals, False, codes.dead is not None)
+        if is_paired:
+            encounters, dead = live_and_dead(table, written, encounters, codes)
+        for row, column in np.argwhere(encounters == FOREIGN)[:1]:
+            table.fail(row, codes.unknown(written[row, column * (1 + is_paired)]))
+    years = _years(table, columns, encounters, animals)
+    alive, years = joined_by_year(table, one_code_a_year(table, encounters, years, codes), years)
+    encounters = alive if dead is None else np.where(dead > 0, dead, alive)
+    refuse_misplaced(table, encounters, years, codes)
+    at_large = _after(encounters > 0) & ~_after(codes.among(encounters, codes.dead))
+    if dead is None:
+        effort = _years_of_effort(table, alive, at_large, years, no_effort.alive)
+        return encounters, years, animals, Effort(effort, effort)
+    living = (at_large & (dead <= 0))[:, :-1]
+    effort = _years_of_effort(table, alive[:, :-1], living, years[:-1], no_effort.alive)
+    return encounters, years, animals, Effort(effort, _years_of_effort(table, dead, at_large, years, no_effort.dead))
 
 
 def read_histories(
-    table: Table, columns: Family, of_dead: bool, no_effort: frozenset[int]
-) -> tuple[pd.DataFrame, Array]:
-    """For each `row` with a capture: `year`, `later`, `ends` and `animals`. Also the years of effort.
+    table: Table, columns: Family, of_dead: bool, no_effort: Effort, codes: Codes | None
+) -> tuple[pd.DataFrame, Effort]:
+    """For each `row` with a capture: `year`, `later`, `ends`, `animals`, and any `codes`. Also the years of effort.
 
     Without `columns` the histories are strings.
     """
-    codes, years, animals = _dated_codes(table, columns, of_dead)
-    seen = codes > 0
-    table.refuse(of_dead & (animals < 0), "a negative frequency is a loss on capture, which recoveries cannot have.")
+    if columns and "live_dead" in table.options:
+        raise InputError(f"data.{table.what}.live_dead is for histories as strings, not a column a year.")
+    encounters, years, animals, effort = (
+        _coded(table, columns, codes, no_effort) if codes else _plain(table, columns, of_dead, no_effort)
+    )
+    seen = encounters > 0
     caught = seen.any(axis=1)
     if not caught.all():
         table.grid.notes.append(
@@ -140,17 +213,19 @@ def read_histories(
     if lost := -animals[animals < 0].sum():
         table.note(f"{lost:g} animals with a negative frequency are losses on capture.")
     kept = np.flatnonzero(caught & (animals != 0))
-    _, example, pattern = np.unique(
-        np.packbits(seen[kept], axis=1).view(f"V{(len(years) + 7) // 8}").ravel(),
-        return_index=True,
-        return_inverse=True,
-    )
+    dead = codes.among(encounters, codes.dead).any(axis=1) if codes else of_dead & (seen.sum(axis=1) > 1)
+    met = np.ascontiguousarray(np.maximum(encounters[kept], 0), dtype=np.int16)
+    _, example, pattern = np.unique(met.view(f"V{2 * len(years)}").ravel(), return_index=True, return_inverse=True)
     found = [years[row] for row in seen[kept[example]]]
     histories = {
         "row": kept,
         "year": np.array([x[0] for x in found], dtype=int)[pattern],
         "later": np.array([" ".join(map(str, (x[1:] - x[0]).tolist())) for x in found], dtype=object)[pattern],
-        "ends": (animals[kept] < 0) | (of_dead & (seen[kept].sum(axis=1) > 1)),
+        "ends": (animals[kept] < 0) | dead[kept],
         "animals": np.abs(animals[kept]),
     }
-    return pd.DataFrame(histories), _years_of_effort(table, codes, years, no_effort)
+    if codes:
+        names = ["", *codes.distinct]
+        written = [" ".join([names[k] for k in row if k]) for row in met[example].tolist()]
+        histories["codes"] = np.array(written, dtype=object)[pattern]
+    return pd.DataFrame(histories), effort

@@ -32,7 +32,7 @@ def _without_comments(grid: Grid, text: str) -> tuple[str, list[str]]:
     return "".join([*kept, text[at:]]), comments
 
 
-def _records(grid: Grid, text: str) -> list[tuple[int, list[str]]]:
+def _records(grid: Grid, text: str, is_coded: bool) -> list[tuple[int, list[str]]]:
     refuse_size(grid.name, text.count(";"), len(text) // 8)
     records, line = [], 1
     for record in (parts := text.split(";")):
@@ -44,10 +44,10 @@ def _records(grid: Grid, text: str) -> list[tuple[int, list[str]]]:
         raise InputError(f"{grid.name} holds no histories.")
     width = int(np.bincount([len(words) for _, words in records]).argmax())
     for start, words in records:
-        if words[0][0].isalpha():
+        if words[0].lower() in ("recovery", "known") or (words[0][0].isalpha() and not is_coded):
             raise InputError(
                 f'{grid.place(start)}: "{words[0]}" is no history. MARK\'s summary formats (recovery matrix, known '
-                "fate) and multistate letters are not read; give an m-array as CSV."
+                "fate) are not read; give an m-array as CSV. Letters for states need seen_as."
             )
         if len(words) != width or width < 2 or (parts[-1].strip() and start == records[-1][0]):
             raise InputError(
@@ -98,14 +98,14 @@ def _how_many_groups(grid: Grid, histories: list[str], values: Array) -> int:
     )
 
 
-def mark_table(options: Mapping[str, Any], what: str) -> Table:
+def mark_table(options: Mapping[str, Any], what: str, is_coded: bool) -> Table:
     path, stated = Path(options["path"]), options.get("groups")
     if idle := {"sheet", "decimal", "columns"} & set(options):
         raise InputError(f"data.{what}.{idle.pop()} has no meaning for a MARK file.")
     grid = Grid(path.name, [], " ")
     text, _ = decode(read_bytes(path, limits.FILE_BYTES), path.name, options.get("encoding"))
     text, comments = _without_comments(grid, text)
-    records = _records(grid, text)
+    records = _records(grid, text, is_coded)
     values = _numbers(grid, records)
     if stated is None:
         stated = _how_many_groups(grid, [words[0] for _, words in records], values)

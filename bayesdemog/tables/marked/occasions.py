@@ -1,6 +1,7 @@
 """Which columns are occasions, and in which years."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,14 +45,16 @@ def marked_layout(grid: Grid, first_role: str, named: str | None) -> tuple[list[
     )
 
 
-def _could_be_encounters(table: Table, family: Family) -> bool:
+def _could_be_encounters(table: Table, family: Family, codes: Sequence[str]) -> bool:
     """A yearly covariate has other values, or is the same for all, or only ever rises, or is empty for many."""
+    if codes:
+        return not {text for c in family for text in table.column(c).levels}.isdisjoint(codes)
     values = np.nan_to_num(np.column_stack([table.column(c).values for c in sorted(family, key=family.__getitem__)]))
     varies = np.ptp(values, axis=0).any() and (np.diff(values) < 0).any()
     return bool(varies and np.isin(values, (0, 1, 2)).all() and values.any(axis=1).mean() > 0.8)
 
 
-def _chosen(table: Table, families: dict[str, Family]) -> Family:
+def _chosen(table: Table, families: dict[str, Family], codes: Sequence[str]) -> Family:
     if (stated := table.options.get("prefix")) is not None:
         for stem, family in families.items():
             if folded(stem) == folded(stated):
@@ -62,7 +65,7 @@ def _chosen(table: Table, families: dict[str, Family]) -> Family:
     longest = max(map(len, families.values()))
     rivals = {stem: family for stem, family in families.items() if len(family) > longest / 2}
     if len(rivals) > 1:
-        possible = {stem: x for stem, x in families.items() if len(x) > 2 and _could_be_encounters(table, x)}
+        possible = {stem: x for stem, x in families.items() if len(x) > 2 and _could_be_encounters(table, x, codes)}
         plain = {stem: x for stem, x in possible.items() if not stem or folded(stem) in _PLAIN_STEMS.split()}
         if len(plain or possible) != 1:
             sets = " or ".join(f'"{table.header[min(x)]}" to "{table.header[max(x)]}"' for x in rivals.values())
@@ -76,16 +79,18 @@ def _chosen(table: Table, families: dict[str, Family]) -> Family:
     return next(iter(rivals.values()))
 
 
-def _refuse_misnamed_ends(table: Table, columns: Family) -> None:
-    """A 0/1 column next to the years, which names one more, or holds the captures of the animals that have none."""
-    unseen = ~np.any([table.column(c).values > 0 for c in columns], axis=0)
+def _refuse_misnamed_ends(table: Table, columns: Family, codes: Sequence[str]) -> None:
+    """A column of codes next to the years, which names one more, or has the captures of the animals that have none."""
+    own = map(table.column, columns)
+    unseen = ~np.any([np.isin(x.labels, codes) if codes else x.values > 0 for x in own], axis=0)
     beyond = {str(min(columns.values()) - 1), str(max(columns.values()) + 1)}
     for at in (c for c in (min(columns) - 1, max(columns) + 1) if c in table.spare()):
         column = table.column(at)
-        if sorted(column.levels) != ["0", "1"] or numbered(column.header):
+        if not {"0"} < set(column.levels) <= {"0", *(codes or ["1"])} or numbered(column.header):
             continue
+        met = ~np.isin(column.labels, ("", "0"))
         if beyond.intersection(re.findall(r"\d{4}", column.header)) or (
-            unseen.sum() >= 5 and np.all(column.values[unseen] == 1) and np.mean(column.values == 1) < 0.5
+            unseen.sum() >= 5 and np.all(met[unseen]) and np.mean(met) < 0.5
         ):
             table.doubt(
                 f'the column "{column.header}" looks like one more occasion. Head it as the others are, or '
@@ -93,15 +98,18 @@ def _refuse_misnamed_ends(table: Table, columns: Family) -> None:
             )
 
 
-def occasion_columns(table: Table) -> Family:
-    """One family of numbered headers, in the order of their numbers. They are marked as settled."""
+def occasion_columns(table: Table, codes: Sequence[str]) -> Family:
+    """One family of numbered headers, in the order of their numbers. They are marked as settled.
+
+    `codes` are those of the encounters, if the model states any.
+    """
     families: dict[str, Family] = {}
     for column, header in enumerate(table.header):
         if column not in {*table.settled, *table.roles.values()} and (found := numbered(header)):
             families.setdefault(found[0], {})[column] = found[1]
     if not (families := {stem: family for stem, family in families.items() if len(family) > 1}):
         raise InputError(f"{table.grid.name} needs a column for each of at least two years.")
-    columns = _chosen(table, families)
+    columns = _chosen(table, families, codes)
     others = {*table.settled, *table.roles.values(), *(c for x in families.values() if len(x) > 2 for c in x), *columns}
     if inside := [table.header[c] for c in range(min(columns), max(columns)) if c not in others]:
         table.doubt(
@@ -109,7 +117,7 @@ def occasion_columns(table: Table) -> Family:
             f"ignore = [{quoted(inside, len(inside))}]."
         )
     table.settled |= set(columns)
-    _refuse_misnamed_ends(table, columns)
+    _refuse_misnamed_ends(table, columns, codes)
     if "occasions" in table.options:
         return columns
     columns = dict(sorted(columns.items(), key=lambda item: item[1]))
