@@ -30,27 +30,28 @@ class Paths:
         self._states, self._name, self._dead, self._effort, self._reports = states, name, dead, effort, reports
         self._last = max([*effort, *reports], default=0)
         self._unseen, self._met = cache(self._after_misses), cache(self._after_encounter)
+        self._missed = cache(self._after_a_miss)
 
     def _moved(self, present: Present) -> frozenset[int]:
         own = [self._states[j] for j in present if j is not None]
         return frozenset(i for x in own for i, share in x.moves.items() if _can(x.survival) and _can(share))
 
+    def _after_a_miss(self, present: Present, effort: bool, reports: bool) -> Present:
+        own = [self._states[j] for j in present if j is not None]
+        dies = any(_can(1 - x.survival) and (not reports or _can(1 - x.reporting)) for x in own)
+        missed = [i for i in self._moved(present) if not effort or _can(1 - self._states[i].detection)]
+        return frozenset([*missed, None] if dies or None in present else missed)
+
     def _after_misses(self, present: Present, start: int, end: int) -> Present:
         for year in range(start + 1, end + 1):
-            own = [self._states[j] for j in present if j is not None]
-            dies = any(_can(1 - x.survival) and (year not in self._reports or _can(1 - x.reporting)) for x in own)
-            missed = [
-                i for i in self._moved(present) if year not in self._effort or _can(1 - self._states[i].detection)
-            ]
-            present = frozenset([*missed, None] if dies or None in present else missed)
+            present = self._missed(present, year in self._effort, year in self._reports)
         return present
 
     def _shows(self, j: int, code: str) -> bool:
         state = self._states[j]
         return code in state.codes and _can(state.detection) and _can(state.codes[code])
 
-    def _after_encounter(self, present: Present, start: int, end: int, code: str) -> Present:
-        before = self._unseen(present, start, end - 1)
+    def _after_encounter(self, before: Present, code: str) -> Present:
         if code != self._dead:
             return frozenset(i for i in self._moved(before) if self._shows(i, code))
         own = [self._states[j] for j in before if j is not None]
@@ -84,7 +85,8 @@ class Paths:
         listed = (each[column].tolist() for column in ("class", "since", "year", "wait", "code", "place"))
         for label, since, year, wait, code, place in zip(*listed, strict=True):
             present = present if since else frozenset([marked_as[label]])
-            after = self._met(present, year, year + wait, code) if wait else self._unseen(present, year, self._last)
+            after = self._unseen(present, year, year + wait - 1 if wait else self._last)
+            after = self._met(after, code) if wait else after
             if not after:
                 lost = (
                     f"this animal is {self._named(present)} in {year} and never found again, which the rates rule out"

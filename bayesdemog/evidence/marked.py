@@ -168,7 +168,8 @@ class Marked(Evidence):
             for code, shown in self.sightings.seen_as.items()
         }
         meanings = meanings | {self.sightings.unsure or "": "of unknown class", self.dead or "": "found dead"}
-        return ", ".join(f"{found.get(x, 0):,.0f} {meanings.get(x, 'recaptures')} ({x})" for x in self.sightings.later)
+        listed = [f"{found[x]:,.0f} {meanings.get(x, 'recaptures')} ({x})" for x in self.sightings.later if x in found]
+        return ", ".join(listed) or "none found again"
 
     def _idle_in_words(self, rows: pd.DataFrame, years: range) -> str:
         alive, dead = (set(years) - own for own in self.effort(rows))

@@ -20,6 +20,7 @@ from bayesdemog.tables.marked.encounters import releases
 from bayesdemog.tables.oddities import WARNING
 
 _UNCERTAIN = -2  # in place of a state
+NEWCOMERS_VANISH = "newly marked animals vanish more than others"
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class Recaptures(Marked):
         if not ours < 0.85 * theirs:
             return []
         return [
-            f"{WARNING}{self.where}: newly marked animals vanish more than others: {ours:.0%} are caught again, "
+            f"{WARNING}{self.where}: {NEWCOMERS_VANISH}: {ours:.0%} are caught again, "
             f"against {theirs:.0%} of those marked before (z = {z:.1f}). Some are probably transients, which lowers "
             "apparent survival. Leaving out each animal's first capture avoids that."
         ]

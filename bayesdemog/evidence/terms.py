@@ -109,10 +109,10 @@ class Cohorts(Term):
         is_coded = len({code for _, code in self.cells}) > 1
         return [*(f"{wait} {code}" if is_coded else str(wait) for wait, code in self.cells), "longer", "never"]
 
-    def alive_by_wait(self, animals: Array) -> Array:
-        """Animals by chance (the last axis), as those next seen alive after 1, 2, ... years."""
-        waits = np.array([0 if code == self.dead else wait for wait, code in self.cells])
-        return animals[..., :-2] @ (1.0 * (waits[:, None] == np.arange(1, self.cells[-1][0] + 1)))
+    @property
+    def live_waits(self) -> list[int]:
+        """For each chance, the years until the animal is seen alive; 0 if it is not."""
+        return [*(0 if code == self.dead else wait for wait, code in self.cells), 0, 0]
 
 
 def by_year(rows: pd.DataFrame, column: str, years: Array, fill: float) -> Array:

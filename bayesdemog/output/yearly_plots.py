@@ -10,13 +10,15 @@ from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.output import style
 from bayesdemog.output.style import BLUE, GREY, panels
 from bayesdemog.results.fit import Fit
+from bayesdemog.results.marked_years import marked_estimates
 from bayesdemog.results.yearly import raw_estimates
 
 
 def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
     """Draw each varying rate and the realised growth by year, with 95% bands.
 
-    Points are estimates from one year's data alone.
+    Points are estimates from one year's data alone. Rings are those of marked animals: the most likely value in each
+    year, with the other rates as fitted.
 
     Args:
         fit: The fit to draw.
@@ -33,6 +35,7 @@ def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
     if not len(shown):
         raise InputError("This figure needs counts, or a rate that varies between years.")
     raw, axes = raw_estimates(problem) if isinstance(problem, StructuredProblem) else None, panels(ax, len(shown))
+    marks = marked_estimates(fit._posterior)
     for panel, (quantity, rows) in zip(axes, shown, strict=True):
         name = str(quantity).removeprefix("rate[").removesuffix("]")
         panel.fill_between(rows["year"], rows["lower"], rows["upper"], color=BLUE, alpha=0.22, linewidth=0)
@@ -41,6 +44,9 @@ def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
             panel.axhline(1, color=GREY, linewidth=0.7)
         elif raw is not None and len(own := raw[raw["rate"] == name]):
             panel.plot(own["year"], own["estimate"], "o", color="black", markersize=2.5, label="That year's data alone")
+        if quantity != "growth" and len(own := marks[marks["rate"] == name]):
+            ring = {"color": "black", "markerfacecolor": "none", "markersize": 3.5, "markeredgewidth": 0.7}
+            panel.plot(own["year"], own["estimate"], "o", label="Marked animals, year by year", **ring)
         panel.set_ylabel("N[t+1] / N[t]" if quantity == "growth" else "Rate")
         style.title(panel, "realised growth" if quantity == "growth" else name)
         style.year_axis(panel, len(axes) > 1)

@@ -10,16 +10,18 @@ import pytensor.tensor as pt
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import medians
+from bayesdemog.engines.by_year import ByYear
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.families import Lognormal
 from bayesdemog.evidence.terms import SIGNAL, Cohorts, Term, distinct_labels
 from bayesdemog.expression import Array, Expr
-from bayesdemog.pymc_form.tensors import translate
+from bayesdemog.pymc_form.tensors import Function, translate
 
 # NUTS needs some room around an exact count: on the log scale, for one class and for a sum of several.
 ROOM = (1e-4, 5e-3)
 _VALUE = ex.symbol("observed value")
 _LARGEST_SIGNAL = 34.0
+_LARGEST_GRAPH = 600  # nodes; PyTensor takes minutes to compile a few thousand
 
 
 def with_room(space: StateSpace) -> StateSpace:
@@ -65,15 +67,30 @@ def _custom(name: str, terms: Sequence[Term], values: Mapping[str, Any], **optio
     pm.CustomDist(name, *arguments, logp=log_density, random=draw, class_name=type(family).__name__, **options)
 
 
+def _by_year(name: str, formulas: Sequence[Expr], values: Mapping[str, Any]) -> Any:
+    """Formula × year. Large formulas run on a tape, as one operation."""
+    formulas, years = [x * ex.EVERY_YEAR + 1e-30 * ex.EVERY_YEAR for x in formulas], len(values[ex.EVERY_YEAR.payload])
+    inputs = [x for x in ex.symbols_in(formulas) if isinstance(values[x], pt.TensorVariable)]
+    if len(ex.ordered(formulas)) <= _LARGEST_GRAPH or not inputs:
+        return pt.stack(translate(formulas, values))
+    tape = ByYear(formulas, inputs, values, years)
+    function = Function(name, len(formulas) * years, lambda x: tape(x).ravel(), lambda x, w: tape.pull(x, w).ravel())
+    vector = pt.concatenate([values[x] * np.ones(years) for x in inputs])
+    return function.of(pt.specify_shape(vector, len(inputs) * years)).reshape((len(formulas), years))
+
+
 def _multinomial(name: str, terms: Sequence[Cohorts], values: Mapping[str, Any], releases: str) -> None:
     """The m-array: each release by the years until its animals were next found."""
-    by_release = [pt.stack(translate([(x + 1e-30) * ex.EVERY_YEAR for x in term.chances], values), 1) for term in terms]
-    chances = pt.concatenate([x[np.flatnonzero(term.seen)] for x, term in zip(by_release, terms, strict=True)])
+    formulas, seen = [x for term in terms for x in (*term.chances, term.afterwards)], [term.seen for term in terms]
+    by_state = _by_year(name, formulas, values).reshape((len(terms), -1, len(seen[0])))
+    states, years = np.nonzero(seen)
+    by_release = by_state.dimshuffle(0, 2, 1)[states, years]
+    chances = pt.specify_shape(by_release[:, :-1], (len(years), len(terms[0].chances)))
     animals = np.concatenate([term.animals[term.seen] for term in terms]).astype(np.int64)
     pm.modelcontext(None).add_coord(f"{name}_wait", terms[0].waits)
     pm.Multinomial(name, animals.sum(axis=1), chances, observed=animals, dims=(releases, f"{name}_wait"))
     if any(term.afterwards is not ex.ZERO for term in terms):
-        pm.Potential(f"{name}_afterwards", _gathered([term.afterwards for term in terms], terms, values).sum())
+        pm.Potential(f"{name}_afterwards", by_release[:, -1].sum())
 
 
 def observe(space: StateSpace, years: Array, values: Mapping[str, Any]) -> None:

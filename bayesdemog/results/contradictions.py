@@ -14,6 +14,7 @@ from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results import checks
+from bayesdemog.results.returns import return_warnings
 from bayesdemog.tables.oddities import WARNING
 from bayesdemog.theory.fluctuations import observed_growth
 
@@ -121,7 +122,7 @@ def _impossible_spread(problem: Problem, draws: Draws) -> list[str]:
 
 def contradictions(posterior: Posterior) -> list[str]:
     warnings = growth_contradiction(posterior.problem, posterior.draws) + _unheld_variation(posterior)
-    warnings += _impossible_spread(posterior.problem, posterior.draws)
+    warnings += _impossible_spread(posterior.problem, posterior.draws) + return_warnings(posterior)
     for series in (e for e in posterior.problem.evidence if e.counts_animals):
         cells = checks.predictive(posterior, "posterior", 400, series.name)
         prefix = f"{series.name}: " if series.section else ""

@@ -10,6 +10,7 @@ from bayesdemog.evidence.terms import Cohorts, Term
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
+from bayesdemog.results.returns import return_checks
 
 _DRAWS = 1000
 
@@ -59,4 +60,6 @@ def goodness_of_fit(posterior: Posterior) -> pd.DataFrame:
     problem, draws, rng, rows = posterior.problem, posterior.some(_DRAWS), posterior.rng(6), {}
     for name in problem.space.data_sets:
         rows[name] = _row(problem, [term for term in problem.space.terms if term.data_set == name], draws, rng)
+    for name, check, p_value, _ in return_checks(posterior).itertuples(index=False):
+        rows[name][f"p_{check}"] = p_value
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("data_set")
