@@ -34,6 +34,7 @@ class Term:
     classes: tuple[int, ...] = ()  # for a count of animals: those whose sum has the logarithm `signal`
     beyond: Expr = ZERO  # the log density of whatever else that year's observation holds
     effort: Array | float = 1.0  # by year, of a count whose mean is in proportion to it
+    lag: int = 0  # 1 if it is about the step before the year whose state shows it; its row is dated by that step
 
     @property
     def spans_years(self) -> bool:
@@ -62,14 +63,19 @@ class Term:
         """Those of the family."""
         return {name: x for name, x in vars(self.family).items() if isinstance(x, Expr)}
 
+    @property
+    def inputs(self) -> list[Expr]:
+        """What the family depends on besides its signal, such as the states behind a yearly detection."""
+        return [ex.symbol(name) for name in ex.symbols_in(self.arguments.values()) if name != SIGNAL.payload]
+
     def family_at(self, signal: Expr) -> Any:
         formulas = self.arguments
         replaced = ex.substitute(list(formulas.values()), {SIGNAL.payload: signal})
         return replace(self.family, **dict(zip(formulas, replaced, strict=True)))  # type: ignore[type-var]
 
     def replicate(self, signal: Array, parameters: Values, rng: np.random.Generator) -> Array:
-        """Observations (draw × year) at those values of the signal. `parameters` has one value a draw."""
-        values = {name: x[:, None] for name, x in parameters.items() if x.ndim == 1} | dict(self.columns)
+        """Observations (draw × year) at those values of the signal. `parameters` are by draw, or draw × year."""
+        values = {name: x[:, None] if x.ndim == 1 else x for name, x in parameters.items()} | dict(self.columns)
         values[SIGNAL.payload] = np.minimum(signal, 34)
         drawn = self.family.draw(lambda x: np.broadcast_to(ex.evaluate(x, values), signal.shape), rng)
         return np.rint(drawn) if self.family.whole and not np.any(self.observed % 1) else drawn
@@ -81,7 +87,8 @@ class Term:
     def given(self, known: Mapping[str, Expr]) -> "Term":
         """With these formulas in place of some symbols."""
         signal, beyond = ex.substitute([self.signal, self.beyond], known)
-        return replace(self, signal=signal, beyond=beyond)
+        arguments = dict(zip(self.arguments, ex.substitute(list(self.arguments.values()), known), strict=True))
+        return replace(self, signal=signal, beyond=beyond, family=replace(self.family, **arguments))  # type: ignore[type-var]
 
     def seeing(self, seen: Array) -> "Term":
         """With only those years observed, over as many years as `seen` has."""

@@ -106,9 +106,9 @@ def observe(space: StateSpace, years: Array, values: Mapping[str, Any]) -> None:
         cells = [
             f"{label}, {year}"
             for label, term in zip(distinct_labels(terms), terms, strict=True)
-            for year in years[term.seen]
+            for year in years[term.seen] - term.lag
         ]
-        model.add_coord(f"{name}_cell", cells if len(terms) > 1 else years[terms[0].seen].tolist())
+        model.add_coord(f"{name}_cell", cells if len(terms) > 1 else (years[terms[0].seen] - terms[0].lag).tolist())
         if cohorts := [term for term in terms if isinstance(term, Cohorts)]:
             _multinomial(name, cohorts, values, f"{name}_cell")
             continue

@@ -33,8 +33,19 @@ def terms_of(problem: Problem, table: str | None) -> list[Term]:
     return [term for term in problem.space.terms if term.data_set == table]
 
 
+def replicated(
+    space: StateSpace, term: Term, signal: Array, draws: Draws, states: Array, rng: np.random.Generator
+) -> Array:
+    """Observations (draw × year) at those values of the signal."""
+    inputs = term.inputs
+    return term.replicate(
+        signal, {x.payload: y for x, y in zip(inputs, space.at(inputs, draws, states), strict=True)}, rng
+    )
+
+
 def _cells(problem: Problem, term: Term, **columns: Array) -> pd.DataFrame:
-    return pd.DataFrame({"year": problem.years, "class": term.label, "count": term.observed, **columns})[term.seen]
+    years = problem.years - term.lag
+    return pd.DataFrame({"year": years, "class": term.label, "count": term.observed, **columns})[term.seen]
 
 
 def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
@@ -61,9 +72,11 @@ def predictive(posterior: Posterior, kind: str, replicates: int, table: str | No
             signals = [np.nan_to_num(problem.space.signal_at(term, draws, states), nan=-np.inf) for term in terms]
     else:
         draws = posterior.some(replicates)
-        signals = problem.space.at([term.signal for term in terms], draws, problem.states(draws))
+        states = problem.states(draws)
+        signals = problem.space.at([term.signal for term in terms], draws, states)
     for term, signal in zip(terms, signals, strict=True):
-        median, lower, upper = np.quantile(term.replicate(signal, draws, rng), [0.5, 0.025, 0.975], axis=0)
+        counts = replicated(problem.space, term, signal, draws, states, rng)
+        median, lower, upper = np.quantile(counts, [0.5, 0.025, 0.975], axis=0)
         frames.append(_cells(problem, term, median=median, lower=lower, upper=upper))
     return _stacked(frames)
 
@@ -76,7 +89,7 @@ def residuals(posterior: Posterior) -> pd.DataFrame:
     mean = np.where(space.seen, posterior.revisited[1]["residual"].mean(axis=0), np.nan)
     mean[: max(problem.first_scored, 1 if problem.scale != "records" else 0)] = np.nan  # predicted by the prior alone
     labels = pd.Index(space.series_labels(), name="class")
-    return pd.DataFrame(mean[:, space.side_terms :], pd.Index(problem.years, name="year"), labels)
+    return pd.DataFrame(mean[:, space.side_terms :], pd.Index(problem.years - space.terms[-1].lag, name="year"), labels)
 
 
 def autocorrelation(series: pd.DataFrame, lags: int) -> pd.DataFrame:
@@ -85,19 +98,19 @@ def autocorrelation(series: pd.DataFrame, lags: int) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis("lag")
 
 
-def _left_out(space: StateSpace, draws: Draws, refined: Draws, rng: np.random.Generator) -> Iterator[Array]:
+def _left_out(problem: Problem, draws: Draws, refined: Draws, rng: np.random.Generator) -> Iterator[Array]:
     """Replicates (draw × year) of each term of the last data set."""
-    noise = rng.standard_normal(refined["left_out_mean"].shape)
+    space, states, noise = problem.space, problem.states(draws), rng.standard_normal(refined["left_out_mean"].shape)
     for k in range(space.side_terms, len(space.terms)):
         signal = refined["left_out_mean"][:, :, k] + np.sqrt(refined["left_out_variance"][:, :, k]) * noise[:, :, k]
-        yield space.terms[k].replicate(np.nan_to_num(signal), draws, rng)
+        yield replicated(space, space.terms[k], np.nan_to_num(signal), draws, states, rng)
 
 
 def left_out_replicates(posterior: Posterior, rng: np.random.Generator) -> Array:
     """Draw × year × term of the last data set: each year as the parameters and the other years predict it."""
     problem = posterior.problem
     refined = predictions(problem.space, posterior.draws, problem.states(posterior.draws), for_checks=True)
-    return np.stack(list(_left_out(problem.space, posterior.draws, refined, rng)), axis=2)
+    return np.stack(list(_left_out(problem, posterior.draws, refined, rng)), axis=2)
 
 
 def loo_pit(posterior: Posterior) -> pd.DataFrame:
@@ -108,7 +121,7 @@ def loo_pit(posterior: Posterior) -> pd.DataFrame:
     weights = np.exp(np.stack([importance_weights(column)[0] for column in refined["by_year"].T], axis=1))
     shares, frames = np.zeros((len(terms), 2, len(problem.years))), []
     for _ in range(_PIT_REPLICATES):
-        for own, term, counts in zip(shares, terms, _left_out(problem.space, draws, refined, rng), strict=True):
+        for own, term, counts in zip(shares, terms, _left_out(problem, draws, refined, rng), strict=True):
             own += [(weights * x).sum(axis=0) for x in (counts < term.observed, counts == term.observed)]
     for term, (below, tied) in zip(terms, shares / _PIT_REPLICATES, strict=True):
         scored = replace(term, seen=term.seen & (np.arange(len(below)) >= problem.first_scored))

@@ -10,6 +10,7 @@ from bayesdemog.evidence.terms import Cohorts, Term
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
+from bayesdemog.results.checks import replicated
 from bayesdemog.results.returns import return_checks
 
 _DRAWS = 1000
@@ -32,7 +33,7 @@ def _of_term(
 ) -> list[Array]:
     """Freeman-Tukey for counts, and squared standardised errors for what is continuous."""
     signal = np.maximum(problem.space.signal_at(term, draws, states), -600)
-    pair = [term.observed[seen], term.replicate(signal, draws, rng)[:, seen]]
+    pair = [term.observed[seen], replicated(problem.space, term, signal, draws, states, rng)[:, seen]]
     family = term.family_at(term.signal)
     if family.scores_logarithm:
         variance = problem.space.at([family.normal_form(term.value).variance], draws, states)[0][:, seen]
@@ -51,9 +52,9 @@ def _row(problem: Problem, terms: Sequence[Term], draws: Draws, rng: np.random.G
                 if isinstance(term, Cohorts)
                 else _of_term(problem, term, seen, draws, states, rng)
             )
-    observed, replicated = both if points else both * np.nan
-    p_value = np.mean(replicated > observed) + np.mean(replicated == observed) / 2 if points else np.nan
-    return {"points": points, "discrepancy": observed.mean(), "replicated": replicated.mean(), "p_value": p_value}
+    observed, again = both if points else both * np.nan
+    p_value = np.mean(again > observed) + np.mean(again == observed) / 2 if points else np.nan
+    return {"points": points, "discrepancy": observed.mean(), "replicated": again.mean(), "p_value": p_value}
 
 
 def goodness_of_fit(posterior: Posterior) -> pd.DataFrame:
