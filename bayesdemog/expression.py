@@ -307,6 +307,10 @@ class Evaluator:
     def __init__(self, outputs: Iterable[Expr], operations: Mapping[str, Callable[..., Any]] = OPERATIONS) -> None:
         self.outputs, self._operations = list(outputs), operations
         self._nodes = ordered(self.outputs)
+        # Thousands of nodes, each of draws × years, would not fit in memory together.
+        self._last_reader = {argument: node for node in self._nodes for argument in node.arguments}
+        for output in self.outputs:
+            self._last_reader.pop(output, None)
 
     def __call__(self, values: Values) -> list[Any]:
         known: dict[Expr, Any] = {}
@@ -314,6 +318,9 @@ class Evaluator:
             for node in self._nodes:
                 if node.arguments:
                     known[node] = self._operations[node.operation](*(known[a] for a in node.arguments))
+                    for argument in node.arguments:
+                        if self._last_reader.get(argument) is node:
+                            known.pop(argument, None)
                 else:
                     known[node] = node.payload if node.is_constant else values[node.payload]
         return [known[node] for node in self.outputs]
