@@ -109,15 +109,17 @@ class Covariate:
     future: str | float
 
 
-def parse_covariate(name: str, spec: Any, rates: Sequence[str]) -> Covariate:
+def parse_covariate(name: str, spec: Any, rates: Sequence[str] | None) -> Covariate:
+    """Without `rates`, as in a model of one series, it acts on the yearly change in log size."""
     where = f"covariates.{name}"
-    given = section(spec, where, ("rates", "effect", "column", "future"))
-    specs = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), given.get("effect"))
+    given = section(spec, where, (*(["rates"] if rates is not None else []), "effect", "column", "future"))
+    moved = ["growth"] if rates is None else names(given.get("rates"), rates, f"{where}.rates")
+    specs = dict.fromkeys(moved, given.get("effect"))
     future = given.get("future", "stationary")
     future = (
         number(future, where) if is_number(future) else choice(future, ("stationary", "resample"), f"{where}.future")
     )
-    return Covariate(name, str(given.get("column", name)), _per_rate("effect", name, specs, rates, where), future)
+    return Covariate(name, str(given.get("column", name)), _per_rate("effect", name, specs, moved, where), future)
 
 
 def _lag_one(standardised: Array) -> Array:

@@ -2,12 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from bayesdemog import expression as ex
-from bayesdemog.description.environment import DEFAULT_AUTOCORRELATION
+from bayesdemog.description.environment import DEFAULT_AUTOCORRELATION, Covariate, CovariateSeries, parse_covariate
 from bayesdemog.description.priors import CORRELATION, PROBABILITY, REAL, SCALE, Parameter, parse_parameter
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
 from bayesdemog.errors import number, section, whole
@@ -22,6 +22,8 @@ class Series(ABC):
     sd: Parameter
     autocorrelation: Parameter
     observation_parameters: tuple[Parameter, ...]
+    covariates: tuple[Covariate, ...]
+    covariate_series: CovariateSeries | None = field(default=None, kw_only=True)  # settled by the data
 
     def centre(self, typical_log_size: float) -> float:
         return typical_log_size
@@ -36,15 +38,25 @@ class Series(ABC):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [self.sd, self.autocorrelation, *self.observation_parameters]
+        return [*self.effects, self.sd, self.autocorrelation, *self.observation_parameters]
+
+    @property
+    def effects(self) -> list[Parameter]:
+        return [effect for covariate in self.covariates for effect in covariate.effects.values()]
+
+    def push(self, covariates: Sequence[Expr] | None = None) -> Expr:
+        """What the standardised covariates add to the year's change in log size."""
+        covariates = covariates or [ex.symbol(f"covariate {c}") for c in range(len(self.covariates))]
+        return ex.total(effect.symbol * x for effect, x in zip(self.effects, covariates, strict=True))
 
     @abstractmethod
     def step(self, sizes: list[Expr], capacity: Expr) -> tuple[Expr, Expr]:
         """The mean and variance of next year's log size, apart from the environment. `sizes` go back in time."""
 
-    def transition(self, capacity: Expr = ONE) -> Transition:
+    def transition(self, capacity: Expr = ONE, covariates: Sequence[Expr] | None = None) -> Transition:
         state, at = state_symbols(self.size_index + self.lags), self.size_index
         mean, variance = self.step(state[at:], capacity)
+        mean += self.push(covariates)
         if not at:
             return Transition([mean, *state[:-1]], {(0, 0): variance + ex.square(self.sd.symbol)})
         noise, innovation = autoregressive_step(state[0], ONE, self.autocorrelation.symbol)
@@ -114,6 +126,12 @@ def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter]:
     )
 
 
+def _covariates(spec: Mapping[str, Any]) -> tuple[Covariate, ...]:
+    return tuple(
+        parse_covariate(name, keys, None) for name, keys in section(spec.get("covariates"), "covariates").items()
+    )
+
+
 def parse_autoregression(
     spec: Mapping[str, Any], years: int, observation_parameters: tuple[Parameter, ...]
 ) -> Autoregression:
@@ -125,6 +143,7 @@ def parse_autoregression(
     return Autoregression(
         *_noise(given),
         observation_parameters,
+        _covariates(spec),
         parse_parameter("mu_D", given.get("mu_D"), REAL, "dynamics.mu_D", sceptical),
         parse_parameter("growth", given.get("growth"), REAL, "dynamics.growth", {"mean": 0, "sd": 0.3}),
         tuple(
@@ -147,6 +166,7 @@ def parse_random_walk(spec: Mapping[str, Any], observation_parameters: tuple[Par
     return RandomWalk(
         *_noise(given),
         observation_parameters,
+        _covariates(spec),
         parse_parameter("s", given.get("s"), REAL, "dynamics.s", {"mean": 0, "sd": 0.3}),
         parse_parameter("sigma2_d", given.get("sigma2_d"), SCALE, "dynamics.sigma2_d", 0),
     )

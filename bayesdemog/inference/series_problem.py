@@ -22,7 +22,7 @@ from bayesdemog.evidence.managed import management_of, removal_warnings
 from bayesdemog.evidence.registry import MANAGEMENT, Study
 from bayesdemog.evidence.terms import SIGNAL, Term
 from bayesdemog.expression import ONE, ZERO, Array
-from bayesdemog.inference import screening
+from bayesdemog.inference import screening, starting_point
 from bayesdemog.inference.problem import NO_SCALE, Problem, year_range
 from bayesdemog.inference.rough_counts import rough_counts
 from bayesdemog.inference.variables import autoregression_coords
@@ -55,7 +55,7 @@ class SeriesProblem(Problem):
         if any(p.name == "sigma2_d" and not p.is_zero for p in self.parameters):
             screening.refuse_an_index(self.data, "sigma2_d is not 0, and demographic noise needs numbers of animals")
         self.notes += [note for series in self.study.counts(self.data) for note in series.idle_years(self.data)]
-        self.notes += self._warnings
+        self.notes += [*self._warnings, *starting_point.unknown_covariate_notes(self.unknown_covariates)]
         if not self.has_scale:
             self.notes.append(NO_SCALE)
         if self.management and len(self.classes) < 2:  # with all that a very good year could add
@@ -116,7 +116,13 @@ class SeriesProblem(Problem):
     def _build(self, log_size: pd.Series, terms: list[Term], constants: list[Parameter]) -> None:
         """The first `lags` years get a broad prior each, so the dynamics are conditional on them."""
         own = tuple(parameter for evidence in self.evidence for parameter in evidence.parameters)
-        self.series = series = replace(self.series, observation_parameters=own)
+        covariates, table = self.series.covariates, self.data.tables.get("covariates")
+        known_series = starting_point.covariate_series(covariates, table, self.years, False)
+        self.series = series = replace(self.series, observation_parameters=own, covariate_series=known_series)
+        self.unknown_covariates = starting_point.unknown_covariates(covariates, known_series, self.years)
+        self._covariates, columns = starting_point.covariates_by_year(
+            known_series, self.unknown_covariates, len(self.years)
+        )
         at = series.size_index
         self.first_scored, self.log_size = series.lags, log_size
         if (log_size.index >= self.years[0] + series.lags).sum() < 2:
@@ -124,7 +130,7 @@ class SeriesProblem(Problem):
                 f"Too few years to fit: this model needs at least two counts after its first {series.lags} years."
             )
         centre, broad = float(log_size.mean()), ex.constant((1 + 2 * float(log_size.std())) ** 2)
-        transition = series.transition()
+        transition = series.transition(covariates=self._covariates)
         started = ex.symbol("started") if series.lags > 1 else ONE
         known = {transition.state[at].payload: self.counted_size}
         mean = ex.substitute(transition.mean, known)
@@ -134,13 +140,13 @@ class SeriesProblem(Problem):
         covariance[at, at] = started * covariance[at, at] + (1 - started) * broad
         self.guess = np.interp(self.years, log_size.index, log_size)
         self.space = StateSpace(
-            [*series.parameters, fixed(CENTRE, series.centre(centre)), *constants],
+            [*series.parameters, fixed(CENTRE, series.centre(centre)), *constants, *self.unknown_covariates.values()],
             Transition(mean, covariance),
             [*[ZERO] * at, *[ex.constant(centre)] * series.lags],
             [*[ONE] * at, broad, *[ZERO] * (series.lags - 1)],
             terms,
             self._stack(np.zeros((1, len(self.years), at)), self.guess[None])[0],
-            {"started": np.arange(len(self.years)) >= series.lags - 1} | added,
+            {"started": np.arange(len(self.years)) >= series.lags - 1} | added | columns,
         )
 
     def _stack(self, noise: Array, log_size: Array, before_management: bool = True) -> Array:
@@ -184,9 +190,12 @@ class SeriesProblem(Problem):
         draws = {p.name: posterior[p.name] for p in self.parameters}
         transition = self.series.transition(ex.symbol(CAPACITY))
         known = {name: values for name, values in posterior.items() if values.ndim == 1}
+        series, measured = self.series, self.series.covariate_series
+        lacking = 1 + len(self.years) - len(measured.components) if measured and not setting.replays else 0
         return SeriesProjection(
-            transition, self.series.parameters, draws, states, self.series.size_index, known, year, setting
-        )
+            transition, series.parameters, draws, states, series.size_index, known, year, setting,
+            series.covariates, measured, lacking,
+        )  # fmt: skip
 
     def projection(self, posterior: Draws) -> SeriesProjection:
         return self._projection_from(
@@ -220,7 +229,8 @@ class AutoregressiveProblem(SeriesProblem):
         return theory.autoregression_quantities(self.series, draws)
 
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
-        reached = sampled.states[:, :, self.series.size_index]
+        (pushed,) = self.space.at([self.series.push(self._covariates)], sampled.draws, sampled.states)
+        reached = sampled.states[:, :, self.series.size_index] - np.roll(pushed, 1, axis=1)
         residuals = theory.autoregression_residuals(self.series, sampled.draws, self._log_size(sampled), reached)
         return self.theory(sampled.draws) | residuals | {"N": self._size(sampled)} | self._noise(sampled)
 
@@ -274,6 +284,8 @@ class RandomWalkProblem(SeriesProblem):
         observation = self.study.census
         if not observation.scores_logarithms:
             raise InputError('observation.error: ln V of several classes takes "lognormal" or "exact" error.')
+        if observation.is_scaled:
+            raise InputError("observation.scale: ln V is of animals. Declare an index under [surveys].")
         if set(observation.errors) - {ALL}:
             raise InputError("observation.sd: ln V has one counting error, not one for each class.")
         if not observation.error.takes_se:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +18,10 @@ from bayesdemog.errors import InputError, quoted, section
 from bayesdemog.evidence.families import NegativeBinomial
 from bayesdemog.evidence.kind import History, long_table
 from bayesdemog.evidence.records import Records
-from bayesdemog.evidence.registry import MANAGEMENT, sections
-from bayesdemog.evidence.simulated import managed_tables
+from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT, sections
+from bayesdemog.evidence.simulated import covariate_columns, managed_tables
 from bayesdemog.expression import Array
+from bayesdemog.inference.starting_point import covariate_series
 from bayesdemog.inference.variables import Variables, autoregression_coords
 from bayesdemog.models.base import PRIOR_DRAWS, Model
 from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel
@@ -44,16 +46,28 @@ class _SeriesModel(Model):
         return self._series.parameters
 
     @abstractmethod
-    def _theory(self, draws: Draws) -> Draws: ...
+    def _theory(self, series: Any, draws: Draws) -> Draws: ...
 
     def _noise_outline(self) -> list[str]:
         colour = "white" if self._series.autocorrelation.is_zero else "AR(1)"
-        return [f"Environmental noise: {colour}", *self._observation_outline()]
+        covariates = [f"Covariate {c.name}: acts on growth; future values: {c.future}" for c in self._series.covariates]
+        return [*covariates, f"Environmental noise: {colour}", *self._observation_outline()]
+
+    def _settled(self) -> Series:
+        """With the covariates of the model's own tables."""
+        if not self._series.covariates:
+            return self._series
+        sources = self._sources()
+        table = self._study.read({COVARIATES: sources[COVARIATES]} if COVARIATES in sources else sources).tables[
+            COVARIATES
+        ]
+        years = table.dropna()["year"].to_numpy()
+        return replace(self._series, covariate_series=covariate_series(self._series.covariates, table, years, True))
 
     def _from_start(
         self, start: float, size: int | None, rng: np.random.Generator, setting: Setting
     ) -> SeriesProjection:
-        series = self._series
+        series = self._settled()
         draws = medians(series.parameters) if size is None else {p.name: p.draw(rng, size) for p in series.parameters}
         centre = series.centre(np.log(start))
         draws[CENTRE] = np.full(count(draws), centre)
@@ -61,8 +75,9 @@ class _SeriesModel(Model):
         states = np.hstack([noise, np.full((count(draws), series.lags), centre)])
         transition = series.transition(ex.symbol(CAPACITY))
         return SeriesProjection(
-            transition, series.parameters, draws, states, series.size_index, draws | self._theory(draws), None, setting
-        )
+            transition, series.parameters, draws, states, series.size_index, draws | self._theory(series, draws), None,
+            setting, series.covariates, series.covariate_series,
+        )  # fmt: skip
 
     def _projection(self, seed: int) -> SeriesProjection:
         raise InputError("This model has no starting numbers of its own. Fit it, and forecast from the fit.")
@@ -75,10 +90,13 @@ class _SeriesModel(Model):
         projection = self._from_start(
             5 * SIMULATED_ANIMALS, 1 if from_priors else None, rng, self._replayed([TOTAL], years)
         )
-        counts = np.array(list(islice(projection.years(np.zeros(1, int), Streams.spawned(rng), UNCHANGED), len(years))))
-        return self._study.simulate(History([TOTAL], years, counts[:, :, 0], projection.draws), rng) | managed_tables(
-            projection, years
-        )
+        run = projection.history(np.zeros(1, int), Streams.spawned(rng), UNCHANGED)
+        counts, weather = zip(*islice(run, len(years)), strict=True)
+        tables = self._study.simulate(History([TOTAL], years, np.vstack(counts), projection.draws), rng)
+        standardised = {name: np.hstack([year[name] for year in weather]) for name in weather[0]}
+        if drawn := covariate_columns(projection.covariates, projection.covariate_series, standardised):
+            tables[COVARIATES] = pd.DataFrame({"year": years, **drawn})
+        return tables | managed_tables(projection, years)
 
 
 class AutoregressiveModel(_SeriesModel):
@@ -98,6 +116,7 @@ class AutoregressiveModel(_SeriesModel):
             to the working folder. Tables can be passed to `fit` instead.
         title: Heads the printed model, its fits and their reports.
         surveys: Further series of counts or indices, by name.
+        covariates: Measured series by name, each with its `effect` on the yearly change in ln N.
 
     Attributes:
         kind: `"autoregressive"`, the value of `model` in its file.
@@ -120,9 +139,16 @@ class AutoregressiveModel(_SeriesModel):
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
         surveys: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> None:
         self._define(
-            title, data, life_history=life_history, dynamics=dynamics, observation=observation, surveys=surveys
+            title,
+            data,
+            life_history=life_history,
+            dynamics=dynamics,
+            covariates=covariates,
+            observation=observation,
+            surveys=surveys,
         )
         self._declare(None)
         self._series = self._autoregression = parse_autoregression(self._spec, TYPICAL_YEARS, self._study.parameters)
@@ -140,8 +166,8 @@ class AutoregressiveModel(_SeriesModel):
     def _outline(self) -> list[str]:
         return [f"Autoregression of ln N on lags 1 to {self._series.lags}", *self._noise_outline()]
 
-    def _theory(self, draws: Draws) -> Draws:
-        return autoregression_quantities(self._autoregression, draws)
+    def _theory(self, series: Any, draws: Draws) -> Draws:
+        return autoregression_quantities(series, draws)
 
     def analyse(self) -> dict[str, Any]:
         """What the theory gives at the fixed values or prior medians. Nothing is sampled.
@@ -159,7 +185,9 @@ class AutoregressiveModel(_SeriesModel):
             Lande, Engen and Sæther (2002). Philosophical Transactions of the Royal Society B 357:1179-1184.
         """
         draws = medians(self._parameters) | {CENTRE: np.array([self._series.centre(np.nan)])}
-        return Variables.of(draws | self._theory(draws), autoregression_coords(self._autoregression)).first()
+        return Variables.of(
+            draws | self._theory(self._settled(), draws), autoregression_coords(self._autoregression)
+        ).first()
 
 
 class ReproductiveValueModel(_SeriesModel):
@@ -177,6 +205,7 @@ class ReproductiveValueModel(_SeriesModel):
         initial: The life cycle's numbers in the first year.
         dynamics: Numbers or priors for `s`, the noise's `sd` and `autocorrelation` (by default 0), and `sigma2_d` (by
             default the life cycle's, or else 0).
+        covariates: Measured series by name, each with its `effect` on the yearly change in ln V.
         observation: The counting `error` (by default lognormal), with its `sd`.
         data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative
             to the working folder. Tables can be passed to `fit` instead.
@@ -206,6 +235,7 @@ class ReproductiveValueModel(_SeriesModel):
         environment: Mapping[str, Any] | None = None,
         initial: Mapping[str, Any] | None = None,
         dynamics: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, Any] | None = None,
         observation: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
@@ -220,12 +250,13 @@ class ReproductiveValueModel(_SeriesModel):
             environment=environment,
             initial=initial,
             dynamics=dynamics,
+            covariates=covariates,
             observation=observation,
             **section(data_sets, "ReproductiveValueModel", sections()),
         )
         self._structured = None if cycle is None else self._as_structured(observation)
         others = {*(data or ()), *(name for name in sections() if name in self._spec)}
-        others -= {"census", "surveys", *MANAGEMENT, *section(self._spec.get("surveys"), "surveys")}
+        others -= {"census", "surveys", COVARIATES, *MANAGEMENT, *section(self._spec.get("surveys"), "surveys")}
         if cycle is None and (rates or environment or initial or others):
             raise InputError(
                 "rates, environment, initial, and tables other than counts need a life_cycle. The noise of ln V is set "
@@ -274,7 +305,7 @@ class ReproductiveValueModel(_SeriesModel):
             problem.notes += [note for note in structured._screened(data).notes if note not in problem.notes]
         elif (
             others := set(data.tables)
-            - {*MANAGEMENT, *(e.name for e in self._study.counts(data))}
+            - {COVARIATES, *MANAGEMENT, *(e.name for e in self._study.counts(data))}
             - ({"individuals"} if "census" not in data.tables else set())
         ):
             problem.notes.append(f"The rates are all fixed, so these tables are not used: {quoted(sorted(others))}.")
@@ -331,8 +362,8 @@ class ReproductiveValueModel(_SeriesModel):
         cycle = [repr(self._structured.life_cycle)] if self._structured else []
         return ["Random walk of ln V" if cycle else "Random walk of ln N", *cycle, *self._noise_outline()]
 
-    def _theory(self, draws: Draws) -> Draws:
-        return random_walk_quantities(self._walk, draws)
+    def _theory(self, series: Any, draws: Draws) -> Draws:
+        return random_walk_quantities(series, draws)
 
     def analyse(self) -> dict[str, Any]:
         """What the theory gives at the fixed values or prior medians. Nothing is sampled.
@@ -348,7 +379,7 @@ class ReproductiveValueModel(_SeriesModel):
         if self._structured:
             return self._structured.analyse()
         draws = medians(self._parameters)
-        return Variables.of(draws | self._theory(draws), {}).first()
+        return Variables.of(draws | self._theory(self._settled(), draws), {}).first()
 
     def _projection(self, seed: int) -> Any:
         return self._structured._projection(seed) if self._structured else super()._projection(seed)
@@ -356,5 +387,7 @@ class ReproductiveValueModel(_SeriesModel):
     def _simulate(
         self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
     ) -> dict[str, pd.DataFrame]:
+        if self._structured and self._series.covariates:
+            raise InputError("This model is simulated from its life cycle, on which covariates of ln V do not act.")
         simulate = self._structured._simulate if self._structured else super()._simulate
         return simulate(years, rng, from_priors, marked, individuals)

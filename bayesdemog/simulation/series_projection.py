@@ -7,9 +7,12 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog import limits
+from bayesdemog.description.environment import Covariate, CovariateSeries
 from bayesdemog.description.priors import Draws, Parameter, take
 from bayesdemog.description.transition import Transition
+from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
+from bayesdemog.simulation.covariates import future_covariates
 from bayesdemog.simulation.projection import Projection, Setting, whole_at_random
 from bayesdemog.simulation.scenario import CAPACITY, Scenario, Streams
 from bayesdemog.tables import TOTAL
@@ -27,6 +30,9 @@ class SeriesProjection(Projection):
     quantities: Draws
     last_year: int | None = None
     setting: Setting = field(default_factory=Setting)
+    covariates: Sequence[Covariate] = ()
+    covariate_series: CovariateSeries | None = None
+    covariates_known: int = 0  # see `future_covariates`
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -41,6 +47,13 @@ class SeriesProjection(Projection):
         return self.quantities | {"reproductive_value": np.ones((self.size, 1))}
 
     def years(self, index: Array, streams: Streams, scenario: Scenario) -> Iterator[Array]:
+        return (counts for counts, _ in self.history(index, streams, scenario))
+
+    def history(self, index: Array, streams: Streams, scenario: Scenario) -> Iterator[tuple[Array, Draws]]:
+        """Each year's counts, with the covariates that act on the step from it."""
+        if scenario.after is not None:
+            raise InputError("Scenario after: only a structured model has moments within the year. Leave it out.")
+        future = future_covariates(self.covariates, self.covariate_series, self.covariates_known, len(index), streams)
         innovations = [ex.symbol(f"innovation {i}") for i in range(self.states.shape[1])]
         step = ex.Evaluator(self.transition.driven_by(innovations))
         used = ex.symbols_in(step.outputs)
@@ -57,9 +70,9 @@ class SeriesProjection(Projection):
             least = 1e-300 if self.is_index else 1
             alive = counts[0] >= least * (1 - 1e-4)
             state[at] = np.log(np.maximum(counts[0], least))
-            yield counts * alive
+            yield counts * alive, (covariates := next(future))
             shocks = streams.weather(len(state), len(index))
             now = {
                 x.payload: row for x, row in zip([*self.transition.state, *innovations], [*state, *shocks], strict=True)
             }
-            state = np.array([np.broadcast_to(x, len(index)) for x in step(values(year + 1) | now)])
+            state = np.array([np.broadcast_to(x, len(index)) for x in step(values(year + 1) | covariates | now)])

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, count
-from bayesdemog.description.series import CENTRE, Autoregression, RandomWalk
+from bayesdemog.description.series import CENTRE, Autoregression, RandomWalk, Series
 from bayesdemog.description.transition import state_symbols
 from bayesdemog.expression import Array
 
@@ -21,6 +21,14 @@ def elasticity_labels(lags: int) -> list[str]:
     """The rates behind each coefficient. The first is confounded with adult survival, weighted by s/(1 - s)."""
     rates = [*(f"survival at age {age}" for age in range(lags - 1, 0, -1)), "fecundity"]
     return [f"{rates[0]} + adult survival", *rates[1:]]
+
+
+def _from_covariates(series: Series, draws: Draws) -> tuple[Array, Array]:
+    """What they add to the variance of a year's change, and to the long-run variance."""
+    if (known := series.covariate_series) is None:
+        return np.zeros(count(draws)), np.zeros(count(draws))
+    by_component = np.square(np.stack([draws[effect.name] for effect in series.effects], axis=1) @ known.mixing)
+    return by_component.sum(axis=1), by_component @ ((1 + known.autocorrelation) / (1 - known.autocorrelation))
 
 
 def autoregression_quantities(series: Autoregression, draws: Draws) -> Draws:
@@ -42,7 +50,7 @@ def autoregression_quantities(series: Autoregression, draws: Draws) -> Draws:
             "gamma": mu_d / (1 - survival) / generation,
             "K": np.where(exists, np.exp(draws[CENTRE] + distance), np.nan),
             "generation_time": generation,
-            "sigma2_e": draws["noise_sd"] ** 2,
+            "sigma2_e": draws["noise_sd"] ** 2 + _from_covariates(series, draws)[0],
             "density_elasticity": surplus / (1 - survival)[:, None],
             "stable_equilibrium": 1.0 * (exists & (np.abs(np.linalg.eigvals(companion)).max(axis=1) < 1)),
         }
@@ -56,7 +64,7 @@ def autoregression_growth(draws: Draws, size: Array) -> Array:
 def autoregression_residuals(series: Autoregression, draws: Draws, log_size: Array, reached: Array) -> Draws:
     """R², and the lag-1 autocorrelation of the residuals, along each draw's trajectory.
 
-    `reached` is the log size before any removals or releases.
+    `reached` is the log size before any removals or releases, less what the covariates added.
     """
     sizes, lags, years = state_symbols(series.lags), series.lags, log_size.shape[1]
     values = {name: x[:, None] for name, x in draws.items()}
@@ -72,7 +80,9 @@ def autoregression_residuals(series: Autoregression, draws: Draws, log_size: Arr
 
 def random_walk_quantities(series: RandomWalk, draws: Draws) -> Draws:
     """τ is the life cycle's, if there is one; s includes it, so r = s + σ²_e/2 - τ/λ."""
-    variance, phi = draws[series.sd.name] ** 2, draws[series.autocorrelation.name]
+    noise, phi = draws[series.sd.name] ** 2, draws[series.autocorrelation.name]
+    explained, in_the_long_run = _from_covariates(series, draws)
+    variance = noise + explained
     tau = draws.get("tau", 0 * variance)
     growth = np.exp(draws["s"] + variance / 2)
     r = np.log(growth) - tau / growth
@@ -81,5 +91,5 @@ def random_walk_quantities(series: RandomWalk, draws: Draws) -> Draws:
         "r": r,
         "sigma2_e": variance,
         "tau": tau,
-        "long_run_variance": variance * (1 + phi) / (1 - phi),
+        "long_run_variance": noise * (1 + phi) / (1 - phi) + in_the_long_run,
     }
