@@ -1,4 +1,4 @@
-"""What makes rates differ between years: AR(1) factors and measured covariates."""
+"""What makes rates differ between years: AR(1) factors, random walks and measured covariates."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,17 +9,23 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import CORRELATION, REAL, SCALE, Parameter, is_by_name, parse_parameter
 from bayesdemog.description.sites import parse_synchrony
+from bayesdemog.description.transition import autoregressive_step
 from bayesdemog.errors import InputError, choice, flag, is_number, names, number, section
 from bayesdemog.expression import ONE, Array, Expr
 
 DEFAULT_SD = {"dist": "HalfNormal", "sigma": 0.5}
+DEFAULT_STEP = {"dist": "HalfNormal", "sigma": 0.2}  # of a random walk
 DEFAULT_AUTOCORRELATION = {"mean": 0, "sd": 7**-0.5}  # Beta(3, 3) over (-1, 1)
 DEFAULT_EFFECT = {"mean": 0, "sd": 0.5}
 
 
 @dataclass(frozen=True)
 class Factor:
-    """Stationary AR(1) noise with standard deviation `scale`, added to each rate's link times its weight."""
+    """Stationary AR(1) noise with standard deviation `scale`, added to each rate's link times its weight.
+
+    If it `walks` it is not stationary: `scale` is the sd of each year's step, the first of which leads from zero to the
+    first year.
+    """
 
     name: str
     weights: Mapping[str, Expr]
@@ -27,6 +33,13 @@ class Factor:
     autocorrelation: Expr
     parameters: tuple[Parameter, ...]
     synchrony: Parameter  # between sites, if there are any
+    walks: bool = False
+
+    def step(self, noise: Expr) -> tuple[Expr, Expr]:
+        """The mean and variance of next year's value."""
+        if self.walks:
+            return noise, ex.square(self.scale)
+        return autoregressive_step(noise, self.scale, self.autocorrelation)
 
 
 def _per_rate(stem: str, name: str, specs: Any, rates: Sequence[str], where: str) -> dict[str, Parameter]:
@@ -41,7 +54,7 @@ def parse_environment(spec: Any, rates: Sequence[str]) -> tuple[Factor, ...]:
     factors: dict[str, Factor] = {}
     for name, keys in section(spec, "environment").items():
         where = f"environment.{name}"
-        given = section(keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared", "synchrony"))
+        given = section(keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared", "random_walk", "synchrony"))
         if flag(given.pop("shared", True), f"{where}.shared"):
             own = [_parse_factor(name, given, rates, where)]
         elif "loadings" in given:
@@ -60,11 +73,17 @@ def parse_environment(spec: Any, rates: Sequence[str]) -> tuple[Factor, ...]:
 
 
 def _parse_factor(name: str, given: Mapping[str, Any], rates: Sequence[str], where: str) -> Factor:
+    synchrony = parse_synchrony(name, given, where)
+    if flag(given.get("random_walk", False), f"{where}.random_walk"):
+        if idle := [key for key in ("autocorrelation", "loadings") if key in given]:
+            raise InputError(f"{where}.{idle[0]} cannot go with random_walk, which takes rates and an sd.")
+        sd = parse_parameter(f"environment_sd[{name}]", given.get("sd"), SCALE, f"{where}.sd", DEFAULT_STEP)
+        weights = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), ONE)
+        return Factor(name, weights, sd.symbol, ONE, (sd,), synchrony, walks=True)
     phi = parse_parameter(
         f"autocorrelation[{name}]", given.get("autocorrelation"), CORRELATION, f"{where}.autocorrelation",
         DEFAULT_AUTOCORRELATION,
     )  # fmt: skip
-    synchrony = parse_synchrony(name, given, where)
     if "loadings" not in given:
         sd = parse_parameter(f"environment_sd[{name}]", given.get("sd"), SCALE, f"{where}.sd", DEFAULT_SD)
         weights = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), ONE)
@@ -95,15 +114,17 @@ class Covariate:
     future: str | float
 
 
-def parse_covariate(name: str, spec: Any, rates: Sequence[str]) -> Covariate:
+def parse_covariate(name: str, spec: Any, rates: Sequence[str] | None) -> Covariate:
+    """Without `rates`, as in a model of one series, it acts on the yearly change in log size."""
     where = f"covariates.{name}"
-    given = section(spec, where, ("rates", "effect", "column", "future"))
-    specs = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), given.get("effect"))
+    given = section(spec, where, (*(["rates"] if rates is not None else []), "effect", "column", "future"))
+    moved = ["growth"] if rates is None else names(given.get("rates"), rates, f"{where}.rates")
+    specs = dict.fromkeys(moved, given.get("effect"))
     future = given.get("future", "stationary")
     future = (
         number(future, where) if is_number(future) else choice(future, ("stationary", "resample"), f"{where}.future")
     )
-    return Covariate(name, str(given.get("column", name)), _per_rate("effect", name, specs, rates, where), future)
+    return Covariate(name, str(given.get("column", name)), _per_rate("effect", name, specs, moved, where), future)
 
 
 def _lag_one(standardised: Array) -> Array:

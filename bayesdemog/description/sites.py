@@ -20,6 +20,11 @@ def at_site(name: str, site: str) -> str:
     return f"{name}@{site}"
 
 
+def as_stated(name: str) -> str:
+    """A rate that is free in each year is named once for all its values."""
+    return f"rate[{name[len('yearly_rate[') :].rpartition(':')[0]}]" if name.startswith("yearly_rate[") else name
+
+
 def parse_synchrony(name: str, given: Mapping[str, Any], where: str) -> Parameter:
     """Of the noise of that name, from its section."""
     spec, where = given.get("synchrony"), f"{where}.synchrony"
@@ -82,7 +87,7 @@ class Sites:
     sums: Mapping[str, tuple[str, ...]]
 
     def pooled(self, common: Parameter) -> Pooled:
-        return Pooled(common, self.spreads[common.name])
+        return Pooled(common, self.spreads[as_stated(common.name)])
 
     @property
     def outline(self) -> list[str]:

@@ -34,6 +34,7 @@ class Term:
     classes: tuple[int, ...] = ()  # for a count of animals: those whose sum has the logarithm `signal`
     beyond: Expr = ZERO  # the log density of whatever else that year's observation holds
     effort: Array | float = 1.0  # by year, of a count whose mean is in proportion to it
+    lag: int = 0  # 1 if it is about the step before the year whose state shows it; its row is dated by that step
 
     @property
     def spans_years(self) -> bool:
@@ -62,14 +63,19 @@ class Term:
         """Those of the family."""
         return {name: x for name, x in vars(self.family).items() if isinstance(x, Expr)}
 
+    @property
+    def inputs(self) -> list[Expr]:
+        """What the family depends on besides its signal, such as the states behind a yearly detection."""
+        return [ex.symbol(name) for name in ex.symbols_in(self.arguments.values()) if name != SIGNAL.payload]
+
     def family_at(self, signal: Expr) -> Any:
         formulas = self.arguments
         replaced = ex.substitute(list(formulas.values()), {SIGNAL.payload: signal})
         return replace(self.family, **dict(zip(formulas, replaced, strict=True)))  # type: ignore[type-var]
 
     def replicate(self, signal: Array, parameters: Values, rng: np.random.Generator) -> Array:
-        """Observations (draw × year) at those values of the signal. `parameters` has one value a draw."""
-        values = {name: x[:, None] for name, x in parameters.items() if x.ndim == 1} | dict(self.columns)
+        """Observations (draw × year) at those values of the signal. `parameters` are by draw, or draw × year."""
+        values = {name: x[:, None] if x.ndim == 1 else x for name, x in parameters.items()} | dict(self.columns)
         values[SIGNAL.payload] = np.minimum(signal, 34)
         drawn = self.family.draw(lambda x: np.broadcast_to(ex.evaluate(x, values), signal.shape), rng)
         return np.rint(drawn) if self.family.whole and not np.any(self.observed % 1) else drawn
@@ -81,7 +87,8 @@ class Term:
     def given(self, known: Mapping[str, Expr]) -> "Term":
         """With these formulas in place of some symbols."""
         signal, beyond = ex.substitute([self.signal, self.beyond], known)
-        return replace(self, signal=signal, beyond=beyond)
+        arguments = dict(zip(self.arguments, ex.substitute(list(self.arguments.values()), known), strict=True))
+        return replace(self, signal=signal, beyond=beyond, family=replace(self.family, **arguments))  # type: ignore[type-var]
 
     def seeing(self, seen: Array) -> "Term":
         """With only those years observed, over as many years as `seen` has."""
@@ -92,18 +99,27 @@ class Term:
 
 @dataclass(frozen=True, kw_only=True)
 class Cohorts(Term):
-    """Each year's release of marked animals: multinomial over the years until they are next found.
+    """Each year's release of marked animals: multinomial over the years until they are next found, and how.
 
     The binomial `family` is of how many are found again at all, and `beyond` adds when.
     """
 
-    chances: Sequence[Expr]  # of a wait of 1, 2, ... years, then of any longer one, then of never
-    animals: Array  # year × wait
+    cells: Sequence[tuple[int, str]]  # the wait in years, and the code
+    dead: str | None  # the code of those found dead
+    chances: Sequence[Expr]  # of each cell, then of any longer wait, then of never
+    animals: Array  # year × chance
+    newly_marked: Array  # those among them; none where the table does not tell
     afterwards: Expr = ZERO  # the part of `beyond` that is about encounters after the next one
 
     @property
     def waits(self) -> list[str]:
-        return [*map(str, range(1, len(self.chances) - 1)), "longer", "never"]
+        is_coded = len({code for _, code in self.cells}) > 1
+        return [*(f"{wait} {code}" if is_coded else str(wait) for wait, code in self.cells), "longer", "never"]
+
+    @property
+    def live_waits(self) -> list[int]:
+        """For each chance, the years until the animal is seen alive; 0 if it is not."""
+        return [*(0 if code == self.dead else wait for wait, code in self.cells), 0, 0]
 
 
 def by_year(rows: pd.DataFrame, column: str, years: Array, fill: float) -> Array:

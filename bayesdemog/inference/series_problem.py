@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,12 @@ from bayesdemog.evidence.managed import management_of, removal_warnings
 from bayesdemog.evidence.registry import MANAGEMENT, Study
 from bayesdemog.evidence.terms import SIGNAL, Term
 from bayesdemog.expression import ONE, ZERO, Array
-from bayesdemog.inference import screening
+from bayesdemog.inference import screening, starting_point
 from bayesdemog.inference.problem import NO_SCALE, Problem, year_range
 from bayesdemog.inference.rough_counts import rough_counts
 from bayesdemog.inference.variables import autoregression_coords
 from bayesdemog.simulation.projection import Setting
-from bayesdemog.simulation.scenario import CAPACITY
+from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED, Streams
 from bayesdemog.simulation.series_projection import SeriesProjection
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data, refuse_rows
@@ -54,7 +55,7 @@ class SeriesProblem(Problem):
         if any(p.name == "sigma2_d" and not p.is_zero for p in self.parameters):
             screening.refuse_an_index(self.data, "sigma2_d is not 0, and demographic noise needs numbers of animals")
         self.notes += [note for series in self.study.counts(self.data) for note in series.idle_years(self.data)]
-        self.notes += self._warnings
+        self.notes += [*self._warnings, *starting_point.unknown_covariate_notes(self.unknown_covariates)]
         if not self.has_scale:
             self.notes.append(NO_SCALE)
         if self.management and len(self.classes) < 2:  # with all that a very good year could add
@@ -116,7 +117,13 @@ class SeriesProblem(Problem):
     def _build(self, log_size: pd.Series, terms: list[Term], constants: list[Parameter]) -> None:
         """The first `lags` years get a broad prior each, so the dynamics are conditional on them."""
         own = tuple(parameter for evidence in self.evidence for parameter in evidence.parameters)
-        self.series = series = replace(self.series, observation_parameters=own)
+        covariates, table = self.series.covariates, self.data.tables.get("covariates")
+        known_series = starting_point.covariate_series(covariates, table, self.years, False)
+        self.series = series = replace(self.series, observation_parameters=own, covariate_series=known_series)
+        self.unknown_covariates = starting_point.unknown_covariates(covariates, known_series, self.years)
+        self._covariates, columns = starting_point.covariates_by_year(
+            known_series, self.unknown_covariates, len(self.years)
+        )
         at = series.size_index
         self.first_scored, self.log_size = series.lags, log_size
         if (log_size.index >= self.years[0] + series.lags).sum() < 2 and not self.data.among:
@@ -125,7 +132,7 @@ class SeriesProblem(Problem):
             )
         spread = self.data.among.log_sd if self.data.among and len(log_size) == 1 else float(log_size.std())
         centre, broad = float(log_size.mean()), ex.constant((1 + 2 * spread) ** 2)
-        transition = series.transition()
+        transition = series.transition(covariates=self._covariates)
         started = ex.symbol("started") if series.lags > 1 else ONE
         known = {transition.state[at].payload: self.counted_size}
         mean = ex.substitute(transition.mean, known)
@@ -135,13 +142,13 @@ class SeriesProblem(Problem):
         covariance[at, at] = started * covariance[at, at] + (1 - started) * broad
         self.guess = np.interp(self.years, log_size.index, log_size)
         self.space = StateSpace(
-            [*series.parameters, fixed(CENTRE, series.centre(centre)), *constants],
+            [*series.parameters, fixed(CENTRE, series.centre(centre)), *constants, *self.unknown_covariates.values()],
             Transition(mean, covariance),
             [*[ZERO] * at, *[ex.constant(centre)] * series.lags],
             [*[ONE] * at, broad, *[ZERO] * (series.lags - 1)],
             terms,
             self._stack(np.zeros((1, len(self.years), at)), self.guess[None])[0],
-            {"started": np.arange(len(self.years)) >= series.lags - 1} | added,
+            {"started": np.arange(len(self.years)) >= series.lags - 1} | added | columns,
         )
 
     def _stack(self, noise: Array, log_size: Array, before_management: bool = True) -> Array:
@@ -175,16 +182,22 @@ class SeriesProblem(Problem):
         log_size = posterior["ln_V"] if "ln_V" in posterior else np.log(posterior["N"])
         return self._stack(posterior.get("environment", np.zeros((*log_size.shape, 0))), log_size, before_management)
 
-    def states_of_numbers(self, n: Array) -> Array:
-        return self._stack(np.zeros((*n.shape[:2], self.series.size_index)), np.log(n[:, :, 0]))
+    def prior_states(self, size: int, rng: np.random.Generator) -> tuple[Draws, Array]:
+        projection = self.prior_projection(size, rng)
+        run = projection.years(np.arange(size), Streams.spawned(rng), UNCHANGED)
+        log_size = np.log(np.vstack(list(islice(run, len(self.years))))).T
+        return projection.draws, self._stack(np.zeros((*log_size.shape, self.series.size_index)), log_size)
 
     def _projection_from(self, posterior: Draws, states: Array, year: int, setting: Setting) -> SeriesProjection:
         draws = {p.name: posterior[p.name] for p in self.parameters}
         transition = self.series.transition(ex.symbol(CAPACITY))
         known = {name: values for name, values in posterior.items() if values.ndim == 1}
+        series, measured = self.series, self.series.covariate_series
+        lacking = 1 + len(self.years) - len(measured.components) if measured and not setting.replays else 0
         return SeriesProjection(
-            transition, self.series.parameters, draws, states, self.series.size_index, known, year, setting
-        )
+            transition, series.parameters, draws, states, series.size_index, known, year, setting,
+            series.covariates, measured, lacking,
+        )  # fmt: skip
 
     def projection(self, posterior: Draws) -> SeriesProjection:
         return self._projection_from(
@@ -218,7 +231,8 @@ class AutoregressiveProblem(SeriesProblem):
         return theory.autoregression_quantities(self.series, draws)
 
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
-        reached = sampled.states[:, :, self.series.size_index]
+        (pushed,) = self.space.at([self.series.push(self._covariates)], sampled.draws, sampled.states)
+        reached = sampled.states[:, :, self.series.size_index] - np.roll(pushed, 1, axis=1)
         residuals = theory.autoregression_residuals(self.series, sampled.draws, self._log_size(sampled), reached)
         return self.theory(sampled.draws) | residuals | {"N": self._size(sampled)} | self._noise(sampled)
 
@@ -272,6 +286,8 @@ class RandomWalkProblem(SeriesProblem):
         observation = self.study.census
         if not observation.scores_logarithms:
             raise InputError('observation.error: ln V of several classes takes "lognormal" or "exact" error.')
+        if observation.is_scaled:
+            raise InputError("observation.scale: ln V is of animals. Declare an index under [surveys].")
         if set(observation.errors) - {ALL}:
             raise InputError("observation.sd: ln V has one counting error, not one for each class.")
         if not observation.error.takes_se:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, Parameter, Prior
-from bayesdemog.description.sites import Pooled, Sites, at_site
+from bayesdemog.description.sites import Pooled, Sites, as_stated, at_site
 from bayesdemog.expression import Expr
 
 
@@ -46,10 +46,10 @@ class SiteParameters:
         for name, own in each.items():
             first = next(iter(own.values()))
             differs = first.prior is None and len({x.median for x in own.values()}) > 1
-            if name in sites.spreads:
-                self.stated += [first, sites.spreads[name]]
+            if as_stated(name) in sites.spreads:
+                self.stated += [x for x in (first, sites.pooled(first).sd) if x not in self.stated]
                 self.pooled |= {at_site(name, site): sites.pooled(first) for site in order}
-            elif name in sites.own or name in apart or differs:
+            elif as_stated(name) in sites.own or name in apart or differs:
                 self.stated += [replace(own.get(site, first), name=at_site(name, site)) for site in order]
             else:
                 self.stated.append(first)

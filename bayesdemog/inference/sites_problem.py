@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, Parameter, count, fixed
-from bayesdemog.description.sites import Sites, at_site
+from bayesdemog.description.sites import Sites, as_stated, at_site
 from bayesdemog.engines.joint_space import JointPart, JointSpace
 from bayesdemog.engines.state_space import Chains, YearEffect
 from bayesdemog.errors import InputError, suggestion
@@ -104,14 +104,14 @@ class SitesProblem(Problem):
             *(x for x in (self.common.parameters if self.common else ()) if not self._has(x.name)),
         ]
         known = {parameter.name for parameters in by_site.values() for parameter in parameters}
-        for name in (name for name in (*sites.own, *sites.spreads) if name not in known):
+        for name in (name for name in (*sites.own, *sites.spreads) if name not in set(map(as_stated, known))):
             raise InputError(f'sites: "{name}" has no part in a fit of these tables. Leave it out of own and pooled.')
         apart = [x for x in known if x.startswith("covariate[") and SITE in self.data.tables[COVARIATES]]
         self.named = SiteParameters(sites, by_site, list(self.sites), apart)
         stated = {parameter.name: parameter for parameter in self.named.stated}
         for site, problem in self.sites.items():
             own = [
-                sites.pooled(stated[x.name]).at_one_site if x.name in sites.spreads else stated.get(x.name, x)
+                sites.pooled(stated[x.name]).at_one_site if as_stated(x.name) in sites.spreads else stated.get(x.name, x)
                 for x in problem.parameters
             ]
             problem.space = replace(problem.space, parameters=own)
@@ -157,7 +157,7 @@ class SitesProblem(Problem):
         used = set()
         for term in space.terms:
             used |= set(ex.symbols_in([term.log_density()]))
-            for name in used.intersection(refused):
+            for name in set(map(as_stated, used)).intersection(refused):
                 raise InputError(
                     f'data.{term.data_set} names no site, so it measures what is common. But "{name}" has no common '
                     f"value, since {refused[name]}. Give the table a column for the site."
@@ -231,7 +231,8 @@ class SitesProblem(Problem):
 
     @property
     def coords(self) -> dict[str, list[Any]]:
-        return self.typical.coords | {"site": list(self.sites), "sum": list(self.sums)}
+        surveys = [label for x in self.sites.values() for label in x.coords.get("survey", ())]
+        return self.typical.coords | {"survey": list(dict.fromkeys(surveys)), "site": list(self.sites), "sum": list(self.sums)}
 
     def members(self, place: str) -> tuple[str, ...]:
         """Of the total, a sum or one site."""
@@ -273,10 +274,14 @@ class SitesProblem(Problem):
         return each
 
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
-        each, states = {}, self._whole_states(sampled)
+        each, states, surveys = {}, self._whole_states(sampled), self.coords["survey"]
         for (site, problem), own in zip(self.sites.items(), states, strict=False):
             draws = self.parameters_at(site, sampled.draws)
             each[site] = problem.quantities(replace(sampled, draws=draws, states=own), rng)
+            if "surveyed" in each[site]:  # a site may lack a survey that others have
+                labels, own = problem.coords["survey"], each[site]["surveyed"]
+                padded = np.concatenate([own, np.full((*own.shape[:2], 1), np.nan)], axis=2)
+                each[site]["surveyed"] = padded[:, :, [labels.index(x) if x in labels else -1 for x in surveys]]
         found = self._totals(sampled.draws, each) if self.has_numbers else {}
         if self.common:
             known = self.common_draws(sampled.draws)
@@ -352,6 +357,9 @@ class SitesProblem(Problem):
         return SitesProjection(
             parts, list(self.sites), synchrony, {site: self.weight(site) for site in members}, self.sums
         )
+
+    def prior_states(self, size: int, rng: np.random.Generator) -> NoReturn:
+        raise InputError(ONE_AT_A_TIME)
 
     def prior_projection(self, size: int, rng: np.random.Generator) -> NoReturn:
         raise InputError(ONE_AT_A_TIME)

@@ -79,6 +79,7 @@ def with_common_effects(space: StateSpace, noises: Sequence[Noise]) -> StateSpac
         initial_variance=first,
         terms=[term.given(whole) for term in space.terms],
         year=space.year.given(whole) if space.year else None,
+        margins=ex.substitute(space.margins, whole),
     )
 
 

@@ -15,7 +15,7 @@ from bayesdemog.inference.diagnostics import Diagnostics
 from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.sites_problem import SitesProblem
-from bayesdemog.inference.variables import Variables, split_place
+from bayesdemog.inference.variables import UNSCALED, Variables, split_place
 from bayesdemog.progress import Clock
 from bayesdemog.results import wording
 from bayesdemog.results.loo import Loo, leave_one_out
@@ -35,13 +35,17 @@ def posterior_at(posterior: Posterior, place: str) -> Posterior:
         return replace(posterior, variables=variables.at(place), scores=None)
     problem = whole.sites.get(place) or whole.common
     assert problem is not None
-    if place in whole.sites:
-        draws, derived = whole.parameters_at(place, posterior.draws), variables.at(place)
-    else:
-        draws, derived = whole.common_draws(posterior.draws), Variables({}, {})
-    own = Variables.of(draws, problem.coords)
+    is_site = place in whole.sites
+    draws = whole.parameters_at(place, posterior.draws) if is_site else whole.common_draws(posterior.draws)
+    derived = variables.at(place) if is_site else Variables({}, {})
+    # Formulas are derived, yet stand among the rates.
+    own = Variables.of(draws | derived.flat(list({"rate"} & set(derived.values))), problem.coords)
     own = own if problem.has_scale else own.without_scale()
-    merged = Variables(own.values | derived.values | own.values, derived.coords | own.coords)
+    values = own.values | derived.values | own.values
+    for name in {"surveyed", UNSCALED + "surveyed"} & set(values):
+        kept = [variables.coords["survey"].index(label) for label in problem.coords["survey"]]
+        values[name] = values[name][0], values[name][1][:, :, kept]
+    merged = Variables(values, derived.coords | own.coords | {"survey": problem.coords.get("survey", [])})
     return replace(posterior, problem=problem, variables=merged, scores=None)
 
 
@@ -134,10 +138,11 @@ def pointwise(posterior: Posterior) -> tuple[Variables, Variables]:
     for k, (place, part) in enumerate(zip([*whole.sites, COMMON], whole.parts, strict=False)):
         terms, is_site = part.space.terms, part is not whole.common
         for t in scored_years(part):
-            label = f"{place}, {part.years[t]}" if is_site else f"{place}: {part.main_table}, {part.years[t]}"
+            year = part.years[t] - terms[-1].lag
+            label = f"{place}, {year}" if is_site else f"{place}: {part.main_table}, {year}"
             (main if is_site else other)[label] = scores.by_year[:, t, k]
         for t, j in zip(*table_cells(part), strict=True):
-            other[f"{place}: {terms[j].label} ({terms[j].data_set}, term {j}), {part.years[t]}"] = cells[k][:, t, j]
+            other[f"{place}: {terms[j].label} ({terms[j].data_set}, term {j}), {part.years[t] - terms[j].lag}"] = cells[k][:, t, j]
     return _labelled(whole.main_table, "site_year", main), _labelled("tables", "row", other)
 
 

@@ -17,6 +17,7 @@ from bayesdemog.simulation.scenario import UNCHANGED, Scenario, Streams
 class SiteStreams(Streams):
     """Its `environment` and `catastrophe` are seeded alike at every site."""
 
+    common: np.random.Generator  # so is this
     local: np.random.Generator
     synchrony: Draws  # by the name of a noise, for each run
 
@@ -29,7 +30,7 @@ class SiteStreams(Streams):
         return [
             cls(
                 seeded([start, k]), seeded(environment), seeded(catastrophe), seeded([demography, k]), streams.sharing,
-                local=seeded([environment, k + 1]), synchrony=synchrony,
+                common=seeded([environment, 1]), local=seeded([environment, k + 2]), synchrony=synchrony,
             )
             for k in numbers
         ]  # fmt: skip
@@ -38,8 +39,8 @@ class SiteStreams(Streams):
         shared = np.zeros((len(names), runs))
         for row, name in zip(shared, names, strict=True):
             row[:] = self.synchrony.get(name, 0.0) * environmental
-        own = Streams.weather(replace(self, environment=self.local), len(names), runs)
-        return np.sqrt(shared) * self.weather(len(names), runs) + np.sqrt(1 - shared) * own
+        common, own = (replace(self, environment=x).weather(len(names), runs) for x in (self.common, self.local))
+        return np.sqrt(shared) * common + np.sqrt(1 - shared) * own
 
 
 @dataclass
