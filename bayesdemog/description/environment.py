@@ -54,7 +54,9 @@ def parse_environment(spec: Any, rates: Sequence[str]) -> tuple[Factor, ...]:
     factors: dict[str, Factor] = {}
     for name, keys in section(spec, "environment").items():
         where = f"environment.{name}"
-        given = section(keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared", "random_walk", "synchrony"))
+        given = section(
+            keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared", "random_walk", "synchrony")
+        )
         if flag(given.pop("shared", True), f"{where}.shared"):
             own = [_parse_factor(name, given, rates, where)]
         elif "loadings" in given:

@@ -78,7 +78,8 @@ def confounding_warnings(
             "of them, so each one's own interval rests on the priors. Add data on one of them, or fix one."
         )
     strays = [name for name in informed if name not in population.dynamic_rates]
-    strays = [name for name in strays if not any(name in each.detection_rates for each in evidence)]
+    finding = [name for each in evidence for name in (each.rates if each.counts_animals else each.detection_rates)]
+    strays = [name for name in strays if name not in population.behind(finding)]
     if strays:
         notes.append(
             f"The rates {quoted(strays)} are not in the life cycle, so they have no part in λ or the forecast."

@@ -51,8 +51,10 @@ def _standard_effects(space: StateSpace, draws: Draws, effects: Array) -> list[A
     """The innovations of each year effect (draw × year × effect), from the last year back, as in `Coordinates`."""
     standard: list[Array] = []
     for effect, z in zip(space.year_effects, np.moveaxis(effects, 2, 0), strict=True):
-        variance, rho = (np.reshape(ex.evaluate(x, draws), (-1, 1)) for x in (effect.variance, effect.autocorrelation))
-        innovations = np.hstack([(z[:, :-1] - rho * z[:, 1:]) / np.sqrt(1 - rho**2), z[:, -1:]])
+        *formulas, columns = effect.backwards(space.years)
+        values = {name: x[:, None] for name, x in draws.items() if x.ndim == 1} | columns
+        variance, rho = ex.Evaluator(formulas)(values)  # type: ignore[arg-type]
+        innovations = z - rho * np.pad(z[:, 1:], ((0, 0), (0, 1)))
         # One whose sd is fixed at zero leaves no trace, so its innovations are what the prior says.
         prior = np.random.default_rng(len(standard)).standard_normal(z.shape)
         standard.append(np.where(variance > 0, innovations / np.sqrt(np.maximum(variance, 1e-300)), prior))

@@ -111,7 +111,9 @@ class SitesProblem(Problem):
         stated = {parameter.name: parameter for parameter in self.named.stated}
         for site, problem in self.sites.items():
             own = [
-                sites.pooled(stated[x.name]).at_one_site if as_stated(x.name) in sites.spreads else stated.get(x.name, x)
+                sites.pooled(stated[x.name]).at_one_site
+                if as_stated(x.name) in sites.spreads
+                else stated.get(x.name, x)
                 for x in problem.parameters
             ]
             problem.space = replace(problem.space, parameters=own)
@@ -232,7 +234,11 @@ class SitesProblem(Problem):
     @property
     def coords(self) -> dict[str, list[Any]]:
         surveys = [label for x in self.sites.values() for label in x.coords.get("survey", ())]
-        return self.typical.coords | {"survey": list(dict.fromkeys(surveys)), "site": list(self.sites), "sum": list(self.sums)}
+        return self.typical.coords | {
+            "survey": list(dict.fromkeys(surveys)),
+            "site": list(self.sites),
+            "sum": list(self.sums),
+        }
 
     def members(self, place: str) -> tuple[str, ...]:
         """Of the total, a sum or one site."""

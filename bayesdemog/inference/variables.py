@@ -25,6 +25,7 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(["N", "ln_V", "relative_N"], ("year",)),
     **dict.fromkeys(["D_by_rate", "density_strength"], ("regulated_rate",)),
     "n": ("year", "class"),
+    "surveyed": ("step", "survey"),
     **dict.fromkeys(["environment", "common_environment"], ("year", "factor")),
     "ln_N_variance": ("interval",),
     "coefficient": ("lag",),
@@ -34,7 +35,7 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
 
 # In `idata`, and in a summary only when asked for.
 ON_REQUEST = (
-    "n", "environment", "mean_matrix", "sensitivity", "elasticity", "life_expectancy", "ln_reference",
+    "n", "surveyed", "environment", "mean_matrix", "sensitivity", "elasticity", "life_expectancy", "ln_reference",
     "sigma2_e_absolute", "sigma2_d_absolute", "long_run_variance_absolute", "stable_equilibrium", "common_environment",
     "first_year_level", "first_year_share",  # in fits that version 0.2.0 saved
 )  # fmt: skip
@@ -42,7 +43,7 @@ ON_REQUEST = (
 
 UNSCALED = "unscaled_"  # marks a variable that is in arbitrary units, and kept only to work with
 _NEED_A_SCALE = (
-    "N", "n", "ln_V", "sigma2_d", "sigma2_d_absolute", "K", "K_total", "density_reference", "ln_reference",
+    "N", "n", "surveyed", "ln_V", "sigma2_d", "sigma2_d_absolute", "K", "K_total", "density_reference", "ln_reference",
 )  # fmt: skip
 
 
@@ -110,7 +111,7 @@ class Variables:
                 continue
             (dimension,) = DIMENSIONS.get(stem, (f"{stem}_name",))
             if known.setdefault(dimension, list(parts)) != list(parts):
-                dimension = f"{name}_name"
+                dimension = f"common_{name}_name" if "site" in coords and not kind else f"{name}_name"
                 known[dimension] = list(parts)
             values[name] = ((*first, dimension), np.stack(list(parts.values()), axis=-1))
         values = {name: entry for name, entry in values.items() if entry[1].size}
@@ -156,7 +157,7 @@ class Variables:
 
     def draws(self) -> Draws:
         """Whole arrays by name, and the elements of the short vectors by flat name."""
-        whole, short = {}, []
+        whole, short = dict[str, Array](), []
         for name in self.values:
             places = list(self._by_place(name))
             whole |= {_stem(name).removeprefix(UNSCALED) + suffix: array for suffix, _, array in places}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesdemog import limits
+from bayesdemog.description.management import AFTER
 from bayesdemog.errors import InputError, section
 from bayesdemog.evidence.registry import KINDS
 from bayesdemog.files import PathLike
@@ -17,7 +18,7 @@ from bayesdemog.tables.table import OPTIONS
 
 
 def model_from_spec(spec: Mapping[str, Any]) -> Model:
-    known = dict.fromkeys([*OPTIONS, *(option for kind in KINDS for option in kind.options)])
+    known = dict.fromkeys([*OPTIONS, AFTER, *(option for kind in KINDS for option in kind.options)])
     for name, source in section(spec.get("data"), "data").items():
         if isinstance(source, Mapping):
             section(source, f"data.{name}", known)

@@ -24,7 +24,10 @@ def _observed(posterior: Posterior, values: np.ndarray) -> xr.DataArray:
     problem, space = posterior.problem, posterior.problem.space
     scored = scored_years(problem)
     at, terms = np.nonzero(space.seen[scored, space.side_terms :])
-    years, labels = problem.years[scored[at]].tolist(), np.array(space.series_labels())[terms].tolist()
+    years, labels = (
+        (problem.years[scored[at]] - space.terms[-1].lag).tolist(),
+        np.array(space.series_labels())[terms].tolist(),
+    )
     coords: dict[str, Any] = {"year": years}
     if values.shape[-1] > 1:
         cells = [f"{label}, {year}" for label, year in zip(labels, years, strict=True)]
@@ -61,11 +64,12 @@ def _pointwise(problem: Problem, scores: Scores) -> tuple[Variables, Variables]:
     space, years, (at, terms) = problem.space, scored_years(problem), table_cells(problem)
     by_year = {space.terms[-1].data_set: (("year",), scores.by_year[:, years])}
     labels = [
-        f"{space.terms[k].label} ({space.terms[k].data_set}), {problem.years[t]}"
+        f"{space.terms[k].label} ({space.terms[k].data_set}), {problem.years[t] - space.terms[k].lag}"
         for t, k in zip(at, terms, strict=True)
     ]
+    dated = (problem.years[years] - space.terms[-1].lag).tolist()
     by_cell = {"tables": (("row",), scores.by_cell[:, at, terms])} if len(at) else {}
-    return Variables(dict(by_year), {"year": problem.years[years].tolist()}), Variables(dict(by_cell), {"row": labels})
+    return Variables(dict(by_year), {"year": dated}), Variables(dict(by_cell), {"row": labels})
 
 
 def stored(posterior: Posterior) -> dict[str, xr.Dataset]:

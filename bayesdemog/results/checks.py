@@ -66,9 +66,8 @@ def predictive(posterior: Posterior, kind: str, replicates: int, table: str | No
     if kind == "prior":
         if not problem.study.evidence[terms[0].data_set].counts_animals:
             raise InputError("Replicates from the prior are of the census and surveys alone.")
-        draws, n = prior_numbers(problem, replicates, rng)
         with np.errstate(all="ignore"):
-            states = problem.states_of_numbers(n)
+            draws, states = problem.prior_states(replicates, rng)
             signals = [np.nan_to_num(problem.space.signal_at(term, draws, states), nan=-np.inf) for term in terms]
     else:
         draws = posterior.some(replicates)

@@ -142,6 +142,8 @@ def _too_few_animals(posterior: Posterior, years: Array) -> Array:
     for term in problem.counts:
         animals = mean[:, list(term.classes)].sum(axis=1)
         too_few |= term.seen & (animals < (10 if term.family.sharp else _FEW_IN_A_CLASS))
+    for term in (term for term in problem.space.terms[problem.space.side_terms :] if term.lag):
+        too_few |= term.seen & (term.observed < _FEW_IN_A_CLASS)
     return too_few[years]
 
 
@@ -187,7 +189,9 @@ def leave_one_out(
                 table.loc[row, ["elpd", "refit_problem", "refitted"]] = *again.score(year, term, part), True
                 advance(1)
         table["p"] = table.pop("within_sample") - table["elpd"]
-        table.index = pd.Index([problem.years[t] for t, _ in listed], name="year")
+        table.index = pd.Index(
+            [problem.years[t] - space.terms[-1 if k is None else k].lag for t, k in listed], name="year"
+        )
         terms = [space.terms[k] for _, k in listed if k is not None]
         tables.append(
             table.assign(of=[x.label for x in terms], data_set=[x.data_set for x in terms]) if tables else table
@@ -222,11 +226,13 @@ def leave_future_out(
     with phase("Refitting up to each year", len(targets), clock, announced=False) as advance:
         for origin, later in targets.items():
             if clock.has_run_out:
-                rows += [(t - origin, problem.years[t], np.nan, out_of_time(clock)) for t in later]
+                rows += [
+                    (t - origin, problem.years[t] - space.terms[-1].lag, np.nan, out_of_time(clock)) for t in later
+                ]
                 continue
             seen = space.seen & (np.arange(len(problem.years))[:, None] < origin + (of_numbers | ~of_numbers[-1]))
             again = Refit(posterior, space.seeing(seen[: later[-1] + 1]), posterior.rng(100_000 + origin), cores, clock)
-            rows += [(t - origin, problem.years[t], *again.score(t)) for t in later]
+            rows += [(t - origin, problem.years[t] - space.terms[-1].lag, *again.score(t)) for t in later]
             advance(1)
     pointwise = pd.DataFrame(rows, columns=["years_ahead", "year", "elpd", "refit_problem"])
     by_step = pointwise.groupby("years_ahead")["elpd"]

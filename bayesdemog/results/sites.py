@@ -142,7 +142,9 @@ def pointwise(posterior: Posterior) -> tuple[Variables, Variables]:
             label = f"{place}, {year}" if is_site else f"{place}: {part.main_table}, {year}"
             (main if is_site else other)[label] = scores.by_year[:, t, k]
         for t, j in zip(*table_cells(part), strict=True):
-            other[f"{place}: {terms[j].label} ({terms[j].data_set}, term {j}), {part.years[t] - terms[j].lag}"] = cells[k][:, t, j]
+            other[f"{place}: {terms[j].label} ({terms[j].data_set}, term {j}), {part.years[t] - terms[j].lag}"] = cells[
+                k
+            ][:, t, j]
     return _labelled(whole.main_table, "site_year", main), _labelled("tables", "row", other)
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import bayesdemog as bd
-from tests.support import altered, log_likelihood, problem_of
+from tests.support import altered, log_likelihood
 
 YEARS = range(2001, 2007)
 
