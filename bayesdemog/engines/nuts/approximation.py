@@ -69,6 +69,10 @@ class Proposal(ABC):
     def states(self, positions: Array, filtered: Array) -> Array:
         """All of the model's, from those that the filters drew."""
 
+    def recentred(self, position: Array) -> Array | None:
+        """That place in new coordinates, if those of the mode would not do for the bulk of the posterior."""
+        return None
+
     def inputs_of_corrections(self, positions: Array) -> list[Array]:
         """By part, the first numbers of its position."""
         return [positions[:, : len(self.space.free)]]

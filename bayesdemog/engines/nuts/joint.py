@@ -5,7 +5,7 @@ site's own data lead to expect. That is the non-centred form where sites hardly 
 differ greatly, so there is no funnel in either case.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -49,11 +49,20 @@ def _ridges(joint: JointSpace, values: dict[str, Expr]) -> list[Ridge]:
     return [Ridge(moved, *map(_geometric_mean, zip(*each, strict=True))) for moved, each in grouped.items()]
 
 
-def _slope_and_precision(heights: Iterable[float], value: float) -> Array:
-    """At zero, of the parabola through three log densities around `value`."""
-    below, here, above = heights
-    precision = max(2 * here - above - below, 0) / _STEP**2
-    return np.nan_to_num([(above - below) / (2 * _STEP) + precision * value, precision], posinf=0, neginf=0)
+def _at_zero(slope: Array, precision: Array, value: Array) -> Array:
+    """The slope there, and the precision, of a parabola with that slope at `value`."""
+    precision = np.maximum(precision, 0)
+    return np.nan_to_num([slope + precision * value, precision], posinf=0, neginf=0)
+
+
+def _one_at_a_time(curvature: Array, variance: float) -> Array:
+    """What the data say of each year's effect while the others are unknown, with that prior variance.
+
+    Counts tell the sum of neighbouring years better than each, so this can be far below the diagonal of `curvature`.
+    """
+    values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T, posinf=0, neginf=0) / 2)
+    kept = vectors**2 @ (1 / (1 + variance * np.maximum(values, 0)))
+    return (1 / kept - 1) / max(variance, 1e-300)
 
 
 class JointApproximation(Proposal):
@@ -146,41 +155,49 @@ class JointApproximation(Proposal):
         each = zip(self._parts, self.positions_of_parts(position[None]), trajectories, strict=True)
         return [part.anchor_near(own[0], trajectory) for part, own, trajectory in each]
 
-    def _around(self, part: Approximation, own: Array, at: int, values: Array) -> Iterator[float]:
-        density, moved = part.density(), own.copy()
-        for moved[at] in values:
-            yield density(moved)[0]
-
     def _measured_at(self, position: Array) -> tuple[dict[str, Array], Array]:
-        joint, steps, at = self.joint, np.array([-_STEP, 0, _STEP]), position[None]
+        joint, years, at = self.joint, self.joint.years, position[None]
         deviations = self.coordinates.evaluate(self._bound(list(self._deviations.values())), at)[0]
         deviation, draws = dict(zip(self._deviations, deviations, strict=True)), self.draws(at)
-        effects, by_deviation = self.effects_at(at)[0], {}
-        by_effect = np.zeros((2, len(self._effects), joint.years))
+        by_deviation = dict.fromkeys(joint.pooled, np.zeros(2))
+        slopes, curvatures = np.zeros((len(self._effects), years)), np.zeros((len(self._effects), years, years))
         for part, own, felt, (x,) in zip(
             joint.parts, self._parts, self._felt, self.positions_of_parts(at), strict=True
         ):
             names = [part.names.get(parameter.name, parameter.name) for parameter in own.space.free]
+            density, units = own.density(), np.eye(len(x))
+            height, gradient = density(x)
             for i, name in ((i, name) for i, name in enumerate(names) if name in joint.pooled):
-                values = ex.evaluate(joint.pooled[name].value(ex.symbol("d")), draws | {"d": deviation[name] + steps})
-                by_deviation[name] = _slope_and_precision(self._around(own, x, i, values), deviation[name])
+                moved = {"d": deviation[name] + np.array([-_STEP, _STEP])}
+                values = ex.evaluate(joint.pooled[name].value(ex.symbol("d")), draws | moved)
+                below, above = (density(x + (value - x[i]) * units[i])[0] for value in values)
+                slope, precision = (above - below) / (2 * _STEP), (2 * height - above - below) / _STEP**2
+                by_deviation[name] = _at_zero(np.array(slope), np.array(precision), deviation[name])
             for j, (e, gain) in enumerate(felt):
-                size = np.ravel(ex.evaluate(gain, draws))[0]
-                for t, z in enumerate(effects[:, e]):
-                    heights = self._around(own, x, len(names) + j * joint.years + t, size * (z + steps))
-                    by_effect[:, e, t] += _slope_and_precision(heights, z)
-        return dict.fromkeys(joint.pooled, np.zeros(2)) | by_deviation, by_effect
+                size, places = np.ravel(ex.evaluate(gain, draws))[0], len(names) + j * years + np.arange(years)
+                slopes[e] += size * gradient[places]
+                curvatures[e] += [
+                    size**2 * (gradient - density(x + _STEP * units[i])[1])[places] / _STEP for i in places
+                ]
+        variances = [np.ravel(ex.evaluate(effect.variance, draws))[0] for effect in self._effects]
+        precisions = np.reshape(list(map(_one_at_a_time, curvatures, variances)), slopes.shape)
+        return by_deviation, _at_zero(slopes, precisions, self.effects_at(at)[0].T)
+
+    def recentred(self, position: Array) -> Array | None:
+        """With coordinates that suit that place. It then has no distances, nearly."""
+        if not (self._effects or self._deviations):
+            return None
+        self._standardise(*self._measured_at(position))
+        return np.where(np.arange(len(position)) < len(self.joint.free), position, 0)
 
     def started(
         self, held: Array, rng: np.random.Generator, stop: Callable[[], bool], advance: Callable[[int], object]
     ) -> Start:
-        """Each climb ends with coordinates that suit where it came to, in which that place has no distances."""
         position, trajectories = self.coordinates.start.copy(), [part.space.guess for part in self._parts]
         everything = np.arange(len(position))
         for climbs in range(CLIMBS):
-            if climbs and self._effects + list(self._deviations):
-                self._standardise(*self._measured_at(position))
-                position[len(self.joint.free) :] = 0
+            if climbs and (recentred := self.recentred(position)) is not None:
+                position = recentred
             for _ in range(_SHORT_CLIMBS):
                 trajectories = self._anchored(position, trajectories)
                 if stop() or not len(position) or self.short_climb(position, everything) < 0.1:

@@ -65,6 +65,9 @@ class Sampler:
         self.approximation, position, height, self.modes = found
         if not np.isfinite(height):
             raise impossible_data()
+        self._start_at(position)
+
+    def _start_at(self, position: Array) -> None:
         self.positions[:], density = position, self.approximation.density()
 
         def gradient(moved: Array) -> Array:
@@ -85,6 +88,12 @@ class Sampler:
             done += length
             if end < 1 and not self.clock.has_run_out:
                 self.adapt(take(windows[-1], slice(None, None, 1 + count(windows[-1]) // 600)))
+            # The mode of a hierarchy has too little noise, so coordinates are set again once there are some draws.
+            if end == _WINDOWS[1] and done < round(_WINDOWS[-3] * draws) and not self.clock.has_run_out:
+                middle = self.approximation.recentred(windows[-1]["position"].mean(axis=0))
+                if middle is not None:
+                    self._start_at(middle)
+                    windows.clear()
         last = joined(windows[-2:])
         self.thin_for(last)
         return last
