@@ -76,6 +76,21 @@ def whale_fit(fitted, shared):
     return fitted(ROOT / "models" / "killer_whale.toml", shared / "data")
 
 
+@pytest.fixture(scope="session")
+def sites_fit(once):
+    def make(folder):
+        sites = {"by": "site", "pooled": ["s"], "sums": {"north": ["site1", "site2"]}}
+        truth = bd.ReproductiveValueModel(
+            dynamics={"s": {"mean": -0.02, "sd": 0.1}, "sd": 0.15, "synchrony": 0.5},
+            observation={"sd": 0.08},
+            sites=sites | {"pooled": {"s": 0.05}},
+        )
+        census = truth.simulate(14, seed=1, sites=4)["census"]
+        bd.ReproductiveValueModel(sites=sites).fit(census, seed=1, progress=False).save(folder / "fit.nc")
+
+    return bd.load_fit(once("sites", make))
+
+
 def started(folder, *options):
     assert main(["init", str(folder), *options]) == 0
     assert main(["fit", str(folder / "model.toml"), "--out", str(folder / "out"), "--seed", "1"]) == 0

@@ -3,18 +3,20 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from itertools import batched
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.description.priors import Draws
+from bayesdemog.description.priors import Draws, joined
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.inference.convergence import convergence
 from bayesdemog.inference.weights import HIGH_K
 from bayesdemog.tables.oddities import WARNING
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
+_ROWS_A_BLOCK = 200  # each is copied several times
 
 
 @dataclass(frozen=True)
@@ -120,8 +122,9 @@ class Diagnostics:
 
 def mixing(rows: Draws, chains: int, weights: Mapping[str, Any]) -> pd.DataFrame:
     """Resampling leaves repeats side by side, which lowers the ESS. Nor can that pass the ESS of the `weights`."""
-    values = np.stack(list(rows.values()), axis=1)
-    table = pd.DataFrame(convergence(values.reshape(chains, -1, len(rows))), pd.Index(list(rows), name="parameter"))
+    blocks = (np.stack(some, axis=1) for some in batched(rows.values(), _ROWS_A_BLOCK))
+    found = joined([convergence(block.reshape(chains, -1, block.shape[1])) for block in blocks])
+    table = pd.DataFrame(found, pd.Index(list(rows), name="parameter"))
     sizes = ["ess_bulk", "ess_tail"]
     table[sizes] = table[sizes].clip(upper=weights.get("weights_ess", np.inf))
     return table

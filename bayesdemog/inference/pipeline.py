@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from bayesdemog import limits
-from bayesdemog.engines.joint_space import Space
+from bayesdemog.engines.joint_space import JointSpace, Space
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
 from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
@@ -18,6 +18,7 @@ from bayesdemog.inference.weighted_run import WeightedRun
 from bayesdemog.progress import Clock, say
 
 _MOST_LENGTHENING = 20
+_USUAL_STATES = 3000  # of all sites and years. With more, half the usual draws are kept by default
 
 
 class Run(Protocol):
@@ -77,6 +78,9 @@ def sample(problem: Problem, settings: Settings, clock: Clock, rng: np.random.Ge
             f"So many draws of so many years and classes would pass the limit of {limits.STORED_VALUES:,} values. "
             "Ask for fewer."
         )
-    run = WeightedRun(problem.sampled_space, settings, clock, rng, problem.held)
+    space = problem.sampled_space
+    if settings.may_lengthen and isinstance(space, JointSpace) and space.guess.size > _USUAL_STATES:
+        settings = replace(settings, draws=settings.draws // 2)
+    run = WeightedRun(space, settings, clock, rng, problem.held)
     run.warm_up()
     return until_sound(run, settings, clock, lambda chains: Posterior.of(problem, chains, settings, "auto", rng))

@@ -21,7 +21,8 @@ class Weigher:
         self.sampler, self.cores = sampler, cores
         parts = self.proposal.parts
         self.likelihoods = [Likelihood(part.space, cores if len(parts) == 1 else 1) for part in parts]
-        self.allotments = [Allotment()] * len(parts)
+        # A filter that is thought noisy is made cautious, which makes it noisy. Among many, that would add up.
+        self.allotments = [Allotment() if len(parts) == 1 else Allotment(np.log(0.01))] * len(parts)
 
     @property
     def proposal(self) -> Proposal:

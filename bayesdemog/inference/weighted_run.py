@@ -79,7 +79,7 @@ class WeightedRun:
 
     def _learn_from_warm_up(self, drawn: Draws) -> None:
         """The errors of several sites add up, so a step of the bridge is likely, and need not wait for a sample."""
-        self._allot_particles(drawn)  # again, as the first guess at the filters' noise makes them too cautious
+        self._allot_particles(drawn)  # again, now that each filter is as cautious as it needs to be
         if (weighed := self._weighed_in_time(drawn, "Weighing the warm-up")) and count(weighed) >= LEAST_ESS:
             found = weights.judged(weighed["log_weight"], LEAST_ESS)
             if found["weights_ess"] and self._is_worth_a_step(weighed, found):

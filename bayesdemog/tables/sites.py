@@ -40,7 +40,7 @@ def _refuse_variants(table: Table, names: Sequence[str], places: Sequence[str]) 
 
 
 def _long(table: Table, at: int) -> dict[str, Table]:
-    table.roles["site"] = at
+    table.roles["site"], table.options = at, {**table.options, "columns": {"site": table.header[at]}}
     names = table.labels("site")
     _refuse_variants(table, names, table.places())
     rows: dict[str, list[int]] = {}

@@ -1,0 +1,90 @@
+"""Many sites in one model."""
+
+import json
+import tempfile
+import timeit
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+import bayesdemog as bd
+from bayesdemog.engines.nuts.joint import JointApproximation
+from benchmarks.measure import Cost, Figure, bayesdemog, figures_section
+from verification.page import Section
+
+YEARS = 30
+
+
+def walks(**dynamics: object) -> bd.ReproductiveValueModel:
+    return bd.ReproductiveValueModel(dynamics=dynamics, sites={"by": "site", "pooled": ["s"]})
+
+
+def scheme(sites: int) -> pd.DataFrame:
+    """A fifth of the counts are missing."""
+    truth = bd.ReproductiveValueModel(
+        dynamics={"s": {"mean": -0.01, "sd": 0.1}, "sd": 0.15, "synchrony": 0.4},
+        observation={"sd": 0.1},
+        sites={"by": "site", "pooled": {"s": 0.03}},
+    )
+    return truth.simulate(YEARS, seed=1, sites=sites)["census"].sample(frac=0.8, random_state=1).sort_index()
+
+
+def colonies(between: object = None) -> bd.StructuredModel:
+    return bd.StructuredModel(
+        bd.LifeCycle.leslie(["s_young", "s_adult"], [0, "f"], names=["yearling", "adult"]),
+        rates={
+            "s_young": {"mean": 0.6, "sd": 0.05},
+            "s_adult": {"mean": 0.75, "sd": 0.04},
+            "f": {"mean": 0.43, "sd": 0.1},
+        },
+        environment={"spring": {"rates": ["f"]}},
+        observation={"counted": ["adult"], "error": "negative-binomial"},
+        sites={"by": "site", "pooled": {"f": between or {}}},
+    )
+
+
+def _gradient_ratio() -> float:
+    """The two are timed in turn, so that a busy spell of the machine slows both."""
+    each = [
+        JointApproximation(walks()._whole_problem(walks()._read(census=scheme(n))).sampled_space) for n in (20, 200)
+    ]
+    calls = [partial(x.density(), x.coordinates.start) for x in each]
+    seconds = pd.DataFrame([[timeit.timeit(gradient, number=5) for gradient in calls] for _ in range(30)]).min()
+    return seconds[1] / seconds[0]
+
+
+def _fitted(
+    model: bd.ReproductiveValueModel | bd.StructuredModel, census: pd.DataFrame, folder: Path
+) -> tuple[Cost, dict]:
+    folder.mkdir()
+    census.to_csv(folder / "census.csv", index=False)
+    (folder / "model.toml").write_text(model.to_toml() + '\n[data]\ncensus = "census.csv"\n')
+    cost = bayesdemog("fit", folder / "model.toml", "--out", folder / "out", "--seed", 1, "--quiet", may_fail=True)
+    return cost, json.loads((folder / "out" / "diagnostics.json").read_text("utf-8"))
+
+
+def run() -> Section:
+    figures = [Figure("a gradient with 200 sites, over one with 20", _gradient_ratio(), "×", 13)]
+    structured = colonies(0.15).simulate(YEARS, seed=1, sites=30, marked=0)["census"]
+    with tempfile.TemporaryDirectory() as folder:
+        for name, model, census, seconds in (
+            ("200 random walks", walks(), scheme(200), 600),
+            ("30 structured sites", colonies(), structured, None),
+        ):
+            cost, found = _fitted(model, census, Path(folder) / name)
+            verdict = "pass" if found["ok"] else "FAIL"
+            figures += [
+                Figure(f"`fit` of {name}, by the clock", cost.wall, "s", seconds),
+                Figure("its CPU time", cost.cpu, "s"),
+                Figure("its memory", cost.megabytes, "MB", 2000),
+                Figure(
+                    f"its lowest ESS (diagnostics {verdict})", found["min_ess"], "", least=400 if found["ok"] else 1e9
+                ),
+            ]
+    method = (
+        f"Each is the whole process on a warm cache and default settings, with forecasts and report. The {YEARS} years "
+        "of counts are simulated. The random walks have pooled growth and synchrony. The structured sites have two "
+        "classes, of which the adults are counted, and a pooled fecundity with synchronous noise."
+    )
+    return figures_section("Sites", method, figures)
