@@ -91,7 +91,8 @@ def _refuse_without_sites(study: Study, name: str, by: str) -> None:
         )
 
 
-def _in_words(study: Study, data: Data, split: Mapping[str, SiteTable]) -> Iterator[str]:
+def _in_words(study: Study, data: Data, split: Mapping[str, SiteTable], by_site: Mapping[str, Data]) -> Iterator[str]:
+    """A table's own account of itself is given for the first site, since all are read alike."""
     for name, table in data.tables.items():
         if SITE not in table or name == COVARIATES:
             continue
@@ -104,7 +105,9 @@ def _in_words(study: Study, data: Data, split: Mapping[str, SiteTable]) -> Itera
             yield f"{describe(table, where, data.index_reason, unit)} There are {listed}."
         else:
             what = f"{name} {source.words}, at {listed}"
-            yield extent(table, what) if "year" in table else f"{source.name}: {what}."
+            whole = extent(table, what) if "year" in table else f"{source.name}: {what}."
+            own = [words for words in by_site[sites[0]].reading if words.startswith(source.name)]
+            yield " ".join([whole, *(f'At "{sites[0]}":{words.partition(":")[2]}' for words in own if len(own) == 1)])
     if COVARIATES in data.tables:
         yield f"Covariates are {'by site' if SITE in data.tables[COVARIATES] else 'the same at all sites'}."
 
@@ -153,4 +156,4 @@ def read_sites(study: Study, sources: Sources, by: str) -> Data:
         sites=tuple(sites),
     )
     of_all = [f"{words} It names no site, so it measures what is common to them." for words in shared.reading]
-    return replace(data, reading=(*_in_words(study, data, split), *of_all))
+    return replace(data, reading=(*_in_words(study, data, split, by_site), *of_all))

@@ -18,7 +18,7 @@ from bayesdemog.inference.weighted_run import WeightedRun
 from bayesdemog.progress import Clock, say
 
 _MOST_LENGTHENING = 20
-_USUAL_STATES = 3000  # of all sites and years. With more, half the usual draws are kept by default
+_USUAL_STATES = 3000  # of all sites and years. With more, a quarter fewer draws are kept by default
 
 
 class Run(Protocol):
@@ -58,6 +58,7 @@ def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagno
         wanted = min(round(wanted * np.clip(1.5 * LEAST_ESS / (found.min_ess or 1), 1.5, 3)), most)
         run.attempts.append(f"{found.problems[0].split('. ')[0]}, so each chain went on to {wanted} draws")
         say(f"{run.attempts[-1]}.")
+        del result  # which may be most of the memory
     problems = found.problems
     if (was_stopped or needs_more) and not found.ok:
         stopped = (
@@ -80,7 +81,7 @@ def sample(problem: Problem, settings: Settings, clock: Clock, rng: np.random.Ge
         )
     space = problem.sampled_space
     if settings.may_lengthen and isinstance(space, JointSpace) and space.guess.size > _USUAL_STATES:
-        settings = replace(settings, draws=settings.draws // 2)
+        settings = replace(settings, draws=settings.draws * 3 // 4)
     run = WeightedRun(space, settings, clock, rng, problem.held)
     run.warm_up()
     return until_sound(run, settings, clock, lambda chains: Posterior.of(problem, chains, settings, "auto", rng))

@@ -53,7 +53,7 @@ class Weigher:
         Scores, `particles` and `log_estimate` end in an axis of parts; `states` and `by_cell` have them side by side.
         """
         proposal, positions, parts = self.proposal, drawn["position"], len(self.likelihoods)
-        own, starts = proposal.positions_of_parts(positions), proposal.split(drawn["mean"])
+        own, starts = proposal.positions_of_parts(positions), proposal.split(drawn["mean"].astype(float))
         noise, streams = self._noise(own), new_streams(rng, len(positions) * parts).reshape(-1, parts, 1)
         particles = on_ladder(best_numbers(noise))
         needed = particles if parts == 1 else best_numbers(noise.reshape(-1, 1)).reshape(noise.shape)
@@ -67,6 +67,8 @@ class Weigher:
         found = {name: np.stack([x[name] for x in each], axis=-1) for name in ("converged", "by_year", "log_estimate")}
         found |= {name: np.concatenate([x[name] for x in each], axis=2) for name in ("states", "by_cell")}
         found |= {"log_likelihood": np.sum([x["log_likelihood"] for x in each], axis=0), "particles": particles}
+        if parts > 1:  # these are most of the memory, and need no more digits
+            found |= {"mean": drawn["mean"].astype(np.float32), "by_year": found["by_year"].astype(np.float32)}
         log_posterior = np.fmax(found["log_estimate"].sum(axis=1) + proposal.coordinates.log_priors(positions), -np.inf)
         log_weight = log_posterior - np.where(np.isfinite(drawn["lp"]), drawn["lp"], np.inf)
         return found | {"log_posterior": log_posterior, "log_weight": log_weight}
@@ -79,7 +81,7 @@ class Weigher:
         """Those that the same draws would have, with these cells of that part observed."""
         positions, particles = sample["position"], sample["particles"][:, k]
         likelihood = Likelihood(self.likelihoods[k].space.seeing(seen), self.cores)
-        own, start = self.proposal.positions_of_parts(positions)[k], self.proposal.split(sample["mean"])[k]
+        own, start = self.proposal.positions_of_parts(positions)[k], self.proposal.split(sample["mean"])[k].astype(float)
         found = self._of_part(k, likelihood, own, start, particles, particles, new_streams(rng, len(positions)))
         others = np.delete(sample["log_estimate"], k, axis=1).sum(axis=1) + self.proposal.coordinates.log_priors(
             positions
@@ -90,7 +92,8 @@ class Weigher:
     def allot_particles(self, drawn: Draws, size: int, rng: np.random.Generator, clock: Clock) -> None:
         """From two runs of the filter at so many of the draws. If they were drawn by weight, they show its outliers."""
         chosen, pairs = np.linspace(0, count(drawn) - 1, size).astype(int), []
-        for rows in np.array_split(chosen, size // 10) if size >= 20 else ():
+        block = 10 if len(self.likelihoods) == 1 else 50  # between looks at the clock; each filter is a call
+        for rows in np.array_split(chosen, max(size // block, 1)) if size >= 20 else ():
             if clock.has_run_out:
                 return
             some = take(drawn, rows)

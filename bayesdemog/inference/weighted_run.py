@@ -113,7 +113,8 @@ class WeightedRun:
 
     def _draw(self, draws: int, advance: Callable[[int], object]) -> None:
         """In blocks, so that whatever has been proposed when time runs out has been weighed too."""
-        parts, block, chains = [self.sample] if self.sample else [], 1, self.settings.chains
+        parts, block, chains = [dict(self.sample)] if self.sample else [], 1, self.settings.chains
+        self.sample = {}
         patience = max(len(self.weigher.likelihoods) / _FILTERS_A_BLOCK, 1)
         while draws and not (parts and self.clock.has_run_out):
             start = time.monotonic()
@@ -122,7 +123,8 @@ class WeightedRun:
             advance(count(part) // chains)
             draws -= count(part) // chains
             block = next_block(count(part) // chains, (time.monotonic() - start) / patience)
-        self.sample = joined(parts)
+        # A name at a time, so that only one array is held twice.
+        self.sample = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
 
     def extend(self, draws: int) -> None:
         """Until each chain has so many proposals that were drawn and weighed alike, or time runs out."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.engines.compiler.kernels import inner, leaf
-from bayesdemog.engines.compiler.lanes import LANES, get, spread, total
+from bayesdemog.engines.compiler.lanes import LANES, get, put, spread, total
 from bayesdemog.engines.compiler.tape import (
     DATA,
     PARAMETERS,
@@ -186,14 +186,20 @@ def _seed_adjoints(system: System, g: Gaussian) -> None:
 def linearise_at(system: System, reference: Reference, position: Array) -> tuple[float, Array]:
     """Fill the Kalman model. Returns the sum of the offsets, and the trajectory."""
     set_position(system, position)
-    trajectory = reference.slopes[0].copy()
-    flat = trajectory.reshape(-1)
-    for p in range(len(system.features)):
+    trajectory, features = reference.slopes[0].copy(), np.empty(len(system.features))
+    flat, slopes = trajectory.reshape(-1), reference.slopes.reshape(len(features) + 1, trajectory.size)
+    for p in range(len(features)):
         feature = system.tape.values[system.features[p, 0], system.features[p, 1]]
-        feature = min(max(feature, reference.bounds[p, 0]), reference.bounds[p, 1])
-        slope = reference.slopes[p + 1].reshape(-1)
-        for i in range(len(flat)):
-            flat[i] += feature * slope[i]
+        features[p] = min(max(feature, reference.bounds[p, 0]), reference.bounds[p, 1])
+    whole_lanes = len(flat) // LANES * LANES
+    for i in range(0, whole_lanes, LANES):
+        summed = get(flat, i)
+        for p in range(len(features)):
+            summed = summed + features[p] * get(slopes, (p + 1, i))
+        put(flat, i, summed)
+    for i in range(whole_lanes, len(flat)):
+        for p in range(len(features)):
+            flat[i] += features[p] * slopes[p + 1, i]
     set_trajectory(system, trajectory)
     return fill_model(system), trajectory
 
@@ -211,17 +217,17 @@ def pull_back(system: System, reference: Reference, g: Gaussian, by_prior: float
     _seed_adjoints(system, g)
     run_back(tape, np.int64(STATES), np.int64(STATES))
     pulls = np.empty(years * len(states))
-    whole_lanes = len(pulls) // LANES * LANES
+    whole_lanes, slopes = len(pulls) // LANES * LANES, reference.slopes.reshape(len(system.features) + 1, len(pulls))
     for t in range(years):
         for i in range(len(states)):
             pulls[t * len(states) + i] = adjoints[states[i], t]
     for p in range(len(system.features)):
-        summed, slope = spread(0.0), reference.slopes[p + 1].reshape(-1)
+        summed = spread(0.0)
         for i in range(0, whole_lanes, LANES):
-            summed = summed + get(pulls, i) * get(slope, i)
+            summed = summed + get(pulls, i) * get(slopes, (p + 1, i))
         pull = total(summed)
         for i in range(whole_lanes, len(pulls)):
-            pull += pulls[i] * slope[i]
+            pull += pulls[i] * slopes[p + 1, i]
         row, year = system.features[p, 0], system.features[p, 1]
         if reference.bounds[p, 0] < tape.values[row, year] < reference.bounds[p, 1]:
             adjoints[row, year] += pull

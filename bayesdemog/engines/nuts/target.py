@@ -122,8 +122,9 @@ def _corrected(correction: Correction, position: Array, slopes: Array) -> float:
         output += heights[h] * hidden[h]
     output = np.tanh(output)
     for h in range(len(heights)):
+        pull = BOUND * (1 - output * output) * heights[h] * (1 - hidden[h] * hidden[h])
         for p in range(weights.shape[1]):
-            slopes[p] += BOUND * (1 - output * output) * heights[h] * (1 - hidden[h] * hidden[h]) * weights[h, p]
+            slopes[p] += pull * weights[h, p]
     return BOUND * output
 
 

@@ -88,12 +88,22 @@ def _shift(table: Table, lags: Array, cells: Array, of_dead: bool) -> int:
     return 1
 
 
+def _drop_empty_rows(table: Table, columns: Family) -> None:
+    """Such as the years before a site was studied. A row with a total of animals is not empty."""
+    if margins := [table.roles[role] for role in ("never", "released") if role in table.roles]:
+        empty = np.isnan([table.numbers(column) for column in (*columns, *margins)]).all(axis=0)
+        if empty.any() and not empty.all():
+            table.note("rows without any number are taken as years in which no animal was released.")
+            table.take(np.flatnonzero(~empty))
+
+
 def read_m_array(table: Table, columns: Family, of_dead: bool) -> tuple[pd.DataFrame, Array]:
     """Each cell as a history that ends with its one later encounter, as `read_histories` gives them."""
     if idle := {"live_dead", "occasions"} & set(table.options):
         raise InputError(f"data.{table.what}.{idle.pop()} is for histories, not an m-array.")
     _find_rows(table, columns)
     drop_subtotals(table, list(columns))
+    _drop_empty_rows(table, columns)
     written, numbers, columns = _releases_and_years(table, columns)
     if numbers[0] < 1000 and not table.header[min(columns)][0].isdigit():
         need_first_year(table)
