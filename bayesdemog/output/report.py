@@ -93,7 +93,8 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
         },
         "What moved the population": {
             "A rate is dated by the year that starts its step. Fitted values are drawn towards the mean where a "
-            "year's data are few.": of(plots.yearly),
+            "year's data are few. Rings are the most likely values from marked animals, with the other rates as "
+            "fitted.": of(plots.yearly),
             "How the model splits the ups and downs of these years; among rates that no data measure, its priors "
             "decide. The remainder is mostly chance in births and deaths; a rate that offsets others can be "
             "negative.": of(plots.ltre),
@@ -156,7 +157,7 @@ def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None
         red_list=_red_list(fit, generation_time),
         has_numbers=fit._problem.has_numbers,
         chance=chance,
-        goodness=goodness.dropna().reset_index().to_dict("records"),
+        goodness=goodness.dropna(subset="p_value").reset_index().to_dict("records"),
         poor_fit=POOR_FIT,
         mostly_prior=[name for name in rows["parameter"] if name in fit._run["mostly_prior"]],
         figures={
