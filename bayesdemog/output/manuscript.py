@@ -6,10 +6,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bayesdemog.description.sites import at_site
 from bayesdemog.errors import InputError, choice, names
 from bayesdemog.files import csv_text
+from bayesdemog.inference.variables import split_place
 from bayesdemog.results import wording
 from bayesdemog.results.fit import Fit
+from bayesdemog.tables import TOTAL
 
 # Symbol in plain text, symbol in LaTeX, and meaning.
 QUANTITIES = {
@@ -56,8 +59,28 @@ def _markdown(text: str) -> str:
     return re.sub(special, lambda found: "\\" + found[0], " ".join(text.split()))
 
 
+def rows_in_common(fit: Fit) -> list[str]:
+    """The main rows of a fit of several sites, without those of single sites."""
+    problem, rows = fit._sites_problem, fit._variables.usual_rows()
+    places = [split_place(row, {*problem.sites, *problem.sums}) for row in rows]
+    headlines = wording.headline_rows(pd.DataFrame(index=list({name for name, _ in places})), problem.years[-1]).index
+    return [row for row, (name, at) in zip(rows, places, strict=True) if name in headlines and at not in problem.sites]
+
+
+def _summary_of(fit: Fit, rows: Sequence[str], probability: float, interval: str) -> pd.DataFrame:
+    """Of the variables that have these rows alone, since the diagnostics of all rows of many sites take long."""
+    wanted = set(names(rows, fit._variables.usual_rows(), "parameters"))
+    variables = [name for name in fit._variables.values if not wanted.isdisjoint(fit._variables.flat([name]))]
+    return fit.summary(variables, probability=probability, interval=interval)
+
+
 def estimate_rows(fit: Fit, parameters: Sequence[str] | None, probability: float, interval: str) -> pd.DataFrame:
-    summary = fit.summary(probability=probability, interval=interval)
+    if fit.sites and fit._place == TOTAL:
+        if parameters is None:
+            parameters = [*rows_in_common(fit), *(at_site(name, x) for name in fit._differing for x in fit.sites)]
+        summary = _summary_of(fit, parameters, probability, interval)
+    else:
+        summary = fit.summary(probability=probability, interval=interval)
     if parameters is None:
         chosen = wording.headline_rows(summary, fit._problem.years[-1])
     else:
@@ -187,7 +210,8 @@ def table(
     Args:
         fit: A fit, several fits by name (a column each), or the result of `compare`.
         format: `"markdown"`, `"latex"` (which needs booktabs) or `"csv"`.
-        parameters: Rows of `fit.summary()`; by default the main ones. A model that lacks one has an empty cell.
+        parameters: Rows of `fit.summary()`; by default the main ones, and of single sites what is pooled or own. A
+            model that lacks one has an empty cell.
         probability: The share of the posterior that an interval holds.
         interval: `"equal-tailed"`, or `"hdi"` for the shortest.
 

@@ -7,22 +7,27 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayesdemog.description.priors import Draws
+from bayesdemog.description.sites import at_site
 from bayesdemog.errors import InputError, names
+from bayesdemog.inference.variables import split_place
 from bayesdemog.output import style
 from bayesdemog.output.check_plots import data_sets, predictive, residuals
 from bayesdemog.output.life_cycle_graph import life_cycle
 from bayesdemog.output.regulation_plot import regulation
 from bayesdemog.output.risk_plots import extinction, extinction_times, smallest_size
+from bayesdemog.output.site_plots import occupancy, site_parameters, site_risks, sites
 from bayesdemog.output.style import BLUE, ORANGE, panels
 from bayesdemog.output.trajectory_plot import trajectory
 from bayesdemog.output.yearly_plots import ltre, yearly
 from bayesdemog.results import learning, summary
 from bayesdemog.results.fit import Fit
+from bayesdemog.tables import TOTAL
 
 __all__ = [
     "class_tau", "comparison", "data_sets", "elasticities", "extinction", "extinction_times", "growth_parts",
-    "life_cycle", "ltre", "predictive", "prior_posterior", "regulation", "reproductive_value", "residuals",
-    "smallest_size", "trajectory", "yearly",
+    "life_cycle", "ltre", "occupancy", "predictive", "prior_posterior", "regulation", "reproductive_value", "residuals",
+    "site_parameters", "site_risks", "sites", "smallest_size", "trajectory", "yearly",
 ]  # fmt: skip
 
 
@@ -61,12 +66,23 @@ def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
     return ax
 
 
+def _as_viewed(fit: Fit, rows: Draws) -> Draws:
+    """The whole fit's rows under the names that a site's view has for them. A pooled value's prior is the joint one."""
+    if fit._place == TOTAL:
+        return rows
+    suffix = at_site("", fit._place)
+    own = {name.removesuffix(suffix): x for name, x in rows.items() if name.endswith(suffix)}
+    shared = {x.name: rows[x.name] for x in fit._problem.parameters if x.name in rows}
+    return shared | own
+
+
 def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: Any = None) -> list[Axes]:
     """Draw each parameter's posterior over its prior.
 
     Args:
         fit: The fit to draw.
-        parameters: Rows of `fit.summary()`; by default the first 24 parameters that have a prior.
+        parameters: Rows of `fit.summary()`; by default the first 24 parameters that have a prior. Of
+            several sites, those are the ones that they have in common.
         ax: Axes to draw on, one for each panel; by default those of a new figure.
 
     Returns:
@@ -75,10 +91,15 @@ def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: An
     Examples:
         >>> axes = bd.plots.prior_posterior(fit, ["rate[f]", "lambda"])
     """
-    prior, posterior = fit._problem.draw_parameters(fit._posterior.rng(3), 20_000), fit._variables.usual_rows()
-    if parameters is not None:
-        prior = learning.prior_rows(fit._problem, fit.seed, 4000)
-    free = [p.name for p in fit._problem.parameters if p.prior and p.name in posterior][:24]
+    if fit._place != TOTAL:
+        fit._need_one_site()
+    whole, posterior = fit._whole_problem, fit._variables.usual_rows()
+    if parameters is None:
+        prior = _as_viewed(fit, whole.draw_parameters(fit._posterior.rng(3), 20_000))
+    else:
+        prior = _as_viewed(fit, learning.prior_rows(whole, fit.seed, 4000))
+    free = [p.name for p in fit._problem.parameters if p.prior and p.name in posterior]
+    free = ([name for name in free if not split_place(name, fit.sites)[1]] or free)[:24]
     if not (chosen := free if parameters is None else names(parameters, prior, "parameters")):
         raise InputError("This figure needs a parameter with a prior.")
     axes = panels(ax, len(chosen), height=1.6)
@@ -114,6 +135,7 @@ def growth_parts(fit: Fit, *, ax: Any = None) -> Axes:
     References:
         Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
     """
+    fit._need_one_site()
     tau, draws = _needs(fit, "tau", "a model with a long-run growth rate"), fit._draws
     parts = {
         "r (mean matrix)": draws["r"],
@@ -142,6 +164,7 @@ def class_tau(fit: Fit, *, ax: Any = None) -> list[Axes]:
     References:
         Engen et al. (2013). Methods in Ecology and Evolution 4:573-584. Figure 5.
     """
+    fit._need_one_site()
     parts = _needs(fit, "tau_empirical_by_class", "a fit to individual records")
     value, n = (np.median(fit._draws[name], axis=0) for name in ("reproductive_value", "n"))
     records = fit.individual_values().groupby(["class", "year"])["median"].mean()
@@ -170,6 +193,7 @@ def elasticities(fit: Fit, *, ax: Any = None) -> Axes:
     Examples:
         >>> ax = bd.plots.elasticities(fit)
     """
+    fit._need_one_site()
     if "density_elasticity" in fit._draws:
         variable, dimension, label = "density_elasticity", "acting_on", "Elasticity to adult density"
     else:

@@ -7,14 +7,16 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import pandas as pd
 
 from bayesdemog.errors import InputError
 from bayesdemog.files import PathLike, write_text
 from bayesdemog.output import plots
-from bayesdemog.output.manuscript import QUANTITIES, estimate_rows
+from bayesdemog.output.manuscript import QUANTITIES, estimate_rows, rows_in_common
 from bayesdemog.output.methods import methods
 from bayesdemog.output.overview import POOR_FIT, overview
 from bayesdemog.output.risk_plots import LEAST_RISK
+from bayesdemog.output.site_report import site_contents, site_figures
 from bayesdemog.output.style import OFF_SCREEN, png
 from bayesdemog.results.fit import Fit
 from bayesdemog.results.wording import chance, conditions
@@ -38,7 +40,7 @@ def write_report(
     """Write one self-contained HTML page, with the answers, figures, tables, checks and methods.
 
     Args:
-        fit: The fit to report.
+        fit: The fit to report. With `[sites]` it is the whole fit, whose report has a row for each site.
         path: The file to write or replace.
         extinction: The forecast to show; by default `fit.extinction()`.
         generation_time: In years, for Red List criterion A. Without it, a model that gives none leaves that out.
@@ -47,11 +49,20 @@ def write_report(
         >>> fit = bd.load_fit("walk.nc")
         >>> bd.write_report(fit, "report.html", extinction=fit.extinction(threshold=20, horizon=10))
     """
+    fit._need_the_whole("The report")
+    if fit.sites and extinction and list(getattr(extinction._by_site, "times", ()))[: len(fit.sites)] != [*fit.sites]:
+        raise InputError("The report of several sites takes the forecast of their total, from fit.extinction().")
     risk = extinction or (fit.extinction() if fit._problem.has_numbers else None)
     write_text(path, report_text(fit, risk, generation_time))
 
 
 type Figures = dict[str, Callable[[], Any]]
+
+_LEARNED = "Where a posterior follows its prior, the data said little about that quantity."
+_CYCLE = (
+    "Solid arrows carry survivors and dashed ones offspring, in one year. The rates that multiply along each stand "
+    "beside the class that it leaves."
+)
 
 
 def _risk_figures(risk: Extinction | None) -> Figures:
@@ -121,22 +132,35 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
             "lines; runs of one sign suggest a missing trend or autocorrelation.": of(plots.residuals),
             "Left: intervals should cross the diagonal. Right: the curve should stay in the band, or predictions are "
             "too sure or too vague.": of(plots.predictive),
-            "Where a posterior follows its prior, the data said little about that quantity.": of(plots.prior_posterior),
+            _LEARNED: of(plots.prior_posterior),
         },
-        "The life cycle": {
-            "Solid arrows carry survivors and dashed ones offspring, in one year. The rates that multiply along each "
-            "stand beside the class that it leaves.": lambda: plots.life_cycle(fit.model)
-        },
+        "The life cycle": {_CYCLE: lambda: plots.life_cycle(fit.model)},
     }
 
 
-def _red_list(fit: Fit, generation_time: float | None) -> dict[str, Any] | None:
+def _figures_of_sites(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
+    total = (
+        "The sum of the sites' true numbers, with 95% bands. The forecast's band holds both chance and doubt about the "
+        "rates, and may run off the panel."
+    )
+    return {
+        "Numbers and risk": {total: lambda: plots.trajectory(fit), **_risk_figures(risk)},
+        "The sites": site_figures(fit, risk),
+        "Checks of the model": {_LEARNED: lambda: plots.prior_posterior(fit)},
+        "The life cycle": {_CYCLE: lambda: plots.life_cycle(fit.model)},
+    }
+
+
+def _reduction(fit: Fit, generation_time: float | None) -> pd.DataFrame | None:
     try:
-        table = fit.reduction(generation_time)
+        return fit.reduction(generation_time)
     except InputError:
         if generation_time is not None:
             raise
         return None
+
+
+def _red_list(table: pd.DataFrame) -> dict[str, Any]:
     return {
         "periods": [(name, rows.reset_index().to_dict("records")) for name, rows in table.groupby("period")],
         **table.attrs,
@@ -147,14 +171,17 @@ def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
         files(__package__).joinpath("report.html").read_text("utf-8")
     )
-    rows, goodness = estimate_rows(fit, None, 0.95, "equal-tailed"), fit.goodness_of_fit()
+    rows = estimate_rows(fit, rows_in_common(fit) if fit.sites else None, 0.95, "equal-tailed")
+    goodness = fit.goodness_of_fit()
+    contents = {} if fit.sites else {"overview": overview(fit, risk, goodness)}
+    reduction = _reduction(fit, generation_time)
     return page.render(
+        site_contents(fit, risk, reduction, generation_time, goodness) if fit.sites else contents,
         title=fit.model.title,
         diagnostics=fit.diagnostics,
-        overview=overview(fit, risk, goodness),
         verdict=repr(fit.diagnostics).split("\n")[:1],
         risk=repr(risk).split("\n") if risk else [],
-        red_list=_red_list(fit, generation_time),
+        red_list=None if reduction is None else _red_list(reduction),
         has_numbers=fit._problem.has_numbers,
         chance=chance,
         goodness=goodness.dropna(subset="p_value").reset_index().to_dict("records"),
@@ -162,7 +189,7 @@ def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None
         mostly_prior=[name for name in rows["parameter"] if name in fit._run["mostly_prior"]],
         figures={
             heading: {caption: picture for caption, draw in figures.items() if (picture := _picture(draw))}
-            for heading, figures in _figures(fit, risk).items()
+            for heading, figures in (_figures_of_sites if fit.sites else _figures)(fit, risk).items()
         },
         rows=rows.to_dict("records"),
         quantities=QUANTITIES,
