@@ -5,6 +5,7 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,10 @@ from bayesdemog.files import csv_text, ensure_folder, keep_elsewhere, kept_on_fa
 from bayesdemog.progress import say, showing
 
 FAILED_DIAGNOSTICS = 3
+_SITE_FILES = {
+    "site_risks.csv": "site,probability,mc_error,years_median,years_lower,years_upper\n",
+    "site_occupancy.csv": "years_ahead,year,mean,median,lower,upper,probability_all,probability_none\n",
+}
 
 
 def _tell(message: str) -> None:
@@ -52,6 +57,19 @@ def _sampler(args: Namespace) -> dict[str, Any]:
     }
 
 
+def _site_files(risk: Any, has_sites: bool, out: Path) -> dict[str, str]:
+    """One with nothing to tell is only a header. Without sites, that is written only over an earlier run's file."""
+    texts = dict(_SITE_FILES) if has_sites else {}
+    for name, header in _SITE_FILES.items():
+        with suppress(OSError), (out / name).open(encoding="utf-8", errors="replace") as earlier:
+            texts |= {name: header} if earlier.read(len(header)) == header else {}
+    if has_sites and risk:
+        texts["site_risks.csv"] = csv_text(risk._by_site.by_site.reset_index())
+        if not risk.threshold.decline:  # a site that has declined is still occupied
+            texts["site_occupancy.csv"] = csv_text(risk._by_site.occupancy)
+    return texts
+
+
 def fit(args: Namespace) -> int:
     from bayesdemog.simulation.extinction import Threshold
 
@@ -81,11 +99,11 @@ def fit(args: Namespace) -> int:
             report = report_text(result, risk, args.generation_time)
         # Without a forecast the file is only a header, so that an earlier run's cannot be taken for this one's.
         rest = {"extinction.csv": csv_text(risk.table) if risk else "years_ahead,probability,lower,upper,mc_error\n"}
-        rest["report.html"] = report
+        rest |= _site_files(risk, bool(result.sites), args.out) | {"report.html": report}
     except BaseException:
         # The sampling is kept, but never beside an earlier run's files.
         contents = result_files(result)
-        taken = any((args.out / name).exists() for name in (*contents, "extinction.csv", "report.html"))
+        taken = any((args.out / name).exists() for name in (*contents, *_SITE_FILES, "extinction.csv", "report.html"))
         folder = keep_elsewhere(contents) if taken else args.out
         if not taken:
             with kept_on_failure(contents):
@@ -140,7 +158,10 @@ def extinction(args: Namespace) -> None:
         raise InputError("--data goes with a model file; a fit holds its own data.")
     if args.generation_time is not None and not args.iucn:
         raise InputError("--generation-time goes with --iucn.")
-    source = bd.load_model(args.source, data=args.data) if is_model else bd.load_fit(args.source)
+    if args.site is not None and is_model:
+        raise InputError("--site goes with a fit of several sites, not with a model file.")
+    source: Any = bd.load_model(args.source, data=args.data) if is_model else bd.load_fit(args.source)
+    source = source if args.site is None else source.site(args.site)
     shared = {key: getattr(args, key) for key in ("classes", "replicates", "seed")}
     risk = source.extinction(
         args.threshold, args.horizon, decline=args.decline, measure=args.measure, cores=args.cores, **shared
@@ -169,7 +190,10 @@ def ltre(args: Namespace) -> None:
     table = fitted.ltre(args.periods and [args.periods[:2], args.periods[2:]])[["mean", "sd", "lower", "upper"]]
     what = "change in mean growth" if args.periods else "variance of realised growth"
     text = f"Contributions to the {what}, with 95% intervals\n{table.to_string(float_format='{:.3g}'.format)}"
-    print(_json(table.to_dict("index")) if args.json else text)
+    rows = table.to_dict("index")
+    if fitted.sites:
+        rows = {site: own.droplevel("site").to_dict("index") for site, own in table.groupby("site", sort=False)}
+    print(_json(rows) if args.json else text)
     _warn_if_failed(fitted)
 
 
@@ -217,11 +241,16 @@ def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
 
 def _counts(problem: Any) -> Any:
     """The census, or what takes its place."""
-    tables = problem.data.tables
+    from bayesdemog.tables.data import SITE
+
+    tables, site = problem.data.tables, [SITE] if problem.data.sites else []
     if series := problem.study.counts(problem.data):
-        return tables[series[0].name].drop(columns="place", errors="ignore").dropna(axis="columns", how="all")
-    records = tables.get("individuals")
-    return None if records is None else records.groupby(["year", "class"]).size().reset_index(name="count")
+        counts = tables[series[0].name].drop(columns="place", errors="ignore").dropna(axis="columns", how="all")
+    elif "individuals" in tables:
+        counts = tables["individuals"].groupby([*site, "year", "class"]).size().reset_index(name="count")
+    else:
+        return None
+    return counts[[*site, *counts.columns.drop(site)]].rename(columns={SITE: "site"})
 
 
 def check(args: Namespace) -> None:
@@ -261,11 +290,9 @@ def check(args: Namespace) -> None:
     if args.csv:
         print(csv_text(census), end="")
         return
-    print(
-        census.groupby("class", sort=False)["count"]
-        .agg(counts="size", smallest="min", median="median", largest="max")
-        .to_string()
-    )
+    groups = census.groupby(["site", "class"] if "site" in census else "class", sort=False)
+    table = groups["count"].agg(counts="size", smallest="min", median="median", largest="max")
+    print((groups["year"].agg(first="min", last="max").join(table) if "site" in census else table).to_string())
 
 
 def batch(args: Namespace) -> int:

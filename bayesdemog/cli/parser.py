@@ -85,6 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
     _risk(sub)
     sub.add_argument("--replicates", type=int, default=20_000, help="default: 20,000")
     sub.add_argument("--classes", nargs="+", metavar="CLASS", help="count only these")
+    sub.add_argument("--site", metavar="NAME", help="of a fit with [sites]: one site or sum (default: the total)")
     sub.add_argument("--measure", choices=("animals", "reproductive_value"), default="animals")
     sub.add_argument("--iucn", action="store_true", help="also print the probabilities of IUCN criterion E")
     sub.add_argument("--generation-time", type=float, metavar="YEARS", help="for --iucn (default: the model's own)")
