@@ -79,9 +79,7 @@ def _leans(fit: Fit, name: str) -> str:
 
 def _synchrony(fit: Fit) -> str:
     if not (noises := fit._sites_problem.noises):
-        return (
-            "The model gives the sites no good and bad years in common. If they have some, the total's risk is higher."
-        )
+        return "The model gives the sites no good and bad years in common. If they have some, this understates the total's swings."
     sentences = []
     for noise in noises:
         name, which = noise.synchrony.name, f' of "{noise.name}"' if len(noises) > 1 or noise.name != "noise" else ""
@@ -122,13 +120,13 @@ def _differences(fit: Fit) -> str:
 def _uncounted(fit: Fit) -> list[str]:
     """At the ends of the study, where a site's numbers are carried beyond its counts."""
     problem, sentences = fit._sites_problem, []
-    for at, outside in ((0, "had not yet been counted"), (-1, "were no longer counted")):
+    for at in (0, -1):
         year = problem.years[at]
-        beyond = [site for site, own in problem.sites.items() if year not in own.log_size.index[[at]]]
+        beyond = [site for site, own in problem.sites.items() if year not in own.log_size.index]
         size = sum(problem.weight(site) * fit._draws[at_site("N", site)][:, at] for site in beyond)
         if (share := np.median(size / np.maximum(fit._draws["N"][:, at], 1e-300))) >= 0.2:
             sentences.append(
-                f"In {year}, {len(beyond)} of the sites {outside}, so about {share:.0%} of that year's total is "
+                f"In {year}, {len(beyond)} of the sites had no count, so about {share:.0%} of that year's total is "
                 "inferred from other years and sites."
             )
     return sentences
@@ -166,7 +164,7 @@ def _doubt(fit: Fit, goodness: pd.DataFrame, with_runs: list[str]) -> str:
             "misses a change of trend, or runs of good and bad years, so its forecasts may mislead."
         )
     vague = [x for x in fit._run["mostly_prior"] if x.startswith(("rate[", "site_sd[", "synchrony[")) and "@" not in x]
-    if vague:
+    if vague := [name for name in vague if name not in fit._problem.unused]:
         doubts.append(f"The data say little about {', '.join(vague[:4])}, so the answer leans on the priors.")
     doubts += _turns(fit) + _uncounted(fit) if fit._problem.has_numbers else []
     return " ".join(doubts) or f"No check raised one. All this rests on {len(fit._problem.years)} years of data."
@@ -177,7 +175,7 @@ def site_overview(
 ) -> dict[str, str]:
     topics = {
         "Trend": _trend(fit),
-        "Size": one._size(fit).replace(" it had ", f" the {len(fit.sites)} sites had ", 1),
+        "Size": one._size(fit).replace(" it had ", " the sites together had ", 1),
         "Risk": _risk(fit, risk) if risk else "",
         "Red List": criteria,
         "Synchrony": _synchrony(fit) if len(fit.sites) > 1 else "",

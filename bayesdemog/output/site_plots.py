@@ -26,11 +26,14 @@ _MOST_NAMED = 40  # rows of one panel; the names of more could not be read
 
 
 def largest_sites(fit: Fit, most: int) -> list[str]:
-    """All in the order of the census if they are few enough, and else the largest in the last year, by size."""
+    """All in the order of the census if they are few enough, and else the largest, by size.
+
+    That is over all years: the last year's would favour those that grew.
+    """
     problem, draws = fit._sites_problem, fit._whole._draws
     if len(fit.sites) <= most or not problem.has_numbers:
         return list(fit.sites[:most])
-    sizes = {site: problem.weight(site) * np.median(draws[at_site("N", site)][:, -1]) for site in fit.sites}
+    sizes = {site: problem.weight(site) * np.median(draws[at_site("N", site)].mean(axis=1)) for site in fit.sites}
     return sorted(sizes, key=lambda site: -sizes[site])[:most]
 
 
@@ -41,7 +44,7 @@ def sites(fit: Fit, shown: Sequence[str] | None = None, horizon: int | None = No
 
     Args:
         fit: That of a model with `[sites]`, or one of its sums.
-        shown: The names of up to 60 sites; by default all, or of more than 12 the largest 12 in the last year.
+        shown: The names of up to 60 sites; by default all, or of more than 12 the largest 12 over all years.
         horizon: The years to forecast, or 0 for none; by default a third of the data's span, from 5 to 20.
         ax: Axes to draw on, one for each panel; by default those of a new figure.
 

@@ -33,7 +33,9 @@ _SHORT = {"Critically Endangered": "CR", "Endangered": "EN", "Vulnerable": "VU",
 
 
 def site_figures(fit: Fit, risk: Extinction | None) -> dict[str, Callable[[], Any]]:
-    which = f"The {PANELS} largest of the {len(fit.sites)} sites" if len(fit.sites) > PANELS else "Each site"
+    which = (
+        f"The {PANELS} largest of the {len(fit.sites)} sites over all years" if len(fit.sites) > PANELS else "Each site"
+    )
     figures: dict[str, Callable[[], Any]] = {
         f"{which}, on its own scale. Where counts are lacking, its numbers follow from its other years and from what "
         "it shares with the rest.": lambda: plots.sites(fit),

@@ -76,7 +76,7 @@ def test_many_sites_and_their_notes_are_folded(fit, page, monkeypatch):
     fit.diagnostics = type(fit.diagnostics)(**fit.diagnostics.to_dict() | {"notes": [*notes, "For all."]})
     text = html.unescape(page(extinction=fit.extinction(horizon=2, **RUNS)))
     shown = re.sub(r"<details>.*?</details>", "", text, flags=re.DOTALL)
-    sizes = pd.Series({site: np.median(fit._draws[f"N@{site}"][:, -1]) for site in fit.sites})
+    sizes = pd.Series({site: fit._draws[f"N@{site}"].mean() for site in fit.sites})
     assert list(site_rows(shown)) == ["total", "north", *sizes.nlargest(2).index] and len(site_rows(text)) == 6
     assert "For all." in shown and sum(note in shown for note in notes) == 3 and all(note in text for note in notes)
 
