@@ -292,7 +292,9 @@ def check(args: Namespace) -> None:
         return
     groups = census.groupby(["site", "class"] if "site" in census else "class", sort=False)
     table = groups["count"].agg(counts="size", smallest="min", median="median", largest="max")
-    print((groups["year"].agg(first="min", last="max").join(table) if "site" in census else table).to_string())
+    if "site" in census:
+        table = groups["year"].agg(first="min", last="max").join(table)
+    print(table.to_string(sparsify=False))
 
 
 def batch(args: Namespace) -> int:

@@ -79,7 +79,7 @@ def _leans(fit: Fit, name: str) -> str:
 
 def _synchrony(fit: Fit) -> str:
     if not (noises := fit._sites_problem.noises):
-        return "The model gives the sites no good and bad years in common. If they have some, this understates the total's swings."
+        return "The model gives the sites no year effect in common. If they have one, the total swings more."
     sentences = []
     for noise in noises:
         name, which = noise.synchrony.name, f' of "{noise.name}"' if len(noises) > 1 or noise.name != "noise" else ""
