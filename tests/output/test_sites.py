@@ -127,11 +127,12 @@ def test_a_figure_of_one_population_asks_for_a_site(fit, name):
 
 
 def test_a_pooled_value_is_drawn_over_the_prior_that_pooling_gives_it(fit):
-    heights = []
-    for view in (fit, fit.site("site1")):
-        panel = next(panel for panel in bd.plots.prior_posterior(view) if panel.get_xlabel() == "s")
-        heights.append(panel.patches[1].get_data().values.mean())
-    assert heights[1] < 0.7 * heights[0]  # the sd between sites widens it
+    panel = next(panel for panel in bd.plots.prior_posterior(fit.site("site1")) if panel.get_xlabel() == "s")
+    heights, edges, _ = panel.patches[1].get_data()
+    z = np.random.default_rng(1).standard_normal((3, 100_000))
+    common, pooled = 0.3 * z[0], 0.3 * z[0] + 0.5 * np.abs(z[1]) * z[2]  # the default priors
+    shares = [np.mean((edges[0] < x) & (x < edges[-1])) for x in (pooled, common)]
+    assert heights @ np.diff(edges) == pytest.approx(shares[0], abs=0.015) and shares[1] - shares[0] > 0.05
 
 
 def test_figures_of_sites_need_sites(stored):
