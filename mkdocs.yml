@@ -52,6 +52,7 @@ nav:
       - docs/recipes/an-index.md
       - docs/recipes/harvest.md
       - docs/recipes/ipm.md
+      - docs/recipes/sites.md
       - docs/recipes/failures.md
   - docs/switching.md
   - Data and models:
@@ -59,6 +60,7 @@ nav:
       - docs/marked-animals.md
       - docs/surveys.md
       - docs/model-file.md
+      - docs/sites.md
       - docs/priors.md
       - docs/equations.md
   - Using a fit:

@@ -70,6 +70,9 @@ def study(project, tmp_path_factory):
     models = {"walk": bd.ReproductiveValueModel(), "regulated": bd.AutoregressiveModel({"age_at_maturity": 1})}
     for name, model in models.items():
         model.fit(adults, seed=1, progress=False, **SHORT).save(folder / f"{name}.nc")
+    colonies = bd.ReproductiveValueModel(dynamics={"s": {"mean": 0, "sd": 0.05}}, sites={"by": "site", "pooled": ["s"]})
+    counts = colonies.simulate(10, seed=1, sites=3)["census"]
+    colonies.fit(counts, seed=1, progress=False, **SHORT).save(folder / "sites.nc")
     model, fit = bd.load_model(folder / "study" / "model.toml"), bd.load_fit(folder / "study" / "out")
     return folder, {"bd": bd, "model": model, "fit": fit}
 

@@ -29,6 +29,7 @@ TABLES = MODEL.simulate(13, seed=1)
 RECORDS = MODEL.simulate(13, seed=1, individuals=True)["individuals"].query("id % 9 == 0")
 WALK = bd.ReproductiveValueModel(observation={"sd": 0.05})
 COUNTS = series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260, 220, 230, 200])
+COLONIES = two_classes(initial={"median": [150, 350]}, sites={"by": "site", "pooled": ["f"]})
 CULL = bd.Scenario(harvest_share={"adult": 0.1})
 LIFE_TABLE = pd.DataFrame({"age": [0, 1, 2], "survival": [0.9, 0.6, 0.5], "fecundity": [0, 1, 1]})
 
@@ -46,6 +47,11 @@ def a_walk(seed=1):
 @cache
 def an_autoregression():
     return bd.AutoregressiveModel({"age_at_maturity": 1}, observation={"sd": 0.05}).fit(COUNTS, **TINY)
+
+
+@cache
+def some_sites():
+    return COLONIES.fit(COLONIES.simulate(8, seed=1, sites=2)["census"], **TINY)
 
 
 def fingerprint(result):
@@ -96,7 +102,7 @@ SECTIONS = {
     "ceiling": {"capacity": 9}, "helpers": {"helped": "adult", "classes": ["adult"], "otherwise": "adult"},
     "forecast": {"burn_in": 2}, "data": {"census": "x.csv"}, "dynamics": {"sd": 0.1},
     "life_cycle": one_class().life_cycle, "immigration": {"adult": {"number": 2}}, "trend": {"rates": ["f"]},
-    "surveys": {"spring": {}},
+    "surveys": {"spring": {}}, "sites": {"by": "site"},
 }  # fmt: skip
 OTHER_TABLES = {name: TABLES[name] for name in ("survival", "fecundity")} | {
     "individuals": RECORDS,
@@ -142,6 +148,7 @@ CALLS = {
         {
             "set": {"s_adult": 0.5}, "multiply": {"f": 2}, "capacity": 2, "harvest": {"adult": 9}, "years": (1, 2),
             "harvest_share": {"adult": 0.1}, "release": {"adult": 9}, "change_years": (1, 2),
+            "sites": ["a"],
             "catastrophe_probability": 0.5, "catastrophe_survival": 0.5, "closed": True, "carry_on": ["trend"],
         },
     ),
@@ -150,13 +157,23 @@ CALLS = {
     "Model.to_pymc": (partial(WALK.to_pymc, census=COUNTS), {"census": COUNTS.iloc[1:], "engine": "latent"}),
     "Model.simulate": (
         partial(MODEL.simulate, 4, seed=1),
-        {"seed": 2, "first_year": 1990, "marked": 5, "individuals": True, "draw_parameters": True},
+        {"seed": 2, "first_year": 1990, "marked": 5, "individuals": True, "draw_parameters": True, "sites": 2},
     ),
     "extinction": (on_fit("extinction", **RISK), FORECAST | LIMITS),
     "trajectories": (on_fit("trajectories", horizon=3, **RUNS), FORECAST),
     "forecast": (on_fit("forecast", horizon=3, **RUNS), FORECAST),
     "iucn": (on_fit("iucn", threshold=300, **RUNS), FORECAST | LIMITS | {"generation_time": 9}),
     "scenarios": (on_fit("scenarios", {"cull": CULL}, **RISK), FORECAST | LIMITS),
+    "site_risks": (on_fit("site_risks", fit=some_sites, decline=0.05, horizon=1, **RUNS), FORECAST | LIMITS),
+    "occupancy": (on_fit("occupancy", fit=some_sites, **RISK), FORECAST | LIMITS),
+    "plots.sites": (
+        lambda **options: bd.plots.sites(some_sites(), **options), AXES | {"shown": ["site2"], "horizon": 0}
+    ),
+    "plots.site_parameters": (
+        lambda **options: bd.plots.site_parameters(some_sites(), **options), AXES | {"parameters": ["lambda"]}
+    ),
+    "plots.site_risks": (lambda **options: bd.plots.site_risks(some_sites().site_risks(**RISK), **options), AXES),
+    "plots.occupancy": (lambda **options: bd.plots.occupancy(some_sites().occupancy(**RISK), **options), AXES),
     "uncertainty_shares": (on_fit("uncertainty_shares", horizon=3), FORECAST),
     "diffusion": (on_fit("diffusion", **RISK | {"replicates": 20}), FORECAST | LIMITS),
     "summary": (on_fit("summary"), {"variables": ["s"], "probability": 0.5, "interval": "hdi"}),
@@ -282,12 +299,13 @@ COMMANDS = {
     "analyse": ("crowded.toml", {"json": "", "data": "other"}),
     "simulate": (
         "crowded.toml --years 4 --out out --seed 1",
-        SAMPLER | {"years": "5", "first_year": "1990", "marked": "5", "individuals": "", "draw_parameters": ""},
+        SAMPLER | {"years": "5", "first_year": "1990", "marked": "5", "individuals": "", "draw_parameters": ""}
+        | {"sites": "2"},
     ),
     "extinction": (
         "crowded.toml --threshold 400 --horizon 5 --replicates 200 --seed 1",
         SAMPLER | {"horizon": "6", "threshold": "450", "replicates": "201", "decline": "0.1", "classes": "adult",
-            "measure": "reproductive_value", "iucn": "", "generation_time": "4"},
+            "measure": "reproductive_value", "iucn": "", "generation_time": "4", "site": "a"},
     ),
     "loo": ("1.nc", {"json": "", "no_refit": "", "time_limit": "0.001"}),
     "regulation": ("lagged.nc", {"json": "", "time_limit": "0.001"}),

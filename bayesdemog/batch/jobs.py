@@ -14,6 +14,7 @@ from bayesdemog.evidence.sites import forms_of, main_source
 from bayesdemog.models.base import Model
 from bayesdemog.models.model_file import model_from_spec
 from bayesdemog.tables.data import Data
+from bayesdemog.tables.grid.cells import folded
 from bayesdemog.tables.groups import Groups
 from bayesdemog.version import __version__
 
@@ -78,6 +79,10 @@ def run_job(job: Job) -> dict[str, bytes]:
 
 def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str, Data | InputError]:
     """Each population's data, or what is wrong with it. A table without the column `by` is shared by all."""
+    if model._sites and folded(by) == folded(model._sites.by):
+        raise InputError(
+            f'[sites] fits all of "{by}" together, and a batch by it would fit each alone. Remove [sites], or use fit.'
+        )
     sources = model._merged_sources(tables)
     if (main := main_source(model._study, sources)) is None:
         raise InputError("A batch needs a census, or other data, with a column that names the population.")

@@ -387,7 +387,8 @@ def _one_series(cells: pd.DataFrame) -> pd.DataFrame:
         cells,
         cells["class"] != cells["class"].iloc[0],
         'this model takes one series, but the census also has "{class}". Choose one with '
-        'select = {{ class = "..." }} or columns = {{ count = "..." }}.',
+        'select = {{ class = "..." }} or columns = {{ count = "..." }}. If they are sites, fit them together with '
+        '[sites] by = "columns" (or the column that names them); `bayesdemog batch` fits each of a long table alone.',
     )
     return cells.assign(**{"class": TOTAL})
 
@@ -395,7 +396,9 @@ def _one_series(cells: pd.DataFrame) -> pd.DataFrame:
 def _labelled(cells: pd.DataFrame, groups: Groups, notes: list[str]) -> pd.DataFrame:
     hint = (
         ' Give a class its column or label with classes = { CLASS = "..." }, leave a column out with ignore = ["..."], '
-        'declare a sum in [observation.sums], or name the one count column with columns = { count = "..." }.'
+        'declare a sum in [observation.sums], or name the one count column with columns = { count = "..." }. '
+        'If each column is a site, fit them together with [sites] by = "columns"; `bayesdemog batch` fits each of a '
+        "long table alone."
     )
     cells = match_labels(cells, list(groups), hint)
     for name, members in groups.items():

@@ -20,6 +20,7 @@ from bayesdemog.expression import Array
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.site_parameters import SiteParameters
 from bayesdemog.inference.synchrony import common_noises, noises_of, with_common_effects, with_common_effects_alone
+from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.sites_projection import SitesProjection
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import SITE, Among, Data
@@ -356,9 +357,13 @@ class SitesProblem(Problem):
             | self.parameters_at(site, posterior)
         )
 
-    def projection(self, posterior: Draws, place: str = TOTAL) -> SitesProjection:
-        members = self.members(place)
-        parts = {site: self.sites[site].projection(self.draws_at(site, posterior)) for site in members}
+    def projection(
+        self, posterior: Draws, place: str = TOTAL, made: dict[str, Projection] | None = None
+    ) -> SitesProjection:
+        """`made` keeps the sites' own from one call to the next, since their theory is slow to work out."""
+        members, made = self.members(place), {} if made is None else made
+        made |= {x: self.sites[x].projection(self.draws_at(x, posterior)) for x in members if x not in made}
+        parts = {site: made[site] for site in members}
         synchrony = {noise.name: posterior[noise.synchrony.name] for noise in self.noises}
         return SitesProjection(
             parts, list(self.sites), synchrony, {site: self.weight(site) for site in members}, self.sums

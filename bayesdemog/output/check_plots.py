@@ -27,6 +27,7 @@ def residuals(fit: Fit, *, ax: Any = None) -> list[Axes]:
     Examples:
         >>> by_year, by_lag = bd.plots.residuals(fit)
     """
+    fit._need_one_site()
     table = fit.residuals()
     lagged = fit.residual_autocorrelation(min(8, len(table) - 2))
     axes = by_year, by_lag = panels(ax, 2)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from bayesdemog.description.population import Population
 from bayesdemog.models.structured import StructuredModel
+from bayesdemog.output import site_methods
 from bayesdemog.results.fit import Fit
 
 _KINDS = {
@@ -118,7 +119,7 @@ def _structure(fit: Fit) -> list[str]:
         )
     if phrases := population.immigration.phrases(cycle.classes):
         sentences.append(f"Immigration was Poisson: {'; '.join(phrases)}.")
-    if trend := getattr(fit._problem, "population", population).trend:
+    if trend := getattr(fit._problem.parts[0], "population", population).trend:
         sentences.append(
             f"A linear trend, centred on {trend.origin:g}, acted on the link of {', '.join(trend.effects)}."
         )
@@ -146,7 +147,7 @@ def methods(fit: Fit) -> str:
 
     Args:
         fit: The fit to describe. The tests, comparisons, forecasts and assessments that were run on it since it was
-            made or loaded are described too.
+            made or loaded are described too. For `fit.site(NAME)` the methods are those of the joint fit.
 
     Returns:
         A paragraph of plain text, followed by what to cite.
@@ -155,20 +156,21 @@ def methods(fit: Fit) -> str:
         >>> bd.methods(fit)[:40]
         'We fitted a structured state-space model'
     """
+    fit = fit._whole
     problem, run, found, versions = fit._problem, fit._run, fit.diagnostics, fit.versions
     used = [name for name in problem.data.tables if name != "census" or problem.scale != "records"]
-    stated = {
-        re.sub(r"^yearly_rate\[(.*):\d+]$", r"each year's \1", name): text for name, text in run["priors"].items()
-    }
+    given = site_methods.priors(fit) if fit.sites else run["priors"]
+    stated = {re.sub(r"^yearly_rate\[(.*):\d+]", r"each year's \1", name): text for name, text in given.items()}
     priors = "; ".join(f"{name}: {text}" for name, text in stated.items() if name != "ln_reference")
     sentences = [
         f"We fitted {_KINDS[fit.model.kind]} to data for {problem.years[0]}-{problem.years[-1]} (tables: "
         f"{', '.join(used)}), using bayesdemog {versions['bayesdemog']}.",
         *_structure(fit),
+        *(site_methods.structure(fit) if fit.sites else []),
         *(["The data sets were taken to be independent of one another."] if len(problem.evidence) > 1 else []),
         *([f"The model was then changed in PyMC: {'; '.join(x.changes)}."] if (x := fit._posterior.extension) else []),
         *([f"Priors and fixed values were as follows. {priors}."] if priors else []),
-        *problem.prior_notes,
+        *(site_methods.first_year(fit) if fit.sites else problem.prior_notes),
         *_sampling(fit),
         repr(replace(found, notes=[])).split("\n")[0].removesuffix(".")
         + f", as computed by ArviZ {versions['arviz']} (Vehtari et al. 2021).",

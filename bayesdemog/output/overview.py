@@ -123,7 +123,7 @@ def _size(fit: Fit) -> str:
     if problem.is_index:
         return f"The index in {years[-1]} was {_estimate(size[:, -1])}."
     text = f"In {years[-1]} it had {_estimate(size[:, -1])} animals of the modelled sex and classes."
-    counted = {j for term in problem.counts for j in term.classes}
+    counted = {j for part in problem.parts for term in part.counts for j in term.classes}
     if "n" in fit._draws and counted and len(counted) < fit._draws["n"].shape[2]:
         seen = _texts(fit._draws["n"][:, -1, sorted(counted)].sum(axis=1))["median"]
         text += f" About {seen} were in the classes that are counted; the rest follow from the rates."
@@ -213,12 +213,12 @@ def _driver(fit: Fit) -> str:
     return text
 
 
-def _has_runs(fit: Fit) -> bool:
+def _has_runs(fit: Fit, sites: int = 1) -> bool:
     """Whether errors in predicting a count persist into the next years, by the test of Box and Pierce."""
     if not fit._problem.has_numbers or len(fit._problem.years) < _RECENT:
         return False
     counts, lagged = fit.residuals().count(), fit.residual_autocorrelation(2)
-    return bool((chdtrc(2, counts * (lagged.clip(lower=0) ** 2).sum()) < 0.01 / len(counts)).any())
+    return bool((chdtrc(2, counts * (lagged.clip(lower=0) ** 2).sum()) < 0.01 / len(counts) / sites).any())
 
 
 def _beyond_priors(fit: Fit) -> list[str]:

@@ -51,6 +51,7 @@ def regulation(fit: Fit, *, ax: Any = None) -> Axes:
     Examples:
         >>> ax = bd.plots.regulation(bd.load_fit("regulated.nc"))
     """
+    fit._need_one_site()
     problem, draws = fit._problem, fit._posterior.some(_DRAWS)
     expected: Callable[[Draws, Array], Array] = autoregression_growth
     if isinstance(problem, AutoregressiveProblem):

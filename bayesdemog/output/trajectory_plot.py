@@ -13,6 +13,7 @@ from bayesdemog.evidence.census import Census
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.output import style
 from bayesdemog.output.style import BLUE, ORANGE
@@ -33,6 +34,8 @@ class _Series:
 def _counted_series(fit: Fit) -> list[_Series]:
     """The census comes first. Those within the year are not of the numbers that are drawn, and are left out."""
     problem, draws, found = fit._problem, fit._draws, []
+    if isinstance(problem, SitesProblem):  # counts belong to a site
+        return []
     states = problem.states(draws)
 
     def unit_of(formula: ex.Expr, times: Array | float = 1) -> Array:
@@ -76,10 +79,48 @@ def _points(panel: Axes, problem: Problem, series: _Series) -> None:
         panel.errorbar(years[stated], counts[stated], errors[stated], **bars)
 
 
+def _forecast(fit: Fit, horizon: int | None) -> Any:
+    horizon = int(np.clip(len(fit._problem.years) // 3, *_HORIZONS)) if horizon is None else horizon
+    return fit.trajectories(horizon, replicates=2000) if horizon else None
+
+
+def _numbers(
+    panel: Axes, fit: Fit, members: tuple[int, ...], counted: list[_Series], future: Any, may_be_log: bool
+) -> None:
+    problem, size = fit._problem, fit._draws["N"][:, :, None]
+    n = fit._draws.get("n", size)[:, :, list(members)] / (1 if problem.has_scale else size[:, :1])
+    style.band(panel, problem.years, n.sum(axis=2), BLUE, "Fitted")
+    for series in counted:
+        if series.classes == members:
+            _points(panel, problem, series)
+    of_data = panel.dataLim.intervaly.tolist()
+    if future is not None:
+        style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
+    style.count_axis(panel, of_data, problem.is_index, may_be_log)
+    if not problem.has_scale:
+        panel.set_ylabel(panel.get_ylabel().replace("Index", f"Relative to {problem.years[0]}"))
+
+
+def _all_classes(fit: Fit) -> tuple[int, ...]:
+    return tuple(range(len(fit._problem.coords.get("class", [TOTAL]))))
+
+
+def draw_site(panel: Axes, site: Fit, horizon: int | None) -> str:
+    """The widest set of classes counted there (of equals, the most numerous), or else all.
+
+    Returns its name, unless it is all of them.
+    """
+    counted, everyone = _counted_series(site), _all_classes(site)
+    widest = max(counted, key=lambda x: (len(x.classes), x.term.observed[x.term.seen].sum()), default=None)
+    members = widest.classes if widest else everyone
+    _numbers(panel, site, members, counted, _forecast(site, horizon), True)
+    return "" if members == everyone else " + ".join(site._problem.coords["class"][j] for j in members)
+
+
 def trajectory(fit: Fit, horizon: int | None = None, *, ax: Any = None) -> list[Axes]:
     """Draw the counts, with their stated standard errors, against the fitted and forecast numbers with 95% bands.
 
-    The data set the vertical axis, so a wide forecast runs off it.
+    The data set the vertical axis, so a wide forecast runs off it. Of several sites it draws the total; see `sites`.
 
     Args:
         fit: The fit to draw.
@@ -95,30 +136,20 @@ def trajectory(fit: Fit, horizon: int | None = None, *, ax: Any = None) -> list[
     problem, draws = fit._problem, fit._draws
     if "N" not in draws:
         raise InputError("This figure needs counts of the population.")
-    size = draws["N"][:, :, None]
-    n = draws.get("n", size) / (1 if problem.has_scale else size[:, :1])
     classes: dict[tuple[int, ...], str] = {(j,): name for j, name in enumerate(problem.coords.get("class", [TOTAL]))}
     counted = _counted_series(fit)
     shown = {series.classes: classes.get(series.classes, series.term.label) for series in counted}
+    if isinstance(problem, SitesProblem):
+        shown = {_all_classes(fit): f"{fit._place} of {len(fit.sites)} sites"}
     alone_leads = len(shown) == 1
     uncounted = {members: name for members, name in classes.items() if members not in shown}
     shown |= uncounted
-    horizon = int(np.clip(len(problem.years) // 3, *_HORIZONS)) if horizon is None else horizon
-    future = fit.trajectories(horizon, replicates=2000) if horizon else None
+    future = _forecast(fit, horizon)
     axes = style.panels(ax, len(shown), wide_first=alone_leads)
     for panel, (members, label) in zip(axes, shown.items(), strict=True):
-        style.band(panel, problem.years, n[:, :, list(members)].sum(axis=2), BLUE, "Fitted")
-        for series in counted:
-            if series.classes == members:
-                _points(panel, problem, series)
-        of_data = panel.dataLim.intervaly.tolist()
-        if future is not None:
-            style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
         # The wide band of a class that nobody counted is no reason for another scale than the counts have.
         inferred = bool(counted) and members in uncounted
-        style.count_axis(panel, of_data, problem.is_index, not inferred or axes[0].get_yscale() == "log")
-        if not problem.has_scale:
-            panel.set_ylabel(panel.get_ylabel().replace("Index", f"Relative to {problem.years[0]}"))
+        _numbers(panel, fit, members, counted, future, not inferred or axes[0].get_yscale() == "log")
         remark = "not counted alone" if any(members[0] in series.classes for series in counted) else "not counted"
         style.title(panel, label, remark if inferred else "")
         style.year_axis(panel, len(axes) > 1 and not (alone_leads and ax is None and panel is axes[0]))

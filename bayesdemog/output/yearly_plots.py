@@ -30,6 +30,7 @@ def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
     Examples:
         >>> axes = bd.plots.yearly(fit)
     """
+    fit._need_one_site()
     table, problem = fit.yearly(), fit._problem
     shown = table[table["quantity"].str.startswith(("rate[", "growth"))].groupby("quantity", sort=False)
     if not len(shown):
@@ -69,6 +70,7 @@ def ltre(fit: Fit, periods: Sequence[Sequence[int]] | None = None, *, ax: Any = 
     Examples:
         >>> ax = bd.plots.ltre(fit)
     """
+    fit._need_one_site()
     table = fit.ltre(periods)
     what = "variance of realised growth" if periods is None else "change in mean growth"
     plain = {"size": "size (sharing the immigrants)"}

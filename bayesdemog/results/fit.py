@@ -73,6 +73,7 @@ class Fit(SiteResults):
         self.seed: int = self._run["seed"]
         self._regulation: dict[str, Any] | None = None  # the last sound test, which a report then gives
         self._whole = self  # of which this may be one site's view
+        self._site_projections: dict[str, Projection] = {}  # shared with its views
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -112,7 +113,7 @@ class Fit(SiteResults):
 
     def _projection(self, seed: int) -> Projection:
         if self.sites:
-            return self._sites_problem.projection(self._whole._draws, self._place)
+            return self._sites_problem.projection(self._whole._draws, self._place, self._site_projections)
         return self._problem.projection(self._draws)
 
     @property

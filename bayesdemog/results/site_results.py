@@ -2,16 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from dataclasses import replace
+from typing import Any, Self
 
 import pandas as pd
 
 from bayesdemog.errors import InputError, choice
 from bayesdemog.inference.problem import Problem
-from bayesdemog.inference.sites_problem import SitesProblem
+from bayesdemog.inference.sites_problem import ONE_AT_A_TIME, SitesProblem
 from bayesdemog.simulation import wording
-from bayesdemog.simulation.extinction import Threshold
+from bayesdemog.simulation.extinction import Extinction, Threshold, extinction
 from bayesdemog.simulation.forecasts import REPLICATES, Forecasts, checked_runs, checked_scenario, need_a_level
+from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
 from bayesdemog.simulation.site_risks import SiteRisks, site_risks
 from bayesdemog.simulation.sites_projection import SitesProjection
@@ -67,6 +69,25 @@ class SiteResults(Forecasts):
         """
         problem = self._sites_problem
         return self._view(choice(label(name), [*problem.sites, *problem.sums], "site"))
+
+    @property
+    def _differing(self) -> list[str]:
+        """The parameters that are pooled or each site's own, apart from those that are free in each year."""
+        plan, named = self._sites_problem.plan, self._sites_problem.named.names[self.sites[0]]
+        return [name for name in (*plan.spreads, *plan.own) if name in named]
+
+    def _need_one_site(self) -> None:
+        if self.sites and self._place not in self._sites_problem.sites:
+            raise InputError(ONE_AT_A_TIME)
+
+    def _extinction(self, projection: Projection, *arguments: Any) -> Extinction:
+        """The total's runs give each site's fate too, which a report needs."""
+        if not isinstance(projection, SitesProjection) or self._place != TOTAL:
+            return super()._extinction(projection, *arguments)
+        found, (rule, horizon, replicates, seed, scenario, cores) = site_risks(projection, *arguments), arguments
+        passages = found.times[TOTAL].astype(float), found.minimum
+        total = extinction(projection, rule, horizon, replicates, seed, scenario, cores, passages)
+        return replace(total, _by_site=found)
 
     def _site_risks(
         self,

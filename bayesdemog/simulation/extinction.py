@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from bayesdemog.expression import Array
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
 
-BAND_DRAWS, BAND_RUNS = 400, 150
+BAND, BAND_OF_SITES = (400, 150), (100, 100)  # draws, and runs of each. A run of several sites costs one for each
 INDEX_DECLINE = 0.9  # stands for extinction where there are no animals to count down
 
 
@@ -133,6 +134,7 @@ class Extinction:
     _by_draw: Array  # draw × year: the probability under each of some draws
     _ended: Array  # draw × run: whether each of the runs behind that had ended by the horizon
     assumptions: tuple[str, ...] = ()
+    _by_site: Any = None  # for the total of a fit's sites, their `SiteRisks` in the same runs
 
     @property
     def table(self) -> pd.DataFrame:
@@ -221,15 +223,19 @@ def extinction(
     seed: int,
     scenario: Scenario,
     cores: int | None,
+    passages: tuple[Array, Array] | None = None,
 ) -> Extinction:
+    """`passages` are those of `first_passages`, if the runs have been made."""
     index, threshold = projection.spread_over_draws(replicates, seed), threshold.suited_to(projection)
-    times, minimum = first_passages(projection, index, threshold, horizon, seed, scenario, cores)
-    if projection.size == 1:
+    times, minimum = passages or first_passages(projection, index, threshold, horizon, seed, scenario, cores)
+    draws, runs = BAND if projection.populations == 1 else BAND_OF_SITES
+    # Where more runs than the band would have all outlast the horizon, it has nothing to add.
+    if projection.size == 1 or (passages and replicates > draws * runs and np.isinf(times).all()):
         again = times[None]
     else:
-        nested = np.repeat(spread_along(projection.outlook, BAND_DRAWS), BAND_RUNS)
+        nested = np.repeat(spread_along(projection.outlook, draws), runs)
         again, _ = first_passages(projection, nested, threshold, horizon, seed + 1, scenario, cores)
-        again = again.reshape(BAND_DRAWS, BAND_RUNS)
+        again = again.reshape(draws, runs)
     return Extinction(
         times,
         minimum,

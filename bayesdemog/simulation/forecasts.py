@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,6 @@ from bayesdemog.expression import Array
 from bayesdemog.machine import seed_to_use
 from bayesdemog.simulation import wording
 from bayesdemog.simulation.extinction import (
-    BAND_DRAWS,
-    BAND_RUNS,
     Extinction,
     Threshold,
     difference_interval,
@@ -58,8 +56,10 @@ def need_a_level(projection: Projection, threshold: float, what: str) -> None:
 
 def _risk_sentences(result: Extinction, projection: Projection, scenario: Scenario) -> list[str]:
     what = f"We estimated the probability that {result.threshold} within {result.horizon} years"
-    band = f"The 95% band of a risk is over {BAND_DRAWS} posterior draws, each with {BAND_RUNS} further futures."
-    return [*wording.forecast_sentences(what, projection, scenario, len(result.times), result.seed), band]
+    sentences = wording.forecast_sentences(what, projection, scenario, len(result.times), result.seed)
+    draws, runs = result._ended.shape
+    band = f"The 95% band of a risk is over {draws} posterior draws, each with {runs} further futures."
+    return [*sentences, band] if draws > 1 else sentences
 
 
 def generation_times(projection: Projection, given: float | None, what: str) -> Array:
@@ -69,6 +69,18 @@ def generation_times(projection: Projection, given: float | None, what: str) -> 
     if "generation_time" not in projection.theory:
         raise InputError(f"{what} needs a generation time, and this model has no life cycle. Give generation_time.")
     return np.asarray(np.nan_to_num(projection.theory["generation_time"], posinf=_LONGEST_GENERATION))
+
+
+def criterion_e(times: Array, index: Array, generation: Array) -> pd.DataFrame:
+    """From each run's time to extinction and its draw, and each draw's generation time."""
+    rows = {}
+    for category, (risk, years, generations) in CRITERION_E.items():
+        window = np.clip(generations * generation, years, IUCN_CAP)[index]
+        ended = times <= window + 1e-9
+        error = monte_carlo_error(ended, index)
+        rows[category] = (np.median(window), ended.mean(), error, risk, bool(ended.mean() >= risk))
+    columns = ["years", "probability", "mc_error", "criterion", "met"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("category")
 
 
 class Forecasts(ABC):
@@ -87,6 +99,9 @@ class Forecasts(ABC):
 
     def _record(self, sentences: Iterable[str]) -> None:
         self._analyses.update(dict.fromkeys(sentences))
+
+    def _extinction(self, projection: Projection, *arguments: Any) -> Extinction:
+        return extinction(projection, *arguments)
 
     def extinction(
         self,
@@ -129,7 +144,7 @@ class Forecasts(ABC):
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
         horizon, replicates = checked_runs(horizon, replicates)
         projection, scenario = self._projection(seed), checked_scenario(scenario)
-        result = extinction(projection, rule, horizon, replicates, seed, scenario, cores)
+        result = self._extinction(projection, rule, horizon, replicates, seed, scenario, cores)
         self._record(_risk_sentences(result, projection, scenario))
         return result
 
@@ -249,20 +264,9 @@ class Forecasts(ABC):
             rule.suited_to(projection),
         )
         times, _ = first_passages(projection, index, rule, IUCN_CAP, seed, scenario, None)
-        what = (
-            f"For Red List criterion E (IUCN 2012), with {wording.generations(generation_time)}, we estimated the "
-            f"probability that {rule} within 10 years or 3 generations, 20 years or 5 generations (the longer, up to "
-            "100 years), and 100 years"
-        )
+        what = wording.criterion_e(str(rule), generation_time)
         self._record(wording.forecast_sentences(what, projection, scenario, len(index), seed))
-        rows = {}
-        for category, (risk, years, generations) in CRITERION_E.items():
-            window = np.clip(generations * generation, years, IUCN_CAP)[index]
-            ended = times <= window + 1e-9
-            error = monte_carlo_error(ended, index)
-            rows[category] = (np.median(window), ended.mean(), error, risk, bool(ended.mean() >= risk))
-        columns = ["years", "probability", "mc_error", "criterion", "met"]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("category")
+        return criterion_e(times, index, generation)
 
     def scenarios(
         self,
@@ -392,7 +396,7 @@ class Forecasts(ABC):
         projection = self._projection(seed)
         need_a_level(projection, threshold, "The diffusion")
         barrier = threshold if projection.is_index else max(threshold, 1)
-        if len(set(projection.classes)) < len(projection.classes):
+        if projection.populations > 1:
             raise InputError('The diffusion approximations are of one population. Choose one with fit.site("NAME").')
         if projection.is_regulated or projection.has_known_additions:
             raise InputError(

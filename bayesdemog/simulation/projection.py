@@ -55,6 +55,15 @@ class Projection(ABC):
         return self.setting.management
 
     @property
+    def populations(self) -> int:
+        return 1
+
+    @property
+    def subject(self) -> str:
+        """The end of a clause that says which part of a fit this is, unless it is all of it."""
+        return ""
+
+    @property
     def features(self) -> set[str]:
         """What a scenario could carry on or close."""
         return set(self.management.kinds if self.management else ())

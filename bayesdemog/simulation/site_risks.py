@@ -19,6 +19,9 @@ class SiteRisks:
     by_site: pd.DataFrame
     occupancy: pd.DataFrame
     threshold: Threshold
+    scenario: Scenario
+    times: dict[str, Array]  # by place, for each run
+    minimum: Array  # of the total
 
 
 def _occupancy(runs: Array, last_year: int) -> pd.DataFrame:
@@ -48,8 +51,9 @@ def site_risks(
     sums = {name: own for name, own in projection.sums.items() if set(own) <= set(sites)} | {TOTAL: sites}
     members = np.array([np.isin(sites, own) for own in sums.values()], dtype=float)
 
-    def reduce(block: Array, years: Iterator[Array]) -> tuple[Array, Array]:
-        times, own = np.full((len(sites) + len(sums), len(block)), np.inf), weights[:, block]
+    def reduce(block: Array, years: Iterator[Array]) -> tuple[Array, Array, Array]:
+        times, own = np.full((len(sites) + len(sums), len(block)), np.inf, np.float32), weights[:, block]
+        smallest = np.full(len(block), np.inf)
         occupied, level = np.zeros((horizon + 1, len(sites) + 1)), np.array(threshold.level)
         for year, counts in enumerate(islice(years, horizon + 1)):
             size = (own * counts).reshape(len(sites), -1, len(block)).sum(axis=1)
@@ -59,17 +63,18 @@ def site_risks(
             is_gone = size <= level * (1 + 1e-12)
             times[is_gone & (times > year)] = year
             occupied[year] = np.bincount(len(sites) - is_gone[: len(sites)].sum(axis=0), minlength=len(sites) + 1)
-        return times, occupied
+            smallest = np.minimum(smallest, size[-1])
+        return times, occupied, smallest
 
-    blocks = projection.in_blocks(index, seed, scenario, reduce, cores=cores)
-    rows = {}
-    for place, times in zip([*sites, *sums], np.hstack([times for times, _ in blocks]), strict=True):
-        ended, years = times <= horizon, np.quantile(times, [0.5, 0.025, 0.975], method="inverted_cdf")
+    each, occupied, smallest = zip(*projection.in_blocks(index, seed, scenario, reduce, cores=cores), strict=True)
+    by_place, rows = dict(zip([*sites, *sums], np.hstack(each), strict=True)), {}
+    for place, times in by_place.items():
+        ended, years = times <= horizon, np.quantile(times, [0.5, 0.025, 0.975], method="inverted_cdf").tolist()
         rows[place] = (ended.mean(), monte_carlo_error(ended, index), *years)
     columns = ["probability", "mc_error", "years_median", "years_lower", "years_upper"]
     assert projection.last_year is not None
-    return SiteRisks(
-        pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("site"),
-        _occupancy(np.sum([occupied for _, occupied in blocks], axis=0), projection.last_year),
-        threshold,
-    )
+    by_site = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("site")
+    occupancy = _occupancy(np.sum(occupied, axis=0), projection.last_year)
+    by_site.attrs = {"event": f"{threshold} within {horizon} years", "sums": list(sums)}
+    occupancy.attrs = {"threshold": threshold.level, "sites": len(sites)}
+    return SiteRisks(by_site, occupancy, threshold, scenario, by_place, np.concatenate(smallest))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesdemog.description.priors import Draws, take
-from bayesdemog.errors import choice
+from bayesdemog.errors import choice, quoted
 from bayesdemog.expression import Array
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import UNCHANGED, Scenario, Streams
@@ -63,6 +63,16 @@ class SitesProjection(Projection):
     @property
     def classes(self) -> tuple[str, ...]:
         return self._first.classes * len(self.parts)
+
+    @property
+    def populations(self) -> int:
+        return len(self.parts)
+
+    @property
+    def subject(self) -> str:
+        if len(self.parts) == len(self.sites):
+            return ""
+        return f", for {'the sum of ' if len(self.parts) > 1 else ''}{quoted(self.parts)}"
 
     @cached_property
     def theory(self) -> Draws:

@@ -34,8 +34,16 @@ def generations(generation_time: float | None) -> str:
     return f"a generation time of {generation_time:g} years"
 
 
+def criterion_e(event: str, generation_time: float | None) -> str:
+    return (
+        f"For Red List criterion E (IUCN 2012), with {generations(generation_time)}, we estimated the probability that "
+        f"{event} within 10 years or 3 generations, 20 years or 5 generations (the longer, up to 100 years), and 100 "
+        "years"
+    )
+
+
 def forecast_sentences(what: str, projection: Projection, scenario: Scenario, runs: int, seed: int) -> list[str]:
     under = f", under a scenario ({changed})" if (changed := changes(scenario)) else ""
     usual = " ".join(projection.assumptions(UNCHANGED))
     assumed = [f"Unless a scenario says otherwise, the forecasts assume the following. {usual}"] if usual else []
-    return [_SIMULATION, *assumed, f"{what}{under}, from {runs:,} simulated futures (seed {seed})."]
+    return [_SIMULATION, *assumed, f"{what}{projection.subject}{under}, from {runs:,} simulated futures (seed {seed})."]

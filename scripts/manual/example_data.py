@@ -68,6 +68,18 @@ def harvest(rng):
     return {"herd": by_year(counted(rng, n, 0.06), ["calf", "adult"]), "herd_shot": by_year(shot, ["adult"], 2023)}
 
 
+def terns(rng):
+    """Growth is -0.03 with an sd of 0.04 between colonies. Their noise has an sd of 0.15 and a synchrony of 0.6."""
+    colonies = {"Skerry": 900, "Long Spit": 400, "Holm": 250, "Saltings": 120, "Old Pier": 60, "Lagoon": 150}
+    z = rng.normal(size=(20, 7))
+    z = np.linalg.qr(z - z.mean(axis=0)).Q * np.sqrt(20)  # so that those figures hold exactly in so few years
+    noise = np.sqrt(0.6) * z[:, :1] + np.sqrt(0.4) * z[:, 1:]
+    sizes = list(colonies.values()) * np.exp(np.cumsum(rng.normal(-0.03, 0.04, 6) + 0.15 * noise, axis=0))
+    counts = by_year(counted(rng, sizes, 0.1), list(colonies)).astype("Int64")
+    counts.loc[:2019, "Lagoon"] = counts.loc[2018:, "Saltings"] = pd.NA
+    return {"terns": counts}
+
+
 def m_array(rng, first_survival, survival, detection, ringed):
     """Birds that are caught again are released again, as adults."""
     years = len(survival)
@@ -99,7 +111,7 @@ def ipm(rng):
 
 
 if __name__ == "__main__":
-    for study in (ibex, two_sexes, post_breeding, index, harvest, ipm):
+    for study in (ibex, two_sexes, post_breeding, index, harvest, ipm, terns):
         for name, table in study(np.random.default_rng(1)).items():
             text = "# Simulated, not observed\n" + table.to_csv(lineterminator="\n")
             (FOLDER / f"{name}.csv").write_text(text, "utf-8", newline="\n")

@@ -147,6 +147,7 @@ def refuse_mixed_populations(table: Table, cells: pd.DataFrame, columns: list[in
         if tells_apart and not aside:
             table.note(
                 f'rows that "{header}" tells apart are taken as repeated surveys of one population. If they are not, '
-                f'choose with select = {{ {toml_key(header)} = "..." }}.',
+                f'choose with select = {{ {toml_key(header)} = "..." }}, or if they are sites, use [sites] '
+                f'by = "{header}" or `bayesdemog batch`.',
                 warning=True,
             )
