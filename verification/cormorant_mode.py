@@ -9,7 +9,18 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 _STEPS, _SITES = 13, np.arange(3)
-_SIZES = {"year": _STEPS, "offset": 5, "kappa": 4, "p": 3 * _STEPS, "eta": 3, "nu": 3, "rho": 3, "sigma": 3, "first": 6}
+_SIZES = {
+    "year": _STEPS,
+    "offset": 5,
+    "kappa": 4,
+    "slopes": 2,
+    "p": 3 * _STEPS,
+    "eta": 3,
+    "nu": 3,
+    "rho": 3,
+    "sigma": 3,
+    "first": 6,
+}
 _FIRST = np.array([[4270, 1710, 680, 3500, 1400, 560], [7940, 3180, 1270, 6500, 2600, 1040]])
 
 
@@ -22,20 +33,21 @@ def _m_array(histories: pd.DataFrame) -> np.ndarray:
     return cells[:-1]
 
 
-def _rates(x: np.ndarray) -> dict[str, np.ndarray]:
+def _rates(x: np.ndarray, own_slopes: bool) -> dict[str, np.ndarray]:
     """Of many points (the first axis) at once; the yearly ones are point × step × site."""
     u = dict(zip(_SIZES, np.split(x, np.cumsum(list(_SIZES.values()))[:-1], axis=1), strict=True))
     phi = expit(u["year"][:, :, None] + np.pad(u["offset"], ((0, 0), (1, 0)))[:, None])
-    by_year = u["kappa"][:, :1] + u["kappa"][:, 1:2] * np.arange(1, _STEPS + 1)
+    slopes = u["kappa"][:, 1:2] + own_slopes * np.pad(u["slopes"], ((0, 0), (1, 0)))
+    by_year = u["kappa"][:, :1, None] + slopes[:, None] * np.arange(1, _STEPS + 1)[:, None]
     away, odds = 1 - np.eye(3), {name: np.exp(u[name]) for name in ("eta", "nu")}
     eta = (odds["eta"] / (1 + 2 * odds["eta"]))[:, :, None] * away
     nu = (odds["nu"] / (1 + odds["nu"].sum(axis=1, keepdims=True)))[:, None, :] * away
     uniform = np.hstack([u[name] for name in ("year", "p", "rho", "sigma", "first")])
-    normal = np.hstack([u[name] for name in ("offset", "kappa", "eta", "nu")])
+    normal = np.hstack([u[name] for name in ("offset", "kappa", "slopes", "eta", "nu")])
     return {
         "chick": phi[:, :, :3],
         "adult": phi[:, :, 3:],
-        "kappa": expit(by_year[:, :, None] + np.pad(u["kappa"][:, 2:], ((0, 0), (1, 0)))[:, None]),
+        "kappa": expit(by_year + np.pad(u["kappa"][:, 2:], ((0, 0), (1, 0)))[:, None]),
         "slope": u["kappa"][:, 1],
         "p": expit(u["p"]).reshape(-1, _STEPS, 3),
         "eta": eta + np.eye(3) * (1 - eta.sum(axis=2, keepdims=True)),
@@ -47,8 +59,8 @@ def _rates(x: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _log_posterior(x: np.ndarray, cells: np.ndarray, counts: np.ndarray, by_release: bool) -> np.ndarray:
-    r, moves = _rates(x), np.zeros((len(x), _STEPS, 9, 9))  # chicks, breeders, and those that wait
+def _log_posterior(r: dict[str, np.ndarray], cells: np.ndarray, counts: np.ndarray, by_release: bool) -> np.ndarray:
+    moves = np.zeros((len(r["p"]), _STEPS, 9, 9))  # chicks, breeders, and those that wait
     moves[:, :, :3, 6:] = r["chick"][..., None] * r["eta"][:, None]
     moves[:, :, 3:6, 3:6] = r["adult"][..., None] * r["nu"][:, None]
     moves[:, :, 6 + _SITES, 3 + _SITES] = r["adult"] * r["kappa"]
@@ -59,7 +71,7 @@ def _log_posterior(x: np.ndarray, cells: np.ndarray, counts: np.ndarray, by_rele
     )
     total, waiting, breeders = r["log prior"], r["first"][:, :3], r["first"][:, 3:]
     for t in range(_STEPS):
-        unseen, never = np.eye(9)[:6], np.ones((len(x), 6))
+        unseen, never = np.eye(9)[:6], np.ones((len(moves), 6))
         for j in range(t, _STEPS):
             chance, unseen = unseen @ seen[:, j], unseen @ missed[:, t if by_release else j]
             total = total + (cells[t, :, j] * np.log(chance + 1e-300)).sum(axis=(1, 2))
@@ -73,19 +85,22 @@ def _log_posterior(x: np.ndarray, cells: np.ndarray, counts: np.ndarray, by_rele
     return total
 
 
-def posterior_mode(folder: Path, by_release: bool) -> dict[str, float]:
-    """Under the book's names. With `by_release`, a bird that is missed keeps the rates of its year of release."""
+def posterior_mode(folder: Path, by_release: bool, own_slopes: bool = False) -> dict[str, float]:
+    """Under the book's names. With `by_release`, a bird that is missed keeps the rates of its year of release.
+
+    `own_slopes` gives each colony its own trend in recruitment.
+    """
     cells = _m_array(pd.read_csv(folder / "multistate_histories.csv"))
     counts = pd.read_csv(folder / "nests.csv").pivot(index="year", columns="site", values="count")[list("VMS")]
     start = np.concatenate([np.full(size, -4.0 if name in ("eta", "nu") else 0) for name, size in _SIZES.items()])
     shifts = 1e-6 * np.vstack([np.zeros(len(start)), np.eye(len(start))])
 
     def downhill(x: np.ndarray) -> tuple[float, np.ndarray]:
-        values = -_log_posterior(x + shifts, cells, counts.to_numpy(), by_release)
+        values = -_log_posterior(_rates(x + shifts, own_slopes), cells, counts.to_numpy(), by_release)
         return values[0], (values[1:] - values[0]) / 1e-6
 
     with np.errstate(all="ignore"):
-        r = _rates(minimize(downhill, start, jac=True, method="BFGS", options={"gtol": 0.02}).x[None])
+        r = _rates(minimize(downhill, start, jac=True, method="BFGS", options={"gtol": 0.02}).x[None], own_slopes)
     found = {"mu.kappa[2]": r["slope"][0]}
     for s in _SITES:
         found |= {f"mean.rho[{s + 1}]": r["rho"][0, s], f"sigma[{s + 1}]": r["sigma"][0, s]}

@@ -1,4 +1,4 @@
-"""The white stork and the cormorant beside their published results, and beside programs that share no code with ours."""
+"""The white stork and the cormorant beside their published results, and beside independent programs."""
 
 import subprocess
 import tempfile
@@ -81,6 +81,7 @@ def stork(fit: bd.Fit, folder: Path) -> tuple[pd.DataFrame, bool]:
 
 def cormorant(fit: bd.Fit, folder: Path) -> pd.DataFrame:
     modes = {"mode, as the script": posterior_mode(folder, True), "mode, mended": posterior_mode(folder, False)}
+    modes["and with three trends"] = posterior_mode(folder, False, own_slopes=True)
     return pd.DataFrame(
         {
             "book": [f"`{name}`" for name in _CORMORANT],

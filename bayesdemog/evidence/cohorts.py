@@ -28,7 +28,7 @@ def _tallied(rows: pd.DataFrame, column: Array, width: int, years: Array) -> Arr
 
 def _weighted_logs(key: str, animals: Array, chances: Sequence[Expr], columns: dict[str, Array]) -> Iterator[Expr]:
     """Animals × ln chance, for each column of `animals` (year × chance) that has any. It joins `columns`."""
-    for at in np.flatnonzero(animals[:, : len(chances)].any(axis=0)):
+    for at in np.flatnonzero(animals[:, : len(chances)].any(axis=0)).tolist():
         columns[f"{key} {at}"] = animals[:, at]
         yield ex.symbol(f"{key} {at}") * ex.safe_log(chances[at])
 

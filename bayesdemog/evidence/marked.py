@@ -322,7 +322,7 @@ class Marked(Evidence):
                     alive = np.flatnonzero((before != dead) & (state == j))
                     seen = some(alive, effort * ex.evaluate(own.detection, later))
                     met[seen, t + 1] = self.sightings.code_of(j)
-                    if (unsure := self.sightings.unsure) in own.codes:
+                    if (unsure := self.sightings.unsure) and own.codes:
                         met[some(seen, ex.evaluate(own.codes[unsure], later)), t + 1] = unsure
                 if self.reporting:
                     died = np.flatnonzero((before == j) & (state == dead))

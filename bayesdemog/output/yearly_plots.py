@@ -13,6 +13,8 @@ from bayesdemog.results.fit import Fit
 from bayesdemog.results.marked_years import marked_estimates
 from bayesdemog.results.yearly import raw_estimates
 
+_RING: dict[str, Any] = {"color": "black", "markerfacecolor": "none", "markersize": 3.5, "markeredgewidth": 0.7}
+
 
 def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
     """Draw each varying rate and the realised growth by year, with 95% bands.
@@ -45,8 +47,7 @@ def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
         elif raw is not None and len(own := raw[raw["rate"] == name]):
             panel.plot(own["year"], own["estimate"], "o", color="black", markersize=2.5, label="That year's data alone")
         if quantity != "growth" and len(own := marks[marks["rate"] == name]):
-            ring = {"color": "black", "markerfacecolor": "none", "markersize": 3.5, "markeredgewidth": 0.7}
-            panel.plot(own["year"], own["estimate"], "o", label="Marked animals, year by year", **ring)
+            panel.plot(own["year"], own["estimate"], "o", label="Marked animals, year by year", **_RING)
         panel.set_ylabel("N[t+1] / N[t]" if quantity == "growth" else "Rate")
         style.title(panel, "realised growth" if quantity == "growth" else name)
         style.year_axis(panel, len(axes) > 1)

@@ -83,7 +83,7 @@ def _multinomial(name: str, terms: Sequence[Cohorts], values: Mapping[str, Any],
     """The m-array: each release by the years until its animals were next found."""
     formulas, seen = [x for term in terms for x in (*term.chances, term.afterwards)], [term.seen for term in terms]
     by_state = _by_year(name, formulas, values).reshape((len(terms), -1, len(seen[0])))
-    states, years = np.nonzero(seen)
+    states, years = np.nonzero(np.array(seen))
     by_release = by_state.dimshuffle(0, 2, 1)[states, years]
     chances = pt.specify_shape(by_release[:, :-1], (len(years), len(terms[0].chances)))
     animals = np.concatenate([term.animals[term.seen] for term in terms]).astype(np.int64)

@@ -32,7 +32,7 @@ def _statistics(posterior: Posterior, terms: Sequence[Cohorts], rng: np.random.G
     problem, draws, pooled, tables = posterior.problem, posterior.some(_DRAWS), np.zeros(1), []
     for term in terms:
         is_wait = 1.0 * np.equal.outer(term.live_waits, np.arange(1, max(term.live_waits) + 1))
-        by_wait = [ex.total(term.chances[k] for k in np.flatnonzero(cells)) for cells in is_wait.T]
+        by_wait = [ex.total(term.chances[k] for k in np.flatnonzero(cells).tolist()) for cells in is_wait.T]
         chances = np.stack(problem.space.at(by_wait, draws, problem.states(draws)), axis=2)
         new, known = (
             np.concatenate([[animals @ is_wait], _replicated(animals.sum(axis=1), chances, rng)])

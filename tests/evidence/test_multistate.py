@@ -4,11 +4,15 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
 import bayesdemog as bd
-from tests.support import altered, log_likelihood, problem_of
+from bayesdemog.results.marked_years import marked_estimates
+from tests.support import QUICK, ROOT, altered, cjs, log_likelihood, problem_of, series
+from verification import returns
+from verification.cases import agreement, reference
 
 YEARS = range(2001, 2007)
 
@@ -126,3 +130,111 @@ def test_simulated_histories_have_the_chances_of_their_paths(seed):
     assert (
         stats.chi2.sf(((drawn.reindex(common.index, fill_value=0) - common) ** 2 / common).sum(), len(common)) > 0.001
     )
+
+
+def leavers(**keys):
+    classes = {
+        "here": {"survival": "s", "to": {"away": "leaves", "here": "rest"}},
+        "away": {"survival": "s", "to": "away"},
+    }
+    return bd.StructuredModel(
+        {"classes": classes}, recaptures={"rings": {"seen_as": {"A": "here"}, "detection": "p"} | keys}
+    )
+
+
+def test_survival_and_emigration_are_confounded_without_recoveries():
+    with_dead = leavers(found_dead="D", reporting="r")
+    rings = with_dead.simulate(8, seed=1)["rings"]
+    clean, unreported, alive = (
+        " ".join(problem_of(model, rings=x).notes)
+        for model, x in ((with_dead, rings), (with_dead, rings.replace("D", "0")), (leavers(), rings.replace("D", "0")))
+    )
+    assert "Warning" not in clean and 'no code for "away"' in clean
+    assert "no animal is found dead" in unreported and '"s", "leaves" are confounded' in alive
+
+
+def test_more_animals_need_no_more_formulas():
+    model = leavers(found_dead="D", reporting="r")
+    rings = model.simulate(5, seed=1, marked=3000)["rings"].drop(columns="id")
+    few, many = (problem_of(model, rings=x) for x in (rings, pd.concat([rings] * 3)))
+    assert len(many.data.tables["rings"]) == len(few.data.tables["rings"]) < 60
+    assert many.space.terms[0].log_density() is few.space.terms[0].log_density()
+
+
+@pytest.mark.parametrize(
+    ("design", "fault", "check", "word"),
+    [
+        ("two classes", "none", None, ""),
+        ("two classes", "transients", "p_transients", "transients"),
+        ("two classes", "trap-shy", "p_trap_dependence", "trap-shy"),
+        ("one class", "trap-happy", "p_trap_dependence", "trap-happy"),
+    ],
+)
+def test_the_check_of_the_m_array_names_a_planted_fault(design, fault, check, word):
+    fit = returns.MODELS[design].fit(rings=returns.histories(design, fault, 100), **QUICK)
+    found, warnings = (
+        fit.goodness_of_fit().loc["rings", ["p_transients", "p_trap_dependence"]],
+        fit.diagnostics.warnings,
+    )
+    assert found.index[found < 0.01].tolist() == ([check] if check else [])
+    assert len(warnings) == bool(check) and word in " ".join(warnings)
+
+
+def test_the_breeders_have_their_reference_posterior(real_fit, shared):
+    found = agreement(real_fit("breeders"), reference(shared / "cases" / "breeders"), 0.15)
+    assert found["met"], found
+
+
+def test_the_storks_agree_with_jags(fitted, shared):
+    """The figures are of `verification/stork.R each pooled`, whose Monte Carlo errors are 0.05 sd."""
+    fit = fitted(ROOT / "models" / "white_stork.toml", shared / "data")
+    rows = fit.summary().loc[["rate[s]", "rate[fidelity]", "rate[r]", "environment_sd[survival]"]]
+    assert fit.diagnostics.ok and (abs(rows["mean"] - [0.820, 0.915, 0.049, 0.514]) < 0.2 * rows["sd"]).all()
+
+
+def test_the_cormorants_are_read(shared):
+    problem = problem_of(bd.load_model(ROOT / "models" / "cormorant.toml", data=shared / "data"))
+    assert sum(term.observed.sum() for term in problem.space.terms if term.data_set == "rings") == 4043
+
+
+@pytest.fixture(scope="module")
+def seabirds():
+    """The manual's study, with a few counts."""
+    model = bd.load_model(ROOT / "docs" / "examples" / "breeders.toml")
+    cycle = model.life_cycle.to_dict()
+    cycle["classes"]["breeder"]["fecundity"] = [0.5, "s_chick"]
+    rings = {"path": str(ROOT / "docs" / "examples" / "breeders.csv"), "first_year": 2011}
+    return altered(model, life_cycle=cycle, data={"rings": rings}, observation={"sd": 0.2})
+
+
+def test_uncertain_histories_go_all_the_way(seabirds, tmp_path):
+    seabirds.fit(series([500, 520, 480, 530, 510], 2015), **QUICK).save(tmp_path / "fit.nc")
+    fit = bd.load_fit(tmp_path / "fit.nc")
+    assert fit.model == seabirds and np.isfinite(fit.loo(refit=False).data_sets["rings"].elpd)
+    rows = fit.summary().loc[["rate[starts]", "rate[skips]", "rate[untold]", "rate[found]"]]
+    assert (abs(rows["mean"] - [0.4, 0.2, 0.2, 0.15]) < 3 * rows["sd"]).all()
+    assert "multistate" in bd.methods(fit) and fit.goodness_of_fit().loc["rings"].filter(like="p_").min() > 0.01
+    assert len(bd.plots.yearly(fit)[0].lines[-1].get_ydata()) == 13
+    with pytest.raises(bd.InputError, match="span years"):
+        fit.lfo()
+
+
+def test_pymc_has_the_same_likelihood_and_its_gradient(seabirds):
+    model = altered(seabirds, environment={})
+    problem = problem_of(model)
+    with model.to_pymc() as built:
+        marks = built.logp([built["rings"], built["rings_afterwards"]])
+        outputs = [marks, pt.grad(marks, built.rvs_to_values[built["rate_skips"]])]
+        value, slope = built.compile_fn(
+            outputs, inputs=built.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
+        )(built.initial_point())
+    above, below = (log_likelihood(problem, skips=special.expit(x)) for x in (1e-5, -1e-5))
+    assert [value, slope] == pytest.approx([log_likelihood(problem), (above - below) / 2e-5], rel=1e-6)
+
+
+def test_yearly_estimates_of_the_dipper_are_marks(shared):
+    """With detection at MARK's estimate under φ(t) p(.)."""
+    model = cjs(rates={"phi": {}, "p": 0.9020662}, environment={"year": {"rates": ["phi"], "autocorrelation": 0}})
+    found = marked_estimates(model.fit(rings=shared / "data" / "dipper" / "histories.csv", **QUICK)._posterior)
+    assert found["year"].tolist() == list(range(1981, 1987))
+    assert found["estimate"].tolist() == pytest.approx([0.6258, 0.4542, 0.4784, 0.6244, 0.6079, 0.5833], abs=2e-4)

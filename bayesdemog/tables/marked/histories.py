@@ -17,6 +17,7 @@ from bayesdemog.tables.marked.occasions import Family, dated, need_first_year, s
 from bayesdemog.tables.marked.visits import doubt_yearly_occasions, joined_by_year
 
 _DIGITS = {"0": 0, "1": 1, "2": 2, ".": MISSED, "false": 0, "true": 1}
+_SEVERAL = 30  # animals
 
 
 class Effort(NamedTuple):
@@ -173,7 +174,9 @@ def _coded(table: Table, columns: Family, codes: Codes, no_effort: Effort) -> tu
         encounters = np.array([codes.numbers.get(x, FOREIGN) for x in distinct], np.int16)[at].reshape(written.shape)
     animals, dead = animals_of(table, np.where(encounters == FOREIGN, 1, encounters)), None
     if not columns:
-        is_paired = are_paired(table, ~np.isin(encounters, (0, MISSED)), animals, False, codes.dead is not None)
+        # In a handful of histories, second places are often empty by chance.
+        may_be = "live_dead" in table.options or np.abs(animals).sum() >= _SEVERAL or "1" in written[:, 1::2]
+        is_paired = may_be and are_paired(table, ~np.isin(encounters, (0, MISSED)), animals, False, bool(codes.dead))
         if is_paired:
             encounters, dead = live_and_dead(table, written, encounters, codes)
         for row, column in np.argwhere(encounters == FOREIGN)[:1]:
