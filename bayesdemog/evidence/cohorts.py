@@ -8,12 +8,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
 from bayesdemog import expression as ex
 from bayesdemog.evidence.families import Binomial
 from bayesdemog.evidence.fates import Fates
-from bayesdemog.evidence.terms import SIGNAL, Cohorts, log_odds
+from bayesdemog.evidence.terms import SIGNAL, Cohorts, log_odds, log_orders
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.tables.marked.encounters import MET
 
@@ -68,7 +67,7 @@ def cohort_terms(
         columns = {
             f"{key} released": np.maximum(animals.sum(axis=1), 1),
             f"{key} found": again,
-            f"{key} orders": gammaln(again + 1) - gammaln(animals[:, :-1] + 1).sum(axis=1),
+            f"{key} orders": log_orders(animals[:, :-1]),
         }
         released, found, orders = map(ex.symbol, columns)
         when = ex.total([orders, *_weighted_logs(f"{key} after", animals - unfinished, chances, columns)])

@@ -168,7 +168,7 @@ class Recaptures(Marked):
         if self.dead:
             text += ". Dead animals were reported with Seber's reporting rate, wherever they died."
         elif len(told) < len(self.classes):
-            text += "; animals that left for good counted as dead, unless the life cycle has a class for them."
+            text += "; any emigrants for which the life cycle has no class counted as dead."
         else:
             text += "; survival is therefore apparent survival, which counts emigrants as dead."
         if self.sightings.seen_as:

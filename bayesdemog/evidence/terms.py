@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import take
@@ -117,9 +118,19 @@ class Cohorts(Term):
         return [*(f"{wait} {code}" if is_coded else str(wait) for wait, code in self.cells), "longer", "never"]
 
     @property
+    def log_orders(self) -> Array:
+        """By year, the log of the multinomial coefficient. It depends on which animals a model puts in one row."""
+        return log_orders(self.animals)
+
+    @property
     def live_waits(self) -> list[int]:
         """For each chance, the years until the animal is seen alive; 0 if it is not."""
         return [*(0 if code == self.dead else wait for wait, code in self.cells), 0, 0]
+
+
+def log_orders(animals: Array) -> Array:
+    """Of the ways to deal each row's animals into its cells."""
+    return gammaln(animals.sum(axis=1) + 1) - gammaln(animals + 1).sum(axis=1)
 
 
 def by_year(rows: pd.DataFrame, column: str, years: Array, fill: float) -> Array:

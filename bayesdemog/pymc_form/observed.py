@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import medians
-from bayesdemog.engines.by_year import ByYear
+from bayesdemog.engines.compiler.by_year import ByYear
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.families import Lognormal
 from bayesdemog.evidence.terms import SIGNAL, Cohorts, Term, distinct_labels
