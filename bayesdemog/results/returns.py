@@ -31,7 +31,7 @@ def _statistics(posterior: Posterior, terms: Sequence[Cohorts], rng: np.random.G
     """Of the data, and then of each replicate. They grow with transients, and with trap-happiness."""
     problem, draws, pooled, tables = posterior.problem, posterior.some(_DRAWS), np.zeros(1), []
     for term in terms:
-        is_wait = 1.0 * np.equal.outer(term.live_waits, np.arange(1, max(term.live_waits) + 1))
+        is_wait = 1.0 * np.equal.outer(term.live_waits, np.arange(1, term.cells[-1][0] + 1))
         by_wait = [ex.total(term.chances[k] for k in np.flatnonzero(cells).tolist()) for cells in is_wait.T]
         chances = np.stack(problem.space.at(by_wait, draws, problem.states(draws)), axis=2)
         new, known = (
