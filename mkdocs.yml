@@ -52,6 +52,7 @@ nav:
       - docs/recipes/an-index.md
       - docs/recipes/harvest.md
       - docs/recipes/ipm.md
+      - docs/recipes/breeders.md
       - docs/recipes/sites.md
       - docs/recipes/failures.md
   - docs/switching.md

@@ -83,6 +83,8 @@ SELF_CONTAINED = sorted(
     - {
         "killer_whale",
         "wild_dog",
+        "white_stork",
+        "cormorant",
         "heino_scrub_jay",
         "engen2007_bighorn_value",
         "lee_moose_like",

@@ -21,6 +21,8 @@ if __name__ == "__main__":
             "comparison",
             "loo",
             "conflict",
+            "returns",
+            "multistate",
             "pymc_form",
             "browser",
         ),

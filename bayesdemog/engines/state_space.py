@@ -108,6 +108,22 @@ class StateSpace:
         own = {k: v for term in self.terms for k, v in term.columns.items()}
         return dict(self.columns) | own | {ex.EVERY_YEAR.payload: np.ones(self.years)}
 
+    def _is_linear(self, means: Sequence[Expr], variances: Iterable[Expr]) -> bool:
+        state = self.transition.state
+        slopes = [slope for x in state for slope in ex.derivatives(means, x)]
+        return set(ex.ordered([*slopes, *variances])).isdisjoint(state)
+
+    @property
+    def has_linear_steps(self) -> bool:
+        return not self.year and self._is_linear(self.transition.mean, self.transition.covariance.values())
+
+    @property
+    def is_linear_and_normal(self) -> bool:
+        """Given the parameters. The Kalman filter is then exact."""
+        forms = [form for term in self.terms if term.beyond is ZERO and (form := term.normal_form)]
+        is_normal = len(forms) == len(self.terms) and not self.margins and self.has_linear_steps
+        return is_normal and self._is_linear([term.signal for term in self.terms], [form.variance for form in forms])
+
     @property
     def spans_years(self) -> bool:
         return any(term.spans_years for term in self.terms)

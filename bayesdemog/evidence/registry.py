@@ -184,7 +184,8 @@ class Study:
         return read_covariates(_covariate_source(sources), self.covariates, notes, self._absent_column)
 
     @np.errstate(all="ignore")
-    def read(self, sources: Mapping[str, Mapping[str, Any]]) -> Data:
+    def read(self, sources: Mapping[str, Mapping[str, Any]], is_whole: bool = True) -> Data:
+        """One site's tables are not the whole data, so their years do not stand alone."""
         own = self._sources(sources)
         given = own | {name: sources[name] for name in MANAGEMENT if name in sources}
         named = [x for source in given.values() for x in section(source.get("columns"), "columns").values()]
@@ -193,7 +194,7 @@ class Study:
         options = {name: {k: v for k, v in x.items() if k != "path"} for name, x in {**sources, **own}.items()}
         tables, words = {name: r.table for name, r in readings.items()}, [r.words for r in readings.values()]
         counts = [name for name in own if self.evidence[name].counts_animals]
-        notes += check_years(tables, options, counts)
+        notes += check_years(tables, options, counts, is_whole)
         tables |= {name: in_order(tables[name]) for name in counts}
         if self.covariates:
             tables[COVARIATES] = rows = self._read_covariates(sources, notes)

@@ -11,6 +11,7 @@ from bayesdemog.errors import InputError, quoted
 from bayesdemog.evidence.kind import extent
 from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT, Study
 from bayesdemog.tables import covariates
+from bayesdemog.tables.accounting.years import check_years
 from bayesdemog.tables.census.counts import describe
 from bayesdemog.tables.data import SITE, Data
 from bayesdemog.tables.grid.cells import folded
@@ -31,7 +32,8 @@ def forms_of(study: Study) -> dict[str, Form]:
 def main_source(study: Study, sources: Sources) -> str | None:
     """The table that says which populations there are."""
     declared = sorted((e for e in study.evidence.values() if e.section), key=lambda e: not e.counts_animals)
-    return next((name for name in ("census", "individuals", *(e.source for e in declared)) if name in sources), None)
+    in_turn = ("census", "individuals", *(e.source for e in (*declared, *study.evidence.values())))
+    return next((name for name in in_turn if name in sources), None)
 
 
 @contextmanager
@@ -143,16 +145,22 @@ def read_sites(study: Study, sources: Sources, by: str) -> Data:
     for site in sites:
         with naming(site):
             own = {name: source for name, table in split.items() if (source := table.source_of(site))}
-            by_site[site] = study.read(own | everywhere)
-    shared = study.without_covariates().read(common)
+            by_site[site] = study.read(own | everywhere, is_whole=False)
+    shared = study.without_covariates().read(common, is_whole=False)
+    tables, options = (
+        _stacked(by_site) | dict(shared.tables),
+        {name: {key: value for key, value in source.items() if key != "path"} for name, source in sources.items()},
+    )
+    dated = {name: x.sort_values("year") for name, x in tables.items() if "year" in x and name != COVARIATES}
+    notes += check_years(dated, options, [name for name, e in study.evidence.items() if e.counts_animals])
     listed = [data.first_listed_year for data in by_site.values() if data.first_listed_year is not None]
     data = Data(
-        _stacked(by_site) | dict(shared.tables),
+        tables,
         min(listed, default=None),
         by_site[sites[0]].whole_population,
         (*notes, *merged_notes({site: data.notes for site, data in by_site.items()}), *shared.notes),
         index_reason=_one_unit(by_site),
-        options={name: {k: v for k, v in x.items() if k != "path"} for name, x in sources.items()},
+        options=options,
         sites=tuple(sites),
     )
     of_all = [f"{words} It names no site, so it measures what is common to them." for words in shared.reading]

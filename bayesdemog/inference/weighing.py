@@ -23,6 +23,7 @@ class Weigher:
         self.likelihoods = [Likelihood(part.space, cores if len(parts) == 1 else 1) for part in parts]
         # A filter that is thought noisy is made cautious, which makes it noisy. Among many, that would add up.
         self.allotments = [Allotment() if len(parts) == 1 else Allotment(np.log(0.01))] * len(parts)
+        self._may_stray = np.array([not part.space.is_linear_and_normal for part in parts])
 
     @property
     def proposal(self) -> Proposal:
@@ -57,6 +58,7 @@ class Weigher:
         noise, streams = self._noise(own), new_streams(rng, len(positions) * parts).reshape(-1, parts, 1)
         particles = on_ladder(best_numbers(noise))
         needed = particles if parts == 1 else best_numbers(noise.reshape(-1, 1)).reshape(noise.shape)
+        needed = needed * self._may_stray  # an exact steering needs no caution
         each: list[Draws] = [{}] * parts
 
         def work(_: int, k: int) -> None:
@@ -81,7 +83,10 @@ class Weigher:
         """Those that the same draws would have, with these cells of that part observed."""
         positions, particles = sample["position"], sample["particles"][:, k]
         likelihood = Likelihood(self.likelihoods[k].space.seeing(seen), self.cores)
-        own, start = self.proposal.positions_of_parts(positions)[k], self.proposal.split(sample["mean"])[k].astype(float)
+        own, start = (
+            self.proposal.positions_of_parts(positions)[k],
+            self.proposal.split(sample["mean"])[k].astype(float),
+        )
         found = self._of_part(k, likelihood, own, start, particles, particles, new_streams(rng, len(positions)))
         others = np.delete(sample["log_estimate"], k, axis=1).sum(axis=1) + self.proposal.coordinates.log_priors(
             positions

@@ -42,7 +42,7 @@ def _observed_in(problem: Problem, table: str) -> list[tuple[Any, ...]]:
         ]
     if isinstance(terms[0], Cohorts):
         rows = problem.data.tables[table]
-        each = releases(rows[rows["animals"] > 0]).groupby(["year", "wait"])["animals"].sum()
+        each = releases(rows[rows["animals"] > 0]).groupby(["year", "wait", "code"])["animals"].sum()
         return [(problem.study.evidence[table].section,), *each.items()]
     if problem.study.evidence[table].section and not problem.study.evidence[table].counts_animals:
         return sorted(problem.data.tables[table].drop(columns="place").itertuples(index=False))
@@ -88,11 +88,17 @@ def _data_sets(problem: Problem) -> set[str]:
 
 
 def _log_counts(fit: Fit, table: str) -> pd.Series:
-    """Σ ln count by year: the Jacobian between a density of ln count and one of the count."""
+    """By year, or site and year: what a score holds that depends only on how its model writes the data.
+
+    That is Σ ln count, the Jacobian between a density of ln count and one of the count; or for marked animals the
+    multinomial coefficients, which are larger where a model pools more animals in a row.
+    """
     each, years = {}, fit._problem.years
     for site, part in _parts(fit).items():
-        terms = [x for x in part.space.terms if x.data_set == table and x.family.scores_logarithm and x.label != "V"]
-        each[site] = pd.Series(sum((np.log(x.observed) * x.seen for x in terms), np.zeros(len(years))), years)
+        terms = [x for x in part.space.terms if x.data_set == table]
+        held = [x.log_orders for x in terms if isinstance(x, Cohorts)]
+        held += [np.log(x.observed) * x.seen for x in terms if x.family.scores_logarithm and x.label != "V"]
+        each[site] = pd.Series(sum(held, np.zeros(len(years))), years - max((x.lag for x in terms), default=0))
     return pd.concat(each) if fit.sites else each[COMMON]
 
 

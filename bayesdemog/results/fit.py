@@ -371,7 +371,8 @@ class Fit(SiteResults):
         Returns:
             For each data set its `points`, the mean `discrepancy` of the data and of `replicated` data, and the
                 `p_value`. Below 0.05, the data stray further than the model allows. Exact counts have nothing to check,
-                and get NaN.
+                and get NaN. A fit with recaptures also has `p_transients`, which is small if newly marked animals are
+                seen again too seldom, and `p_trap_dependence`, if being seen in one year bears on the next.
 
         Examples:
             >>> poor = fit.goodness_of_fit().query("p_value < 0.05")

@@ -221,3 +221,14 @@ def test_overlapping_forecasts_need_a_longer_lead(ahead, lead, claimed, known_no
     monkeypatch.setattr(bd.Fit, "lfo", lfo)
     verdict = bd.compare({"a": known_noise, "b": known_noise}, ahead=ahead).attrs["verdict"]
     assert verdict.startswith('The data favour "a"') == claimed
+
+
+def test_pooling_marked_animals_earns_no_score():
+    def sexes(rates, male):
+        classes = {"female": {"survival": "s", "to": "female"}, "male": {"survival": male, "to": "male"}}
+        rings = {"marked_as": {"f": "female", "m": "male"}, "detection": "p"}
+        return bd.StructuredModel({"classes": classes}, rates=rates, recaptures={"rings": rings})
+
+    rings = sexes({"s": 0.8, "s_male": 0.65, "p": 0.6}, "s_male").simulate(8, seed=1, marked=100)["rings"]
+    fits = {name: sexes(None, male).fit(rings=rings, **QUICK) for name, male in (("pooled", "s"), ("apart", "s_male"))}
+    assert bd.compare(fits, refit=False).index[0] == "apart"

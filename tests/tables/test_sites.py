@@ -91,3 +91,11 @@ def test_a_covariate_that_is_the_same_everywhere_reaches_a_late_site_whole():
     rain = dict(zip(range(2000, 2005), [3.0, 1, 4, 1.5, 5], strict=True))
     problem = problem_of(walks(covariates={"rain": {}}), census=LONG.assign(rain=LONG["year"].map(rain)))
     assert problem.sites["Big Oak"].data.tables["covariates"]["rain"].tolist() == list(rain.values())
+
+
+def test_a_year_stands_alone_only_if_no_site_is_near_it():
+    steady = pd.DataFrame({"year": range(1990, 2010), "Ash": 50 + np.arange(20), "Elm": 20.0 + np.arange(20)})
+    steady.loc[1:9, "Elm"] = np.nan
+    assert not any("mistyped" in note for note in problem_of(walks("columns"), census=steady).notes)
+    steady.loc[0, "year"] = 1909
+    assert any("1909" in note and "mistyped" in note for note in problem_of(walks("columns"), census=steady).notes)

@@ -25,7 +25,6 @@ from bayesdemog.engines.particles.model import MEAN, SPREAD, Model, Particles
 from bayesdemog.engines.particles.steering import Steering
 from bayesdemog.expression import Array
 
-_LONGEST_STEP = 2.0  # in prior sds
 _LOWEST_LEVEL = 0.2
 _WIDE = 2.5
 
@@ -213,7 +212,7 @@ def newton_step(m: Model, s: Steering, own: Particles, t: int) -> float:
                     slope if i < first else slope * get(expected, (size, 0)) * (1 / s.centre[t + 1, i]),
                 )
             put(expected, (size, 0), spread(1.0))
-        square, longest = spread(0.0), spread(_LONGEST_STEP)
+        square, longest = spread(0.0), spread(s.longest_step)
         for a in range(len(moving)):  # the gradient, the precision and its Cholesky factor, a row at a time
             sd = get(sds, (moving[a], p))
             rest = 0 - get(own.noise, (a, p)) - sd * weighted_sum(observed[moving[a]], own.deviations, p)
@@ -236,7 +235,7 @@ def newton_step(m: Model, s: Steering, own: Particles, t: int) -> float:
         for a in range(len(moving)):
             longest = greater(longest, magnitude(get(step, (a, 0))))
         for a in range(len(moving)):
-            put(own.noise, (a, p), get(own.noise, (a, p)) + get(step, (a, 0)) * _LONGEST_STEP / longest)
+            put(own.noise, (a, p), get(own.noise, (a, p)) + get(step, (a, 0)) * s.longest_step / longest)
         moved += total(lesser(square, 10.0))
     return moved / m.tape.years
 

@@ -26,6 +26,7 @@ from bayesdemog.expression import ONE, ZERO, Array, Expr
 
 _FEWEST = 0.7  # animals in a class, to linearise at
 _FURTHEST = 1.6  # a year's effect on the link scale, to linearise at: beyond it, that one year would explain a boom
+_LONGEST_STEP = 2.0
 _EXACT_SD = 0.15  # animals: narrow enough to single out one whole number
 
 
@@ -40,6 +41,7 @@ class Steering(NamedTuple):
     effects: Array  # first year or later × source × state: the row of b, in animals, or -1
     exact: Array  # year × term: the count, where that is exact; else NaN
     classes: int
+    longest_step: float  # of Newton's method, in prior sds
     # Results, by year:
     centre: Array  # x̄, or n̄
     observed: Array  # Ω of that year's terms alone
@@ -93,6 +95,7 @@ class Steering(NamedTuple):
             effects,
             exact,
             classes,
+            1e9 if space.has_linear_steps else _LONGEST_STEP,  # one whole step then reaches the mode
             np.zeros((years, len(state))),
             padded_zeros(years, size, size),
             padded_zeros(years + 1, size, size),

@@ -70,23 +70,27 @@ def note_absent_years(table: Table, rows: pd.DataFrame) -> None:
 
 
 def check_years(
-    tables: Mapping[str, pd.DataFrame], options: Mapping[str, Mapping[str, Any]], counts: Collection[str]
+    tables: Mapping[str, pd.DataFrame],
+    options: Mapping[str, Mapping[str, Any]],
+    counts: Collection[str],
+    is_whole: bool = True,
 ) -> list[str]:
     """Refuse a year that looks mistyped, since it would move the start or end of the fit. Returns notes.
 
-    `counts` names the tables that count animals.
+    `counts` names the tables that count animals. Of one site's tables, which are not the whole data, only the order
+    of their rows is judged.
     """
     tables = {name: table for name, table in tables.items() if "year" in table}
     if not tables:
         return []
     warnings, everything = [], np.concatenate([table["year"] for table in tables.values()])
-    lone, census = _ends(np.unique(everything)), tables.get("census")
+    lone, census = (_ends(np.unique(everything)), tables.get("census")) if is_whole else ({}, None)
     for name, table in tables.items():
         listed = options.get(name, {}).get("lone_years", [])
         meant = {
             whole(y, f"data.{name}.lone_years") for y in (listed if isinstance(listed, list | tuple) else [listed])
         }
-        if absent := meant - set(table["year"]):
+        if is_whole and (absent := meant - set(table["year"])):
             raise InputError(f"data.{name}.lone_years: the table has no row for {min(absent)}.")
         misplaced = _out_of_order(table)
         suspects = table[table["year"].isin(lone) | table.index.isin(misplaced)]
@@ -94,7 +98,7 @@ def check_years(
             suspects[~suspects["year"].isin(meant)].drop_duplicates("year")[["year", "place"]].iterrows()
         ):
             others = everything[everything != year]
-            outside = not others.min() - 1 <= year <= others.max() + 1
+            outside = is_whole and not others.min() - 1 <= year <= others.max() + 1
             hint = f", and its row stands where {misplaced[row]} is missing" if row in misplaced else ""
             # Old counts are often far apart; a rate table with one stray row is another matter.
             stray = table["year"].nunique() > 2 and (
