@@ -21,7 +21,7 @@ from bayesdemog.tables.data import Data, match_labels, refuse_rows
 from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import WARNING
 from bayesdemog.tables.table import open_table
-from bayesdemog.tables.tallies import OPTIONS, sample_form, tallied_rows
+from bayesdemog.tables.tallies import FAILURES, OPTIONS, sample_form, tallied_rows
 
 _BINOMIAL = "binomial"
 _ERRORS = (Poisson.name, NegativeBinomial.name, _BINOMIAL, Normal.name)
@@ -36,7 +36,7 @@ class Samples(Evidence):
     of_survival: bool = False
     dating: str = ""  # what its reading says of the years
 
-    section, unit, reach, options = "samples", "a year's sample of one rate", 0, (*OPTIONS, INTERVAL)
+    section, unit, reach, options = "samples", "a year's sample of one rate", 0, (*OPTIONS, INTERVAL, FAILURES)
 
     @classmethod
     def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> Sequence[Evidence]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.density import REFERENCE
+from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import quoted
 from bayesdemog.expression import Array
@@ -16,6 +17,8 @@ from bayesdemog.inference.diagnostics import LEAST_ESS, MOST_R_HAT, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.results.learning import contraction
+from bayesdemog.tables.oddities import WARNING
 
 _DETAIL = (
     "stable_structure[",
@@ -174,6 +177,19 @@ def _process_notes(problem: Problem) -> list[str]:
     return notes
 
 
+def _unknown_years(population: Population, draws: Draws) -> list[str]:
+    """A rate that is free in each year borrows nothing from the others."""
+    yearly = [p for name, x in population.rates.items() if name in population.dynamic_rates for p in x.by_year.values()]
+    table = contraction({p.name: p.draw(np.random.default_rng(0), 1000) for p in yearly}, draws)
+    if not len(vague := table.index[table["mostly_prior"].astype(bool)]):
+        return []
+    return [
+        f"{WARNING}the data say little about {quoted(name.removeprefix('yearly_rate[')[:-1] for name in vague)}. The "
+        "prior of such a year goes into the rate's mean, λ and the forecasts. Year effects from an [environment] would "
+        "draw it towards the other years."
+    ]
+
+
 def posterior_notes(posterior: Posterior) -> list[str]:
     draws, unused = posterior.draws, posterior.problem.unused
     notes = [
@@ -182,8 +198,10 @@ def posterior_notes(posterior: Posterior) -> list[str]:
     if posterior.extension:
         notes.append(f"The PyMC model was changed by hand: {'; '.join(posterior.extension.changes)}.")
     notes += _process_notes(problem := posterior.problem)
-    if isinstance(problem, StructuredProblem) and problem.has_numbers and problem.has_scale:
-        notes += harvest.trade_off_warnings(problem.declared, problem.evidence, problem.space, draws)
+    if isinstance(problem, StructuredProblem):
+        notes += _unknown_years(problem.declared, draws)
+        if problem.has_numbers and problem.has_scale:
+            notes += harvest.trade_off_warnings(problem.declared, problem.evidence, problem.space, draws)
     if "density_reference" in draws and posterior.problem.has_scale:
         notes.append(
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "

@@ -15,6 +15,7 @@ from bayesdemog.tables.accounting.mixtures import refuse_groupings, refuse_mixed
 from bayesdemog.tables.accounting.repeats import settle_repeats
 from bayesdemog.tables.accounting.rivals import refuse_rivals
 from bayesdemog.tables.accounting.subtotals import drop_subtotals, refuse_unnamed_subtotals
+from bayesdemog.tables.grid.cells import folded
 from bayesdemog.tables.layout.table import Form, Table
 from bayesdemog.tables.layout.vocabulary import CENSORED, DEATHS, header_key, names_a_year, says
 from bayesdemog.tables.table import date_rows, needs
@@ -22,6 +23,7 @@ from bayesdemog.tables.table import date_rows, needs
 type Step = Callable[[Table], None]
 
 OPTIONS = ("duplicates", "lone_years")
+FAILURES = "failures"  # the option that lists the columns of the other outcomes, in place of trials
 _LARGEST_BROOD = 50  # above that, a row without trials is more likely a total
 _TIMES = ("t", "occasion", "step")
 _LABELLED_YEAR = re.compile(r"\D{0,12}(19|20)\d\d(\D\d{2,4})?\D{0,12}")  # as "FY2004" or "spring 2004"
@@ -82,6 +84,19 @@ def _measurements_as_estimates(table: Table) -> None:
     table.take(np.flatnonzero(~pd.Series(table.keys()).duplicated() & (number > 0)))
 
 
+def _trials_from_outcomes(table: Table) -> None:
+    """A table that has its trials needs none of those columns, as when it was simulated."""
+    listed = list(map(str, table.listed(FAILURES)))
+    if not listed or ("trials" in table.roles and set(map(folded, listed)).isdisjoint(map(folded, table.header))):
+        return
+    table.require("events")
+    columns = [table.find(header, FAILURES) for header in listed]
+    if len({*columns, table.roles["events"]}) <= len(columns) or table.stated("trials"):
+        raise InputError(f"data.{table.what}.{FAILURES} lists each other outcome once, in place of a column of trials.")
+    table.settled |= set(columns)
+    table.set_column("trials", np.sum([table.numbers(c) for c in (table.roles["events"], *columns)], axis=0).tolist())
+
+
 def _form(size: str, value: str, steps: Sequence[Step], roles: Sequence[str] = (), options: Sequence[str] = ()) -> Form:
     return Form(("year", "class", size, value, "frequency", *roles), (size, value), (*OPTIONS, *options), steps)
 
@@ -126,8 +141,8 @@ def sample_form(error: str, of_survival: bool) -> Form:
         )
     most = 1 if error == "binomial" else _LARGEST_BROOD
     trials = partial(one_a_row, role="trials", thing="trial, such as a brood", observed="events", most=most)
-    own = tally_steps(_refuse_unread_years, trials, needs("trials", "events"), *timed)
-    return _form("trials", "events", own, interval, interval)
+    own = tally_steps(_trials_from_outcomes, _refuse_unread_years, trials, needs("trials", "events"), *timed)
+    return _form("trials", "events", own, interval, [*interval, *([FAILURES] if error == "binomial" else [])])
 
 
 def tallied_rows(table: Table, numbers: Mapping[str, Any]) -> pd.DataFrame:
