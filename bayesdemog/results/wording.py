@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,27 @@ def headline_rows(summary: pd.DataFrame, last_year: int) -> pd.DataFrame:
     return summary[~(yearly | names.str.startswith(_DETAIL))]
 
 
+def _held_still(population: Population, growth: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:
+    """What changes between years but is no stationary noise, with the quantities that take one value of it."""
+    levels, variances = (*growth, "K", "K_total"), ("sigma2_e", "long_run_variance")
+    if population.follows_the_year:
+        yield f"with year at {population.year:g}", levels
+    if held := ", ".join(population.resampled_inputs):
+        yield f"at the mean of {held}", levels
+        yield f"without the variation in {held}", variances
+    if population.dynamic_walks:
+        yield "at the start of the random walk", levels
+        yield "without the random walk", variances
+    for name, rate in population.rates.items():
+        behind, row = population.behind([name]), [rate.parameter.name]
+        if rate.by_year:
+            yield "the mean over the years", row
+        elif inputs := [x for x in population.input_names if x in behind]:
+            yield f"at the mean of {', '.join(inputs)}", row
+        if any(factor.walks and not behind.isdisjoint(factor.weights) for factor in population.factors):
+            yield "where its random walk starts", row
+
+
 def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
     """What must be said beside a quantity, or it would pass for more than the data show."""
     found: dict[str, list[str]] = {}
@@ -86,19 +107,8 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
         add("follows from assuming a set number", "D_immigration")
     if population and population.has_dynamic_trend:
         add(f"at the rates of {population.trend.origin:g}", *growth, "K", "K_total")
-    if population and population.follows_the_year:
-        add(f"with year at {population.year:g}", *growth, "K", "K_total")
-    if population and (held := ", ".join(population.resampled_inputs)):
-        add(f"at the mean of {held}", *growth, "K", "K_total")
-        add(f"without the variation in {held}", "sigma2_e", "long_run_variance")
-    if population and population.dynamic_walks:
-        add("at the start of the random walk", *growth, "K", "K_total")
-        add("without the random walk", "sigma2_e", "long_run_variance")
-    for name, rate in population.rates.items() if population else ():
-        if rate.by_year:
-            add("the mean over the years", rate.parameter.name)
-        elif population and any(f.walks and name in f.weights for f in population.factors):
-            add("where its random walk starts", rate.parameter.name)
+    for text, names in _held_still(population, growth) if population else ():
+        add(text, *names)
     if problem.management:
         add(f"without {' and '.join(problem.management.kinds)}", *growth, "growth", "K", "K_total")
     fixed = [p.name for p in problem.parameters if not p.prior and p.name not in (REFERENCE, *problem.supplied)]
