@@ -90,6 +90,7 @@ FITTING = {"seed": 2, "draws": 21, "tune": 31, "chains": 2, "engine": "latent", 
 FORECAST = {"horizon": 7, "replicates": 301, "scenario": CULL, "seed": 2}
 LIMITS = {"threshold": 450, "decline": 0.1, "classes": ["adult"], "measure": "reproductive_value"}
 CYCLE = {"names": ["a", "b"], "census": "post-breeding", "offspring": "bernoulli", "terminal": False}
+CYCLE |= {"seasons": ["summer", "winter"]}
 SECTIONS = {
     "rates": {"s": 0.5, "f": 0.5}, "environment": {"e": {"rates": ["f"]}}, "covariates": {"x": {"rates": ["f"]}},
     "density": {"rates": ["f"]}, "observation": {"error": "poisson"}, "initial": {"counts": [9]}, "title": "T",
@@ -143,6 +144,7 @@ CALLS = {
             "set": {"s_adult": 0.5}, "multiply": {"f": 2}, "capacity": 2, "harvest": {"adult": 9}, "years": (1, 2),
             "harvest_share": {"adult": 0.1}, "release": {"adult": 9}, "change_years": (1, 2),
             "catastrophe_probability": 0.5, "catastrophe_survival": 0.5, "closed": True, "carry_on": ["trend"],
+            "after": "census",
         },
     ),
     "load_model": (partial(bd.load_model, FAULTS / "two_herds" / "model.toml"), {"data": FAULTS / "cv_as_se"}),

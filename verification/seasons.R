@@ -19,7 +19,7 @@ own <- list(before_breeding = "
     e[t] ~ dnorm(0, 1); p[t] <- ilogit(logit(p0) + sd_p * e[t]); sighted[t] ~ dbin(p[t], 30)
     for (j in 1:2) { y[t, j] ~ dbin(p[t], n[t, j]) }
   }", after_breeding = "
-  a ~ dnorm(0.5, 1); b ~ dnorm(0, 1)
+  a ~ dnorm(0.5, 1); b ~ dnorm(-1, 1)
   for (t in 1:(years - 1)) { wintering[t, 1:2] <- left[t, ]; mothers[t] <- n[t + 1, 2] }
   for (t in 1:years) { p[t] <- ilogit(a + b * wind[t]); y[t] ~ dpois(p[t] * sum(n[t, ])); adults[t] ~ dbin(p[t], n[t, 2]) }",
   within_the_year = "

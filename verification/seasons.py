@@ -28,7 +28,9 @@ def _model(census, survival=lambda rate: rate, seasons=None, rates=(), environme
         "adult": {"survival": survival("s_adult"), "to": "adult", "fecundity": "f"},
     }
     taken = np.random.default_rng(0).poisson([3, 7], (len(YEARS) - 1, 2))
-    removals = pd.DataFrame({"year": np.repeat(YEARS[:-1], 2), "class": list(classes) * len(taken), "count": taken.ravel()})
+    removals = pd.DataFrame(
+        {"year": np.repeat(YEARS[:-1], 2), "class": list(classes) * len(taken), "count": taken.ravel()}
+    )
     spring = {"rates": ["f"], "sd": {"dist": "HalfNormal", "sigma": 0.3}, "autocorrelation": 0}
     return bd.StructuredModel(
         bd.LifeCycle(classes, census=census, seasons=seasons),
@@ -52,7 +54,7 @@ DESIGNS = {
         "post-breeding",
         rates={
             "a": {"dist": "Normal", "mu": 0.5, "sigma": 1},
-            "b": {"dist": "Normal", "mu": 0, "sigma": 1},
+            "b": {"dist": "Normal", "mu": -1, "sigma": 1},
             "p": {"formula": "ilogit(a + b * wind)"},
         },
         data={"covariates": pd.DataFrame({"year": YEARS, "wind": np.random.default_rng(1).normal(0, 1, len(YEARS))})},
@@ -80,7 +82,9 @@ DESIGNS = {
 def _row(name: str) -> dict:
     model, folder = DESIGNS[name], WORK / "seasons" / name
     tables = model.simulate(len(YEARS), seed=1)
-    tables |= {key: source["path"] for key, source in model.to_dict()["data"].items() if key in ("removals", "releases")}
+    tables |= {
+        key: source["path"] for key, source in model.to_dict()["data"].items() if key in ("removals", "releases")
+    }
     folder.mkdir(parents=True, exist_ok=True)
     for key, table in tables.items():
         table.to_csv(folder / f"{key}.csv", index=False)

@@ -421,10 +421,11 @@ def _check_links(population: Population, given: Mapping[str, Any]) -> None:
             )
 
 
-def check_medians(population: Population) -> None:
+def check_medians(population: Population, only_fixed: bool = False) -> None:
     """For what is worked out at the fixed values or prior medians."""
     for name, wrong in population.out_of_range_when_calm(medians(population.parameters)).items():
-        if wrong.any():
+        uncertain = any(population.rates[x].parameter.prior for x in population.behind([name]) & set(population.rates))
+        if wrong.any() and not (only_fixed and uncertain):
             year = f" in {population.inputs.years[wrong[0]][0]}" if population.inputs else ""
             raise InputError(
                 f"rates.{name}: at the fixed values or prior medians, its formula does not give "
@@ -434,8 +435,8 @@ def check_medians(population: Population) -> None:
 
 def _check_typical_year(population: Population) -> None:
     typical, varying = medians(population.parameters), population.shifted_rates
-    if population.has_formulas and not population.input_names and not any(p.prior for p in population.parameters):
-        check_medians(population)
+    if not population.input_names:
+        check_medians(population, only_fixed=True)
     for where, total in ({} if population.input_names else population.split_totals()).items():
         if (summed := float(np.max(ex.evaluate(total, typical)))) > 1 + 1e-9:
             raise InputError(

@@ -84,6 +84,10 @@ def _how_to_write(text: str) -> str:
 
 
 def _check_names(given: Mapping[str, Any], used: Collection[str], formulas: Mapping[str, Formula]) -> None:
+    for name, entry in given.items():
+        if isinstance(entry, str):
+            hint = f'Write a formula as {name} = {{ formula = "{entry}" }}.'
+            raise InputError(f"rates.{name} must be a number, a prior or a formula, not {entry!r}. {hint}")
     for name in used:
         if name not in given and is_a_formula(name):
             raise InputError(f'"{name}" stands where the name of a rate belongs. {_how_to_write(name)}')
@@ -128,9 +132,6 @@ def parse_rates(
     rates = {}
     for name, entry in given.items():
         where = f"rates.{name}"
-        if isinstance(entry, str):
-            hint = f'Write {name} = {{ formula = "{entry}" }}.'
-            raise InputError(f"{where} must be a number, a prior or a formula, not {entry!r}. {hint}")
         keys = dict(entry) if isinstance(entry, Mapping) else {}
         link, each_year = keys.pop("link", None), flag(keys.pop("each_year", False), f"{where}.each_year")
         prior = keys if isinstance(entry, Mapping) else entry

@@ -68,6 +68,23 @@ def harvest(rng):
     return {"herd": by_year(counted(rng, n, 0.06), ["calf", "adult"]), "herd_shot": by_year(shot, ["adult"], 2023)}
 
 
+def hunt(rng):
+    """Each thousand days of hunting spares exp(-0.15) of the birds, and 70% of the bag is reported."""
+    effort, n, bags = np.round(rng.uniform(0.4, 2.2, 19), 1), [(220, 260)], []
+    for days in effort:
+        shot = rng.binomial(n[-1], 1 - np.exp(-0.15 * days))
+        adults = rng.binomial(n[-1] - shot, [0.55, 0.75]).sum()
+        n.append((rng.poisson(0.85 * np.exp(rng.normal(0, 0.2)) * adults), adults))
+        bags.append([*rng.binomial(shot, 0.7), days])
+    return {
+        "hunt_counts": by_year(counted(rng, n, 0.1), ["young", "adult"]),
+        "hunt_bag": by_year(bags, ["young", "adult", "effort"], 2023).astype({"young": int, "adult": int}),
+        "hunt_asked": by_year(
+            np.column_stack([np.full(19, 20), rng.binomial(20, 0.7, 19)]), ["trials", "events"], 2023
+        ),
+    }
+
+
 def m_array(rng, first_survival, survival, detection, ringed):
     """Birds that are caught again are released again, as adults."""
     years = len(survival)
@@ -99,7 +116,7 @@ def ipm(rng):
 
 
 if __name__ == "__main__":
-    for study in (ibex, two_sexes, post_breeding, index, harvest, ipm):
+    for study in (ibex, two_sexes, post_breeding, index, harvest, hunt, ipm):
         for name, table in study(np.random.default_rng(1)).items():
             text = "# Simulated, not observed\n" + table.to_csv(lineterminator="\n")
             (FOLDER / f"{name}.csv").write_text(text, "utf-8", newline="\n")
