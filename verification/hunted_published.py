@@ -34,8 +34,14 @@ _SHOWN = (
 def beside_published(name: str, fit: bd.Fit) -> pd.DataFrame:
     published = pd.read_csv(OUTSIDE_DATA / "data" / name / "published.csv", index_col="parameter")
     summary, yearly = fit.summary(), fit.yearly().set_index(["quantity", "year"])
-    rows = {key: x for key, x in _NAMES[name].items() if key in published.index and (x in summary.index or x in yearly.index)}
-    ours = pd.DataFrame({key: (yearly if isinstance(x, tuple) else summary).loc[x, ["mean", "sd"]] for key, x in rows.items()}).T
+    rows = {
+        key: x
+        for key, x in _NAMES[name].items()
+        if key in published.index and (x in summary.index or x in yearly.index)
+    }
+    ours = pd.DataFrame(
+        {key: (yearly if isinstance(x, tuple) else summary).loc[x, ["mean", "sd"]] for key, x in rows.items()}
+    ).T
     table = published.join(ours, how="inner", rsuffix="_ours")
     labels = {key: f"`{x[0]}`, {x[1]}" if isinstance(x, tuple) else f"`{x}`" for key, x in rows.items()}
     return table.assign(shift=(table["mean_ours"] - table["mean"]) / table["sd"], label=pd.Series(labels), study=name)

@@ -98,7 +98,8 @@ class CountedProblem(StructuredProblem):
         self.scale = "ln count" if series and series[0].error is Lognormal else "count"
         counted, totals = np.isin(self.years, cells["year"]), self.trajectory.sum(axis=1)
         self.log_size = pd.Series(np.log(np.maximum(totals, 0.5)), self.years)[counted]
-        if series and all(each.of_dead for each in series):  # which show no trend
+        self._only_the_dead = bool(series) and all(each.of_dead for each in series)
+        if self._only_the_dead:  # who show no trend
             self.log_size = self.log_size[:1]
         self.first_year = first_year(population, groups, cells, self.trajectory)
         self._groups = [groups[label] for label in cells["class"].unique()] if series else []
@@ -119,7 +120,7 @@ class CountedProblem(StructuredProblem):
         super().screen()
         population = self.declared
         self.notes += harvest.unanchored_warnings(population, self.evidence, self.space)
-        if self.management and not all(each.of_dead for each in self.study.counts(self.data) or [self.study.census]):
+        if self.management and not self._only_the_dead:
             most = screening.most_animals(population, self.trajectory, self.counts, self.management)
             self.notes += removal_warnings(self.data, population.classes, self.years, most)
         elif not (self.management or population.immigration or any(evidence.section for evidence in self.evidence)):
@@ -199,11 +200,8 @@ class CountedProblem(StructuredProblem):
         if population.dynamic_inputs and self._groups:
             growth = ex.log(ex.total(ex.exp(mean) for _, mean in steps[: len(population.classes)]))
             usual = ex.substitute([growth], {name: float(x.mean()) for name, x in space.columns.items()})[0]
-            terms.append(
-                Term(
-                    "", "", growth - usual, Lognormal(SIGNAL, ex.ONE), ZERO, {}, self.years < self.years[-1], self.years
-                )
-            )
+            seen = self.years < self.years[-1]
+            terms.append(Term("", "growth", growth - usual, Lognormal(SIGNAL, ex.ONE), ZERO, {}, seen, self.years))
         return replace(space, terms=terms)
 
     @property
@@ -221,11 +219,8 @@ class CountedProblem(StructuredProblem):
         """A lognormal step cannot rule out histories in which there were too few animals to remove."""
         if sampled.whole_animals or not (self.management and self.management.removed.any()):
             return ()
-        some, year, removed = (
-            slice(None, None, max(1, len(sampled.states) // 200)),
-            self.space.year,
-            self.management.removed,
-        )
+        some = slice(None, None, max(1, len(sampled.states) // 200))
+        year, removed = self.space.year, self.management.removed
         assert year is not None
         formulas = [*year.expected(year.left), *map(year.variance_of, year.left)]
         formulas = year.from_counts(formulas, [*self.process.counts, *self.process.tallied])

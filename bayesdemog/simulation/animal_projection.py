@@ -60,12 +60,8 @@ class AnimalProjection(Projection):
             texts.append(f"Each year takes {quoted(drawn)} from a past year at random.")
         if population.dynamic_walks:
             texts.append("Random walks go on from their last values.")
-        if (
-            self.management
-            and self.management.after
-            and scenario.after is None
-            and (scenario.harvest or scenario.release)
-        ):
+        moves_last = scenario.after is None and (scenario.harvest or scenario.release)
+        if self.management and self.management.after and moves_last:
             texts.append("The scenario's animals are taken or added just before each census, unlike those of the fit.")
         return (*texts, *super().assumptions(scenario))
 
