@@ -104,6 +104,7 @@ def run() -> Section:
         "animals (`verification/seasons.R`). The first has a binomial census before breeding, whose detection has year "
         "effects. The second has Poisson and binomial counts after breeding, with a detection that is a formula of the "
         "wind. The third has a small bag whose reporting is autocorrelated, a count and releases after the hunt, and "
-        f"density dependence. Means must be within {LIMIT} sd and sds within {LIMIT:.0%}, beyond two Monte Carlo errors."
+        f"density dependence. Means must be within {LIMIT} sd and sds within {LIMIT:.0%}, beyond two Monte Carlo "
+        "errors."
     )
     return Section("Seasons against JAGS", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))

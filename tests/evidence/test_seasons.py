@@ -21,6 +21,7 @@ from verification.cases import agreement, reference
 HUNT = ROOT / "docs" / "examples" / "hunt.toml"
 COUNTS = series([200, 210, 190, 230, 220, 205, 240, 235])
 BRIEF = QUICK | {"time_limit": 60}
+CYCLE = one_class().life_cycle
 SEASONS = ["hunt", "winter"]
 
 
@@ -305,9 +306,10 @@ def test_a_covariate_of_one_series_is_a_regression_of_its_changes(model):
         (lambda: one_class(data={"census": at("census", [1])}), "is for removals and releases"),
         (lambda: bd.ReproductiveValueModel(data={"removals": at("census", [1])}), "needs a structured model"),
         (lambda: bd.ReproductiveValueModel(surveys={"x": {"scale": "q"}}), "needs a structured model"),
-        (lambda: bd.ReproductiveValueModel(one_class().life_cycle, rates={"s": 0.5, "f": {"each_year": True}}), "structured"),
-        (lambda: one_class(environment={"e": {"rates": ["f"], "random_walk": True, "autocorrelation": 0}}), "cannot go"),
-        (lambda: problem_of(seasonal(survival="s", rates={"s": 0.7, "f": 0.3}, surveys={"x": {"died_in": "hunt"}}), x=COUNTS), "Give it a survival"),
+        (lambda: bd.ReproductiveValueModel(CYCLE, rates={"s": 0.5, "f": {"each_year": True}}), "structured"),
+        (lambda: one_class(environment={"e": {"rates": "f", "random_walk": True, "autocorrelation": 0}}), "cannot"),
+        (lambda: problem_of(seasonal(survival=["spared", "s"], surveys={"x": {"died_in": "hunt"}}), x=COUNTS),
+         "Give it a survival"),
     ],
 )  # fmt: skip
 def test_what_is_not_built_is_refused_by_name(make, cause):
