@@ -2,12 +2,13 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.description.density import REFERENCE
+from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import quoted
 from bayesdemog.expression import Array
@@ -16,6 +17,8 @@ from bayesdemog.inference.diagnostics import LEAST_ESS, MOST_R_HAT, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.results.learning import contraction
+from bayesdemog.tables.oddities import WARNING
 
 _DETAIL = (
     "stable_structure[",
@@ -65,6 +68,27 @@ def headline_rows(summary: pd.DataFrame, last_year: int) -> pd.DataFrame:
     return summary[~(yearly | names.str.startswith(_DETAIL))]
 
 
+def _held_still(population: Population, growth: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:
+    """What changes between years but is no stationary noise, with the quantities that take one value of it."""
+    levels, variances = (*growth, "K", "K_total"), ("sigma2_e", "long_run_variance")
+    if population.follows_the_year:
+        yield f"with year at {population.year:g}", levels
+    if held := ", ".join(population.resampled_inputs):
+        yield f"at the mean of {held}", levels
+        yield f"without the variation in {held}", variances
+    if population.dynamic_walks:
+        yield "at the start of the random walk", levels
+        yield "without the random walk", variances
+    for name, rate in population.rates.items():
+        behind, row = population.behind([name]), [rate.parameter.name]
+        if rate.by_year:
+            yield "the mean over the years", row
+        elif inputs := [x for x in population.input_names if x in behind]:
+            yield f"at the mean of {', '.join(inputs)}", row
+        if any(factor.walks and not behind.isdisjoint(factor.weights) for factor in population.factors):
+            yield "where its random walk starts", row
+
+
 def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
     """What must be said beside a quantity, or it would pass for more than the data show."""
     found: dict[str, list[str]] = {}
@@ -83,19 +107,8 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
         add("follows from assuming a set number", "D_immigration")
     if population and population.has_dynamic_trend:
         add(f"at the rates of {population.trend.origin:g}", *growth, "K", "K_total")
-    if population and population.follows_the_year:
-        add(f"with year at {population.year:g}", *growth, "K", "K_total")
-    if population and (held := ", ".join(population.resampled_inputs)):
-        add(f"at the mean of {held}", *growth, "K", "K_total")
-        add(f"without the variation in {held}", "sigma2_e", "long_run_variance")
-    if population and population.dynamic_walks:
-        add("at the start of the random walk", *growth, "K", "K_total")
-        add("without the random walk", "sigma2_e", "long_run_variance")
-    for name, rate in population.rates.items() if population else ():
-        if rate.by_year:
-            add("the mean over the years", rate.parameter.name)
-        elif population and any(f.walks and name in f.weights for f in population.factors):
-            add("where its random walk starts", rate.parameter.name)
+    for text, names in _held_still(population, growth) if population else ():
+        add(text, *names)
     if problem.management:
         add(f"without {' and '.join(problem.management.kinds)}", *growth, "growth", "K", "K_total")
     fixed = [p.name for p in problem.parameters if not p.prior and p.name not in (REFERENCE, *problem.supplied)]
@@ -174,6 +187,19 @@ def _process_notes(problem: Problem) -> list[str]:
     return notes
 
 
+def _unknown_years(population: Population, draws: Draws) -> list[str]:
+    """A rate that is free in each year borrows nothing from the others."""
+    yearly = [p for name, x in population.rates.items() if name in population.dynamic_rates for p in x.by_year.values()]
+    table = contraction({p.name: p.draw(np.random.default_rng(0), 1000) for p in yearly}, draws)
+    if not len(vague := table.index[table["mostly_prior"].astype(bool)]):
+        return []
+    return [
+        f"{WARNING}the data say little about {quoted(name.removeprefix('yearly_rate[')[:-1] for name in vague)}. The "
+        "prior of such a year goes into the rate's mean, λ and the forecasts. Year effects from an [environment] would "
+        "draw it towards the other years."
+    ]
+
+
 def posterior_notes(posterior: Posterior) -> list[str]:
     draws, unused = posterior.draws, posterior.problem.unused
     notes = [
@@ -182,8 +208,10 @@ def posterior_notes(posterior: Posterior) -> list[str]:
     if posterior.extension:
         notes.append(f"The PyMC model was changed by hand: {'; '.join(posterior.extension.changes)}.")
     notes += _process_notes(problem := posterior.problem)
-    if isinstance(problem, StructuredProblem) and problem.has_numbers and problem.has_scale:
-        notes += harvest.trade_off_warnings(problem.declared, problem.evidence, problem.space, draws)
+    if isinstance(problem, StructuredProblem):
+        notes += _unknown_years(problem.declared, draws)
+        if problem.has_numbers and problem.has_scale:
+            notes += harvest.trade_off_warnings(problem.declared, problem.evidence, problem.space, draws)
     if "density_reference" in draws and posterior.problem.has_scale:
         notes.append(
             f"λ, v and the variances are taken at the reference density of {draws['density_reference'][0]:,.4g}; "
