@@ -51,6 +51,7 @@ nav:
       - docs/recipes/post-breeding.md
       - docs/recipes/an-index.md
       - docs/recipes/harvest.md
+      - docs/recipes/hunt.md
       - docs/recipes/ipm.md
       - docs/recipes/breeders.md
       - docs/recipes/sites.md
@@ -60,6 +61,8 @@ nav:
       - docs/data.md
       - docs/marked-animals.md
       - docs/surveys.md
+      - docs/seasons.md
+      - docs/formulas.md
       - docs/model-file.md
       - docs/sites.md
       - docs/priors.md

@@ -85,6 +85,8 @@ SELF_CONTAINED = sorted(
         "wild_dog",
         "white_stork",
         "cormorant",
+        "elk",
+        "black_grouse",
         "heino_scrub_jay",
         "engen2007_bighorn_value",
         "lee_moose_like",

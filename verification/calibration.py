@@ -29,8 +29,9 @@ def simulate(name: str, replicate: int) -> dict[str, pd.DataFrame]:
     )
     for key in _observed(design):
         later = [str(year) for year in range(design.years + 1, design.years + HORIZON + 1)]
-        table = tables[key]
-        tables[key] = table[table["year"] <= design.years] if "year" in table else table.drop(columns=later)
+        table, evidence = tables[key], design.model._study.evidence.get(key)
+        last = design.years - bool(evidence and evidence.within_step)  # such a row reaches into the next year
+        tables[key] = table[table["year"] <= last] if "year" in table else table.drop(columns=later)
     lost = np.random.default_rng([seed, 1]).random(len(tables["census"])) < design.missing
     return tables | {"census": tables["census"].assign(count=tables["census"]["count"].mask(lost))}
 

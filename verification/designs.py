@@ -177,4 +177,36 @@ INTEGRATED_DESIGNS = {
         years=15, missing=2 / 3, replicates=80,
     ),
 }  # fmt: skip
-ALL_DESIGNS = DESIGNS | INTEGRATED_DESIGNS
+_HUNTED = bd.StructuredModel(
+    bd.LifeCycle(
+        {
+            "young": {"survival": {"hunt": "spared_young", "winter": "s_young"}, "to": "adult"},
+            "adult": {"survival": {"hunt": "spared", "winter": "s_adult"}, "to": "adult", "fecundity": "f"},
+        },
+        census="post-breeding",
+        seasons=["hunt", "winter"],
+    ),
+    rates={
+        "q": _about(0.12, 0.025), "naivety": _about(1.7, 0.35), "reported": _about(0.6, 0.15),
+        "s_young": _about(0.54, 0.05), "s_adult": _about(0.75, 0.03), "f": _about(0.9, 0.08),
+        "spared": {"formula": "exp(-q * effort)"}, "spared_young": {"formula": "spared ^ naivety"},
+    },
+    environment={"summer": {"rates": ["f"], "sd": _NOISE["sd"], "autocorrelation": 0}},
+    observation={"error": "negative-binomial", "sd": _ERROR, "counted": ["young", "adult"]},
+    surveys={
+        "bag": {"died_in": "hunt", "error": "binomial", "detection": "reported"},
+        "lek": {"after": "winter", "error": "poisson"},
+    },
+    samples={"hunters": {"rate": "reported", "error": "binomial"}},
+    initial={"median": [170, 200], "log_sd": 0.3},
+    data={"covariates": pd.DataFrame({"year": range(1, 15), "effort": [1.8, 1.2, 0.4, 2, 1.5, 0.7, 1.9] * 2})},
+)  # fmt: skip
+_BAGGED = ("q", "naivety", "reported", "s_young", "s_adult", "f")
+HUNTED_DESIGNS = {
+    "hunted": Design(
+        "about 370, a bag by age, effort, a count after the winter, two censuses in five missing",
+        _HUNTED, 370, (*(f"rate[{name}]" for name in _BAGGED), "environment_sd[summer]", "observation_sd", "lambda"),
+        years=15, missing=0.4, replicates=100, marked=10,
+    ),
+}  # fmt: skip
+ALL_DESIGNS = DESIGNS | INTEGRATED_DESIGNS | HUNTED_DESIGNS
