@@ -38,7 +38,8 @@ class Nodes:
 
     def record(self, *sources: Source) -> None:
         """Those variables that these sources fill. Where several have a quantity, the last one gives it."""
-        model, starts, places = pm.modelcontext(None), [0], {k: -np.ones(x.shape) for k, x in self.example.items()}
+        model, starts = pm.modelcontext(None), [0]
+        places: Draws = {name: -np.ones(x.shape) for name, x in self.example.items()}
         for source in sources:
             starts.append(starts[-1])
             for name, x in source.example.items():

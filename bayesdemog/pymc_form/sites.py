@@ -96,10 +96,10 @@ def _of_sites(specification: Specification, problem: SitesProblem, engine: str) 
         given = pt.specify_shape(pt.concatenate([free, *series]), len(names) + len(series) * joint.years)
         states = trajectory.of(given, state_noise(walker, given)).reshape(joint.guess.shape)
         split, yearly = [states[:, end - n : end] for n, end in zip(widths, np.cumsum(widths), strict=True)], []
-        for part, site, known, own in zip(joint.parts, [*problem.sites, None], felt, split, strict=False):
+        for part, place, known, own in zip(joint.parts, [*problem.sites, None], felt, split, strict=False):
             known |= {x.name: values[part.names.get(x.name, x.name)] for x in part.space.free}
             known |= {x.payload: own[:, i] for i, x in enumerate(part.space.transition.state)}
-            yearly.append(_observe(problem, part, site, known))
+            yearly.append(_observe(problem, part, place, known))
         nodes.record(*nodes.derived(free, states, yearly, split), nodes.of_parameters(values))
         penalty = ex.total(dict.fromkeys(part.in_the_whole([part.space.penalty])[0] for part in joint.parts))
         if not penalty.is_constant:
