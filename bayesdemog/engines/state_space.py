@@ -111,7 +111,8 @@ class StateSpace:
     def _is_linear(self, means: Sequence[Expr], variances: Iterable[Expr]) -> bool:
         state = self.transition.state
         slopes = [slope for x in state for slope in ex.derivatives(means, x)]
-        return set(ex.ordered([*slopes, *variances])).isdisjoint(state)
+        absent = {parameter.name: ZERO for parameter in self.parameters if parameter.is_zero}
+        return set(ex.ordered(ex.substitute([*slopes, *variances], absent))).isdisjoint(state)
 
     @property
     def has_linear_steps(self) -> bool:

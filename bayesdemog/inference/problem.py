@@ -43,6 +43,10 @@ class Problem(ABC):
         return self.space.parameters
 
     @property
+    def free(self) -> list[Parameter]:
+        return [parameter for parameter in self.parameters if parameter.prior is not None]
+
+    @property
     def sampled_space(self) -> Space:
         return self.space
 

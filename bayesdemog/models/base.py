@@ -440,9 +440,9 @@ class Model(Specification, Forecasts):
             ...     tags = pm.Binomial("radio_tags", n=40, p=extended["rate_s_adult"], observed=31)
         """
         problem = self._screened(self._read(census=census, **tables))
-        from bayesdemog.pymc_form.model import build_pymc_model
+        from bayesdemog.pymc_form.sites import pymc_model_of
 
-        return build_pymc_model(self, problem, engine)
+        return pymc_model_of(self, problem, engine)
 
     def __repr__(self) -> str:
         parameters, sites = list(self._parameters), self._sites.outline if self._sites else []

@@ -35,7 +35,7 @@ def _split(vector: Any, example: Draws) -> Tensors:
     }
 
 
-class _Theory:
+class Theory:
     """A function of draws, at one vector of values. It is batched, so central differences take a single call."""
 
     def __init__(
@@ -112,16 +112,16 @@ def _mean_matrix(growth: Growth, values: Tensors) -> Tensors:
     }
 
 
-class _Recorded:
+class Recorded:
     """All that a fit derives from one draw, for the few quantities that are not smooth functions of it."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.free = problem, [p.name for p in problem.space.free]
-        self.example = self.quantities(np.append([p.median for p in problem.space.free], problem.space.guess))
+        self.problem, self.free = problem, [p.name for p in problem.free]
+        self.example = self.quantities(np.append([p.median for p in problem.free], problem.sampled_space.guess))
 
     def quantities(self, vector: Array) -> Draws:
         draws = medians(self.problem.parameters) | {name: vector[[i]] for i, name in enumerate(self.free)}
-        states = vector[len(self.free) :].reshape(1, *self.problem.space.guess.shape)
+        states = vector[len(self.free) :].reshape(1, *self.problem.sampled_space.guess.shape)
         rng = np.random.default_rng(np.frombuffer(vector.tobytes(), np.uint32))  # a node is a function of its inputs
         with np.errstate(all="ignore"):
             return self.problem.quantities(Chains("", 1, draws, states, {}), rng)
@@ -142,10 +142,10 @@ def _structured(problem: StructuredProblem, values: Tensors, states: Any, record
     inputs = [p.name for p in problem.space.free]
     nodes: Tensors = {}
     if "lambda" in recorded:
-        nodes = _Theory(growth, typical, [*inputs, *spread], problem.parameters).nodes("growth", values)
+        nodes = Theory(growth, typical, [*inputs, *spread], problem.parameters).nodes("growth", values)
         nodes |= _mean_matrix(growth, values)
     if population.density:
-        equilibrium = _Theory(
+        equilibrium = Theory(
             lambda draws: equilibrium_quantities(population, draws), typical, inputs, problem.parameters
         )
         nodes |= equilibrium.nodes("equilibrium", values)
@@ -163,7 +163,7 @@ def _structured(problem: StructuredProblem, values: Tensors, states: Any, record
 
 def _one_dimensional(problem: Any, values: Tensors, states: Any, example: Draws) -> Tensors:
     inputs, at = [p.name for p in problem.space.free], problem.series.size_index
-    nodes = _Theory(problem.theory, medians(problem.parameters), inputs, problem.parameters).nodes("theory", values)
+    nodes = Theory(problem.theory, medians(problem.parameters), inputs, problem.parameters).nodes("theory", values)
     # With the rates known, N/V in each year is a constant of the counts.
     known = problem.space.all_columns | {problem.space.transition.state[at].payload: states[:, at]}
     (log_size,) = translate([problem.counted_size], known)
@@ -173,7 +173,7 @@ def _one_dimensional(problem: Any, values: Tensors, states: Any, example: Draws)
 
 def derived_nodes(problem: Problem, values: Tensors, parameters: Any, states: Any) -> tuple[Tensors, Variables]:
     """Each derived quantity of a fit by its flat name, and an example that shows how they are labelled."""
-    recording = _Recorded(problem)
+    recording = Recorded(problem)
     nodes = recording.nodes(parameters, states)
     if isinstance(problem, StructuredProblem):
         nodes |= _structured(problem, values, states, nodes)

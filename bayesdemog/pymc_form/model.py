@@ -17,15 +17,15 @@ from bayesdemog.inference.specification import Specification
 from bayesdemog.inference.variables import Variables
 from bayesdemog.pymc_form.derived import derived_nodes
 from bayesdemog.pymc_form.observed import observe, with_room
-from bayesdemog.pymc_form.states import Walker, state_noise
+from bayesdemog.pymc_form.states import Walker, Walks, state_noise
 from bayesdemog.pymc_form.tensors import Function, translate
 
 
 class Trajectory(Function):
     """The states, from the parameters and the noise. It also keeps the model's origin through `pm.do` and copies."""
 
-    def __init__(self, walker: Walker, model: Specification, problem: Problem) -> None:
-        super().__init__("trajectory", problem.space.guess.size, walker.states, walker.pull_states)
+    def __init__(self, walker: Walks, model: Specification, problem: Problem) -> None:
+        super().__init__("trajectory", problem.sampled_space.guess.size, walker.states, walker.pull_states)
         self.model, self.problem = model, problem
         self.built: dict[str, str] = {}  # the kind of each variable, as it was handed over
 
@@ -47,9 +47,13 @@ def _own_distribution(name: str, prior: Prior) -> Any:
     )
 
 
-def _random_variable(parameter: Parameter) -> Any:
+def plain_name(row: str) -> str:
+    return row.replace("[", "_").rstrip("]").replace(":", "_").replace("/", "_")
+
+
+def random_variable(parameter: Parameter) -> Any:
     assert parameter.prior is not None
-    name = parameter.name.replace("[", "_").rstrip("]").replace(":", "_").replace("/", "_")
+    name = plain_name(parameter.name)
     arguments: dict[str, Any] = {key: value for key, value in parameter.prior.arguments.items() if abs(value) < inf}
     if parameter.prior.stretched:
         return 2 * pm.Beta(f"{name}_beta", **arguments) - 1
@@ -60,7 +64,7 @@ def _random_variable(parameter: Parameter) -> Any:
     return getattr(pm, parameter.prior.family)(name, **arguments)
 
 
-def _refuse(problem: Problem) -> None:
+def refuse(problem: Problem) -> None:
     typical = medians(problem.parameters)
     if any(np.any(term.observed[term.exact_years(typical)] == 0) for term in problem.space.terms if term.classes):
         raise InputError(
@@ -88,7 +92,7 @@ def _parameters(problem: Problem) -> dict[str, Any]:
     """Each free one is taken from its labelled node, so that `pm.do` acts on either."""
     model, typical, formulas = pm.modelcontext(None), medians(problem.parameters), problem.worked_out
     template = Variables.of(typical | {name: np.zeros(1) for name in formulas}, problem.coords)
-    values = {p.name: _random_variable(p) if p.prior else pt.constant(np.float64(p.median)) for p in problem.parameters}
+    values = {p.name: random_variable(p) if p.prior else pt.constant(np.float64(p.median)) for p in problem.parameters}
     _record(values | dict(zip(formulas, translate(list(formulas.values()), values), strict=True)), template)
     free = {p.name for p in problem.space.free}
     for name, (dimensions, _) in template.values.items():
@@ -103,7 +107,7 @@ def _parameters(problem: Problem) -> dict[str, Any]:
 def build_pymc_model(specification: Specification, problem: Problem, engine: str) -> pm.Model:
     """Free variables are named as in `rate_f`; the nodes carry the names and dimensions of `fit.idata`."""
     engine = choice(engine, ENGINES, "engine")
-    _refuse(problem)
+    refuse(problem)
     space, shape = with_room(problem.space), problem.space.guess.shape
     walker = Walker(space, is_guided=engine != "latent" and shape[1] > 0)
     trajectory = Trajectory(walker, specification, problem)

@@ -17,9 +17,11 @@ from bayesdemog.inference.pipeline import until_sound
 from bayesdemog.inference.posterior import Extension, Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.settings import Settings
+from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.specification import Specification
 from bayesdemog.progress import Clock, phase
 from bayesdemog.pymc_form.model import Trajectory, variable_kinds
+from bayesdemog.pymc_form.site_states import scores_by_site
 from bayesdemog.tables.data import Data
 
 METHOD = "NUTS on the PyMC form of the model: the parameters and the yearly states"
@@ -78,7 +80,7 @@ class _Run:
         self.model, self.settings, self.rng = model.copy(), settings, rng
         states = _trajectory_in(self.model)
         self.problem, built = states.owner.op.problem, states.owner.op.built
-        self.space, self.attempts = self.problem.space, list[str]()
+        self.space, self.attempts = self.problem.sampled_space, list[str]()
         self.added = [x.name for x in (*self.model.free_RVs, *self.model.deterministics) if x.name not in built]
         with self.model:
             pm.Deterministic(_INPUTS, states.owner.inputs[0])
@@ -142,8 +144,8 @@ class _Run:
         kept, space, chains = self._kept, self.space, self._kept.sizes["chain"]
         size = chains * self.size
         inputs = kept[_INPUTS].values.reshape(size, -1)
-        draws = {name: np.repeat(x, size) for name, x in medians(space.parameters).items()}
-        draws |= {parameter.name: inputs[:, i] for i, parameter in enumerate(space.free)}
+        draws = {name: np.repeat(x, size) for name, x in medians(self.problem.parameters).items()}
+        draws |= {parameter.name: inputs[:, i] for i, parameter in enumerate(self.problem.free)}
         own = {name: kept[name] for name in self.added}
         added = (
             {
@@ -154,7 +156,9 @@ class _Run:
         )
         stats = {name: kept[key].values.ravel() for name, key in _STATS.items()}
         states = kept[_STATES].values.reshape(size, *space.guess.shape)
-        return Chains(METHOD, chains, draws, states, stats, added=added)
+        problem, cores = self.problem, self.settings.cores
+        scores = scores_by_site(problem, draws, states, cores) if isinstance(problem, SitesProblem) else None
+        return Chains(METHOD, chains, draws, states, stats, scores=scores, added=added)
 
 
 def _complete_draws(trace: Any) -> xr.Dataset:

@@ -5,7 +5,7 @@ which the sampler sees the noise: the guide of `guide`, which changes no density
 """
 
 import threading
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
@@ -25,7 +25,24 @@ _PILOT_DRAWS = 200
 _LARGEST = 300.0  # of a state that an extreme prior draw has run away with
 
 
-class Walker:
+class Walks(Protocol):
+    """A `Walker`, or one for each site."""
+
+    shape: tuple[int, ...]  # of the noise
+    is_guided: bool
+
+    def states(self, vector: Array) -> Array: ...
+
+    def pull_states(self, vector: Array, cotangent: Array) -> Array: ...
+
+    def innovations(self, vector: Array) -> Array: ...
+
+    def pull_innovations(self, vector: Array, cotangent: Array) -> Array: ...
+
+    def unguided(self, vector: Array) -> Array: ...
+
+
+class Walker(Walks):
     """The kernels' walk through the years, from a vector of the free parameters' values and then the noise."""
 
     def __init__(self, space: StateSpace, is_guided: bool) -> None:
@@ -87,7 +104,7 @@ class Guided(Transform):
     name = "guided"
     ndim_supp = 2
 
-    def __init__(self, walker: Walker) -> None:
+    def __init__(self, walker: Walks) -> None:
         self.shape, size = walker.shape, int(np.prod(walker.shape))
         self._backward = Function("guide", size + 1, walker.innovations, walker.pull_innovations)
         self._forward = Function("inverse guide", size, walker.unguided)
@@ -102,7 +119,7 @@ class Guided(Transform):
         return self._backward.of(inputs[-1], pt.specify_shape(value, self.shape))[-1]
 
 
-def state_noise(walker: Walker, parameters: Any) -> Any:
+def state_noise(walker: Walks, parameters: Any) -> Any:
     """Standard normal, whatever the `parameters`. They are its argument only so that its transform can see them."""
     shape, dims = walker.shape, ("year", "state")
     if not walker.is_guided:

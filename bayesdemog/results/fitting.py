@@ -90,11 +90,11 @@ def fit_model(
     with showing(progress):
         say(wording.paragraphs([*problem.reading, *notes]))
         if pymc_model is not None or engine == "pymc":
-            from bayesdemog.pymc_form.model import build_pymc_model
             from bayesdemog.pymc_form.sampling import sample_with_pymc
+            from bayesdemog.pymc_form.sites import pymc_model_of
 
             say("Building and compiling the PyMC model.")
-            posterior = sample_with_pymc(pymc_model or build_pymc_model(model, problem, "auto"), settings, rng)
+            posterior = sample_with_pymc(pymc_model or pymc_model_of(model, problem, "auto"), settings, rng)
         else:
             posterior = _in_stages(model, problem, settings, Clock(settings.time_limit), rng)
     posterior.seed = seed
