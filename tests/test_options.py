@@ -41,7 +41,8 @@ def a_fit(seed=1):
 
 @cache
 def a_walk(seed=1):
-    return WALK.fit(COUNTS, **TINY | {"seed": seed})
+    # With these draws a few years need a refit, and not all.
+    return WALK.fit(COUNTS, **TINY | {"seed": seed, "draws": 60})
 
 
 @cache
@@ -167,7 +168,7 @@ CALLS = {
     "iucn": (on_fit("iucn", threshold=300, **RUNS), FORECAST | LIMITS | {"generation_time": 9}),
     "scenarios": (on_fit("scenarios", {"cull": CULL}, **RISK), FORECAST | LIMITS),
     "site_risks": (on_fit("site_risks", fit=some_sites, decline=0.05, horizon=1, **RUNS), FORECAST | LIMITS),
-    "occupancy": (on_fit("occupancy", fit=some_sites, **RISK), FORECAST | LIMITS),
+    "occupancy": (on_fit("occupancy", fit=some_sites, **RISK), FORECAST | LIMITS | {"threshold": 100}),
     "plots.sites": (
         lambda **options: bd.plots.sites(some_sites(), **options), AXES | {"shown": ["site2"], "horizon": 0}
     ),

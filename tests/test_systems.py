@@ -87,6 +87,8 @@ SELF_CONTAINED = sorted(
         "cormorant",
         "elk",
         "black_grouse",
+        "penguin",
+        "barn_swallow",
         "heino_scrub_jay",
         "engen2007_bighorn_value",
         "lee_moose_like",

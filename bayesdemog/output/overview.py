@@ -21,25 +21,25 @@ from bayesdemog.results.wording import chance
 from bayesdemog.simulation.extinction import Extinction
 from bayesdemog.tables.oddities import WARNING
 
-_RECENT = 10
+RECENT_YEARS = 10
 POOR_FIT = 0.05  # a posterior predictive p-value
 _WIDE_RISK = 0.1
 _RARE = 0.001  # in either tail of a prior
 
 
-def _texts(values: Array) -> pd.Series:
+def interval_texts(values: Array) -> pd.Series:
     table = summary.estimates({"": values})
     texts = wording.estimate_texts(table).iloc[0]
     whole = np.array_equal(values, np.rint(values)) and texts.str.contains(".", regex=False).any()
     return table.iloc[0][texts.index].map("{:,.0f}".format) if whole else texts
 
 
-def _estimate(values: Array, unit: str = "") -> str:
-    median, lower, upper = _texts(values)
+def estimate_text(values: Array, unit: str = "") -> str:
+    median, lower, upper = interval_texts(values)
     return f"{median}{unit}" + (f" (95% interval {lower} to {upper}{unit})" if lower != upper else "")
 
 
-def _log_size(fit: Fit) -> Array:
+def log_sizes(fit: Fit) -> Array:
     return np.log(np.maximum(fit._draws["N"], 1e-300 if fit._problem.is_index else 0.5))  # an empty one has none
 
 
@@ -48,17 +48,17 @@ def _number(size: float) -> str:
 
 
 def _recently(fit: Fit) -> str:
-    if not fit._problem.has_numbers or len(fit._problem.years) <= 1.5 * _RECENT:
+    if not fit._problem.has_numbers or len(fit._problem.years) <= 1.5 * RECENT_YEARS:
         return ""
-    log_size = _log_size(fit)
-    change = np.median(np.expm1(log_size[:, -1] - log_size[:, -1 - _RECENT]))
-    return f" Over the last {_RECENT} years it changed by about {change:+z,.0%} in all."
+    log_size = log_sizes(fit)
+    change = np.median(np.expm1(log_size[:, -1] - log_size[:, -1 - RECENT_YEARS]))
+    return f" Over the last {RECENT_YEARS} years it changed by about {change:+z,.0%} in all."
 
 
-def _past_trend(fit: Fit) -> str:
+def past_trend(fit: Fit) -> str:
     """The doubt about a line through fitted numbers is that of the counting alone, so it has no probability."""
     problem, years, size = fit._problem, fit._problem.years, fit._draws["N"]
-    yearly = np.expm1(np.median(np.polyfit(years - years.mean(), _log_size(fit).T, 1)[0]))
+    yearly = np.expm1(np.median(np.polyfit(years - years.mean(), log_sizes(fit).T, 1)[0]))
     first, last = map(_number, np.median(size[:, [0, -1]] / (1 if problem.has_scale else size[:, :1]), axis=0))
     ends = f"went from about {first} in {years[0]} to {last} in {years[-1]}"
     if not problem.has_scale:
@@ -75,7 +75,7 @@ def _long_run_caveats(fit: Fit) -> list[str]:
     if isinstance(problem, StructuredProblem):
         population = problem.declared
         if population.immigration.per_capita:
-            caveats.append(f"That counts immigrants; without them λ is {_estimate(draws['lambda_local'])}.")
+            caveats.append(f"That counts immigrants; without them λ is {estimate_text(draws['lambda_local'])}.")
         if population.immigration.number:
             caveats.append("That leaves out the set number of immigrants.")
         if population.resampled_inputs:
@@ -101,8 +101,8 @@ def trend(fit: Fit) -> str:
     if "s" not in draws and "N" not in draws:
         return "There are no counts and no breeding in this model, so it gives no trend."
     if problem.has_numbers and ("D" in draws or not problem.grows_by_itself or growth_contradiction(problem, draws)):
-        return _past_trend(fit)
-    lead = f"In the long run the population changes by {_estimate(100 * np.expm1(draws['s']), '%')} a year"
+        return past_trend(fit)
+    lead = f"In the long run the population changes by {estimate_text(100 * np.expm1(draws['s']), '%')} a year"
     if np.ptp(draws["s"]) < 1e-12:
         lead += ", which the model assumes: it is not estimated."
     elif np.max(draws["sigma2_e"]) < 1e-20:
@@ -112,25 +112,25 @@ def trend(fit: Fit) -> str:
     return " ".join([lead, *_long_run_caveats(fit)]) + _recently(fit)
 
 
-def _size(fit: Fit) -> str:
+def size_text(fit: Fit) -> str:
     problem, years = fit._problem, fit._problem.years
     if not problem.has_numbers:
         return "Nothing counts the population, so its size is unknown."
     size = fit._draws["N"]
     if not problem.has_scale:
-        relative = _estimate(size[:, -1] / size[:, 0])
+        relative = estimate_text(size[:, -1] / size[:, 0])
         return f"Its size is unknown, but in {years[-1]} it was {relative} times that of {years[0]}."
     if problem.is_index:
-        return f"The index in {years[-1]} was {_estimate(size[:, -1])}."
-    text = f"In {years[-1]} it had {_estimate(size[:, -1])} animals of the modelled sex and classes."
+        return f"The index in {years[-1]} was {estimate_text(size[:, -1])}."
+    text = f"In {years[-1]} it had {estimate_text(size[:, -1])} animals of the modelled sex and classes."
     counted = {j for part in problem.parts for term in part.counts for j in term.classes}
     if "n" in fit._draws and counted and len(counted) < fit._draws["n"].shape[2]:
-        seen = _texts(fit._draws["n"][:, -1, sorted(counted)].sum(axis=1))["median"]
+        seen = interval_texts(fit._draws["n"][:, -1, sorted(counted)].sum(axis=1))["median"]
         text += f" About {seen} were in the classes that are counted; the rest follow from the rates."
     return text
 
 
-def _risk(problem: Problem, risk: Extinction | None) -> str:
+def risk_text(problem: Problem, risk: Extinction | None) -> str:
     if risk is None:
         return "Without counts there is no forecast."
     text = f"The chance that {risk.threshold} within {risk.horizon} years is {chance(risk.probability())}"
@@ -213,9 +213,9 @@ def _driver(fit: Fit) -> str:
     return text
 
 
-def _has_runs(fit: Fit, sites: int = 1) -> bool:
+def has_runs(fit: Fit, sites: int = 1) -> bool:
     """Whether errors in predicting a count persist into the next years, by the test of Box and Pierce."""
-    if not fit._problem.has_numbers or len(fit._problem.years) < _RECENT:
+    if not fit._problem.has_numbers or len(fit._problem.years) < RECENT_YEARS:
         return False
     counts, lagged = fit.residuals().count(), fit.residual_autocorrelation(2)
     return bool((chdtrc(2, counts * (lagged.clip(lower=0) ** 2).sum()) < 0.01 / len(counts) / sites).any())
@@ -248,7 +248,7 @@ def _faults(fit: Fit, goodness: pd.DataFrame) -> list[str]:
     if (goodness["p_value"] < POOR_FIT).any():
         worst = goodness["p_value"].idxmin()
         faults.append(f'The model fits "{worst}" poorly, so intervals that rest on those data may be too narrow.')
-    if _has_runs(fit):
+    if has_runs(fit):
         faults.append(
             "The counts stay above or below the model's predictions for years at a time. It misses a trend or runs of "
             "good and bad years, so its intervals and risk may mislead."
@@ -280,8 +280,8 @@ def _doubt(fit: Fit, goodness: pd.DataFrame) -> str:
 def overview(fit: Fit, risk: Extinction | None, goodness: pd.DataFrame) -> dict[str, str]:
     return {
         "Trend": trend(fit),
-        "Size": _size(fit),
-        "Risk": _risk(fit._problem, risk),
+        "Size": size_text(fit),
+        "Risk": risk_text(fit._problem, risk),
         **({"Regulation": _regulation(fit)} if fit._problem.has_numbers else {}),
         "Main driver": _driver(fit),
         "Main doubt": _doubt(fit, goodness),

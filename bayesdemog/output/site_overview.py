@@ -29,21 +29,21 @@ def has_long_run_growth(fit: Fit) -> bool:
 def _trend(fit: Fit) -> str:
     if not fit._problem.has_numbers:
         return "Nothing counts the sites, so there is no total and no trend."
-    text = one._past_trend(fit).replace("The population", "The total", 1).replace("The index", "The total index", 1)
+    text = one.past_trend(fit).replace("The population", "The total", 1).replace("The index", "The total index", 1)
     if not has_long_run_growth(fit):
         return text
     s = fit._draws[at_site("s", TOTAL)]
     return (
         f"{text} With the sites at their shares of {fit._problem.years[-1]}, the model expects "
-        f"{one._estimate(100 * np.expm1(s), '%')} a year from here, a decline with probability {chance(np.mean(s < 0))}"
-        ". That is no long-run rate, since growing sites gain in share."
+        f"{one.estimate_text(100 * np.expm1(s), '%')} a year from here, a decline with probability "
+        f"{chance(np.mean(s < 0))}. That is no long-run rate, since growing sites gain in share."
     )
 
 
 def _risk(fit: Fit, risk: Extinction) -> str:
     found: SiteRisks = risk._by_site
     own = found.by_site.loc[list(fit.sites), "probability"]
-    total = one._risk(fit._problem, replace(risk, assumptions=()))
+    total = one.risk_text(fit._problem, replace(risk, assumptions=()))
     text = (
         f"For the total: {total[0].lower()}{total[1:]} That chance is "
         f"{_NOTABLE_RISK:.0%} or more at {(own >= _NOTABLE_RISK).sum()} of the {len(own)} sites"
@@ -84,7 +84,9 @@ def _synchrony(fit: Fit) -> str:
     for noise in noises:
         name, which = noise.synchrony.name, f' of "{noise.name}"' if len(noises) > 1 or noise.name != "noise" else ""
         value = (
-            one._estimate(fit._draws[name]) if noise.synchrony.prior else f"assumed to be {noise.synchrony.median:g}"
+            one.estimate_text(fit._draws[name])
+            if noise.synchrony.prior
+            else f"assumed to be {noise.synchrony.median:g}"
         )
         sentences.append(f"The correlation between two sites' year effects{which} is {value}{_leans(fit, name)}.")
     return " ".join([*sentences, "The nearer to 1, the less the sites make up for one another's bad years."])
@@ -95,15 +97,15 @@ def _differences(fit: Fit) -> str:
     for name in fit._differing:
         medians = pd.Series({site: np.median(draws[at_site(name, site)]) for site in fit.sites})
         low, high = (
-            f'{one._texts(draws[at_site(name, str(site))])["median"]} at "{site}"'
+            f'{one.interval_texts(draws[at_site(name, str(site))])["median"]} at "{site}"'
             for site in (medians.idxmin(), medians.idxmax())
         )
         text = f"The medians of {name} run from {low} to {high}"
         if pooled := problem.named.pooled.get(at_site(name, fit.sites[0])):
             sd = pooled.sd.name
             text += (
-                f", around a common {one._estimate(draws[name])}. Their sd on the {pooled.scale} scale is "
-                f"{one._estimate(draws[sd])}{_leans(fit, sd) if pooled.sd.prior else ', as assumed'}"
+                f", around a common {one.estimate_text(draws[name])}. Their sd on the {pooled.scale} scale is "
+                f"{one.estimate_text(draws[sd])}{_leans(fit, sd) if pooled.sd.prior else ', as assumed'}"
             )
         sentences.append(f"{text}.")
     if not (problem.plan.own or problem.plan.spreads):
@@ -134,16 +136,16 @@ def _uncounted(fit: Fit) -> list[str]:
 
 def _turns(fit: Fit) -> list[str]:
     """Where the total is expected to go the other way than it lately has."""
-    if not has_long_run_growth(fit) or len(fit._problem.years) <= one._RECENT:
+    if not has_long_run_growth(fit) or len(fit._problem.years) <= one.RECENT_YEARS:
         return []
     size = fit._draws["N"]
-    fell, falls = np.mean(size[:, -1] < size[:, -1 - one._RECENT]), np.mean(fit._draws[at_site("s", TOTAL)] < 0)
+    fell, falls = np.mean(size[:, -1] < size[:, -1 - one.RECENT_YEARS]), np.mean(fit._draws[at_site("s", TOTAL)] < 0)
     if abs(fell - falls) < _LIKELY:
         return []
     past, ahead = ("fell", "rise") if fell > falls else ("rose", "fall")
     return [
-        f"The total {past} over the last {one._RECENT} years, yet is expected to {ahead}: the model has each site go "
-        "on at its mean growth of all years. If trends have changed, the forecast misleads."
+        f"The total {past} over the last {one.RECENT_YEARS} years, yet is expected to {ahead}: the model has each "
+        "site go on at its mean growth of all years. If trends have changed, the forecast misleads."
     ]
 
 
@@ -175,7 +177,7 @@ def site_overview(
 ) -> dict[str, str]:
     topics = {
         "Trend": _trend(fit),
-        "Size": one._size(fit).replace(" it had ", " the sites together had ", 1),
+        "Size": one.size_text(fit).replace(" it had ", " the sites together had ", 1),
         "Risk": _risk(fit, risk) if risk else "",
         "Red List": criteria,
         "Synchrony": _synchrony(fit) if len(fit.sites) > 1 else "",

@@ -90,7 +90,7 @@ def _unrecorded(fit: Fit, place: str = TOTAL) -> Fit:
 
 
 def _estimate(values: Array, unit: str = "") -> Cell:
-    median, lower, upper = one._texts(values)
+    median, lower, upper = one.interval_texts(values)
     return median + unit, f"{lower} to {upper}" if lower != upper else ""
 
 
@@ -100,7 +100,7 @@ def _numbers(view: Fit, is_long_run: bool) -> dict[str, Cell]:
     first, last = counted[[0, -1]] - problem.years[0]
     span = str(counted[0]) if first == last else f"{counted[0]}–{counted[-1]}"
     cells = {"Counted": (span, f"{len(counted)} year{'s' if len(counted) > 1 else ''}") if is_site else ("", "")}
-    log_size = one._log_size(view)
+    log_size = one.log_sizes(view)
     past = np.expm1((log_size[:, last] - log_size[:, first]) / max(last - first, 1))
     cells["Past change a year"] = _estimate(100 * past, "%") if last > first else ("", "")
     if is_long_run:
@@ -137,7 +137,7 @@ def site_contents(
         rows[place] = cells = {name: _estimate(view._draws[name]) for name in fit._differing if place not in sums}
         if problem.has_numbers:
             cells |= _numbers(view, is_long_run)
-            with_runs += [place] if place not in sums and one._has_runs(view, len(fit.sites)) else []
+            with_runs += [place] if place not in sums and one.has_runs(view, len(fit.sites)) else []
         if risk:
             cells["Risk"] = chance(risk._by_site.by_site.loc[place, "probability"]), ""
         if reduction is not None:

@@ -118,7 +118,7 @@ def fit_text(title: str, problem: SitesProblem, summary: pd.DataFrame, diagnosti
     notes = [note for note in diagnostics.notes if not note.removeprefix(WARNING).startswith('At "')]
     by_site = [note for note in diagnostics.warnings if note not in notes]
     if rest := len(diagnostics.notes) - len(notes) - len(by_site[:_SITES_SHOWN]):
-        notes.append(f"{rest} more notes on single sites are in the diagnostics.")
+        notes.append(f"The diagnostics have more notes on single sites ({rest}).")
     notes.append('The summary has each site\'s rows, as NAME@SITE, and fit.site("SITE") its other results.')
     brief = replace(diagnostics, notes=[*by_site[:_SITES_SHOWN], *notes])
     return wording.rows_text(title, problem.years, summary.loc[[*common.index, *own]], brief)

@@ -50,7 +50,7 @@ def test_a_far_reference_makes_no_false_mode(case_fit):
     far = {"rate[f]": 0.003, "environment_sd[spring]": 1.5, "autocorrelation[spring]": 0.99}
     usual = {p.name: fit._draws[p.name][::80] for p in approximation.space.free}
     there, here = (
-        approximation.proposal_densities(approximation.coordinates.positions(draws, 50))
+        approximation.recorded_at(approximation.coordinates.positions(draws, 50)).lp
         for draws in (usual | {name: np.full(50, value) for name, value in far.items()}, usual)
     )
     assert max(there) < np.median(here)

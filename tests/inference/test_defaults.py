@@ -199,7 +199,7 @@ def test_the_proposal_holds_at_survivals_that_the_warm_up_never_saw():
     near[:, adult] = rng.normal(1, 0.4, 200)
     trajectories = approximation.trajectories(near)
     at_rest = [settle(approximation.system, *draw)[2] for draw in zip(near, trajectories, strict=True)]
-    approximation.follow(near[at_rest], trajectories[at_rest])
+    approximation.follow({"position": near, "mean": trajectories, "converged": np.array(at_rest)[:, None]})
     far = near[:30].copy()
     far[:, adult] = -1.5
     settled = [

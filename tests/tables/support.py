@@ -63,8 +63,8 @@ def said(kind, source, **options):
 
 
 def advice(message):
-    """The options that a message offers, in its order, as a model file would read them."""
-    offers = re.findall(r'\b[a-z_]+ = (?:\{.*?\}|\[.*?\]|"[^"]*"|true|false|\d+(?:\.\d+)?)', message)
+    """The table's options that a message offers, in its order, as a model file would read them."""
+    offers = re.findall(r'(?<!\[sites\] )\b[a-z_]+ = (?:\{.*?\}|\[.*?\]|"[^"]*"|true|false|\d+(?:\.\d+)?)', message)
     return [tomllib.loads(offer) for offer in offers if "..." not in offer]
 
 

@@ -14,17 +14,17 @@ from bayesdemog.tables.oddities import robust_sd
 _KEYS = ["year", "class", "part"]
 
 
-def _refuse_mixture(table: Table, at: int, otherwise: str = "") -> NoReturn:
+def _refuse_mixture(table: Table, at: int, otherwise: str = "", may_be_sites: bool = True) -> NoReturn:
     column = table.column(at)
     name, (first, second, *_) = column.header, column.levels
     pooling = f'If they belong together, set ignore = ["{name}"].' if "survey" not in table.form.roles else ""
+    together = f'If they are sites, fit them together with [sites] by = "{name}". ' if may_be_sites else ""
     table.fail(
         int(np.argmax(column.labels == second)),
         f'the column "{name}" mixes {quoted(column.levels)}. Choose one with '
         f'select = {{ {toml_key(name)} = "{first}" }} '
-        f"(check: --select {name}={first}), fit each with `bayesdemog batch`, or if they are sites, fit them "
-        f'together with [sites] by = "{name}". '
-        f"{otherwise or pooling}".rstrip(),
+        f"(check: --select {name}={first}), or fit each with `bayesdemog batch`. "
+        f"{together}{otherwise or pooling}".rstrip(),
     )
 
 
@@ -86,7 +86,7 @@ def refuse_mixed_quantities(table: Table) -> None:
             or _repeats_its_parts(table, at)
             or (is_rate and at not in pooled and _differ_in_rate(table, at))
         ):
-            _refuse_mixture(table, at)
+            _refuse_mixture(table, at, may_be_sites=not _names_quantities(table, at))
 
 
 def _differ_side_by_side(logs: pd.Series, least: float) -> bool:
