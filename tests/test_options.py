@@ -41,8 +41,8 @@ def a_fit(seed=1):
 
 @cache
 def a_walk(seed=1):
-    # With these draws a few years need a refit, and not all.
-    return WALK.fit(COUNTS, **TINY | {"seed": seed, "draws": 60})
+    """One count is far out, so that leaving it out needs a refit. With fewer draws every year would."""
+    return WALK.fit(COUNTS.replace({"count": {200: 90}}), **TINY | {"seed": seed, "draws": 100})
 
 
 @cache

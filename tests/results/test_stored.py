@@ -25,7 +25,7 @@ def test_an_old_fit_opens_whole_and_saves_again(path, tmp_path):
     )
     assert len(fit.reduction(3)) == 8 and len(fit.goodness_of_fit())
     if fit.model.kind == "structured":
-        assert fit.ltre().loc["total", "mean"] > 0
+        assert (fit.site(fit.sites[0]) if fit.sites else fit).ltre().loc["total", "mean"] > 0
     fit.save(tmp_path / "fit.nc")
     again = bd.load_fit(tmp_path)
     assert repr(again) == repr(fit)
