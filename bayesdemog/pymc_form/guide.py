@@ -31,7 +31,7 @@ from bayesdemog.engines.compiler.tape import (
     set_inputs,
 )
 from bayesdemog.engines.coordinates import Coordinates
-from bayesdemog.engines.gaussian.linearised import Reference, System, linearise_at, pull_back
+from bayesdemog.engines.gaussian.linearised import Reference, System, begin_gradient, linearise_at, pull_back
 from bayesdemog.engines.gaussian.matrices import clear, cross, invert_lower, lower_root, product, transpose
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ZERO, Array, Expr
@@ -237,7 +237,9 @@ def walk_back(
             by_states[t - 1, i] += adjoints[previous[i], t]
     run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
     if guided:
-        through_guide = pull_back(guide.system, guide.reference, look_back(guide.system.model, book), 0.0)
+        begin_gradient(guide.system, 0.0)
+        look_back(guide.system.model, book, guide.system.tape.adjoints)
+        through_guide = pull_back(guide.system, guide.reference)
         for p in range(count):
             slopes[p] = through_guide[p]
     for p in range(count):

@@ -4,7 +4,7 @@ With a 1 appended to the state, those data have the log likelihood -½ x'Ωx, fo
 
     Ω[t] = F'WF + Σ zz'/R,   W = AΩ[t+1],   A = (I + Ω[t+1] Q)⁻¹,
 
-where F holds the step's intercept and z the observation (see `kalman`). With Q = GG' and LL' = I + G'ΩG, put
+where F holds the step's intercept and z the observation (see `Gaussian`). With Q = GG' and LL' = I + G'ΩG, put
 H = L⁻¹G' and U = HΩ; then A = I - U'H and W = Ω - U'U. For a gradient Ω̄ by Ω[t], that by Ω[t+1] is (F'A)' Ω̄ F'A,
 that by Q is -(F'W)' Ω̄ F'W, and that by F' is 2 Ω̄ F'W.
 """
@@ -12,8 +12,8 @@ that by Q is -(F'W)' Ω̄ F'W, and that by F' is 2 Ω̄ F'W.
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import inner, leaf
-from bayesdemog.engines.gaussian.kalman import Gaussian
 from bayesdemog.engines.gaussian.matrices import add_cross, clear, cross, invert_lower, lower_root, product, transpose
+from bayesdemog.engines.gaussian.model import C, Gaussian, R, Y, add_line
 from bayesdemog.expression import Array
 
 # A year's pages: Ω, its gradient, F'A and F'W, and those of `guided`. Scratch pages follow the last year's.
@@ -26,15 +26,16 @@ _LEAST_VARIANCE = 1e-10  # of an observation, in the guide alone
 def _observation(m: Gaussian, t: int, k: int, z: Array) -> float:
     """Fills z, and returns 1/R."""
     for i in range(len(z) - 1):
-        z[i] = m.Z[t, k, i]
-    z[-1] = -m.y[t, k]
-    return 1 / (m.R[t, k] + _LEAST_VARIANCE)
+        z[i] = 0.0
+    add_line(z, 1.0, m, len(z) - 1 + k, t)
+    z[-1] = -m.values[m.rows[Y, k], t]
+    return 1 / (m.values[m.rows[R, k], t] + _LEAST_VARIANCE)
 
 
 @inner
 def look_ahead(m: Gaussian, book: Array) -> None:
-    (years, terms), size = m.seen.shape, len(m.P0)
-    z, free, seen, slope, intercept, noise = np.empty(size + 1), years * PAGES, m.seen, m.F, m.c, m.Q
+    (years, terms), size = m.seen.shape, m.covariance.shape[1]
+    z, free, seen, values, cells, starts = np.empty(size + 1), years * PAGES, m.seen, m.values, m.cells, m.starts
     F, G, Gt, L, V, H, U, a, b = free, free + 1, free + 2, free + 3, free + 4, free + 5, free + 6, free + 7, free + 8
     clear(book, free - PAGES + INFORMATION)
     for t in range(years - 1, -1, -1):
@@ -48,11 +49,14 @@ def look_ahead(m: Gaussian, book: Array) -> None:
                             book[now, i, j] += precision * z[i] * z[j]
         if t == 0:
             break
+        clear(book, F)
+        clear(book, a)
         book[F, size, size] = 1.0
         for i in range(size):
-            book[F, i, size] = intercept[t - 1, i]
-            for j in range(size):
-                book[F, i, j], book[a, i, j] = slope[t - 1, i, j], noise[t - 1, i, j]
+            book[F, i, size] = values[m.rows[C, i], t - 1]
+            add_line(book[F, i], 1.0, m, i, t - 1)
+        for e in range(starts[size + terms], starts[size + terms + 1]):
+            book[a, cells[e, 0], cells[e, 1]] = values[cells[e, 2], t - 1]
         lower_root(book, G, a, size, 0.0)
         transpose(book, Gt, G, size)
         cross(book, a, G, now)
@@ -74,11 +78,10 @@ def look_ahead(m: Gaussian, book: Array) -> None:
 
 
 @inner
-def look_back(m: Gaussian, book: Array) -> Gaussian:
-    """The gradient by the model, from those by each year's Ω, to which it adds."""
-    (years, terms), size = m.seen.shape, len(m.P0)
-    F, c, Q, Z = np.zeros(m.F.shape), np.zeros(m.c.shape), np.zeros(m.Q.shape), np.zeros(m.Z.shape)
-    y, R, z, seen = np.zeros(m.y.shape), np.zeros(m.y.shape), np.empty(size + 1), m.seen
+def look_back(m: Gaussian, book: Array, g: Array) -> None:
+    """Adds the gradient by the model to the tape's adjoints `g`, from those by each year's Ω, to which it adds."""
+    (years, terms), size, seen, cells, starts = m.seen.shape, m.covariance.shape[1], m.seen, m.cells, m.starts
+    z, pulls = np.empty(size + 1), np.empty(size + 1)
     a, b = years * PAGES + 7, years * PAGES + 8
     for t in range(years):
         now, before = t * PAGES + BY_INFORMATION, (t - 1) * PAGES
@@ -88,19 +91,20 @@ def look_back(m: Gaussian, book: Array) -> Gaussian:
             product(book, a, before + BY_INFORMATION, before + WEIGHTED)
             cross(book, b, before + WEIGHTED, a)
             for i in range(size):
-                c[t - 1, i] = 2 * book[a, size, i]
-                for j in range(size):
-                    F[t - 1, i, j], Q[t - 1, i, j] = 2 * book[a, j, i], -book[b, i, j]
+                g[m.rows[C, i], t - 1] += 2 * book[a, size, i]
+            for e in range(starts[size]):
+                g[cells[e, 2], t - 1] += 2 * book[a, cells[e, 1], cells[e, 0]]
+            for e in range(starts[size + terms], starts[size + terms + 1]):
+                row, column = cells[e, 0], cells[e, 1]
+                g[cells[e, 2], t - 1] -= book[b, row, column] * (1 if row == column else 2)
         for k in range(terms):
             if seen[t, k]:
                 precision = _observation(m, t, k, z)
                 for i in range(size + 1):
-                    pull = 0.0
+                    pulls[i] = 0.0
                     for j in range(size + 1):
-                        pull += precision * book[now, i, j] * z[j]
-                    R[t, k] -= precision * z[i] * pull
-                    if i < size:
-                        Z[t, k, i] = 2 * pull
-                    else:
-                        y[t, k] = -2 * pull
-    return Gaussian(F, c, Q, Z, y, R, np.zeros(size), np.zeros((size, size)), np.zeros(m.y.shape, np.bool_))
+                        pulls[i] += precision * book[now, i, j] * z[j]
+                    g[m.rows[R, k], t] -= precision * z[i] * pulls[i]
+                g[m.rows[Y, k], t] -= 2 * pulls[size]
+                for e in range(starts[size + k], starts[size + k + 1]):
+                    g[cells[e, 2], t] += 2 * pulls[cells[e, 1]]

@@ -198,11 +198,11 @@ def test_the_proposal_holds_at_survivals_that_the_warm_up_never_saw():
     near = approximation.climb(start, np.arange(len(start)), lambda: False)[1] + rng.normal(0, 0.4, (200, len(start)))
     near[:, adult] = rng.normal(1, 0.4, 200)
     trajectories = approximation.trajectories(near)
-    at_rest = [settle(approximation.system, *draw)[2] for draw in zip(near, trajectories, strict=True)]
+    at_rest = [settle(approximation.system, *draw)[1] for draw in zip(near, trajectories, strict=True)]
     approximation.follow({"position": near, "mean": trajectories, "converged": np.array(at_rest)[:, None]})
     far = near[:30].copy()
     far[:, adult] = -1.5
-    settled = [
-        settle(approximation.system, *draw)[1] for draw in zip(far, approximation.trajectories(far), strict=True)
+    settled = approximation.coordinates.log_priors(far) + [
+        settle(approximation.system, *draw)[0] for draw in zip(far, approximation.trajectories(far), strict=True)
     ]
-    assert np.median(np.abs([approximation.density()(x)[0] for x in far] - np.array(settled))) < 10
+    assert np.median(np.abs([approximation.density()(x)[0] for x in far] - settled)) < 10

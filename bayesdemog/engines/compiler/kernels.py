@@ -3,11 +3,27 @@
 from typing import Any
 
 import numba
+from numba.core.compiler import Compiler
 
 from bayesdemog.compilation import cached
 
 _LAST_TESTED = (0, 68)
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nsz"}, "nogil": True}
+
+
+class _Lightly(Compiler):
+    """The kernels spell out their vectors, so they gain nothing from the optimisations that take most time."""
+
+    def compile_extra(self, func: Any) -> Any:
+        config: Any = numba.config
+        before = config.OPT, config.LOOP_VECTORIZE
+        config.OPT, config.LOOP_VECTORIZE = type(config.OPT)(min(config.OPT, 1)), 0
+        try:
+            return super().compile_extra(func)
+        finally:
+            config.OPT, config.LOOP_VECTORIZE = before
+
+
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nsz"}, "nogil": True, "pipeline_class": _Lightly}
 # Numba does not document these options, so a release that was never tested gets none, and is only slower.
 _IS_TESTED = tuple(map(int, numba.__version__.split(".")[:2])) <= _LAST_TESTED
 _CALLED_FROM_PYTHON = _OPTIONS | ({"no_cfunc_wrapper": True} if _IS_TESTED else {})

@@ -19,6 +19,7 @@ from bayesdemog.expression import Array
 
 LANES = 8
 FLOATS, INTEGERS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
+_PLACES = ir.VectorType(ir.IntType(32), LANES)
 
 
 def padded_zeros(*shape: int) -> Array:
@@ -65,7 +66,7 @@ class Lanes:
     @classmethod
     def spread(cls, builder: Any, number: Any) -> "Lanes":
         first = builder.insert_element(FLOATS(ir.Undefined), number, ir.IntType(32)(0))
-        return cls(builder, builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None)))
+        return cls(builder, builder.shuffle_vector(first, first, _PLACES(None)))
 
     def like(self, other: Any) -> "Lanes":
         if isinstance(other, Lanes):
@@ -124,15 +125,17 @@ nearest_whole = in_kernels(lambda x: x.llvm("rint"))
 first_few = in_kernels(lambda x, count: x.like(range(LANES)).below(count, x, 0))  # and zeros for the rest
 
 
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, places: list[Any]) -> Any:
+    fields = context.make_array(kind)(context, builder, array)
+    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, fields, places), FLOATS.as_pointer())
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     (kind, index_kind), (array, index) = signature.args[:2], arguments[:2]
     several = isinstance(index_kind, types.BaseTuple)
     indices = zip(cgutils.unpack_tuple(builder, index), index_kind, strict=True) if several else [(index, index_kind)]
     places = [context.cast(builder, i, own, types.intp) for i, own in indices]
-    pointer = cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, array), places
-    )
-    return builder.bitcast(pointer, FLOATS.as_pointer())
+    return _pointer(context, builder, kind, array, places)
 
 
 @intrinsic
@@ -157,13 +160,37 @@ def _total(_: Any, lanes: Any) -> Any:
     def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         value, half = arguments[0], LANES // 2
         while half:
-            turned = ir.VectorType(ir.IntType(32), LANES)([i ^ half for i in range(LANES)])
+            turned = _PLACES([i ^ half for i in range(LANES)])
             value, half = builder.fadd(value, builder.shuffle_vector(value, value, turned)), half // 2
         return builder.extract_element(value, ir.IntType(32)(0))
 
     return types.float64(lanes), build
 
 
+@intrinsic
+def _turn_tile(_: Any, out: Any, source: Any, row: Any, column: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        corner = [context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (2, 3)]
+
+        def address(k: int, top: Any, left: Any, down: int) -> Any:
+            return _pointer(context, builder, signature.args[k], arguments[k], [builder.add(top, top.type(down)), left])
+
+        rows, half = [builder.load(address(1, *corner, i), align=8) for i in range(LANES)], LANES // 2
+        while half:  # swaps the blocks off the diagonal, of each size in turn
+            for i in (i for i in range(LANES) if not i & half):
+                upper = [LANES + j - half if j & half else j for j in range(LANES)]
+                lower = [LANES + j if j & half else j + half for j in range(LANES)]
+                pair = rows[i], rows[i + half]
+                rows[i], rows[i + half] = (builder.shuffle_vector(*pair, _PLACES(x)) for x in (upper, lower))
+            half //= 2
+        for i, lanes in enumerate(rows):
+            builder.store(lanes, address(0, *corner[::-1], i), align=8)
+        return context.get_dummy_value()
+
+    return types.void(out, source, row, column), build
+
+
 get: Any = _get  # get(array, index): the lanes that start there. The array must be padded.
 put: Any = _put
 total: Any = _total
+turn_tile: Any = _turn_tile  # turn_tile(out, source, row, column): transposes the square of lanes that starts there

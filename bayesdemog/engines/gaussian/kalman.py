@@ -1,283 +1,193 @@
-"""The Kalman filter for a time-varying linear Gaussian model, with its smoother and gradient.
+"""The Kalman filter, with its smoother and gradient. Each leaves its results in the model.
 
-x[0] ~ N(a0, P0),  x[t+1] = F[t] x[t] + c[t] + N(0, Q[t]),  y[t, i] = Z[t, i] · x[t] + N(0, R[t, i]).
 Observations enter one at a time, so any of them may be missing or exact. The backward pass is that of Durbin and
-Koopman (2012). A last axis that runs over the states is padded with zeros.
+Koopman (2012), where (r r' - N)/2 is the gradient by a year's predicted covariance.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inlined, inner, kernel, leaf, within
-from bayesdemog.engines.compiler.lanes import LANES, get, padded_zeros, put
+from bayesdemog.engines.compiler.kernels import leaf, within
+from bayesdemog.engines.compiler.lanes import LANES, get, put, spread
 from bayesdemog.engines.gaussian.matrices import (
     add_outer,
     add_scaled,
-    combine,
+    clear,
     copy_page,
     dot,
-    invert_lower,
-    lower_root,
     multiply,
-    new_pages,
     set_scaled,
+    symmetrise,
+    times_square,
+    transpose_square,
+)
+from bayesdemog.engines.gaussian.model import (
+    A0,
+    FILTERED,
+    INNOVATION,
+    OFFSET,
+    PRECISION,
+    PULL,
+    SMOOTHED,
+    SURPRISE,
+    VARIANCE,
+    C,
+    Gaussian,
+    R,
+    Y,
+    add_line,
+    line_times,
+    line_times_page,
 )
 from bayesdemog.expression import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
-
-
-class Gaussian(NamedTuple):
-    F: Array
-    c: Array
-    Q: Array
-    Z: Array
-    y: Array
-    R: Array
-    a0: Array
-    P0: Array
-    seen: Array
-
-    @classmethod
-    def empty(cls, seen: Array, size: int) -> "Gaussian":
-        years, terms = seen.shape
-        F, Q = padded_zeros(2, years, size, size)
-        c, Z, a0, P0 = (
-            padded_zeros(years, size),
-            padded_zeros(years, terms, size),
-            padded_zeros(size),
-            padded_zeros(size, size),
-        )
-        return cls(
-            F, c, Q, Z, np.zeros(seen.shape), np.zeros(seen.shape), a0, P0, np.ascontiguousarray(seen, dtype=bool)
-        )
-
-
-class Filtered(NamedTuple):
-    log_likelihood: float
-    mean: Array  # given the years up to and including this one
-    covariance: Array
-    gain: Array
-    innovation: Array
-    variance: Array
-
-
-class Smoothed(NamedTuple):
-    mean: Array
-    r: Array  # r[t] and (r r' - N)/2 are the gradients by the predicted mean and covariance of year t
-    N: Array
-    u: Array  # -u and (u² - D)/2 are the gradients by y and R
-    D: Array
-    transition_cross: Array  # N[t+1] F[t] P[t|t]
-    observation_cross: Array
-    ahead: Array  # F' N[t+1] F: what later years say about this one
-
-
-@within
-def _times(out: Array, left: Array, right: Array) -> None:
-    multiply(out, left, right, np.bool_(False), 1.0, np.bool_(False))
-
-
-@within
-def _symmetric(out: Array, matrix: Array, added: Array) -> None:
-    """Reads the lower triangle of `added`. Rounding errors that are not symmetric would grow over the years."""
-    for row in range(len(out)):
-        for column in range(row + 1):
-            i, j = np.uint64(row), np.uint64(column)
-            out[i, j] = out[j, i] = 0.5 * (matrix[i, j] + matrix[j, i]) + added[i, j]
+N_PAGE, _WORK, _TURNED, _GAINS, _MOMENTS, VECTORS = range(6)
 
 
 @leaf
-def _filter(m: Gaussian, f: Filtered, pages: Array, M: Array) -> float:
-    (years, terms), size = m.seen.shape, len(m.P0)
-    turned, work, predicted, zero = pages[0], pages[1], pages[2], pages[3, 0]
-    set_scaled(f.mean[0], 1.0, m.a0)
-    copy_page(f.covariance[0], m.P0)
+def kalman_filter(m: Gaussian) -> float:
+    """The log-likelihood, with the offsets."""
+    (years, terms), size, values = m.seen.shape, m.covariance.shape[1], m.values
+    work, turned, gains, moments = m.pages[_WORK], m.pages[_TURNED], m.pages[_GAINS], m.pages[_MOMENTS]
+    clear(m.pages, np.int64(_WORK))
     summed, determinant = 0.0, 1.0
     for t in range(years):
-        mean, P, F = f.mean[t], f.covariance[t], m.F[t]
+        mean, P, then = m.by_state[FILTERED, t], m.covariance[t], max(t - 1, 0)
         for i in range(size):
-            for j in range(size):
-                turned[np.uint64(j), np.uint64(i)] = F[np.uint64(i), np.uint64(j)]
+            mean[i] = values[m.rows[C if t else A0, i], then]
+            if t:
+                mean[i] += line_times(m, i, then, m.by_state[FILTERED, then])
+                line_times_page(work[i], m, i, then, m.covariance[then])
+        if t:
+            transpose_square(turned, work)
+            for i in range(size):
+                line_times_page(work[i], m, i, then, turned)
+        noise = size + terms + (t == 0)
+        for e in range(m.starts[noise], m.starts[noise + 1]):
+            row, column = m.cells[e, 0], m.cells[e, 1]
+            work[row, column] += values[m.cells[e, 2], then] * (1 if row == column else 2)
+        symmetrise(P, work, turned)
+        waiting = np.int64(0)  # several updates of P at once share their loads and stores
         for k in range(terms):
-            f.variance[t, k] = 1.0
-            if not m.seen[t, k]:
-                continue
-            z = m.Z[t, k]
-            combine(M, zero, z, P)
-            S, v = m.R[t, k] + dot(z, M), m.y[t, k] - dot(z, mean)
-            f.variance[t, k], f.innovation[t, k], inverse = S, v, 1 / S
-            set_scaled(f.gain[t, k], inverse, M)
-            add_scaled(mean, v * inverse, M)
-            add_outer(P, -inverse, M, M)
-            summed, determinant = summed + LOG_2PI + v * v * inverse, determinant * S
-            if not 1e-100 < determinant < 1e100:  # a logarithm for each would cost as much as the rest
-                summed, determinant = summed + np.log(determinant), 1.0
-        if t + 1 < years:
-            combine(f.mean[t + 1], m.c[t], mean, turned)
-            _times(work, P, turned)
-            _times(predicted, F, work)
-            _symmetric(f.covariance[t + 1], predicted, m.Q[t])
+            if m.seen[t, k]:
+                line, M = size + k, moments[waiting]
+                S, v = values[m.rows[R, k], t], values[m.rows[Y, k], t] - line_times(m, line, t, mean)
+                if m.starts[line] < m.starts[line + 1]:
+                    line_times_page(M, m, line, t, P)
+                    for a in range(waiting):
+                        add_scaled(M, -line_times(m, line, t, gains[a]), moments[a])
+                    S += line_times(m, line, t, M)
+                    set_scaled(gains[waiting], 1 / S, M)
+                    set_scaled(m.gain[t, k], 1 / S, M)
+                    add_scaled(mean, v / S, M)
+                    waiting += 1
+                m.by_term[VARIANCE, t, k], m.by_term[INNOVATION, t, k] = S, v
+                summed, determinant = summed + LOG_2PI + v * v / S - 2 * values[m.rows[OFFSET, k], t], determinant * S
+                if not 1e-100 < determinant < 1e100:  # a logarithm for each would cost as much as the rest
+                    summed, determinant = summed + np.log(determinant), 1.0
+            if waiting == LANES or (waiting and k == terms - 1):
+                multiply(P, gains, moments[:waiting], np.bool_(True), -1.0, np.bool_(True))
+                waiting = np.int64(0)
     return -0.5 * (summed + np.log(determinant))
 
 
-@kernel
-def kalman_filter(m: Gaussian) -> Filtered:
-    (years, terms), (size, width), one = m.seen.shape, m.P0.shape, np.int64(1)
-    mean, covariance, gain = (
-        new_pages(one, years, width)[0],
-        new_pages(years, size, width),
-        new_pages(years, terms, width),
-    )
-    innovation, variance, pages = (
-        np.zeros((years, terms)),
-        np.zeros((years, terms)),
-        new_pages(np.int64(5), size, width),
-    )
-    log_likelihood = _filter(m, Filtered(0.0, mean, covariance, gain, innovation, variance), pages, pages[4, 0])
-    return Filtered(log_likelihood, mean, covariance, gain, innovation, variance)
+@leaf
+def smooth_means(m: Gaussian) -> None:
+    """After the filter. Also r and u."""
+    (years, terms), size, r = m.seen.shape, m.covariance.shape[1], m.by_state[PULL]
+    clear(m.by_state, np.int64(PULL))
+    for t in range(years - 1, -1, -1):
+        own, mean = r[t], m.by_state[SMOOTHED, t]
+        for i in range(size if t + 1 < years else 0):
+            add_line(own, r[t + 1, i], m, i, t)
+        set_scaled(mean, 1.0, m.by_state[FILTERED, t])
+        for i in range(size):
+            add_scaled(mean, own[i], m.covariance[t, i])
+        for k in range(terms - 1, -1, -1):
+            if m.seen[t, k]:
+                u = m.by_term[INNOVATION, t, k] / m.by_term[VARIANCE, t, k] - dot(m.gain[t, k], own)
+                m.by_term[SURPRISE, t, k] = u
+                add_line(own, u, m, size + k, t)
 
 
 @leaf
-def _smooth_means(m: Gaussian, f: Filtered, mean: Array, r: Array, u: Array) -> None:
-    years, terms = m.seen.shape
-    for t in range(years - 1, -1, -1):
-        own = r[t]
-        combine(own, own, r[t + 1], m.F[t])
-        combine(mean[t], f.mean[t], own, f.covariance[t])
-        for k in range(terms - 1, -1, -1):
-            if m.seen[t, k]:
-                u[t, k] = f.innovation[t, k] / f.variance[t, k] - dot(f.gain[t, k], own)
-                add_scaled(own, u[t, k], m.Z[t, k])
-
-
-@inner
-def smooth_means(m: Gaussian, f: Filtered) -> tuple[Array, Array, Array]:
-    """Smoothed means, r and u."""
-    years = len(m.seen)
-    both, u = new_pages(np.int64(2), years + 1, len(m.a0)), np.zeros(m.seen.shape)
-    _smooth_means(m, f, both[0], both[1], u)
-    return both[0][:years], both[1], u
+def _transposed_step_times(m: Gaussian, t: int, page: Array) -> None:
+    """The work page becomes F' times that one."""
+    clear(m.pages, np.int64(_WORK))
+    work = m.pages[_WORK]
+    for e in range(m.starts[m.covariance.shape[1]]):
+        add_scaled(work[m.cells[e, 1]], m.values[m.cells[e, 2], t], page[m.cells[e, 0]])
 
 
 @within
-def _observe_back(N: Array, z: Array, NK: Array, precision: float) -> None:
-    """N before an observation, from N after it. `NK` is overwritten."""
-    add_scaled(NK, -0.5 * precision, z)
+def step_back(m: Gaussian, t: int) -> None:
+    """N after the observations of year t, from N before those of the next. Leaves N F in the turned page."""
+    work, turned = m.pages[_WORK], m.pages[_TURNED]
+    _transposed_step_times(m, t, m.pages[N_PAGE])
+    transpose_square(turned, work)
+    _transposed_step_times(m, t, turned)
+    symmetrise(m.pages[N_PAGE], work, m.pages[_GAINS])
+
+
+@within
+def observe_back(m: Gaussian, t: int, k: int) -> None:
+    """N before an observation, from N after it; and D. The first of the vectors becomes N K - D z/2."""
+    N, pulled, z, size = m.pages[N_PAGE], m.pages[VECTORS, 0], m.pages[VECTORS, 1], m.covariance.shape[1]
+    first, stop = m.starts[size + k], m.starts[size + k + 1]
+    m.by_term[PRECISION, t, k] = 1 / m.by_term[VARIANCE, t, k]
+    if first == stop:
+        return
+    times_square(pulled, m.gain[t, k], N, size)
+    m.by_term[PRECISION, t, k] += dot(m.gain[t, k], pulled)
     for j in range(0, len(z), LANES):
-        own, other = get(z, j), get(NK, j)
-        for i in range(len(N)):
-            put(N, (i, j), get(N, (i, j)) - z[np.uint64(i)] * other - NK[np.uint64(i)] * own)
+        put(z, j, spread(0.0))
+    add_line(z, 1.0, m, size + k, t)
+    add_scaled(pulled, -0.5 * m.by_term[PRECISION, t, k], z)
+    done = -1
+    for e in range(first, stop):
+        add_scaled(N[m.cells[e, 1]], -z[m.cells[e, 1]], pulled)
+        corner = np.int64(m.cells[e, 1]) // LANES * LANES
+        if corner != done:
+            strip, done = get(z, corner), corner
+            for i in range(size):
+                put(N, (i, corner), get(N, (i, corner)) - pulled[np.uint64(i)] * strip)
 
 
 @leaf
-def _smooth(m: Gaussian, f: Filtered, s: Smoothed, by_loadings: bool, pages: Array) -> None:
-    years, terms = m.seen.shape
-    work, P, NK, zero = pages[0], pages[1], pages[2, 0], pages[3, 0]
+def add_gradient(m: Gaussian, g: Array, by_loadings: bool) -> None:
+    """After `smooth_means`: adds the log-likelihood's gradient to the tape's adjoints `g`.
+
+    That by Z costs as much again, and is left out unless `by_loadings`.
+    """
+    (years, terms), size, r, cells = m.seen.shape, m.covariance.shape[1], m.by_state[PULL], m.cells
+    N, NF, P, pulled = m.pages[N_PAGE], m.pages[_TURNED], m.pages[_MOMENTS, :size], m.pages[VECTORS, 0]
+    clear(m.pages, np.int64(N_PAGE))
     for t in range(years - 1, -1, -1):
-        N = s.N[t]
-        _times(work, s.N[t + 1], m.F[t])
-        _times(s.transition_cross[t], work, f.covariance[t])
-        multiply(s.ahead[t], m.F[t], work, np.bool_(True), 1.0, np.bool_(False))
-        _symmetric(N, s.ahead[t], pages[3])
+        mean, then = m.by_state[SMOOTHED, t], max(t - 1, 0)
+        if t + 1 < years:
+            step_back(m, t)
+            for e in range(m.starts[size]):
+                i, j = cells[e, 0], cells[e, 1]
+                g[cells[e, 2], t] += r[t + 1, i] * mean[j] - dot(NF[i], m.covariance[t, j])
         if by_loadings:
-            copy_page(P, f.covariance[t])
+            copy_page(P, m.covariance[t])
         for k in range(terms - 1, -1, -1):
             if not m.seen[t, k]:
                 continue
-            K, S = f.gain[t, k], f.variance[t, k]
-            combine(NK, zero, K, N)
-            precision = s.D[t, k] = 1 / S + dot(K, NK)
-            if by_loadings:
-                crossed = s.observation_cross[t, k]
-                combine(crossed, zero, NK, P)
-                set_scaled(crossed, -1.0, crossed)
-                add_scaled(crossed, 1.0, K)
-                add_outer(P, S, K, K)  # back to what it was before this observation
-            _observe_back(N, m.Z[t, k], NK, precision)
-
-
-@kernel
-def smooth(m: Gaussian, f: Filtered, by_loadings: bool) -> Smoothed:
-    """Only the gradient by Z needs `observation_cross`, a third of the work. It is zero unless `by_loadings`."""
-    (years, terms), (size, width) = m.seen.shape, m.P0.shape
-    mean, r, u = smooth_means(m, f)
-    N, cross, ahead = new_pages(years + 1, size, width), new_pages(years, size, width), new_pages(years, size, width)
-    s = Smoothed(mean, r, N, u, np.zeros((years, terms)), cross, new_pages(years, terms, width), ahead)
-    _smooth(m, f, s, by_loadings, new_pages(np.int64(4), size, width))
-    return s
-
-
-@leaf
-def _into_gradient(s: Smoothed) -> None:
-    mean, r, N, u, D, cross, observation_cross, _ = s
-    (years, terms), (size, width) = u.shape, N.shape[1:]
-    for t in range(years + 1):
-        for j in range(0, width, LANES):
-            for i in range(size):
-                put(N, (t, i, j), 0.5 * (r[t, i] * get(r, (t, j)) - get(N, (t, i, j))))
-            for i in range(size if t < years else 0):
-                put(cross, (t, i, j), r[t + 1, i] * get(mean, (t, j)) - get(cross, (t, i, j)))
-            for k in range(terms if t < years else 0):
-                put(observation_cross, (t, k, j), u[t, k] * get(mean, (t, j)) - get(observation_cross, (t, k, j)))
-    for t in range(years):
-        for k in range(terms):
-            u[t, k], D[t, k] = -u[t, k], 0.5 * (u[t, k] * u[t, k] - D[t, k])
-
-
-@inlined
-def gradient(m: Gaussian, s: Smoothed) -> Gaussian:
-    """The gradient of the log-likelihood by every entry of the model, with Q and P0 symmetric. It overwrites `s`."""
-    _into_gradient(s)
-    return Gaussian(s.transition_cross, s.r[1:], s.N[1:], s.observation_cross, s.u, s.D, s.r[0], s.N[0], m.seen)
-
-
-@leaf
-def _leave_years_out(
-    m: Gaussian, f: Filtered, s: Smoothed, first: int, results: Array, pages: Array, blocks: Array, carried: Array
-) -> None:
-    years, terms = m.seen.shape
-    N, NK, zero, block, root, inverse = pages[0], pages[1, 0], pages[2, 0], blocks[0], blocks[1], blocks[2]
-    cells, whitened = blocks[3, 0], blocks[4, 0]
-    for t in range(years):
-        copy_page(N, s.ahead[t])
-        n = np.int64(0)
-        for k in range(terms - 1, first - 1, -1):
-            if not m.seen[t, k]:
-                continue
-            K, z = f.gain[t, k], m.Z[t, k]
-            for earlier in range(n):
-                covariance = block[n, earlier] = -dot(K, carried[earlier])
-                add_scaled(carried[earlier], covariance, z)
-            block[n, n], cells[n] = s.D[t, k], k
-            combine(NK, zero, K, N)
-            set_scaled(carried[n], s.D[t, k], z)
-            add_scaled(carried[n], -1.0, NK)
-            _observe_back(N, z, NK, s.D[t, k])
-            n += 1
-        lower_root(blocks, np.int64(1), np.int64(0), n, 0.0)
-        invert_lower(blocks, np.int64(2), np.int64(1), n)
-        for i in range(n):
-            whitened[i] = 0.0
-            for j in range(i + 1):
-                whitened[i] += inverse[i, j] * s.u[t, int(cells[j])]
-            results[0, t, 0] += np.log(root[i, i]) - 0.5 * (LOG_2PI + whitened[i] * whitened[i])
-        for j in range(n):
-            mean, variance = m.y[t, int(cells[j])], 0.0
-            for i in range(j, n):
-                mean, variance = mean - inverse[i, j] * whitened[i], variance + inverse[i, j] * inverse[i, j]
-            results[1, t, int(cells[j])], results[2, t, int(cells[j])] = mean, variance
-
-
-@kernel
-def leave_year_out(m: Gaussian, f: Filtered, s: Smoothed, first: int) -> tuple[Array, Array, Array]:
-    """For each year, the log density of its terms from `first` on, given all other observations.
-
-    Also each of those cells' predictive mean and variance. Their joint precision is the block of D.
-    """
-    (years, terms), (size, width) = m.seen.shape, m.P0.shape
-    results, blocks = np.zeros((3, years, terms)), np.zeros((5, terms, terms))
-    pages, carried = new_pages(np.int64(3), size, width), new_pages(np.int64(1), terms, width)[0]
-    _leave_years_out(m, f, s, first, results, pages, blocks, carried)
-    return results[0, :, 0], results[1], results[2]
+            observe_back(m, t, k)
+            K, u, D, line = m.gain[t, k], m.by_term[SURPRISE, t, k], m.by_term[PRECISION, t, k], size + k
+            g[m.rows[Y, k], t] -= u
+            g[m.rows[R, k], t] += 0.5 * (u * u - D)
+            g[m.rows[OFFSET, k], t] += 1
+            if by_loadings and m.starts[line] < m.starts[line + 1]:
+                add_line(pulled, 0.5 * D, m, line, t)
+                for e in range(m.starts[line], m.starts[line + 1]):
+                    j = cells[e, 1]
+                    g[cells[e, 2], t] += u * mean[j] - K[j] + dot(pulled, P[j])
+                add_outer(P, m.by_term[VARIANCE, t, k], K, K)  # back to what it was before this observation
+        for state in range(size):
+            g[m.rows[C if t else A0, state], then] += r[t, state]
+        noise = size + terms + (t == 0)
+        for e in range(m.starts[noise], m.starts[noise + 1]):
+            i, j = cells[e, 0], cells[e, 1]
+            g[cells[e, 2], then] += (r[t, i] * r[t, j] - N[i, j]) * (0.5 if i == j else 1.0)

@@ -1,4 +1,4 @@
-"""A state-space model linearised around a trajectory, as a tape that fills the Kalman kernel's matrices."""
+"""A state-space model linearised around a trajectory, as a tape that holds the entries of a `Gaussian`."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from bayesdemog.engines.compiler.kernels import inner, leaf
 from bayesdemog.engines.compiler.lanes import LANES, get, put, spread, total
 from bayesdemog.engines.compiler.tape import (
     DATA,
+    NEEDS_GRADIENT,
     PARAMETERS,
     PROBES,
     STATES,
@@ -22,14 +23,12 @@ from bayesdemog.engines.compiler.tape import (
     slopes_by_inputs,
 )
 from bayesdemog.engines.coordinates import Coordinates
-from bayesdemog.engines.gaussian.kalman import Gaussian
+from bayesdemog.engines.gaussian.model import A0, OFFSET, P0, C, F, Gaussian, Q, R, Y, Z
 from bayesdemog.engines.gaussian.stand_ins import normal_stand_in
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.terms import SIGNAL
 from bayesdemog.expression import ZERO, Array
 
-# Where an entry goes. OFFSET is what a pseudo-observation's normal density lacks of the true one.
-F, C, Q, Z, Y, R, A0, P0, OFFSET = range(9)
 # The mean of ln n lies half a variance below ln E[n], and a linearised model never gets that back: classes of a few
 # animals dwindle, unless counts resolve them. So it is given back this share of it.
 _UNRESOLVED = 0.75
@@ -38,7 +37,6 @@ _UNRESOLVED = 0.75
 class System(NamedTuple):
     tape: Tape
     model: Gaussian
-    entries: Array  # kind, two indices, tape row
     positions: Array  # tape rows, as are the rest
     yearly: Array
     features: Array  # with the year of each
@@ -46,10 +44,11 @@ class System(NamedTuple):
     states: Array
     signals: Array
     probes: Array  # for each term that is not normal: its number, a trial signal, and its log density there
-    side_terms: int
+    loadings_move: bool  # whether Z has a gradient
 
     def fresh(self) -> "System":
-        return self._replace(tape=self.tape.fresh(), model=Gaussian.empty(self.model.seen, len(self.states)))
+        tape = self.tape.fresh()
+        return self._replace(tape=tape, model=self.model.on(tape.values))
 
 
 class Reference(NamedTuple):
@@ -75,8 +74,7 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
         entries |= {(F, i, j): slopes[j][i] for j in range(size)}
         entries[C, i, 0] = mean - ex.total(slopes[j][i] * state[j] for j in range(size))
         entries[A0, i, 0] = space.initial_mean[i]
-    for (i, j), entry in space.initial_covariance.items():
-        entries[P0, i, j] = entries[P0, j, i] = entry
+    entries |= {(P0, i, j): entry for (i, j), entry in space.initial_covariance.items()}
     probes = {}
     for k, term in enumerate(space.terms):
         if not space.is_local(term) or (k < space.side_terms and not space.states_in([term])):
@@ -99,15 +97,14 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
     log_prior += coordinates.bind([space.wall(x for x in space.margins if set(state).isdisjoint(ex.ordered([x])))])[0]
     inputs = dict.fromkeys([*coordinates.symbols, *coordinates.yearly], PARAMETERS) | dict.fromkeys(state, STATES)
     inputs |= {probe: PROBES for probe, _ in probes.values()}
-    outputs = [*bound.values(), *signals, *coordinates.features, *coordinates.effects, log_prior]
+    outputs = [ZERO, *bound.values(), *signals, *coordinates.features, *coordinates.effects, log_prior]
     outputs += [density for _, density in probes.values()]
     tape, rows = record(outputs, inputs, space.all_columns | coordinates.columns, space.years, coordinates.symbols)
     features = [(rows[x], 0) for x in coordinates.features]
     features += [(rows[z], t) for z in coordinates.effects for t in range(space.years)]
     return System(
         tape,
-        Gaussian.empty(space.seen, size),
-        np.array([(*at, rows[entry]) for at, entry in bound.items()], dtype=np.int64),
+        Gaussian.of(tape.values, {at: rows[entry] for at, entry in bound.items()}, rows[ZERO], space.seen, size),
         rows_of(rows, coordinates.symbols),
         rows_of(rows, coordinates.yearly),
         np.array(features, dtype=np.int64).reshape(-1, 2),
@@ -115,7 +112,7 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
         rows_of(rows, state),
         rows_of(rows, signals),
         np.array([(k, rows[probe], rows[density]) for k, (probe, density) in probes.items()], np.int64).reshape(-1, 3),
-        space.side_terms,
+        any(kind == Z and tape.code[rows[entry], NEEDS_GRADIENT] for (kind, _, _), entry in bound.items()),
     )
 
 
@@ -134,57 +131,9 @@ def set_trajectory(system: System, trajectory: Array) -> None:
     run(system.tape, np.int64(STATES), np.int64(STATES))
 
 
-@leaf
-def fill_model(system: System) -> float:
-    """Copy the tape's entries into the Kalman model, and return the sum of the offsets."""
-    values, m, entries, offset = system.tape.values, system.model, system.entries, 0.0
-    years = system.tape.years
-    for e in range(len(entries)):
-        kind, i, j, row = entries[e, 0], entries[e, 1], entries[e, 2], entries[e, 3]
-        if kind == A0:
-            m.a0[i] = values[row, 0]
-        elif kind == P0:
-            m.P0[i, j] = values[row, 0]
-        elif kind == OFFSET:
-            for t in range(years):
-                offset += values[row, t] if m.seen[t, i] else 0.0
-        elif kind in (F, Q, Z):
-            cube = m.F if kind == F else m.Q if kind == Q else m.Z
-            for t in range(years):
-                cube[t, i, j] = values[row, t]
-        else:
-            table = m.c if kind == C else m.y if kind == Y else m.R
-            for t in range(years):
-                table[t, i] = values[row, t]
-    return offset
-
-
-@leaf
-def _seed_adjoints(system: System, g: Gaussian) -> None:
-    adjoints, entries = system.tape.adjoints, system.entries
-    years = system.tape.years
-    for e in range(len(entries)):
-        kind, i, j, row = entries[e, 0], entries[e, 1], entries[e, 2], entries[e, 3]
-        if kind == A0:
-            adjoints[row, 0] += g.a0[i]
-        elif kind == P0:
-            adjoints[row, 0] += g.P0[i, j]
-        elif kind == OFFSET:
-            for t in range(years):
-                adjoints[row, t] += g.seen[t, i]
-        elif kind in (F, Q, Z):
-            cube, mirrored = g.F if kind == F else g.Q if kind == Q else g.Z, 2.0 if kind == Q and i != j else 1.0
-            for t in range(years):
-                adjoints[row, t] += mirrored * cube[t, i, j]
-        else:
-            table = g.c if kind == C else g.y if kind == Y else g.R
-            for t in range(years):
-                adjoints[row, t] += table[t, i]
-
-
 @inner
-def linearise_at(system: System, reference: Reference, position: Array) -> tuple[float, Array]:
-    """Fill the Kalman model. Returns the sum of the offsets, and the trajectory."""
+def linearise_at(system: System, reference: Reference, position: Array) -> Array:
+    """Returns the trajectory."""
     set_position(system, position)
     trajectory, features = reference.slopes[0].copy(), np.empty(len(system.features))
     flat, slopes = trajectory.reshape(-1), reference.slopes.reshape(len(features) + 1, trajectory.size)
@@ -201,20 +150,21 @@ def linearise_at(system: System, reference: Reference, position: Array) -> tuple
         for p in range(len(features)):
             flat[i] += features[p] * slopes[p + 1, i]
     set_trajectory(system, trajectory)
-    return fill_model(system), trajectory
+    return trajectory
+
+
+@leaf
+def begin_gradient(system: System, by_prior: float) -> None:
+    """Leaves the tape with no adjoint but that of the log prior."""
+    fill_adjoints(system.tape, system.tape.starts[DATA], system.tape.starts[STATES + 1], 0.0)
+    fill_adjoints(system.tape, system.log_prior, system.log_prior + 1, by_prior)
 
 
 @inner
-def pull_back(system: System, reference: Reference, g: Gaussian, by_prior: float) -> Array:
-    """The gradient by the position, from that by the Kalman model (`g`) and the log prior.
-
-    Offsets count where `g.seen`.
-    """
+def pull_back(system: System, reference: Reference) -> Array:
+    """The gradient by the position, from the tape's adjoints."""
     tape, states = system.tape, system.states
     adjoints, years = tape.adjoints, tape.years
-    fill_adjoints(tape, tape.starts[DATA], tape.starts[STATES + 1], 0.0)
-    fill_adjoints(tape, system.log_prior, system.log_prior + 1, by_prior)
-    _seed_adjoints(system, g)
     run_back(tape, np.int64(STATES), np.int64(STATES))
     pulls = np.empty(years * len(states))
     whole_lanes, slopes = len(pulls) // LANES * LANES, reference.slopes.reshape(len(system.features) + 1, len(pulls))

@@ -5,17 +5,9 @@ At these sizes an allocation or a call to BLAS costs several times the arithmeti
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inner, leaf, within
-from bayesdemog.engines.compiler.lanes import LANES, get, put, spread, total
+from bayesdemog.engines.compiler.kernels import leaf, within
+from bayesdemog.engines.compiler.lanes import LANES, get, put, spread, total, turn_tile
 from bayesdemog.expression import Array
-
-
-@inner
-def new_pages(count: int, rows: int, width: int) -> Array:
-    """As `padded_zeros`, for a `width` that is padded already."""
-    memory = np.zeros(count * rows * width + LANES)
-    start = -np.int64(memory.ctypes.data) // 8 % LANES
-    return memory[start : start + count * rows * width].reshape(count, rows, width)
 
 
 @within
@@ -49,6 +41,35 @@ def combine(out: Array, start: Array, weights: Array, matrix: Array) -> None:
 
 
 @within
+def times_square(out: Array, weights: Array, page: Array, size: int) -> None:
+    """out = weights' page, where that has padded rows too. Four sums, so that none waits for its last addition."""
+    for j in range(0, len(out), LANES):
+        A = B = C = D = spread(0.0)
+        for top in range(0, size, 4):
+            A = A + weights[np.uint64(top)] * get(page, (top, j))
+            B = B + weights[np.uint64(top + 1)] * get(page, (top + 1, j))
+            C = C + weights[np.uint64(top + 2)] * get(page, (top + 2, j))
+            D = D + weights[np.uint64(top + 3)] * get(page, (top + 3, j))
+        put(out, j, (A + B) + (C + D))
+
+
+@within
+def transpose_square(out: Array, page: Array) -> None:
+    for i in range(0, len(page), LANES):
+        for j in range(0, len(page), LANES):
+            turn_tile(out, page, i, j)
+
+
+@within
+def symmetrise(out: Array, page: Array, spare: Array) -> None:
+    """Rounding errors that are not symmetric would grow over the years. The last two must be square."""
+    transpose_square(spare, page)
+    for i in range(len(out)):
+        for j in range(0, out.shape[1], LANES):
+            put(out, (i, j), 0.5 * (get(page, (i, j)) + get(spare, (i, j))))
+
+
+@within
 def add_outer(out: Array, scale: float, x: Array, y: Array) -> None:
     """out += scale × x y'."""
     for j in range(0, out.shape[1], LANES):
@@ -79,7 +100,7 @@ def multiply(out: Array, left: Array, right: Array, turned: bool, scale: float, 
             A = B = C = D = zero
             if kept:
                 A, B, C, D = get(out, (a, j)), get(out, (b, j)), get(out, (c, j)), get(out, (d, j))
-            for depth in range(size):
+            for depth in range(len(right)):
                 k, strip = np.uint64(depth), scale * get(right, (depth, j))
                 w, x, y, z = (
                     (left[k, a], left[k, b], left[k, c], left[k, d])

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesdemog.description.priors import Draws
 from bayesdemog.engines.coordinates import Coordinates, own_value
+from bayesdemog.engines.gaussian.left_out import LeftOut
 from bayesdemog.engines.gaussian.linearised import linearise
 from bayesdemog.engines.gaussian.smoothing import Predictions, predict
 from bayesdemog.engines.state_space import Scores, StateSpace
@@ -26,10 +27,12 @@ class Smoother:
         (years, terms), draws = self.space.seen.shape, len(positions)
         shapes = (), (years,), (years, self.space.side_terms), *[(years, terms if for_checks else 0)] * 3
         found = Predictions(np.zeros(draws, dtype=bool), *(np.zeros((draws, *shape)) for shape in shapes))
+        scratch = [LeftOut.empty(system.model, self.space.side_terms, for_checks) for system in self.systems]
 
         def work(thread: int, block: int) -> None:
             rows = slice(block * _BLOCK, (block + 1) * _BLOCK)
-            predict(self.systems[thread], positions[rows], trajectories[rows], Predictions(*(x[rows] for x in found)))
+            out = Predictions(*(x[rows] for x in found))
+            predict(self.systems[thread], scratch[thread], positions[rows], trajectories[rows], out)
 
         in_threads(len(self.systems), work, -(-draws // _BLOCK))
         return found._asdict()

@@ -4,11 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inlined, kernel
+from bayesdemog.engines.compiler.kernels import kernel, leaf
 from bayesdemog.engines.compiler.tape import PROBES, run
-from bayesdemog.engines.gaussian import kalman
-from bayesdemog.engines.gaussian.kalman import LOG_2PI, Filtered, Smoothed
-from bayesdemog.engines.gaussian.linearised import OFFSET, System, fill_model, set_position, set_trajectory
+from bayesdemog.engines.gaussian.kalman import LOG_2PI, kalman_filter, smooth_means
+from bayesdemog.engines.gaussian.left_out import LeftOut, leave_years_out
+from bayesdemog.engines.gaussian.linearised import System, set_position, set_trajectory
+from bayesdemog.engines.gaussian.model import (
+    INNOVATION,
+    OFFSET,
+    PRECISION,
+    SMOOTHED,
+    SURPRISE,
+    VARIANCE,
+    R,
+    Y,
+)
 from bayesdemog.expression import Array
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -30,20 +40,21 @@ class Predictions(NamedTuple):
 
 
 @kernel
-def settle(system: System, position: Array, trajectory: Array) -> tuple[Filtered, float, bool]:
+def settle(system: System, position: Array, trajectory: Array) -> tuple[float, bool]:
     """Move `trajectory` to the smoothed mean of the model linearised around it, by Aitken's relaxation.
 
-    Returns the filter, the log-likelihood with the log prior, and whether it came to rest.
+    Returns the log-likelihood, and whether it came to rest.
     """
     (years, size), pace, at_rest, last = trajectory.shape, 1.0, False, np.zeros(trajectory.shape)
+    target, log_likelihood = system.model.by_state[SMOOTHED], 0.0
     set_position(system, position)
     for iteration in range(_MOST_ITERATIONS):
         set_trajectory(system, trajectory)
-        total = fill_model(system)
-        filtered = kalman.kalman_filter(system.model)
-        if not np.isfinite(filtered.log_likelihood):
+        log_likelihood = kalman_filter(system.model)
+        smooth_means(system.model)
+        if not np.isfinite(log_likelihood):
             break
-        target, furthest, along, square = kalman.smooth_means(system.model, filtered)[0], 0.0, 0.0, 1e-300
+        furthest, along, square = 0.0, 0.0, 1e-300
         for t in range(years):
             for i in range(size):
                 miss = target[t, i] - trajectory[t, i]
@@ -57,71 +68,67 @@ def settle(system: System, position: Array, trajectory: Array) -> tuple[Filtered
                 trajectory[t, i] += pace * last[t, i]
         if at_rest:
             break
-    for t in range(years):
-        total += system.tape.values[system.log_prior, t]
-    return filtered, total + filtered.log_likelihood, at_rest
+    return log_likelihood, at_rest
 
 
-@inlined
-def _stand_in_corrections(system: System, s: Smoothed) -> Array:
-    """For each cell, ln E[true likelihood / normal stand-in] under the smoothed signal, by quadrature."""
-    m, values, probes = system.model, system.tape.values, system.probes
-    years = len(m.y)
-    correction, ratio = np.zeros(m.y.shape), np.zeros(m.y.shape)
-    for kind, k, _, row in system.entries:
-        if kind == OFFSET:
-            for t in range(years):
-                correction[t, k] = values[row, t]
-    stand_ins = np.empty(m.y.shape)
+@leaf
+def _at_trajectory(system: System, t: int, k: int) -> float:
+    """Z · x̄."""
+    m, line, summed = system.model, len(system.states) + k, 0.0
+    for e in range(m.starts[line], m.starts[line + 1]):
+        summed += m.values[m.cells[e, 2], t] * m.values[system.states[m.cells[e, 1]], t]
+    return summed
+
+
+@leaf
+def _stand_in_ratios(system: System, ratios: Array, stand_ins: Array) -> None:
+    """For each cell, E[true likelihood / normal stand-in] under the smoothed signal, by quadrature."""
+    m, values, probes, years = system.model, system.tape.values, system.probes, len(ratios)
     for node in range(len(_NODES) if len(probes) else 0):
-        for k, probe, _ in probes:
+        for p in range(len(probes)):
+            k = probes[p, 0]
             for t in range(years):
-                R = m.R[t, k]
-                deviation = np.sqrt(max(R - R * R * s.D[t, k], 0.0)) * _NODES[node]
-                values[probe, t] = values[system.signals[k], t] + deviation
-                miss = m.y[t, k] - deviation
-                for i in range(len(system.states)):
-                    miss -= m.Z[t, k, i] * values[system.states[i], t]
-                stand_ins[t, k] = correction[t, k] - 0.5 * (LOG_2PI + np.log(R) + miss * miss / R)
+                variance = values[m.rows[R, k], t]
+                deviation = np.sqrt(max(variance * (1 - variance * m.by_term[PRECISION, t, k]), 0.0)) * _NODES[node]
+                values[probes[p, 1], t] = values[system.signals[k], t] + deviation
+                miss = values[m.rows[Y, k], t] - deviation - _at_trajectory(system, t, k)
+                normal = -0.5 * (LOG_2PI + np.log(variance) + miss * miss / variance)
+                stand_ins[t, k] = values[m.rows[OFFSET, k], t] + normal
         run(system.tape, np.int64(PROBES), np.int64(PROBES))
-        for k, _, density in probes:
+        for p in range(len(probes)):
+            k = probes[p, 0]
             for t in range(years):
-                ratio[t, k] += _WEIGHTS[node] * np.exp(values[density, t] - stand_ins[t, k])
-    for k, _, _ in probes:
-        for t in range(years):
-            correction[t, k] += np.log(ratio[t, k])
-    for t in range(years):
-        for k in range(m.y.shape[1]):
-            correction[t, k] = correction[t, k] if m.seen[t, k] else 0.0
-    return correction
+                share = _WEIGHTS[node] * np.exp(values[probes[p, 2], t] - stand_ins[t, k])
+                ratios[t, k] = share + (ratios[t, k] if node else 0.0)
 
 
 @kernel
-def predict(system: System, positions: Array, trajectories: Array, out: Predictions) -> None:
+def predict(system: System, left_out: LeftOut, positions: Array, trajectories: Array, out: Predictions) -> None:
     """`trajectories` are where the searches start, and end as the smoothed ones."""
     m, values = system.model, system.tape.values
-    years, terms = m.y.shape
+    (years, terms), ratios, scratch = m.seen.shape, np.zeros(m.seen.shape), np.zeros(m.seen.shape)
+    for t in range(years):
+        for k in range(terms):
+            ratios[t, k] = 1.0
     for draw in range(len(positions)):
-        filtered, _, at_rest = settle(system, positions[draw], trajectories[draw])
-        s = kalman.smooth(m, filtered, np.bool_(False))
-        corrections, total = _stand_in_corrections(system, s), filtered.log_likelihood
-        by_year, means, variances = kalman.leave_year_out(m, filtered, s, system.side_terms)
+        total, at_rest = settle(system, positions[draw], trajectories[draw])
+        leave_years_out(m, left_out)
+        _stand_in_ratios(system, ratios, scratch)
         for t in range(years):
+            out.by_year[draw, t] = left_out.density[t]
             for k in range(terms):
                 if not m.seen[t, k]:
                     continue
-                total += corrections[t, k]
-                if k >= system.side_terms:
-                    by_year[t] += corrections[t, k]
+                log_ratio = 0.0 if ratios[t, k] == 1 else np.log(ratios[t, k])
+                total, correction = total + log_ratio, log_ratio + values[m.rows[OFFSET, k], t]
+                if k >= left_out.first:
+                    out.by_year[draw, t] += correction
                 else:
-                    left_out = 0.5 * (np.log(s.D[t, k]) - LOG_2PI - s.u[t, k] ** 2 / s.D[t, k])
-                    out.by_cell[draw, t, k] = corrections[t, k] + left_out
+                    u, D = m.by_term[SURPRISE, t, k], m.by_term[PRECISION, t, k]
+                    out.by_cell[draw, t, k] = correction + 0.5 * (np.log(D) - LOG_2PI - u * u / D)
                 if out.residual.shape[2]:
-                    mean = means[t, k] + values[system.signals[k], t]
-                    for i in range(len(system.states)):
-                        mean -= m.Z[t, k, i] * values[system.states[i], t]
-                    out.left_out_mean[draw, t, k] = mean
-                    out.left_out_variance[draw, t, k] = max(variances[t, k] - m.R[t, k], 0.0)
-                    out.residual[draw, t, k] = filtered.innovation[t, k] / np.sqrt(filtered.variance[t, k])
-            out.by_year[draw, t] = by_year[t]
+                    shift = values[system.signals[k], t] - _at_trajectory(system, t, k)
+                    out.left_out_mean[draw, t, k] = left_out.moments[0, t, k] + shift
+                    out.left_out_variance[draw, t, k] = max(left_out.moments[1, t, k] - values[m.rows[R, k], t], 0.0)
+                    out.residual[draw, t, k] = m.by_term[INNOVATION, t, k] / np.sqrt(m.by_term[VARIANCE, t, k])
         out.log_likelihood[draw], out.converged[draw] = total, at_rest and np.isfinite(total)

@@ -14,8 +14,8 @@ from bayesdemog.engines.compiler.random import uniform
 from bayesdemog.engines.gaussian.kalman import kalman_filter
 from bayesdemog.engines.gaussian.linearised import linearise_at
 from bayesdemog.engines.gaussian.smoothing import settle
-from bayesdemog.engines.nuts.target import Target, Wiring, log_density, positions_of_parts, summed_over_years
-from bayesdemog.engines.nuts.transition import transition
+from bayesdemog.engines.nuts.target import Target, Wiring, positions_of_parts, summed_over_years
+from bayesdemog.engines.nuts.transition import ENERGY, copy_point, measure, transition
 from bayesdemog.expression import Array
 
 _MARGIN = 1.5
@@ -55,10 +55,11 @@ def _excess_over_cap(target: Target, position: Array, mean: Array, parts: Array)
     values, starts, excess, column = positions_of_parts(target.wiring, position), target.wiring.starts, 0.0, 0
     for k in range(len(target.parts)):
         (system, reference, _), own = target.parts[k], values[starts[k] : starts[k + 1]]
-        density, trajectory = linearise_at(system, reference, own)
-        density += kalman_filter(system.model).log_likelihood + summed_over_years(system.tape, system.log_prior)
-        _, settled, rests = settle(system, own, trajectory)
-        above = density - settled - (_MARGIN if rests else -_MARGIN)
+        trajectory = linearise_at(system, reference, own)
+        log_likelihood = kalman_filter(system.model)
+        density = log_likelihood + summed_over_years(system.tape, system.log_prior)
+        settled, rests = settle(system, own, trajectory)
+        above = log_likelihood - settled - (_MARGIN if rests else -_MARGIN)
         above = max(above, 0.0) if np.isfinite(above) else np.inf
         excess, parts[0, k], parts[1, k] = excess + above, rests, density - above if above < np.inf else -np.inf
         for t in range(len(trajectory)):
@@ -87,14 +88,15 @@ def run_chain(
     target, position, before, cut, lp = Target(parts, wiring), chain.position, chain.position.copy(), 0.0, 0.0
     mean, trajectory = np.zeros(out.mean.shape[1:]), np.zeros(out.mean.shape[1:])
     by_part, of_parts = np.zeros((2, len(parts))), np.zeros((2, len(parts)))
+    point, accepted = np.zeros((ENERGY + 1, len(position))), np.zeros((ENERGY + 1, len(position)))
     for i in range(len(out.lp)):
         for k in range(len(held_at)):
             position[held_at[k]] = held[i, k]
         # The first pass only measures where the chain stands, and the second moves it.
         for moving in range(0 if i == 0 or len(held_at) else 1, 2 if moves else 1):
-            density, diverged = 0.0 if moving else log_density(position, parts, wiring)[0], False
+            density, diverged = 0.0 if moving else measure(target, position, axes, point), False
             for _ in range(moves * moving):
-                found = transition(target, position, axes, chain.step[0], chain.stream)
+                found = transition(target, position, point, axes, chain.step[0], chain.stream)
                 density, diverged, out.energy[i] = found.lp, diverged | found.diverging, found.energy
                 out.n_steps[i] += found.n_steps
                 out.reached_max_treedepth[i] |= found.reached_max_treedepth
@@ -108,6 +110,8 @@ def run_chain(
             if is_accepted:
                 cut, lp, out.diverging[i] = density - capped, capped, diverged
                 mean, trajectory, by_part, of_parts = trajectory, mean, of_parts, by_part
+                copy_point(accepted, point)
+            copy_point(point, accepted)
             for p in range(len(position)):
                 position[p] = before[p] = position[p] if is_accepted else before[p]
         out.lp[i] = lp

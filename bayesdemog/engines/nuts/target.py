@@ -10,7 +10,7 @@ import numpy as np
 from numba.typed import List
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.compiler.kernels import inlined, inner, kernel
+from bayesdemog.engines.compiler.kernels import inlined, kernel, leaf
 from bayesdemog.engines.compiler.tape import (
     DATA,
     PARAMETERS,
@@ -25,7 +25,7 @@ from bayesdemog.engines.compiler.tape import (
 )
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian import kalman
-from bayesdemog.engines.gaussian.linearised import Reference, System, Z, linearise_at, pull_back
+from bayesdemog.engines.gaussian.linearised import Reference, System, begin_gradient, linearise_at, pull_back
 from bayesdemog.engines.nuts.correction import BOUND, Correction
 from bayesdemog.expression import Array, Expr
 
@@ -101,7 +101,7 @@ def positions_of_parts(wiring: Wiring, position: Array) -> Array:
     return values
 
 
-@inner
+@leaf
 def summed_over_years(tape: Tape, row: int) -> float:
     total = 0.0
     for t in range(tape.years):
@@ -131,14 +131,12 @@ def _corrected(correction: Correction, position: Array, slopes: Array) -> float:
 @inlined
 def _density_of_part(part: Part, position: Array) -> tuple[float, Array]:
     system, reference, correction = part
-    total = linearise_at(system, reference, position)[0]
-    filtered = kalman.kalman_filter(system.model)
-    entries, code, loadings_move = system.entries, system.tape.code, np.bool_(False)
-    for e in range(len(entries)):
-        loadings_move |= entries[e, 0] == Z and code[entries[e, 3], 4] != 0
-    g = kalman.gradient(system.model, kalman.smooth(system.model, filtered, loadings_move))
-    slopes = pull_back(system, reference, g, 1.0)
-    total += filtered.log_likelihood + summed_over_years(system.tape, system.log_prior)
+    linearise_at(system, reference, position)
+    total = kalman.kalman_filter(system.model) + summed_over_years(system.tape, system.log_prior)
+    kalman.smooth_means(system.model)
+    begin_gradient(system, 1.0)
+    kalman.add_gradient(system.model, system.tape.adjoints, system.loadings_move)
+    slopes = pull_back(system, reference)
     return total + _corrected(correction, position, slopes), slopes
 
 

@@ -31,10 +31,23 @@ class Statistics(NamedTuple):
 
 
 @leaf
-def _copy(target: Array, source: Array) -> None:
+def copy_point(target: Array, source: Array) -> None:
     for row in range(ENERGY + 1):
         for i in range(source.shape[1]):
             target[row, i] = source[row, i]
+
+
+@inlined
+def measure(target: Target, position: Array, axes: Array, point: Array) -> float:
+    """The log density, which the `point` gets too, with its gradient."""
+    density, slopes = log_density(position, target.parts, target.wiring)
+    gradient = np.zeros(len(position))
+    for i in range(len(slopes)):
+        gradient[i] = slopes[i]
+    for i in range(len(axes)):
+        point[GRADIENT, i] = dot(axes[i], gradient)
+    point[ENERGY, 1] = density
+    return density
 
 
 @inlined
@@ -42,21 +55,17 @@ def _leapfrog(
     target: Target, origin: Array, axes: Array, start: Array, end: Array, time: float, steps: int, tolerance: float
 ) -> int:
     """Fills the point `end`. Returns the steps taken, negated if it gave up since the energy ranged too widely."""
-    step, position, gradient = time / steps, np.empty(len(origin)), np.zeros(len(origin))
+    step, position = time / steps, np.empty(len(origin))
     lowest = highest = start[ENERGY, 0]
-    _copy(end, start)
+    copy_point(end, start)
     for taken in range(1, steps + 1):
         add_scaled(end[MOMENTUM], 0.5 * step, end[GRADIENT])
         add_scaled(end[POSITION], step, end[MOMENTUM])
         combine(position, origin, end[POSITION], axes)
-        density, slopes = log_density(position, target.parts, target.wiring)
-        for i in range(len(slopes)):
-            gradient[i] = slopes[i]
-        for i in range(len(axes)):
-            end[GRADIENT, i] = dot(axes[i], gradient)
+        density = measure(target, position, axes, end)
         add_scaled(end[MOMENTUM], 0.5 * step, end[GRADIENT])
         energy = 0.5 * dot(end[MOMENTUM], end[MOMENTUM]) - density
-        end[ENERGY, 0], end[ENERGY, 1], lowest, highest = energy, density, min(lowest, energy), max(highest, energy)
+        end[ENERGY, 0], lowest, highest = energy, min(lowest, energy), max(highest, energy)
         if np.isnan(energy) or highest - lowest > tolerance:
             return -taken
     return steps
@@ -79,34 +88,34 @@ def _join(orbits: Array, log_weights: Array, top: int, time: float, stream: Arra
     joined = np.logaddexp(log_weights[top - 1], log_weights[top])
     # The whole orbit favours its newer half.
     if np.log(uniform(stream)) < log_weights[top] - (log_weights[0] if top == 1 else joined):
-        _copy(near[CHOSEN], far[CHOSEN])
-    _copy(near[LAST], far[LAST])
+        copy_point(near[CHOSEN], far[CHOSEN])
+    copy_point(near[LAST], far[LAST])
     log_weights[top - 1] = joined
     return turned
 
 
 @inlined
-def transition(target: Target, position: Array, axes: Array, step: float, stream: Array) -> Statistics:
-    """Moves `position` (padded) along `axes` (direction × padded position), which should be about one sd long."""
+def transition(target: Target, position: Array, here: Array, axes: Array, step: float, stream: Array) -> Statistics:
+    """Moves `position` (padded) along `axes` (direction × padded position), which should be about one sd long.
+
+    The point `here` has been `measure`d at the position, and stays so.
+    """
     orbits, log_weights = np.zeros((_DOUBLINGS + 2, 3, 4, len(position))), np.zeros(_DOUBLINGS + 2)
     whole, spare = orbits[0], np.zeros((4, len(position)))
-    density, slopes = log_density(position, target.parts, target.wiring)
-    start = whole[CHOSEN]
+    density, start = here[ENERGY, 1], whole[CHOSEN]
     fill_normal(spare[0], stream)
     for i in range(len(axes)):
-        start[MOMENTUM, i] = spare[0, i]
-        for j in range(len(slopes)):
-            start[GRADIENT, i] += axes[i, j] * slopes[j]
+        start[MOMENTUM, i], start[GRADIENT, i] = spare[0, i], here[GRADIENT, i]
     start[ENERGY, 0], start[ENERGY, 1] = 0.5 * dot(start[MOMENTUM], start[MOMENTUM]) - density, density
-    _copy(whole[FIRST], start)
-    _copy(whole[LAST], start)
-    log_weights[0], time, gradients, steps, unhalved = -start[ENERGY, 0], step, 1, 0, 0
+    copy_point(whole[FIRST], start)
+    copy_point(whole[LAST], start)
+    log_weights[0], time, gradients, steps, unhalved = -start[ENERGY, 0], step, 0, 0, 0
     diverged = ended = False
     for doublings in range(_DOUBLINGS):
         if uniform(stream) < 0.5:
-            _copy(spare, whole[FIRST])
-            _copy(whole[FIRST], whole[LAST])
-            _copy(whole[LAST], spare)
+            copy_point(spare, whole[FIRST])
+            copy_point(whole[FIRST], whole[LAST])
+            copy_point(whole[LAST], spare)
             time = -time
         top = np.int64(0)
         for number in range(1, 2**doublings + 1):
@@ -126,8 +135,8 @@ def transition(target: Target, position: Array, axes: Array, step: float, stream
                     ended, halvings = diverged or taken > 0, halvings + 1
             steps, unhalved = steps + 1, unhalved + (needed == 0)
             top += 1
-            _copy(orbits[top, FIRST], point)
-            _copy(orbits[top, CHOSEN], point)
+            copy_point(orbits[top, FIRST], point)
+            copy_point(orbits[top, CHOSEN], point)
             log_weights[top], pairs = -point[ENERGY, 0], number
             while not ended and pairs % 2 == 0:
                 ended, top, pairs = _join(orbits, log_weights, top, time, stream), top - 1, pairs // 2
@@ -138,4 +147,5 @@ def transition(target: Target, position: Array, axes: Array, step: float, stream
             break
     chosen = whole[CHOSEN]
     combine(position, position, chosen[POSITION], axes)
+    copy_point(here, chosen)
     return Statistics(diverged, not ended, gradients, chosen[ENERGY, 0], chosen[ENERGY, 1], unhalved / steps)

@@ -19,8 +19,9 @@ from bayesdemog.engines.compiler.kernels import leaf
 from bayesdemog.engines.compiler.lanes import padded_zeros
 from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of, run, set_inputs
 from bayesdemog.engines.coordinates import Coordinates
-from bayesdemog.engines.gaussian.linearised import System, fill_model, set_position, set_trajectory
+from bayesdemog.engines.gaussian.linearised import System, set_position, set_trajectory
 from bayesdemog.engines.gaussian.matrices import add_outer, add_scaled, clear, copy_page, dot, multiply, set_scaled
+from bayesdemog.engines.gaussian.model import R, Y
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ONE, ZERO, Array, Expr
 
@@ -109,19 +110,23 @@ class Steering(NamedTuple):
 
 @leaf
 def _observe(s: Steering, system: System, trajectory: Array, tilt: Array, t: int) -> None:
-    m, size, z, information = system.model, len(s.states), s.work[2, 0], s.observed[t]
+    m, size, information = system.model, len(s.states), s.observed[t]
     clear(s.observed, t)
     for k in range(m.seen.shape[1]):
         if not m.seen[t, k]:
             continue
-        z[size], variance, counted = -m.y[t, k], m.R[t, k], 0.0
-        for i in range(size):
-            z[i] = m.Z[t, k, i]
-            z[size] += z[i] * trajectory[t, i]
-            counted += s.centre[t, i] if z[i] else 0.0
+        first, stop, values = m.starts[size + k], m.starts[size + k + 1], m.values
+        miss, variance, counted = -values[m.rows[Y, k], t], values[m.rows[R, k], t], 0.0
+        for e in range(first, stop):
+            i, z = m.cells[e, 1], values[m.cells[e, 2], t]
+            miss, counted = miss + z * trajectory[t, i], counted + (s.centre[t, i] if z else 0.0)
         if not np.isnan(s.exact[t, k]):
-            z[size], variance = 1 - s.exact[t, k] / counted, (_EXACT_SD / counted) ** 2
-        add_outer(information, 1 / variance, z, z)
+            miss, variance = 1 - s.exact[t, k] / counted, (_EXACT_SD / counted) ** 2
+        for e in range(first, stop):
+            i, pull = m.cells[e, 1], values[m.cells[e, 2], t] / variance
+            information[i, size] = information[size, i] = information[i, size] + pull * miss
+            for other in range(first, stop):
+                information[i, m.cells[other, 1]] += pull * values[m.cells[other, 2], t]
     for i in range(size):
         information[i, size] -= tilt[t, i]
         information[size, i] -= tilt[t, i]
@@ -180,7 +185,6 @@ def steer(
     run(s.tape, np.int64(PARAMETERS), np.int64(STATES))
     set_position(system, position)
     set_trajectory(system, trajectory)
-    fill_model(system)
     for t in range(years - 1, -1, -1):
         _observe(s, system, trajectory, tilt, t)
         copy_page(s.ahead[t], s.observed[t])
