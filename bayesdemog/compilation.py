@@ -53,9 +53,9 @@ def cache_folder() -> Path | None:
 
 
 def kernels_are_cached() -> bool:
-    """Whether the last kernel that a fit needs has been compiled."""
+    """Whether the two largest that a fit needs have been compiled."""
     folder = cache_folder()
-    return bool(folder and any(folder.glob("*/likelihood._estimate*")))
+    return bool(folder and all(any(folder.glob(f"*/{name}*")) for name in ("chain.run_chain", "likelihood._estimate")))
 
 
 def cached(compiler: Callable[..., Any], *arguments: Any, **options: Any) -> Callable[[Any], Any]:

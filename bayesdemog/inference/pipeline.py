@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from bayesdemog import limits
-from bayesdemog.engines.joint_space import JointSpace, Space
+from bayesdemog.engines.joint_space import Space
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
 from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
@@ -18,7 +18,9 @@ from bayesdemog.inference.weighted_run import WeightedRun
 from bayesdemog.progress import Clock, say
 
 _MOST_LENGTHENING = 20
-_USUAL_STATES = 3000  # of all sites and years. With more, a quarter fewer draws are kept by default
+# Memory goes with the states that a chain keeps, so large models keep fewer draws by default. With fewer than the
+# least, chance alone would lift the largest of many R-hats past its limit.
+_STATES_A_CHAIN, _LEAST_DRAWS = 4_500_000, 500
 
 
 class Run(Protocol):
@@ -80,8 +82,9 @@ def sample(problem: Problem, settings: Settings, clock: Clock, rng: np.random.Ge
             "Ask for fewer."
         )
     space = problem.sampled_space
-    if settings.may_lengthen and isinstance(space, JointSpace) and space.guess.size > _USUAL_STATES:
-        settings = replace(settings, draws=settings.draws * 3 // 4)
+    if settings.may_lengthen:
+        affordable = max(_STATES_A_CHAIN // max(space.guess.size, 1), _LEAST_DRAWS)
+        settings = replace(settings, draws=min(settings.draws, affordable))
     run = WeightedRun(space, settings, clock, rng, problem.held)
     run.warm_up()
     return until_sound(run, settings, clock, lambda chains: Posterior.of(problem, chains, settings, "auto", rng))

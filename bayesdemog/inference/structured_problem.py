@@ -31,7 +31,7 @@ from bayesdemog.inference import formula_inputs, starting_point
 from bayesdemog.inference.confounding import confounding_warnings
 from bayesdemog.inference.problem import Problem, year_range
 from bayesdemog.inference.variables import population_coords
-from bayesdemog.simulation.animal_projection import AnimalProjection
+from bayesdemog.simulation.animal_projection import THEORY, AnimalProjection
 from bayesdemog.simulation.scenario import UNCHANGED, Streams
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.equilibrium import equilibrium_quantities
@@ -260,7 +260,7 @@ class StructuredProblem(Problem):
         names = [p.name for p in population.parameters] + [
             n for j in population.recorded_breeders for n in population.spread_names(j)
         ]
-        return AnimalProjection(
+        projection = AnimalProjection(
             population,
             {name: posterior[name] for name in names},
             posterior["n"][:, -1],
@@ -269,6 +269,9 @@ class StructuredProblem(Problem):
             1 + len(self.years) - len(series.components) if series else 0,
             self.setting(posterior),
         )
+        if not (population.has_dynamic_trend or population.follows_the_year) and posterior.keys() >= set(THEORY):
+            projection.theory = {name: posterior[name] for name in THEORY}  # the last year's is then the fit's own
+        return projection
 
     @abstractmethod
     def _first_numbers(self, draws: Draws, rng: np.random.Generator) -> Array: ...

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.compilation import kernels_are_cached
 from bayesdemog.description.priors import Draws, count, joined, take
 from bayesdemog.engines.gaussian.smoother import scores_of
 from bayesdemog.engines.joint_space import JointSpace, Space
@@ -22,9 +21,10 @@ from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.inference import weights
 from bayesdemog.inference.diagnostics import LEAST_ESS
+from bayesdemog.inference.first_use import load_kernels
 from bayesdemog.inference.settings import Settings
 from bayesdemog.inference.weighing import Weigher
-from bayesdemog.progress import Clock, next_block, phase, say
+from bayesdemog.progress import Clock, next_block, phase
 
 METHOD = "NUTS on a Kalman approximation, corrected by importance weights from a particle filter"
 _STATS = ("diverging", "reached_max_treedepth", "n_steps", "energy")
@@ -62,11 +62,8 @@ class WeightedRun:
 
     def warm_up(self) -> None:
         sampler = self.sampler
-        if not kernels_are_cached():
-            say("Compiling the kernels, which happens once after installing and takes a minute or two.")
         with self.clock.paused():
-            sampler.compile()
-            self.weigher.estimates_at(sampler.approximation.coordinates.start[None], np.random.default_rng(0))
+            load_kernels(self.settings.cores)
         with phase("Searching for the mode", CLIMBS, self.clock) as advance:
             sampler.find_start(advance)
         with phase("Warming up", self.settings.tune, self.clock) as advance:

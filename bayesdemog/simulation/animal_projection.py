@@ -23,6 +23,8 @@ from bayesdemog.simulation.scenario import CAPACITY, MOVING, OPEN, TREND, Scenar
 from bayesdemog.simulation.step import Rates, Step, enforce_ceiling, enforce_helpers
 from bayesdemog.theory.growth import Environments, growth_quantities
 
+THEORY = ("r", "s", "long_run_variance", "sigma2_d", "generation_time", "reproductive_value")  # that forecasts use
+
 
 @dataclass
 class AnimalProjection(Projection):
@@ -78,7 +80,8 @@ class AnimalProjection(Projection):
 
     @cached_property
     def theory(self) -> Draws:
-        return growth_quantities(self.population, self.draws)
+        found = growth_quantities(self.population, self.draws)
+        return {name: found[name] for name in THEORY}
 
     @cached_property
     def _worked_out(self) -> list[Parameter]:

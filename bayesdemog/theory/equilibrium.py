@@ -18,6 +18,7 @@ from bayesdemog.theory.growth import (
     Environments,
     generation_time,
     growth_quantities,
+    life_history,
     perron,
     perron_root,
     sandwich,
@@ -124,7 +125,8 @@ def _regulation(population: Population, draws: Draws, crowding: Array) -> Draws:
     mean = years.mean(vitals.matrix, at)
     weights = np.array([density.weights.get(j, 0.0) for j in range(len(population.classes))])
     eigen = perron(mean, graph, with_lingering=True)
-    generation = generation_time(years, vitals, at, eigen.root)
+    closed = population.life_cycle._graph
+    generation = generation_time(closed, [years.mean(x, at) for x in life_history(closed, vitals)], eigen.root)
     entries = list(vitals.matrix.values())
     slopes = [
         years.mean({k: x * level for k, x in zip(vitals.matrix, ex.derivatives(entries, level), strict=True)}, at)

@@ -1,5 +1,6 @@
 """Growth and its variances for a structured population (Engen et al. 2007, 2013)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
@@ -17,7 +18,9 @@ from bayesdemog.errors import InputError
 from bayesdemog.expression import Array, Expr
 
 _NODES_PER_FACTOR = {0: 1, 1: 21, 2: 11, 3: 7, 4: 5}
-_CELLS_AT_ONCE = 60_000
+_CELLS_AT_ONCE, _MATRIX_CELLS_AT_ONCE = 30_000, 1_000_000
+
+type Entries = dict[tuple[int, int], Array]  # each by draw × node, or in one column if it never varies
 
 
 @cache
@@ -75,19 +78,23 @@ class Environments:
         vitals = self.population.vitals(rates)
         return replace(vitals, classes=tuple(map(_with_possible_spread, vitals.classes)))
 
-    def over_years(self, matrix: Sparse, draws: Draws) -> dict[tuple[int, int], Array]:
-        """Each entry for every draw (rows) and node (columns, or one column if it never varies)."""
-        values = {name: x[:, None] for name, x in draws.items()}
-        values |= self.node_values
-        if (entries := tuple(matrix.values())) not in self._evaluators:
+    def over_years(self, matrix: Sparse, draws: Draws) -> Entries:
+        return self.each_over_years([matrix], draws)[0]
+
+    def each_over_years(self, matrices: Sequence[Sparse], draws: Draws) -> list[Entries]:
+        """Together, since most of the work is in the rates that they share."""
+        values = {name: x[:, None] for name, x in draws.items()} | self.node_values
+        if (entries := tuple(x for matrix in matrices for x in matrix.values())) not in self._evaluators:
             self._evaluators[entries] = ex.Evaluator(entries)
-        column = np.zeros((count(draws), 1))
-        return {at: column + x for at, x in zip(matrix, self._evaluators[entries](values), strict=True)}
+        found = (
+            np.broadcast_to(x, (count(draws), *(np.shape(x)[-1:] or [1]))) for x in self._evaluators[entries](values)
+        )
+        return [{at: next(found) for at in matrix} for matrix in matrices]
 
     def average(self, entry: Array) -> Array:
         return entry @ self.weights if entry.shape[1] > 1 else entry[:, 0]
 
-    def dense(self, entries: dict[tuple[int, int], Array], size: int) -> Array:
+    def dense(self, entries: Entries, size: int) -> Array:
         classes = len(self.population.classes)
         mean = np.zeros((size, classes, classes))
         for (i, j), entry in entries.items():
@@ -98,7 +105,9 @@ class Environments:
         return np.concatenate([self.dense(self.over_years(matrix, c), count(c)) for c in self.chunks(draws)])
 
     def chunks(self, draws: Draws) -> list[Draws]:
-        step = max(1, _CELLS_AT_ONCE // len(self.weights))
+        step = max(
+            1, min(_CELLS_AT_ONCE // len(self.weights), _MATRIX_CELLS_AT_ONCE // len(self.population.classes) ** 2)
+        )
         return [take(draws, slice(start, start + step)) for start in range(0, count(draws), step)]
 
 
@@ -143,19 +152,22 @@ def sandwich(eigen: Perron, matrices: Array) -> Array:
     return np.einsum("si,sij,sj->s", eigen.value, matrices, eigen.structure)
 
 
-def generation_time(years: Environments, vitals: Vitals, draws: Draws, growth: Array) -> Array:
-    """The mean age of mothers, in a population that grows by that factor. In a closed one it is λ / (v F u).
+def life_history(graph: Graph, vitals: Vitals) -> tuple[Sparse, Sparse]:
+    """The matrices of survival and of births, for a generation time.
 
     Immigrants have no known age, so the mothers are those born here. If none are, each animal counts as the mother
     of an equal share of the arrivals.
     """
-    graph, young = years.population.life_cycle._graph, replace(vitals, immigrants_per_capita={})
-    if not graph.renews:
-        young = replace(vitals, immigrants_per_capita=vitals.immigrants_per_capita | vitals.immigrants)
-    survival, births = (
-        np.nan_to_num(_block(years.mean(matrix, draws), graph.breeding, graph.breeding), posinf=1e100)
-        for matrix in (vitals.survival_matrix, young.fecundity_matrix)
-    )
+    arrivals = {} if graph.renews else vitals.immigrants_per_capita | vitals.immigrants
+    return vitals.survival_matrix, replace(vitals, immigrants_per_capita=arrivals).fecundity_matrix
+
+
+def generation_time(graph: Graph, means: Sequence[Array], growth: Array) -> Array:
+    """The mean age of mothers, in a population that grows by that factor. In a closed one it is λ / (v F u).
+
+    The `means` are those of its `life_history`.
+    """
+    survival, births = (np.nan_to_num(_block(x, graph.breeding, graph.breeding), posinf=1e100) for x in means)
     # Years to be lived in each class, discounted by growth. With the births they give the next generation.
     lived = np.linalg.inv((growth[:, None, None] + 1e-14) * np.eye(len(graph.breeding)) - survival)
     offspring = np.nan_to_num(births @ lived)
@@ -202,15 +214,17 @@ class Growth:
     def __init__(self, population: Population) -> None:
         self.years = Environments(population)
         self.vitals = vitals = reference_vitals(self.years)
-        self._covariances = [vitals.contribution_covariance(j) for j in range(len(population.classes))]
-        self._slopes = [_by_logarithm(self.years, vitals, name) for name in population.rates]
+        self._matrices = [
+            vitals.matrix,
+            *life_history(population.life_cycle._graph, vitals),
+            *(vitals.contribution_covariance(j) for j in range(len(population.classes))),
+            *(_by_logarithm(self.years, vitals, name) for name in population.rates),
+        ]
 
     def __call__(self, draws: Draws) -> Draws:
         with np.errstate(all="ignore"):
-            parts = [
-                _growth(self.years, self.vitals, self._covariances, self._slopes, x) for x in self.years.chunks(draws)
-            ]
-        quantities = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+            parts = [_growth(self.years, self.vitals, self._matrices, x) for x in self.years.chunks(draws)]
+        quantities = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
         population = self.years.population
         if population.immigration:
             closed = replace(self.vitals, immigrants_per_capita={})
@@ -224,12 +238,11 @@ def growth_quantities(population: Population, draws: Draws) -> Draws:
     return Growth(population)(draws)
 
 
-def _growth(
-    years: Environments, vitals: Vitals, covariances: list[Sparse], slopes: list[Sparse], draws: Draws
-) -> Draws:
-    size, graph = count(draws), years.population.graph
-    entries = years.over_years(vitals.matrix, draws)
-    mean = years.dense(entries, size)
+def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: Draws) -> Draws:
+    size, graph, classes = count(draws), years.population.graph, len(vitals.classes)
+    entries, survival, births, *others = years.each_over_years(matrices, draws)
+    covariances, slopes = others[:classes], others[classes:]
+    mean, *history = (years.dense(x, size) for x in (entries, survival, births))
     eigen = perron(mean, graph)
     root, u, v = eigen.root, eigen.structure, eigen.value
 
@@ -237,7 +250,7 @@ def _growth(
     environmental = years.average(np.square(deviation))
     demographic = np.zeros(size)
     for j, covariance in enumerate(covariances):
-        for (a, b), x in years.over_years(covariance, draws).items():
+        for (a, b), x in covariance.items():
             demographic += (1 if a == b else 2) * u[:, j] * v[:, a] * v[:, b] * years.average(x)
 
     tau, lagged = np.zeros((2, size))
@@ -245,8 +258,8 @@ def _growth(
     damping, projection = (_block(m, core, core) for m in transient(eigen, mean))
     for q, autocorrelation in enumerate(years.autocorrelations):
         phi = np.broadcast_to(ex.evaluate(autocorrelation, draws), size)
-        # Stein's lemma: E[∂L/∂z] = E[z L].
-        slope = years.dense({at: x * years.nodes[:, q] for at, x in entries.items() if x.shape[1] > 1}, size)
+        tilted = (years.weights * years.nodes[:, q])[:, None]  # Stein's lemma: E[∂L/∂z] = E[z L]
+        slope = years.dense({at: x @ tilted for at, x in entries.items() if x.shape[1] > 1}, size)
         lagged += (sandwich(eigen, slope) / root) ** 2 * 2 * phi / (1 - phi)
         slope = _block(slope, core, core)
         memory = np.eye(len(core)) - phi[:, None, None] * np.nan_to_num(damping)
@@ -255,7 +268,9 @@ def _growth(
 
     tau = without_rounding_error(tau)
     sensitivity = v[:, :, None] * u[:, None, :]
-    by_rate = [sandwich(eigen, years.mean(slope, draws)) / root for slope in slopes]
+    by_rate = [sandwich(eigen, years.dense(slope, size)) / root for slope in slopes]
+    # A set number of immigrants holds steady a population that would shrink without them.
+    steady = np.maximum(root, 1) if vitals.immigrants else root
     return {
         "lambda": root,
         "r": np.log(root),
@@ -264,14 +279,13 @@ def _growth(
         "sigma2_d": demographic / root**2,
         "tau": tau,
         "long_run_variance": environmental / root**2 + lagged,
-        # A set number of immigrants holds steady a population that would shrink without them.
-        "generation_time": generation_time(years, vitals, draws, np.maximum(root, 1) if vitals.immigrants else root),
+        "generation_time": generation_time(years.population.life_cycle._graph, history, steady),
         "sigma2_e_absolute": environmental,
         "sigma2_d_absolute": demographic,
         "long_run_variance_absolute": environmental + lagged * root**2,
         "stable_structure": u,
         "reproductive_value": v,
-        "life_expectancy": _life_expectancy(years.mean(vitals.survival_matrix, draws)),
+        "life_expectancy": _life_expectancy(history[0]),
         "rate_elasticity": np.reshape(by_rate, (len(slopes), size)).T,
         "mean_matrix": mean,
         "sensitivity": sensitivity,

@@ -7,17 +7,18 @@ Koopman (2012), where (r r' - N)/2 is the gradient by a year's predicted covaria
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import leaf, within
-from bayesdemog.engines.compiler.lanes import LANES, get, put, spread
 from bayesdemog.engines.gaussian.matrices import (
     add_outer,
     add_scaled,
     clear,
+    combine,
     copy_page,
     dot,
     multiply,
     set_scaled,
+    set_zero,
+    subtract_eight_outers,
     symmetrise,
-    times_square,
     transpose_square,
 )
 from bayesdemog.engines.gaussian.model import (
@@ -42,6 +43,7 @@ from bayesdemog.expression import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
 N_PAGE, _WORK, _TURNED, _GAINS, _MOMENTS, VECTORS = range(6)
+TOGETHER = 4  # observations that share one reading of N, which is too large for the nearest cache
 
 
 @leaf
@@ -50,7 +52,7 @@ def kalman_filter(m: Gaussian) -> float:
     (years, terms), size, values = m.seen.shape, m.covariance.shape[1], m.values
     work, turned, gains, moments = m.pages[_WORK], m.pages[_TURNED], m.pages[_GAINS], m.pages[_MOMENTS]
     clear(m.pages, np.int64(_WORK))
-    summed, determinant = 0.0, 1.0
+    summed, determinant, shares = 0.0, 1.0, m.pages[VECTORS, 0]
     for t in range(years):
         mean, P, then = m.by_state[FILTERED, t], m.covariance[t], max(t - 1, 0)
         for i in range(size):
@@ -75,7 +77,8 @@ def kalman_filter(m: Gaussian) -> float:
                 if m.starts[line] < m.starts[line + 1]:
                     line_times_page(M, m, line, t, P)
                     for a in range(waiting):
-                        add_scaled(M, -line_times(m, line, t, gains[a]), moments[a])
+                        shares[a] = -line_times(m, line, t, gains[a])
+                    combine(M, M, shares, moments[:waiting])
                     S += line_times(m, line, t, M)
                     set_scaled(gains[waiting], 1 / S, M)
                     set_scaled(m.gain[t, k], 1 / S, M)
@@ -85,8 +88,11 @@ def kalman_filter(m: Gaussian) -> float:
                 summed, determinant = summed + LOG_2PI + v * v / S - 2 * values[m.rows[OFFSET, k], t], determinant * S
                 if not 1e-100 < determinant < 1e100:  # a logarithm for each would cost as much as the rest
                     summed, determinant = summed + np.log(determinant), 1.0
-            if waiting == LANES or (waiting and k == terms - 1):
-                multiply(P, gains, moments[:waiting], np.bool_(True), -1.0, np.bool_(True))
+            if waiting == 8 or (waiting and k == terms - 1):
+                for a in range(waiting, 8):
+                    set_zero(gains[a])
+                    set_zero(moments[a])
+                subtract_eight_outers(P, gains, moments)
                 waiting = np.int64(0)
     return -0.5 * (summed + np.log(determinant))
 
@@ -131,26 +137,29 @@ def step_back(m: Gaussian, t: int) -> None:
 
 @within
 def observe_back(m: Gaussian, t: int, k: int) -> None:
-    """N before an observation, from N after it; and D. The first of the vectors becomes N K - D z/2."""
-    N, pulled, z, size = m.pages[N_PAGE], m.pages[VECTORS, 0], m.pages[VECTORS, 1], m.covariance.shape[1]
-    first, stop = m.starts[size + k], m.starts[size + k + 1]
-    m.by_term[PRECISION, t, k] = 1 / m.by_term[VARIANCE, t, k]
-    if first == stop:
+    """N before an observation, from N after it; and D. It is called for every term, seen or not, from the last down.
+
+    Row `k % TOGETHER` of the vectors becomes N K - D z/2.
+    """
+    N, vectors, size, place = m.pages[N_PAGE], m.pages[VECTORS], m.covariance.shape[1], k % TOGETHER
+    line, pulled, gains = size + k, vectors[place], m.gain[t, k - place : k + 1]
+    if (place == TOGETHER - 1 or k == m.seen.shape[1] - 1) and m.starts[line - place] < m.starts[line + 1]:
+        multiply(vectors[: place + 1], gains, N[:size], np.bool_(False), 1.0, np.bool_(False))
+    if not m.seen[t, k]:
         return
-    times_square(pulled, m.gain[t, k], N, size)
-    m.by_term[PRECISION, t, k] += dot(m.gain[t, k], pulled)
-    for j in range(0, len(z), LANES):
-        put(z, j, spread(0.0))
-    add_line(z, 1.0, m, size + k, t)
-    add_scaled(pulled, -0.5 * m.by_term[PRECISION, t, k], z)
-    done = -1
-    for e in range(first, stop):
-        add_scaled(N[m.cells[e, 1]], -z[m.cells[e, 1]], pulled)
-        corner = np.int64(m.cells[e, 1]) // LANES * LANES
-        if corner != done:
-            strip, done = get(z, corner), corner
-            for i in range(size):
-                put(N, (i, corner), get(N, (i, corner)) - pulled[np.uint64(i)] * strip)
+    m.by_term[PRECISION, t, k] = 1 / m.by_term[VARIANCE, t, k]
+    if m.starts[line] == m.starts[line + 1]:
+        return
+    m.by_term[PRECISION, t, k] += dot(gains[place], pulled)
+    add_line(pulled, -0.5 * m.by_term[PRECISION, t, k], m, line, t)
+    for e in range(m.starts[line], m.starts[line + 1]):
+        j, loading = m.cells[e, 1], m.values[m.cells[e, 2], t]
+        add_scaled(N[j], -loading, pulled)
+        for i in range(size):
+            N[i, j] -= loading * pulled[i]
+    for later in range(place):
+        add_scaled(vectors[later], -line_times(m, line, t, gains[later]), pulled)
+        add_line(vectors[later], -dot(pulled, gains[later]), m, line, t)
 
 
 @leaf
@@ -160,7 +169,7 @@ def add_gradient(m: Gaussian, g: Array, by_loadings: bool) -> None:
     That by Z costs as much again, and is left out unless `by_loadings`.
     """
     (years, terms), size, r, cells = m.seen.shape, m.covariance.shape[1], m.by_state[PULL], m.cells
-    N, NF, P, pulled = m.pages[N_PAGE], m.pages[_TURNED], m.pages[_MOMENTS, :size], m.pages[VECTORS, 0]
+    N, NF, P = m.pages[N_PAGE], m.pages[_TURNED], m.pages[_MOMENTS, :size]
     clear(m.pages, np.int64(N_PAGE))
     for t in range(years - 1, -1, -1):
         mean, then = m.by_state[SMOOTHED, t], max(t - 1, 0)
@@ -172,14 +181,15 @@ def add_gradient(m: Gaussian, g: Array, by_loadings: bool) -> None:
         if by_loadings:
             copy_page(P, m.covariance[t])
         for k in range(terms - 1, -1, -1):
+            observe_back(m, t, k)
             if not m.seen[t, k]:
                 continue
-            observe_back(m, t, k)
             K, u, D, line = m.gain[t, k], m.by_term[SURPRISE, t, k], m.by_term[PRECISION, t, k], size + k
             g[m.rows[Y, k], t] -= u
             g[m.rows[R, k], t] += 0.5 * (u * u - D)
             g[m.rows[OFFSET, k], t] += 1
             if by_loadings and m.starts[line] < m.starts[line + 1]:
+                pulled = m.pages[VECTORS, k % TOGETHER]
                 add_line(pulled, 0.5 * D, m, line, t)
                 for e in range(m.starts[line], m.starts[line + 1]):
                     j = cells[e, 1]

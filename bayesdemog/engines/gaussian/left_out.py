@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import leaf
-from bayesdemog.engines.compiler.lanes import LANES, get, padded_zeros, put, spread
-from bayesdemog.engines.gaussian.kalman import LOG_2PI, N_PAGE, VECTORS, observe_back, step_back
-from bayesdemog.engines.gaussian.matrices import add_scaled, clear, combine
+from bayesdemog.engines.compiler.lanes import padded_zeros
+from bayesdemog.engines.gaussian.kalman import LOG_2PI, N_PAGE, TOGETHER, VECTORS, observe_back, step_back
+from bayesdemog.engines.gaussian.matrices import add_scaled, clear, combine, set_zero
 from bayesdemog.engines.gaussian.model import PRECISION, SURPRISE, Gaussian, Y, add_line
 from bayesdemog.expression import Array
 
@@ -47,8 +47,7 @@ def _eliminate(out: LeftOut, count: int) -> float:
 def _moments(m: Gaussian, out: LeftOut, t: int, count: int) -> None:
     block, inverse = out.block, out.inverse
     for j in range(count):
-        for i in range(0, inverse.shape[1], LANES):
-            put(inverse, (j, i), spread(0.0))
+        set_zero(inverse[j])
         inverse[j, j] = 1.0
         for i in range(j):
             add_scaled(inverse[j, : i + 1], -block[j, i], inverse[i])
@@ -63,26 +62,22 @@ def _moments(m: Gaussian, out: LeftOut, t: int, count: int) -> None:
 @leaf
 def leave_years_out(m: Gaussian, out: LeftOut) -> None:
     """After `smooth_means`. It leaves D in the model too."""
-    (years, terms), size, carried, pulled = m.seen.shape, m.covariance.shape[1], out.carried, m.pages[VECTORS, 0]
+    (years, terms), size, carried = m.seen.shape, m.covariance.shape[1], out.carried
     clear(m.pages, np.int64(N_PAGE))
     for t in range(years - 1, -1, -1):
         if t + 1 < years:
             step_back(m, t)
         count = np.int64(0)
         for k in range(terms - 1, -1, -1):
-            if not m.seen[t, k]:
-                continue
             observe_back(m, t, k)
-            if k < out.first:
+            if k < out.first or not m.seen[t, k]:
                 continue
             line, own, D = size + k, out.block[count, :count], m.by_term[PRECISION, t, k]
-            for j in range(0, count, LANES):
-                put(own, j, spread(0.0))
+            set_zero(own)
             combine(own, own, m.gain[t, k], carried)
             for e in range(m.starts[line], m.starts[line + 1]):
-                row, loading = m.cells[e, 1], m.values[m.cells[e, 2], t]
-                for j in range(0, count, LANES):
-                    put(carried, (row, j), get(carried, (row, j)) - loading * get(own, j))
+                add_scaled(carried[m.cells[e, 1], :count], -m.values[m.cells[e, 2], t], own)
+            pulled = m.pages[VECTORS, k % TOGETHER]
             add_line(pulled, -0.5 * D, m, line, t)
             for i in range(size):
                 carried[i, count] = pulled[i] if m.starts[line] < m.starts[line + 1] else 0.0

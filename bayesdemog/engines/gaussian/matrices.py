@@ -19,6 +19,12 @@ def dot(x: Array, y: Array) -> float:
 
 
 @within
+def set_zero(out: Array) -> None:
+    for j in range(0, len(out), LANES):
+        put(out, j, spread(0.0))
+
+
+@within
 def set_scaled(out: Array, scale: float, x: Array) -> None:
     for j in range(0, len(out), LANES):
         put(out, j, scale * get(x, j))
@@ -38,19 +44,6 @@ def combine(out: Array, start: Array, weights: Array, matrix: Array) -> None:
         for i in range(len(matrix)):
             summed = summed + weights[np.uint64(i)] * get(matrix, (i, j))
         put(out, j, summed)
-
-
-@within
-def times_square(out: Array, weights: Array, page: Array, size: int) -> None:
-    """out = weights' page, where that has padded rows too. Four sums, so that none waits for its last addition."""
-    for j in range(0, len(out), LANES):
-        A = B = C = D = spread(0.0)
-        for top in range(0, size, 4):
-            A = A + weights[np.uint64(top)] * get(page, (top, j))
-            B = B + weights[np.uint64(top + 1)] * get(page, (top + 1, j))
-            C = C + weights[np.uint64(top + 2)] * get(page, (top + 2, j))
-            D = D + weights[np.uint64(top + 3)] * get(page, (top + 3, j))
-        put(out, j, (A + B) + (C + D))
 
 
 @within
@@ -76,6 +69,18 @@ def add_outer(out: Array, scale: float, x: Array, y: Array) -> None:
         strip = scale * get(y, j)
         for i in range(len(out)):
             put(out, (i, j), get(out, (i, j)) + x[np.uint64(i)] * strip)
+
+
+@within
+def subtract_eight_outers(out: Array, x: Array, y: Array) -> None:
+    """out -= x'y, over their first eight rows. Those of y stay in registers, and each of `out` is touched once."""
+    for j in range(0, out.shape[1], LANES):
+        a, b, c, d = get(y, (0, j)), get(y, (1, j)), get(y, (2, j)), get(y, (3, j))
+        e, f, g, h = get(y, (4, j)), get(y, (5, j)), get(y, (6, j)), get(y, (7, j))
+        for row in range(len(out)):
+            i = np.uint64(row)
+            rest = get(out, (i, j)) - x[0, i] * a - x[1, i] * b - x[2, i] * c - x[3, i] * d
+            put(out, (i, j), rest - x[4, i] * e - x[5, i] * f - x[6, i] * g - x[7, i] * h)
 
 
 @within

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import within
-from bayesdemog.engines.compiler.lanes import LANES, get, padded_zeros, put, spread
+from bayesdemog.engines.compiler.lanes import padded_zeros
+from bayesdemog.engines.gaussian.matrices import add_scaled, set_zero
 from bayesdemog.expression import Array
 
 # Kinds of entry. OFFSET is what a pseudo-observation's normal density lacks of the true one.
@@ -60,7 +61,9 @@ class Gaussian(NamedTuple):
 
     def on(self, values: Array) -> "Gaussian":
         """Those of another copy of the tape, with working memory of its own."""
-        results = {name: padded_zeros(*getattr(self, name).shape) for name in ("covariance", "gain", "by_state", "pages")}
+        results = {
+            name: padded_zeros(*getattr(self, name).shape) for name in ("covariance", "gain", "by_state", "pages")
+        }
         return self._replace(values=values, by_term=np.zeros(self.by_term.shape), **results)
 
 
@@ -75,11 +78,9 @@ def line_times(m: Gaussian, line: int, t: int, x: Array) -> float:
 
 @within
 def line_times_page(out: Array, m: Gaussian, line: int, t: int, page: Array) -> None:
-    for j in range(0, len(out), LANES):
-        summed = spread(0.0)
-        for e in range(m.starts[line], m.starts[line + 1]):
-            summed = summed + m.values[m.cells[e, 2], t] * get(page, (m.cells[e, 1], j))
-        put(out, j, summed)
+    set_zero(out)
+    for e in range(m.starts[line], m.starts[line + 1]):
+        add_scaled(out, m.values[m.cells[e, 2], t], page[m.cells[e, 1]])
 
 
 @within

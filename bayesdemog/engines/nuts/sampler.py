@@ -56,10 +56,6 @@ class Sampler:
         self.modes: list[Array] = []  # the place of each that was found
         self._drawn, self._block = 0, 1
 
-    def compile(self) -> None:
-        """Loads the kernels, or after installing compiles them."""
-        self.approximation.recorded_at(self.approximation.coordinates.start[None])
-
     def find_start(self, advance: Callable[[int], object]) -> None:
         found = self.approximation.started(self._held, self.rng, lambda: self.clock.has_run_out, advance)
         self.approximation, position, height, self.modes = found

@@ -81,12 +81,20 @@ class Likelihood:
 
     def with_streams(self, positions: Array, starts: Array, particles: Array, needed: Array, streams: Array) -> Draws:
         """One site among many gets more `particles` than it would have `needed` alone, and is no harder for that."""
-        centres, size = np.array(starts, order="C"), len(positions)
+        centres = np.array(starts, order="C")
         scores = self._smoother.at(positions, centres)
         lost = ~np.isfinite(centres).all(axis=(1, 2))
         centres[lost] = self.space.guess
         trusted, caution = scores["converged"] & self.looks_far, np.minimum(needed / _CAUTIOUS_PARTICLES, 1.0) ** 2
-        found = _Estimates(positions, centres, trusted, caution, streams, np.zeros(size), np.zeros(starts.shape))
+        return scores | self.filtered(positions, centres, trusted, caution, particles, streams)
+
+    def filtered(
+        self, positions: Array, centres: Array, trusted: Array, caution: Array, particles: Array, streams: Array
+    ) -> Draws:
+        """Steered by those trajectories."""
+        found = _Estimates(
+            positions, centres, trusted, caution, streams, np.zeros(len(centres)), np.zeros(centres.shape)
+        )
         alike = [np.flatnonzero(particles == count) for count in np.unique(particles)[::-1]]
         blocks = [rows[start : start + _BLOCK] for rows in alike for start in range(0, len(rows), _BLOCK)]
 
@@ -95,4 +103,4 @@ class Likelihood:
             _estimate(self._workspaces[thread], *self._filter(thread, int(particles[rows[0]])), found, rows)
 
         in_threads(len(self._workspaces), work, len(blocks))
-        return scores | {"log_estimate": np.fmax(found.log_estimate, -np.inf), "states": found.states}
+        return {"log_estimate": np.fmax(found.log_estimate, -np.inf), "states": found.states}
