@@ -13,6 +13,8 @@ import bayesdemog as bd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, number, whole
 from bayesdemog.files import csv_text, ensure_folder, keep_elsewhere, kept_on_failure, replace_together, write_csv
+from bayesdemog.forking import meanwhile
+from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.progress import say, showing
 
 FAILED_DIAGNOSTICS = 3
@@ -85,18 +87,18 @@ def fit(args: Namespace) -> int:
     if not problem.has_scale and args.threshold:
         raise InputError("Nothing fixes the scale of this fit, so --threshold has no meaning. Give --decline.")
     ensure_folder(args.out)
-    from bayesdemog.output.report import report_text
+    from bayesdemog.output.report import pictures_of_the_past, report_text
     from bayesdemog.results.fit import result_files
     from bayesdemog.results.fitting import fit_model
 
     result = fit_model(model, data, cores=args.cores, **_sampler(args))
     try:
-        with showing(not args.quiet):
+        with showing(not args.quiet), meanwhile(lambda: pictures_of_the_past(result), cores_to_use(args.cores)) as past:
             say("Forecasting and writing the report.")
             risk = None
             if problem.has_numbers:
                 risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
-            report = report_text(result, risk, args.generation_time)
+            report = report_text(result, risk, args.generation_time, past)
         # Without a forecast the file is only a header, so that an earlier run's cannot be taken for this one's.
         rest = {"extinction.csv": csv_text(risk.table) if risk else "years_ahead,probability,lower,upper,mc_error\n"}
         rest |= _site_files(risk, bool(result.sites), args.out) | {"report.html": report}
@@ -132,8 +134,6 @@ def analyse(args: Namespace) -> None:
 
 
 def simulate(args: Namespace) -> None:
-    from bayesdemog.machine import seed_to_use
-
     model, seed = bd.load_model(args.model, data=args.data), seed_to_use(args.seed)
     options = {key: getattr(args, key) for key in ("first_year", "marked", "individuals", "draw_parameters", "sites")}
     if args.sites and len(args.sites) == 1 and args.sites[0].isdecimal():

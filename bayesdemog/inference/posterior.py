@@ -91,7 +91,7 @@ class Posterior:
     def revisited(self) -> tuple[Draws, Draws]:
         """Some draws, and the Kalman filter's predictions at each."""
         draws = self.some(min(self.size, REVISITED_DRAWS))
-        refined = predictions(self.problem.space, draws, self.problem.states(draws), for_checks=True)
+        refined = predictions(self.problem.space, draws, self.problem.states(draws), True, self.settings.cores)
         settled = refined["converged"]
         return (draws, refined) if settled.all() else (take(draws, settled), take(refined, settled))
 

@@ -57,7 +57,9 @@ def write_report(
 
 
 type Figures = dict[str, Callable[[], Any]]
+type Pictures = dict[str, dict[str, str]]  # by heading and caption
 
+_WITH_FORECASTS = _NUMBERS, _SITES = "Numbers and risk", "The sites"
 _LEARNED = "Where a posterior follows its prior, the data said little about that quantity."
 _CYCLE = (
     "Solid arrows carry survivors and dashed ones offspring, in one year. The rates that multiply along each stand "
@@ -97,7 +99,7 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
     if "density_elasticity" in fit._draws:
         elasticities = "How the rates answer crowding: at -0.5, a rate falls by 0.5% when adults increase by 1%."
     return {
-        "Numbers and risk": {
+        _NUMBERS: {
             "Bands are 95% intervals of the true numbers, so counts may scatter outside them. The forecast's band "
             "holds both chance and doubt about the rates, and may run off the panel.": of(plots.trajectory),
             **_risk_figures(risk),
@@ -144,8 +146,8 @@ def _figures_of_sites(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
         "rates, and may run off the panel."
     )
     return {
-        "Numbers and risk": {total: lambda: plots.trajectory(fit), **_risk_figures(risk)},
-        "The sites": site_figures(fit, risk),
+        _NUMBERS: {total: lambda: plots.trajectory(fit), **_risk_figures(risk)},
+        _SITES: site_figures(fit, risk),
         "Checks of the model": {_LEARNED: lambda: plots.prior_posterior(fit)},
         "The life cycle": {_CYCLE: lambda: plots.life_cycle(fit.model)},
     }
@@ -167,7 +169,23 @@ def _red_list(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None = None) -> str:
+def _pictures(fit: Fit, risk: Extinction | None, of_the_future: bool) -> Pictures:
+    return {
+        heading: {caption: picture for caption, draw in figures.items() if (picture := _picture(draw))}
+        for heading, figures in (_figures_of_sites if fit.sites else _figures)(fit, risk).items()
+        if (heading in _WITH_FORECASTS) == of_the_future
+    }
+
+
+def pictures_of_the_past(fit: Fit) -> Pictures:
+    """Those that need not wait for a forecast."""
+    return _pictures(fit, None, False)
+
+
+def report_text(
+    fit: Fit, risk: Extinction | None, generation_time: float | None = None, past: Callable[[], Pictures] | None = None
+) -> str:
+    """`past` gives the `pictures_of_the_past`, if they are being drawn elsewhere."""
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
         files(__package__).joinpath("report.html").read_text("utf-8")
     )
@@ -187,10 +205,7 @@ def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None
         goodness=goodness.dropna(subset="p_value").reset_index().to_dict("records"),
         poor_fit=POOR_FIT,
         mostly_prior=[name for name in rows["parameter"] if name in fit._run["mostly_prior"]],
-        figures={
-            heading: {caption: picture for caption, draw in figures.items() if (picture := _picture(draw))}
-            for heading, figures in (_figures_of_sites if fit.sites else _figures)(fit, risk).items()
-        },
+        figures=_pictures(fit, risk, True) | (past() if past else pictures_of_the_past(fit)),
         rows=rows.to_dict("records"),
         quantities=QUANTITIES,
         methods=methods(fit).split("\n\n"),

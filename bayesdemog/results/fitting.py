@@ -59,6 +59,7 @@ def _as_fit(model: Specification, posterior: Posterior, notes: list[str]) -> Fit
     records = {"run": record, "diagnostics": diagnostics.to_dict(), "versions": storage.library_versions()}
     fit = Fit(storage.build_tree(arviz_groups.stored(posterior), problem.data, model=model._stored_spec(), **records))
     fit._posterior.mixing = posterior.mixing  # already computed, and slow
+    fit._posterior.settings = replace(fit._posterior.settings, cores=posterior.settings.cores)
     return fit
 
 
