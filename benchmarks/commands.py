@@ -7,14 +7,22 @@ from benchmarks.measure import Figure, bayesdemog, figures_section
 from benchmarks.models import ages
 from verification.page import CASES, Section
 
-ABOUT_A_SECOND = 1.2
-
 
 def run() -> Section:
     case = CASES / "hundreds"
     figures = [
-        Figure(f"`{arguments[0]}`", min(bayesdemog(*arguments).wall for _ in range(3)), "s", ABOUT_A_SECOND)
-        for arguments in (["--help"], ["check", case / "census.csv"], ["analyse", case / "model.toml"])
+        Figure(
+            f"`{' '.join(Path(x).name for x in arguments)}`",
+            min(bayesdemog(*arguments).wall for _ in range(3)),
+            "s",
+            limit,
+        )
+        for limit, *arguments in (
+            (0.3, "--help"),
+            (1.2, "check", case / "census.csv"),
+            (1.5, "check", case / "model.toml"),
+            (1.2, "analyse", case / "model.toml"),
+        )
     ]
     with tempfile.TemporaryDirectory() as folder:
         ages(10, 50).save(Path(folder) / "ten.toml")

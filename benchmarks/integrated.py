@@ -10,11 +10,12 @@ import pandas as pd
 
 import bayesdemog as bd
 from benchmarks.measure import bayesdemog, hardware, measure, sampling_rate
-from verification.page import INTEGRATED_CASES, Section, markdown, need, outside_cases
+from verification.page import Section, markdown, need, outside_cases
 
 MOST_SECONDS, MOST_MEGABYTES = 60, 1000
-LEAST_WHOLE, LEAST_SAMPLING = {"hoopoe": 5, "peregrine": 30}, {"ringed": 10}
+LEAST_WHOLE, LEAST_SAMPLING = {"regulated": 10, "hoopoe": 5, "peregrine": 30}, {"ringed": 20}
 ITERATIONS = {"hoopoe": 10_000, "peregrine": 10_000, "skate": 20_000, "culled": 20_000, "ringed": 500}
+ITERATIONS |= {"regulated": 20_000, "hunted": 20_000, "breeders": 10_000, "colonies": 5000}
 HISTORIES, YEARS = 100_000, 50
 
 
@@ -30,7 +31,7 @@ def _row(case: str) -> dict:
     theirs, rate = (float(re.search(rf"{key}=([\d.]+)", peer.output)[1]) for key in ("min_ess", "ess_per_cpu_second"))
     return {
         "case": case,
-        "warm s": f"{cost.wall:.0f}",
+        "s": f"{cost.wall:.0f}",
         "MB": f"{cost.megabytes:.0f}",
         "ESS/s (ESS)": f"{ess / cost.cpu:.0f} ({ess:.0f})",
         "peer": "Stan" if case == "ringed" else "JAGS",
@@ -62,12 +63,11 @@ def _seconds_to_read() -> float:
 
 
 def run() -> Section:
-    table, seconds = pd.DataFrame(map(_row, INTEGRATED_CASES)), _seconds_to_read()
+    table, seconds = pd.DataFrame(map(_row, ITERATIONS)), _seconds_to_read()
     parts = [
         f"Measured on {hardware()}. Our times and rates are of the whole `bayesdemog fit` process on a warm cache, "
-        f"with "
-        f"imports, "
-        "forecast and report. The peer is each case's own `reference.R`, timed for sampling alone, with coda's ESS. "
+        "with imports, forecast and report. "
+        "The peer is each case's own `reference.R`, timed for sampling alone, with coda's ESS. "
         "Rates are the lowest ESS per CPU second, and rough where the ESS is small.",
         markdown(table.drop(columns="met")),
         f"Reading and checking {HISTORIES:,} capture histories over {YEARS} years takes {seconds:.1f} s. The fit then "

@@ -1,5 +1,7 @@
 """Running a command in a process of its own, and what it cost."""
 
+import json
+import math
 import os
 import platform
 import subprocess
@@ -59,13 +61,19 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     return sum(os.times()[:4]) - before
 
 
-def sampling_rate(folder: Path) -> tuple[float, float]:
-    """A default fit's lowest bulk ESS over its reference's parameters, and that per CPU second with kernels loaded."""
+def timed_fit(folder: Path) -> tuple[bd.Fit, float]:
+    """A default fit, and its CPU seconds with libraries and kernels loaded."""
     model = bd.load_model(folder / "model.toml")
-    model.fit(seed=1, draws=10, progress=False)
+    model.fit(seed=1, draws=4, tune=4, progress=False)
     start = time.process_time()
-    ess = model.fit(seed=1, progress=False).summary().loc[reference(folder).index, "ess_bulk"].min()
-    return ess, ess / (time.process_time() - start)
+    return model.fit(seed=1, progress=False), time.process_time() - start
+
+
+def sampling_rate(folder: Path) -> tuple[float, float]:
+    """Its lowest bulk ESS over its reference's parameters, and that per CPU second."""
+    fit, seconds = timed_fit(folder)
+    ess = fit.summary().loc[reference(folder).index, "ess_bulk"].min()
+    return ess, ess / seconds
 
 
 @dataclass
@@ -73,17 +81,38 @@ class Figure:
     what: str
     value: float
     unit: str
-    limit: float | None = None
+    limit: float = math.inf
     least: float = 0
+
+
+def fitted(
+    model: bd.ReproductiveValueModel | bd.StructuredModel, census: pd.DataFrame, folder: Path
+) -> tuple[Cost, dict]:
+    """By the command, with its diagnostics."""
+    folder.mkdir()
+    census.to_csv(folder / "census.csv", index=False)
+    (folder / "model.toml").write_text(model.to_toml() + '\n[data]\ncensus = "census.csv"\n')
+    cost = bayesdemog("fit", folder / "model.toml", "--out", folder / "out", "--seed", 1, "--quiet", may_fail=True)
+    return cost, json.loads((folder / "out" / "diagnostics.json").read_text("utf-8"))
+
+
+def fit_figures(name: str, cost: Cost, found: dict, seconds: float, megabytes: float) -> list[Figure]:
+    verdict, least = ("pass", 0) if found["ok"] else ("FAIL", math.inf)
+    return [
+        Figure(f"`fit` of {name}, by the clock", cost.wall, "s", seconds),
+        Figure("its CPU time", cost.cpu, "s"),
+        Figure("its memory", cost.megabytes, "MB", megabytes),
+        Figure(f"its lowest ESS (diagnostics {verdict})", found["min_ess"], "", least=least),
+    ]
 
 
 def figures_section(title: str, method: str, figures: list[Figure]) -> Section:
     table = pd.DataFrame(
         {
             "what": figure.what,
-            "measured": f"{figure.value:,.{2 if figure.value < 10 else 0}f} {figure.unit}",
+            "measured": f"{figure.value:,.{0 if figure.value >= 10 or not figure.unit else 2}f} {figure.unit}",
         }
         for figure in figures
     )
-    met = all(figure.least <= figure.value <= (figure.limit or figure.value) for figure in figures)
+    met = all(figure.least <= figure.value <= figure.limit for figure in figures)
     return Section(title, f"Measured on {hardware()}. {method}\n\n{markdown(table)}", met)

@@ -10,7 +10,7 @@ import pandas as pd
 
 import bayesdemog as bd
 from bayesdemog.engines.nuts.approximation import Approximation
-from benchmarks.measure import Figure, bayesdemog, cpu_seconds, figures_section
+from benchmarks.measure import Figure, cpu_seconds, figures_section, fit_figures, fitted
 from benchmarks.models import ages
 from verification.page import Section
 
@@ -44,19 +44,21 @@ def _batch_overhead(out: Path) -> float:
     return together / POPULATIONS / ((before + alone(censuses[ALONE // 2 : ALONE])) / ALONE)
 
 
+def _large(classes: int, seconds: float, megabytes: float, folder: Path) -> list[Figure]:
+    model = ages(classes, 1e5)
+    cost, found = fitted(model, model.simulate(100, seed=1)["census"], folder)
+    return fit_figures(f"{classes} classes over 100 years, every cell counted", cost, found, seconds, megabytes)
+
+
 def run() -> Section:
-    figures = [Figure("a gradient with 300 years, over one with 30", _gradient_ratio(), "×", 12)]
     with tempfile.TemporaryDirectory() as folder:
-        scratch, large = Path(folder), ages(30, 1e5)
-        large.simulate(100, seed=1)["census"].to_csv(scratch / "census.csv", index=False)
-        (scratch / "large.toml").write_text(large.to_toml() + '\n[data]\ncensus = "census.csv"\n')
-        cost = bayesdemog("fit", scratch / "large.toml", "--out", scratch / "large", "--seed", 1, "--quiet")
-        figures += [
-            Figure("`fit` with 30 classes and 100 years, every cell counted", cost.wall, "s", 90),
-            Figure("its memory", cost.megabytes, "MB", 1000),
+        figures = [
+            Figure("a gradient with 300 years, over one with 30", _gradient_ratio(), "×", 12),
+            *_large(30, 30, 1000, Path(folder) / "30"),
+            *_large(100, 300, 2000, Path(folder) / "100"),
             Figure(
                 f"a population in a batch of {POPULATIONS}, over one alone",
-                _batch_overhead(scratch / "batch"),
+                _batch_overhead(Path(folder) / "batch"),
                 "×",
                 1.5,
             ),

@@ -1,6 +1,6 @@
 """Many sites in one model."""
 
-import json
+import math
 import tempfile
 import timeit
 from functools import partial
@@ -10,7 +10,7 @@ import pandas as pd
 
 import bayesdemog as bd
 from bayesdemog.engines.nuts.joint import JointApproximation
-from benchmarks.measure import Cost, Figure, bayesdemog, figures_section
+from benchmarks.measure import Figure, figures_section, fit_figures, fitted
 from verification.page import Section
 
 YEARS = 30
@@ -54,34 +54,15 @@ def _gradient_ratio() -> float:
     return seconds[1] / seconds[0]
 
 
-def _fitted(
-    model: bd.ReproductiveValueModel | bd.StructuredModel, census: pd.DataFrame, folder: Path
-) -> tuple[Cost, dict]:
-    folder.mkdir()
-    census.to_csv(folder / "census.csv", index=False)
-    (folder / "model.toml").write_text(model.to_toml() + '\n[data]\ncensus = "census.csv"\n')
-    cost = bayesdemog("fit", folder / "model.toml", "--out", folder / "out", "--seed", 1, "--quiet", may_fail=True)
-    return cost, json.loads((folder / "out" / "diagnostics.json").read_text("utf-8"))
-
-
 def run() -> Section:
     figures = [Figure("a gradient with 200 sites, over one with 20", _gradient_ratio(), "×", 13)]
     structured = colonies(0.15).simulate(YEARS, seed=1, sites=30, marked=0)["census"]
     with tempfile.TemporaryDirectory() as folder:
         for name, model, census, seconds in (
             ("200 random walks", walks(), scheme(200), 600),
-            ("30 structured sites", colonies(), structured, None),
+            ("30 structured sites", colonies(), structured, math.inf),
         ):
-            cost, found = _fitted(model, census, Path(folder) / name)
-            verdict = "pass" if found["ok"] else "FAIL"
-            figures += [
-                Figure(f"`fit` of {name}, by the clock", cost.wall, "s", seconds),
-                Figure("its CPU time", cost.cpu, "s"),
-                Figure("its memory", cost.megabytes, "MB", 2000),
-                Figure(
-                    f"its lowest ESS (diagnostics {verdict})", found["min_ess"], "", least=400 if found["ok"] else 1e9
-                ),
-            ]
+            figures += fit_figures(name, *fitted(model, census, Path(folder) / name), seconds, 2000)
     method = (
         f"Each is the whole process on a warm cache and default settings, with forecasts and report. The {YEARS} years "
         "of counts are simulated. The random walks have pooled growth and synchrony. The structured sites have two "

@@ -19,6 +19,7 @@ gc.set_threshold(50_000)  # Numba and PyMC leave millions of objects for each se
 
 def pytest_collection_modifyitems(items):
     """Long tests start first, so that no core idles at the end."""
+    gc.freeze()  # the libraries are loaded, and their objects need never be searched again
     items.sort(key=lambda item: not item.get_closest_marker("long"))
 
 

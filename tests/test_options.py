@@ -55,6 +55,11 @@ def some_sites():
     return COLONIES.fit(COLONIES.simulate(8, seed=1, sites=2)["census"], **TINY)
 
 
+def last_size():
+    """Of one site, so that it is as likely as not to fall that far."""
+    return some_sites().summary().loc["N[2007]@site1", "median"] - 5
+
+
 def fingerprint(result):
     if isinstance(result, bd.Fit):
         return result.summary().to_csv(), result.diagnostics.notes
@@ -168,7 +173,7 @@ CALLS = {
     "iucn": (on_fit("iucn", threshold=300, **RUNS), FORECAST | LIMITS | {"generation_time": 9}),
     "scenarios": (on_fit("scenarios", {"cull": CULL}, **RISK), FORECAST | LIMITS),
     "site_risks": (on_fit("site_risks", fit=some_sites, decline=0.05, horizon=1, **RUNS), FORECAST | LIMITS),
-    "occupancy": (on_fit("occupancy", fit=some_sites, **RISK), FORECAST | LIMITS | {"threshold": 100}),
+    "occupancy": (lambda **options: some_sites().occupancy(**RISK | {"threshold": last_size()} | options), FORECAST | LIMITS),
     "plots.sites": (
         lambda **options: bd.plots.sites(some_sites(), **options), AXES | {"shown": ["site2"], "horizon": 0}
     ),

@@ -11,9 +11,9 @@ from verification.parallel import rows_of
 LIMIT = 0.1
 
 
-def errors(fit: bd.Fit, exact: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-    """Errors of the means in exact sds, and relative errors of the sds."""
-    ours = fit.summary().loc[exact.index]
+def errors(fit: bd.Fit | pd.DataFrame, exact: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Errors of the means in exact sds, and relative errors of the sds, of a fit or a summary."""
+    ours = (fit if isinstance(fit, pd.DataFrame) else fit.summary()).loc[exact.index]
     return ((ours["mean"] - exact["mean"]) / exact["sd"]).abs(), (ours["sd"] / exact["sd"] - 1).abs()
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import sys
+import time
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -54,8 +55,10 @@ def run_parts(package: str, parts: tuple[str, ...], page: str) -> None:
         sys.exit(f"Choose among {', '.join(parts)}.")
     passed = []
     for part in sys.argv[1:] or parts:
+        start = time.monotonic()
         section = import_module(f"{package}.{part}").run()
         rewrite(ROOT / "docs" / page, section)
-        print(f"{section.title}: {'passed' if section.passed else 'FAILED'}\n\n{section.text}\n", flush=True)
+        verdict = f"{'passed' if section.passed else 'FAILED'} in {time.monotonic() - start:.0f} s"
+        print(f"{section.title}: {verdict}\n\n{section.text}\n", flush=True)
         passed.append(section.passed)
     sys.exit(not all(passed))

@@ -91,7 +91,7 @@ def fit(args: Namespace) -> int:
     from bayesdemog.results.fit import result_files
     from bayesdemog.results.fitting import fit_model
 
-    result = fit_model(model, data, cores=args.cores, **_sampler(args))
+    result = fit_model(model, data, problem=problem, cores=args.cores, **_sampler(args))
     try:
         with showing(not args.quiet), meanwhile(lambda: pictures_of_the_past(result), cores_to_use(args.cores)) as past:
             say("Forecasting and writing the report.")

@@ -11,7 +11,7 @@ from bayesdemog import expression as ex
 from bayesdemog.description.seasons import Tally
 from bayesdemog.errors import InputError, names
 from bayesdemog.evidence.families import Binomial
-from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, extent
+from bayesdemog.evidence.kind import Groups, History, Process, Reading, Timed, extent
 from bayesdemog.evidence.terms import SIGNAL, Term, yearly_sums
 from bayesdemog.expression import Array
 from bayesdemog.tables.data import Data
@@ -21,21 +21,11 @@ from bayesdemog.tables.tallies import COMPOSITION, tallied_rows
 
 
 @dataclass(frozen=True)
-class Composition(Evidence):
+class Composition(Timed):
     counted: Mapping[int, str]
     others: Mapping[int, str]  # the rest of `among`
-    timing: tuple[int, bool] | None = None  # see `within_step`
-    whom: str = ""  # the same in words
 
     section, unit, options = "surveys", "a year's classified animals", COMPOSITION.options
-
-    @property
-    def within_step(self) -> tuple[int, bool] | None:
-        return self.timing
-
-    @property
-    def reach(self) -> int:  # type: ignore[override]
-        return 1 if self.timing else 0
 
     def tallies(self, data: Data) -> dict[str, Tally]:
         if self.timing is None:

@@ -165,6 +165,22 @@ class Evidence(ABC):
         """For the methods."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Timed(Evidence):
+    """A kind whose animals may be seen at the census, or between two."""
+
+    timing: tuple[int, bool] | None = None  # see `within_step`
+    whom: str = ""  # the same in words
+
+    @property
+    def within_step(self) -> tuple[int, bool] | None:
+        return self.timing
+
+    @property
+    def reach(self) -> int:  # type: ignore[override]
+        return 1 if self.timing else 0
+
+
 def rates_in(spec: Mapping[str, Any], key: str) -> frozenset[str]:
     """The names in the life cycle's `survival` or `fecundity`."""
     stages = spec.get("life_cycle", {}).get("classes", {}).values()

@@ -11,7 +11,7 @@ from bayesdemog.errors import InputError, section
 from bayesdemog.evidence.census import KEYS, Census
 from bayesdemog.evidence.composition import Composition
 from bayesdemog.evidence.families import Detection
-from bayesdemog.evidence.kind import Evidence, Groups, Process, Reading, parse_within_step, whom
+from bayesdemog.evidence.kind import Evidence, Groups, Process, Reading, Timed, parse_within_step, whom
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ONE
 from bayesdemog.tables import TOTAL
@@ -29,11 +29,9 @@ def _series(listed: Any, where: str) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
-class Survey(Census):
+class Survey(Timed, Census):  # type: ignore[override]
     key: str = ""  # in [data]
     column: str | None = None  # if it is one of several in that table
-    timing: tuple[int, bool] | None = None  # see `within_step`
-    whom: str = ""  # the same in words
 
     section, unit = "surveys", "one count"
 
@@ -63,14 +61,6 @@ class Survey(Census):
     @property
     def source(self) -> str:
         return self.key
-
-    @property
-    def within_step(self) -> tuple[int, bool] | None:
-        return self.timing
-
-    @property
-    def reach(self) -> int:  # type: ignore[override]
-        return 1 if self.timing else 0
 
     def tallies(self, data: Data) -> dict[str, Tally]:
         if self.timing is None:

@@ -71,9 +71,10 @@ def fit_model(
     engine: str,
     progress: bool,
     pymc_model: Any = None,
+    problem: Problem | None = None,
     **sampler: Any,
 ) -> Fit:
-    """`data` may be None if `pymc_model` holds them."""
+    """`data` may be None if `pymc_model` holds them. `problem` is theirs, if they have been screened already."""
     seed, engine = seed_to_use(seed), choice(engine, ENGINES, "engine")
     settings, rng = checked_settings(**sampler), np.random.default_rng(seed)
     if pymc_model is not None:
@@ -82,7 +83,7 @@ def fit_model(
         from bayesdemog.pymc_form.sampling import problem_in
 
         problem = problem_in(pymc_model, model, data)
-    else:
+    elif problem is None:
         assert data is not None
         problem = model._screened(data)
     notes = list(problem.notes)

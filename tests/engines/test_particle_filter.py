@@ -9,6 +9,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesdemog as bd
+from bayesdemog.engines.compiler.kernels import kernel
+from bayesdemog.engines.compiler.lanes import get, put
 from bayesdemog.engines.particles import flows
 from bayesdemog.engines.particles.likelihood import Likelihood
 from tests.engines.plain_filter import plain_log_likelihood
@@ -167,3 +169,25 @@ def test_weighted_draws_of_a_flow_have_its_distribution(name, steered):
     for edge in truth.ppf([0.1, 0.5, 0.9]):
         below = np.exp(log_ratio) * (k <= edge)
         assert abs(below.mean() - truth.cdf(edge)) < 4 * below.std() / np.sqrt(len(k)) + 1e-8 < 0.015
+
+
+@kernel
+def _log_probabilities(rows, dispersion):
+    put(rows[0], 0, flows.log_probability(get(rows[0], 0), get(rows[1], 0), get(rows[2], 0), dispersion))
+
+
+@pytest.mark.parametrize(
+    ("dispersion", "exact"),
+    [
+        (0.0, lambda n: stats.poisson(0.3 * n)),
+        (-1.0, lambda n: stats.binom(n, 0.3)),
+        (2.0, lambda n: stats.nbinom(n / 2, 1 / 1.6)),
+    ],
+)
+def test_a_flow_has_its_probability_from_one_animal_to_many_millions(dispersion, exact):
+    animals = np.array([1, 5, 40, 100, 100, 9000, 1e6, 1e8])
+    for share in (1e-4, 0.5, 0.9999):
+        drawn = exact(animals).ppf(share)
+        rows = np.array([drawn, animals, np.full(8, 0.3)])
+        _log_probabilities(rows, dispersion)
+        np.testing.assert_allclose(rows[0], np.log(exact(animals).pmf(drawn)), atol=1e-6)

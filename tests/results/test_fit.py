@@ -1,5 +1,7 @@
 """The main job: posteriors, diagnostics, and stored fits."""
 
+import dataclasses
+
 import h5netcdf
 import numpy as np
 import pandas as pd
@@ -178,3 +180,10 @@ def test_hard_data_fit_and_pass_their_diagnostics(name, tmp_path):
     assert fit.diagnostics.ok, fit.diagnostics.attempts
     assert fit.summary().loc[f"N[{1999 + len(counts)}]", "median"] == pytest.approx(counts[-1], rel=0.2, abs=1)
     bd.write_report(fit, tmp_path / "report.html", extinction=fit.extinction(horizon=5, replicates=100))
+
+
+def test_a_forecast_takes_from_the_fit_the_theory_that_it_would_work_out(case_fit):
+    projection = case_fit("hundreds")._projection(1)
+    assert "theory" in vars(projection)
+    for name, values in dataclasses.replace(projection).theory.items():
+        np.testing.assert_allclose(projection.theory[name], values, rtol=1e-10)

@@ -172,10 +172,11 @@ def _turn_tile(_: Any, out: Any, source: Any, row: Any, column: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         corner = [context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (2, 3)]
 
-        def address(k: int, top: Any, left: Any, down: int) -> Any:
+        def address(k: int, start: list[Any], down: int) -> Any:
+            top, left = start
             return _pointer(context, builder, signature.args[k], arguments[k], [builder.add(top, top.type(down)), left])
 
-        rows, half = [builder.load(address(1, *corner, i), align=8) for i in range(LANES)], LANES // 2
+        rows, half = [builder.load(address(1, corner, i), align=8) for i in range(LANES)], LANES // 2
         while half:  # swaps the blocks off the diagonal, of each size in turn
             for i in (i for i in range(LANES) if not i & half):
                 upper = [LANES + j - half if j & half else j for j in range(LANES)]
@@ -184,7 +185,7 @@ def _turn_tile(_: Any, out: Any, source: Any, row: Any, column: Any) -> Any:
                 rows[i], rows[i + half] = (builder.shuffle_vector(*pair, _PLACES(x)) for x in (upper, lower))
             half //= 2
         for i, lanes in enumerate(rows):
-            builder.store(lanes, address(0, *corner[::-1], i), align=8)
+            builder.store(lanes, address(0, corner[::-1], i), align=8)
         return context.get_dummy_value()
 
     return types.void(out, source, row, column), build

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from bayesdemog.engines.compiler.kernels import leaf, within
-from bayesdemog.engines.compiler.lane_functions import exp, log, sqrt
+from bayesdemog.engines.compiler.lane_functions import exp, log, log_gamma, sqrt
 from bayesdemog.engines.compiler.lanes import (
     LANES,
     below,
@@ -31,34 +31,32 @@ from bayesdemog.expression import Array
 _LOG_FACTORIALS = gammaln(np.arange(8192) + 1.0)
 _NEGLIGIBLE = 1e-9  # of a distribution's mass
 _NARROW, _SKEWED, _WIDEST = 2.0, 0.45, 1000.0  # sds and a skewness that decide between summing and the normal curve
-ANIMALS, EACH, PULL, PRECISION, DRAWN, LOG_RATIO, _RANDOM, _LOG_P, _LOG_Q, FLOW_ROWS = range(10)
+ANIMALS, EACH, PULL, PRECISION, DRAWN, LOG_RATIO, _RANDOM, FLOW_ROWS = range(8)
 
 
 @leaf
-def _log_poisson(k: float, mean: float) -> float:
+def _log_poisson(k: Any, mean: Any) -> Any:
     """For any real k, in Loader's form where k is large, which keeps its digits up to 10¹⁵."""
-    if k == 0:
-        return -mean
-    if k < 30:
-        return k * np.log(mean) - mean - math.lgamma(k + 1)
-    return k - mean - k * np.log1p((k - mean) / mean) - 0.5 * (LOG_2PI + np.log(k)) - (1 / 12 - 1 / (360 * k * k)) / k
-
-
-@within
-def _log_binomial(k: float, n: float, p: float, q: float) -> float:
-    return _log_poisson(k, n * p) + _log_poisson(n - k, n * q) - _log_poisson(n, n)
+    excess, inverse = (k - mean) / mean, 1 / k
+    ratio = 1 + excess
+    log_ratio = log(ratio) - (ratio - 1 - excess) / ratio  # the last term is what rounding took from the ratio
+    found = k - mean - k * log_ratio - 0.5 * (LOG_2PI + log(k)) - inverse * (1 / 12 - inverse * inverse * (1 / 360))
+    if total(below(k, 30.0, 1.0, 0.0)):
+        return below(k, 30.0, below(0.0, k, k * log(mean) - log_gamma(k + 1), 0.0) - mean, found)
+    return found
 
 
 @leaf
-def log_probability(k: float, animals: float, each: float, dispersion: float) -> float:
-    """Of a `Flow`."""
-    excess = dispersion * each
+def log_probability(k: Any, animals: Any, each: Any, dispersion: float) -> Any:
+    """Of a `Flow`, for one set of lanes."""
     if dispersion == 0:
         return _log_poisson(k, animals * each)
+    excess, size = dispersion * each, animals / dispersion
     if dispersion < 0:
-        return _log_binomial(k, np.rint(-animals / dispersion), -excess, 1 + excess)
-    size = animals / dispersion
-    return np.log(size / (size + k)) + _log_binomial(k, size + k, excess / (1 + excess), 1 / (1 + excess))
+        trials, p, q, factor = nearest_whole(0 - size), 0 - excess, 1 + excess, spread(0.0)
+    else:
+        trials, p, q, factor = size + k, excess / (1 + excess), 1 / (1 + excess), log(size / (size + k))
+    return factor + _log_poisson(k, trials * p) + _log_poisson(trials - k, trials * q) - _log_poisson(trials, trials)
 
 
 @within
@@ -131,32 +129,27 @@ def draw_flow(rows: Array, dispersion: float, stream: Array) -> None:
         cell = 1 + square * (1 / 24 + square * (1 / 1920 + square * (1 / 322560)))  # sinh(slope/2) / (slope/2)
         log_density = below(0.0, summing, 0.0, slope * (mode - k + shift) + 0.5 * (LOG_2PI + z * z))
         factor = below(0.0, summing, factor, stretch / cell)
-    put(rows[_RANDOM], 0, random)
-    put(rows[DRAWN], 0, below(0.0, random, k, below(0.0, true_mean, true_most, 0.0)))
-    put(rows[LOG_RATIO], 0, below(0.0, random, log_density + log(factor), below(true_mean, 1e18, 0.0, -np.inf)))
-    put(rows[_LOG_P], 0, log(0 - excess if dispersion < 0 else mean))
-    put(rows[_LOG_Q], 0, log(1 + excess) if dispersion < 0 else most)
-    for p in range(LANES):
-        if rows[_RANDOM, p]:
-            rows[LOG_RATIO, p] += _tabled_log_probability(rows, p, dispersion)
-        if not 0 <= rows[DRAWN, p] < 1e18:
-            rows[DRAWN, p] = 0.0
+    is_possible = below(-1.0, k, below(k, lesser(most + 1, 1e18), random, 0.0), 0.0)
+    k = below(0.0, is_possible, k, 0.0)
+    trials = below(0.0, is_possible, most, 0.0) if dispersion < 0 else k
+    if dispersion > 0 or total(below(trials, len(_LOG_FACTORIALS), 1.0, 0.0)) < LANES:
+        log_mass = log_probability(k, animals, get(rows[EACH], 0), dispersion)
+    else:
+        log_mass = k * log(0 - excess if dispersion < 0 else mean) - _log_factorials(rows[_RANDOM], k)
+        if dispersion < 0:
+            log_mass = log_mass + (trials - k) * log(1 + excess) + _log_factorials(rows[_RANDOM], trials)
+        log_mass = log_mass - (_log_factorials(rows[_RANDOM], trials - k) if dispersion < 0 else mean)
+    log_ratio = below(0.0, is_possible, log_density + log(factor) + log_mass, -np.inf)
+    put(rows[DRAWN], 0, below(0.0, random, k, below(0.0, true_mean, below(true_most, 1e18, true_most, 0.0), 0.0)))
+    put(rows[LOG_RATIO], 0, below(0.0, random, log_ratio, below(true_mean, 1e18, 0.0, -np.inf)))
 
 
 @within
-def _tabled_log_probability(rows: Array, p: int, dispersion: float) -> float:
-    k, animals, each = rows[DRAWN, p], rows[ANIMALS, p], rows[EACH, p]
-    most = np.rint(-animals / dispersion) if dispersion < 0 else k
-    if not 0 <= k <= most:
-        return -np.inf
-    if dispersion > 0 or most >= len(_LOG_FACTORIALS):
-        return log_probability(k, animals, each, dispersion)
-    shared = k * rows[_LOG_P, p] - _LOG_FACTORIALS[np.uint64(k)]
-    if dispersion == 0:
-        return shared - animals * each
-    return (
-        shared + (most - k) * rows[_LOG_Q, p] + _LOG_FACTORIALS[np.uint64(most)] - _LOG_FACTORIALS[np.uint64(most - k)]
-    )
+def _log_factorials(scratch: Array, k: Any) -> Any:
+    put(scratch, 0, k)
+    for p in range(LANES):
+        scratch[p] = _LOG_FACTORIALS[np.uint64(scratch[p])]
+    return get(scratch, 0)
 
 
 @within
