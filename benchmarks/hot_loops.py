@@ -22,7 +22,7 @@ from verification.page import Section, markdown
 SIZES = ((3, 30), (30, 100), (100, 100))  # classes and years
 MULTIPLY_ADD, STORE, LOGARITHM, NORMAL = range(4)
 FORMULAS, FILTER, GRADIENT = range(3)
-ROWS = 8
+ROWS = 64
 
 
 @kernel
@@ -30,16 +30,16 @@ def _simplest(what, rows, stream, repeats):
     """So many times ROWS sets of lanes, none of which waits for another."""
     a, b, c, d = get(rows, (0, 0)), get(rows, (1, 0)), get(rows, (2, 0)), get(rows, (3, 0))
     e, f, g, h = get(rows, (4, 0)), get(rows, (5, 0)), get(rows, (6, 0)), get(rows, (7, 0))
-    for _ in range(repeats if what == MULTIPLY_ADD else 0):
+    for _ in range(repeats * ROWS // 8 if what == MULTIPLY_ADD else 0):
         a, b, c, d, e, f, g, h = a * a + a, b * b + b, c * c + c, d * d + d, e * e + e, f * f + f, g * g + g, h * h + h
     put(rows, (0, 0), a + b + c + d + e + f + g + h)
     flat = rows.reshape(-1)
     for _ in range(repeats if what == STORE else 0):
-        for i in range(0, ROWS * LANES, LANES):
-            put(flat, i + ROWS * LANES, get(flat, i) * get(flat, i + 2 * ROWS * LANES))
+        for i in range(0, len(flat) // 2, LANES):
+            put(flat, i, get(flat, i) * get(flat, i + len(flat) // 2))
     for _ in range(repeats if what == LOGARITHM else 0):
         for i in range(0, ROWS * LANES, LANES):
-            put(flat, i + ROWS * LANES, log(2 + get(flat, i)))
+            put(flat, i, log(2 + get(flat, i)))
     for _ in range(repeats if what == NORMAL else 0):
         fill_normal(flat[: ROWS * LANES], stream)
 
@@ -64,8 +64,8 @@ def _seconds(work: Callable[[], object]) -> float:
 
 def _least(what: int) -> float:
     """Seconds for one number."""
-    repeats = 200_000
-    return _seconds(lambda: _simplest(what, padded_zeros(3 * ROWS, LANES), np.ones(1, np.uint64), repeats)) / (
+    repeats = 20_000
+    return _seconds(lambda: _simplest(what, padded_zeros(2 * ROWS, LANES), np.ones(1, np.uint64), repeats)) / (
         repeats * ROWS * LANES
     )
 

@@ -173,7 +173,9 @@ CALLS = {
     "iucn": (on_fit("iucn", threshold=300, **RUNS), FORECAST | LIMITS | {"generation_time": 9}),
     "scenarios": (on_fit("scenarios", {"cull": CULL}, **RISK), FORECAST | LIMITS),
     "site_risks": (on_fit("site_risks", fit=some_sites, decline=0.05, horizon=1, **RUNS), FORECAST | LIMITS),
-    "occupancy": (lambda **options: some_sites().occupancy(**RISK | {"threshold": last_size()} | options), FORECAST | LIMITS),
+    "occupancy": (
+        lambda **options: some_sites().occupancy(**RISK | {"threshold": last_size()} | options), FORECAST | LIMITS
+    ),
     "plots.sites": (
         lambda **options: bd.plots.sites(some_sites(), **options), AXES | {"shown": ["site2"], "horizon": 0}
     ),

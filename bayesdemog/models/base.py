@@ -380,8 +380,8 @@ class Model(Specification, Forecasts):
             individuals: A row for each animal and year, with `id, year, [survived,] offspring` and `age` or `class`.
             covariates: `year`, and a column for each covariate. By default they are read from the census file.
             seed: Makes the fit repeatable. By default a new one is drawn, and kept in `fit.seed`.
-            draws: The draws to keep from each chain. By default 1,000, or as few as 500 for a large model, and the chains run
-                longer if the diagnostics need it.
+            draws: The draws to keep from each chain. By default 1,000, or as few as 500 for a large model, and the
+                chains run longer if the diagnostics need it.
             tune: The warm-up draws of each chain; by default 300.
             chains: How many chains to run.
             engine: `"auto"` proposes with NUTS and weighs each draw by a particle filter. `"pymc"` samples the model of
