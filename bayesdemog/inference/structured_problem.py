@@ -269,8 +269,10 @@ class StructuredProblem(Problem):
             1 + len(self.years) - len(series.components) if series else 0,
             self.setting(posterior),
         )
-        if not (population.has_dynamic_trend or population.follows_the_year) and posterior.keys() >= set(THEORY):
-            projection.theory = {name: posterior[name] for name in THEORY}  # the last year's is then the fit's own
+        # Forecasts take the last year's theory. Version 0.2.0 saved a wrong one for a set number of immigrants.
+        differs = population.has_dynamic_trend or population.follows_the_year or population.immigration.number
+        if not differs and posterior.keys() >= set(THEORY):
+            projection.theory = {name: posterior[name] for name in THEORY}
         return projection
 
     @abstractmethod
