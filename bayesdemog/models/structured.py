@@ -11,7 +11,8 @@ import pandas as pd
 from bayesdemog.description.density import FEWEST
 from bayesdemog.description.initial import Initial
 from bayesdemog.description.life_cycle import LifeCycle, parse_life_cycle
-from bayesdemog.description.population import TYPICAL_YEARS, Population, check_medians, parse_population
+from bayesdemog.description.population import TYPICAL_YEARS, Population
+from bayesdemog.description.population_parsing import check_medians, parse_population
 from bayesdemog.description.priors import Draws, Parameter, medians
 from bayesdemog.errors import InputError, section
 from bayesdemog.evidence.composition import Composition

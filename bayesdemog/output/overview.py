@@ -55,7 +55,7 @@ def _recently(fit: Fit) -> str:
     return f" Over the last {RECENT_YEARS} years it changed by about {change:+z,.0%} in all."
 
 
-def past_trend(fit: Fit) -> str:
+def past_trend(fit: Fit, animals: str = "population", index: str = "index") -> str:
     """The doubt about a line through fitted numbers is that of the counting alone, so it has no probability."""
     problem, years, size = fit._problem, fit._problem.years, fit._draws["N"]
     yearly = np.expm1(np.median(np.polyfit(years - years.mean(), log_sizes(fit).T, 1)[0]))
@@ -64,7 +64,7 @@ def past_trend(fit: Fit) -> str:
     if not problem.has_scale:
         ends = f"in {years[-1]} was about {last} times that of {years[0]}"
     return (
-        f"The {'index' if problem.is_index and problem.has_scale else 'population'} {ends}. Along a line through all "
+        f"The {index if problem.is_index and problem.has_scale else animals} {ends}. Along a line through all "
         f"years it changed by {yearly:+z.2%} a year.{_recently(fit)} That describes the past, with its "
         "good and bad years, and need not go on."
     )
@@ -112,7 +112,7 @@ def trend(fit: Fit) -> str:
     return " ".join([lead, *_long_run_caveats(fit)]) + _recently(fit)
 
 
-def size_text(fit: Fit) -> str:
+def size_text(fit: Fit, subject: str = "it") -> str:
     problem, years = fit._problem, fit._problem.years
     if not problem.has_numbers:
         return "Nothing counts the population, so its size is unknown."
@@ -122,7 +122,7 @@ def size_text(fit: Fit) -> str:
         return f"Its size is unknown, but in {years[-1]} it was {relative} times that of {years[0]}."
     if problem.is_index:
         return f"The index in {years[-1]} was {estimate_text(size[:, -1])}."
-    text = f"In {years[-1]} it had {estimate_text(size[:, -1])} animals of the modelled sex and classes."
+    text = f"In {years[-1]} {subject} had {estimate_text(size[:, -1])} animals of the modelled sex and classes."
     counted = {j for part in problem.parts for term in part.counts for j in term.classes}
     if "n" in fit._draws and counted and len(counted) < fit._draws["n"].shape[2]:
         seen = interval_texts(fit._draws["n"][:, -1, sorted(counted)].sum(axis=1))["median"]

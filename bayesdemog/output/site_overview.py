@@ -29,7 +29,7 @@ def has_long_run_growth(fit: Fit) -> bool:
 def _trend(fit: Fit) -> str:
     if not fit._problem.has_numbers:
         return "Nothing counts the sites, so there is no total and no trend."
-    text = one.past_trend(fit).replace("The population", "The total", 1).replace("The index", "The total index", 1)
+    text = one.past_trend(fit, "total", "total index")
     if not has_long_run_growth(fit):
         return text
     s = fit._draws[at_site("s", TOTAL)]
@@ -177,7 +177,7 @@ def site_overview(
 ) -> dict[str, str]:
     topics = {
         "Trend": _trend(fit),
-        "Size": one.size_text(fit).replace(" it had ", " the sites together had ", 1),
+        "Size": one.size_text(fit, "the sites together"),
         "Risk": _risk(fit, risk) if risk else "",
         "Red List": criteria,
         "Synchrony": _synchrony(fit) if len(fit.sites) > 1 else "",

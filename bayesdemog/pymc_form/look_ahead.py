@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesdemog.engines.compiler.kernels import inner, leaf
 from bayesdemog.engines.gaussian.matrices import add_cross, clear, cross, invert_lower, lower_root, product, transpose
-from bayesdemog.engines.gaussian.model import C, Gaussian, R, Y, add_line
+from bayesdemog.engines.gaussian.model import C, Gaussian, R, Y, add_line, noise_cells
 from bayesdemog.expression import Array
 
 # A year's pages: Ω, its gradient, F'A and F'W, and those of `guided`. Scratch pages follow the last year's.
@@ -35,7 +35,7 @@ def _observation(m: Gaussian, t: int, k: int, z: Array) -> float:
 @inner
 def look_ahead(m: Gaussian, book: Array) -> None:
     (years, terms), size = m.seen.shape, m.covariance.shape[1]
-    z, free, seen, values, cells, starts = np.empty(size + 1), years * PAGES, m.seen, m.values, m.cells, m.starts
+    z, free, seen, values, cells = np.empty(size + 1), years * PAGES, m.seen, m.values, m.cells
     F, G, Gt, L, V, H, U, a, b = free, free + 1, free + 2, free + 3, free + 4, free + 5, free + 6, free + 7, free + 8
     clear(book, free - PAGES + INFORMATION)
     for t in range(years - 1, -1, -1):
@@ -55,7 +55,7 @@ def look_ahead(m: Gaussian, book: Array) -> None:
         for i in range(size):
             book[F, i, size] = values[m.rows[C, i], t - 1]
             add_line(book[F, i], 1.0, m, i, t - 1)
-        for e in range(starts[size + terms], starts[size + terms + 1]):
+        for e in range(*noise_cells(m, t)):
             book[a, cells[e, 0], cells[e, 1]] = values[cells[e, 2], t - 1]
         lower_root(book, G, a, size, 0.0)
         transpose(book, Gt, G, size)
@@ -94,7 +94,7 @@ def look_back(m: Gaussian, book: Array, g: Array) -> None:
                 g[m.rows[C, i], t - 1] += 2 * book[a, size, i]
             for e in range(starts[size]):
                 g[cells[e, 2], t - 1] += 2 * book[a, cells[e, 1], cells[e, 0]]
-            for e in range(starts[size + terms], starts[size + terms + 1]):
+            for e in range(*noise_cells(m, t)):
                 row, column = cells[e, 0], cells[e, 1]
                 g[cells[e, 2], t - 1] -= book[b, row, column] * (1 if row == column else 2)
         for k in range(terms):

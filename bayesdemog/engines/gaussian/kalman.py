@@ -38,6 +38,7 @@ from bayesdemog.engines.gaussian.model import (
     add_line,
     line_times,
     line_times_page,
+    noise_cells,
 )
 from bayesdemog.expression import Array
 
@@ -64,8 +65,7 @@ def kalman_filter(m: Gaussian) -> float:
             transpose_square(turned, work)
             for i in range(size):
                 line_times_page(work[i], m, i, then, turned)
-        noise = size + terms + (t == 0)
-        for e in range(m.starts[noise], m.starts[noise + 1]):
+        for e in range(*noise_cells(m, t)):
             row, column = m.cells[e, 0], m.cells[e, 1]
             work[row, column] += values[m.cells[e, 2], then] * (1 if row == column else 2)
         symmetrise(P, work, turned)
@@ -106,9 +106,7 @@ def smooth_means(m: Gaussian) -> None:
         own, mean = r[t], m.by_state[SMOOTHED, t]
         for i in range(size if t + 1 < years else 0):
             add_line(own, r[t + 1, i], m, i, t)
-        set_scaled(mean, 1.0, m.by_state[FILTERED, t])
-        for i in range(size):
-            add_scaled(mean, own[i], m.covariance[t, i])
+        combine(mean, m.by_state[FILTERED, t], own, m.covariance[t])
         for k in range(terms - 1, -1, -1):
             if m.seen[t, k]:
                 u = m.by_term[INNOVATION, t, k] / m.by_term[VARIANCE, t, k] - dot(m.gain[t, k], own)
@@ -197,7 +195,6 @@ def add_gradient(m: Gaussian, g: Array, by_loadings: bool) -> None:
                 add_outer(P, m.by_term[VARIANCE, t, k], K, K)  # back to what it was before this observation
         for state in range(size):
             g[m.rows[C if t else A0, state], then] += r[t, state]
-        noise = size + terms + (t == 0)
-        for e in range(m.starts[noise], m.starts[noise + 1]):
+        for e in range(*noise_cells(m, t)):
             i, j = cells[e, 0], cells[e, 1]
             g[cells[e, 2], then] += (r[t, i] * r[t, j] - N[i, j]) * (0.5 if i == j else 1.0)

@@ -140,8 +140,7 @@ def add_cross(book: Array, out: int, scale: float, left: int, right: int) -> Non
 @leaf
 def clear(book: Array, page: int) -> None:
     for i in range(book.shape[1]):
-        for j in range(0, book.shape[2], LANES):
-            put(book, (page, i, j), spread(0.0))
+        set_zero(book[page, i])
 
 
 @leaf

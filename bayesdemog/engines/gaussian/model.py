@@ -68,6 +68,13 @@ class Gaussian(NamedTuple):
 
 
 @within
+def noise_cells(m: Gaussian, t: int) -> tuple[int, int]:
+    """The range of those of the covariance that year t brings: P0 in the first year, and Q after it."""
+    line = len(m.starts) - (2 if t == 0 else 3)
+    return m.starts[line], m.starts[line + 1]
+
+
+@within
 def line_times(m: Gaussian, line: int, t: int, x: Array) -> float:
     """That row of F or Z, times a vector."""
     summed = 0.0

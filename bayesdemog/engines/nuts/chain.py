@@ -15,7 +15,7 @@ from bayesdemog.engines.gaussian.kalman import kalman_filter
 from bayesdemog.engines.gaussian.linearised import linearise_at
 from bayesdemog.engines.gaussian.smoothing import settle
 from bayesdemog.engines.nuts.target import Target, Wiring, positions_of_parts, summed_over_years
-from bayesdemog.engines.nuts.transition import ENERGY, copy_point, measure, transition
+from bayesdemog.engines.nuts.transition import DENSITY, ENERGY, TOTAL, copy_point, measure, transition
 from bayesdemog.expression import Array
 
 _MARGIN = 1.5
@@ -94,15 +94,18 @@ def run_chain(
             position[held_at[k]] = held[i, k]
         # The first pass only measures where the chain stands, and the second moves it.
         for moving in range(0 if i == 0 or len(held_at) else 1, 2 if moves else 1):
-            density, diverged = 0.0 if moving else measure(target, position, axes, point), False
+            diverged = False
+            if not moving:
+                measure(target, position, axes, point)
             for _ in range(moves * moving):
                 found = transition(target, position, point, axes, chain.step[0], chain.stream)
-                density, diverged, out.energy[i] = found.lp, diverged | found.diverging, found.energy
+                diverged, out.energy[i] = diverged | found.diverging, point[ENERGY, TOTAL]
                 out.n_steps[i] += found.n_steps
                 out.reached_max_treedepth[i] |= found.reached_max_treedepth
                 if tuned >= 0:
                     change = (found.unhalved - _UNHALVED) * 2 / (10 + tuned + i) ** 0.6
                     chain.step[0] = min(chain.step[0] * np.exp(change), 1.5)
+            density = point[ENERGY, DENSITY]
             capped = density - _excess_over_cap(target, position, trajectory, of_parts)
             capped = capped if np.isfinite(capped) else -np.inf
             # NUTS is reversible, so this Metropolis step turns its target into the capped one.

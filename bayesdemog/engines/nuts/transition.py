@@ -18,6 +18,7 @@ _TOLERANCE = 0.8  # of the energy's range within a step
 _HALVINGS, _DOUBLINGS = 10, 10
 _DIVERGENCE = 1000.0
 POSITION, MOMENTUM, GRADIENT, ENERGY = range(4)  # the rows of a point, in the coordinates of the axes
+TOTAL, DENSITY = range(2)  # the row of energy has that, and the log density
 FIRST, LAST, CHOSEN = range(3)  # the points of an orbit, in the order in which they were reached
 
 
@@ -25,8 +26,6 @@ class Statistics(NamedTuple):
     diverging: bool
     reached_max_treedepth: bool
     n_steps: int  # gradients
-    energy: float
-    lp: float
     unhalved: float  # the share of steps
 
 
@@ -38,16 +37,15 @@ def copy_point(target: Array, source: Array) -> None:
 
 
 @inlined
-def measure(target: Target, position: Array, axes: Array, point: Array) -> float:
-    """The log density, which the `point` gets too, with its gradient."""
+def measure(target: Target, position: Array, axes: Array, point: Array) -> None:
+    """Gives the `point` the log density and its gradient."""
     density, slopes = log_density(position, target.parts, target.wiring)
     gradient = np.zeros(len(position))
     for i in range(len(slopes)):
         gradient[i] = slopes[i]
     for i in range(len(axes)):
         point[GRADIENT, i] = dot(axes[i], gradient)
-    point[ENERGY, 1] = density
-    return density
+    point[ENERGY, DENSITY] = density
 
 
 @inlined
@@ -56,16 +54,16 @@ def _leapfrog(
 ) -> int:
     """Fills the point `end`. Returns the steps taken, negated if it gave up since the energy ranged too widely."""
     step, position = time / steps, np.empty(len(origin))
-    lowest = highest = start[ENERGY, 0]
+    lowest = highest = start[ENERGY, TOTAL]
     copy_point(end, start)
     for taken in range(1, steps + 1):
         add_scaled(end[MOMENTUM], 0.5 * step, end[GRADIENT])
         add_scaled(end[POSITION], step, end[MOMENTUM])
         combine(position, origin, end[POSITION], axes)
-        density = measure(target, position, axes, end)
+        measure(target, position, axes, end)
         add_scaled(end[MOMENTUM], 0.5 * step, end[GRADIENT])
-        energy = 0.5 * dot(end[MOMENTUM], end[MOMENTUM]) - density
-        end[ENERGY, 0], lowest, highest = energy, min(lowest, energy), max(highest, energy)
+        energy = 0.5 * dot(end[MOMENTUM], end[MOMENTUM]) - end[ENERGY, DENSITY]
+        end[ENERGY, TOTAL], lowest, highest = energy, min(lowest, energy), max(highest, energy)
         if np.isnan(energy) or highest - lowest > tolerance:
             return -taken
     return steps
@@ -102,14 +100,14 @@ def transition(target: Target, position: Array, here: Array, axes: Array, step: 
     """
     orbits, log_weights = np.zeros((_DOUBLINGS + 2, 3, 4, len(position))), np.zeros(_DOUBLINGS + 2)
     whole, spare = orbits[0], np.zeros((4, len(position)))
-    density, start = here[ENERGY, 1], whole[CHOSEN]
+    density, start = here[ENERGY, DENSITY], whole[CHOSEN]
     fill_normal(spare[0], stream)
     for i in range(len(axes)):
         start[MOMENTUM, i], start[GRADIENT, i] = spare[0, i], here[GRADIENT, i]
-    start[ENERGY, 0], start[ENERGY, 1] = 0.5 * dot(start[MOMENTUM], start[MOMENTUM]) - density, density
+    start[ENERGY, TOTAL], start[ENERGY, DENSITY] = 0.5 * dot(start[MOMENTUM], start[MOMENTUM]) - density, density
     copy_point(whole[FIRST], start)
     copy_point(whole[LAST], start)
-    log_weights[0], time, gradients, steps, unhalved = -start[ENERGY, 0], step, 0, 0, 0
+    log_weights[0], time, gradients, steps, unhalved = -start[ENERGY, TOTAL], step, 0, 0, 0
     diverged = ended = False
     for doublings in range(_DOUBLINGS):
         if uniform(stream) < 0.5:
@@ -137,7 +135,7 @@ def transition(target: Target, position: Array, here: Array, axes: Array, step: 
             top += 1
             copy_point(orbits[top, FIRST], point)
             copy_point(orbits[top, CHOSEN], point)
-            log_weights[top], pairs = -point[ENERGY, 0], number
+            log_weights[top], pairs = -point[ENERGY, TOTAL], number
             while not ended and pairs % 2 == 0:
                 ended, top, pairs = _join(orbits, log_weights, top, time, stream), top - 1, pairs // 2
             if ended:
@@ -148,4 +146,4 @@ def transition(target: Target, position: Array, here: Array, axes: Array, step: 
     chosen = whole[CHOSEN]
     combine(position, position, chosen[POSITION], axes)
     copy_point(here, chosen)
-    return Statistics(diverged, not ended, gradients, chosen[ENERGY, 0], chosen[ENERGY, 1], unhalved / steps)
+    return Statistics(diverged, not ended, gradients, unhalved / steps)
