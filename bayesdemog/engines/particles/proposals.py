@@ -31,17 +31,10 @@ _WIDE = 2.5
 
 @within
 def weighted_sum(weights: Array, rows: Array, p: int) -> Any:
-    """In four parts, so that none waits for its last addition."""
-    a = b = c = d = spread(0.0)
-    for i in range(3, len(rows), 4):
-        a, b = (
-            a + weights[np.uint64(i - 3)] * get(rows, (i - 3, p)),
-            b + weights[np.uint64(i - 2)] * get(rows, (i - 2, p)),
-        )
-        c, d = c + weights[np.uint64(i - 1)] * get(rows, (i - 1, p)), d + weights[np.uint64(i)] * get(rows, (i, p))
-    for i in range(len(rows) & -4, len(rows)):
-        a = a + weights[np.uint64(i)] * get(rows, (i, p))
-    return (a + b) + (c + d)
+    summed = spread(0.0)
+    for i in range(len(rows)):
+        summed = summed + weights[np.uint64(i)] * get(rows, (i, p))
+    return summed
 
 
 @leaf
