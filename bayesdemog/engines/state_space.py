@@ -115,15 +115,13 @@ class StateSpace:
         return set(ex.ordered(ex.substitute([*slopes, *variances], absent))).isdisjoint(state)
 
     @property
-    def has_linear_steps(self) -> bool:
-        return not self.year and self._is_linear(self.transition.mean, self.transition.covariance.values())
-
-    @property
     def is_linear_and_normal(self) -> bool:
         """Given the parameters. The Kalman filter is then exact."""
         forms = [form for term in self.terms if term.beyond is ZERO and (form := term.normal_form)]
-        is_normal = len(forms) == len(self.terms) and not self.margins and self.has_linear_steps
-        return is_normal and self._is_linear([term.signal for term in self.terms], [form.variance for form in forms])
+        if self.year or self.margins or len(forms) < len(self.terms):
+            return False
+        means = [*self.transition.mean, *(term.signal for term in self.terms)]
+        return self._is_linear(means, [*self.transition.covariance.values(), *(form.variance for form in forms)])
 
     @property
     def spans_years(self) -> bool:

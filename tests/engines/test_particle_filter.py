@@ -113,6 +113,14 @@ def test_it_agrees_with_its_plain_twin(name):
     assert abs(ours - theirs) < 4 * np.hypot(our_error, their_error) < 0.2
 
 
+def test_a_large_walk_with_red_and_demographic_noise_is_weighed_almost_without_noise():
+    """Its demographic noise is tiny beside the spread of the particles."""
+    dynamics = {"s": 0, "sd": 0.15, "autocorrelation": 0.3, "sigma2_d": 0.5}
+    model = bd.ReproductiveValueModel(dynamics=dynamics, observation={"sd": 0.15})
+    counts = 1e4 * np.exp(np.cumsum(np.random.default_rng(1).normal(0, 0.2, 30)))
+    assert estimates(problem_of(model, census=series(counts)).space, 200, 24)[0].std() < 0.5
+
+
 def test_marks_that_feel_density_are_weighed_at_the_numbers_drawn():
     sections = {"density": {"rates": ["s"], "strength": 2, "reference": 6}, "observation": {"error": "poisson"}}
     rings = {"rings": {"marked_as": "adult", "detection": "p"}}
@@ -155,20 +163,32 @@ FLOWS = {  # animals, each, dispersion, and the distribution
 }
 
 
+def weighted_draws(animals, each, dispersion, pull, precision):
+    rows, stream, drawn = np.zeros((flows.FLOW_ROWS, 8)), np.ones(1, np.uint64), []
+    rows[:4] = np.array([animals, each, pull, precision])[:, None]
+    for _ in range(5000):
+        draw_flow(rows, float(dispersion), stream)
+        drawn.append(rows[[flows.DRAWN, flows.LOG_RATIO]])
+    return np.hstack(drawn)
+
+
 @pytest.mark.parametrize("steered", [False, True])
 @pytest.mark.parametrize("name", FLOWS)
 def test_weighted_draws_of_a_flow_have_its_distribution(name, steered):
     animals, each, dispersion, truth = FLOWS[name]
-    sd, stream, drawn = truth.std(), np.ones(1, np.uint64), []
-    rows = np.zeros((flows.FLOW_ROWS, 8))
-    rows[:4] = np.array([animals, each, 0.3 * steered / max(sd, 1), 0.2 * steered / max(sd, 1) ** 2])[:, None]
-    for _ in range(5000):
-        draw_flow(rows, float(dispersion), stream)
-        drawn.append(rows[[flows.DRAWN, flows.LOG_RATIO]])
-    k, log_ratio = np.hstack(drawn)
+    sd = max(truth.std(), 1)
+    k, log_ratio = weighted_draws(animals, each, dispersion, 0.3 * steered / sd, 0.2 * steered / sd**2)
     for edge in truth.ppf([0.1, 0.5, 0.9]):
         below = np.exp(log_ratio) * (k <= edge)
         assert abs(below.mean() - truth.cdf(edge)) < 4 * below.std() / np.sqrt(len(k)) + 1e-8 < 0.015
+
+
+def test_a_nearly_exact_count_leaves_a_flow_its_tails():
+    """A detection of 0.99 may miss two animals, which its normal curve all but rules out."""
+    k, log_ratio = weighted_draws(60, 0.1, -1, 0, 7)
+    for number in (4, 8):
+        mass = np.exp(log_ratio) * (k == number)
+        assert abs(mass.mean() - stats.binom.pmf(number, 60, 0.1)) < 4 * mass.std() / np.sqrt(len(k)) < 0.15
 
 
 @kernel

@@ -30,6 +30,9 @@ from bayesdemog.expression import Array
 
 _LOG_FACTORIALS = gammaln(np.arange(8192) + 1.0)
 _NEGLIGIBLE = 1e-9  # of a distribution's mass
+# A count that is nearly exact, as with a detection near 1, has a far longer tail than the normal curve that steers for
+# it. So beyond the mode's neighbours, each number is proposed at least this often for each time that the last one is.
+_STEEPEST_TAIL = 0.02
 _NARROW, _SKEWED, _WIDEST = 2.0, 0.45, 1000.0  # sds and a skewness that decide between summing and the normal curve
 ANIMALS, EACH, PULL, PRECISION, DRAWN, LOG_RATIO, _RANDOM, FLOW_ROWS = range(8)
 
@@ -65,15 +68,15 @@ def _walk(k: Any, way: float, most: Any, a: Any, b: Any, pull: Any, decay: Any, 
 
     Returns the last number, its mass and the sum. `pull` is the factor that steers the first step.
     """
-    mass, summed = spread(1.0), spread(0.0)
+    mass, summed, least = spread(1.0), spread(0.0), 0.0
     while True:
         has_room = below(k, most, 1.0, 0.0) if way > 0 else below(0.0, k, 1.0, 0.0)
         going = below(summed, wanted, below(_NEGLIGIBLE * (1 + summed), mass, has_room, 0.0), 0.0)
         if not total(going):
             return k, mass, summed
         ratio = (a + b * k) / (k + 1) if way > 0 else k / (a + b * (k - 1))
-        mass = below(0.0, going, mass * (pull * ratio), mass)
-        k, summed, pull = k + way * going, summed + mass * going, pull * decay
+        mass = below(0.0, going, mass * greater(pull * ratio, least), mass)
+        k, summed, pull, least = k + way * going, summed + mass * going, pull * decay, _STEEPEST_TAIL
 
 
 @leaf

@@ -27,6 +27,8 @@ from bayesdemog.expression import ONE, ZERO, Array, Expr
 
 _FEWEST = 0.7  # animals in a class, to linearise at
 _FURTHEST = 1.6  # a year's effect on the link scale, to linearise at: beyond it, that one year would explain a boom
+# Through a rate's link, Newton's method may overshoot. A model without animals is linear or nearly so, and its
+# particles may start many sds from their mode, which one whole step reaches.
 _LONGEST_STEP = 2.0
 _EXACT_SD = 0.15  # animals: narrow enough to single out one whole number
 
@@ -96,7 +98,7 @@ class Steering(NamedTuple):
             effects,
             exact,
             classes,
-            1e9 if space.has_linear_steps else _LONGEST_STEP,  # one whole step then reaches the mode
+            _LONGEST_STEP if year else 1e9,
             np.zeros((years, len(state))),
             padded_zeros(years, size, size),
             padded_zeros(years + 1, size, size),
