@@ -24,7 +24,9 @@ def _time_limit(parser: argparse.ArgumentParser, meaning: str) -> None:
 def _sampler(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     parser.add_argument("--draws", type=int, help="draws in each chain (default: 1000, and more if needed)")
-    parser.add_argument("--tune", type=int, help="warm-up draws in each chain (default: 300)")
+    parser.add_argument(
+        "--tune", type=int, help="warm-up draws in each chain (default: 300, or fewer for a large model)"
+    )
     parser.add_argument("--chains", type=int, default=4, help="default: 4")
     parser.add_argument(
         "--engine", choices=("auto", "marginal", "latent", "pymc"), default="auto", metavar="{auto,pymc}"

@@ -18,9 +18,10 @@ from bayesdemog.inference.weighted_run import WeightedRun
 from bayesdemog.progress import Clock, say
 
 _MOST_LENGTHENING = 20
-# Memory goes with the states that a chain keeps, so large models keep fewer draws by default. With fewer than the
-# least, chance alone would lift the largest of many R-hats past its limit.
-_STATES_A_CHAIN, _LEAST_DRAWS = 4_500_000, 500
+# Time and memory go with the states, so large models keep fewer draws by default. With less than the least share,
+# chance alone would lift the largest of many R-hats past its limit.
+_STATES_IN_FULL, _LEAST_SHARE = 1500, 0.5
+_TUNING_A_NUMBER = 20  # draws of warm-up that each number in the sampler's position needs
 
 
 class Run(Protocol):
@@ -82,9 +83,12 @@ def sample(problem: Problem, settings: Settings, clock: Clock, rng: np.random.Ge
             "Ask for fewer."
         )
     space = problem.sampled_space
+    share = float(np.clip(_STATES_IN_FULL / max(space.guess.size, 1), _LEAST_SHARE, 1))
     if settings.may_lengthen:
-        affordable = max(_STATES_A_CHAIN // max(space.guess.size, 1), _LEAST_DRAWS)
-        settings = replace(settings, draws=min(settings.draws, affordable))
+        settings = replace(settings, draws=min(settings.draws, round(share * Settings.draws)))
     run = WeightedRun(space, settings, clock, rng, problem.held)
+    if settings.may_tune_less:
+        enough = max(round(share * Settings.tune), _TUNING_A_NUMBER * run.sampler.positions.shape[1])
+        run.settings = settings = replace(settings, tune=min(settings.tune, enough))
     run.warm_up()
     return until_sound(run, settings, clock, lambda chains: Posterior.of(problem, chains, settings, "auto", rng))

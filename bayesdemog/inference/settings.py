@@ -18,6 +18,7 @@ class Settings:
     time_limit: float = limits.FIT_SECONDS
     cores: int = 1
     may_lengthen: bool = True
+    may_tune_less: bool = True
 
 
 def checked_time_limit(seconds: float | None, default: float = limits.FIT_SECONDS) -> float:
@@ -34,4 +35,5 @@ def checked_settings(
         time_limit=checked_time_limit(time_limit),
         cores=cores_to_use(cores),
         may_lengthen=draws is None,
+        may_tune_less=tune is None,
     )

@@ -52,6 +52,7 @@ class WeightedRun:
         self.sample: Draws = {}
         self.attempts: list[str] = []
         self._set_aside: Draws = {}  # the last sample that became warm-up
+        self._before: Array  # positions that were drawn on the way to this proposal, and are like its own
         self._lessons: list[Draws] = []  # all that the bridge has seen of the true likelihood
         self._shortenings, self._tried_steering_less = 0, False
 
@@ -69,6 +70,7 @@ class WeightedRun:
         with phase("Warming up", self.settings.tune, self.clock) as advance:
             last = sampler.warm_up(self.settings.tune, advance)
         self._allot_particles(last)
+        self._before = last["position"]
         if isinstance(self.space, JointSpace):
             self._learn_from_warm_up(last)
         if self.clock.has_run_out:
@@ -112,6 +114,7 @@ class WeightedRun:
         """In blocks, so that whatever has been proposed when time runs out has been weighed too."""
         parts, block, chains = [dict(self.sample)] if self.sample else [], 1, self.settings.chains
         self.sample = {}
+        self.sampler.aim_leaps(np.concatenate([self._before, *(part["position"] for part in parts)]))
         patience = max(len(self.weigher.likelihoods) / _FILTERS_A_BLOCK, 1)
         while draws and not (parts and self.clock.has_run_out):
             start = time.monotonic()
@@ -195,11 +198,13 @@ class WeightedRun:
         self._lessons.append({name: sample[name] for name in ("position", "log_estimate")})
         chosen = take(sample, weights.resampled(weights.tempered(sample["log_weight"], 0.3), 600, self.rng))
         # The unweighted draws too, since a reference that is fitted to few distinct ones runs wild beyond them.
-        sampler.adapt(joined([chosen, take(sample, slice(None, None, max(count(sample) // _TRIAL, 1)))]))
+        guides = joined([take(sample, slice(None, None, max(count(sample) // _TRIAL, 1))), chosen])
+        sampler.adapt(guides)
         self.weigher.correct(take(joined(self._lessons), slice(-_MOST_LESSONS, None)), self.rng, self.clock)
         self._allot_particles(chosen)
         with phase("Warming up on a better proposal", self.settings.tune // 6, self.clock) as advance:
-            sampler.draw(max(self.settings.tune // 6, 1), advance, tuning=True)
+            tuned = sampler.draw(max(self.settings.tune // 6, 1), advance, tuning=True)
+        self._before = np.concatenate([guides["position"], tuned["position"]])
 
     def best_sample(self) -> Draws:
         """What is in hand, unless time ran out so soon after a change of proposal that the last one's is worth more."""
@@ -220,7 +225,7 @@ class WeightedRun:
         rows = [c + chains * weights.resampled(own, size, self.rng) for c, own in enumerate(by_chain)]
         kept = {name: x[np.concatenate(rows)] for name, x in sample.items() if name != "mean"}
         figures = {"particles": float(sample["particles"].mean()), "bridge_steps": len(self._lessons)}
-        scores = scores_of(kept)
+        figures["leaps"], scores = self.sampler.leaps, scores_of(kept)
         return Chains(
             METHOD,
             chains,

@@ -382,7 +382,7 @@ class Model(Specification, Forecasts):
             seed: Makes the fit repeatable. By default a new one is drawn, and kept in `fit.seed`.
             draws: The draws to keep from each chain. By default 1,000, or as few as 500 for a large model, and the
                 chains run longer if the diagnostics need it.
-            tune: The warm-up draws of each chain; by default 300.
+            tune: The warm-up draws of each chain. By default 300, or as few as 150 for a large model.
             chains: How many chains to run.
             engine: `"auto"` proposes with NUTS and weighs each draw by a particle filter. `"pymc"` samples the model of
                 `to_pymc`, whose numbers are continuous. `"marginal"` and `"latent"` are taken for `"auto"`.

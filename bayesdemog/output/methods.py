@@ -130,11 +130,12 @@ def _sampling(fit: Fit) -> list[str]:
     run, found = fit._run, fit.diagnostics
     draws = f"{run['chains']} chains of {run['draws']} draws after warm-up (seed {run['seed']})"
     if "weights_ess" in found.approximation:
+        leaps = " and by independence Metropolis steps" if found.approximation.get("leaps") else ""
         return [
             "Parameters were proposed by NUTS (Hoffman and Gelman 2014) with locally adapted steps (Bou-Rabee et al. "
-            "2025), with the hidden states integrated out by a Kalman approximation. Each proposal was weighted by a "
-            "particle filter's unbiased estimate of the true likelihood (Vihola et al. 2020). The weights were Pareto "
-            f"smoothed (Vehtari et al. 2024), and the proposals resampled to {draws}."
+            f"2025){leaps}, with the hidden states integrated out by a Kalman approximation. Each proposal was "
+            "weighted by a particle filter's unbiased estimate of the true likelihood (Vihola et al. 2020). The "
+            f"weights were Pareto smoothed (Vehtari et al. 2024), and the proposals resampled to {draws}."
         ]
     sampler = re.sub(r"\bNUTS", f"NUTS (Hoffman and Gelman 2014; nutpie {fit.versions['nutpie']})", found.method)
     sampler = sampler.replace("WALNUTS", "NUTS with locally adapted steps (WALNUTS; Bou-Rabee et al. 2025)")

@@ -229,9 +229,11 @@ def extinction(
     index, threshold = projection.spread_over_draws(replicates, seed), threshold.suited_to(projection)
     times, minimum = passages or first_passages(projection, index, threshold, horizon, seed, scenario, cores)
     draws, runs = BAND if projection.populations == 1 else BAND_OF_SITES
-    # Where more runs than the band would have all outlast the horizon, it has nothing to add.
-    if projection.size == 1 or (passages and replicates > draws * runs and np.isinf(times).all()):
+    if projection.size == 1:
         again = times[None]
+    elif replicates >= 3 * runs / 0.025 and np.isinf(times).all():
+        # The risk is then under 3 in all these runs, so in 97.5% of draws it is under one in the band's runs.
+        again = np.full((draws, runs), np.inf)
     else:
         nested = np.repeat(spread_along(projection.outlook, draws), runs)
         again, _ = first_passages(projection, nested, threshold, horizon, seed + 1, scenario, cores)

@@ -19,6 +19,7 @@ from bayesdemog.expression import Array, Expr
 
 _NODES_PER_FACTOR = {0: 1, 1: 21, 2: 11, 3: 7, 4: 5}
 _CELLS_AT_ONCE, _MATRIX_CELLS_AT_ONCE = 30_000, 1_000_000
+_MOST_SQUARINGS = 60
 
 type Entries = dict[tuple[int, int], Array]  # each by draw × node, or in one column if it never varies
 
@@ -118,10 +119,21 @@ class Perron:
     value: Array  # v, with v·u = 1
 
 
-def _leading(matrices: Array) -> tuple[Array, Array]:
-    roots, vectors = np.linalg.eig(matrices)
-    rows, best = np.arange(len(matrices)), roots.real.argmax(axis=1)
-    return roots.real[rows, best], np.abs(vectors[rows, :, best])
+def _leading(matrices: Array) -> tuple[Array, Array, Array]:
+    """The root, and its right and left vectors, from a power of I + M that is squared until they settle.
+
+    The I damps the cycles of a periodic life. Nothing is subtracted, so no digits are lost, and with 100 classes it is
+    ten times as fast as finding every root.
+    """
+    power, before = matrices + np.eye(matrices.shape[1]), np.zeros(matrices.shape)
+    for _ in range(_MOST_SQUARINGS):
+        power /= np.einsum("sij->s", power)[:, None, None]
+        before -= power
+        power, before, change = power @ power, power, before
+        if not np.any(np.abs(change, out=change) > 1e-13):
+            break
+    right, left = np.einsum("sij->si", before), np.einsum("sij->sj", before)
+    return np.einsum("sij,sj->s", matrices, right), right, left
 
 
 def _block(matrices: Array, rows: list[int], columns: list[int]) -> Array:
@@ -130,7 +142,7 @@ def _block(matrices: Array, rows: list[int], columns: list[int]) -> Array:
 
 def perron_root(matrices: Array, graph: Graph) -> Array:
     core = np.nan_to_num(_block(matrices, graph.breeding, graph.breeding), posinf=1e100)
-    return np.linalg.eigvals(core).real.max(axis=1)
+    return _leading(core)[0]
 
 
 def perron(matrices: Array, graph: Graph, with_lingering: bool = False) -> Perron:
@@ -138,8 +150,7 @@ def perron(matrices: Array, graph: Graph, with_lingering: bool = False) -> Perro
     core, spent = graph.breeding, graph.passing + (graph.lingering if with_lingering else [])
     u, v = np.zeros((2, *matrices.shape[:2]))
     breeding = np.nan_to_num(_block(matrices, core, core), posinf=1e100)
-    root, u[:, core] = _leading(breeding)
-    _, v[:, core] = _leading(breeding.transpose(0, 2, 1))
+    root, u[:, core], v[:, core] = _leading(breeding)
     if spent:
         outflow = (root[:, None, None] + 1e-14) * np.eye(len(spent)) - _block(matrices, spent, spent)
         u[:, spent] = np.linalg.solve(outflow, _block(matrices, spent, core) @ u[:, core, None])[..., 0]
@@ -171,7 +182,7 @@ def generation_time(graph: Graph, means: Sequence[Array], growth: Array) -> Arra
     # Years to be lived in each class, discounted by growth. With the births they give the next generation.
     lived = np.linalg.inv((growth[:, None, None] + 1e-14) * np.eye(len(graph.breeding)) - survival)
     offspring = np.nan_to_num(births @ lived)
-    (root, newborn), (_, worth) = _leading(offspring), _leading(offspring.mT)
+    root, newborn, worth = _leading(offspring)
     ages = np.einsum("si,sij,sj->s", worth, offspring @ lived, newborn)
     return growth * ages / (root * np.sum(worth * newborn, axis=1))
 

@@ -7,7 +7,10 @@ from scipy import stats
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import REAL, parse_parameter
 from bayesdemog.description.transition import Transition
+from bayesdemog.engines.compiler.lanes import padded_zeros
+from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.nuts.correction import BOUND, Correction
+from bayesdemog.engines.nuts.leaps import Mixture, draw_place, log_mixture
 from bayesdemog.engines.nuts.sampler import Sampler
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.families import Lognormal
@@ -29,9 +32,13 @@ def funnel():
     return StateSpace(parameters, Transition([], {}), [], [], [idle], np.zeros((1, 0)), penalty=penalty)
 
 
-def test_it_reaches_the_neck_of_a_funnel_as_often_as_it_should():
+@pytest.mark.parametrize("leaps", ["none", "well aimed", "blind to the neck"])
+def test_it_reaches_the_neck_of_a_funnel_as_often_as_it_should(leaps):
     sampler = Sampler(funnel(), 4, 1, Clock(np.inf), np.random.default_rng(1), {})
-    sampler.warm_up(300, lambda _: None)
+    positions = sampler.warm_up(300, lambda _: None)["position"]
+    if leaps != "none":
+        sampler.aim_leaps(positions if leaps == "well aimed" else positions[positions[:, 0] > -0.3])
+        assert sampler._moves(tuning=False).orbit_share < 0.5
     drawn = sampler.draw(8000, lambda _: None)
     draws = sampler.approximation.coordinates.draws(drawn["position"])
     assert not drawn["diverging"].any()
@@ -41,6 +48,23 @@ def test_it_reaches_the_neck_of_a_funnel_as_often_as_it_should():
             ess = convergence(below.reshape(-1, 4).T[:, :, None])["ess_bulk"][0]
             assert ess > 400
             assert abs(below.mean() - level) < 3.5 * np.sqrt(level * (1 - level) / ess)
+
+
+def test_leaps_land_as_often_as_the_mixture_says():
+    # The mean of a normal density over that of the mixture is 1, if the draws and the density are of one distribution.
+    rng, size = np.random.default_rng(1), 3
+    mixture = Mixture.fitted(np.vstack([rng.normal(-1, 0.5, (100, size)), rng.gamma(2, 1, (300, size))]), rng)
+    places, spare, (stream,) = padded_zeros(20_000, size), padded_zeros(size), new_streams(rng, 1)
+    for place in places:
+        draw_place(mixture, place, spare, stream)
+    scales = mixture.axes[:, :, :size].mT @ mixture.axes[:, :, :size]
+    parts = [stats.multivariate_t(*x, df=8) for x in zip(mixture.centres[:, :size], scales, strict=True)]
+    exact = mixture.shares @ [part.pdf(places[:, :size]) for part in parts]
+    assert len(parts) > 1
+    assert np.ptp(np.log(exact) - [log_mixture(mixture, place) for place in places]) < 1e-9
+    for middle in (-1, 2):
+        ratios = stats.multivariate_normal(np.full(size, middle), 0.5).pdf(places[:, :size]) / exact
+        assert abs(ratios.mean() - 1) < 3.5 * stats.sem(ratios) < 0.15
 
 
 def test_a_far_reference_makes_no_false_mode(case_fit):

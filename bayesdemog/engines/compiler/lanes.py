@@ -30,6 +30,12 @@ def padded_zeros(*shape: int) -> Array:
     return memory[start : start + len(memory) - LANES].reshape(shape)
 
 
+def padded_copy(values: Array) -> Array:
+    copy = padded_zeros(*values.shape)
+    copy[..., : values.shape[-1]] = values
+    return copy
+
+
 class _LanesType(types.Type):
     pass
 

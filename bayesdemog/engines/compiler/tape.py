@@ -12,7 +12,17 @@ import numpy as np
 
 from bayesdemog.engines.compiler.kernels import inlined, inner, leaf, open_leaf, within
 from bayesdemog.engines.compiler.lane_functions import digamma, exp, log, log_gamma, softplus, sqrt
-from bayesdemog.engines.compiler.lanes import LANES, below, first_few, get, padded_zeros, put, spread, total
+from bayesdemog.engines.compiler.lanes import (
+    LANES,
+    below,
+    first_few,
+    get,
+    padded_copy,
+    padded_zeros,
+    put,
+    spread,
+    total,
+)
 from bayesdemog.expression import OPERATIONS, Array, Expr, ordered
 
 (ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, SOFTPLUS, EXPIT, MAXIMUM, EXCEEDS, LOG_GAMMA,
@@ -35,9 +45,7 @@ class Tape(NamedTuple):
 
     def fresh(self) -> "Tape":
         """A copy with its own working memory, for another thread."""
-        values, adjoints = padded_zeros(2, *self.values.shape)
-        values[:] = self.values
-        return self._replace(values=values, adjoints=adjoints)
+        return self._replace(values=padded_copy(self.values), adjoints=padded_zeros(*self.values.shape))
 
     def widened(self, width: int) -> "Tape":
         """A fresh copy that runs over so many years, or particles. It must have no columns."""

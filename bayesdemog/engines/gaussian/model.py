@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesdemog.engines.compiler.kernels import within
 from bayesdemog.engines.compiler.lanes import padded_zeros
-from bayesdemog.engines.gaussian.matrices import add_scaled, set_zero
+from bayesdemog.engines.gaussian.matrices import add_scaled, set_scaled, set_zero
 from bayesdemog.expression import Array
 
 # Kinds of entry. OFFSET is what a pseudo-observation's normal density lacks of the true one.
@@ -85,9 +85,14 @@ def line_times(m: Gaussian, line: int, t: int, x: Array) -> float:
 
 @within
 def line_times_page(out: Array, m: Gaussian, line: int, t: int, page: Array) -> None:
-    set_zero(out)
-    for e in range(m.starts[line], m.starts[line + 1]):
-        add_scaled(out, m.values[m.cells[e, 2], t], page[m.cells[e, 1]])
+    first, stop = m.starts[line], m.starts[line + 1]
+    if first == stop:
+        set_zero(out)
+    for e in range(first, stop):
+        if e == first:
+            set_scaled(out, m.values[m.cells[e, 2], t], page[m.cells[e, 1]])
+        else:
+            add_scaled(out, m.values[m.cells[e, 2], t], page[m.cells[e, 1]])
 
 
 @within

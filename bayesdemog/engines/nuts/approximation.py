@@ -14,11 +14,12 @@ from bayesdemog.engines.compiler.lanes import padded_zeros
 from bayesdemog.engines.coordinates import Coordinate, Coordinates, coordinate
 from bayesdemog.engines.gaussian.linearised import Reference, linearise
 from bayesdemog.engines.gaussian.smoothing import settle
-from bayesdemog.engines.nuts.chain import Chain, Record, run_chain
+from bayesdemog.engines.nuts.chain import Chain, Moves, Record, run_chain
 from bayesdemog.engines.nuts.correction import Correction
 from bayesdemog.engines.nuts.target import Part, Target, Wiring, log_density
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ZERO, Array
+from bayesdemog.machine import in_threads
 
 _REACH = 4  # posterior sds
 _RESTRAINT = 0.002  # a ridge penalty, for each draw
@@ -94,7 +95,19 @@ class Proposal(ABC):
     def density(self) -> Callable[[Array], tuple[float, Array]]:
         """The log density and its gradient, with the references and corrections as they now stand."""
         target = self.target()
-        return lambda position: log_density(np.ascontiguousarray(position), *target)
+        return lambda position: log_density(np.ascontiguousarray(position), *target, True)
+
+    def densities(self, positions: Array, cores: int, with_gradient: bool) -> tuple[Array, Array]:
+        """At many positions."""
+        positions, targets = np.ascontiguousarray(positions), [self.target(is_apart=k > 0) for k in range(cores)]
+        values, gradients = np.zeros(len(positions)), np.zeros(positions.shape)
+
+        def work(_: int, k: int) -> None:
+            for i in range(k, len(positions), cores):
+                values[i], gradients[i] = log_density(positions[i], *targets[k], with_gradient)
+
+        in_threads(cores, work, cores)
+        return values, gradients
 
     def record(self, draws: tuple[int, ...]) -> Record:
         shape = self.space.years, sum(part.space.guess.shape[1] for part in self.parts)
@@ -103,7 +116,7 @@ class Proposal(ABC):
     def recorded_at(self, positions: Array) -> Record:
         size, found = positions.shape[1], self.record((len(positions),))
         chain, held = Chain(padded_zeros(size), np.zeros(1, np.uint64), np.zeros(1)), np.ascontiguousarray(positions)
-        run_chain(*self.target(), chain, padded_zeros(0, size), 0, -1, np.arange(size), held, found)
+        run_chain(*self.target(), chain, Moves.of(padded_zeros(0, size), 0), -1, np.arange(size), held, found)
         return found
 
     def short_climb(self, position: Array, moving: Array) -> float:

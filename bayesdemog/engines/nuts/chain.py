@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inlined, kernel
-from bayesdemog.engines.compiler.random import uniform
+from bayesdemog.engines.compiler.kernels import inlined, kernel, leaf
+from bayesdemog.engines.compiler.random import fill_normal, uniform
 from bayesdemog.engines.gaussian.kalman import kalman_filter
 from bayesdemog.engines.gaussian.linearised import linearise_at
+from bayesdemog.engines.gaussian.matrices import set_scaled
 from bayesdemog.engines.gaussian.smoothing import settle
-from bayesdemog.engines.nuts.target import Target, Wiring, positions_of_parts, summed_over_years
-from bayesdemog.engines.nuts.transition import DENSITY, ENERGY, TOTAL, copy_point, measure, transition
+from bayesdemog.engines.nuts.leaps import Mixture, draw_place, log_mixture
+from bayesdemog.engines.nuts.target import Target, Wiring, log_density, positions_of_parts, summed_over_years
+from bayesdemog.engines.nuts.transition import DENSITY, ENERGY, SLOPED, Statistics, copy_point, transition
 from bayesdemog.expression import Array
 
 _MARGIN = 1.5
+_MOST_ORBIT_SHARE = 0.6
 _UNHALVED = 0.92  # the share of steps that tuning aims at
 
 
@@ -26,6 +29,21 @@ class Chain(NamedTuple):
     position: Array  # padded
     stream: Array
     step: Array  # one number
+
+
+class Moves(NamedTuple):
+    """Those of one draw. Each is an orbit of NUTS or a leap by chance, so that together they are reversible."""
+
+    number: int
+    orbit_share: float  # where the mixture is about as high as the target
+    axes: Array  # of the orbits
+    mixture: Mixture  # of the leaps
+
+    @classmethod
+    def of(cls, axes: Array, orbits: float, leaps: float = 0, mixture: Mixture | None = None) -> "Moves":
+        """With so many orbits in the bulk of the target, and about so many leaps."""
+        number = int(np.ceil(orbits + leaps))
+        return cls(number, orbits / max(number, 1), axes, mixture or Mixture.none())
 
 
 class Record(NamedTuple):
@@ -69,17 +87,40 @@ def _excess_over_cap(target: Target, position: Array, mean: Array, parts: Array)
     return excess
 
 
+@leaf
+def _orbit_share(moves: Moves, shortfall: float) -> float:
+    """Leaps seldom leave a place where the mixture falls short of the target, so orbits are more frequent there."""
+    raised = moves.orbit_share * np.exp(shortfall) / 2
+    return max(moves.orbit_share, raised if raised < _MOST_ORBIT_SHARE else _MOST_ORBIT_SHARE)
+
+
+@inlined
+def _move(target: Target, chain: Chain, moves: Moves, point: Array, origin: Array, spare: Array) -> Statistics:
+    """An orbit or a leap. `origin` is scratch like the `point`, and `spare` two rows of it."""
+    position, stream, mixture = chain.position, chain.stream, moves.mixture
+    copy_point(origin, point)
+    set_scaled(spare[0], 1.0, position)
+    shortfall = point[ENERGY, DENSITY] - log_mixture(mixture, position)
+    share = _orbit_share(moves, shortfall)
+    is_orbit, found = uniform(stream) < share, Statistics(False, False, 1, 1.0)
+    if is_orbit:
+        found = transition(target, position, point, moves.axes, chain.step[0], stream)
+    else:
+        draw_place(mixture, position, spare[1], stream)
+        point[ENERGY, DENSITY] = log_density(position, target.parts, target.wiring, np.bool_(False))[0]
+        point[ENERGY, SLOPED] = 0.0
+    there = point[ENERGY, DENSITY] - log_mixture(mixture, position)
+    back = _orbit_share(moves, there)
+    # The chance that the same kind of move is chosen for the way back is part of the Metropolis ratio.
+    if not uniform(stream) < (back / share if is_orbit else np.exp(there - shortfall) * (1 - back) / (1 - share)):
+        copy_point(point, origin)
+        set_scaled(position, 1.0, spare[0])
+    return found
+
+
 @kernel
 def run_chain(
-    parts: Any,
-    wiring: Wiring,
-    chain: Chain,
-    axes: Array,
-    moves: int,
-    tuned: int,
-    held_at: Array,
-    held: Array,
-    out: Record,
+    parts: Any, wiring: Wiring, chain: Chain, moves: Moves, tuned: int, held_at: Array, held: Array, out: Record
 ) -> None:
     """Fills `out`. Before each draw, the places `held_at` take that row of `held`.
 
@@ -87,19 +128,21 @@ def run_chain(
     """
     target, position, before, cut, lp = Target(parts, wiring), chain.position, chain.position.copy(), 0.0, 0.0
     mean, trajectory = np.zeros(out.mean.shape[1:]), np.zeros(out.mean.shape[1:])
-    by_part, of_parts = np.zeros((2, len(parts))), np.zeros((2, len(parts)))
-    point, accepted = np.zeros((ENERGY + 1, len(position))), np.zeros((ENERGY + 1, len(position)))
+    by_part, of_parts, spare = np.zeros((2, len(parts))), np.zeros((2, len(parts))), np.zeros((2, len(position)))
+    points = np.zeros((3, ENERGY + 1, len(position)))
+    point, accepted, origin = points[0], points[1], points[2]
     for i in range(len(out.lp)):
         for k in range(len(held_at)):
             position[held_at[k]] = held[i, k]
         # The first pass only measures where the chain stands, and the second moves it.
-        for moving in range(0 if i == 0 or len(held_at) else 1, 2 if moves else 1):
+        for moving in range(0 if i == 0 or len(held_at) else 1, 2 if moves.number else 1):
             diverged = False
             if not moving:
-                measure(target, position, axes, point)
-            for _ in range(moves * moving):
-                found = transition(target, position, point, axes, chain.step[0], chain.stream)
-                diverged, out.energy[i] = diverged | found.diverging, point[ENERGY, TOTAL]
+                point[ENERGY, DENSITY] = log_density(position, parts, wiring, np.bool_(False))[0]
+                point[ENERGY, SLOPED] = 0.0
+            for _ in range(moves.number * moving):
+                found = _move(target, chain, moves, point, origin, spare)
+                diverged |= found.diverging
                 out.n_steps[i] += found.n_steps
                 out.reached_max_treedepth[i] |= found.reached_max_treedepth
                 if tuned >= 0:
@@ -108,7 +151,7 @@ def run_chain(
             density = point[ENERGY, DENSITY]
             capped = density - _excess_over_cap(target, position, trajectory, of_parts)
             capped = capped if np.isfinite(capped) else -np.inf
-            # NUTS is reversible, so this Metropolis step turns its target into the capped one.
+            # The moves are reversible, so this Metropolis step turns their target into the capped one.
             is_accepted = not (moving and density - capped - cut > -np.log(uniform(chain.stream)))
             if is_accepted:
                 cut, lp, out.diverging[i] = density - capped, capped, diverged
@@ -117,6 +160,10 @@ def run_chain(
             copy_point(point, accepted)
             for p in range(len(position)):
                 position[p] = before[p] = position[p] if is_accepted else before[p]
+        fill_normal(spare[0], chain.stream)  # a momentum, which a leap leaves none of
+        out.energy[i] = -lp
+        for p in range(len(moves.axes)):
+            out.energy[i] += 0.5 * spare[0, p] ** 2
         out.lp[i] = lp
         for k in range(len(parts)):
             out.converged[i, k], out.uncorrected[i, k] = by_part[0, k] > 0, by_part[1, k]

@@ -11,8 +11,9 @@ from bayesdemog.engines.compiler.lanes import padded_zeros
 from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.joint_space import JointSpace, Space
 from bayesdemog.engines.nuts.approximation import Approximation, Proposal
-from bayesdemog.engines.nuts.chain import Chain, Record, run_chain
+from bayesdemog.engines.nuts.chain import Chain, Moves, Record, run_chain
 from bayesdemog.engines.nuts.joint import JointApproximation
+from bayesdemog.engines.nuts.leaps import Mixture
 from bayesdemog.engines.nuts.metric import axes_from_curvature, axes_from_draws
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
@@ -20,8 +21,10 @@ from bayesdemog.machine import in_threads
 from bayesdemog.progress import Clock, next_block
 
 _WINDOWS = (0.06, 0.16, 0.4, 0.85, 1)  # their ends, as shares of the warm-up. The last sets the step size alone.
-_MOVES_FOR_EACH_HELD = 3  # after which a chain has forgotten the held values before
-_MOST_MOVES = 4  # for each draw
+_ORBITS_FOR_EACH_HELD = 3  # after which a chain has forgotten the held values before
+_MOST_ORBITS, _FEWEST_ORBITS = 4, 0.15  # for each draw. Only orbits find what the mixture misses
+_REPLACING = 0.3, 0.65  # the shares of accepted leaps at which they begin to repay their cost, and need no orbits
+_ACCEPTED_LEAPS, _MOST_TO_FIT = 3.5, 2000
 
 
 def impossible_data() -> InputError:
@@ -45,14 +48,15 @@ class Sampler:
             if isinstance(space, JointSpace)
             else Approximation(space.given_spanned_factors(), spanned=space.spanned_factors)
         )
-        self.cores, self.clock, self.rng = cores, clock, rng
+        self._threads, self.clock, self.rng = min(cores, chains), clock, rng
         size, free = len(self.approximation.coordinates.start), len(space.free)
         self._held = np.arange(free - len(own), free)
         self._moving = np.delete(np.arange(size), self._held)
         self._padded, self._streams = padded_zeros(chains, size), new_streams(rng, chains)
         self.positions = self._padded[:, :size]
         self.axes = np.eye(len(self._moving))
-        self.steps, self.moves = np.full(chains, 0.4), _MOVES_FOR_EACH_HELD if self.held else 1
+        self.steps, self.orbits = np.full(chains, 0.4), _ORBITS_FOR_EACH_HELD if self.held else 1
+        self.mixture, self.acceptance = Mixture.none(), 0.0
         self.modes: list[Array] = []  # the place of each that was found
         self._drawn, self._block = 0, 1
 
@@ -96,13 +100,13 @@ class Sampler:
 
     def adapt(self, drawn: Draws) -> None:
         """The reference and then the axes, to these draws."""
-        approximation, positions = self.approximation, np.ascontiguousarray(drawn["position"])
+        approximation, positions = self.approximation, drawn["position"]
         before = [part.reference for part in approximation.parts]
         approximation.follow(drawn)
         if not all(np.isfinite(density) for density, _ in map(approximation.density(), self.positions)):
             for part, reference in zip(approximation.parts, before, strict=True):
                 part.reference = reference
-        gradients = np.array([slopes[self._moving] for _, slopes in map(approximation.density(), positions)])
+        gradients = approximation.densities(positions, self._threads, True)[1][:, self._moving]
         finite = np.isfinite(gradients).all(axis=1)
         if finite.sum() >= 10 and len(self._moving):
             self.axes = axes_from_draws(positions[finite][:, self._moving], gradients[finite], self.axes)
@@ -114,7 +118,32 @@ class Sampler:
             chains = len(self.steps)
             # The time over which an AR(1) series forgets, if its steps are this short.
             memory = np.max(4 * x.var(axis=0) / (np.mean((x[chains:] - x[:-chains]) ** 2, axis=0) + 1e-300) - 1)
-            self.moves = int(np.clip(np.round(memory / 2), self.moves, _MOST_MOVES))
+            self.orbits = int(np.clip(np.round(memory / 2), self.orbits, _MOST_ORBITS))
+
+    def aim_leaps(self, positions: Array) -> None:
+        """At these draws, of which the last fifth only judges how often a leap is accepted."""
+        positions = positions[:: 1 + len(positions) // _MOST_TO_FIT]
+        fitted, (draws, size) = len(positions) * 4 // 5, positions.shape
+        if size and not self.held and draws >= max(100, 10 * size) and not self.clock.has_run_out:
+            self.mixture, self.acceptance = Mixture.fitted(positions[:fitted], self.rng).tried(
+                positions[fitted:], lambda x: self.approximation.densities(x, self._threads, False)[0], self.rng
+            )
+
+    @property
+    def leaps(self) -> int:
+        """For each draw."""
+        return int(_ACCEPTED_LEAPS / self.acceptance) if self.acceptance >= _REPLACING[0] else 0
+
+    def _moves(self, tuning: bool) -> Moves:
+        """The more often leaps are accepted, the more they replace orbits."""
+        axes = padded_zeros(len(self.axes), self.positions.shape[1])
+        axes[:, self._moving] = self.axes
+        if tuning or not len(axes):
+            return Moves.of(axes, min(len(axes), 1))
+        if not self.leaps:
+            return Moves.of(axes, self.orbits)
+        orbits = self.orbits * max(np.interp(self.acceptance, _REPLACING, (1, 0)), _FEWEST_ORBITS)
+        return Moves.of(axes, orbits, self.leaps, self.mixture)
 
     def draw(self, draws: int, advance: Callable[[int], object], tuning: bool = False) -> Draws:
         """The first draw of every chain, then the second, and so on. If time runs out there are fewer, but not none.
@@ -122,10 +151,9 @@ class Sampler:
         The arrays are those of a `Record`. Each chain has its own random numbers, so the draws do not depend on how
         the clock or the cores divide them.
         """
-        (chains, size), approximation = self.positions.shape, self.approximation
-        axes, held = padded_zeros(len(self.axes), size), self._held_positions(draws, tuning)
-        axes[:, self._moving] = self.axes
-        targets = [approximation.target(is_apart=True) for _ in range(min(self.cores, chains))]
+        chains, approximation = len(self.steps), self.approximation
+        moves, held = self._moves(tuning), self._held_positions(draws, tuning)
+        targets = [approximation.target(is_apart=True) for _ in range(self._threads)]
         found, done = approximation.record((chains, draws)), 0
 
         def run(thread: int, c: int) -> None:
@@ -133,14 +161,12 @@ class Sampler:
                 Chain(self._padded[c], self._streams[c], self.steps[c : c + 1]),
                 Record(*(x[c, block] for x in found)),
             )
-            moves, tuned = (1, block.start) if tuning else (self.moves, -1)
-            moves = moves if len(axes) else 0
             own = np.ascontiguousarray(held[block, c])
-            run_chain(*targets[thread], chain, axes, moves, tuned, self._held, own, out)
+            run_chain(*targets[thread], chain, moves, block.start if tuning else -1, self._held, own, out)
 
         while done < draws and not (done and self.clock.has_run_out):
             block, start = slice(done, min(done + self._block, draws)), time.monotonic()
-            in_threads(self.cores, run, chains)
+            in_threads(self._threads, run, chains)
             self._block = next_block(block.stop - done, time.monotonic() - start)
             advance(block.stop - done)
             done = block.stop

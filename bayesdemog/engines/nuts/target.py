@@ -129,27 +129,28 @@ def _corrected(correction: Correction, position: Array, slopes: Array) -> float:
 
 
 @inlined
-def _density_of_part(part: Part, position: Array) -> tuple[float, Array]:
+def _density_of_part(part: Part, position: Array, with_gradient: bool) -> tuple[float, Array]:
     system, reference, correction = part
     linearise_at(system, reference, position)
     total = kalman.kalman_filter(system.model) + summed_over_years(system.tape, system.log_prior)
-    kalman.smooth_means(system.model)
-    begin_gradient(system, 1.0)
-    kalman.add_gradient(system.model, system.tape.adjoints, system.loadings_move)
-    slopes = pull_back(system, reference)
+    if with_gradient:
+        kalman.smooth_means(system.model)
+        begin_gradient(system, 1.0)
+        kalman.add_gradient(system.model, system.tape.adjoints, system.loadings_move)
+    slopes = pull_back(system, reference) if with_gradient else np.zeros(len(position))
     return total + _corrected(correction, position, slopes), slopes
 
 
 @kernel
-def log_density(position: Array, parts: Any, wiring: Wiring) -> tuple[float, Array]:
-    """And its gradient. NaN where either is not finite."""
+def log_density(position: Array, parts: Any, wiring: Wiring, with_gradient: bool) -> tuple[float, Array]:
+    """And its gradient, which means nothing unless it is asked for. NaN where either is not finite."""
     tape, inputs, starts = wiring.tape, wiring.inputs, wiring.starts
     values = positions_of_parts(wiring, position)
     total = summed_over_years(tape, wiring.log_prior)
     fill_adjoints(tape, tape.starts[DATA], tape.starts[PARAMETERS + 1], 0.0)
     fill_adjoints(tape, wiring.log_prior, wiring.log_prior + 1, 1.0)
     for k in range(len(parts)):
-        density, pulls = _density_of_part(parts[k], values[starts[k] : starts[k + 1]])
+        density, pulls = _density_of_part(parts[k], values[starts[k] : starts[k + 1]], with_gradient)
         total += density
         for i in range(len(pulls)):
             tape.adjoints[inputs[starts[k] + i, 0], inputs[starts[k] + i, 1]] += pulls[i]

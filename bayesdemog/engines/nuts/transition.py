@@ -18,14 +18,14 @@ _TOLERANCE = 0.8  # of the energy's range within a step
 _HALVINGS, _DOUBLINGS = 10, 10
 _DIVERGENCE = 1000.0
 POSITION, MOMENTUM, GRADIENT, ENERGY = range(4)  # the rows of a point, in the coordinates of the axes
-TOTAL, DENSITY = range(2)  # the row of energy has that, and the log density
+TOTAL, DENSITY, SLOPED = range(3)  # the row of energy has that, the log density, and whether the gradient is known
 FIRST, LAST, CHOSEN = range(3)  # the points of an orbit, in the order in which they were reached
 
 
 class Statistics(NamedTuple):
     diverging: bool
     reached_max_treedepth: bool
-    n_steps: int  # gradients
+    n_steps: int  # evaluations of the density
     unhalved: float  # the share of steps
 
 
@@ -39,13 +39,13 @@ def copy_point(target: Array, source: Array) -> None:
 @inlined
 def measure(target: Target, position: Array, axes: Array, point: Array) -> None:
     """Gives the `point` the log density and its gradient."""
-    density, slopes = log_density(position, target.parts, target.wiring)
+    density, slopes = log_density(position, target.parts, target.wiring, np.bool_(True))
     gradient = np.zeros(len(position))
     for i in range(len(slopes)):
         gradient[i] = slopes[i]
     for i in range(len(axes)):
         point[GRADIENT, i] = dot(axes[i], gradient)
-    point[ENERGY, DENSITY] = density
+    point[ENERGY, DENSITY], point[ENERGY, SLOPED] = density, 1.0
 
 
 @inlined
@@ -96,15 +96,18 @@ def _join(orbits: Array, log_weights: Array, top: int, time: float, stream: Arra
 def transition(target: Target, position: Array, here: Array, axes: Array, step: float, stream: Array) -> Statistics:
     """Moves `position` (padded) along `axes` (direction × padded position), which should be about one sd long.
 
-    The point `here` has been `measure`d at the position, and stays so.
+    The point `here` is that of the position, and stays so.
     """
     orbits, log_weights = np.zeros((_DOUBLINGS + 2, 3, 4, len(position))), np.zeros(_DOUBLINGS + 2)
     whole, spare = orbits[0], np.zeros((4, len(position)))
     density, start = here[ENERGY, DENSITY], whole[CHOSEN]
+    if not here[ENERGY, SLOPED]:
+        measure(target, position, axes, here)
     fill_normal(spare[0], stream)
     for i in range(len(axes)):
         start[MOMENTUM, i], start[GRADIENT, i] = spare[0, i], here[GRADIENT, i]
     start[ENERGY, TOTAL], start[ENERGY, DENSITY] = 0.5 * dot(start[MOMENTUM], start[MOMENTUM]) - density, density
+    start[ENERGY, SLOPED] = 1.0
     copy_point(whole[FIRST], start)
     copy_point(whole[LAST], start)
     log_weights[0], time, gradients, steps, unhalved = -start[ENERGY, TOTAL], step, 0, 0, 0

@@ -29,7 +29,7 @@ from bayesdemog.engines.gaussian.kalman import LOG_2PI
 from bayesdemog.expression import Array
 
 _LOG_FACTORIALS = gammaln(np.arange(8192) + 1.0)
-_NEGLIGIBLE = 1e-9  # of a distribution's mass
+_NEGLIGIBLE = 1e-9  # of the mode's mass
 # A count that is nearly exact, as with a detection near 1, has a far longer tail than the normal curve that steers for
 # it. So beyond the mode's neighbours, each number is proposed at least this often for each time that the last one is.
 _STEEPEST_TAIL = 0.02
@@ -63,20 +63,36 @@ def log_probability(k: Any, animals: Any, each: Any, dispersion: float) -> Any:
 
 
 @within
-def _walk(k: Any, way: float, most: Any, a: Any, b: Any, pull: Any, decay: Any, wanted: Any) -> tuple[Any, Any, Any]:
-    """From k, whose mass is 1, until the masses passed add up to `wanted` or run out. P(k+1)/P(k) = (a + bk)/(k + 1).
+def _next_mass(mass: Any, at: Any, way: Any, most: Any, a: Any, b: Any, pull: Any, least: float) -> Any:
+    """Of the number after `at`, up or down, with P(k+1)/P(k) = (a + bk)/(k + 1). Zero once the masses run out."""
+    lower = lesser(at, at + way)
+    above, beneath = a + b * lower, lower + 1
+    ratio = greater(pull * below(0.0, way, above, beneath) / below(0.0, way, beneath, above), least)
+    return below(_NEGLIGIBLE, mass, mass * below(-1.0, lower, below(lower, most, ratio, 0.0), 0.0), 0.0)
 
-    Returns the last number, its mass and the sum. `pull` is the factor that steers the first step.
+
+@within
+def _by_summing(k: Any, most: Any, a: Any, b: Any, up: Any, down: Any, decay: Any, chance: Any) -> tuple[Any, Any]:
+    """A draw from the steered distribution itself, and 1 over its probability. The mode is k, and has a mass of 1.
+
+    `up` and `down` are the factors that steer the first step from it, and each further step has one more of `decay`.
     """
-    mass, summed, least = spread(1.0), spread(0.0), 0.0
-    while True:
-        has_room = below(k, most, 1.0, 0.0) if way > 0 else below(0.0, k, 1.0, 0.0)
-        going = below(summed, wanted, below(_NEGLIGIBLE * (1 + summed), mass, has_room, 0.0), 0.0)
-        if not total(going):
-            return k, mass, summed
-        ratio = (a + b * k) / (k + 1) if way > 0 else k / (a + b * (k - 1))
-        mass = below(0.0, going, mass * greater(pull * ratio, least), mass)
-        k, summed, pull, least = k + way * going, summed + mass * going, pull * decay, _STEEPEST_TAIL
+    upper = lower = fading = spread(1.0)
+    above, beneath, steps, least = spread(0.0), spread(0.0), 0.0, 0.0
+    while total(upper + lower) > 0:
+        upper = _next_mass(upper, k + steps, spread(1.0), most, a, b, up * fading, least)
+        lower = _next_mass(lower, k - steps, spread(-1.0), most, a, b, down * fading, least)
+        above, beneath, fading, steps, least = above + upper, beneath + lower, fading * decay, steps + 1, _STEEPEST_TAIL
+    whole = 1 + above + beneath
+    place = chance * whole
+    way, left = below(place, above, 1.0, -1.0), below(place, above, place, place - above - 1)
+    pull, drawn, at, least = below(0.0, way, up, down), k, k, 0.0
+    mass = own = spread(1.0)
+    while total(below(0.0, left, mass, 0.0)) > 0:
+        mass = _next_mass(mass, at, way, most, a, b, pull, least)
+        at, pull, least, going = at + way, pull * decay, _STEEPEST_TAIL, below(0.0, left, mass, 0.0)
+        drawn, own, left = below(0.0, going, at, drawn), below(0.0, going, mass, own), left - mass
+    return drawn, whole / own
 
 
 @leaf
@@ -110,16 +126,11 @@ def draw_flow(rows: Array, dispersion: float, stream: Array) -> None:
     is_lopsided = below(_SKEWED, magnitude(skew), 1.0, below(lesser(mode, most - mode), 2 * sd, 1.0, 0.0))
     summing = below(sd, _NARROW, 1.0, below(sd, _WIDEST, is_lopsided, 0.0))
     k, log_density, factor = nearest_whole(greater(lesser(mode, most), 0.0)), spread(0.0), spread(1.0)
-    if total(summing):  # from the steered distribution itself
-        slope, decay, everything = pull - precision * (k - mean), exp(0 - precision), below(0.0, summing, np.inf, 0.0)
+    if total(summing):
+        slope, room = pull - precision * (k - mean), below(0.0, summing, most, -1.0)
         up, down = exp(lesser(slope - precision / 2, 30.0)), exp(lesser(0 - slope - precision / 2, 30.0))
-        above = _walk(k, 1.0, most, a, b, up, decay, everything)[2]
-        whole = 1 + above + _walk(k, -1.0, most, a, b, down, decay, everything)[2]
         fill_uniform(rows[_RANDOM], stream)
-        place = get(rows[_RANDOM], 0) * whole
-        k, upper_mass, _ = _walk(k, 1.0, most, a, b, up, decay, below(place, above, place, 0.0))
-        k, lower_mass, _ = _walk(k, -1.0, most, a, b, down, decay, place - above - 1)
-        factor = whole / (upper_mass * lower_mass)
+        k, factor = _by_summing(k, room, a, b, up, down, exp(0 - precision), get(rows[_RANDOM], 0))
     if total(summing) < LANES:
         # A skewed normal number, rounded. The true mass is spread over its cell as that normal curve is, so that no
         # integral of the proposal is needed.

@@ -1,6 +1,5 @@
 """The true likelihood at many draws of the parameters, each with a history of the states."""
 
-from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +60,13 @@ class Likelihood:
         self.space, self._smoother = space, Smoother(space, cores)
         coordinates = self._smoother.coordinates
         self._model = Model.of(space, coordinates)
-        parts = Steering.of(space, coordinates), Spanning.of(space, coordinates), np.zeros(space.guess.shape)
-        self._workspaces = [_Workspace(system, *deepcopy(parts)) for system in self._smoother.systems]
+        steering, spanning = Steering.of(space, coordinates), Spanning.of(space, coordinates)
+        self._workspaces = [
+            _Workspace(
+                system, steering.fresh(), spanning._replace(tape=spanning.tape.fresh()), np.zeros(space.guess.shape)
+            )
+            for system in self._smoother.systems
+        ]
         self.looks_far = True  # if not, later data steer little: noisier, but safer where many histories fit
         self._filters: dict[tuple[int, int], tuple[Model, Particles]] = {}
 

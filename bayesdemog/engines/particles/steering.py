@@ -16,7 +16,7 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import medians
 from bayesdemog.engines.compiler.kernels import leaf
-from bayesdemog.engines.compiler.lanes import padded_zeros
+from bayesdemog.engines.compiler.lanes import padded_copy, padded_zeros
 from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of, run, set_inputs
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.linearised import System, set_position, set_trajectory
@@ -108,6 +108,12 @@ class Steering(NamedTuple):
             np.zeros(years + 1),
             padded_zeros(3, size, size),
         )
+
+    def fresh(self) -> "Steering":
+        """A copy with its own working memory, for another thread."""
+        plain = {name: getattr(self, name).copy() for name in ("centre", "precisions", "shares", "freedom")}
+        padded = {name: padded_copy(getattr(self, name)) for name in ("observed", "ahead", "pulls", "work")}
+        return self._replace(tape=self.tape.fresh(), **plain, **padded)
 
 
 @leaf
