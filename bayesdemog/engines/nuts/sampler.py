@@ -22,7 +22,7 @@ from bayesdemog.progress import Clock, next_block
 
 _WINDOWS = (0.06, 0.16, 0.4, 0.85, 1)  # their ends, as shares of the warm-up. The last sets the step size alone.
 _ORBITS_FOR_EACH_HELD = 3  # after which a chain has forgotten the held values before
-_MOST_ORBITS, _FEWEST_ORBITS = 4, 0.15  # for each draw. Only orbits find what the mixture misses
+_MOST_ORBITS, _FEWEST_ORBITS = 4, 0.3  # for each draw. Only orbits find what the mixture misses
 _REPLACING = 0.3, 0.65  # the shares of accepted leaps at which they begin to repay their cost, and need no orbits
 _ACCEPTED_LEAPS, _MOST_TO_FIT = 3.5, 2000
 
