@@ -93,6 +93,8 @@ def fit(args: Namespace) -> int:
 
     result = fit_model(model, data, problem=problem, cores=args.cores, **_sampler(args))
     try:
+        if problem.has_numbers and not result.sites:
+            result.residuals()  # both processes need the filter's run behind them
         with showing(not args.quiet), meanwhile(lambda: pictures_of_the_past(result), cores_to_use(args.cores)) as past:
             say("Forecasting and writing the report.")
             risk = None

@@ -69,8 +69,8 @@ class WeightedRun:
             sampler.find_start(advance)
         with phase("Warming up", self.settings.tune, self.clock) as advance:
             last = sampler.warm_up(self.settings.tune, advance)
-        self._allot_particles(last)
         self._before = last["position"]
+        self._allot_particles(last)
         if isinstance(self.space, JointSpace):
             self._learn_from_warm_up(last)
         if self.clock.has_run_out:

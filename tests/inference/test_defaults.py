@@ -92,6 +92,14 @@ def test_exact_totals_of_many_animals_are_met_in_every_draw():
     np.testing.assert_allclose(posterior["n"].sum("class"), posterior["N"], rtol=1e-12)
 
 
+def test_a_large_model_has_half_the_draws_and_warm_up_unless_they_are_set(monkeypatch):
+    monkeypatch.setattr("bayesdemog.inference.pipeline._STATES_IN_FULL", 1)
+    model, counts = bd.ReproductiveValueModel(), series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260])
+    default, chosen = (model.fit(counts, seed=1, progress=False, **x) for x in ({}, {"draws": 600, "tune": 300}))
+    assert [(fit._run["draws"], fit._run["tune"]) for fit in (default, chosen)] == [(500, 150), (600, 300)]
+    assert default.diagnostics.approximation["leaps"] and "independence Metropolis" in bd.methods(default)
+
+
 def test_a_second_mode_is_reported():
     # Counts in every second year show the square of the coefficient, 1 - mu_D, and not its sign.
     known = {"growth": 0, "sd": 0.1}

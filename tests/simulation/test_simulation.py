@@ -132,6 +132,12 @@ def test_the_band_spans_the_risk_under_each_parameter_draw():
     )
 
 
+def test_a_band_that_is_not_simulated_is_the_one_that_would_be():
+    model = one_class(f={"lower": 0.2, "upper": 0.3}, initial={"counts": [200]})
+    skipped, simulated = (model.extinction(horizon=5, replicates=runs, seed=1) for runs in (20_000, 1000))
+    assert skipped.table.equals(simulated.table) and np.array_equal(skipped._ended, simulated._ended)
+
+
 def test_iucn_windows_follow_generation_time_up_to_a_century():
     model = one_class(s=0.96, f=0.01, initial={"counts": [6]})
     generation, table, times = 0.97 / 0.01, model.iucn(seed=1), model.extinction(seed=1)

@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 import bayesdemog as bd
 from bayesdemog.cli import main
+from bayesdemog.theory.growth import _leading
 from tests.support import altered, one_class, shipped, two_classes
 
 
@@ -80,6 +81,24 @@ def test_published_matrices(name, shared, tmp_path, capsys):
     births[:, -1] |= name == "teasel"
     model = bd.StructuredModel(bd.LifeCycle.from_matrices(matrix * ~births, matrix * births))
     assert analysed(model, tmp_path, capsys)["lambda"] == pytest.approx(EIGENVALUES[name], abs=1e-6)
+
+
+@pytest.mark.parametrize("classes", [1, 2, 7, 60])
+@pytest.mark.parametrize("kind", ["dense", "ages", "breeds once", "a million eggs"])
+def test_the_leading_root_and_vectors_are_lapacks(kind, classes):
+    rng, ages = np.random.default_rng(classes), np.arange(classes - 1)
+    matrices = np.zeros((20, classes, classes))
+    matrices[:, ages + 1, ages] = rng.uniform(0.5, 1, (20, classes - 1))
+    matrices[:, 0, -1 if kind == "breeds once" else 0 :] = rng.lognormal(size=(20, 1))
+    if kind == "dense":
+        matrices = rng.lognormal(size=matrices.shape)
+    elif kind == "a million eggs":
+        matrices[:, 0, 1:] *= 1e6
+        matrices[:, 1:, 0] /= 1e6
+    root, right, left = _leading(matrices)
+    np.testing.assert_allclose(root, np.linalg.eigvals(matrices).real.max(axis=1), rtol=1e-9)
+    np.testing.assert_allclose(np.einsum("sij,sj->si", matrices, right), root[:, None] * right, rtol=1e-9)
+    np.testing.assert_allclose(np.einsum("si,sij->sj", left, matrices), root[:, None] * left, rtol=1e-9)
 
 
 def test_a_periodic_cycle_takes_the_positive_root():

@@ -112,7 +112,8 @@ def _move(target: Target, chain: Chain, moves: Moves, point: Array, origin: Arra
     there = point[ENERGY, DENSITY] - log_mixture(mixture, position)
     back = _orbit_share(moves, there)
     # The chance that the same kind of move is chosen for the way back is part of the Metropolis ratio.
-    if not uniform(stream) < (back / share if is_orbit else np.exp(there - shortfall) * (1 - back) / (1 - share)):
+    ratio = back / share if is_orbit else np.exp(there - shortfall) * (1 - back) / (1 - share)
+    if not uniform(stream) < ratio or np.isnan(point[ENERGY, DENSITY]):
         copy_point(point, origin)
         set_scaled(position, 1.0, spare[0])
     return found
