@@ -22,9 +22,10 @@ from bayesdemog.progress import Clock, next_block
 
 _WINDOWS = (0.06, 0.16, 0.4, 0.85, 1)  # their ends, as shares of the warm-up. The last sets the step size alone.
 _ORBITS_FOR_EACH_HELD = 3  # after which a chain has forgotten the held values before
-_MOST_ORBITS, _FEWEST_ORBITS = 4, 0.3  # for each draw. Only orbits find what the mixture misses
-_REPLACING = 0.3, 0.65  # the shares of accepted leaps at which they begin to repay their cost, and need no orbits
-_ACCEPTED_LEAPS, _MOST_TO_FIT = 3.5, 2000
+_MOST_ORBITS = 4  # for each draw
+_ORBITS_BESIDE_LEAPS = 0.3  # which find what the mixture misses
+_LEAST_ACCEPTANCE = 0.3  # below it, leaps gained nothing on the integrated cases
+_MOST_TO_FIT = 2000  # draws, for the mixture
 
 
 def impossible_data() -> InputError:
@@ -131,19 +132,17 @@ class Sampler:
 
     @property
     def leaps(self) -> int:
-        """For each draw."""
-        return int(_ACCEPTED_LEAPS / self.acceptance) if self.acceptance >= _REPLACING[0] else 0
+        """For each draw: enough for a few to be accepted, and more where orbits too are slow to forget."""
+        return int((2.5 + self.orbits) / self.acceptance) if self.acceptance >= _LEAST_ACCEPTANCE else 0
 
     def _moves(self, tuning: bool) -> Moves:
-        """The more often leaps are accepted, the more they replace orbits."""
         axes = padded_zeros(len(self.axes), self.positions.shape[1])
         axes[:, self._moving] = self.axes
         if tuning or not len(axes):
             return Moves.of(axes, min(len(axes), 1))
-        if not self.leaps:
-            return Moves.of(axes, self.orbits)
-        orbits = self.orbits * max(np.interp(self.acceptance, _REPLACING, (1, 0)), _FEWEST_ORBITS)
-        return Moves.of(axes, orbits, self.leaps, self.mixture)
+        if self.leaps:
+            return Moves.of(axes, _ORBITS_BESIDE_LEAPS, self.leaps, self.mixture)
+        return Moves.of(axes, self.orbits)
 
     def draw(self, draws: int, advance: Callable[[int], object], tuning: bool = False) -> Draws:
         """The first draw of every chain, then the second, and so on. If time runs out there are fewer, but not none.
