@@ -23,6 +23,11 @@ def seed_to_use(requested: int | None) -> int:
     return secrets.randbelow(2**31) if requested is None else whole(requested, "seed", 0, 2**63 - 1)
 
 
+def block_size(draws: int, threads: int) -> int:
+    """For a thread at a time: enough draws to repay a call, unless that would leave another thread idle."""
+    return min(max(draws // (4 * threads), 1), 20)
+
+
 def in_threads(cores: int, work: Callable[[int, int], object], count: int) -> None:
     """Calls work(thread, item) for each item. An error or an interrupt stops the other threads after their item."""
     items, stopped = iter(range(count)), threading.Event()

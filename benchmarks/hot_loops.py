@@ -15,6 +15,9 @@ from bayesdemog.engines.gaussian import kalman
 from bayesdemog.engines.gaussian.linearised import begin_gradient, linearise_at, pull_back
 from bayesdemog.engines.nuts.approximation import Approximation
 from bayesdemog.engines.particles.likelihood import Likelihood
+from bayesdemog.simulation.extinction import Threshold, first_passages
+from bayesdemog.simulation.projection import BLOCK
+from bayesdemog.simulation.scenario import UNCHANGED
 from benchmarks.measure import hardware
 from benchmarks.models import ages
 from verification.page import Section, markdown
@@ -85,11 +88,14 @@ def _column(classes: int, years: int, least: list[float]) -> dict[str, str]:
     products = years * (2 * system.model.starts[size] * size + classes * size**2) * least[MULTIPLY_ADD]
     nodes = np.sum(system.tape.code[system.tape.starts[DATA + 1] :, EXTENT] == YEARLY)
     flows = years * len(space.year.flows)
+    projection, index = model._projection(1), np.zeros(BLOCK, int)
+    runs = _seconds(lambda: first_passages(projection, index, Threshold(), 10, 1, UNCHANGED, 1)) * years / 10 / BLOCK
     loops = {
         "formulas, forward and back": (formulas, 4 * nodes * years * least[STORE]),
         "Kalman filter": (filtering, products),
         "its gradient": (gradient, products),
         "one more particle": ((many - few) / (4 * LANES), flows * (least[NORMAL] + 5 * least[LOGARITHM])),
+        "a run of a forecast": (runs, flows * least[NORMAL]),
     }
     return {name: f"{1e6 * taken:,.0f} µs, {taken / limit:.1f} ×" for name, (taken, limit) in loops.items()}
 
@@ -103,7 +109,7 @@ def run() -> Section:
         f"{1e-9 / least[MULTIPLY_ADD]:.0f} multiply-adds in a nanosecond, which bounds the filter and its gradient. It "
         f"multiplies and stores {1e-9 / least[STORE]:.0f} numbers, of which a step of a formula needs four. A particle "
         f"needs, for each flow of animals, a normal number ({1e9 * least[NORMAL]:.1f} ns) and five logarithms "
-        f"({1e9 * least[LOGARITHM]:.1f} ns each). With three classes, half the lanes are empty and each year waits for "
-        "the last."
+        f"({1e9 * least[LOGARITHM]:.1f} ns each); a forecast needs at least the first. With three classes, half the lanes "
+        "are empty and each year waits for the last."
     )
     return Section("Hot loops", f"{text}\n\n{markdown(table.rename_axis('loop').reset_index())}", True)

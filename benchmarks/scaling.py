@@ -44,18 +44,20 @@ def _batch_overhead(out: Path) -> float:
     return together / POPULATIONS / ((before + alone(censuses[ALONE // 2 : ALONE])) / ALONE)
 
 
-def _large(classes: int, seconds: float, megabytes: float, folder: Path) -> list[Figure]:
-    model = ages(classes, 1e5)
-    cost, found = fitted(model, model.simulate(100, seed=1)["census"], folder)
-    return fit_figures(f"{classes} classes over 100 years, every cell counted", cost, found, seconds, megabytes)
+def _large(classes: int, size: float, seconds: float, megabytes: float, folder: Path) -> list[Figure]:
+    model = ages(classes, size)
+    census = model.simulate(100, seed=1)["census"]
+    name = f"{classes} classes over 100 years, with counts from {census['count'].min():,.0f} up"
+    return fit_figures(name, *fitted(model, census, folder), seconds, megabytes)
 
 
 def run() -> Section:
     with tempfile.TemporaryDirectory() as folder:
         figures = [
             Figure("a gradient with 300 years, over one with 30", _gradient_ratio(), "×", 12),
-            *_large(30, 30, 1000, Path(folder) / "30"),
-            *_large(100, 300, 2000, Path(folder) / "100"),
+            *_large(30, 1e5, 30, 1000, Path(folder) / "30"),
+            *_large(100, 1e7, 300, 2000, Path(folder) / "100"),
+            *_large(100, 1e5, 300, 2000, Path(folder) / "100 with few old animals"),
             Figure(
                 f"a population in a batch of {POPULATIONS}, over one alone",
                 _batch_overhead(Path(folder) / "batch"),
@@ -64,7 +66,8 @@ def run() -> Section:
             ),
         ]
     method = (
-        "The cache is warm, the data simulated, and settings the defaults. A gradient's time includes its call from "
+        "The cache is warm, the data simulated, and settings the defaults. Every class is counted in every year. "
+        "A gradient's time includes its call from "
         "Python, which lowers that ratio. The batch has two classes and 15 years. Its "
         f"CPU time, with the workers' start and all files, is set against that of `model.fit` on {ALONE} of its "
         "populations."

@@ -95,12 +95,16 @@ def fit(args: Namespace) -> int:
     try:
         if problem.has_numbers and not result.sites:
             result.residuals()  # both processes need the filter's run behind them
-        with showing(not args.quiet), meanwhile(lambda: pictures_of_the_past(result), cores_to_use(args.cores)) as past:
+        with (
+            showing(not args.quiet),
+            meanwhile(lambda: pictures_of_the_past(result), cores_to_use(args.cores)) as past,
+            meanwhile(lambda: result_files(result), cores_to_use(args.cores)) as saved,
+        ):
             say("Forecasting and writing the report.")
             risk = None
             if problem.has_numbers:
                 risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
-            report = report_text(result, risk, args.generation_time, past)
+            report, contents = report_text(result, risk, args.generation_time, past), saved()
         # Without a forecast the file is only a header, so that an earlier run's cannot be taken for this one's.
         rest = {"extinction.csv": csv_text(risk.table) if risk else "years_ahead,probability,lower,upper,mc_error\n"}
         rest |= _site_files(risk, bool(result.sites), args.out) | {"report.html": report}
@@ -114,7 +118,7 @@ def fit(args: Namespace) -> int:
                 replace_together(folder, contents)
         _tell(f"The fit, without its forecast and report, is in {folder}.")
         raise
-    contents = result_files(result) | {name: text.encode() for name, text in rest.items()}
+    contents |= {name: text.encode() for name, text in rest.items()}
     with kept_on_failure(contents):
         replace_together(args.out, contents)
     last = f"Seed {result.seed}. Results are in {args.out}; start with report.html."

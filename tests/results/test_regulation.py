@@ -39,7 +39,7 @@ def assert_factor(found, log_factor):
 @pytest.fixture(scope="module")
 def regulated():
     log_counts = exact.series(0.6, 0.2, 0.1, 30, np.random.default_rng(1))
-    return log_counts, autoregression(log_counts, None)
+    return log_counts, autoregression(log_counts, None, SAMPLER | {"draws": None})  # it goes on until it passes
 
 
 def test_default_priors_with_counting_error_and_the_command(regulated, tmp_path, run):

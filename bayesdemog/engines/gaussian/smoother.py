@@ -9,9 +9,7 @@ from bayesdemog.engines.gaussian.linearised import linearise
 from bayesdemog.engines.gaussian.smoothing import Predictions, predict
 from bayesdemog.engines.state_space import Scores, StateSpace
 from bayesdemog.expression import Array
-from bayesdemog.machine import in_threads
-
-_BLOCK = 20  # draws for a thread at a time
+from bayesdemog.machine import block_size, in_threads
 
 
 class Smoother:
@@ -28,13 +26,14 @@ class Smoother:
         shapes = (), (years,), (years, self.space.side_terms), *[(years, terms if for_checks else 0)] * 3
         found = Predictions(np.zeros(draws, dtype=bool), *(np.zeros((draws, *shape)) for shape in shapes))
         scratch = [LeftOut.empty(system.model, self.space.side_terms, for_checks) for system in self.systems]
+        size = block_size(draws, len(self.systems))
 
         def work(thread: int, block: int) -> None:
-            rows = slice(block * _BLOCK, (block + 1) * _BLOCK)
+            rows = slice(block * size, (block + 1) * size)
             out = Predictions(*(x[rows] for x in found))
             predict(self.systems[thread], scratch[thread], positions[rows], trajectories[rows], out)
 
-        in_threads(len(self.systems), work, -(-draws // _BLOCK))
+        in_threads(len(self.systems), work, -(-draws // size))
         return found._asdict()
 
 

@@ -15,9 +15,8 @@ from bayesdemog.engines.particles.spanning import Spanning, spanning_log_likelih
 from bayesdemog.engines.particles.steering import Steering, steer
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import Array
-from bayesdemog.machine import in_threads
+from bayesdemog.machine import block_size, in_threads
 
-_BLOCK = 10  # draws for a thread at a time
 _CAUTIOUS_PARTICLES = 48  # a draw that needs so many is far from normal, and can spare some
 _WIDENING = 3.5  # at full caution
 _DISCOUNT_IN_CHAOS = 0.6  # where no one trajectory is to be trusted
@@ -100,7 +99,8 @@ class Likelihood:
             positions, centres, trusted, caution, streams, np.zeros(len(centres)), np.zeros(centres.shape)
         )
         alike = [np.flatnonzero(particles == count) for count in np.unique(particles)[::-1]]
-        blocks = [rows[start : start + _BLOCK] for rows in alike for start in range(0, len(rows), _BLOCK)]
+        size = block_size(len(centres), len(self._workspaces))
+        blocks = [rows[start : start + size] for rows in alike for start in range(0, len(rows), size)]
 
         def work(thread: int, block: int) -> None:
             rows = blocks[block]
