@@ -109,7 +109,7 @@ def run() -> Section:
         f"{1e-9 / least[MULTIPLY_ADD]:.0f} multiply-adds in a nanosecond, which bounds the filter and its gradient. It "
         f"multiplies and stores {1e-9 / least[STORE]:.0f} numbers, of which a step of a formula needs four. A particle "
         f"needs, for each flow of animals, a normal number ({1e9 * least[NORMAL]:.1f} ns) and five logarithms "
-        f"({1e9 * least[LOGARITHM]:.1f} ns each); a forecast needs at least the first. With three classes, half the lanes "
-        "are empty and each year waits for the last."
+        f"({1e9 * least[LOGARITHM]:.1f} ns each); a forecast needs at least the first. With three classes, half the "
+        "lanes are empty and each year waits for the last."
     )
     return Section("Hot loops", f"{text}\n\n{markdown(table.rename_axis('loop').reset_index())}", True)

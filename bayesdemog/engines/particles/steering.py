@@ -9,7 +9,7 @@ Other states enter as x - x̄. With a 1 appended to that deviation δ, the data 
 taking the sources in reverse order. Its u and b'u are then what steers it, given the sources before it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,9 +111,9 @@ class Steering(NamedTuple):
 
     def fresh(self) -> "Steering":
         """A copy with its own working memory, for another thread."""
-        plain = {name: getattr(self, name).copy() for name in ("centre", "precisions", "shares", "freedom")}
-        padded = {name: padded_copy(getattr(self, name)) for name in ("observed", "ahead", "pulls", "work")}
-        return self._replace(tape=self.tape.fresh(), **plain, **padded)
+        own: dict[str, Any] = {x: getattr(self, x).copy() for x in ("centre", "precisions", "shares", "freedom")}
+        own |= {x: padded_copy(getattr(self, x)) for x in ("observed", "ahead", "pulls", "work")}
+        return self._replace(tape=self.tape.fresh(), **own)
 
 
 @leaf
