@@ -38,7 +38,7 @@ class Mixture(NamedTuple):
     def fitted(cls, positions: Array, rng: np.random.Generator) -> "Mixture":
         """By the EM algorithm for normal components, each drawn a little towards the covariance of all the draws."""
         (draws, size), overall = positions.shape, np.atleast_2d(np.cov(positions.T))
-        overall += 1e-12 * np.eye(size)
+        overall += 1e-14 * max(np.trace(overall), 100) * np.eye(size)  # chains that are stuck leave it singular
         number = int(np.clip(draws // (_DRAWS_A_NUMBER * size), 1, _MOST_COMPONENTS))
         counts, centres = np.ones(number), positions[rng.choice(draws, number, replace=False)]
         axes = np.tile(np.linalg.cholesky(overall).T, (number, 1, 1))
