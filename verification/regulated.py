@@ -12,7 +12,7 @@ from verification.defaults import study
 from verification.page import WORK, Section, markdown
 from verification.parallel import rows_of
 
-NUMBERS = range(6000, 6600, 3)  # every third study is regulated
+NUMBERS = range(12000, 12600, 3)  # every third study is regulated
 QUANTITIES = ("lambda", "last N", "D")
 COVERAGE, LEAST_PASSING, SIGNIFICANCE = 0.95, 195, 0.01  # fixed before any of these studies was fitted
 
