@@ -1,9 +1,12 @@
 import compileall
 
+from bayesdemog.inference.first_use import load_kernels
+from bayesdemog.machine import cores_to_use
 from verification.page import ROOT, run_parts
 
 if __name__ == "__main__":
     compileall.compile_dir(ROOT / "bayesdemog", quiet=1)  # as installing does
+    load_kernels(cores_to_use(None))  # or whichever part came first would time the compiler
     run_parts(
         "benchmarks",
         (
