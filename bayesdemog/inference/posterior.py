@@ -14,7 +14,7 @@ from bayesdemog.expression import Array
 from bayesdemog.inference.diagnostics import Diagnostics, diagnose, mixing
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.settings import Settings
-from bayesdemog.inference.variables import Variables
+from bayesdemog.inference.variables import MATRICES, Variables
 
 REVISITED_DRAWS = 1000
 
@@ -84,8 +84,9 @@ class Posterior:
         return np.random.default_rng([self.seed, purpose])
 
     def some(self, size: int) -> Draws:
-        """Draws spread evenly over the chains; repeated if there are too few."""
-        return take(self.draws, np.linspace(0, self.size - 1, size).round().astype(int))
+        """Draws spread evenly over the chains, repeated if there are too few. The matrices are large, and left out."""
+        draws = {name: values for name, values in self.draws.items() if name.partition("@")[0] not in MATRICES}
+        return take(draws, np.linspace(0, self.size - 1, size).round().astype(int))
 
     @cached_property
     def revisited(self) -> tuple[Draws, Draws]:

@@ -13,7 +13,7 @@ from bayesdemog.expression import Array
 from bayesdemog.tables import TOTAL
 from bayesdemog.theory.series import elasticity_labels
 
-_MATRIX = ("to_class", "class")
+MATRICES = ("mean_matrix", "sensitivity", "elasticity")
 DIMENSIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(["rate", "rate_elasticity"], ("rate_name",)),
     **dict.fromkeys(["environment_sd", "autocorrelation", "synchrony"], ("factor",)),
@@ -21,7 +21,7 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
         ["stable_structure", "reproductive_value", "life_expectancy", "tau_empirical_by_class"], ("class",)
     ),
     **dict.fromkeys(["offspring_dispersion", "dying_mother_ratio"], ("breeder",)),
-    **dict.fromkeys(["mean_matrix", "sensitivity", "elasticity"], _MATRIX),
+    **dict.fromkeys(MATRICES, ("to_class", "class")),
     **dict.fromkeys(["N", "ln_V", "relative_N"], ("year",)),
     **dict.fromkeys(["D_by_rate", "density_strength"], ("regulated_rate",)),
     "n": ("year", "class"),

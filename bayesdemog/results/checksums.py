@@ -34,13 +34,17 @@ def _of_variable(variable: xr.Variable) -> str | None:
     """Of what netCDF keeps, whichever library reads it. None for other kinds of value, which only a user adds."""
     values = variable.values
     if values.dtype.kind in "biuf":
-        content = np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes()  # NaN has many bit patterns
+        numbers = np.array(values, "<f8", order="C").reshape(-1)
+        numbers[np.isnan(numbers)] = np.nan  # which has many bit patterns
+        content: bytes | memoryview = numbers.data
     elif all(isinstance(value, str) for value in values.flat):
         content = json.dumps(values.tolist()).encode()
     else:
         return None
     layout = json.dumps([list(map(str, variable.dims)), variable.shape, str(variable.attrs.get("name", ""))])
-    return hashlib.sha256(layout.encode() + content).hexdigest()
+    digest = hashlib.sha256(layout.encode())
+    digest.update(content)
+    return digest.hexdigest()
 
 
 def _of_contents(tree: xr.DataTree, records: tuple[str, ...]) -> dict[str, str]:

@@ -148,6 +148,11 @@ def with_checksums(tree: xr.DataTree) -> xr.DataTree:
     return checksums.with_checksums(tree, _CHECKED)
 
 
+def _mostly_zeros(values: np.ndarray) -> bool:
+    """As are the matrices of many classes. Other draws hardly compress, and trying is slow."""
+    return values.dtype.kind == "f" and values.ndim > 2 and 2 * int(np.count_nonzero(values)) < values.size
+
+
 def file_content(tree: xr.DataTree) -> bytes:
     """Made in memory, since HDF5 crashes the process when a disk fills under it."""
     import h5netcdf
@@ -157,7 +162,9 @@ def file_content(tree: xr.DataTree) -> bytes:
         # `to_netcdf` would load Dask's scheduler, if that is installed, which takes longer than the writing.
         for node in with_checksums(tree).subtree:
             group = file if node.is_root else file.create_group(node.path)
-            node.to_dataset(inherit=False).dump_to_store(xr.backends.H5NetCDFStore(group))
+            dataset = node.to_dataset(inherit=False)
+            packed = {name: {"zlib": True, "complevel": 1} for name, x in dataset.items() if _mostly_zeros(x.values)}
+            dataset.dump_to_store(xr.backends.H5NetCDFStore(group), encoding=packed)
     buffer.seek(0, io.SEEK_END)
     buffer.write(checksums.ending(buffer.getbuffer()))
     return buffer.getvalue()

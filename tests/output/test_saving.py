@@ -47,6 +47,16 @@ def test_additions_and_copies_by_xarray_still_open(stored, saved, tmp_path):
     assert repr(bd.load_fit(saved)) == repr(bd.load_fit(tmp_path / "copy.nc")) == repr(stored)
 
 
+def test_a_sparse_matrix_takes_little_room_and_comes_back_whole(stored, tmp_path):
+    posterior, before, after = stored.idata["posterior"], tmp_path / "before.nc", tmp_path / "after.nc"
+    stored.save(before)
+    matrices = np.random.default_rng(1).random((posterior.sizes["chain"], posterior.sizes["draw"], 1, 1)) * np.eye(60)
+    posterior["sparse"] = xr.DataArray(matrices, dims=("chain", "draw", "row", "column"))
+    stored.save(after)
+    assert after.stat().st_size - before.stat().st_size < matrices.nbytes / 10
+    np.testing.assert_array_equal(bd.load_fit(after).idata["posterior"]["sparse"], matrices)
+
+
 @pytest.fixture
 def full(tmp_path, monkeypatch):
     """The folders whose disk is full. The places of refuge are all in `tmp_path`."""
