@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog import expression as ex
+from bayesdemog.description.correlation import Correlation, parse_correlation
 from bayesdemog.description.priors import CORRELATION, REAL, SCALE, Parameter, is_by_name, parse_parameter
 from bayesdemog.description.sites import parse_synchrony
 from bayesdemog.description.transition import autoregressive_step
@@ -17,6 +18,7 @@ DEFAULT_SD = {"dist": "HalfNormal", "sigma": 0.5}
 DEFAULT_STEP = {"dist": "HalfNormal", "sigma": 0.2}  # of a random walk
 DEFAULT_AUTOCORRELATION = {"mean": 0, "sd": 7**-0.5}  # Beta(3, 3) over (-1, 1)
 DEFAULT_EFFECT = {"mean": 0, "sd": 0.5}
+_KEYS = ("rates", "sd", "autocorrelation", "correlation", "loadings", "shared", "random_walk", "synchrony")
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Factor:
     parameters: tuple[Parameter, ...]
     synchrony: Parameter  # between sites, if there are any
     walks: bool = False
+    correlation: Correlation | None = None  # if it is one of the independent parts of correlated year effects
 
     def step(self, noise: Expr) -> tuple[Expr, Expr]:
         """The mean and variance of next year's value."""
@@ -54,24 +57,60 @@ def parse_environment(spec: Any, rates: Sequence[str]) -> tuple[Factor, ...]:
     factors: dict[str, Factor] = {}
     for name, keys in section(spec, "environment").items():
         where = f"environment.{name}"
-        given = section(
-            keys, where, ("rates", "sd", "autocorrelation", "loadings", "shared", "random_walk", "synchrony")
-        )
-        if flag(given.pop("shared", True), f"{where}.shared"):
+        given = section(keys, where, _KEYS)
+        if "correlation" in given:
+            own = _correlated_factors(name, given, rates, where)
+        elif flag(given.pop("shared", True), f"{where}.shared"):
             own = [_parse_factor(name, given, rates, where)]
         elif "loadings" in given:
             raise InputError(f"{where}: loadings say how rates share a factor, so they cannot go with shared = false.")
         else:
-            listed = names(given.get("rates"), rates, f"{where}.rates")
-            sds = given["sd"] if is_by_name(given.get("sd"), listed) else dict.fromkeys(listed, given.get("sd"))
-            own = [_parse_factor(r, given | {"rates": [r], "sd": sds.get(r)}, rates, where) for r in listed]
+            sds = _sd_by_rate(given, rates, where)
+            own = [_parse_factor(r, given | {"rates": [r], "sd": sd}, rates, where) for r, sd in sds.items()]
         for factor in own:
             if factors.setdefault(factor.name, factor) is not factor:
                 raise InputError(
                     f'{where}: two factors would be named "{factor.name}", since shared = false names each after its '
                     "rate. List a rate in one such section, and name no section after it."
                 )
+    named = {p.name: p for factor in factors.values() for p in factor.parameters}
+    for p in (p for factor in factors.values() for p in factor.parameters if named[p.name] is not p):
+        raise InputError(
+            f'environment: two sections would each have a "{p.name}". Give a rate its own year effect in one section, '
+            "and name no section after it."
+        )
     return tuple(factors.values())
+
+
+def _sd_by_rate(given: Mapping[str, Any], rates: Sequence[str], where: str) -> dict[str, Any]:
+    listed, sd = names(given.get("rates"), rates, f"{where}.rates"), given.get("sd")
+    return {rate: sd.get(rate) if is_by_name(sd, listed) else sd for rate in listed}
+
+
+def _parse_autocorrelation(name: str, given: Mapping[str, Any], where: str) -> Parameter:
+    spec, where = given.get("autocorrelation"), f"{where}.autocorrelation"
+    return parse_parameter(f"autocorrelation[{name}]", spec, CORRELATION, where, DEFAULT_AUTOCORRELATION)
+
+
+def _correlated_factors(name: str, given: Mapping[str, Any], rates: Sequence[str], where: str) -> list[Factor]:
+    """One for each rate: what the year effects of the rates listed before it leave unexplained."""
+    for key in ("loadings", "shared", "random_walk"):
+        if given.get(key, False) is not False:
+            raise InputError(
+                f"{where}.{key} cannot go with correlation, which gives each rate a stationary year effect of its own."
+            )
+    sds = {
+        rate: parse_parameter(f"environment_sd[{rate}]", spec, SCALE, f"{where}.sd", DEFAULT_SD)
+        for rate, spec in _sd_by_rate(given, rates, where).items()
+    }
+    correlation = parse_correlation(given["correlation"], list(sds), f"{where}.correlation")
+    phi, synchrony = _parse_autocorrelation(name, given, where), parse_synchrony(name, given, where)
+    factors = []
+    for k, (rate, column) in enumerate(zip(sds, zip(*correlation.cholesky, strict=True), strict=True)):
+        weights = {other: sds[other].symbol * x for other, x in zip(sds, column, strict=True) if x is not ex.ZERO}
+        own = (*list(sds.values())[k:], *(p for (i, j), p in correlation.partial.items() if i <= k <= j), phi)
+        factors.append(Factor(f"{name}:{rate}", weights, ONE, phi.symbol, own, synchrony, correlation=correlation))
+    return factors
 
 
 def _parse_factor(name: str, given: Mapping[str, Any], rates: Sequence[str], where: str) -> Factor:
@@ -82,10 +121,7 @@ def _parse_factor(name: str, given: Mapping[str, Any], rates: Sequence[str], whe
         sd = parse_parameter(f"environment_sd[{name}]", given.get("sd"), SCALE, f"{where}.sd", DEFAULT_STEP)
         weights = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), ONE)
         return Factor(name, weights, sd.symbol, ONE, (sd,), synchrony, walks=True)
-    phi = parse_parameter(
-        f"autocorrelation[{name}]", given.get("autocorrelation"), CORRELATION, f"{where}.autocorrelation",
-        DEFAULT_AUTOCORRELATION,
-    )  # fmt: skip
+    phi = _parse_autocorrelation(name, given, where)
     if "loadings" not in given:
         sd = parse_parameter(f"environment_sd[{name}]", given.get("sd"), SCALE, f"{where}.sd", DEFAULT_SD)
         weights = dict.fromkeys(names(given.get("rates"), rates, f"{where}.rates"), ONE)

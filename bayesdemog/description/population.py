@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description import density as regulation
+from bayesdemog.description.correlation import Correlation
 from bayesdemog.description.environment import (
     Covariate,
     CovariateSeries,
@@ -150,6 +151,30 @@ class Population:
         return [name for name in self.dynamic_inputs if name != YEAR or name in self.rates]
 
     @property
+    def complete_years(self) -> Array:
+        """Whether each year of the study has all of those."""
+        assert self.inputs is not None
+        inputs, names = self.inputs, self.resampled_inputs
+        known = [inputs.used[name] if name in self.rates else ~np.isnan(inputs.columns[name]) for name in names]
+        return np.all([np.ones(len(inputs.years)), *known], axis=0)
+
+    def covariates_given(self, inputs: Mapping[str, Expr], own: Sequence[Expr]) -> list[Expr]:
+        """The standardised covariates of a year ahead: their `own` values, unless a formula has the column too."""
+        series = self.covariate_series
+        return [
+            (inputs[x.column] - float(series.mean[c])) / float(series.sd[c])
+            if series and x.column in self.columns and x.column in inputs
+            else own[c]
+            for c, x in enumerate(self.covariates)
+        ]
+
+    @property
+    def set_covariates(self) -> list[Covariate]:
+        """Those that move the population, and that forecasts hold at one value."""
+        held = [x for x in self.covariates if not isinstance(x.future, str) and x.column not in self.columns]
+        return [x for x in held if not self.dynamic_rates.isdisjoint(x.effects)]
+
+    @property
     def follows_the_year(self) -> bool:
         """Whether a formula makes the dynamics change with time, as a trend does."""
         return self.dynamic_inputs != self.resampled_inputs
@@ -182,7 +207,8 @@ class Population:
         idle = set(self.rates) - self.dynamic_rates
         unfelt = [*self.observation_parameters, *(self.rates[name].parameter for name in idle)]
         unfelt += [p for name in idle for p in self.rates[name].by_year.values()]
-        unfelt += [p for factor in self.factors if idle.issuperset(factor.weights) for p in factor.parameters]
+        acting = {p.name for factor in self.factors if not idle.issuperset(factor.weights) for p in factor.parameters}
+        unfelt += [p for factor in self.factors for p in factor.parameters if p.name not in acting]
         for effects in (*(c.effects for c in self.covariates), self.trend.effects if self.trend else {}):
             unfelt += [effect for name, effect in effects.items() if name in idle]
         return [parameter for parameter in self.parameters if parameter not in unfelt]
@@ -306,10 +332,15 @@ class Population:
         return self.out_of_range(self._calm_margins, values, count(draws))
 
     def typical_values(self) -> dict[str, Expr]:
-        """Of the rates that are worked out, by their rows in a summary."""
+        """Of the rates that are worked out, and the correlations of year effects, by their rows in a summary."""
         worked_out = {name: rate.parameter.name for name, rate in self.rates.items() if rate.is_worked_out}
         rates = replace(self, elapsed=0.0).yearly_rates() if worked_out else {}
-        return {row: rates[name] for name, row in worked_out.items()}
+        correlations = {row: x for each in self.correlations for row, x in each.rows.items()}
+        return {row: rates[name] for name, row in worked_out.items()} | correlations
+
+    @property
+    def correlations(self) -> list[Correlation]:
+        return list({id(f.correlation): f.correlation for f in self.factors if f.correlation}.values())
 
     def _vitals(self, rates: Mapping[str, Expr]) -> Vitals:
         per_capita, number = self.immigration.means(rates)

@@ -16,7 +16,8 @@ from bayesdemog.evidence.kind import Evidence
 from bayesdemog.evidence.terms import Cohorts
 from bayesdemog.expression import Array
 from bayesdemog.tables.oddities import WARNING
-from bayesdemog.theory.growth import Environments, perron, reference_vitals
+from bayesdemog.theory.environments import Environments
+from bayesdemog.theory.perron import perron
 
 _STEP = 1e-4
 
@@ -35,7 +36,7 @@ def _shown(space: StateSpace, population: Population, compared: Compared, draws:
     shown = [x[:, seen] for x, (_, seen) in zip(values, measured, strict=True)]
     if any(compared):
         years = Environments(population)
-        eigen = perron(years.mean(reference_vitals(years).matrix, draws), population.graph, with_lingering=True)
+        eigen = perron(years.mean(years.matrix, draws), population.graph, with_lingering=True)
         if compared[0]:
             shown.append(np.log(eigen.root)[:, None])
         for groups in filter(None, compared):

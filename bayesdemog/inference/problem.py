@@ -151,9 +151,17 @@ class Problem(ABC):
     def theory(self, draws: Draws) -> Draws:
         """Quantities that follow from the parameters alone."""
 
+    def smooth_theory(self, draws: Draws) -> Draws:
+        """Those of them that take no simulation, and so have a gradient."""
+        return self.theory(draws)
+
     @property
     def worked_out(self) -> dict[str, ex.Expr]:
         """Those of them that stand among the rates."""
+        return {}
+
+    def last_levels(self, posterior: Draws) -> Draws:
+        """Where any random walks stand in the last year, which the theory needs beside the parameters."""
         return {}
 
     @abstractmethod

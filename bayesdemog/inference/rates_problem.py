@@ -1,5 +1,6 @@
 """Rates alone: marked animals and samples, with nothing that counts the population."""
 
+from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayesdemog.expression import Array
 from bayesdemog.inference import starting_point
 from bayesdemog.inference.problem import NO_NUMBERS
 from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.theory.growth import Growth
 
 
 class RatesProblem(StructuredProblem):
@@ -39,8 +41,8 @@ class RatesProblem(StructuredProblem):
     def prior_notes(self) -> list[str]:
         return []
 
-    def theory(self, draws: Draws) -> Draws:
-        return super().theory(draws) if self.declared.graph.renews else {}
+    def _theory(self, draws: Draws, quantities: Callable[[Growth, Draws], Draws]) -> Draws:
+        return super()._theory(draws, quantities) if self.declared.graph.renews else {}
 
     def _numbers(self, sampled: Chains, value: Array, rng: np.random.Generator) -> Draws:
         return {}

@@ -20,8 +20,9 @@ from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.oddities import WARNING
+from bayesdemog.theory.environments import Environments
 from bayesdemog.theory.fluctuations import observed_growth
-from bayesdemog.theory.growth import Environments, perron_root, reference_vitals
+from bayesdemog.theory.perron import perron_root
 
 _DRAWS = 400
 
@@ -48,7 +49,7 @@ def _implied_growth(population: Population, groups: Groups, tables: dict[str, li
     """Draws of ln λ, with the rates that tables measure at their pooled values and the rest from the priors."""
     rng, years = np.random.default_rng(0), Environments(population)
     draws: Draws = population.draw_parameters(rng, _DRAWS)
-    vitals = reference_vitals(years)
+    vitals = years.reference_vitals()
     classes, stages = list(vitals.classes), population.stages
     for rate, trials in (("survival", "at_risk"), ("fecundity", "mothers")):
         if not tables[rate]:

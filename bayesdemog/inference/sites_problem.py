@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import Draws, Parameter, count, fixed
+from bayesdemog.description.priors import Draws, Parameter, count, fixed, joined, take
 from bayesdemog.description.sites import Sites, as_stated, at_site
 from bayesdemog.engines.joint_space import JointPart, JointSpace
 from bayesdemog.engines.state_space import Chains, YearEffect
@@ -19,7 +19,13 @@ from bayesdemog.evidence.sites import merged_notes, naming
 from bayesdemog.expression import Array
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.site_parameters import SiteParameters
-from bayesdemog.inference.synchrony import common_noises, noises_of, with_common_effects, with_common_effects_alone
+from bayesdemog.inference.synchrony import (
+    common_noises,
+    growth_loadings,
+    noises_of,
+    with_common_effects,
+    with_common_effects_alone,
+)
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.sites_projection import SitesProjection
 from bayesdemog.tables import TOTAL
@@ -29,6 +35,7 @@ from bayesdemog.theory.total import total_quantities
 
 type Builder = Callable[[Data], Problem]
 
+_DRAWS_AT_ONCE = 500  # a site's loadings can be thousands of numbers for each
 ONE_AT_A_TIME = 'This is for one population at a time, and the fit has several sites. Choose one with fit.site("NAME").'
 
 
@@ -262,9 +269,25 @@ class SitesProblem(Problem):
         together = self.typical.draw_parameters(rng, size) if not self.plan.spreads else {}
         return self.named.drawn(stated | {name: x for name, x in together.items() if name in stated}, rng, size)
 
+    @property
+    def worked_out(self) -> dict[str, ex.Expr]:
+        """The correlations of year effects, where the sites share them."""
+        differing = set(self.named.names[next(iter(self.sites))])
+        rows = {name: x for name, x in self.typical.worked_out.items() if name.startswith("correlation[")}
+        return {name: x for name, x in rows.items() if differing.isdisjoint(ex.symbols_in([x]))}
+
+    def _with_sites(self, draws: Draws, each: Mapping[str, Draws]) -> Draws:
+        common = {name: ex.evaluate(x, draws) for name, x in self.worked_out.items()}
+        return common | {at_site(name, site): x for site, own in each.items() for name, x in own.items()}
+
     def theory(self, draws: Draws) -> Draws:
-        each = {site: problem.theory(self.parameters_at(site, draws)) for site, problem in self.sites.items()}
-        return {at_site(name, site): x for site, own in each.items() for name, x in own.items()}
+        return self._with_sites(
+            draws, {site: x.theory(self.parameters_at(site, draws)) for site, x in self.sites.items()}
+        )
+
+    def smooth_theory(self, draws: Draws) -> Draws:
+        each = {site: x.smooth_theory(self.parameters_at(site, draws)) for site, x in self.sites.items()}
+        return self._with_sites(draws, each)
 
     def _whole_states(self, sampled: Chains) -> list[Array]:
         """Those of each part's own problem, in which a noise is its own part and the common one together."""
@@ -297,26 +320,32 @@ class SitesProblem(Problem):
                 for x in noises_of(self.common)
             ]
             found["common_environment"] = states[-1] / np.reshape(scales, (len(scales), len(states[-1]))).T[:, None]
-        return found | {at_site(name, site): x for site, own in each.items() for name, x in own.items()}
+        return found | self._with_sites(sampled.draws, each)
 
-    def _common_variance(self, site: str, draws: Draws) -> Array:
-        """The site's σ²_e if it had only the noise that is common."""
-        problem, own = self.sites[site], self.parameters_at(site, draws)
-        for noise in noises_of(problem):
-            for name in noise.sizes:
-                own[name] = own[name] * np.sqrt(draws[noise.synchrony.name])
-        return problem.theory(own)["sigma2_e"]
+    def _total_theory(self, known: Mapping[str, Draws]) -> Draws:
+        """Of the total and each sum, from all that is `known` of each site."""
+        has, found = next(iter(known.values())), dict[str, Array]()
+        last = {site: np.exp(own["ln_V"][:, -1]) if "ln_V" in own else own["N"][:, -1] for site, own in known.items()}
+        loadings = {site: growth_loadings(self.sites[site], own) for site, own in known.items() if "sigma2_e" in has}
+        for place in (TOTAL, *self.sums):
+            members = self.members(place)
+            sizes = np.column_stack([self.weight(site) * last[site] for site in members])
+            own = total_quantities(sizes, [known[x] for x in members], [loadings[x] for x in members if loadings])
+            found |= {at_site(name, place): x for name, x in own.items()}
+        return found
 
     def _added(self, place: str, values: Callable[[str], Array]) -> Array:
         return np.asarray(sum(self.weight(site) * values(site) for site in self.members(place)))
 
     def _totals(self, draws: Draws, each: Mapping[str, Draws]) -> Draws:
-        found, has = dict[str, Array](), next(iter(each.values()))
-        known = {site: self.parameters_at(site, draws) | own for site, own in each.items()}
-        common = {site: self._common_variance(site, draws) for site in each}
-        last = {site: np.exp(own["ln_V"][:, -1]) if "ln_V" in own else own["N"][:, -1] for site, own in each.items()}
+        has, synchrony = (
+            next(iter(each.values())),
+            {x.synchrony.name: draws[x.synchrony.name] for x in noises_of(self.typical)},
+        )
+        known = {site: synchrony | self.parameters_at(site, draws) | own for site, own in each.items()}
+        parts = (slice(start, start + _DRAWS_AT_ONCE) for start in range(0, count(draws), _DRAWS_AT_ONCE))
+        found = joined([self._total_theory({site: take(own, part) for site, own in known.items()}) for part in parts])
         for place in (TOTAL, *self.sums):
-            members = self.members(place)
             with np.errstate(all="ignore"):
                 numbers = {"N": self._added(place, lambda site: each[site]["N"])}
                 if "n" in has:
@@ -324,11 +353,8 @@ class SitesProblem(Problem):
                 if "ln_V" in has:
                     numbers["ln_V"] = np.log(self._added(place, lambda site: np.exp(each[site]["ln_V"])))
                 growth = np.log(numbers["N"][:, -1] / numbers["N"][:, 0]) / (len(self.years) - 1)
-            sizes = np.column_stack([self.weight(site) * last[site] for site in members])
-            variances = np.column_stack([common[site] for site in members])
-            derived = total_quantities(sizes, [known[site] for site in members], variances) | {"past_growth": growth}
             found |= {name if place == TOTAL else at_site(name, place): x for name, x in numbers.items()}
-            found |= {at_site(name, place): x for name, x in derived.items()}
+            found[at_site("past_growth", place)] = growth
         return found
 
     def weight(self, site: str) -> float:

@@ -14,18 +14,19 @@ from bayesdemog.description.priors import REAL, Parameter, medians, parse_parame
 from bayesdemog.errors import InputError, quoted
 from bayesdemog.evidence.kind import Groups
 from bayesdemog.expression import Array, Expr
-from bayesdemog.theory.growth import Environments, perron
+from bayesdemog.theory.perron import perron
 
 
 def typical_structure(population: Population, size: float = 100) -> Array:
     """Roughly the stable structure at the prior medians, with every class present. `size` dilutes immigrants."""
-    calm = replace(population, factors=(), covariates=(), covariate_series=None)
-    years = Environments(calm)
-    matrix = years.mean(years.vitals(None).matrix, medians(population.parameters))
-    for i, arriving in years.vitals(None).immigrants.items():
-        matrix[:, i] += ex.evaluate(arriving, medians(population.parameters)) / size
+    vitals, typical = population.vitals(), medians(population.parameters)
+    matrix, births = np.zeros((2, 1, len(population.classes), len(population.classes)))
+    for dense, formulas in ((matrix, vitals.matrix), (births, vitals.fecundity_matrix)):
+        for (i, j), entry in zip(formulas, ex.Evaluator(formulas.values())(typical), strict=True):
+            dense[:, i, j] = entry
+    for i, arriving in vitals.immigrants.items():
+        matrix[:, i] += ex.evaluate(arriving, typical) / size
     if population.density and population.density.capacity:  # such rates hold at zero density, not near equilibrium
-        births = years.mean(years.vitals(None).fecundity_matrix, medians(population.parameters))
         matrix -= births * (1 - min(1, perron(matrix, population.graph).root[0] ** -2))
     with np.errstate(all="ignore"):
         structure = np.nan_to_num(perron(matrix, population.graph).structure[0])

@@ -6,7 +6,7 @@ detection.
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -34,6 +34,7 @@ from bayesdemog.inference.variables import population_coords
 from bayesdemog.simulation.animal_projection import THEORY, AnimalProjection
 from bayesdemog.simulation.scenario import UNCHANGED, Streams
 from bayesdemog.tables.data import Data
+from bayesdemog.theory.environments import walk_level
 from bayesdemog.theory.equilibrium import equilibrium_quantities
 from bayesdemog.theory.growth import Growth, worked_out_rates
 
@@ -61,7 +62,10 @@ class StructuredProblem(Problem):
         self.declared = starting_point.with_covariates(
             population, data.tables.get("covariates"), self.years, self._sees_last_rates(population)
         )
-        self.population = replace(self.declared, recorded_breeders=tuple(records.broods) if records else ())
+        # As forecasts have it, and so the theory: with any trend where it stands in the last year.
+        self.population = replace(
+            self.declared.in_year(self.years[-1]), recorded_breeders=tuple(records.broods) if records else ()
+        )
         self.unknown_covariates = starting_point.unknown_covariates(
             self.declared.covariates, self.declared.covariate_series, self.years
         )
@@ -92,7 +96,7 @@ class StructuredProblem(Problem):
     def grows_by_itself(self) -> bool:
         population = self.declared
         changing = population.has_dynamic_trend or population.follows_the_year or population.dynamic_walks
-        return super().grows_by_itself and not changing and not population.immigration.number
+        return super().grows_by_itself and not (changing or population.set_covariates or population.immigration.number)
 
     def _years(self, first: int | None = None) -> Array:
         """A row about the step from t to t + 1 has that year estimated too."""
@@ -205,12 +209,20 @@ class StructuredProblem(Problem):
         return self.declared.typical_values()
 
     def theory(self, draws: Draws) -> Draws:
+        return self._theory(draws, Growth.__call__)
+
+    def smooth_theory(self, draws: Draws) -> Draws:
+        return self._theory(draws, Growth.small_noise)
+
+    def _theory(self, draws: Draws, quantities: Callable[[Growth, Draws], Draws]) -> Draws:
         from_records = all(
             name in draws for j in self.population.recorded_breeders for name in self.population.spread_names(j)
         )
-        growth = self.growth if from_records else Growth(self.declared)
-        regulation = equilibrium_quantities(growth.years.population, draws) if self.declared.density else {}
-        return worked_out_rates(self.declared, draws) | growth(draws) | regulation
+        if any(walk_level(factor.name) not in draws for factor in self.declared.dynamic_walks):
+            return worked_out_rates(self.declared, draws)  # the rest needs the last year's state
+        growth = self.growth if from_records else Growth(replace(self.population, recorded_breeders=()))
+        regulation = equilibrium_quantities(growth.population, draws) if self.declared.density else {}
+        return worked_out_rates(self.declared, draws) | quantities(growth, draws) | regulation
 
     @cached_property
     def growth(self) -> Growth:
@@ -221,11 +233,18 @@ class StructuredProblem(Problem):
         scales = [np.broadcast_to(ex.evaluate(factor.scale, draws), size) for factor in self.population.factors]
         return np.reshape(scales, (-1, size)).T[:, None, :]
 
+    def _levels(self, noise: Array) -> Draws:
+        """Where each random walk stands in the last year."""
+        return {walk_level(f.name): noise[:, -1, q] for q, f in enumerate(self.population.factors) if f.walks}
+
+    def last_levels(self, posterior: Draws) -> Draws:
+        return self._levels(self.states(posterior)) if self.population.dynamic_walks else {}
+
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
         draws, q = sampled.draws, len(self.population.factors)
         spread = self.records.spread_draws(count(draws), rng) if self.records else {}
-        derived = worked_out_rates(self.declared, draws) | spread | self.theory(draws | spread)
         scales, noise = self._scales(draws), sampled.states[:, :, :q]
+        derived = worked_out_rates(self.declared, draws) | spread | self.theory(draws | spread | self._levels(noise))
         # A factor whose sd is fixed at zero leaves no trace, so its noise is what the prior says.
         derived["environment"] = np.where(
             scales > 0, noise / np.maximum(scales, 1e-300), rng.standard_normal(noise.shape)
@@ -256,22 +275,20 @@ class StructuredProblem(Problem):
         return self._with_memory(posterior["environment"] * self._scales(posterior))
 
     def projection(self, posterior: Draws) -> AnimalProjection:
-        population, series = self.population.in_year(self.years[-1]), self.population.covariate_series
+        population, series = self.population, self.population.covariate_series
         names = [p.name for p in population.parameters] + [
             n for j in population.recorded_breeders for n in population.spread_names(j)
         ]
         projection = AnimalProjection(
             population,
-            {name: posterior[name] for name in names},
+            {name: posterior[name] for name in names} | self.last_levels(posterior),
             posterior["n"][:, -1],
             posterior["environment"][:, -1],
             int(self.years[-1]),
             1 + len(self.years) - len(series.components) if series else 0,
             self.setting(posterior),
         )
-        # Forecasts take the last year's theory. Version 0.2.0 saved a wrong one for a set number of immigrants.
-        differs = population.has_dynamic_trend or population.follows_the_year or population.immigration.number
-        if not differs and posterior.keys() >= set(THEORY):
+        if posterior.keys() >= set(THEORY):
             projection.theory = {name: posterior[name] for name in THEORY}
         return projection
 

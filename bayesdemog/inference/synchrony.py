@@ -6,14 +6,18 @@ With synchrony ρ, a site's standard noise is √ρ z₀ + √(1 - ρ) z. Its fi
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import Parameter
+from bayesdemog.description.priors import Draws, Parameter, count
 from bayesdemog.description.transition import Transition
 from bayesdemog.engines.state_space import StateSpace
-from bayesdemog.expression import ONE, ZERO, Expr
+from bayesdemog.expression import ONE, ZERO, Array, Expr
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.series_problem import SeriesProblem
 from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.theory.series import covariate_loadings
+from bayesdemog.theory.total import common_loadings
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,6 @@ class Noise:
     synchrony: Parameter
     scale: Expr  # its sd, and that of the common effect if the synchrony were 1
     autocorrelation: Expr
-    sizes: Sequence[str]  # the parameters that it is proportional to
     state: int | None  # None: white noise that goes straight into the step of ln N
     unit: Expr = ONE  # of that state, on the scale of `scale`
 
@@ -39,20 +42,32 @@ class Noise:
 
 def noises_of(problem: Problem) -> list[Noise]:
     if isinstance(problem, StructuredProblem):
-        return [
-            Noise(f.name, f.synchrony, f.scale, f.autocorrelation, ex.symbols_in([f.scale, *f.weights.values()]), q)
-            for q, f in enumerate(problem.declared.factors)
-        ]
+        factors = enumerate(problem.declared.factors)
+        return [Noise(f.name, f.synchrony, f.scale, f.autocorrelation, q) for q, f in factors]
     assert isinstance(problem, SeriesProblem)
     series, sd = problem.series, problem.series.sd.symbol
     state = 0 if series.size_index else None
-    return [Noise("noise", series.synchrony, sd, series.autocorrelation.symbol, [series.sd.name], state, sd)]
+    return [Noise("noise", series.synchrony, sd, series.autocorrelation.symbol, state, sd)]
 
 
 def common_noises(problem: Problem) -> list[Noise]:
     """Those of which sites can have a part in common."""
     absent = {parameter.symbol for parameter in problem.parameters if parameter.is_zero}
     return [noise for noise in noises_of(problem) if not noise.synchrony.is_zero and noise.scale not in absent]
+
+
+def growth_loadings(problem: Problem, known: Draws) -> Array:
+    """As `common_loadings`. `known` has a site's parameters and theory, and the synchronies."""
+    if isinstance(problem, StructuredProblem):
+        years = problem.growth.years
+        synchrony = np.ones((count(known), len(years.autocorrelations)))  # that of the covariates
+        for q, factor in enumerate(years.factors):
+            synchrony[:, q] = known[factor.synchrony.name]
+        return common_loadings(years, known, synchrony)
+    assert isinstance(problem, SeriesProblem)
+    series = problem.series
+    noise = known[series.sd.name] * np.sqrt(known[series.synchrony.name])
+    return np.column_stack([noise, covariate_loadings(series, known)])
 
 
 def _with(formulas: Mapping[tuple[int, int], Expr], known: Mapping[str, Expr]) -> dict[tuple[int, int], Expr]:
@@ -74,7 +89,7 @@ def with_common_effects(space: StateSpace, noises: Sequence[Noise]) -> StateSpac
             covariance[i, i] = space.transition.covariance[i, i] * (1 - noise.share)
     return replace(
         space,
-        parameters=[*space.parameters, *(noise.synchrony for noise in noises)],
+        parameters=[*space.parameters, *{noise.synchrony.name: noise.synchrony for noise in noises}.values()],
         transition=Transition(mean, covariance),
         initial_variance=first,
         terms=[term.given(whole) for term in space.terms],

@@ -37,6 +37,7 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
 ON_REQUEST = (
     "n", "surveyed", "environment", "mean_matrix", "sensitivity", "elasticity", "life_expectancy", "ln_reference",
     "sigma2_e_absolute", "sigma2_d_absolute", "long_run_variance_absolute", "stable_equilibrium", "common_environment",
+    "partial_correlation",
     "first_year_level", "first_year_share",  # in fits that version 0.2.0 saved
 )  # fmt: skip
 

@@ -147,7 +147,7 @@ class StructuredModel(Model):
 
     @property
     def _synchronies(self) -> Sequence[Parameter]:
-        return [factor.synchrony for factor in self._population.factors]
+        return list({x.synchrony.name: x.synchrony for x in self._population.factors}.values())
 
     def _prior_draw(self, rng: np.random.Generator) -> Draws:
         return self._population.draw_parameters(rng, 1)
@@ -182,7 +182,10 @@ class StructuredModel(Model):
         lines += [
             f"{'Random walk' if f.walks else 'Environment'} {f.name}: acts on {', '.join(f.weights)}"
             for f in population.factors
-        ] or ["No environmental noise"]
+            if not f.correlation
+        ]
+        lines += [f"Year effects on {', '.join(x.rates)}, with {x.wording}" for x in population.correlations]
+        lines += [] if population.factors else ["No environmental noise"]
         lines += [
             f"Covariate {c.name}: acts on {', '.join(c.effects)}; future values: {c.future}"
             for c in population.covariates
@@ -221,7 +224,7 @@ class StructuredModel(Model):
         if population.density and lacks_reference:
             if not population.density.capacity:
                 raise InputError("density.reference is needed, since there is no census to take it from.")
-            (found,) = equilibrium_density(population, medians(population.parameters))
+            (found,) = equilibrium_density(population, medians(population.parameters), cut_off=False)
             population = replace(population, reference=FEWEST if np.isnan(found) else float(found))
         return population
 
@@ -242,7 +245,8 @@ class StructuredModel(Model):
         Returns:
             The parameters and derived quantities by name, such as `lambda` of the mean matrix, `s`, `sigma2_e`,
                 `sigma2_d`, `tau`, `stable_structure`, `reproductive_value` and `elasticity`, and under regulation `K`
-                and `D`. A vector is a dict by label, and a matrix is a list of rows.
+                and `D`. A vector is a dict by label, and a matrix is a list of rows. A random walk is at its start, and
+                leaves no `s`, `sigma2_e` or `tau`.
 
         Examples:
             >>> found = bd.StructuredModel(bd.LifeCycle.leslie([0.25, 0.5], [0, 2])).analyse()
@@ -258,7 +262,8 @@ class StructuredModel(Model):
         check_medians(population)
         draws = medians(population.parameters)
         with np.errstate(all="ignore"):
-            fluctuations = structure_fluctuations(population, draws, FLUCTUATION_LAGS)
+            walks = population.dynamic_walks
+            fluctuations = {} if walks else structure_fluctuations(population, draws, FLUCTUATION_LAGS)
         coords = population_coords(population) | {"interval": list(range(1, FLUCTUATION_LAGS + 1))}
         return Variables.of(draws | population_theory(population, draws) | fluctuations, coords).first()
 

@@ -78,12 +78,9 @@ def _long_run_caveats(fit: Fit) -> list[str]:
             caveats.append(f"That counts immigrants; without them λ is {estimate_text(draws['lambda_local'])}.")
         if population.immigration.number:
             caveats.append("That leaves out the set number of immigrants.")
-        if population.resampled_inputs:
-            caveats.append(f"That is at the mean of {', '.join(population.resampled_inputs)}.")
-        if population.dynamic_walks:
-            caveats.append("That is at the start of the random walk.")
-        if population.trend and population.has_dynamic_trend:
-            caveats.append(f"That is at the rates of {population.trend.origin:g}.")
+        if population.has_dynamic_trend or population.follows_the_year:
+            caveats.append(f"That is at the rates of {problem.years[-1]}.")
+        caveats += [f"That is with {x.name} held at {x.future:g}." for x in population.set_covariates]
         if not problem.has_numbers:
             caveats.append("It follows from the rates alone, in which emigrants count as dead; no count checks it.")
     if "s" in fit._run["mostly_prior"]:
@@ -98,10 +95,14 @@ def _long_run_caveats(fit: Fit) -> list[str]:
 def trend(fit: Fit) -> str:
     """From s where that is the trend and its doubt holds the chance of good and bad years; otherwise from the past."""
     draws, problem = fit._draws, fit._problem
-    if "s" not in draws and "N" not in draws:
+    if "lambda" not in draws and "N" not in draws:
         return "There are no counts and no breeding in this model, so it gives no trend."
     if problem.has_numbers and ("D" in draws or not problem.grows_by_itself or growth_contradiction(problem, draws)):
         return past_trend(fit)
+    if "s" not in draws:
+        return (
+            f"A rate on a random walk has no long run. In {problem.years[-1]} λ was {estimate_text(draws['lambda'])}."
+        )
     lead = f"In the long run the population changes by {estimate_text(100 * np.expm1(draws['s']), '%')} a year"
     if np.ptp(draws["s"]) < 1e-12:
         lead += ", which the model assumes: it is not estimated."

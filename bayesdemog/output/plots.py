@@ -120,7 +120,9 @@ def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: An
 
 
 def growth_parts(fit: Fit, *, ax: Any = None) -> Axes:
-    """Draw the long-run growth rate s = r - σ²_e/2 + τ/λ and its three parts, as medians with 95% intervals.
+    """Draw the long-run growth rate s and its parts, r - σ²_e/2 + τ/λ, as medians with 95% intervals.
+
+    Where the noise is too large for that formula, a further part has the rest.
 
     Args:
         fit: That of a structured or reproductive-value model.
@@ -141,8 +143,10 @@ def growth_parts(fit: Fit, *, ax: Any = None) -> Axes:
         "r (mean matrix)": draws["r"],
         "−σ²ₑ/2 (environmental variance)": -draws["sigma2_e"] / 2,
         "τ/λ (autocorrelation)": tau / draws["lambda"],
-        "s (their sum)": draws["s"],
     }
+    if np.any(np.abs(rest := draws["s"] - sum(parts.values())) > 1e-9):
+        parts["Higher orders of the noise"] = rest
+    parts["s (their sum)"] = draws["s"]
     return style.intervals(ax, summary.estimates(parts), list(parts), "Growth per year (median and 95% interval)")
 
 

@@ -57,7 +57,7 @@ def regulation(fit: Fit, *, ax: Any = None) -> Axes:
     if isinstance(problem, AutoregressiveProblem):
         crowding, which = draws["N"], ""
     elif isinstance(problem, StructuredProblem) and (density := problem.declared.density):
-        population, expected = problem.declared, growth_curve(problem.declared)
+        population, expected = problem.declared, growth_curve(problem.population)
         crowding = draws["n"][:, :, list(density.weights)] @ list(density.weights.values())
         all_alike = list(density.weights.values()) == [1 for _ in population.classes]
         which = "" if all_alike else f" that crowd ({', '.join(population.classes[j] for j in density.weights)})"
@@ -72,7 +72,7 @@ def regulation(fit: Fit, *, ax: Any = None) -> Axes:
     levels = np.geomspace(0.85 * seen.min(), 1.15 * seen.max(), _LEVELS)
     (ax,) = panels(ax, height=3.0)
     ax.axhline(1, color=GREY, linewidth=0.7)
-    parameters = {p.name: draws[p.name] for p in problem.parameters}
+    parameters = {p.name: draws[p.name] for p in problem.parameters} | problem.last_levels(draws)
     with np.errstate(all="ignore"):
         curves = np.stack([expected(parameters, level * unit) for level in levels], axis=1)
     style.band(ax, levels, curves, BLUE, "Expected growth")

@@ -15,8 +15,10 @@ from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.inference.variables import Variables
 from bayesdemog.pymc_form.tensors import Function, translate
+from bayesdemog.theory.environments import can_leave_range, walk_level
 from bayesdemog.theory.equilibrium import equilibrium_quantities
-from bayesdemog.theory.growth import Growth, perron
+from bayesdemog.theory.growth import Growth
+from bayesdemog.theory.perron import perron
 
 type Tensors = dict[str, Any]
 
@@ -27,12 +29,17 @@ def _joined(draws: Draws, names: Sequence[str]) -> Array:
     return np.hstack([draws[name].reshape(len(draws[name]), -1) for name in names])
 
 
-def _split(vector: Any, example: Draws) -> Tensors:
+def split_by(vector: Any, example: Draws) -> Tensors:
     ends = np.cumsum([x.size for x in example.values()]).tolist()
     return {
         name: vector[end - x.size : end].reshape(x.shape[1:]) if x.ndim > 1 else vector[end - 1]
         for (name, x), end in zip(example.items(), ends, strict=True)
     }
+
+
+def with_gradient_of(small_noise: Any, s: Any) -> Any:
+    """s is partly simulated, so it takes the gradient of the papers' formula."""
+    return small_noise + disconnected_grad(s - small_noise)
 
 
 class Theory:
@@ -62,7 +69,7 @@ class Theory:
 
     def nodes(self, name: str, values: Tensors) -> Tensors:
         operation = Function(name, sum(x.size for x in self.example.values()), self.value, self.pull)
-        return _split(
+        return split_by(
             operation.of(pt.stack([values[key] for key in self.inputs]) if self.inputs else pt.zeros(0)), self.example
         )
 
@@ -92,13 +99,7 @@ class _Perron:
 def _mean_matrix(growth: Growth, values: Tensors) -> Tensors:
     """The first-order quantities, which a likelihood most often needs, have exact and quick gradients."""
     years, size = growth.years, len(growth.years.population.classes)
-    entries = dict(
-        zip(
-            growth.vitals.matrix,
-            translate(list(growth.vitals.matrix.values()), values | years.node_values),
-            strict=True,
-        )
-    )
+    entries = dict(zip(years.matrix, translate(list(years.matrix.values()), values | years.node_values), strict=True))
     means = {at: (x * years.weights).sum() if x.ndim else x for at, x in entries.items()}
     flat = pt.stack([means.get(at, np.float64(0)) for at in np.ndindex(size, size)])
     eigen = _Perron(years.population.graph, size)
@@ -131,7 +132,7 @@ class Recorded:
 
     def nodes(self, parameters: Any, states: Any) -> Tensors:
         operation = Function("this quantity", sum(x.size for x in self.example.values()), self.value)
-        return _split(operation.of(parameters, states), self.example)
+        return split_by(operation.of(parameters, states), self.example)
 
 
 def _structured(problem: StructuredProblem, values: Tensors, states: Any, recorded: Tensors) -> Tensors:
@@ -140,10 +141,14 @@ def _structured(problem: StructuredProblem, values: Tensors, states: Any, record
     values = values | {name: disconnected_grad(recorded[name]) for name in spread}
     typical = medians(problem.parameters) | dict.fromkeys(spread, np.ones(1))
     inputs = [p.name for p in problem.space.free]
+    levels = {walk_level(f.name): states[-1, q] for q, f in enumerate(population.factors) if f.walks}
+    values, typical, inputs = values | levels, typical | dict.fromkeys(levels, np.zeros(1)), [*inputs, *levels]
     nodes: Tensors = {}
     if "lambda" in recorded:
-        nodes = Theory(growth, typical, [*inputs, *spread], problem.parameters).nodes("growth", values)
-        nodes |= _mean_matrix(growth, values)
+        nodes = Theory(growth.small_noise, typical, [*inputs, *spread], problem.parameters).nodes("growth", values)
+        nodes |= {} if can_leave_range(population) else _mean_matrix(growth, values)
+    if "s" in recorded:
+        nodes["s"] = with_gradient_of(nodes["s_small_noise"], recorded["s"])
     if population.density:
         equilibrium = Theory(
             lambda draws: equilibrium_quantities(population, draws), typical, inputs, problem.parameters

@@ -14,7 +14,7 @@ from bayesdemog.inference.series_problem import SeriesProblem
 from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.inference.variables import Variables
-from bayesdemog.pymc_form.derived import Recorded, Theory
+from bayesdemog.pymc_form.derived import Recorded, Theory, split_by, with_gradient_of
 from bayesdemog.pymc_form.tensors import Function, translate
 from bayesdemog.tables import TOTAL
 
@@ -57,7 +57,8 @@ class Nodes:
 
     def of_parameters(self, values: Mapping[str, Any]) -> Source:
         """With the rates that formulas work out from them."""
-        tensors = dict(values)
+        common = self.problem.worked_out
+        tensors = dict(values) | dict(zip(common, translate(list(common.values()), values), strict=True))
         for (site, problem), part in zip(self.problem.sites.items(), self.problem.joint.parts, strict=False):
             formulas = translate(part.in_the_whole(list(problem.worked_out.values())), values)
             tensors |= {at_site(name, site): x for name, x in zip(problem.worked_out, formulas, strict=True)}
@@ -111,7 +112,11 @@ class Nodes:
         if any(getattr(x, "records", None) for x in problem.sites.values()):  # their bootstrap has no gradient
             return sources
         inputs = [parameter.name for parameter in problem.free]
-        theory = Theory(problem.theory, medians(problem.parameters), inputs, problem.parameters)
+        theory = Theory(problem.smooth_theory, medians(problem.parameters), inputs, problem.parameters)
         size = sum(x.size for x in theory.example.values())
         sources.append(Source(Function("theory", size, theory.value, theory.pull).of(free), theory.example))
+        recorded, smooth = (split_by(*source) for source in sources)
+        pairs = {at_site("s", site): at_site("s_small_noise", site) for site in problem.sites}
+        long_run = {s: with_gradient_of(smooth[x], recorded[s]) for s, x in pairs.items() if x in smooth}
+        sources.append(joined(long_run, self.example))
         return [*sources, self._numbers(yearly, split)] if problem.has_numbers else sources

@@ -94,7 +94,7 @@ def conditions(problem: SitesProblem, rows: Draws, view: str) -> dict[str, list[
     for place, own in by_place.items():
         each = wording.conditions(problem.sites.get(place or "", problem.typical), own)
         if place is not None and place not in problem.sites:
-            growth = [name for name in own if name in ("lambda", "r", "s", "sigma2_e", "sigma2_d")]
+            growth = [name for name in own if name in ("lambda", "r", "s", "s_small_noise", "sigma2_e", "sigma2_d")]
             each = {name: [x for x in texts if x != "fixed"] for name, texts in each.items()}
             each |= {name: [*each.get(name, []), f"at the sites' shares of {problem.years[-1]}"] for name in growth}
         if place is None:

@@ -17,6 +17,7 @@ from bayesdemog.inference.diagnostics import LEAST_ESS, MOST_R_HAT, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.results.covarying import covarying_rates
 from bayesdemog.results.learning import contraction
 from bayesdemog.tables.oddities import WARNING
 
@@ -27,6 +28,7 @@ _DETAIL = (
     "offspring_dispersion[",
     "dying_mother_ratio[",
     "yearly_rate[",
+    "s_small_noise",
 )
 
 
@@ -70,15 +72,11 @@ def headline_rows(summary: pd.DataFrame, last_year: int) -> pd.DataFrame:
 
 def _held_still(population: Population, growth: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:
     """What changes between years but is no stationary noise, with the quantities that take one value of it."""
-    levels, variances = (*growth, "K", "K_total"), ("sigma2_e", "long_run_variance")
-    if population.follows_the_year:
-        yield f"with year at {population.year:g}", levels
-    if held := ", ".join(population.resampled_inputs):
-        yield f"at the mean of {held}", levels
-        yield f"without the variation in {held}", variances
-    if population.dynamic_walks:
-        yield "at the start of the random walk", levels
-        yield "without the random walk", variances
+    levels = (*growth, "K", "K_total")
+    if population.has_dynamic_trend or population.follows_the_year or population.dynamic_walks:
+        yield f"at the rates of {population.year:g}", levels
+    for covariate in population.set_covariates:
+        yield f"with {covariate.name} held at {covariate.future:g}", (*levels, "sigma2_e", "long_run_variance")
     for name, rate in population.rates.items():
         behind, row = population.behind([name]), [rate.parameter.name]
         if rate.by_year:
@@ -97,7 +95,7 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
         for name in (name for name in names if name in rows):
             found.setdefault(name, []).append(text)
 
-    growth, population = ("lambda", "r", "s"), getattr(problem, "population", None)
+    growth, population = ("lambda", "r", "s", "s_small_noise"), getattr(problem, "population", None)
     if population and population.density:
         add("at the reference density", *growth, "lambda_local")
         add("positive by construction", "D", "gamma")
@@ -105,12 +103,12 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
         add("without the set number of immigrants", *growth, "sigma2_e", "sigma2_d", "long_run_variance")
         add("of the rates alone", "D_at_reference")
         add("follows from assuming a set number", "D_immigration")
-    if population and population.has_dynamic_trend:
-        add(f"at the rates of {population.trend.origin:g}", *growth, "K", "K_total")
     for text, names in _held_still(population, growth) if population else ():
         add(text, *names)
     if problem.management:
         add(f"without {' and '.join(problem.management.kinds)}", *growth, "growth", "K", "K_total")
+    if "s_small_noise" in rows and "s" in rows and np.mean(rows["s"] != rows["s_small_noise"]) > 0.5:
+        add("a formula for small noise, and this noise is not", "s_small_noise", "tau", "long_run_variance")
     fixed = [p.name for p in problem.parameters if not p.prior and p.name not in (REFERENCE, *problem.supplied)]
     add("fixed", *fixed)
     variances = ("sigma2_e", "tau", "long_run_variance")
@@ -166,23 +164,20 @@ def _process_notes(problem: Problem) -> list[str]:
             )
     if population and population.immigration and population.life_cycle._graph.renews:
         notes.append("The generation time is the mean age of the mothers that were born here.")
+    last = problem.years[-1]
     if population and population.trend:
-        notes.append(
-            f"Rates with a trend are stated for {population.trend.origin:g}, as is all that follows from them. "
-            "Forecasts "
-            f"hold them at their values of {problem.years[-1]}."
-        )
+        notes.append(f"The rows of rates with a trend are for {population.trend.origin:g}.")
+    if population and (population.has_dynamic_trend or population.follows_the_year):
+        notes.append(f"λ and all that follows from the rates are those of {last}, where forecasts hold them.")
     if population and population.resampled_inputs:
         notes.append(
-            f"λ and all that follows from the rates take {quoted(population.resampled_inputs)} at the mean of the "
-            "years, so σ²_e and s leave out that variation. Forecasts draw it from past years at random."
+            f"λ, s and σ²_e are those of a future that takes {quoted(population.resampled_inputs)} from past years at "
+            "random, as forecasts do."
         )
-    if population and population.follows_the_year:
-        notes.append(f"Formulas take year as {population.year:g} in λ. Forecasts hold it at {problem.years[-1]}.")
     if population and population.dynamic_walks:
         notes.append(
-            f"A random walk has no typical year, so λ and σ²_e are those of its start, just before {problem.years[0]}, "
-            "and leave it out. See the yearly rates; forecasts go on from its last value."
+            f"A random walk has no long run, and so no s, σ²_e or τ. λ and what follows from it are those of {last}; "
+            "forecasts go on from there."
         )
     return notes
 
@@ -209,7 +204,7 @@ def posterior_notes(posterior: Posterior) -> list[str]:
         notes.append(f"The PyMC model was changed by hand: {'; '.join(posterior.extension.changes)}.")
     notes += _process_notes(problem := posterior.problem)
     if isinstance(problem, StructuredProblem):
-        notes += _unknown_years(problem.declared, draws)
+        notes += _unknown_years(problem.declared, draws) + covarying_rates(problem.declared, draws)
         if problem.has_numbers and problem.has_scale:
             notes += harvest.trade_off_warnings(problem.declared, problem.evidence, problem.space, draws)
     if "density_reference" in draws and posterior.problem.has_scale:

@@ -21,9 +21,10 @@ from bayesdemog.simulation.covariates import future_covariates, future_inputs
 from bayesdemog.simulation.projection import Projection, Setting, whole_at_random
 from bayesdemog.simulation.scenario import CAPACITY, MOVING, OPEN, TREND, Scenario, Streams, adjusted, unadjusted
 from bayesdemog.simulation.step import Rates, Step, enforce_ceiling, enforce_helpers
-from bayesdemog.theory.growth import Environments, growth_quantities
+from bayesdemog.theory.environments import Environments
+from bayesdemog.theory.growth import growth_quantities
 
-THEORY = ("r", "s", "long_run_variance", "sigma2_d", "generation_time", "reproductive_value")  # that forecasts use
+THEORY = ("r", "s", "s_small_noise", "long_run_variance", "sigma2_d", "generation_time", "reproductive_value")
 
 
 @dataclass
@@ -81,7 +82,7 @@ class AnimalProjection(Projection):
     @cached_property
     def theory(self) -> Draws:
         found = growth_quantities(self.population, self.draws)
-        return {name: found[name] for name in THEORY}
+        return {name: found[name] for name in THEORY if name in found}
 
     @cached_property
     def _worked_out(self) -> list[Parameter]:
@@ -106,14 +107,8 @@ class AnimalProjection(Projection):
 
     @cached_property
     def covariates(self) -> list[ex.Expr]:
-        """One whose column is in a formula too follows that."""
-        population, series = self.population, self.population.covariate_series
-        return [
-            (self.inputs[x.column] - float(series.mean[c])) / float(series.sd[c])
-            if series and x.column in population.columns
-            else ex.symbol(f"covariate {c}")
-            for c, x in enumerate(population.covariates)
-        ]
+        own = [ex.symbol(f"covariate {c}") for c in range(len(self.population.covariates))]
+        return self.population.covariates_given(self.inputs, own)
 
     @cached_property
     def yearly_rates(self) -> dict[str, ex.Expr]:

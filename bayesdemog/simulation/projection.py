@@ -76,7 +76,7 @@ class Projection(ABC):
     @property
     def outlook(self) -> Array:
         """By draw: something that the risk goes with, along which a few draws can be spread evenly."""
-        return self.theory["s"] if "s" in self.theory else self.draws["mu_D"]
+        return next(x[name] for x in (self.theory, self.draws) for name in ("s", "r", "mu_D") if name in x)
 
     def check(self, scenario: Scenario) -> None:
         if scenario.sites:

@@ -6,7 +6,8 @@ from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.theory.growth import Environments, perron, reference_vitals
+from bayesdemog.theory.environments import Environments
+from bayesdemog.theory.perron import perron
 
 
 def class_ages(population: Population) -> Array:
@@ -23,7 +24,7 @@ def class_ages(population: Population) -> Array:
 def collapsed(population: Population, draws: Draws) -> Draws:
     """The Leslie `matrix` and its `sigma2_d`. An age has the mixture of its classes, in their stable proportions."""
     years, ages = Environments(population), class_ages(population)
-    vitals, member = reference_vitals(years), 1.0 * (ages == np.arange(ages.max() + 1)[:, None])
+    vitals, member = years.reference_vitals(), 1.0 * (ages == np.arange(ages.max() + 1)[:, None])
     full = years.mean(vitals.matrix, draws)
     eigen = perron(full, population.graph)
     by_age = eigen.structure @ member.T

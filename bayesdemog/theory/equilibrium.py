@@ -14,16 +14,9 @@ from bayesdemog.description.priors import Draws, take
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.description.year import Shares, Sparse
 from bayesdemog.expression import ZERO, Array, Expr
-from bayesdemog.theory.growth import (
-    Environments,
-    generation_time,
-    growth_quantities,
-    life_history,
-    perron,
-    perron_root,
-    sandwich,
-    worked_out_rates,
-)
+from bayesdemog.theory.environments import Environments, can_leave_range, cut_off_where_it_matters
+from bayesdemog.theory.growth import generation_time, growth_quantities, life_history, worked_out_rates
+from bayesdemog.theory.perron import perron, perron_root, sandwich
 
 _CROWDING = "crowding"
 _SEARCH_STEPS = (0.25, 0.5, 1, 2, 4, 8, 14)  # in ln N, away from the reference
@@ -74,15 +67,15 @@ def _downward_crossing(surplus: Callable[[Array, Array], Array], start: Array) -
     return far
 
 
-def growth_curve(population: Population) -> Callable[[Draws, Array], Array]:
+def growth_curve(population: Population, cut_off: bool = True) -> Callable[[Draws, Array], Array]:
     """λ of the mean matrix, immigrants included, as a function of draws and a density for each."""
-    years = Environments(population)
+    years = Environments(population, cut_off)
     vitals, graph = _crowded(years, ex.symbol(_CROWDING))
     return lambda draws, crowding: perron_root(years.mean(vitals.matrix, draws | {_CROWDING: crowding}), graph)
 
 
-def equilibrium_density(population: Population, draws: Draws) -> Array:
-    density, growth = population.density, growth_curve(population)
+def equilibrium_density(population: Population, draws: Draws, cut_off: bool) -> Array:
+    density, growth = population.density, growth_curve(population, cut_off)
     assert density is not None
 
     def surplus(log_density: Array, rows: Array) -> Array:
@@ -103,11 +96,18 @@ def equilibrium_quantities(population: Population, draws: Draws) -> Draws:
     A set number of immigrants adds less to the growth of a larger population. That part of D is `D_immigration`.
     `D_at_reference` leaves it out, so that it is zero when no rate answers to density.
     """
-    capacity = equilibrium_density(population, draws)
+    found = _equilibrium(population, draws, cut_off=True)
+    if not can_leave_range(population):
+        return found
+    return cut_off_where_it_matters(_equilibrium(population, draws, cut_off=False), found, {"K": 0.03, "D": 0.03})
+
+
+def _equilibrium(population: Population, draws: Draws, cut_off: bool) -> Draws:
+    capacity, years = equilibrium_density(population, draws, cut_off), Environments(population, cut_off)
     exists = ~np.isnan(capacity)
     with np.errstate(all="ignore"):
-        at_equilibrium = _regulation(population, draws, np.where(exists, capacity, draws[REFERENCE]))
-        at_reference = _regulation(population, draws, draws[REFERENCE])
+        at_equilibrium = _regulation(years, draws, np.where(exists, capacity, draws[REFERENCE]))
+        at_reference = _regulation(years, draws, draws[REFERENCE])
     stable = at_equilibrium.pop("stable") & exists
     return {name: np.where(exists, x.T, np.nan).T for name, x in at_equilibrium.items()} | {
         "D_at_reference": at_reference["D_by_rate"].sum(axis=1),
@@ -115,10 +115,9 @@ def equilibrium_quantities(population: Population, draws: Draws) -> Draws:
     }
 
 
-def _regulation(population: Population, draws: Draws, crowding: Array) -> Draws:
-    density = population.density
+def _regulation(years: Environments, draws: Draws, crowding: Array) -> Draws:
+    population, density = years.population, years.population.density
     assert density is not None
-    years = Environments(population)
     felt = {rate: ex.symbol(f"{_CROWDING} {rate}") for rate in density.rates}
     (vitals, graph), levels = _crowded(years, felt), [*felt.values(), ex.symbol(_CROWDING)]
     at = draws | {level.payload: crowding for level in levels}

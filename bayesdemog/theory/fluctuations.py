@@ -8,7 +8,8 @@ from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, count
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.theory.growth import Environments, perron, reference_vitals, transient
+from bayesdemog.theory.environments import Environments, cut_off_where_it_matters
+from bayesdemog.theory.perron import perron, transient
 
 
 def structure_fluctuations(population: Population, draws: Draws, lags: int) -> Draws:
@@ -16,8 +17,13 @@ def structure_fluctuations(population: Population, draws: Draws, lags: int) -> D
 
     First order, for white environmental noise in a large population. Var X is infinite for a periodic cycle.
     """
-    years = Environments(population)
-    entries = years.over_years(reference_vitals(years).matrix, draws)
+    uncut, cut = (_fluctuations(Environments(population, x), draws, lags) for x in (False, True))
+    return cut_off_where_it_matters(uncut, cut, {"structure_variance": 0.03})
+
+
+def _fluctuations(years: Environments, draws: Draws, lags: int) -> Draws:
+    population = years.population
+    entries = years.over_years(years.matrix, draws)
     mean = years.dense(entries, count(draws))
     kept = np.isin(np.arange(mean.shape[1]), population.graph.lingering, invert=True)
     eigen = perron(mean, population.graph)

@@ -1,166 +1,25 @@
 """Growth and its variances for a structured population (Engen et al. 2007, 2013)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache
-from itertools import product
+from dataclasses import replace
 
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.description.density import REFERENCE
 from bayesdemog.description.life_cycle import Graph
-from bayesdemog.description.population import Adjustment, Population
-from bayesdemog.description.priors import Draws, count, take
+from bayesdemog.description.population import Population
+from bayesdemog.description.priors import Draws, count
 from bayesdemog.description.vitals import Vitals
-from bayesdemog.description.year import ClassRates, Sparse
-from bayesdemog.errors import InputError
-from bayesdemog.expression import Array, Expr
+from bayesdemog.description.year import Sparse
+from bayesdemog.expression import Array
+from bayesdemog.theory.environments import Environments, can_leave_range, cut_off_where_it_matters
+from bayesdemog.theory.long_run import LongRun
+from bayesdemog.theory.perron import block, leading, perron, perron_root, sandwich, transient
 
-_NODES_PER_FACTOR = {0: 1, 1: 21, 2: 11, 3: 7, 4: 5}
-_CELLS_AT_ONCE, _MATRIX_CELLS_AT_ONCE = 30_000, 1_000_000
-_MOST_SQUARINGS = 60
-
-type Entries = dict[tuple[int, int], Array]  # each by draw × node, or in one column if it never varies
-
-
-@cache
-def normal_quadrature(dimensions: int) -> tuple[Array, Array]:
-    """Nodes and weights for expectations over independent standard normals."""
-    if dimensions in _NODES_PER_FACTOR:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES_PER_FACTOR[dimensions])
-        grid = np.array(list(product(range(len(nodes)), repeat=dimensions)), dtype=int)
-        return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
-    from scipy.stats import qmc
-
-    # A grid would grow too fast. These points are symmetric and have exactly unit covariance.
-    half = qmc.MultivariateNormalQMC(np.zeros(dimensions), rng=0).random(512)
-    points = np.concatenate([half, -half])
-    points = points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / len(points))).T
-    return points, np.full(len(points), 1 / len(points))
-
-
-def _with_possible_spread(rates: ClassRates) -> ClassRates:
-    """Young with mean f have variance f + dispersion f², which stops at zero in a simulation too."""
-    if rates.dispersion is ex.ZERO:
-        return rates
-    most = ex.maximum(rates.survivor_fecundity * ex.maximum(rates.dying_ratio, 1), 1e-300)
-    return replace(rates, dispersion=ex.maximum(rates.dispersion, -1 / most))
-
-
-class Environments:
-    """The stationary distribution of years, as quadrature over factors and covariate components.
-
-    A random walk has no such distribution, and is taken at its start.
-    """
-
-    def __init__(self, population: Population) -> None:
-        series = population.covariate_series
-        if population.covariates and series is None:
-            raise InputError("covariates: their values are needed. Name the table that holds them in [data].")
-        dynamic = population.dynamic_rates
-        felt = tuple(f for f in population.factors if not f.walks and not dynamic.isdisjoint(f.weights))
-        self.population = population = replace(population, factors=felt)
-        self.autocorrelations = [factor.autocorrelation for factor in population.factors]
-        self.autocorrelations += [ex.constant(phi) for phi in series.autocorrelation] if series else []
-        self.nodes, self.weights = normal_quadrature(len(self.autocorrelations))
-        self._evaluators: dict[tuple[Expr, ...], ex.Evaluator] = {}
-        self._standard = [ex.symbol(f"standard noise {q}") for q in range(len(self.autocorrelations))]
-
-    @property
-    def node_values(self) -> Draws:
-        return {z.payload: self.nodes[:, q] for q, z in enumerate(self._standard)}
-
-    def vitals(self, crowding: Expr | dict[str, Expr] | None, adjusted: Adjustment | None = None) -> Vitals:
-        factors, series = self.population.factors, self.population.covariate_series
-        noise = [factor.scale * z for factor, z in zip(factors, self._standard, strict=False)]
-        covariates = series.mix(self._standard[len(factors) :]) if series else []
-        rates = self.population.yearly_rates(noise, covariates, crowding, floor=None, adjusted=adjusted)
-        vitals = self.population.vitals(rates)
-        return replace(vitals, classes=tuple(map(_with_possible_spread, vitals.classes)))
-
-    def over_years(self, matrix: Sparse, draws: Draws) -> Entries:
-        return self.each_over_years([matrix], draws)[0]
-
-    def each_over_years(self, matrices: Sequence[Sparse], draws: Draws) -> list[Entries]:
-        """Together, since most of the work is in the rates that they share."""
-        values = {name: x[:, None] for name, x in draws.items()} | self.node_values
-        if (entries := tuple(x for matrix in matrices for x in matrix.values())) not in self._evaluators:
-            self._evaluators[entries] = ex.Evaluator(entries)
-        found = (
-            np.broadcast_to(x, (count(draws), *(np.shape(x)[-1:] or [1]))) for x in self._evaluators[entries](values)
-        )
-        return [{at: next(found) for at in matrix} for matrix in matrices]
-
-    def average(self, entry: Array) -> Array:
-        return entry @ self.weights if entry.shape[1] > 1 else entry[:, 0]
-
-    def dense(self, entries: Entries, size: int) -> Array:
-        classes = len(self.population.classes)
-        mean = np.zeros((size, classes, classes))
-        for (i, j), entry in entries.items():
-            mean[:, i, j] = self.average(entry)
-        return mean
-
-    def mean(self, matrix: Sparse, draws: Draws) -> Array:
-        return np.concatenate([self.dense(self.over_years(matrix, c), count(c)) for c in self.chunks(draws)])
-
-    def chunks(self, draws: Draws) -> list[Draws]:
-        step = max(
-            1, min(_CELLS_AT_ONCE // len(self.weights), _MATRIX_CELLS_AT_ONCE // len(self.population.classes) ** 2)
-        )
-        return [take(draws, slice(start, start + step)) for start in range(0, count(draws), step)]
-
-
-@dataclass(frozen=True)
-class Perron:
-    root: Array
-    structure: Array  # u, with Σu = 1
-    value: Array  # v, with v·u = 1
-
-
-def _leading(matrices: Array) -> tuple[Array, Array, Array]:
-    """The root, and its right and left vectors, from a power of I + M that is squared until they settle.
-
-    The I damps the cycles of a periodic life. Nothing is subtracted, so no digits are lost, and with 100 classes it is
-    ten times as fast as finding every root.
-    """
-    power, before = matrices + np.eye(matrices.shape[1]), np.zeros(matrices.shape)
-    for _ in range(_MOST_SQUARINGS):
-        power /= np.einsum("sij->s", power)[:, None, None]
-        before -= power
-        power, before, change = power @ power, power, before
-        if not np.any(np.abs(change, out=change) > 1e-13):
-            break
-    right, left = np.einsum("sij->si", before), np.einsum("sij->sj", before)
-    return np.einsum("sij,sj->s", matrices, right), right, left
-
-
-def _block(matrices: Array, rows: list[int], columns: list[int]) -> Array:
-    return matrices[:, rows][:, :, columns]
-
-
-def perron_root(matrices: Array, graph: Graph) -> Array:
-    core = np.nan_to_num(_block(matrices, graph.breeding, graph.breeding), posinf=1e100)
-    return _leading(core)[0]
-
-
-def perron(matrices: Array, graph: Graph, with_lingering: bool = False) -> Perron:
-    """The root with the largest real part among the classes that can still breed, and its vectors."""
-    core, spent = graph.breeding, graph.passing + (graph.lingering if with_lingering else [])
-    u, v = np.zeros((2, *matrices.shape[:2]))
-    breeding = np.nan_to_num(_block(matrices, core, core), posinf=1e100)
-    root, u[:, core], v[:, core] = _leading(breeding)
-    if spent:
-        outflow = (root[:, None, None] + 1e-14) * np.eye(len(spent)) - _block(matrices, spent, spent)
-        u[:, spent] = np.linalg.solve(outflow, _block(matrices, spent, core) @ u[:, core, None])[..., 0]
-    u /= u.sum(axis=1, keepdims=True)
-    return Perron(root, u, v / (u * v).sum(axis=1, keepdims=True))
-
-
-def sandwich(eigen: Perron, matrices: Array) -> Array:
-    """v M u."""
-    return np.einsum("si,sij,sj->s", eigen.value, matrices, eigen.structure)
+# A rate on a random walk has none.
+_NEED_A_LONG_RUN = (
+    "s_small_noise", "sigma2_e", "tau", "long_run_variance", "sigma2_e_absolute", "long_run_variance_absolute",
+)  # fmt: skip
 
 
 def life_history(graph: Graph, vitals: Vitals) -> tuple[Sparse, Sparse]:
@@ -178,19 +37,13 @@ def generation_time(graph: Graph, means: Sequence[Array], growth: Array) -> Arra
 
     The `means` are those of its `life_history`.
     """
-    survival, births = (np.nan_to_num(_block(x, graph.breeding, graph.breeding), posinf=1e100) for x in means)
+    survival, births = (np.nan_to_num(block(x, graph.breeding, graph.breeding), posinf=1e100) for x in means)
     # Years to be lived in each class, discounted by growth. With the births they give the next generation.
     lived = np.linalg.inv((growth[:, None, None] + 1e-14) * np.eye(len(graph.breeding)) - survival)
     offspring = np.nan_to_num(births @ lived)
-    root, newborn, worth = _leading(offspring)
+    root, newborn, worth = leading(offspring)
     ages = np.einsum("si,sij,sj->s", worth, offspring @ lived, newborn)
     return growth * ages / (root * np.sum(worth * newborn, axis=1))
-
-
-def transient(eigen: Perron, mean: Array) -> tuple[Array, Array]:
-    """A = L/λ - uv, which damps deviations from the stable structure, and the projection I - uv."""
-    uv = eigen.structure[:, :, None] * eigen.value[:, None, :]
-    return mean / eigen.root[:, None, None] - uv, np.eye(mean.shape[1]) - uv
 
 
 def without_rounding_error(tau: Array) -> Array:
@@ -198,16 +51,12 @@ def without_rounding_error(tau: Array) -> Array:
     return np.where(np.all(np.abs(tau) < 1e-14, axis=0), 0.0, tau)
 
 
-def reference_vitals(environments: Environments, adjusted: Adjustment | None = None) -> Vitals:
-    return environments.vitals(ex.symbol(REFERENCE) if environments.population.density else None, adjusted)
-
-
 def _by_logarithm(years: Environments, vitals: Vitals, name: str) -> Sparse:
     """The slope of the matrix by the logarithm of a rate's typical value."""
     rate = years.population.rates[name]
     x = rate.parameter.symbol
     if rate.is_worked_out:  # x is then a factor on it
-        vitals = reference_vitals(years, lambda other, value: value * x if other == name else value)
+        vitals = years.reference_vitals(lambda other, value: value * x if other == name else value)
     slopes = [slope * x for slope in ex.derivatives(list(vitals.matrix.values()), x)]
     slopes = ex.substitute(slopes, {x.payload: 1.0}) if rate.is_worked_out else slopes
     return {at: slope for at, slope in zip(vitals.matrix, slopes, strict=True) if slope is not ex.ZERO}
@@ -219,17 +68,17 @@ def worked_out_rates(population: Population, draws: Draws) -> Draws:
     return {row: x * np.ones(count(draws)) for row, x in zip(formulas, values, strict=True)}
 
 
-class Growth:
-    """Everything that follows from the mean matrix, at the reference density. Called with draws, a row for each."""
+class _MeanMatrix:
+    """What follows from the mean matrix and the variance around it, at the reference density."""
 
-    def __init__(self, population: Population) -> None:
-        self.years = Environments(population)
-        self.vitals = vitals = reference_vitals(self.years)
+    def __init__(self, years: Environments) -> None:
+        self.years, population = years, years.population
+        self.vitals = vitals = years.reference_vitals()
         self._matrices = [
             vitals.matrix,
             *life_history(population.life_cycle._graph, vitals),
             *(vitals.contribution_covariance(j) for j in range(len(population.classes))),
-            *(_by_logarithm(self.years, vitals, name) for name in population.rates),
+            *(_by_logarithm(years, vitals, name) for name in population.rates),
         ]
 
     def __call__(self, draws: Draws) -> Draws:
@@ -243,6 +92,29 @@ class Growth:
                 self.years.mean(closed.matrix, draws), population.life_cycle._graph
             )
         return quantities
+
+
+class Growth:
+    """Growth rates and variances over the years that forecasts draw. Called with draws, it gives a row for each."""
+
+    def __init__(self, population: Population) -> None:
+        self.population, self.years = population, Environments(population)
+        self._cut = _MeanMatrix(self.years)
+        self._uncut = _MeanMatrix(Environments(population, cut_off=False)) if can_leave_range(population) else None
+
+    def small_noise(self, draws: Draws) -> Draws:
+        """All but s, which takes a simulation."""
+        found = self._cut(draws)
+        if self._uncut:
+            found = cut_off_where_it_matters(self._uncut(draws), found, {"lambda": 0.001, "sigma2_e": 0.03})
+        absent = _NEED_A_LONG_RUN if self.population.dynamic_walks else ()
+        return {name: x for name, x in found.items() if name not in absent}
+
+    def __call__(self, draws: Draws) -> Draws:
+        found = self.small_noise(draws)
+        if self.population.dynamic_walks:
+            return found
+        return {"lambda": found["lambda"], "r": found["r"], "s": LongRun(self.years)(draws, found)} | found
 
 
 def growth_quantities(population: Population, draws: Draws) -> Draws:
@@ -266,13 +138,13 @@ def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: 
 
     tau, lagged = np.zeros((2, size))
     core = graph.breeding
-    damping, projection = (_block(m, core, core) for m in transient(eigen, mean))
+    damping, projection = (block(m, core, core) for m in transient(eigen, mean))
     for q, autocorrelation in enumerate(years.autocorrelations):
         phi = np.broadcast_to(ex.evaluate(autocorrelation, draws), size)
         tilted = (years.weights * years.nodes[:, q])[:, None]  # Stein's lemma: E[∂L/∂z] = E[z L]
         slope = years.dense({at: x @ tilted for at, x in entries.items() if x.shape[1] > 1}, size)
         lagged += (sandwich(eigen, slope) / root) ** 2 * 2 * phi / (1 - phi)
-        slope = _block(slope, core, core)
+        slope = block(slope, core, core)
         memory = np.eye(len(core)) - phi[:, None, None] * np.nan_to_num(damping)
         carried = np.linalg.solve(memory, projection @ slope @ u[:, core, None])
         tau += phi * (v[:, None, core] @ slope @ carried)[:, 0, 0] / root
@@ -285,7 +157,7 @@ def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: 
     return {
         "lambda": root,
         "r": np.log(root),
-        "s": np.log(root) - environmental / root**2 / 2 + tau / root,
+        "s_small_noise": np.log(root) - environmental / root**2 / 2 + tau / root,
         "sigma2_e": environmental / root**2,
         "sigma2_d": demographic / root**2,
         "tau": tau,

@@ -23,6 +23,13 @@ def elasticity_labels(lags: int) -> list[str]:
     return [f"{rates[0]} + adult survival", *rates[1:]]
 
 
+def covariate_loadings(series: Series, draws: Draws) -> Array:
+    """The effect on growth of each of the covariates' independent components."""
+    if (known := series.covariate_series) is None:
+        return np.zeros((count(draws), 0))
+    return np.stack([draws[effect.name] for effect in series.effects], axis=1) @ known.mixing
+
+
 def _from_covariates(series: Series, draws: Draws) -> tuple[Array, Array]:
     """What they add to the variance of a year's change, and to the long-run variance."""
     if (known := series.covariate_series) is None:

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import bayesdemog as bd
 from bayesdemog.cli import main
-from bayesdemog.theory.growth import _leading
+from bayesdemog.theory.perron import leading
 from tests.support import altered, one_class, shipped, two_classes
 
 
@@ -95,7 +95,7 @@ def test_the_leading_root_and_vectors_are_lapacks(kind, classes):
     elif kind == "a million eggs":
         matrices[:, 0, 1:] *= 1e6
         matrices[:, 1:, 0] /= 1e6
-    root, right, left = _leading(matrices)
+    root, right, left = leading(matrices)
     np.testing.assert_allclose(root, np.linalg.eigvals(matrices).real.max(axis=1), rtol=1e-9)
     np.testing.assert_allclose(np.einsum("sij,sj->si", matrices, right), root[:, None] * right, rtol=1e-9)
     np.testing.assert_allclose(np.einsum("si,sij->sj", left, matrices), root[:, None] * left, rtol=1e-9)
