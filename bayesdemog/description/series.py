@@ -3,19 +3,21 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from bayesdemog import expression as ex
 from bayesdemog.description.environment import DEFAULT_AUTOCORRELATION, Covariate, CovariateSeries, parse_covariate
 from bayesdemog.description.priors import CORRELATION, PROBABILITY, REAL, SCALE, Parameter, parse_parameter
 from bayesdemog.description.sites import parse_synchrony
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
-from bayesdemog.errors import number, section, whole
+from bayesdemog.errors import InputError, number, section, whole
 from bayesdemog.expression import ONE, ZERO, Expr
 
 CENTRE = "ln_reference"
 OLDEST_MATURITY = 50
+_NOISE_KEYS = ("sd", "autocorrelation", "synchrony", "sigma2_d")
+_ANY_SPECIES = {"dist": "LogNormal", "mu": math.log(0.5), "sigma": 0.8}  # for σ²_d: 95% from 0.1 to 2.4
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Series(ABC):
     sd: Parameter
     autocorrelation: Parameter
     synchrony: Parameter  # between sites, if there are any
+    sigma2_d: Parameter
     observation_parameters: tuple[Parameter, ...]
     covariates: tuple[Covariate, ...]
     covariate_series: CovariateSeries | None = field(default=None, kw_only=True)  # settled by the data
@@ -40,7 +43,7 @@ class Series(ABC):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [*self.effects, self.sd, self.autocorrelation, *self.observation_parameters]
+        return [self.sigma2_d, *self.effects, self.sd, self.autocorrelation, *self.observation_parameters]
 
     @property
     def effects(self) -> list[Parameter]:
@@ -51,9 +54,23 @@ class Series(ABC):
         covariates = covariates or [ex.symbol(f"covariate {c}") for c in range(len(self.covariates))]
         return ex.total(effect.symbol * x for effect, x in zip(self.effects, covariates, strict=True))
 
+    def of_an_index(self) -> Self:
+        """Demographic chance needs numbers of animals, so by default an index has none."""
+        none = replace(self.sigma2_d, prior=None, median=0.0)
+        return replace(self, sigma2_d=none) if self.sigma2_d.is_default else self
+
     @abstractmethod
+    def drift(self, sizes: list[Expr], capacity: Expr) -> Expr:
+        """The mean change in log size, apart from the environment and from demographic chance."""
+
     def step(self, sizes: list[Expr], capacity: Expr) -> tuple[Expr, Expr]:
-        """The mean and variance of next year's log size, apart from the environment. `sizes` go back in time."""
+        """The mean and variance of next year's log size, apart from the environment. `sizes` go back in time.
+
+        Demographic chance has variance σ²_d/N, and takes half that off the mean (Engen et al. 2007, eq. 10 and 13).
+        Below one animal it grows no further, or a fit of counts that reach zero would run off to minus infinity.
+        """
+        demographic = self.sigma2_d.symbol * ex.exp(-ex.maximum(sizes[0], 0))
+        return sizes[0] + self.drift(sizes, capacity) - demographic / 2, demographic
 
     def transition(self, capacity: Expr = ONE, covariates: Sequence[Expr] | None = None) -> Transition:
         state, at = state_symbols(self.size_index + self.lags), self.size_index
@@ -92,29 +109,27 @@ class Autoregression(Series):
     def parameters(self) -> list[Parameter]:
         return [self.mu_d, self.growth, *self.momentum, self.adult_survival, *super().parameters]
 
-    def step(self, sizes: list[Expr], capacity: Expr) -> tuple[Expr, Expr]:
+    def drift(self, sizes: list[Expr], capacity: Expr) -> Expr:
         pull = ZERO if self.mu_d.is_zero else self.mu_d.symbol * (sizes[0] - ex.symbol(CENTRE) - ex.log(capacity))
         carried = ex.total(c.symbol * (sizes[i] - sizes[i + 1]) for i, c in enumerate(self.momentum))
-        return sizes[0] + self.growth.symbol - pull + carried, ZERO
+        return self.growth.symbol - pull + carried
 
 
 @dataclass(frozen=True)
 class RandomWalk(Series):
-    """Δln V ~ Normal(s - σ²_d/2V, σ²_e + σ²_d/V), eq. 10 and 13 of Engen et al. (2007)."""
+    """Δln V ~ Normal(s - σ²_d/2V, σ²_e + σ²_d/V)."""
 
     growth: Parameter
-    sigma2_d: Parameter
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [self.growth, self.sigma2_d, *super().parameters]
+        return [self.growth, *super().parameters]
 
-    def step(self, sizes: list[Expr], capacity: Expr) -> tuple[Expr, Expr]:
-        demographic = self.sigma2_d.symbol * ex.exp(-sizes[0])
-        return sizes[0] + self.growth.symbol - demographic / 2, demographic
+    def drift(self, sizes: list[Expr], capacity: Expr) -> Expr:
+        return self.growth.symbol
 
 
-def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter, Parameter]:
+def _noise(given: Mapping[str, Any], sigma2_d: Mapping[str, Any]) -> tuple[Parameter, Parameter, Parameter, Parameter]:
     """White unless an autocorrelation is named; an empty table takes the default prior."""
     return (
         parse_parameter("noise_sd", given.get("sd"), SCALE, "dynamics.sd", {"dist": "HalfNormal", "sigma": 0.5}),
@@ -126,7 +141,15 @@ def _noise(given: Mapping[str, Any]) -> tuple[Parameter, Parameter, Parameter]:
             DEFAULT_AUTOCORRELATION,
         ),
         parse_synchrony("noise", given, "dynamics"),
+        parse_parameter("sigma2_d", given.get("sigma2_d"), SCALE, "dynamics.sigma2_d", sigma2_d),
     )
+
+
+def _demographic_prior(survival: Parameter) -> Mapping[str, Any]:
+    """Adults that survive with probability s, and are replaced by a Poisson number, have σ²_d = s(1 - s) + (1 - s)."""
+    if survival.is_default:
+        return _ANY_SPECIES
+    return {"dist": "LogNormal", "mu": math.log(1 - survival.median**2), "sigma": 0.5}
 
 
 def _covariates(spec: Mapping[str, Any]) -> tuple[Covariate, ...]:
@@ -139,14 +162,21 @@ def parse_autoregression(
     spec: Mapping[str, Any], years: int, observation_parameters: tuple[Parameter, ...]
 ) -> Autoregression:
     history = section(spec.get("life_history"), "life_history", ("age_at_maturity", "adult_survival"))
-    given = section(
-        spec.get("dynamics"), "dynamics", ("mu_D", "growth", "reference", "lags", "sd", "autocorrelation", "synchrony")
-    )
+    given = section(spec.get("dynamics"), "dynamics", ("mu_D", "growth", "reference", "lags", *_NOISE_KEYS))
     maturity = whole(history.get("age_at_maturity"), "life_history.age_at_maturity", 1, OLDEST_MATURITY)
+    survival = parse_parameter(
+        "adult_survival",
+        history.get("adult_survival"),
+        PROBABILITY,
+        "life_history.adult_survival",
+        {"mean": 0.6, "sd": 0.18},
+    )
+    if survival.median == 1:
+        raise InputError("life_history.adult_survival must be below 1, or D and the generation time are infinite.")
     # A random walk looks regulated by about 5/years. Under a flat prior two in five would be called so.
     sceptical = {"dist": "ArcsinhUniform", "scale": 1 / years, "lower": -0.6, "upper": 1.9}
     return Autoregression(
-        *_noise(given),
+        *_noise(given, _demographic_prior(survival)),
         observation_parameters,
         _covariates(spec),
         parse_parameter("mu_D", given.get("mu_D"), REAL, "dynamics.mu_D", sceptical),
@@ -155,23 +185,16 @@ def parse_autoregression(
             parse_parameter(f"lagged_change[{lag}]", given.get("lags"), REAL, "dynamics.lags", {"mean": 0, "sd": 0.4})
             for lag in range(1, maturity)
         ),
-        parse_parameter(
-            "adult_survival",
-            history.get("adult_survival"),
-            PROBABILITY,
-            "life_history.adult_survival",
-            {"mean": 0.6, "sd": 0.18},
-        ),
+        survival,
         number(given["reference"], "dynamics.reference", 1e-9) if "reference" in given else None,
     )
 
 
 def parse_random_walk(spec: Mapping[str, Any], observation_parameters: tuple[Parameter, ...]) -> RandomWalk:
-    given = section(spec.get("dynamics"), "dynamics", ("s", "sigma2_d", "sd", "autocorrelation", "synchrony"))
+    given = section(spec.get("dynamics"), "dynamics", ("s", *_NOISE_KEYS))
     return RandomWalk(
-        *_noise(given),
+        *_noise(given, _ANY_SPECIES),
         observation_parameters,
         _covariates(spec),
         parse_parameter("s", given.get("s"), REAL, "dynamics.s", {"mean": 0, "sd": 0.3}),
-        parse_parameter("sigma2_d", given.get("sigma2_d"), SCALE, "dynamics.sigma2_d", 0),
     )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog.description.management import Management
-from bayesdemog.description.priors import Draws, Parameter, count, fixed
+from bayesdemog.description.priors import SCALE, Draws, Parameter, count, fixed
 from bayesdemog.description.series import CENTRE, Autoregression, RandomWalk, Series
 from bayesdemog.description.transition import Transition
 from bayesdemog.engines.state_space import Chains, StateSpace
@@ -52,7 +52,7 @@ class SeriesProblem(Problem):
         self.series, self.study, self.data, self.notes = series, study, data, list(data.notes)
 
     def screen(self) -> None:
-        if any(p.name == "sigma2_d" and not p.is_zero for p in self.parameters):
+        if not self.series.sigma2_d.is_zero:
             screening.refuse_an_index(self.data, "sigma2_d is not 0, and demographic noise needs numbers of animals")
         self.notes += [note for series in self.study.counts(self.data) for note in series.idle_years(self.data)]
         self.notes += [*self._warnings, *starting_point.unknown_covariate_notes(self.unknown_covariates)]
@@ -103,7 +103,8 @@ class SeriesProblem(Problem):
             raise InputError('This model needs a census or a survey. Add census = "FILE" to [data].')
         rough = rough_counts(self.study, self.data, np.full(len(self.classes) or 1, 1 / (len(self.classes) or 1)), {})
         self.study, self.has_scale, self._warnings = rough.study, rough.has_scale, rough.warnings
-        if not self.has_scale and any(p.name == "sigma2_d" and not p.is_zero for p in self.series.parameters):
+        self.series = self.series.of_an_index() if self.is_index else self.series
+        if not self.has_scale and not self.series.sigma2_d.is_zero:
             raise InputError(
                 "Demographic noise needs numbers of animals, and nothing fixes the scale of these counts. Set "
                 "dynamics.sigma2_d = 0, or add a count of animals."
@@ -257,7 +258,7 @@ class RandomWalkProblem(SeriesProblem):
         self.structure, self.classes, self.supplied = structure, classes, list(structure)
         means = {name: float(values.mean()) for name, values in structure.items()}
         if "sigma2_d" in means:
-            series = replace(series, sigma2_d=replace(series.sigma2_d, median=means.pop("sigma2_d"), is_default=False))
+            series = replace(series, sigma2_d=Parameter("sigma2_d", SCALE, None, means.pop("sigma2_d")))
         constants = [fixed(name, value) for name, value in means.items()]
         self.by_class: Array | None = None
         super().__init__(series, study, data)

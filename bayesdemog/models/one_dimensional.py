@@ -52,6 +52,12 @@ class _SeriesModel(Model):
     @abstractmethod
     def _theory(self, series: Any, draws: Draws) -> Draws: ...
 
+    def _screened(self, data: Data) -> "Problem":
+        problem = super()._screened(data)
+        if self._sites and problem.is_index and "sigma2_d" in (*self._sites.own, *self._sites.spreads):
+            raise InputError('sites: "sigma2_d" is 0 for an index, at every site. Leave it out of own and pooled.')
+        return problem
+
     def _noise_outline(self) -> list[str]:
         colour = "white" if self._series.autocorrelation.is_zero else "AR(1)"
         covariates = [f"Covariate {c.name}: acts on growth; future values: {c.future}" for c in self._series.covariates]
@@ -114,9 +120,10 @@ class AutoregressiveModel(_SeriesModel):
 
     Args:
         life_history: `age_at_maturity`, and `adult_survival` as a number or a prior. The counts say nothing of that
-            survival, which turns `mu_D` into `D`.
+            survival, which turns `mu_D` into `D` and places the default prior of `sigma2_d`.
         dynamics: Numbers or priors for `mu_D` (0 is no regulation), the `growth` at the size `reference`, the effects
-            of earlier changes (`lags`), and the noise's `sd` and `autocorrelation` (by default 0).
+            of earlier changes (`lags`), the noise's `sd` and `autocorrelation` (by default 0), and the demographic
+            variance `sigma2_d` (by default estimated, and 0 for an index).
         observation: The counting `error` (by default lognormal), with its `sd`.
         data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative
             to the working folder. Tables can be passed to `fit` instead.
@@ -163,9 +170,6 @@ class AutoregressiveModel(_SeriesModel):
         self._declare(None)
         self._series = self._autoregression = parse_autoregression(self._spec, TYPICAL_YEARS, self._study.parameters)
         self._declare_sites()
-        survival = self._autoregression.adult_survival
-        if survival.median == 1:
-            raise InputError("life_history.adult_survival must be below 1, or D and the generation time are infinite.")
 
     def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem":
         from bayesdemog.inference.series_problem import AutoregressiveProblem
@@ -215,7 +219,7 @@ class ReproductiveValueModel(_SeriesModel):
         environment: The noise in those rates. By default each uncertain rate has white noise of its own.
         initial: The life cycle's numbers in the first year.
         dynamics: Numbers or priors for `s`, the noise's `sd` and `autocorrelation` (by default 0), and `sigma2_d` (by
-            default the life cycle's, or else 0).
+            default the life cycle's, or else estimated, and 0 for an index).
         covariates: Measured series by name, each with its `effect` on the yearly change in ln V.
         observation: The counting `error` (by default lognormal), with its `sd`.
         data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative

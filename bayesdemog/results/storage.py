@@ -5,7 +5,6 @@ The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagno
 has the column `@site`.
 """
 
-import copy
 import io
 import json
 from collections.abc import Mapping
@@ -18,18 +17,16 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.errors import InputError
-from bayesdemog.evidence.registry import Study
 from bayesdemog.files import PathLike, kept_on_failure, replacing
 from bayesdemog.inference.variables import Variables
 from bayesdemog.results import checksums
-from bayesdemog.tables.census.values import small_fractions
 from bayesdemog.tables.data import Data
 from bayesdemog.version import __version__
 
-FORMAT = 5
-_FORMAT_KEY = "bayesdemog_format"
+FORMAT = 6
+FORMAT_KEY = "bayesdemog_format"
 _RECORDS = ("model", "run", "diagnostics", "data", "versions")
-_CHECKED = (_FORMAT_KEY, *_RECORDS)
+_CHECKED = (FORMAT_KEY, *_RECORDS)
 _FIRST_WITH_CHECKSUMS = 4
 _TABLE = "input_"
 
@@ -64,7 +61,7 @@ def build_tree(groups: Mapping[str, xr.Dataset], data: Data, **records: Any) -> 
         "index_reason": data.index_reason,
         "sites": data.sites,
     }
-    attrs = {_FORMAT_KEY: FORMAT} | {name: json.dumps(records[name]) for name in _RECORDS}
+    attrs = {FORMAT_KEY: FORMAT} | {name: json.dumps(records[name]) for name in _RECORDS}
     tables = {
         _TABLE + name: xr.Dataset(
             {f"column_{i}": ("row", _storable(table[c]), {"name": c}) for i, c in enumerate(table)}
@@ -95,53 +92,10 @@ def stored_data(tree: xr.DataTree) -> Data:
     return Data(tables, *known, sites=tuple(facts.get("sites", ())))
 
 
-def _with_former_defaults(model: dict[str, Any], tree: xr.DataTree) -> dict[str, Any]:
-    """The priors that were defaults in format 1, written out."""
-    model, data = copy.deepcopy(model), stored_data(tree)
-    if model["model"] == "autoregressive" and model.get("dynamics", {}).get("mu_D", {}) == {}:
-        model.setdefault("dynamics", {})["mu_D"] = {"dist": "Cauchy", "alpha": 0, "beta": 2 / data.span}
-    density = model.get("density", {})
-    if density and density.get("form") != "beverton-holt" and "capacity" not in density:
-        former, strength = {"dist": "Cauchy", "alpha": 0, "beta": 6 / data.span}, density.get("strength", {})
-        rates = [density["rates"]] if isinstance(density["rates"], str) else density["rates"]
-        if strength == {}:
-            density["strength"] = former
-        elif isinstance(strength, dict) and set(strength) <= set(rates):
-            density["strength"] = {rate: former if strength.get(rate, {}) == {} else strength[rate] for rate in rates}
-    if model["model"] == "structured" and not model.get("initial") and not data.whole_population:
-        classes = list(model["life_cycle"]["classes"])
-        groups = Study.of(model, classes).census.groups
-        counted = {groups[label] for label in data.tables["census"]["class"]}
-        if 0.5 in (sds := [1.0 if (j,) in counted else 0.5 for j in range(len(classes))]):
-            model["initial"] = {"log_sd": sds}
-    return model
-
-
 def migrated(tree: xr.DataTree) -> xr.DataTree:
-    """Format 3 adds kinds of data and of process to format 2, and changes nothing that it held.
+    from bayesdemog.results import migrations
 
-    Format 4 has the diagnostics of importance weights, checksums, and no draws of the first year's common factor and
-    shares. Format 5 adds formulas, seasons, marks that tell the class and sites, and changes nothing that 4 held.
-    """
-    if tree.attrs[_FORMAT_KEY] == FORMAT:
-        return tree
-    tree = _from_format_1(tree) if tree.attrs[_FORMAT_KEY] == 1 else tree.copy()
-    tree.attrs[_FORMAT_KEY] = FORMAT
-    return tree
-
-
-def _from_format_1(tree: xr.DataTree) -> xr.DataTree:
-    """It left it to each release to infer what the records cover, and took every census for animals."""
-    tree, model = tree.copy(), record(tree, "model")
-    facts = record(tree, "data") | {"index_reason": None}
-    if _TABLE + "individuals" in tree.children and model["model"] == "structured":
-        facts["whole_population"] = "individuals" in tree["observed_data"]
-    tree.attrs["data"] = json.dumps(facts)
-    tree.attrs["model"] = json.dumps(_with_former_defaults(model, tree))
-    needs_animals = "life_cycle" in model or model.get("dynamics", {}).get("sigma2_d", 0) != 0
-    if not needs_animals and small_fractions(stored_data(tree).tables["census"]):
-        tree.attrs["data"] = json.dumps(facts | {"index_reason": "the values are small fractions"})
-    return tree
+    return migrations.migrated(tree)
 
 
 def with_checksums(tree: xr.DataTree) -> xr.DataTree:
@@ -184,7 +138,7 @@ def read_tree(path: PathLike) -> xr.DataTree:
         if checksums.contradicts_its_ending(path):
             raise InputError(f"{path} is damaged: it does not match its checksum. Copy it again, or refit.")
         with xr.open_datatree(path, engine="h5netcdf") as opened:
-            written = opened.attrs.get(_FORMAT_KEY)
+            written = opened.attrs.get(FORMAT_KEY)
             tree = opened.load() if written in range(1, FORMAT + 1) else None
     except InputError:
         raise

@@ -12,7 +12,7 @@ from bayesdemog.expression import Array
 def coefficients(series: Autoregression, draws: Draws) -> Array:
     """b_1..b_α of eq. 3.3 in Lande et al. (2002), for each draw."""
     sizes = state_symbols(series.lags)
-    mean, _ = series.step(sizes, ex.ONE)
+    mean = sizes[0] + series.drift(sizes, ex.ONE)
     slopes = [ex.evaluate(ex.derivatives([mean], x)[0], draws) for x in sizes]
     return np.stack([np.broadcast_to(slope, count(draws)) for slope in slopes], axis=1)
 
