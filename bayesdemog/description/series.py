@@ -9,7 +9,7 @@ from typing import Any, Self
 from bayesdemog import expression as ex
 from bayesdemog.description.environment import DEFAULT_AUTOCORRELATION, Covariate, CovariateSeries, parse_covariate
 from bayesdemog.description.priors import CORRELATION, PROBABILITY, REAL, SCALE, Parameter, parse_parameter
-from bayesdemog.description.sites import parse_synchrony
+from bayesdemog.description.sites import PAST_S, parse_synchrony
 from bayesdemog.description.transition import Transition, autoregressive_step, state_symbols
 from bayesdemog.errors import InputError, number, section, whole
 from bayesdemog.expression import ONE, ZERO, Expr
@@ -124,6 +124,16 @@ class RandomWalk(Series):
     @property
     def parameters(self) -> list[Parameter]:
         return [self.growth, *super().parameters]
+
+    @property
+    def shifts_ahead(self) -> bool:
+        """Whether covariates may have another mean in forecasts. Only years that have all of them are resampled."""
+        usual = ("stationary", "resample") if len(self.covariates) == 1 else ("stationary",)
+        return any(covariate.future not in usual for covariate in self.covariates)
+
+    def as_fitted(self) -> Self:
+        """In a fit, `s` is the growth that is forecast. Where the stated one is not that, it has another name."""
+        return replace(self, growth=replace(self.growth, name=PAST_S)) if self.shifts_ahead else self
 
     def drift(self, sizes: list[Expr], capacity: Expr) -> Expr:
         return self.growth.symbol

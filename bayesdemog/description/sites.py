@@ -14,6 +14,7 @@ from bayesdemog.tables.grid.cells import folded, label
 
 DEFAULT_SITE_SD = {"dist": "HalfNormal", "sigma": 0.5}
 DEFAULT_SYNCHRONY = {"dist": "Uniform"}
+PAST_S = "s_past"  # the stated s of a random walk, where covariates make the s of its forecasts another
 
 
 def at_site(name: str, site: str) -> str:
@@ -21,7 +22,9 @@ def at_site(name: str, site: str) -> str:
 
 
 def as_stated(name: str) -> str:
-    """A rate that is free in each year is named once for all its values."""
+    """The name in a model file. A rate that is free in each year is named once for all its values."""
+    if name == PAST_S:
+        return "s"
     return f"rate[{name[len('yearly_rate[') :].rpartition(':')[0]}]" if name.startswith("yearly_rate[") else name
 
 

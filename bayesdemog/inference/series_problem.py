@@ -12,6 +12,7 @@ from bayesdemog import expression as ex
 from bayesdemog.description.management import Management
 from bayesdemog.description.priors import SCALE, Draws, Parameter, count, fixed
 from bayesdemog.description.series import CENTRE, Autoregression, RandomWalk, Series
+from bayesdemog.description.sites import PAST_S
 from bayesdemog.description.transition import Transition
 from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
@@ -34,6 +35,7 @@ from bayesdemog.tables.data import Data, refuse_rows
 from bayesdemog.theory import series as theory
 from bayesdemog.theory.fluctuations import least_squares
 
+LEAST_SQUARES = ("s_least_squares", "sigma2_e_least_squares", "sigma2_e_from_ln_N")
 _ADDED = ex.symbol("added since the step")
 
 
@@ -167,6 +169,12 @@ class SeriesProblem(Problem):
         return [f"Log size in the first {self.series.lags} year(s) had the prior Normal({mean:.3g}, {sd:.3g})."]
 
     @property
+    def conditions(self) -> list[tuple[str, Sequence[str]]]:
+        """What must be said beside some rows of a summary, with their names."""
+        held = [f"{x.name} at {x.future:g}" for x in self.series.covariates if not isinstance(x.future, str)]
+        return [(f"with {' and '.join(held)}", ("s", "lambda", "r", "K", "sigma2_e", "long_run_variance"))] * bool(held)
+
+    @property
     def coords(self) -> dict[str, list[Any]]:
         return {"year": self.years.tolist(), "factor": ["noise"]}
 
@@ -228,6 +236,11 @@ class AutoregressiveProblem(SeriesProblem):
     def coords(self) -> dict[str, list[Any]]:
         return super().coords | autoregression_coords(self.series)
 
+    @property
+    def conditions(self) -> list[tuple[str, Sequence[str]]]:
+        delayed = [("D/T; forecasts return at return_rate", ["gamma"])] if self.series.lags > 1 else []
+        return [*super().conditions, *delayed]
+
     def theory(self, draws: Draws) -> Draws:
         return theory.autoregression_quantities(self.series, draws)
 
@@ -261,7 +274,12 @@ class RandomWalkProblem(SeriesProblem):
             series = replace(series, sigma2_d=Parameter("sigma2_d", SCALE, None, means.pop("sigma2_d")))
         constants = [fixed(name, value) for name, value in means.items()]
         self.by_class: Array | None = None
-        super().__init__(series, study, data)
+        super().__init__(series.as_fitted(), study, data)
+        if classes:
+            self.notes.append(
+                "The life cycle gives the reproductive values and the rows that are marked as its own. The others, "
+                "such as s, lambda and sigma2_e, are those of the random walk of ln V, which the forecasts follow."
+            )
         if recorded is not None:
             self.study = replace(study, evidence={**study.evidence, "census": study.census.exactly()})
             self.notes.append(
@@ -283,7 +301,7 @@ class RandomWalkProblem(SeriesProblem):
 
     def _observe_value(self, census: pd.DataFrame, constants: list[Parameter]) -> None:
         names = [f"reproductive_value[{name}]" for name in self.classes]
-        value = np.array([self.structure[name].mean() for name in names])
+        self._mean_value = value = np.array([self.structure[name].mean() for name in names])
         observation = self.study.census
         if not observation.scores_logarithms:
             raise InputError('observation.error: ln V of several classes takes "lognormal" or "exact" error.')
@@ -353,6 +371,33 @@ class RandomWalkProblem(SeriesProblem):
     def held(self) -> Draws:
         return self.structure
 
+    @property
+    def grows_by_itself(self) -> bool:
+        return super().grows_by_itself and all(isinstance(x.future, str) for x in self.series.covariates)
+
+    @property
+    def conditions(self) -> list[tuple[str, Sequence[str]]]:
+        return [
+            *super().conditions,
+            ("at the covariates' past means", [PAST_S]),
+            ("the life cycle's", list(self.supplied)),
+            (f"a point estimate, with sigma2_d at {self._stated_sigma2_d:.2g}", LEAST_SQUARES),
+        ]
+
+    @property
+    def _stated_sigma2_d(self) -> float:
+        return 0.0 if self.series.sigma2_d.is_default else self.series.sigma2_d.median
+
+    def _least_squares(self, seen: Array, counted: Array) -> dict[str, float]:
+        """The papers' estimators take v and σ²_d as known, so they are the same in every draw."""
+        value = counted if self.by_class is None else self.by_class @ self._mean_value
+        of_value, of_count = (
+            least_squares(np.log(np.where(seen, x, np.nan))[None], np.array([self._stated_sigma2_d]))
+            for x in (value, counted)
+        )
+        found = {f"{name}_least_squares": x[0] for name, x in of_value.items()}
+        return found if self.by_class is None else found | {"sigma2_e_from_ln_N": of_count["sigma2_e"][0]}
+
     def theory(self, draws: Draws) -> Draws:
         return theory.random_walk_quantities(self.series, draws)
 
@@ -373,10 +418,5 @@ class RandomWalkProblem(SeriesProblem):
         # In a year without a count, N is taken to equal V, as it does on average.
         derived = self.theory(draws) | {"N": size * np.where(seen, counted / value, 1), "ln_V": np.log(size)}
         if seen.sum() > 2 and not self.management:
-            from_value = least_squares(np.log(value), draws["sigma2_d"])
-            derived |= {f"{name}_least_squares": x for name, x in from_value.items()}
-            if self.by_class is not None:
-                derived["sigma2_e_from_ln_N"] = least_squares(np.log(counted) + 0 * value, draws["sigma2_d"])[
-                    "sigma2_e"
-                ]
+            derived |= {name: np.full(len(size), x) for name, x in self._least_squares(seen, counted).items()}
         return derived | self._noise(sampled)

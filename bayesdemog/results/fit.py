@@ -21,7 +21,7 @@ from bayesdemog.inference.specification import Specification
 from bayesdemog.inference.variables import Variables, split_place
 from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.progress import Clock
-from bayesdemog.results import arviz_groups, checks, learning, sites, storage, summary, wording
+from bayesdemog.results import arviz_groups, checks, learning, migrations, sites, storage, summary, wording
 from bayesdemog.results.conflict import conflict
 from bayesdemog.results.goodness import goodness_of_fit
 from bayesdemog.results.loo import Loo, leave_future_out, leave_one_out
@@ -65,7 +65,7 @@ class Fit(SiteResults):
     """
 
     def __init__(self, idata: xr.DataTree) -> None:
-        self._tree = storage.migrated(idata)
+        self._tree = migrations.migrated(idata)
         self.model = Specification._from_spec(storage.record(self._tree, "model"))
         self.diagnostics = Diagnostics(**storage.record(idata, "diagnostics"))
         self.versions: dict[str, str] = storage.record(idata, "versions")

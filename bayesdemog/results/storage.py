@@ -92,12 +92,6 @@ def stored_data(tree: xr.DataTree) -> Data:
     return Data(tables, *known, sites=tuple(facts.get("sites", ())))
 
 
-def migrated(tree: xr.DataTree) -> xr.DataTree:
-    from bayesdemog.results import migrations
-
-    return migrations.migrated(tree)
-
-
 def with_checksums(tree: xr.DataTree) -> xr.DataTree:
     return checksums.with_checksums(tree, _CHECKED)
 

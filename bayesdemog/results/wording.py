@@ -16,6 +16,7 @@ from bayesdemog.inference import harvest
 from bayesdemog.inference.diagnostics import LEAST_ESS, MOST_R_HAT, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.series_problem import SeriesProblem
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results.covarying import covarying_rates
 from bayesdemog.results.learning import contraction
@@ -104,6 +105,8 @@ def conditions(problem: Problem, rows: Draws) -> dict[str, list[str]]:
         add("of the rates alone", "D_at_reference")
         add("follows from assuming a set number", "D_immigration")
     for text, names in _held_still(population, growth) if population else ():
+        add(text, *names)
+    for text, names in problem.conditions if isinstance(problem, SeriesProblem) else ():
         add(text, *names)
     if problem.management:
         add(f"without {' and '.join(problem.management.kinds)}", *growth, "growth", "K", "K_total")

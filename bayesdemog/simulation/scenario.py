@@ -11,6 +11,7 @@ from bayesdemog import limits
 from bayesdemog.description.management import RELEASES, REMOVALS
 from bayesdemog.description.priors import CORRELATION, Draws, Parameter
 from bayesdemog.description.seasons import Midway, moment_of
+from bayesdemog.description.sites import PAST_S
 from bayesdemog.description.year import Add, Event, Survive, Take
 from bayesdemog.errors import InputError, choice, flag, names, number, section, whole
 from bayesdemog.expression import Array, Expr
@@ -175,6 +176,7 @@ class Scenario:
     def changed(self, draws: Draws, parameters: Sequence[Parameter], worked_out: Sequence[Parameter] = ()) -> Draws:
         by_name = {p.name: p for p in (*worked_out, *parameters)}
         by_name = {name[5:-1]: p for name, p in by_name.items() if name.startswith("rate[")} | by_name
+        by_name |= {"s": by_name[PAST_S]} if PAST_S in by_name else {}
         draws = dict(draws)
         for key in ("set", "multiply"):
             for name, value in section(getattr(self, key), key).items():

@@ -1,6 +1,9 @@
 """What the parameters of the one-dimensional models imply."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy.special import logsumexp
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, count
@@ -23,48 +26,73 @@ def elasticity_labels(lags: int) -> list[str]:
     return [f"{rates[0]} + adult survival", *rates[1:]]
 
 
+def _covariate_effects(series: Series, draws: Draws) -> tuple[Array, Array]:
+    """On growth, by draw: of each stationary covariate's independent component, and in each past year drawn."""
+    if (known := series.covariate_series) is None:
+        return np.zeros((count(draws), 0)), np.zeros((count(draws), 1))
+    effects = np.stack([draws[effect.name] for effect in series.effects], axis=1)
+    futures = [covariate.future for covariate in series.covariates]
+    years = known.standardised[~known.doubt.any(axis=1)] * [future == "resample" for future in futures]
+    held = [0 if isinstance(x, str) else (x - known.mean[c]) / known.sd[c] for c, x in enumerate(futures)]
+    return effects * [future == "stationary" for future in futures] @ known.mixing, effects @ (years + held).T
+
+
 def covariate_loadings(series: Series, draws: Draws) -> Array:
-    """The effect on growth of each of the covariates' independent components."""
-    if (known := series.covariate_series) is None:
-        return np.zeros((count(draws), 0))
-    return np.stack([draws[effect.name] for effect in series.effects], axis=1) @ known.mixing
+    """A vector for each draw, whose product with another site's is the covariance that covariates give their growth."""
+    components, past = _covariate_effects(series, draws)
+    return np.hstack([components, (past - past.mean(axis=1, keepdims=True)) / np.sqrt(past.shape[1])])
 
 
-def _from_covariates(series: Series, draws: Draws) -> tuple[Array, Array]:
-    """What they add to the variance of a year's change, and to the long-run variance."""
-    if (known := series.covariate_series) is None:
-        return np.zeros(count(draws)), np.zeros(count(draws))
-    by_component = np.square(np.stack([draws[effect.name] for effect in series.effects], axis=1) @ known.mixing)
-    return by_component.sum(axis=1), by_component @ ((1 + known.autocorrelation) / (1 - known.autocorrelation))
+class Environment(NamedTuple):
+    """What the noise and the covariates add to a year's change in log size, in the years that a forecast draws."""
+
+    mean: Array
+    variance: Array
+    long_run_variance: Array
+    log_mean_factor: Array  # ln E[exp(what they add)]
+
+
+def environment(series: Series, draws: Draws) -> Environment:
+    components, past = _covariate_effects(series, draws)
+    variances = np.square(np.column_stack([draws[series.sd.name], components]))
+    of_covariates = series.covariate_series.autocorrelation if series.covariate_series else []
+    phi = np.column_stack([draws[series.autocorrelation.name], np.tile(of_covariates, (count(draws), 1))])
+    normal, long_run = variances.sum(axis=1), np.sum(variances * (1 + phi) / (1 - phi), axis=1)
+    drawn = np.var(past - past[:, :1], axis=1)  # exactly 0 if the years are alike
+    log_mean = logsumexp(past, axis=1, b=1 / past.shape[1])
+    return Environment(past.mean(axis=1), normal + drawn, long_run + drawn, normal / 2 + log_mean)
 
 
 def autoregression_quantities(series: Autoregression, draws: Draws) -> Draws:
     b, mu_d, survival = coefficients(series, draws), draws["mu_D"], draws["adult_survival"]
     companion = np.tile(np.eye(series.lags, k=-1), (len(b), 1, 1))
     companion[:, 0] = b
+    largest_root, years = np.abs(np.linalg.eigvals(companion)).max(axis=1), environment(series, draws)
     # Without density dependence b_1 = s and b_α = 1 - s; what is left over is elasticity times recruitment.
     surplus = b.copy()
     surplus[:, 0] -= survival
     surplus[:, -1] -= 1 - survival
     with np.errstate(all="ignore"):
         generation = series.lags + survival / (1 - survival)
-        distance = draws["growth"] / mu_d
+        distance = (draws["growth"] + years.mean) / mu_d
         # An equilibrium a million times away from the counts is none that these data speak of.
         exists = (mu_d > 0) & (np.abs(distance) < np.log(1e6))
         return {
             "coefficient": b,
             "D": mu_d / (1 - survival),
             "gamma": mu_d / (1 - survival) / generation,
+            # D/T takes the delays from the life history, and forecasts take them from the coefficients.
+            **({"return_rate": np.round(1 - largest_root, 12)} if series.lags > 1 else {}),
             "K": np.where(exists, np.exp(draws[CENTRE] + distance), np.nan),
             "generation_time": generation,
-            "sigma2_e": draws["noise_sd"] ** 2 + _from_covariates(series, draws)[0],
+            "sigma2_e": years.variance,
             "density_elasticity": surplus / (1 - survival)[:, None],
-            "stable_equilibrium": 1.0 * (exists & (np.abs(np.linalg.eigvals(companion)).max(axis=1) < 1)),
+            "stable_equilibrium": 1.0 * (exists & (largest_root < 1)),
         }
 
 
 def autoregression_growth(draws: Draws, size: Array) -> Array:
-    """The median growth factor in a year that follows several at that size."""
+    """The median growth factor in a year that follows several at that size, apart from demographic chance."""
     return np.exp(draws["growth"] - draws["mu_D"] * (np.log(size) - draws[CENTRE]))
 
 
@@ -87,16 +115,15 @@ def autoregression_residuals(series: Autoregression, draws: Draws, log_size: Arr
 
 def random_walk_quantities(series: RandomWalk, draws: Draws) -> Draws:
     """τ is the life cycle's, if there is one; s includes it, so r = s + σ²_e/2 - τ/λ."""
-    noise, phi = draws[series.sd.name] ** 2, draws[series.autocorrelation.name]
-    explained, in_the_long_run = _from_covariates(series, draws)
-    variance = noise + explained
-    tau = draws.get("tau", 0 * variance)
-    growth = np.exp(draws["s"] + variance / 2)
-    r = np.log(growth) - tau / growth
+    years, drift = environment(series, draws), draws[series.growth.name]
+    tau = draws.get("tau", 0 * drift)
+    r = drift + years.log_mean_factor
+    r = r - tau * np.exp(-r)
     return {
+        **({"s": drift + years.mean} if series.shifts_ahead else {}),
         "lambda": np.exp(r),
         "r": r,
-        "sigma2_e": variance,
+        "sigma2_e": years.variance,
         "tau": tau,
-        "long_run_variance": noise * (1 + phi) / (1 - phi) + in_the_long_run,
+        "long_run_variance": years.long_run_variance,
     }
