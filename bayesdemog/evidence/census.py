@@ -29,7 +29,7 @@ from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.census.counts import FORM, describe, parse_census, per_effort, without_double_counts
 from bayesdemog.tables.census.counts import Census as CensusTable
-from bayesdemog.tables.census.values import unlikely_zeros, zeros_message
+from bayesdemog.tables.census.values import rounding_step, unlikely_zeros, zeros_message
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
 from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.layout.vocabulary import names_an_index
@@ -163,6 +163,12 @@ class Census(Evidence):
     def parameters(self) -> list[Parameter]:
         return [*self.errors.values(), *([self.scale] if self.scale else [])]
 
+    def parameters_for(self, data: Data) -> list[Parameter]:
+        cells = data.tables.get(self.name)
+        labels = () if cells is None else cells.loc[~self._exact(cells), "class"].unique()
+        used = [self.scale, *(self.errors.get(label, self.errors.get(ALL)) for label in labels)]
+        return [parameter for parameter in self.parameters if any(parameter is x for x in used)]
+
     def error_of(self, label: str) -> Parameter | None:
         if self.errors and not {label, ALL} & set(self.errors):
             raise InputError(f'{self.where}.sd has no entry for "{label}", which is counted. Add one.')
@@ -287,11 +293,15 @@ class Census(Evidence):
         years: Array,
         counts: Sequence[Expr],
         of_animals: bool,
-        unit: float = 1,
+        unit: float | None = None,
         rates: Mapping[str, Expr] | None = None,
         spare: int = 0,
     ) -> list[Term]:
-        """One for each label and each survey of it within a year. Each of the `counts` has `spare` animals too many."""
+        """One for each label and each survey of it within a year. Each of the `counts` has `spare` animals too many.
+
+        They are whole animals if `unit` (see `Process`) is 1. A model whose numbers are continuous has none.
+        """
+        step = 0.0 if unit != 1 else rounding_step(cells["count"].to_numpy()) if self.is_scaled else 1.0
         cells = cells.assign(exact=self._exact(cells))
         cells = cells[~(cells["exact"] & cells.duplicated(["year", "class"]))]
         cells = cells.assign(
@@ -320,10 +330,10 @@ class Census(Evidence):
                     YearlyDetection(SIGNAL, detection, spare),
                 )
             term = Term(self.name, label, signal, family, count, columns, seen, observed, classes=self.groups[label])
-            term = replace(term, effort=effort)
-            if self.is_scaled or unit != 1:
+            term = replace(term, effort=effort, step=step)
+            if self.is_scaled or unit not in (None, 1):
                 scale = (ex.safe_log if self.share else ex.log)(self.scale_in(rates or {}))
-                term = replace(term, signal=signal + scale - float(np.log(unit)), classes=())
+                term = replace(term, signal=signal + scale - float(np.log(unit or 1)), classes=())
             terms.append(term)
         return terms
 

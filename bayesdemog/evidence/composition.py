@@ -1,7 +1,7 @@
 """Composition counts: so many of some classes among the animals that were classified."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -69,7 +69,8 @@ class Composition(Timed):
         groups = [[process.tallies[self.name, tally]] for tally in self.tallies(data).values()] or groups
         own, rest = (ex.log(ex.total(counts[j] for j in group)) for group in groups)
         label, family = " + ".join(self.counted.values()), Binomial(SIGNAL, total)
-        return [Term(self.name, label, own - rest, family, count, columns, seen, columns[count.payload], lag=lag)]
+        term = Term(self.name, label, own - rest, family, count, columns, seen, columns[count.payload], lag=lag)
+        return [replace(term, among=(*groups[0], *groups[1]))]
 
     def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame | None:
         counts = history.within[self.timing] if self.timing else history.counts

@@ -4,8 +4,8 @@ An instance is a distribution whose arguments are formulas. `at` gives the value
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,9 +36,9 @@ def log_of_count(count: Expr) -> Expr:
     return ex.log(ex.maximum(count, 1e-4))
 
 
-def rounded_lognormal(count: Expr, log_median: Expr, sd: Expr) -> Expr:
-    """ln P(a lognormal value rounds to `count`)."""
-    lower, upper = ((ex.safe_log(count + half) - log_median) / sd for half in (-0.5, 0.5))
+def _log_normal_mass(ends: Sequence[Expr], mean: Expr, variance: Expr) -> Expr:
+    """ln P(a normal value lies between the two `ends`)."""
+    lower, upper = ((end - mean) / ex.sqrt(variance + 1e-18) for end in ends)
     side = 1 - 2 * ex.exceeds(lower, 0)  # take the difference in whichever tail keeps its digits
     mass = side * (ex.normal_cdf(side * upper) - ex.normal_cdf(side * lower))
     # Past 30 sd the mass underflows; the last term still tells the nearer particles from the further.
@@ -69,9 +69,9 @@ class Family(ABC):
         """The likelihood of the signal, if that is normal."""
         return None
 
-    def rounding_variance(self, count: Expr) -> Expr:
-        """What that normal form lacks when the animals are whole."""
-        return ZERO
+    def widened(self, count: Expr, step: float) -> "Family":
+        """With the variance that comes of rounding to multiples of `step`, unless it gives whole numbers itself."""
+        return self
 
     def best_signal(self, count: Expr) -> Expr:
         """Where the likelihood is greatest."""
@@ -118,8 +118,12 @@ class CountingError(Family):
         """What a standard error adds to the variance, on the family's own scale."""
         return np.log1p((se / count) ** 2)
 
-    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
-        """`log_density`, where `animals` are whole."""
+    def of_whole_animals(self, count: Expr, animals: Expr, step: float) -> Expr:
+        """`log_density`, where `animals` are whole and the count was rounded to a multiple of `step`.
+
+        A continuous family must allow for that. Its density would grow without bound as its sd shrinks, wherever whole
+        animals can meet the counts exactly.
+        """
         return self.log_density(count)
 
 
@@ -140,14 +144,12 @@ class Lognormal(CountingError):
     def log_density(self, count: Expr) -> Expr:
         return normal_log_density(ex.log(count), self.log_median, ex.sqrt(self.variance + TINY_VARIANCE))
 
-    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
-        # A density would grow without bound as the sd shrinks onto whole numbers, so rounding is allowed for.
-        if counts_are_whole:
-            return rounded_lognormal(count, self.log_median, ex.sqrt(self.variance + 1e-18)) + ex.log(count)
-        return Lognormal(self.log_median, self.variance + self.rounding_variance(count)).log_density(count)
+    def of_whole_animals(self, count: Expr, animals: Expr, step: float) -> Expr:
+        ends = [ex.safe_log(count + half * step) for half in (-0.5, 0.5)]
+        return _log_normal_mass(ends, self.log_median, self.variance) + ex.log(count / step)
 
-    def rounding_variance(self, count: Expr) -> Expr:
-        return 1 / (12 * ex.square(count))
+    def widened(self, count: Expr, step: float) -> "Lognormal":
+        return replace(self, variance=self.variance + step**2 / (12 * ex.square(count)))
 
     def draw(self, at: At, rng: np.random.Generator) -> Array:
         median = at(ex.exp(self.log_median))
@@ -166,8 +168,6 @@ class Lognormal(CountingError):
 
 @dataclass(frozen=True)
 class Normal(CountingError):
-    """The plain density, unrounded."""
-
     log_mean: Expr
     variance: Expr
 
@@ -189,6 +189,13 @@ class Normal(CountingError):
 
     def log_density(self, count: Expr) -> Expr:
         return normal_log_density(count, ex.exp(self.log_mean), ex.sqrt(self.variance + TINY_VARIANCE))
+
+    def of_whole_animals(self, count: Expr, animals: Expr, step: float) -> Expr:
+        ends = [count + half * step for half in (-0.5, 0.5)]
+        return _log_normal_mass(ends, ex.exp(self.log_mean), self.variance) - ex.log(step)
+
+    def widened(self, count: Expr, step: float) -> "Normal":
+        return replace(self, variance=self.variance + step**2 / 12)
 
     def draw(self, at: At, rng: np.random.Generator) -> Array:
         return rng.normal(at(ex.exp(self.log_mean)), np.sqrt(at(self.variance)))
@@ -325,7 +332,7 @@ class Detection(CountingError):
         form = self.normal_form(count)
         return form.offset + normal_log_density(form.value, self.log_animals, ex.sqrt(form.variance + TINY_VARIANCE))
 
-    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
+    def of_whole_animals(self, count: Expr, animals: Expr, step: float) -> Expr:
         return self._given(ex.maximum(animals, count)).log_density(count) + IMPOSSIBLE * ex.maximum(count - animals, 0)
 
     def draw(self, at: At, rng: np.random.Generator) -> Array:
@@ -379,8 +386,8 @@ class YearlyDetection(CountingError):
     def _log_animals(self) -> Expr:
         return ex.safe_log(ex.minimum(ex.exp(self.log_mean) / self.probability - 1, 1e15))
 
-    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
-        return self._of(ZERO).of_whole_animals(count, animals - self.spare, counts_are_whole)
+    def of_whole_animals(self, count: Expr, animals: Expr, step: float) -> Expr:
+        return self._of(ZERO).of_whole_animals(count, animals - self.spare, step)
 
     def draw(self, at: At, rng: np.random.Generator) -> Array:
         return self._of(self._log_animals).draw(at, rng)
@@ -412,7 +419,7 @@ class Exact(CountingError):
         form = self.normal_form(count)
         return form.offset + normal_log_density(form.value, self.log_animals, ex.sqrt(form.variance + TINY_VARIANCE))
 
-    def of_whole_animals(self, count: Expr, animals: Expr, counts_are_whole: bool) -> Expr:
+    def of_whole_animals(self, count: Expr, animals: Expr, step: float) -> Expr:
         return IMPOSSIBLE * ex.absolute(animals - count)
 
     def draw(self, at: At, rng: np.random.Generator) -> Array:

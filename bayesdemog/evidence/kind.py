@@ -99,6 +99,10 @@ class Evidence(ABC):
         """Its own, such as the size of a counting error."""
         return []
 
+    def parameters_for(self, data: Data) -> list[Parameter]:
+        """Those that some row of its table is fitted with."""
+        return self.parameters
+
     @property
     def rates(self) -> dict[str, Support]:
         """Named rates that it uses, such as a detection. They take priors and environments like the life cycle's."""

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import take
-from bayesdemog.evidence.families import Binomial, Family, NormalForm
+from bayesdemog.evidence.families import IMPOSSIBLE, Binomial, Family, NormalForm
 from bayesdemog.expression import ZERO, Array, Expr, Values
 
 SIGNAL = ex.symbol("signal")
@@ -36,6 +36,8 @@ class Term:
     beyond: Expr = ZERO  # the log density of whatever else that year's observation holds
     effort: Array | float = 1.0  # by year, of a count whose mean is in proportion to it
     lag: int = 0  # 1 if it is about the step before the year whose state shows it; its row is dated by that step
+    step: float = 0.0  # for a count of whole animals, scaled or not: it is taken as rounded to multiples of this
+    among: tuple[int, ...] = ()  # for a share of animals: the classes that they were drawn from
 
     @property
     def spans_years(self) -> bool:
@@ -54,10 +56,23 @@ class Term:
         return ex.substitute([self.likelihood], {SIGNAL.payload: self.signal})[0]
 
     def of_whole_animals(self, counts: Sequence[Expr]) -> Expr:
-        """`log_density` of a count, on the same scale, from the whole animals in each class."""
+        """`log_density`, on the same scale, given the whole animals in each class."""
+        if self.among:
+            return self.log_density() + IMPOSSIBLE * ex.exceeds(0.5, ex.total(counts[j] for j in self.among))
+        if not self._is_rounded:
+            return self.widened().log_density()
         animals = ex.total(counts[j] for j in self.classes)
-        family = self.family_at(ex.safe_log(animals))
-        return family.of_whole_animals(self.value, animals, not np.any(self.observed % 1))
+        family = self.family_at(ex.safe_log(animals) if self.classes else self.signal)
+        return family.of_whole_animals(self.value, animals, self.step)
+
+    @property
+    def _is_rounded(self) -> bool:
+        """Estimates of animals that have fractions were not, though they differ from whole animals by as much."""
+        return bool(self.step) and not (self.classes and np.any(self.observed % 1))
+
+    def widened(self) -> "Term":
+        """For continuous numbers of animals: with the variance of rounding in place of the rounding."""
+        return replace(self, family=self.family.widened(self.value, self.step), step=0.0) if self.step else self
 
     @property
     def arguments(self) -> dict[str, Expr]:
@@ -79,7 +94,9 @@ class Term:
         values = {name: x[:, None] if x.ndim == 1 else x for name, x in parameters.items()} | dict(self.columns)
         values[SIGNAL.payload] = np.minimum(signal, 34)
         drawn = self.family.draw(lambda x: np.broadcast_to(ex.evaluate(x, values), signal.shape), rng)
-        return np.rint(drawn) if self.family.whole and not np.any(self.observed % 1) else drawn
+        if self.family.whole:
+            return drawn if np.any(self.observed % 1) else np.rint(drawn)
+        return np.rint(drawn / self.step) * self.step if self._is_rounded else drawn
 
     def exact_years(self, parameters: Values) -> Array:
         """Where the observation leaves no doubt about the signal."""

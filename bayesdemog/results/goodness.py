@@ -34,10 +34,11 @@ def _of_term(
     """Freeman-Tukey for counts, and squared standardised errors for what is continuous."""
     signal = np.maximum(problem.space.signal_at(term, draws, states), -600)
     pair = [term.observed[seen], replicated(problem.space, term, signal, draws, states, rng)[:, seen]]
-    family = term.family_at(term.signal)
+    family = term.widened().family_at(term.signal)
     if family.scores_logarithm:
         variance = problem.space.at([family.normal_form(term.value).variance], draws, states)[0][:, seen]
-        return [(np.square(np.log(x) - signal[:, seen]) / variance).sum(axis=1) for x in pair]
+        logs = [np.log(np.maximum(x, term.step / 2)) for x in pair]  # a replicate may round to 0
+        return [(np.square(x - signal[:, seen]) / variance).sum(axis=1) for x in logs]
     mean, variance = (np.nan_to_num(x[:, seen]) for x in problem.space.at(family.moments(), draws, states))
     return [_freeman_tukey(x, mean) if family.whole else (np.square(x - mean) / variance).sum(axis=1) for x in pair]
 

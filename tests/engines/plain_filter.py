@@ -41,7 +41,7 @@ def plain_log_likelihood(space, parameters, rng, particles=20_000):
                 break
             for term in (term for term in space.terms if term.seen[t]):
                 log_weights += ex.evaluate(
-                    term.of_whole_animals(counts) if year and term.classes else term.log_density(), values
+                    term.of_whole_animals(counts) if year else term.log_density(), values
                 )
             total += logsumexp(log_weights) - np.log(particles)
             x = x[:, rng.choice(particles, particles, p=np.exp(log_weights - logsumexp(log_weights)))]

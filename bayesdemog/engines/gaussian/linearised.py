@@ -76,12 +76,12 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
         entries[A0, i, 0] = space.initial_mean[i]
     entries |= {(P0, i, j): entry for (i, j), entry in space.initial_covariance.items()}
     probes = {}
-    for k, term in enumerate(space.terms):
+    for k, term in enumerate(x.widened() if space.year else x for x in space.terms):
         if not space.is_local(term) or (k < space.side_terms and not space.states_in([term])):
             # It is taken as it stands, at the trajectory. A normal density with this variance is 1 at its mean.
             entries[R, k, 0], entries[OFFSET, k, 0] = ex.constant(1 / (2 * np.pi)), term.log_density()
             continue
-        stand_in = normal_stand_in(term, of_whole_animals=bool(space.year and term.classes))
+        stand_in = normal_stand_in(term)
         entries |= {(Z, k, j): slopes[j][size + k] for j in range(size)}
         entries[Y, k, 0] = stand_in.value - (
             term.signal - ex.total(slopes[j][size + k] * state[j] for j in range(size))

@@ -22,10 +22,9 @@ def _expansion(likelihood: Expr, peak: Expr, at: Expr) -> NormalForm:
     return NormalForm(at + step, variance, level + 0.5 * (LOG_2PI + ex.log(variance) + slope * step))
 
 
-def normal_stand_in(term: Term, of_whole_animals: bool) -> NormalForm:
+def normal_stand_in(term: Term) -> NormalForm:
     if form := term.normal_form:
-        rounding = term.family.rounding_variance(term.value) if of_whole_animals else 0
-        return NormalForm(form.value, form.variance + rounding + TINY_VARIANCE, form.offset)
+        return NormalForm(form.value, form.variance + TINY_VARIANCE, form.offset)
     likelihood, peak = term.likelihood, term.family.best_signal(term.value)
     form = _expansion(likelihood, peak, term.signal)
     if not term.family.may_be_narrow(term.observed.max(), _SHARP):

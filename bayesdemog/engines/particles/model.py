@@ -54,7 +54,7 @@ class Model(NamedTuple):
         slopes = {(a, i): x for a, j in enumerate(moving) for i, x in enumerate(ex.derivatives(means, state[j]))}
         slopes = {at: x for at, x in slopes.items() if x is not ZERO}
         terms = {
-            k: term.of_whole_animals(counts) if year and term.classes else term.log_density()
+            k: term.of_whole_animals(counts) if year else term.log_density()
             for k, term in enumerate(space.terms)
             if space.is_local(term)
         }

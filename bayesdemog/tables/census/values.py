@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from fractions import Fraction
+from statistics import median_low
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,8 @@ from bayesdemog.tables.oddities import WARNING, missing_value_code, yearly_noise
 _BASES = {"e": math.e, "10": 10, "2": 2}
 _LARGEST_LOGARITHM = 50
 _BASE_VALUES = (1, 100, 1000)  # of an index in its base year
+_FINEST_STEP = 10**6  # parts of 1
+_TELLING_VALUES = 6  # fewer distinct whole numbers often have a common factor by chance
 
 
 def _logarithm(table: Table, column: int, is_class: bool) -> vocabulary.Logarithm | None:
@@ -141,3 +145,17 @@ def with_zeros_settled(table: Table, cells: pd.DataFrame, of_dead: bool = False)
         return cells
     table.note(f"{zero.sum()} zeros are read as missing.")
     return cells[~zero]
+
+
+def rounding_step(counts: Array) -> float:
+    """What the counts were rounded to, such as 1, 0.1 or 10: the largest number that divides them. 0 if there is none.
+
+    That is the median over runs of distinct values, so that a count which was filled in or corrected does not decide.
+    """
+    values = [Fraction(x).limit_denominator(_FINEST_STEP) for x in np.unique(counts[counts > 0])]
+    if len(values) < _TELLING_VALUES:
+        values.append(Fraction(1))
+    runs = [values[i : i + _TELLING_VALUES] for i in range(max(len(values) - _TELLING_VALUES, 0) + 1)]
+    steps = [math.gcd(*(x.numerator for x in run)) / math.lcm(*(x.denominator for x in run)) for run in runs]
+    step = median_low(steps)
+    return step if step >= 1 / _FINEST_STEP else 0.0
