@@ -126,13 +126,9 @@ class Problem(ABC):
 
     @property
     def unused(self) -> list[str]:
-        """Parameters of a data set that no term has."""
+        """Parameters of a data set that no term has. Only a fit saved by 0.3.0 or before has draws of them."""
         used = ex.symbols_in(term.log_density() for term in self.space.terms)
-        return [
-            parameter.name
-            for parameter in self.study.parameters
-            if parameter.name not in used and parameter in self.parameters
-        ]
+        return [parameter.name for parameter in self.study.parameters if parameter.name not in used]
 
     @abstractmethod
     def screen(self) -> None:

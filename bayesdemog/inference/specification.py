@@ -6,10 +6,20 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from bayesdemog.description.priors import Draws
-from bayesdemog.errors import InputError, choice, section
+from bayesdemog.errors import InputError, choice, quoted, section
 from bayesdemog.evidence import registry
 from bayesdemog.inference.problem import Problem
 from bayesdemog.tables.data import Data
+
+
+def _refuse_unused_errors(problem: Problem) -> None:
+    """A model may be fitted to its rate tables alone, and keep what it says of counts."""
+    stated = {p.name for p in problem.study.parameters if not (p.is_default or p.is_zero)}
+    if problem.has_numbers and stated and (idle := stated.intersection(*(part.unused for part in problem.parts))):
+        raise InputError(
+            f"The model sets {quoted(sorted(idle))}, but no count is fitted with it: those counts are absent or exact, "
+            "or records of every animal take their place. Remove it. A survey has its own error, in [surveys.NAME]."
+        )
 
 
 class Specification(ABC):
@@ -47,6 +57,7 @@ class Specification(ABC):
         """The problem for data that are new, with its warnings."""
         problem = self._whole_problem(data)
         problem.screen()
+        _refuse_unused_errors(problem)
         return problem
 
     def _first_stage(self, data: Data) -> "Specification | None":

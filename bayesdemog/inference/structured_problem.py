@@ -29,6 +29,7 @@ from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.inference import formula_inputs, starting_point
 from bayesdemog.inference.confounding import confounding_warnings
+from bayesdemog.inference.impossible_rows import refuse_impossible_rows
 from bayesdemog.inference.problem import Problem, year_range
 from bayesdemog.inference.variables import population_coords
 from bayesdemog.simulation.animal_projection import THEORY, AnimalProjection
@@ -57,8 +58,8 @@ class StructuredProblem(Problem):
         self.notes = [*data.notes, *(records.notes if records else ())]
         self.data = replace(data, whole_population=self.recorded) if records else data
         population = self._with_inputs(self._settled(population))
-        seen_by = self.study.evidence.values() if self.recorded else self.evidence
-        population = replace(population, observation_parameters=tuple(p for e in seen_by for p in e.parameters))
+        own = tuple(parameter for e in self.evidence for parameter in e.parameters_for(self.data))
+        population = replace(population, observation_parameters=own)
         self.declared = starting_point.with_covariates(
             population, data.tables.get("covariates"), self.years, self._sees_last_rates(population)
         )
@@ -130,6 +131,7 @@ class StructuredProblem(Problem):
         self.notes += formula_inputs.range_notes(self.declared, self.space, self._margins)
         for evidence in self.evidence:
             self.notes += evidence.screen(self.data, self.process)
+        refuse_impossible_rows(self.space, self.years, [tally.spare for tally in self._tallies()])
         if self.declared.immigration or any(evidence.section for evidence in self.evidence):
             self.notes += confounding_warnings(self._as_shown(), self.declared, self.evidence, self._counted_groups)
 
