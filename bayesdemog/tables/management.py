@@ -100,7 +100,7 @@ def read_management(source: Any, what: str, classes: Sequence[str], notes: Notes
                 pd.DataFrame({"year": table.years(), "class": labels, "count": counts, "place": table.places()})
             )
     rows = pd.concat(frames, ignore_index=True)
-    if not rows["count"].any():
+    if rows.empty:
         raise InputError(f"{table.grid.name} holds no {what}. Leave it out of [data].")
     rows = match_labels(rows, classes)
     note_absent_years(table, rows)
