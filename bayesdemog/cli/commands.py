@@ -2,10 +2,11 @@
 
 import json
 import re
+import shutil
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +73,29 @@ def _site_files(risk: Any, has_sites: bool, out: Path) -> dict[str, str]:
     return texts
 
 
+@contextmanager
+def _written(contents: Mapping[str, bytes], out: Path) -> Iterator[dict[str, bytes]]:
+    """Saves a fit at once, since a killed process gets no later chance. The files added to the dict then join it."""
+    # An earlier run stays whole until this one is, so the fit waits elsewhere.
+    taken = any((out / name).exists() for name in (*contents, *_SITE_FILES, "extinction.csv", "report.html"))
+    if taken:
+        folder, rest = keep_elsewhere(contents), dict(contents)
+        say(f"The fit waits in {folder} until its report is written.")
+    else:
+        folder, rest = out, {}
+        with kept_on_failure(contents):
+            replace_together(out, contents)
+    try:
+        yield rest
+        with kept_on_failure({**contents, **rest}):
+            replace_together(out, rest)
+    except BaseException:
+        _tell(f"The fit, without its forecast and report, is in {folder}.")
+        raise
+    if taken:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def fit(args: Namespace) -> int:
     from bayesdemog.simulation.extinction import Threshold
 
@@ -92,35 +116,19 @@ def fit(args: Namespace) -> int:
     from bayesdemog.results.fitting import fit_model
 
     result = fit_model(model, data, problem=problem, cores=args.cores, **_sampler(args))
-    try:
+    with showing(not args.quiet), _written(result_files(result), args.out) as files:
         if problem.has_numbers and not result.sites:
             result.residuals()  # both processes need the filter's run behind them
-        with (
-            showing(not args.quiet),
-            meanwhile(lambda: pictures_of_the_past(result), cores_to_use(args.cores)) as past,
-            meanwhile(lambda: result_files(result), cores_to_use(args.cores)) as saved,
-        ):
+        with meanwhile(lambda: pictures_of_the_past(result), cores_to_use(args.cores)) as past:
             say("Forecasting and writing the report.")
             risk = None
             if problem.has_numbers:
                 risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
-            report, contents = report_text(result, risk, args.generation_time, past), saved()
+            report = report_text(result, risk, args.generation_time, past)
         # Without a forecast the file is only a header, so that an earlier run's cannot be taken for this one's.
         rest = {"extinction.csv": csv_text(risk.table) if risk else "years_ahead,probability,lower,upper,mc_error\n"}
         rest |= _site_files(risk, bool(result.sites), args.out) | {"report.html": report}
-    except BaseException:
-        # The sampling is kept, but never beside an earlier run's files.
-        contents = result_files(result)
-        taken = any((args.out / name).exists() for name in (*contents, *_SITE_FILES, "extinction.csv", "report.html"))
-        folder = keep_elsewhere(contents) if taken else args.out
-        if not taken:
-            with kept_on_failure(contents):
-                replace_together(folder, contents)
-        _tell(f"The fit, without its forecast and report, is in {folder}.")
-        raise
-    contents |= {name: text.encode() for name, text in rest.items()}
-    with kept_on_failure(contents):
-        replace_together(args.out, contents)
+        files |= {name: text.encode() for name, text in rest.items()}
     last = f"Seed {result.seed}. Results are in {args.out}; start with report.html."
     print(*map(repr, filter(None, (result, risk))), last, sep="\n\n")
     return 0 if result.diagnostics.ok else FAILED_DIAGNOSTICS
