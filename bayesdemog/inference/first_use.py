@@ -87,9 +87,14 @@ def _load() -> None:
 
 def load_kernels(cores: int) -> None:
     if not kernels_are_cached() and not _load.cache_info().currsize:
-        say("Compiling the kernels, which happens once after installing and takes about half a minute.")
         if cache_folder():
+            say("Compiling the kernels, which happens once after installing and takes about half a minute.")
             _compile(cores)
+        else:  # not in the temporary folder, where another user could leave code for this one to run
+            say(
+                "Compiling the kernels, which takes about a minute. They cannot be kept, since neither the package nor "
+                "your cache folder can be written, so every run compiles them. Set NUMBA_CACHE_DIR to keep them."
+            )
     _load()
 
 
