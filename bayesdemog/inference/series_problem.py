@@ -119,7 +119,7 @@ class SeriesProblem(Problem):
 
     def _build(self, log_size: pd.Series, terms: list[Term], constants: list[Parameter]) -> None:
         """The first `lags` years get a broad prior each, so the dynamics are conditional on them."""
-        own = tuple(parameter for evidence in self.evidence for parameter in evidence.parameters)
+        own = tuple(parameter for evidence in self.evidence for parameter in evidence.parameters_for(self.data))
         covariates, table = self.series.covariates, self.data.tables.get("covariates")
         known_series = starting_point.covariate_series(covariates, table, self.years, False)
         self.series = series = replace(self.series, observation_parameters=own, covariate_series=known_series)
@@ -353,7 +353,7 @@ class RandomWalkProblem(SeriesProblem):
         spread = ex.total(ex.square(ex.symbol(name)) * ex.symbol(f"variance {j}") for j, name in enumerate(names))
         family = Lognormal.of(
             SIGNAL,
-            ex.symbol("inexact") * ex.total(p.symbol for p in observation.parameters),
+            ex.symbol("inexact") * ex.total(p.symbol for p in observation.parameters_for(self.data)),
             ex.log(1 + spread / ex.square(total)),
         )
         others = self._count_terms([e for e in self.study.counts(self.data) if e.name != "census"])

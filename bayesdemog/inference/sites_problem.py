@@ -17,6 +17,7 @@ from bayesdemog.evidence.kind import Evidence
 from bayesdemog.evidence.registry import COVARIATES
 from bayesdemog.evidence.sites import merged_notes, naming
 from bayesdemog.expression import Array
+from bayesdemog.inference.impossible_rows import refuse_impossible_rows
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.site_parameters import SiteParameters
 from bayesdemog.inference.synchrony import (
@@ -224,6 +225,7 @@ class SitesProblem(Problem):
         if self.common:
             for evidence in self.common.evidence:
                 self.notes += evidence.screen(self.common.data, self.common.process)  # type: ignore[attr-defined]
+            refuse_impossible_rows(self.common.space, self.years)
         if self.is_index and self.has_numbers and len(self.sites) > 1:
             self.notes.append(
                 f"{WARNING}the total adds the sites' indices as they stand. It means something only if they are on "

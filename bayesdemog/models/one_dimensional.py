@@ -322,7 +322,9 @@ class ReproductiveValueModel(_SeriesModel):
     def _screened(self, data: Data) -> "Problem":
         problem = super()._screened(data)
         if structured := self._first_stage(data):
-            problem.notes += [note for note in structured._screened(data).notes if note not in problem.notes]
+            first = structured._whole_problem(data)  # may leave the counting error to the second stage
+            first.screen()
+            problem.notes += [note for note in first.notes if note not in problem.notes]
         elif (
             others := set(data.tables)
             - {COVARIATES, *MANAGEMENT, *(e.name for e in self._study.counts(data))}

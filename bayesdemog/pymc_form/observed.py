@@ -30,7 +30,8 @@ def with_room(space: StateSpace) -> StateSpace:
     def loosened(term: Term) -> Term:
         exact = term.exact_years(medians(space.parameters))
         if not exact.any() or (form := term.normal_form) is None:
-            return term
+            # Continuous numbers already stand for whole animals, but not for the rounding of a scaled count.
+            return term if term.classes else term.widened()
         room = f"room of {term.label} {space.terms.index(term)}"
         columns = {**term.columns, room: exact * ROOM[len(term.classes) > 1] ** 2}
         return replace(term, family=Lognormal(SIGNAL, form.variance + ex.symbol(room)), columns=columns)

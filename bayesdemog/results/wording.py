@@ -199,7 +199,7 @@ def _unknown_years(population: Population, draws: Draws) -> list[str]:
 
 
 def posterior_notes(posterior: Posterior) -> list[str]:
-    draws, unused = posterior.draws, posterior.problem.unused
+    draws, unused = posterior.draws, [name for name in posterior.problem.unused if name in posterior.draws]
     notes = [
         f"{name} is not used, since no count is fitted with it; its row only repeats the prior." for name in unused
     ]
