@@ -1,4 +1,4 @@
-"""Is the population regulated? The Bayes factor of the model in which crowding slows growth over that without it."""
+"""Is the population regulated? That is claimed if the Bayes factor is large, and chance seldom gives the like."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,28 +9,34 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import Draws, Parameter, Prior, take
+from bayesdemog.description.priors import SCALE, Draws, Parameter, Prior, take
 from bayesdemog.engines.gaussian.smoother import predictions
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.errors import InputError
+from bayesdemog.evidence.kind import long_table
+from bayesdemog.evidence.registry import COVARIATES
 from bayesdemog.expression import Array, Expr
+from bayesdemog.inference.counted_problem import CountedProblem
 from bayesdemog.inference.local_density import log_density_at
 from bayesdemog.inference.marginal_likelihood import Estimate, log_marginal_likelihood, log_mean_of_draws
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.recorded_problem import RecordedProblem
 from bayesdemog.inference.series_problem import AutoregressiveProblem
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.progress import Clock, phase
-from bayesdemog.results.refits import Refit, out_of_time
+from bayesdemog.results.refits import Refit, out_of_time, refit_clock
+from bayesdemog.results.regulation_p_value import p_value
 from bayesdemog.results.wording import chance
 
 STRETCHES = {"halved": 0.5, "doubled": 2.0}
-# Counting error carries an unregulated population past the first of these far more often than past the second.
-SUGGESTIVE, STRONG = 0.9, 0.99
+SUGGESTIVE, STRONG = 0.9, 0.99  # probabilities
+LEVEL = 0.04  # of the p-value. It is approximate, so this leaves room below 5% of false claims
 _LEAST_DRAWS, _LEAST_ROUGH_DRAWS, _STRETCHED_DRAWS = 200, 40, 300
 _LARGEST_ERROR = 0.5  # in ln Bayes factor
 _COMMAND = "bayesdemog regulation or fit.regulation()"
 _NEEDS_A_REFIT = f"needs a refit: run {_COMMAND}."
+_NO_P_VALUE = "The chains behind the p-value did not mix in time. Give the noise and the rates firmer priors."
 
 
 def _share_below(prior: Prior, value: float) -> float:
@@ -95,6 +101,28 @@ def _cut(parameter: Parameter) -> Parameter:
         return parameter
     above = _AboveZero(prior.family, prior.arguments, prior.stretched, _share_below(prior, 0))
     return replace(parameter, prior=above, median=float(above.quantile(0.5)))
+
+
+def _unregulated(problem: Problem) -> StateSpace:
+    return _with(problem.space, [replace(p, prior=None, median=0.0) for p in strengths_of(problem)])
+
+
+def _as_counted(problem: RecordedProblem) -> CountedProblem:
+    """An exact census of each class. Records take the numbers as given, and chance must be able to move them."""
+    years = problem.log_size.index.to_numpy()
+    census = long_table(years, problem.declared.classes, count=problem.records.counts(years))
+    tables = {name: table for name, table in problem.data.tables.items() if name == COVARIATES}
+    tables["census"] = census.assign(se=np.nan, place="the records")
+    study = replace(problem.study, evidence={"census": problem.study.census.exactly()})
+    return CountedProblem(problem.declared, study, replace(problem.data, tables=tables), None)
+
+
+def p_value_of(problem: Problem, seed: int, clock: Clock) -> float:
+    """It needs no draws of the fit, so the report and the command give the same one. NaN if it could not be had."""
+    rng = np.random.default_rng([seed, 300_003])
+    priors = {p.name: prior for p in strengths_of(problem) if (prior := _cut(p).prior)}
+    problem = _as_counted(problem) if isinstance(problem, RecordedProblem) else problem
+    return p_value(_unregulated(problem), priors, max(problem.first_scored, 1), rng, clock)
 
 
 @dataclass(frozen=True)
@@ -165,52 +193,78 @@ def _stretch_effects(sample: _Sample, names: Sequence[str], cores: int) -> dict[
     return effects
 
 
-def _probabilities(log_factor: float, effects: Mapping[str, float]) -> dict[str, float]:
+def _figures(log_factor: float, effects: Mapping[str, float], p: float) -> dict[str, Any]:
     return {
+        "regulated": bool(expit(log_factor) > SUGGESTIVE and p <= LEVEL),
+        "p_value": p,
         "probability": float(expit(log_factor)),
         "bayes_factor": float(np.exp(np.minimum(log_factor, 700))),
         **{f"probability_{name}": float(expit(log_factor + effects.get(name, np.nan))) for name in STRETCHES},
     }
 
 
-def _verdict(problem: Problem, found: Mapping[str, float], is_rough: bool) -> str:
-    probability, factor = found["probability"], found["bayes_factor"]
-    if probability > STRONG:
-        lead = "There is strong evidence that crowding slows growth"
-    elif probability > SUGGESTIVE:
-        lead = "The data suggest that crowding slows growth"
-    elif probability > 1 - SUGGESTIVE:
-        lead = "The data do not settle whether crowding slows growth"
-    else:
-        lead = "The data speak against regulation of the strength that the prior expects"
+def _what_would_tell(problem: Problem) -> str:
+    series = problem.study.counts(problem.data)
+    errors = [p for each in series for p in each.errors.values() if p.name not in problem.unused]
+    repeated = len(series) > 1 or any(problem.data.tables[x.name].duplicated(["year", "class"]).any() for x in series)
+    years = "more years, above all with numbers far from their usual level"
+    if repeated or not any(p.prior and p.support is SCALE for p in errors):
+        return f"What would tell is {years}."
+    return (
+        "Counting error can pass for regulation, so what would tell is its size, from repeated counts within years or "
+        f"from standard errors (with the observation's sd fixed), or else {years}."
+    )
+
+
+def _verdict(problem: Problem, found: Mapping[str, Any], is_rough: bool) -> str:
+    """A probability stands only beside a conclusion, or it would be read as one."""
+    probability, factor, p = found["probability"], found["bayes_factor"], found["p_value"]
     about, most = ("about ", 100) if is_rough else ("", 10_000)
     size = f"{about}{float(f'{factor:.2g}'):,g}"
     size = f"over {most:,}" if factor > most else "under 0.01" if factor < 0.01 else size
     stated = f"{about if 0.01 <= probability <= 0.99 else ''}{chance(probability)}"
-    sentences = [
-        f"{lead}: from even odds, the probability of regulation is {stated} (Bayes factor {size}).",
-        f"With the prior on its strength halved that is {chance(found['probability_halved'])}, and with it doubled "
-        f"{chance(found['probability_doubled'])}.",
-    ]
-    if SUGGESTIVE < probability <= STRONG:
-        sentences.append("An unregulated population with no trend can look like this, above all if counts are rough.")
+    odds = (
+        f"from even odds, the probability of regulation is {stated} (Bayes factor {size}). With the prior on its "
+        f"strength halved that is {chance(found['probability_halved'])}, and with it doubled "
+        f"{chance(found['probability_doubled'])}."
+    )
+    p_text = "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
+    if found["regulated"]:
+        lead = "There is strong evidence" if probability > STRONG and p <= 1 - STRONG else "The data suggest"
+        text = f"{lead} that crowding slows growth: {odds} Chance and counting error seldom give the like ({p_text})."
+    elif probability <= 1 - SUGGESTIVE:
+        text = f"The data speak against regulation of the strength that the prior expects: {odds}"
+    else:
+        why = f"they are weak evidence either way (Bayes factor {size})"
+        if probability > SUGGESTIVE:
+            why = f"a population without regulation gives the like too often ({p_text}; a claim needs {LEVEL} or less)"
+        text = f"The data cannot tell whether crowding slows growth: {why}. {_what_would_tell(problem)}"
     if isinstance(problem, StructuredProblem) and problem.declared.immigration.number:
-        sentences.append("This is about the rates: a set number of immigrants steadies the population either way.")
-    return " ".join(sentences)
+        text += " This is about the rates: a set number of immigrants steadies the population either way."
+    return text
 
 
-def _method(source: str) -> str:
-    return (
+def _method(source: str, p: float) -> str:
+    text = (
         "We tested for regulation with the Bayes factor of this model, with the prior on its strength cut to above "
-        f"zero, against the same model without density dependence, from even prior odds; the factor was {source}."
+        f"zero, against the same model without density dependence, from even prior odds; the factor was {source}. "
+        f"A claim needed a probability over {SUGGESTIVE}"
+    )
+    if np.isnan(p):
+        return f"{text}."
+    return (
+        f"{text} and a p-value of at most {LEVEL}. The p-value was from a parametric bootstrap of a linear Gaussian "
+        "approximation without density dependence, conditional on the trend, and averaged over the posterior of "
+        "that model's parameters."
     )
 
 
 def regulation(posterior: Posterior, cores: int, clock: Clock) -> dict[str, Any]:
     problem, names, rng = posterior.problem, list(_priors_to_test(posterior)), posterior.rng(300_000)
-    without = _with(problem.space, [replace(p, prior=None, median=0.0) for p in strengths_of(problem)])
-    with phase("Refitting to test regulation", 2, clock, announced=False) as advance:
-        null = _Sample.refitted(posterior, without, False, cores, clock)
+    with phase("Refitting to test regulation", 3, clock, announced=False) as advance:
+        p = p_value_of(problem, posterior.seed, clock)
+        advance(1)
+        null = _Sample.refitted(posterior, _unregulated(problem), False, cores, clock)
         advance(1)
         full = _regulated_sample(posterior, names, cores, clock)
     problems, factor, effects = [*null.problems, *full.problems], Estimate(np.nan, np.nan), {}
@@ -230,8 +284,11 @@ def regulation(posterior: Posterior, cores: int, clock: Clock) -> dict[str, Any]
                 f"The Bayes factor has a Monte Carlo error of {factor.error:.0%}. Give the noise and the rates firmer "
                 "priors."
             )
-    found = _probabilities(factor.log, effects)
+        if np.isnan(p):
+            problems.append(_NO_P_VALUE)
+    found = _figures(factor.log, effects, p)
     return found | {
+        "regulated": found["regulated"] and not problems,
         "mc_error": found["bayes_factor"] * factor.error,
         "ok": not problems,
         "problems": problems,
@@ -240,12 +297,12 @@ def regulation(posterior: Posterior, cores: int, clock: Clock) -> dict[str, Any]
             if problems
             else _verdict(problem, found, False)
         ),
-        "method": _method("from bridge sampling (Meng and Wong 1996) on a particle filter's likelihood"),
+        "method": _method("from bridge sampling (Meng and Wong 1996) on a particle filter's likelihood", p),
     }
 
 
 def rough_regulation(posterior: Posterior) -> dict[str, Any]:
-    """The same test from the fit's own draws, at next to no cost: by the Savage-Dickey ratio at a strength of zero."""
+    """The same test, with the Bayes factor from the fit's own draws: the Savage-Dickey ratio at a strength of zero."""
     problem, ((name, prior), *_) = posterior.problem, _priors_to_test(posterior).items()
     own, zero = _Sample.of(posterior), _share_below(prior, 0)
     if not posterior.diagnostics.ok:
@@ -261,8 +318,13 @@ def rough_regulation(posterior: Posterior) -> dict[str, Any]:
     shares = np.interp(own.draws[name], prior.quantile(grid), grid)
     with np.errstate(all="ignore"):
         log_factor = np.log(regulated.mean() / (1 - zero)) - log_density_at(zero, shares)
-        found = _probabilities(log_factor, _stretch_effects(own, [name], 1))
+        effects, p = _stretch_effects(own, [name], 1), np.nan
+    if expit(log_factor) > SUGGESTIVE:  # or else there is no claim to check
+        p = p_value_of(problem, posterior.seed, refit_clock(posterior, None))
+        if np.isnan(p):
+            raise InputError(f"This was not tested. {_NO_P_VALUE}")
+    found = _figures(log_factor, effects, p)
     return found | {
         "verdict": f"{_verdict(problem, found, True)} For a paper, run {_COMMAND}, which refits.",
-        "method": _method("estimated roughly, by the Savage-Dickey ratio of the fit's own draws"),
+        "method": _method("estimated roughly, by the Savage-Dickey ratio of the fit's own draws", p),
     }
