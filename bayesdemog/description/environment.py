@@ -1,7 +1,7 @@
 """What makes rates differ between years: AR(1) factors, random walks and measured covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -150,6 +150,11 @@ class Covariate:
     column: str
     effects: Mapping[str, Parameter]
     future: str | float
+
+    @property
+    def as_measured(self) -> "Covariate":
+        """In the years of a study. A set value is for forecasts alone."""
+        return self if isinstance(self.future, str) else replace(self, future="stationary")
 
 
 def parse_covariate(name: str, spec: Any, rates: Sequence[str] | None) -> Covariate:

@@ -11,7 +11,7 @@ from bayesdemog.description.plain import plain
 from bayesdemog.description.seasons import parse_seasons
 from bayesdemog.description.stage import parse_stage, rate_names, with_ages_written_out
 from bayesdemog.description.vitals import Vitals
-from bayesdemog.errors import InputError, choice, quoted, section
+from bayesdemog.errors import InputError, choice, names, quoted, section
 from bayesdemog.expression import ZERO, Expr, symbol
 
 PRE, POST = "pre-breeding", "post-breeding"
@@ -30,6 +30,8 @@ class LifeCycle:
         census: With `"pre-breeding"`, fecundity is the young alive at the next census per female at this one. With
             `"post-breeding"`, an animal survives, moves, and then breeds at the rate of the class that it entered.
         seasons: The parts of the step from one census to the next, in order. A `survival` may then be a dict by season.
+        mature: The classes that the Red List counts. By default those that breed, and those that a breeder can enter
+            and come back from. If another may be mature, as males are, an assessment asks for this.
 
     Raises:
         InputError: If probabilities do not add up to 1, or nobody can breed.
@@ -44,7 +46,12 @@ class LifeCycle:
     _must_breed = True
 
     def __init__(
-        self, classes: Mapping[str, Mapping[str, Any]], *, census: str = PRE, seasons: Sequence[str] | None = None
+        self,
+        classes: Mapping[str, Mapping[str, Any]],
+        *,
+        census: str = PRE,
+        seasons: Sequence[str] | None = None,
+        mature: Sequence[str] | None = None,
     ) -> None:
         declared, self._seasons = section(plain(classes), "life_cycle.classes"), parse_seasons(plain(seasons))
         given = with_ages_written_out(declared, self._seasons)
@@ -55,7 +62,10 @@ class LifeCycle:
         if not all(name.strip() for name in given):
             raise InputError("life_cycle.classes: a class has an empty name.")
         self._spec: dict[str, Any] = {"census": choice(census, (PRE, POST), "life_cycle.census")}
-        self._spec |= ({"seasons": list(self._seasons)} if self._seasons else {}) | {"classes": declared}
+        self._spec |= {"seasons": list(self._seasons)} if self._seasons else {}
+        if mature is not None:
+            self._spec["mature"] = list(names(plain(mature), list(declared | given), "life_cycle.mature"))
+        self._spec["classes"] = declared
         self._stages = tuple(parse_stage(name, spec, list(given), self._seasons) for name, spec in given.items())
         pattern = self._vitals({name: symbol(name) for name in self.rate_names})
         self._graph = Graph(len(given), pattern)
@@ -81,6 +91,13 @@ class LifeCycle:
         return self._seasons
 
     @property
+    def mature(self) -> tuple[str, ...]:
+        """The classes that were declared mature, with a range of ages written out. Empty if none were."""
+        declared, listed = self._spec["classes"], self._spec.get("mature", ())
+        ages = with_ages_written_out({name: declared[name] for name in listed if name in declared}, self._seasons)
+        return tuple(name for name in self.classes if name in ages or name in listed)
+
+    @property
     def rate_names(self) -> tuple[str, ...]:
         """The named rates, to which a model gives values or priors."""
         listed = [name for s in self._stages for name in (*s.probability_names(), *rate_names(s.fecundity))]
@@ -90,7 +107,7 @@ class LifeCycle:
         """The life cycle as plain values.
 
         Returns:
-            A copy of its `census`, any `seasons` and its `classes`, as in `[life_cycle]` of a model file.
+            A copy of its `census`, any `seasons` and `mature`, and its `classes`, as in `[life_cycle]` of a model file.
 
         Examples:
             >>> bd.LifeCycle.leslie(["s"], ["f"]).to_dict()
@@ -113,7 +130,8 @@ class LifeCycle:
             for name, spec in self.to_dict()["classes"].items()
         )
         seasons = f", then {', '.join(self.seasons)}" if self.seasons else ""
-        return "\n".join([f"Life cycle, {self.census} census{seasons}", *rows])
+        mature = [f"  Mature: {', '.join(self._spec['mature'])}"] if self.mature else []
+        return "\n".join([f"Life cycle, {self.census} census{seasons}", *rows, *mature])
 
     @classmethod
     def leslie(
@@ -291,29 +309,30 @@ class LifeCycle:
         return cls(builders.by_offspring_number(ages, survival, transitions, first_litter, young_survival))
 
 
+def reach(edges: Sequence[tuple[int, int]], start: Iterable[int], backwards: bool = False) -> set[int]:
+    """The `start`, and the classes that it leads to. An edge (i, j) leads from j to i, as in a matrix."""
+    edges = [(j, i) for i, j in edges] if backwards else edges
+    reached = set(start)
+    while new := {i for i, j in edges if j in reached} - reached:
+        reached |= new
+    return reached
+
+
 class Graph:
     """Which classes matter for growth, from the pattern of the matrix alone."""
 
     def __init__(self, size: int, pattern: Vitals) -> None:
-        self._size = size
-        self._edges = [at for at, entry in pattern.matrix.items() if entry is not ZERO]
+        edges = [at for at, entry in pattern.matrix.items() if entry is not ZERO]
         births = [at for at, entry in pattern.fecundity_matrix.items() if entry is not ZERO]
-        self.renews = any(j in self._reach([i]) for i, j in births)
+        self.renews = any(j in reach(edges, [i]) for i, j in births)
         self.breeding = (
-            sorted(self._reach((j for _, j in births), backwards=True)) if self.renews else list(range(size))
+            sorted(reach(edges, (j for _, j in births), backwards=True)) if self.renews else list(range(size))
         )
         spent = [j for j in range(size) if j not in self.breeding]
-        lingering = self._reach(j for j in spent if j in self._reach(i for i, k in self._edges if k == j))
+        lingering = reach(edges, (j for j in spent if j in reach(edges, (i for i, k in edges if k == j))))
         # Post-reproductive classes: those that animals pass through, and those that they can stay in.
         self.passing = [j for j in spent if j not in lingering]
         self.lingering = sorted(lingering)
-
-    def _reach(self, start: Iterable[int], backwards: bool = False) -> set[int]:
-        edges = [(j, i) for i, j in self._edges] if backwards else self._edges
-        reached = set(start)
-        while new := {i for i, j in edges if j in reached} - reached:
-            reached |= new
-        return reached
 
 
 class _Classes(LifeCycle):
@@ -325,5 +344,5 @@ class _Classes(LifeCycle):
 def parse_life_cycle(spec: Any, must_breed: bool = True) -> LifeCycle:
     if isinstance(spec, LifeCycle):
         return spec
-    given = section(spec, "life_cycle", ("census", "seasons", "classes"))
+    given = section(spec, "life_cycle", ("census", "seasons", "mature", "classes"))
     return (LifeCycle if must_breed else _Classes)(given.pop("classes", {}), **given)

@@ -28,6 +28,10 @@ def bags_in(evidence: Sequence[Evidence]) -> list[Census]:
     return [each for each in evidence if isinstance(each, Census) and each.of_dead]
 
 
+def bag_seasons(evidence: Sequence[Evidence]) -> list[int]:
+    return sorted({bag.within_step[0] - 1 for bag in bags_in(evidence) if bag.within_step})
+
+
 def rates_of(bag: Census, population: Population) -> set[str]:
     """Those that the life cycle names in its season."""
     assert bag.within_step is not None

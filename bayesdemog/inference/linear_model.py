@@ -54,7 +54,7 @@ class Linearisation:
 
     def __init__(self, space: StateSpace) -> None:
         self.space, state = space, space.transition.state
-        terms = [replace(term, beyond=ZERO) for term in space.terms]
+        terms = [replace(term.widened() if space.year else term, beyond=ZERO) for term in space.terms]
         self.terms = [term for term in terms if term.seen.any() and space.states_in([term])]
         self.seen = np.array([term.seen for term in self.terms]).T
         signals, self._later = _within_the_year([term.signal for term in self.terms])
@@ -81,7 +81,7 @@ class Linearisation:
     def at(self, draws: Draws, states: Array) -> tuple[LinearModel, Array]:
         """Around `states` (draw × year × state). Also the observations in normal form, by draw × year × term."""
         space, size, terms = self.space, states.shape[2], len(self.terms)
-        forms = [normal_stand_in(term, bool(space.year and term.classes)) for term in self.terms]
+        forms = [normal_stand_in(term) for term in self.terms]
         values, variances, start = (
             np.stack(space.at(formulas, draws, states), axis=2)
             for formulas in ([x.value for x in forms], [x.variance for x in forms], space.initial_mean)

@@ -20,6 +20,7 @@ from bayesdemog.evidence.kind import Evidence
 from bayesdemog.evidence.registry import Study
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
+from bayesdemog.simulation.past import Past
 from bayesdemog.simulation.projection import Projection, Setting
 from bayesdemog.tables.data import Among, Data
 
@@ -112,8 +113,13 @@ class Problem(ABC):
 
     def setting(self, posterior: Draws | None = None) -> Setting:
         """Of a forecast from `posterior`, or without it, of a replay of the fitted years."""
-        first = None if self.has_scale or posterior is None else posterior["N"][:, 0]
-        return Setting(self.is_index, first, self.management, replays=posterior is None)
+        if posterior is None:
+            return Setting(self.is_index, None, self.management, replays=True)
+        first = None if self.has_scale else posterior["N"][:, 0]
+        return Setting(self.is_index, first, self.management, past=self.past(posterior))
+
+    def past(self, posterior: Draws) -> Past:
+        return Past(numbers=posterior["N"][:, :, None])
 
     @property
     def reading(self) -> list[str]:

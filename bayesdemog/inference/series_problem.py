@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog.description.management import Management
+from bayesdemog.description.population import Population
 from bayesdemog.description.priors import SCALE, Draws, Parameter, count, fixed
 from bayesdemog.description.series import CENTRE, Autoregression, RandomWalk, Series
 from bayesdemog.description.sites import PAST_S
@@ -27,6 +28,7 @@ from bayesdemog.inference import screening, starting_point
 from bayesdemog.inference.problem import NO_SCALE, Problem, year_range
 from bayesdemog.inference.rough_counts import rough_counts
 from bayesdemog.inference.variables import autoregression_coords
+from bayesdemog.simulation.past import Past
 from bayesdemog.simulation.projection import Setting
 from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED, Streams
 from bayesdemog.simulation.series_projection import SeriesProjection
@@ -265,17 +267,18 @@ class RandomWalkProblem(SeriesProblem):
         study: Study,
         data: Data,
         structure: Draws,
-        classes: tuple[str, ...] = (),
+        population: Population | None = None,
         recorded: pd.DataFrame | None = None,
     ) -> None:
-        self.structure, self.classes, self.supplied = structure, classes, list(structure)
+        self.life_history, self.classes = population, population.classes if population else ()
+        self.structure, self.supplied = structure, list(structure)
         means = {name: float(values.mean()) for name, values in structure.items()}
         if "sigma2_d" in means:
             series = replace(series, sigma2_d=Parameter("sigma2_d", SCALE, None, means.pop("sigma2_d")))
         constants = [fixed(name, value) for name, value in means.items()]
         self.by_class: Array | None = None
         super().__init__(series.as_fitted(), study, data)
-        if classes:
+        if population:
             self.notes.append(
                 "The life cycle gives the reproductive values and the rows that are marked as its own. The others, "
                 "such as s, lambda and sigma2_e, are those of the random walk of ln V, which the forecasts follow."
@@ -286,7 +289,7 @@ class RandomWalkProblem(SeriesProblem):
                 "There is no census, so the numbers in each class are those of the records, taken as exact."
             )
             self._observe_value(recorded, constants)
-        elif len(classes) < 2:
+        elif len(self.classes) < 2:
             self._observe_one_series(constants)
         else:
             self._observe_value(the_census(data), constants)
@@ -339,7 +342,7 @@ class RandomWalkProblem(SeriesProblem):
         if surveys:
             self.study = rough_counts(self.study, self.data, np.full(len(value), 1 / len(value)), {}).study
             self.notes.append("The surveys are taken to follow V, as totals do apart from changes in age structure.")
-        seen = np.isin(self.years, totals.index)
+        seen, self._per_unit = np.isin(self.years, totals.index), wide.div(totals, axis=0).reindex(self.years)
         self.by_class, errors = (
             x[complete].fillna(0).reindex(self.years, fill_value=1).to_numpy() for x in (wide, variance)
         )
@@ -362,6 +365,11 @@ class RandomWalkProblem(SeriesProblem):
             [*others, Term("census", "V", self.counted_size, family, total, columns, seen, self.by_class @ value)],
             constants,
         )
+
+    def past(self, posterior: Draws) -> Past:
+        if self.by_class is None:
+            return replace(super().past(posterior), population=self.life_history)
+        return Past(self.life_history, np.exp(posterior["ln_V"])[:, :, None], self._per_unit)
 
     @property
     def structure_is_uncertain(self) -> bool:

@@ -29,10 +29,12 @@ from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.inference import formula_inputs, starting_point
 from bayesdemog.inference.confounding import confounding_warnings
+from bayesdemog.inference.harvest import bag_seasons
 from bayesdemog.inference.impossible_rows import refuse_impossible_rows
 from bayesdemog.inference.problem import Problem, year_range
 from bayesdemog.inference.variables import population_coords
 from bayesdemog.simulation.animal_projection import THEORY, AnimalProjection
+from bayesdemog.simulation.past import Past
 from bayesdemog.simulation.scenario import UNCHANGED, Streams
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.environments import walk_level
@@ -293,6 +295,9 @@ class StructuredProblem(Problem):
         if posterior.keys() >= set(THEORY):
             projection.theory = {name: posterior[name] for name in THEORY}
         return projection
+
+    def past(self, posterior: Draws) -> Past:
+        return Past(self.declared.in_year(self.years[0]), posterior["n"], bag_seasons=bag_seasons(self.evidence))
 
     @abstractmethod
     def _first_numbers(self, draws: Draws, rng: np.random.Generator) -> Array: ...

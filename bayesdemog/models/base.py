@@ -21,7 +21,7 @@ from bayesdemog.description.sites import Sites, parse_sites
 from bayesdemog.errors import InputError, section, whole
 from bayesdemog.evidence.managed import management_of
 from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT, Study, sections
-from bayesdemog.evidence.sites import main_source, read_sites, sources_at
+from bayesdemog.evidence.sites import forms_of, main_source, read_sites, sources_at
 from bayesdemog.files import PathLike, write_text
 from bayesdemog.inference.specification import Specification
 from bayesdemog.machine import seed_to_use
@@ -30,6 +30,7 @@ from bayesdemog.simulation.forecasts import Forecasts
 from bayesdemog.simulation.projection import Setting
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
+from bayesdemog.tables.sites import SiteTable
 
 if TYPE_CHECKING:
     from bayesdemog.inference.problem import Problem
@@ -230,6 +231,26 @@ class Model(Specification, Forecasts):
     def _own_sites(self) -> Any:
         return self._whole_problem(self._read())
 
+    @cached_property
+    def _covariates_by_site(self) -> dict[str, Mapping[str, Any]]:
+        """The sources of each site's own, if the model's table of covariates names sites."""
+        assert self._sites is not None
+        if (source := self._sources().get(COVARIATES)) is None:
+            return {}
+        table = SiteTable(source, COVARIATES, forms_of(self._study)[COVARIATES], self._sites.by, (), ())
+        return {site: own for site in table.parts if (own := table.source_of(site))}
+
+    def _own_covariates(self) -> pd.DataFrame:
+        """From the model's own tables. Of several sites: those of the one being simulated, or else of the first."""
+        sources = self._sources()
+        if COVARIATES not in sources:  # they may be columns of the census
+            data = self._one_population().data if self._sites else self._study.read(sources)
+            return data.tables[COVARIATES]
+        source: Mapping[str, Any] = sources[COVARIATES]
+        if self._sites and (by_site := (self if self._simulated else copy(self))._covariates_by_site):
+            source = by_site.get(self._simulated.name if self._simulated else "", next(iter(by_site.values())))
+        return self._study.read({COVARIATES: source}).tables[COVARIATES]
+
     def _replayed(self, classes: Sequence[str], years: np.ndarray) -> Setting:
         """For a simulation of those years, with the model's own removals and releases."""
         sources: Mapping[str, Any] = {name: x for name, x in self._sources().items() if name in MANAGEMENT}
@@ -303,8 +324,8 @@ class Model(Specification, Forecasts):
                 data sets such as recaptures. It needs a life cycle.
             individuals: Give a record of every animal and an exact census, in place of those samples.
             draw_parameters: Draw the parameters from their priors, instead of taking fixed values and prior medians.
-            sites: With `[sites]`, how many there are, or their names; by default those of the model's census, or else
-                five. Their pooled values are always drawn, around the common ones.
+            sites: With `[sites]`, how many there are, or their names; by default those of the model's census or
+                covariates, or else five. Their pooled values are always drawn, around the common ones.
 
         Returns:
             Tables by name, in the form that `fit` reads, and also the true numbers (`truth`) and the `parameters` that
@@ -340,7 +361,7 @@ class Model(Specification, Forecasts):
         path = sources.get(main_source(self._study, sources) or "", {}).get("path")
         has_data = path.is_file() if isinstance(path, Path) else path is not None
         whole = copy(self)  # which reads the tables once, for all sites
-        names = site_names(given, list(whole._own_sites.sites) if has_data else [], plan)
+        names = site_names(given, list(whole._own_sites.sites) if has_data else list(whole._covariates_by_site), plan)
 
         def simulate(site: SimulatedSite) -> dict[str, pd.DataFrame]:
             whole._simulated = site

@@ -31,6 +31,7 @@ from bayesdemog.simulation.series_projection import SeriesProjection
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.fluctuations import structure_fluctuations
+from bayesdemog.theory.generation import generation_length
 from bayesdemog.theory.growth import growth_quantities
 from bayesdemog.theory.series import autoregression_quantities, random_walk_quantities
 
@@ -67,10 +68,7 @@ class _SeriesModel(Model):
         """With the covariates of the model's own tables."""
         if not self._series.covariates:
             return self._series
-        sources = self._sources()
-        table = self._study.read({COVARIATES: sources[COVARIATES]} if COVARIATES in sources else sources).tables[
-            COVARIATES
-        ]
+        table = self._own_covariates()
         years = table.dropna()["year"].to_numpy()
         return replace(self._series, covariate_series=covariate_series(self._series.covariates, table, years, True))
 
@@ -341,12 +339,17 @@ class ReproductiveValueModel(_SeriesModel):
         if posterior is None:
             size = PRIOR_DRAWS // 10 if population.has_uncertain_dynamics else 1
             draws = population.draw_parameters(np.random.default_rng(0), size)
-            posterior = growth_quantities(population, draws)
+            posterior = draws | growth_quantities(population, draws)
         structure = {
             f"reproductive_value[{name}]": posterior["reproductive_value"][:, j]
             for j, name in enumerate(population.classes)
         }
         supplied = ["tau", "generation_time", *(["sigma2_d"] if self._walk.sigma2_d.is_default else [])]
+        if "generation_length" in posterior:
+            supplied.append("generation_length")
+        elif any(x.parameter.prior and x.parameter.name in posterior for x in population.rates.values()):
+            own = {p.name: posterior[p.name] for p in population.dynamic_parameters}  # which the second stage lacks
+            structure["generation_length"] = generation_length(population, own)
         return structure | {name: posterior[name] for name in supplied} | self._bias(posterior)
 
     def _bias(self, posterior: Draws) -> Draws:
@@ -366,9 +369,9 @@ class ReproductiveValueModel(_SeriesModel):
     def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem":
         from bayesdemog.inference.series_problem import RandomWalkProblem
 
-        classes = self._structured.life_cycle.classes if self._structured else ()
+        population = self._structured._population if self._structured else None
         recorded = self._recorded_census(data) if "individuals" in data.tables and "census" not in data.tables else None
-        return RandomWalkProblem(self._walk, self._study, data, self._structure(posterior), classes, recorded)
+        return RandomWalkProblem(self._walk, self._study, data, self._structure(posterior), population, recorded)
 
     def _recorded_census(self, data: Data) -> pd.DataFrame:
         assert self._structured is not None

@@ -1,6 +1,7 @@
 """Simulating several sites: each is a study of one population, with its own parameters and partly common years."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,7 @@ class SimulatedSite:
     name: str
     values: Draws  # of its parameters
     streams: Streams
+    past_years: np.random.Generator  # alike at all sites, so that they take a formula's columns from the same years
 
 
 def site_names(given: Any, of_the_census: Sequence[str], plan: Sites) -> list[str]:
@@ -69,12 +71,11 @@ def simulate_sites(
         stated |= {name: x for name, x in from_priors().items() if name in stated}
     values = named.drawn(stated, rng, 1)
     synchrony = {x.name[len("synchrony[") : -1]: values[x.name] for x in parameters if x.name.startswith("synchrony[")}
-    by_site = {}
-    for site, streams in zip(
-        names, SiteStreams.for_sites(Streams.spawned(rng), range(len(names)), synchrony), strict=True
-    ):
+    by_site, each = {}, SiteStreams.for_sites(Streams.spawned(rng), range(len(names)), synchrony)
+    (past_years,) = rng.spawn(1)
+    for site, streams in zip(names, each, strict=True):
         own = {x.name: values[named.names[site].get(x.name, x.name)] for x in parameters}
-        by_site[site] = simulate(SimulatedSite(site, own, streams))
+        by_site[site] = simulate(SimulatedSite(site, own, streams, deepcopy(past_years)))
         del by_site[site]["parameters"]
     used = pd.DataFrame({"parameter": list(values), "value": [x[0] for x in values.values()]})
     return _as_one(by_site, plan.by) | {"parameters": used}

@@ -21,10 +21,13 @@ from bayesdemog.evidence.registry import sections
 from bayesdemog.evidence.simulated import recorded_study, sampled_study
 from bayesdemog.expression import Array
 from bayesdemog.inference import formula_inputs, starting_point
+from bayesdemog.inference.harvest import bag_seasons
 from bayesdemog.inference.variables import Variables, population_coords
 from bayesdemog.models.base import PRIOR_DRAWS, Model
 from bayesdemog.simulation.animal_projection import AnimalProjection
 from bayesdemog.simulation.covariates import inputs_for
+from bayesdemog.simulation.past import Past
+from bayesdemog.simulation.projection import Setting
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.equilibrium import equilibrium_density, population_theory
 from bayesdemog.theory.fluctuations import structure_fluctuations
@@ -47,7 +50,7 @@ class StructuredModel(Model):
     fixes it, or a prior such as `{"mean": 0.7, "sd": 0.1}`.
 
     Args:
-        life_cycle: A `LifeCycle`, or a dict of its `classes`, `census` and any `seasons`.
+        life_cycle: A `LifeCycle`, or a dict of its `classes`, `census`, and any `seasons` and `mature`.
         rates: Each named rate in a typical year, at the reference density. `{}` takes the default prior, as all do if
             this is left out. A rate may instead be a `formula` of others, or take its prior in `each_year`.
         environment: AR(1) factors by name, each with the `rates` that it moves, its `sd` and its `autocorrelation`;
@@ -228,10 +231,6 @@ class StructuredModel(Model):
             population = replace(population, reference=FEWEST if np.isnan(found) else float(found))
         return population
 
-    def _own_covariates(self) -> pd.DataFrame:
-        wanted = {name: source for name, source in self._sources().items() if name == "covariates"}
-        return self._study.read(wanted).tables["covariates"]
-
     def _has_census(self) -> bool:
         """A census that is still to be collected, or simulated, is no obstacle to what needs none."""
         sources = self._sources()
@@ -278,7 +277,8 @@ class StructuredModel(Model):
         population = self._settled(years=None if self._population.follows_the_year else np.arange(TYPICAL_YEARS))
         size = PRIOR_DRAWS if population.has_uncertain_dynamics else 1
         draws = population.draw_parameters(np.random.default_rng(seed), size)
-        return AnimalProjection(population, draws)
+        past = Past(population, bag_seasons=bag_seasons(list(self._study.evidence.values())))
+        return AnimalProjection(population, draws, setting=Setting(past=past))
 
     def _simulate(
         self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
@@ -286,7 +286,8 @@ class StructuredModel(Model):
         population = self._settled(need_start=True, years=years)
         if from_priors and self._sites and any(rate.each_year for rate in population.rates.values()):
             raise InputError("draw_parameters is not built for [sites] with a rate that is free in each year.")
-        population = inputs_for(population, years, rng) if population.input_names else population
+        if population.input_names:
+            population = inputs_for(population, years, self._simulated.past_years if self._simulated else rng)
         if not from_priors:
             check_medians(population)
         if self._population.initial.median is None or not from_priors:

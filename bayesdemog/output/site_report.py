@@ -20,7 +20,7 @@ from bayesdemog.results.fit import Fit
 from bayesdemog.results.wording import chance
 from bayesdemog.simulation import wording
 from bayesdemog.simulation.extinction import Extinction, Threshold
-from bayesdemog.simulation.forecasts import IUCN_CAP, criterion_e, generation_times, need_a_level
+from bayesdemog.simulation.forecasts import IUCN_CAP, criterion_e, generation_lengths, need_a_level
 from bayesdemog.simulation.scenario import UNCHANGED
 from bayesdemog.simulation.site_risks import SiteRisks
 from bayesdemog.tables import TOTAL
@@ -67,18 +67,18 @@ def _criterion_e(fit: Fit, risk: Extinction | None, generation_time: float | Non
     found, projection, runs = risk._by_site, fit._projection(risk.seed), len(risk.times)
     try:
         need_a_level(projection, risk.threshold.level, "Criterion E")
-        generation_times(projection, generation_time, "Criterion E")
+        generation_lengths(projection, generation_time)
     except InputError:
         return {}
     rule = _extinct(fit, risk)
     if found.threshold != rule or risk.horizon < IUCN_CAP or found.scenario != UNCHANGED:
         found = _unrecorded(fit)._site_risks(rule, IUCN_CAP, runs, seed=risk.seed)
-    what = f"{wording.criterion_e(str(rule), generation_time)}, for the total and for each site"
+    what = f"{wording.criterion_e(str(rule), projection, generation_time)}, for the total and for each site"
     fit._record(wording.forecast_sentences(what, projection, UNCHANGED, runs, risk.seed))
     index, tables = projection.spread_over_draws(runs, risk.seed), {}
     for place, times in found.times.items():
         own = fit._sites_problem.projection(fit._draws, place, fit._site_projections)
-        tables[place] = criterion_e(times, index, generation_times(own, generation_time, "Criterion E"))
+        tables[place] = criterion_e(times, index, generation_lengths(own, generation_time))
     return tables
 
 

@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
+from bayesdemog.description.maturity import mature_classes
 from bayesdemog.errors import InputError, flag, names, whole
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
-from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results.summary import estimates
 from bayesdemog.simulation import wording
-from bayesdemog.simulation.forecasts import IUCN_CAP, generation_times
+from bayesdemog.simulation.forecasts import IUCN_CAP, generation_lengths
+from bayesdemog.simulation.past import Past
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
+from bayesdemog.tables import TOTAL
 
 CATEGORIES = ("Critically Endangered", "Endangered", "Vulnerable", "not threatened")
 # The least reduction for each: under A2 to A4, and under A1, whose causes are reversible, understood and have ceased.
@@ -49,33 +51,24 @@ class _Paths:
             return np.minimum(earlier * self._at(end) / self._at(covered) - 1, _LARGEST_CHANGE)
 
 
-def _mature_classes(posterior: Posterior, known: Sequence[str], classes: Sequence[str] | None) -> Sequence[str]:
+def _mature_classes(past: Past, classes: Sequence[str] | None) -> Sequence[str]:
     if classes is not None:
-        return names(classes, known, "classes")
-    if isinstance(problem := posterior.problem.parts[0], StructuredProblem):
-        return [stage.name for stage in problem.declared.stages if stage.breeds] or known
-    return known
+        return names(classes, past.classes, "classes")
+    return mature_classes(past.population) if past.population else past.classes
 
 
 def _sizes(
-    posterior: Posterior,
-    projection: Projection,
-    mature: Sequence[str],
-    index: Array,
-    horizon: int,
-    scenario: Scenario,
-    seed: int,
+    projection: Projection, mature: Sequence[str], index: Array, horizon: int, scenario: Scenario, seed: int
 ) -> Array:
-    # Several sites have the same classes, one site after another.
-    draws, members = posterior.draws, np.isin(projection.classes, mature)
-    numbers = draws.get("n", draws["N"][:, :, None])
-    fitted = numbers[:, :, members[: numbers.shape[2]]].sum(axis=2)
+    fitted = [weight * part.setting.past.animals(mature) for weight, part in projection.weighted_parts]
+    total, last = sum(fitted[1:], fitted[0]), np.array([own[:, -1] for own in fitted])
+    members = projection.setting.past.members(mature)
 
     def future(block: Array, years: Iterator[Array]) -> Array:
-        ahead = np.column_stack([counts[members].sum(axis=0) for counts in islice(years, horizon + 1)])
+        by_site = (counts.reshape(len(last), -1, len(block))[:, members].sum(axis=1) for counts in years)
         # A forecast may be of reproductive value, or relative to the first year, so it is scaled to meet the fit.
-        scale = np.where(ahead[:, :1] > 0, fitted[block, -1:] / ahead[:, :1], 1)
-        return np.hstack([fitted[block], scale * ahead[:, 1:]])
+        scale = np.where((start := next(by_site)) > 0, last[:, block] / start, 1)
+        return np.column_stack([total[block], *((scale * x).sum(axis=0) for x in islice(by_site, horizon))])
 
     return np.concatenate(projection.in_blocks(index, seed, scenario, future))
 
@@ -109,7 +102,7 @@ def _rows(period: str, paths: _Paths, start: Array, end: Array, thresholds: Sequ
     })  # fmt: skip
 
 
-def _account(table: pd.DataFrame, generation_time: float | None, ceased: bool, smooth: bool) -> str:
+def _account(table: pd.DataFrame, generations: str, ceased: bool, smooth: bool) -> str:
     criteria = {"past": "A1" if ceased else "A2", "projected": "A3", "moving": "A4"}
     periods = []
     for period, row in table.groupby("period", sort=False).first().iterrows():
@@ -120,11 +113,13 @@ def _account(table: pd.DataFrame, generation_time: float | None, ceased: bool, s
             some = "under 1%" if share < 0.01 else f"{share:.0%}"
             remarks.append(f"carried back before the data at the mean growth in {some} of draws")
         periods.append(f"{row['start']:.0f} to {row['end']:.0f} ({'; '.join(remarks)})")
+    counted = f"mature animals ({', '.join(table.attrs['classes'])})"
+    if table.attrs["classes"] == [TOTAL]:
+        counted = "the counted population, taken for that in its mature animals,"
     ends = ", between medians of three years at each end" if smooth else ""
     return (
         f"For Red List criterion A (IUCN 2012), assessed in {table.attrs['year']} with "
-        f"{wording.generations(generation_time)}, we computed the change in mature animals "
-        f"({', '.join(table.attrs['classes'])}) over the longer of ten years and three generations{ends}: "
+        f"{generations}, we computed the change in {counted} over the longer of ten years and three generations{ends}: "
         f"{', '.join(periods[:-1])} and {periods[-1]}"
     )
 
@@ -147,13 +142,13 @@ def reduction(
     year = last if year is None else whole(year, "year")
     if not first < year <= last + IUCN_CAP:
         raise InputError(f"year is {year}; with these data an assessment can be from {first + 1} to {last + IUCN_CAP}.")
-    mature = _mature_classes(posterior, list(dict.fromkeys(projection.classes)), classes)
+    mature = _mature_classes(projection.setting.past, classes)
     index = projection.spread_over_draws(-(-_LEAST_RUNS // projection.size) * projection.size, seed)
-    generation = generation_times(projection, generation_time, "Criterion A")
+    generation = generation_lengths(projection, generation_time)
     window = np.maximum(_GENERATIONS * generation, _LEAST_YEARS)[index]
     now, ahead = np.full(len(index), float(year)), np.minimum(window, IUCN_CAP)
     horizon = max(year + int(np.ceil(ahead.max())) + smooth - last, 0)
-    sizes = _sizes(posterior, projection, mature, index, horizon, scenario, seed)
+    sizes = _sizes(projection, mature, index, horizon, scenario, seed)
     paths = _Paths(np.median(sliding_window_view(sizes, 3, axis=1), axis=2) if smooth else sizes, first, year)
     periods = [
         _rows("past", paths, now - window, now, CEASED_THRESHOLDS if ceased else THRESHOLDS),
@@ -165,6 +160,7 @@ def reduction(
         periods.append(_rows("moving", paths, *worst, THRESHOLDS))
     table = pd.concat(periods).set_index(["period", "category"])
     table.attrs = {"classes": list(mature), "assumptions": list(projection.assumptions(scenario)), "year": year}
-    account = _account(table, generation_time, ceased, smooth)
+    table.attrs["generation_length"] = float(np.median(generation))
+    account = _account(table, wording.generations(projection, generation_time), ceased, smooth)
     table.attrs["method"] = wording.forecast_sentences(account, projection, scenario, len(index), seed)
     return table

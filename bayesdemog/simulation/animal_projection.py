@@ -24,7 +24,7 @@ from bayesdemog.simulation.step import Rates, Step, enforce_ceiling, enforce_hel
 from bayesdemog.theory.environments import Environments
 from bayesdemog.theory.growth import growth_quantities
 
-THEORY = ("r", "s", "s_small_noise", "long_run_variance", "sigma2_d", "generation_time", "reproductive_value")
+THEORY = ("r", "s", "s_small_noise", "long_run_variance", "sigma2_d", "reproductive_value")  # that forecasts use
 
 
 @dataclass
@@ -149,16 +149,15 @@ class AnimalProjection(Projection):
             counts = self._initial(take(self.draws, index), len(index), streams)
         else:
             counts = whole_at_random(self.counts[index].T, streams.start)
+        covariates = self.setting.acting(population.covariates)
         weather = zip(
             self._noise(values, index, streams),
-            future_covariates(
-                population.covariates, population.covariate_series, self.covariates_known, len(index), streams
-            ),
+            future_covariates(covariates, population.covariate_series, self.covariates_known, len(index), streams),
             future_inputs(population, draws, self.setting.replays, len(index), streams),
             strict=True,
         )
-        for year, (noise, covariates, inputs) in enumerate(weather, start=1):
-            environment = noise | covariates | inputs | {ELAPSED.payload: np.array(population.elapsed + passed)}
+        for year, (noise, measured, inputs) in enumerate(weather, start=1):
+            environment = noise | measured | inputs | {ELAPSED.payload: np.array(population.elapsed + passed)}
             if population.year is not None and YEAR not in population.rates:
                 environment[f"input {YEAR}"] = np.array(population.year + passed)
             if changes:

@@ -22,6 +22,7 @@ from bayesdemog.simulation.extinction import (
     first_passages,
     monte_carlo_error,
 )
+from bayesdemog.simulation.past import LONGEST_GENERATION
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import UNCHANGED, Scenario
 from bayesdemog.tables import TOTAL
@@ -34,7 +35,6 @@ REPLICATES = 20_000
 # Category: the least risk, within the longer of so many years and generations.
 CRITERION_E = {"Critically Endangered": (0.5, 10, 3), "Endangered": (0.2, 20, 5), "Vulnerable": (0.1, 100, 0)}
 IUCN_CAP = 100
-_LONGEST_GENERATION = 1000
 
 
 def checked_runs(horizon: int, replicates: int) -> tuple[int, int]:
@@ -62,17 +62,15 @@ def _risk_sentences(result: Extinction, projection: Projection, scenario: Scenar
     return [*sentences, band] if draws > 1 else sentences
 
 
-def generation_times(projection: Projection, given: float | None, what: str) -> Array:
-    """For each draw: the user's, or else its own. That is worked out anew, whichever release saved the fit."""
+def generation_lengths(projection: Projection, given: float | None) -> Array:
+    """For each draw: the user's, or else its own."""
     if given is not None:
-        return np.full(projection.size, number(given, "generation_time", 0.01, _LONGEST_GENERATION))
-    if "generation_time" not in projection.theory:
-        raise InputError(f"{what} needs a generation time, and this model has no life cycle. Give generation_time.")
-    return np.asarray(np.nan_to_num(projection.theory["generation_time"], posinf=_LONGEST_GENERATION))
+        return np.full(projection.size, number(given, "generation_time", 0.01, LONGEST_GENERATION))
+    return np.minimum(np.nan_to_num(projection.generation_length), LONGEST_GENERATION)
 
 
 def criterion_e(times: Array, index: Array, generation: Array) -> pd.DataFrame:
-    """From each run's time to extinction and its draw, and each draw's generation time."""
+    """From each run's time to extinction and its draw, and each draw's generation length."""
     rows = {}
     for category, (risk, years, generations) in CRITERION_E.items():
         window = np.clip(generations * generation, years, IUCN_CAP)[index]
@@ -238,7 +236,8 @@ class Forecasts(ABC):
 
         Args:
             threshold: Extinct means at or below this size. An index needs one.
-            generation_time: In years. By default each draw has its own, which needs a model that gives one.
+            generation_time: The generation length, in years. By default each draw has its own, the mean age of a
+                cohort's parents, which needs a life cycle or life history.
             classes: Those that are counted; by default all.
             replicates: How many futures to simulate.
             scenario: A change to the future; by default none.
@@ -258,13 +257,13 @@ class Forecasts(ABC):
         seed, rule = self._forecast_seed(seed), Threshold(threshold, classes=classes)
         projection, scenario = self._projection(seed), checked_scenario(scenario)
         need_a_level(projection, threshold, "Criterion E")
-        generation = generation_times(projection, generation_time, "Criterion E")
+        generation = generation_lengths(projection, generation_time)
         index, rule = (
             projection.spread_over_draws(checked_runs(IUCN_CAP, replicates)[1], seed),
             rule.suited_to(projection),
         )
         times, _ = first_passages(projection, index, rule, IUCN_CAP, seed, scenario, None)
-        what = wording.criterion_e(str(rule), generation_time)
+        what = wording.criterion_e(str(rule), projection, generation_time)
         self._record(wording.forecast_sentences(what, projection, scenario, len(index), seed))
         return criterion_e(times, index, generation)
 

@@ -1,20 +1,23 @@
 """Populations carried forward from joint draws of parameters, last state and last environment."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bayesdemog import limits
+from bayesdemog.description.environment import Covariate
 from bayesdemog.description.management import Management
-from bayesdemog.description.priors import Draws, count
+from bayesdemog.description.priors import Draws, count, medians
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.machine import cores_to_use
 from bayesdemog.progress import phase
+from bayesdemog.simulation.past import ASK_FOR_GENERATION, Past
 from bayesdemog.simulation.scenario import OPEN, TREND, Scenario, Streams
 
 BLOCK = 5000
@@ -31,6 +34,10 @@ class Setting:
     lacking: Any = 0  # if an array (year × class), a single run records there the removals that it could not make
     values: Draws = field(default_factory=dict)  # of a simulated site's parameters, which other sites may share
     site_streams: Streams | None = None  # and its sources of chance
+    past: Past = field(default_factory=Past)
+
+    def acting(self, covariates: Sequence[Covariate]) -> Sequence[Covariate]:
+        return [covariate.as_measured for covariate in covariates] if self.replays else covariates
 
     def streams(self, rng: np.random.Generator) -> Streams:
         """For the one run of a simulated study."""
@@ -57,6 +64,25 @@ class Projection(ABC):
     @property
     def populations(self) -> int:
         return 1
+
+    @property
+    def weighted_parts(self) -> list[tuple[float, "Projection"]]:
+        """Its populations in the order of its counts, each with what brings its own numbers to their scale."""
+        return [(1.0, self)]
+
+    @cached_property
+    def generation_length(self) -> Array:
+        """The Red List's, by draw."""
+        if (population := self.setting.past.population) is None:
+            if "generation_time" in self.theory:  # that of a life history, which is at equilibrium
+                return self.theory["generation_time"]
+            raise InputError(f"This model has no life cycle to give a generation length. {ASK_FOR_GENERATION}")
+        if "generation_length" in self.draws:  # from a first stage
+            return self.draws["generation_length"]
+        if any(x.parameter.prior and x.parameter.name not in self.draws for x in population.rates.values()):
+            raise InputError(f"This fit holds no generation length, nor its rates. {ASK_FOR_GENERATION}")
+        stated = {name: np.resize(x, self.size) for name, x in medians(population.parameters).items()}
+        return self.setting.past.generation_length(stated | self.draws)
 
     @property
     def subject(self) -> str:

@@ -53,7 +53,8 @@ class SeriesProjection(Projection):
         """Each year's counts, with the covariates that act on the step from it."""
         if scenario.after is not None:
             raise InputError("Scenario after: only a structured model has moments within the year. Leave it out.")
-        future = future_covariates(self.covariates, self.covariate_series, self.covariates_known, len(index), streams)
+        acting = self.setting.acting(self.covariates)
+        future = future_covariates(acting, self.covariate_series, self.covariates_known, len(index), streams)
         innovations = [ex.symbol(f"innovation {i}") for i in range(self.states.shape[1])]
         step = ex.Evaluator(self.transition.driven_by(innovations))
         # White noise shares its innovation with demographic chance.

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesdemog.description.maturity import mature_and_doubtful
 from bayesdemog.description.priors import Draws, take
 from bayesdemog.errors import choice, quoted
 from bayesdemog.expression import Array
@@ -76,14 +77,25 @@ class SitesProjection(Projection):
 
     @cached_property
     def theory(self) -> Draws:
-        """Of several sites: each one's reproductive values, and their mean generation time."""
+        """Of several sites, only each one's reproductive values."""
         each = [part.theory for part in self.parts.values()]
         if len(each) == 1:
             return each[0]
-        found = {"reproductive_value": np.hstack([own["reproductive_value"] for own in each])}
-        if "generation_time" in each[0]:
-            found["generation_time"] = np.mean([own["generation_time"] for own in each], axis=0)
-        return found
+        return {"reproductive_value": np.hstack([own["reproductive_value"] for own in each])}
+
+    @property
+    def weighted_parts(self) -> list[tuple[float, Projection]]:
+        return [(self.weights.get(site, 1.0), part) for site, part in self.parts.items()]
+
+    @cached_property
+    def generation_length(self) -> Array:
+        """The mean over all parents: each site's, weighted by its mature animals before the decline that is assessed."""
+        lengths, parents = [part.generation_length for part in self.parts.values()], []
+        for weight, part in self.weighted_parts:
+            past = part.setting.past
+            mature = mature_and_doubtful(past.population)[0] if past.population else []
+            parents.append(weight * past.animals(mature or past.classes)[:, 0] + 1e-100)
+        return np.average(lengths, axis=0, weights=parents)
 
     @property
     def outlook(self) -> Array:
@@ -128,6 +140,6 @@ class SitesProjection(Projection):
         numbers, scenarios = [self.sites.index(site) for site in self.parts], self._scenarios(scenario)
         own = SiteStreams.for_sites(streams, numbers, take(self.synchrony, index))
         runs = [part.years(index, x, scenarios[site]) for (site, part), x in zip(self.parts.items(), own, strict=True)]
-        weights = np.repeat([self.weights.get(site, 1.0) for site in self.parts], len(self._first.classes))[:, None]
+        weights = np.repeat([weight for weight, _ in self.weighted_parts], len(self._first.classes))[:, None]
         for counts in zip(*runs, strict=True):
             yield np.concatenate(counts) if (weights == 1).all() else weights * np.concatenate(counts)

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import UNCHANGED, Scenario
 
@@ -28,17 +30,25 @@ def changes(scenario: Scenario) -> str:
     return "; ".join(f"{key.replace('_', ' ')}: {_value(value)}" for key, value in stated.items())
 
 
-def generations(generation_time: float | None) -> str:
-    if generation_time is None:
-        return "each draw's own generation time"
-    return f"a generation time of {generation_time:g} years"
-
-
-def criterion_e(event: str, generation_time: float | None) -> str:
+def generations(projection: Projection, given: float | None) -> str:
+    if given is not None:
+        return f"a generation length of {given:g} years"
+    population = projection.setting.past.population
+    drifts = population and (population.has_dynamic_trend or population.follows_the_year or population.dynamic_walks)
+    rates = " at the rates with which the study began" if drifts else ""
+    rates += ", without known removals" if projection.management else ""
+    sites = ", averaged over the sites by their first year's mature animals" if projection.populations > 1 else ""
     return (
-        f"For Red List criterion E (IUCN 2012), with {generations(generation_time)}, we estimated the probability that "
-        f"{event} within 10 years or 3 generations, 20 years or 5 generations (the longer, up to 100 years), and 100 "
-        "years"
+        f"each draw's own generation length (the mean age of a cohort's parents{rates}{sites}; "
+        f"median {np.median(projection.generation_length):.3g} years)"
+    )
+
+
+def criterion_e(event: str, projection: Projection, generation_time: float | None) -> str:
+    return (
+        f"For Red List criterion E (IUCN 2012), with {generations(projection, generation_time)}, we estimated the "
+        f"probability that {event} within 10 years or 3 generations, 20 years or 5 generations (the longer, up to 100 "
+        "years), and 100 years"
     )
 
 
