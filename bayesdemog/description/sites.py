@@ -59,14 +59,21 @@ class Pooled:
                 return ex.expit(ex.logit(common) + deviation)
         return 2 * ex.expit(ex.logit((common + 1) / 2) + 2 * deviation) - 1
 
+    def standardised(self, x: Expr) -> Expr:
+        """A site's deviation from the common value, in sds."""
+
+        def link(value: Expr) -> Expr:
+            links = {"natural": value, "log": ex.log(value), "logit": ex.logit(value)}
+            return links.get(self.scale, ex.logit((value + 1) / 2) / 2)
+
+        return (link(x) - link(self.common.symbol)) / ex.maximum(self.sd.symbol, 1e-150)
+
     def log_density(self, x: Expr) -> Expr:
         """Of a site's value, given the common one and the sd."""
         value = ex.symbol("a site's value")
-        links = {"natural": value, "log": ex.log(value), "logit": ex.logit(value)}
-        link = links.get(self.scale, ex.logit((value + 1) / 2) / 2)
-        own, stretch = ex.substitute([link, *ex.derivatives([link], value)], {value.payload: x})
-        (middle,), sd = ex.substitute([link], {value.payload: self.common.symbol}), ex.maximum(self.sd.symbol, 1e-150)
-        return ex.log(stretch / sd) - (ex.square((own - middle) / sd) + math.log(2 * math.pi)) / 2
+        z = self.standardised(value)
+        z, stretch = ex.substitute([z, *ex.derivatives([z], value)], {value.payload: x})
+        return ex.log(stretch) - (ex.square(z) + math.log(2 * math.pi)) / 2
 
     @property
     def at_one_site(self) -> Parameter:

@@ -202,15 +202,6 @@ class StateSpace:
 
 
 @dataclass(frozen=True)
-class Scores:
-    """Log predictive densities given the parameters and all other observations, with the states integrated out."""
-
-    by_year: Array  # draw × year, for the main table
-    by_cell: Array  # draw × year × term, for the other tables
-    log_likelihood: Array
-
-
-@dataclass(frozen=True)
 class Chains:
     """Draws, chain after chain."""
 
@@ -220,7 +211,6 @@ class Chains:
     states: Array  # draw × year × state
     stats: Draws
     whole_animals: bool = False
-    scores: Scores | None = None
     weights: Mapping[str, Any] = field(default_factory=dict)  # their diagnostics, if the draws were weighed
     problems: tuple[str, ...] = ()  # that the sampler itself found
     stats_before_resampling: Draws | None = None

@@ -17,7 +17,7 @@ from bayesdemog.evidence.families import CountingError
 from bayesdemog.expression import Array, Expr
 
 _ENDLESS = 2.0**300  # in place of infinity, so that 0 × ln 0 is 0. As a power of 2, its multiples cancel exactly.
-_UNGUARDED = ex.OPERATIONS | {
+_UNGUARDED: dict[str, Any] = ex.OPERATIONS | {
     "maximum": lambda x, bound: np.maximum(x, bound if np.ndim(bound) else np.round(bound, 8)),
     "log": lambda x: np.clip(np.log(x), -_ENDLESS, _ENDLESS),
 }

@@ -48,7 +48,7 @@ def _most_draws(space: Space, settings: Settings) -> int:
 
 def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagnosed: Callable[[Chains], T]) -> T:
     """Each round keeps the draws of the rounds before."""
-    # Each draw in hand has a smoothed trajectory and scores beside its states.
+    # Each draw in hand has a smoothed trajectory beside its states.
     wanted, most = settings.draws, min(_MOST_LENGTHENING * settings.draws, _most_draws(run.space, settings) // 4)
     while True:
         run.extend(wanted)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdemog.description.priors import Draws, count, take
 from bayesdemog.engines.gaussian.smoother import predictions
-from bayesdemog.engines.state_space import Chains, Scores
+from bayesdemog.engines.state_space import Chains
 from bayesdemog.expression import Array
 from bayesdemog.inference.diagnostics import Diagnostics, diagnose, mixing
 from bayesdemog.inference.problem import Problem
@@ -35,7 +35,6 @@ class Posterior:
     settings: Settings
     diagnostics: Diagnostics
     seed: int = 0
-    scores: Scores | None = None  # if the engine made them on its way
     extension: Extension | None = None
     inherited_prior: Sequence[str] = ()  # quantities from a first stage that were mostly its prior
 
@@ -57,9 +56,7 @@ class Posterior:
         # No length of run would do for a quantity that few draws define, so its own row says what those are worth.
         judged = table.loc[[name for name, values in rows.items() if np.isfinite(values).all()]]
         settings = replace(settings, chains=chains.chains, draws=len(chains.states) // chains.chains)
-        posterior = cls(
-            problem, variables, chains.stats, settings, diagnose(chains, judged, engine), scores=chains.scores
-        )
+        posterior = cls(problem, variables, chains.stats, settings, diagnose(chains, judged, engine))
         posterior.mixing = table
         return posterior
 

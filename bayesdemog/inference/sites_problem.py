@@ -314,7 +314,7 @@ class SitesProblem(Problem):
                 labels, own = problem.coords["survey"], each[site]["surveyed"]
                 padded = np.concatenate([own, np.full((*own.shape[:2], 1), np.nan)], axis=2)
                 each[site]["surveyed"] = padded[:, :, [labels.index(x) if x in labels else -1 for x in surveys]]
-        found = self._totals(sampled.draws, each) if self.has_numbers else {}
+        found = self.totals(sampled.draws, each) if self.has_numbers else {}
         if self.common:
             known = self.common_draws(sampled.draws)
             scales = [
@@ -339,11 +339,10 @@ class SitesProblem(Problem):
     def _added(self, place: str, values: Callable[[str], Array]) -> Array:
         return np.asarray(sum(self.weight(site) * values(site) for site in self.members(place)))
 
-    def _totals(self, draws: Draws, each: Mapping[str, Draws]) -> Draws:
-        has, synchrony = (
-            next(iter(each.values())),
-            {x.synchrony.name: draws[x.synchrony.name] for x in noises_of(self.typical)},
-        )
+    def totals(self, draws: Draws, each: Mapping[str, Draws]) -> Draws:
+        """Of the total and each sum, from the parameters and all that is derived for `each` site."""
+        has = next(iter(each.values()))
+        synchrony = {x.synchrony.name: draws[x.synchrony.name] for x in noises_of(self.typical)}
         known = {site: synchrony | self.parameters_at(site, draws) | own for site, own in each.items()}
         parts = (slice(start, start + _DRAWS_AT_ONCE) for start in range(0, count(draws), _DRAWS_AT_ONCE))
         found = joined([self._total_theory({site: take(own, part) for site, own in known.items()}) for part in parts])

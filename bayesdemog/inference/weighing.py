@@ -51,7 +51,7 @@ class Weigher:
     def estimates(self, drawn: Draws, rng: np.random.Generator) -> Draws:
         """The true `log_posterior` at each position, unnormalised, and its `log_weight` against the proposal's `lp`.
 
-        Scores, `particles` and `log_estimate` end in an axis of parts; `states` and `by_cell` have them side by side.
+        `particles` and `log_estimate` end in an axis of parts; `states` has them side by side.
         """
         proposal, positions, parts = self.proposal, drawn["position"], len(self.likelihoods)
         own, starts = proposal.positions_of_parts(positions), proposal.split(drawn["mean"].astype(float))
@@ -66,11 +66,14 @@ class Weigher:
             each[k] = self._of_part(k, self.likelihoods[k], own[k], *arguments)
 
         in_threads(self.cores, work, parts)
-        found = {name: np.stack([x[name] for x in each], axis=-1) for name in ("converged", "by_year", "log_estimate")}
-        found |= {name: np.concatenate([x[name] for x in each], axis=2) for name in ("states", "by_cell")}
-        found |= {"log_likelihood": np.sum([x["log_likelihood"] for x in each], axis=0), "particles": particles}
-        if parts > 1:  # these are most of the memory, and need no more digits
-            found |= {"mean": drawn["mean"].astype(np.float32), "by_year": found["by_year"].astype(np.float32)}
+        found = {
+            "log_estimate": np.stack([x["log_estimate"] for x in each], axis=-1),
+            "states": np.concatenate([x["states"] for x in each], axis=2),
+            "marginal_log_likelihood": np.sum([x["log_likelihood"] for x in each], axis=0),
+            "particles": particles,
+        }
+        if parts > 1:  # it is most of the memory, and needs no more digits
+            found["mean"] = drawn["mean"].astype(np.float32)
         log_posterior = np.fmax(found["log_estimate"].sum(axis=1) + proposal.coordinates.log_priors(positions), -np.inf)
         log_weight = log_posterior - np.where(np.isfinite(drawn["lp"]), drawn["lp"], np.inf)
         return found | {"log_posterior": log_posterior, "log_weight": log_weight}

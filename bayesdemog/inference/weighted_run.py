@@ -6,13 +6,11 @@ proposal towards the truth in steps, and what was drawn on the way counts as war
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayesdemog.description.priors import Draws, count, joined, take
-from bayesdemog.engines.gaussian.smoother import scores_of
 from bayesdemog.engines.joint_space import JointSpace, Space
 from bayesdemog.engines.nuts.approximation import CLIMBS
 from bayesdemog.engines.nuts.sampler import Sampler
@@ -225,15 +223,14 @@ class WeightedRun:
         rows = [c + chains * weights.resampled(own, size, self.rng) for c, own in enumerate(by_chain)]
         kept = {name: x[np.concatenate(rows)] for name, x in sample.items() if name != "mean"}
         figures = {"particles": float(sample["particles"].mean()), "bridge_steps": len(self._lessons)}
-        figures["leaps"], scores = self.sampler.leaps, scores_of(kept)
+        figures["leaps"] = self.sampler.leaps
         return Chains(
             METHOD,
             chains,
             self._draws(kept["position"]),
             approximation.states(kept["position"], kept.pop("states")),
-            {name: kept[name] for name in _STATS},
+            {name: kept[name] for name in (*_STATS, "marginal_log_likelihood")},
             whole_animals=any(part.space.year for part in approximation.parts),
-            scores=scores if isinstance(self.space, JointSpace) else replace(scores, by_year=scores.by_year[:, :, 0]),
             weights=figures | weights.judged(sample["log_weight"], LEAST_ESS),
             problems=self._missed_modes(sample),
             stats_before_resampling={name: sample[name] for name in _STATS},

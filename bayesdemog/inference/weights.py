@@ -59,13 +59,20 @@ def pareto_smoothed(log_weights: Array) -> tuple[Array, float]:
     return smoothed - logsumexp(smoothed), float(k if np.isfinite(k) else np.inf)
 
 
+def importance_weights(log_density: Array) -> tuple[Array, float]:
+    """Normalised, Pareto-smoothed log weights that leave one point out, and their Pareto k."""
+    return pareto_smoothed(-log_density)
+
+
 def judged(log_weights: Array, least_ess: float) -> dict[str, Any]:
     """A heavy tail counts once its largest weight passes that of one in `least_ess` draws.
 
-    Pareto k sees only a tail's shape, which among nearly equal weights may be anything.
+    Pareto k sees only a tail's shape, which among nearly equal weights may be anything. Nor does it see one huge
+    weight, which smoothing hides; so the effective size is the less of those before and after smoothing.
     """
     (smoothed, k), largest = pareto_smoothed(log_weights), float(normalised(log_weights).max())
-    figures = {"proposals": len(log_weights), "weights_ess": effective_size(smoothed), "pareto_k": min(k, 99.0)}
+    effective = min(effective_size(smoothed), effective_size(log_weights))
+    figures = {"proposals": len(log_weights), "weights_ess": effective, "pareto_k": min(k, 99.0)}
     return figures | {"largest_weight": largest, "passed": k <= HIGH_K or largest <= 1 / least_ess}
 
 

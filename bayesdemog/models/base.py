@@ -237,7 +237,10 @@ class Model(Specification, Forecasts):
         assert self._sites is not None
         if (source := self._sources().get(COVARIATES)) is None:
             return {}
-        table = SiteTable(source, COVARIATES, forms_of(self._study)[COVARIATES], self._sites.by, (), ())
+        try:
+            table = SiteTable(source, COVARIATES, forms_of(self._study)[COVARIATES], self._sites.by, (), ())
+        except InputError:  # it names none; any other fault shows when it is read whole
+            return {}
         return {site: own for site in table.parts if (own := table.source_of(site))}
 
     def _own_covariates(self) -> pd.DataFrame:

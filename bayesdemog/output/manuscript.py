@@ -20,6 +20,7 @@ QUANTITIES = {
     "lambda_local": ("λ_local", r"\lambda_\mathrm{local}", "the same without immigrants"),
     "r": ("r", "r", "ln λ"),
     "s": ("s", "s", "long-run stochastic growth rate"),
+    "s_small_noise": ("s (small noise)", r"s_\mathrm{small}", "the same by the formula r - σ²_e/2 + τ/λ"),
     "sigma2_e": ("σ²_e", r"\sigma^2_e", "environmental variance"),
     "sigma2_d": ("σ²_d", r"\sigma^2_d", "demographic variance"),
     "tau": ("τ", r"\tau", "effect of autocorrelation on growth"),

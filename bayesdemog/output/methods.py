@@ -58,7 +58,7 @@ def _data(fit: Fit) -> list[str]:
     return sentences
 
 
-def _worked_out(population: Population) -> list[str]:
+def _worked_out(population: Population, is_outdated: bool) -> list[str]:
     sentences = []
     if formulas := [
         f"{name} = {' '.join(x.formula.text.split())}" for name, x in population.rates.items() if x.formula
@@ -69,8 +69,12 @@ def _worked_out(population: Population) -> list[str]:
         )
     if free := [name for name, rate in population.rates.items() if rate.each_year]:
         sentences.append(f"Each year had an independent value of {', '.join(free)}.")
-    if population.dynamic_inputs:
-        sentences.append(f"Derived quantities take {', '.join(population.dynamic_inputs)} at the mean of the years.")
+    if is_outdated:
+        return sentences
+    if inputs := ", ".join(population.resampled_inputs):
+        sentences.append(f"Growth rates and variances are those of years that take {inputs} from past years at random.")
+    if population.has_dynamic_trend or population.follows_the_year or population.dynamic_walks:
+        sentences.append("λ and what follows from it are at the rates of the last year.")
     return sentences
 
 
@@ -92,8 +96,14 @@ def _structure(fit: Fit) -> list[str]:
             f"The step from one census to the next had the seasons {', '.join(cycle.seasons)}, each with its own "
             "survival; growth rates and variances are those of the whole year."
         )
-    sentences += _worked_out(population)
-    stationary = [f for f in population.factors if not f.walks]
+    sentences += _worked_out(population, "outdated" in fit._run)
+    stationary = [f for f in population.factors if not f.walks and not f.correlation]
+    for correlation in population.correlations:
+        is_white = next(f for f in population.factors if f.correlation is correlation).parameters[-1].is_zero
+        sentences.append(
+            f"Multivariate normal year effects{'' if is_white else ', with one AR(1) autocorrelation,'} acted on the "
+            f"links of {', '.join(correlation.rates)}, with {correlation.wording}."
+        )
     sentences += [
         f'A random walk, "{f.name}", acted on the link of {", ".join(f.weights)}.'
         for f in population.factors
@@ -126,9 +136,18 @@ def _structure(fit: Fit) -> list[str]:
     return sentences + _data(fit)
 
 
+def _long_run(fit: Fit) -> list[str]:
+    draws = fit._draws
+    pairs = [(draws[x], draws[x.replace("_small_noise", "", 1)]) for x in draws if x.startswith("s_small_noise")]
+    if all((formula == s).all() for formula, s in pairs):
+        return []
+    return ["Where the noise was too large for the papers' formula for s, that was found by quadrature and simulation."]
+
+
 def _sampling(fit: Fit) -> list[str]:
     run, found = fit._run, fit.diagnostics
-    draws = f"{run['chains']} chains of {run['draws']} draws after warm-up (seed {run['seed']})"
+    chains = f"{run['chains']} chains" if run["chains"] > 1 else "one chain"
+    draws = f"{chains} of {run['draws']} draws after warm-up (seed {run['seed']})"
     if "weights_ess" in found.approximation:
         leaps = " and by independence Metropolis steps" if found.approximation.get("leaps") else ""
         return [
@@ -161,6 +180,8 @@ def methods(fit: Fit) -> str:
     problem, run, found, versions = fit._problem, fit._run, fit.diagnostics, fit.versions
     used = [name for name in problem.data.tables if name != "census" or problem.scale != "records"]
     given = site_methods.priors(fit) if fit.sites else run["priors"]
+    hidden = ("partial_correlation[", *problem.unused)  # the first have a sentence of their own
+    given = {name: text for name, text in given.items() if not name.startswith(hidden)}
     stated = {re.sub(r"^yearly_rate\[(.*):\d+]", r"each year's \1", name): text for name, text in given.items()}
     priors = "; ".join(f"{name}: {text}" for name, text in stated.items() if name != "ln_reference")
     sentences = [
@@ -169,12 +190,13 @@ def methods(fit: Fit) -> str:
         *_structure(fit),
         *(site_methods.structure(fit) if fit.sites else []),
         *(["The data sets were taken to be independent of one another."] if len(problem.evidence) > 1 else []),
+        *_long_run(fit),
         *([f"The model was then changed in PyMC: {'; '.join(x.changes)}."] if (x := fit._posterior.extension) else []),
         *([f"Priors and fixed values were as follows. {priors}."] if priors else []),
         *(site_methods.first_year(fit) if fit.sites else problem.prior_notes),
         *_sampling(fit),
-        repr(replace(found, notes=[])).split("\n")[0].removesuffix(".")
-        + f", as computed by ArviZ {versions['arviz']} (Vehtari et al. 2021).",
+        repr(replace(found, notes=[])).split("\n")[0],
+        "R-hat and the bulk and tail effective sample sizes (ESS) are those of Vehtari et al. (2021).",
         "We report posterior medians with equal-tailed 95% credible intervals.",
         *fit._analyses,
     ]

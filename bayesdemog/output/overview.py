@@ -15,7 +15,7 @@ from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results import summary, wording
 from bayesdemog.results.contradictions import growth_contradiction
 from bayesdemog.results.fit import Fit
-from bayesdemog.results.ltre import NOT_CAUSES, contributions
+from bayesdemog.results.ltre import NONLINEAR, NOT_CAUSES, contributions
 from bayesdemog.results.regulation import rough_regulation
 from bayesdemog.results.wording import chance
 from bayesdemog.simulation.extinction import Extinction
@@ -210,7 +210,9 @@ def _driver(fit: Fit) -> str:
             "of a smaller population."
         )
     if shares["remainder"] > 0.25:
-        text += f" About {shares['remainder']:.0%} is unexplained, mostly chance in the fates of single animals."
+        is_chance = shares[NONLINEAR] < shares["remainder"] / 2
+        cause = "chance in the fates of single animals" if is_chance else "the rates' nonlinear interaction"
+        text += f" About {shares['remainder']:.0%} is unexplained, mostly {cause}."
     return text
 
 

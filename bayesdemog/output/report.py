@@ -109,8 +109,8 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
             "year's data are few. Rings are the most likely values from marked animals, with the other rates as "
             "fitted.": of(plots.yearly),
             "How the model splits the ups and downs of these years; among rates that no data measure, its priors "
-            "decide. The remainder is mostly chance in births and deaths; a rate that offsets others can be "
-            "negative.": of(plots.ltre),
+            "decide. The remainder is chance in births and deaths, and the rates' nonlinear interaction. A rate that "
+            "offsets others can be negative.": of(plots.ltre),
             elasticities: of(plots.elasticities),
             "Good and bad years lower long-run growth below the mean year's; runs of them can act either way."
             + held: of(plots.growth_parts),

@@ -48,9 +48,10 @@ def _parameters(fit: Fit) -> list[str]:
 def _synchrony(fit: Fit) -> str:
     if not (noises := fit._sites_problem.noises):
         return "The sites had no year effect in common."
+    names = dict.fromkeys(noise.synchrony.name for noise in noises)
     return (
         "The standardised year effect at site i was √ρ z₀ + √(1 - ρ) zᵢ, where z₀ was common to all sites and zᵢ the "
-        f"site's own, both with the same autocorrelation; ρ is {', '.join(x.synchrony.name for x in noises)}."
+        f"site's own, both with the same autocorrelation; ρ is {', '.join(names)}."
     )
 
 
@@ -72,13 +73,12 @@ def _total(fit: Fit) -> list[str]:
         return []
     sentences = ["The total was the sum of the sites' fitted numbers in each draw, in years without a count too."]
     sentences += [f'"{name}" was the sum of {quoted(sites)}.' for name, sites in problem.sums.items()]
-    growth = "Its K was the sum of theirs."
-    if "s@total" in fit._draws:
-        growth = "Its λ was the mean of theirs with those weights, and its s was ln λ - σ²_e/2 + τ/λ."
+    if "K@total" in fit._draws:
+        sentences.append("The total's K was the sum of the sites'.")
     return [
         *sentences,
-        f"Its variances weighed the sites by their shares of it in {problem.years[-1]}, with their common noise adding "
-        f"up in full, and so hold only while those shares do. {growth}",
+        f"Its growth rates and variances weighed the sites by their shares of it in {problem.years[-1]}, with the "
+        "covariances that common years and covariates give them, and so hold only while those shares do.",
     ]
 
 

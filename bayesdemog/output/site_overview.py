@@ -81,8 +81,8 @@ def _synchrony(fit: Fit) -> str:
     if not (noises := fit._sites_problem.noises):
         return "The model gives the sites no year effect in common. If they have one, the total swings more."
     sentences = []
-    for noise in noises:
-        name, which = noise.synchrony.name, f' of "{noise.name}"' if len(noises) > 1 or noise.name != "noise" else ""
+    for name, noise in {noise.synchrony.name: noise for noise in noises}.items():
+        which = "" if name == "synchrony[noise]" else f' of "{name.removeprefix("synchrony[")[:-1]}"'
         value = (
             one.estimate_text(fit._draws[name])
             if noise.synchrony.prior

@@ -17,6 +17,7 @@ def starter_files(integrated: bool) -> dict[str, str]:
     spec["observation"] |= {"sd": 0.1}
     if integrated:
         spec["environment"]["year"] |= {"sd": {"s_juvenile": 0.35, "s_adult": 0.2, "fledglings": 0.15}}
+        spec["environment"]["year"] |= {"correlation": 0.4}
         tables = model_from_spec(spec | {"rates": _TRUE_RATES}).simulate(20, seed=1, first_year=2005, marked=50)
     else:
         tables = model_from_spec(spec).simulate(30, seed=1, first_year=1995)

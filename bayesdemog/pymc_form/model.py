@@ -16,6 +16,7 @@ from bayesdemog.inference.settings import ENGINES
 from bayesdemog.inference.specification import Specification
 from bayesdemog.inference.variables import Variables
 from bayesdemog.pymc_form.derived import derived_nodes
+from bayesdemog.pymc_form.names import beta_name, plain_name
 from bayesdemog.pymc_form.observed import observe, with_room
 from bayesdemog.pymc_form.states import Walker, Walks, state_noise
 from bayesdemog.pymc_form.tensors import Function, translate
@@ -47,16 +48,12 @@ def _own_distribution(name: str, prior: Prior) -> Any:
     )
 
 
-def plain_name(row: str) -> str:
-    return row.replace("[", "_").rstrip("]").replace(":", "_").replace("/", "_")
-
-
 def random_variable(parameter: Parameter) -> Any:
     assert parameter.prior is not None
     name = plain_name(parameter.name)
     arguments: dict[str, Any] = {key: value for key, value in parameter.prior.arguments.items() if abs(value) < inf}
     if parameter.prior.stretched:
-        return 2 * pm.Beta(f"{name}_beta", **arguments) - 1
+        return 2 * pm.Beta(beta_name(name), **arguments) - 1
     if not hasattr(pm, parameter.prior.family):
         return _own_distribution(name, parameter.prior)
     if parameter.prior.family == "LogitNormal":  # PyMC leaves it without a transform

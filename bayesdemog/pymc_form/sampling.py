@@ -17,11 +17,10 @@ from bayesdemog.inference.pipeline import until_sound
 from bayesdemog.inference.posterior import Extension, Posterior
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.settings import Settings
-from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.specification import Specification
 from bayesdemog.progress import Clock, phase
 from bayesdemog.pymc_form.model import Trajectory, variable_kinds
-from bayesdemog.pymc_form.site_states import scores_by_site
+from bayesdemog.pymc_form.names import STATE_NOISE
 from bayesdemog.tables.data import Data
 
 METHOD = "NUTS on the PyMC form of the model: the parameters and the yearly states"
@@ -69,7 +68,7 @@ def _extension(model: pm.Model, states: Any) -> Extension | None:
     ]
     touched = set(ancestors([model[name] for name in added]))
     return Extension(
-        changes, states in touched or any(before[name] == "observed" or name == "state_noise" for name in changed)
+        changes, states in touched or any(before[name] == "observed" or name == STATE_NOISE for name in changed)
     )
 
 
@@ -156,9 +155,7 @@ class _Run:
         )
         stats = {name: kept[key].values.ravel() for name, key in _STATS.items()}
         states = kept[_STATES].values.reshape(size, *space.guess.shape)
-        problem, cores = self.problem, self.settings.cores
-        scores = scores_by_site(problem, draws, states, cores) if isinstance(problem, SitesProblem) else None
-        return Chains(METHOD, chains, draws, states, stats, scores=scores, added=added)
+        return Chains(METHOD, chains, draws, states, stats, added=added)
 
 
 def _complete_draws(trace: Any) -> xr.Dataset:

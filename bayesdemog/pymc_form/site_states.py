@@ -7,10 +7,9 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.inputs import is_year
-from bayesdemog.description.priors import REAL, Draws, medians, parse_parameter
-from bayesdemog.engines.gaussian.smoother import predictions, scores_of
-from bayesdemog.engines.joint_space import JointPart, JointSpace
-from bayesdemog.engines.state_space import Scores, StateSpace
+from bayesdemog.description.priors import REAL, medians, parse_parameter
+from bayesdemog.engines.joint_space import JointPart
+from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import Array
 from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.pymc_form.observed import with_room
@@ -98,27 +97,3 @@ class SitesWalker(Walks):
 
     def unguided(self, vector: Array) -> Array:
         return self._side_by_side([walker.unguided(vector[places]) for walker, places, _ in self._parts]).ravel()
-
-
-def _felt(joint: JointSpace, part: JointPart, draws: Draws, common: Array) -> Draws:
-    """The values of the parameters that `_with_effects_as_parameters` adds."""
-    return {
-        f"{joint.common[k].symbol.payload} {t}": ex.evaluate(gain, draws) * common[:, t, k]
-        for k, gain in part.gains.items()
-        for t in range(joint.years)
-    }
-
-
-def scores_by_site(problem: SitesProblem, draws: Draws, states: Array, cores: int) -> Scores:
-    """With each site's own states integrated out, given the common effects."""
-    joint, each = problem.joint, []
-    *split, common = joint.split(states)
-    for part, own in zip(joint.parts, split, strict=True):
-        values = {x.name: draws[part.names.get(x.name, x.name)] for x in part.space.free}
-        space = _with_effects_as_parameters(problem, part)
-        each.append(scores_of(predictions(space, values | _felt(joint, part, draws, common), own, False, cores)))
-    return Scores(
-        np.stack([x.by_year for x in each], axis=-1),
-        np.concatenate([x.by_cell for x in each], axis=2),
-        np.sum([x.log_likelihood for x in each], axis=0),
-    )

@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Parameter
-from bayesdemog.description.sites import at_site
 from bayesdemog.engines.joint_space import JointPart
 from bayesdemog.errors import choice
 from bayesdemog.evidence.sites import naming
@@ -18,7 +17,8 @@ from bayesdemog.inference.settings import ENGINES
 from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.specification import Specification
 from bayesdemog.inference.variables import split_place
-from bayesdemog.pymc_form.model import Trajectory, build_pymc_model, plain_name, random_variable, refuse, variable_kinds
+from bayesdemog.pymc_form.model import Trajectory, build_pymc_model, random_variable, refuse, variable_kinds
+from bayesdemog.pymc_form.names import COMMON_NOISE, deviation_name, of_site, plain_name, state_labels
 from bayesdemog.pymc_form.observed import observe, with_room
 from bayesdemog.pymc_form.site_nodes import Nodes
 from bayesdemog.pymc_form.site_states import SitesWalker
@@ -26,16 +26,11 @@ from bayesdemog.pymc_form.states import state_noise
 from bayesdemog.pymc_form.tensors import translate
 
 
-def _named(name: str, site: str | None) -> str:
-    """PyMC allows no slash in a name."""
-    return name if site is None else at_site(name, site).replace("/", "_")
-
-
 def _stated(problem: SitesProblem, parameter: Parameter) -> Any:
     if parameter.prior is None:
         return pt.constant(np.float64(parameter.median))
     name, site = split_place(parameter.name, problem.sites)
-    return random_variable(replace(parameter, name=_named(plain_name(name), site)))
+    return random_variable(replace(parameter, name=plain_name(name, site)))
 
 
 def _parameters(problem: SitesProblem) -> dict[str, Any]:
@@ -44,7 +39,7 @@ def _parameters(problem: SitesProblem) -> dict[str, Any]:
     for name, pooled in problem.named.pooled.items():
         common, site = split_place(name, problem.sites)
         if common not in deviations:
-            deviations[common] = pm.Normal(f"{plain_name(common)}_deviation", dims="site")
+            deviations[common] = pm.Normal(deviation_name(common), dims="site")
         known = values | {"deviation": deviations[common][list(problem.sites).index(str(site))]}
         (values[name],) = translate([pooled.value(pooled.sd.symbol * ex.symbol("deviation"))], known)
     return values
@@ -54,7 +49,7 @@ def _common_effects(problem: SitesProblem, values: dict[str, Any]) -> list[Any]:
     joint, effects = problem.joint, []
     if joint.common:
         pm.modelcontext(None).add_coord("common_factor", [noise.name for noise in problem.noises])
-        noise = pm.Normal("common_noise", dims=("year", "common_factor"))
+        noise = pm.Normal(COMMON_NOISE, dims=("year", "common_factor"))
     for k, effect in enumerate(joint.common):
         variance, slope, columns = effect.backwards(joint.years)
         series = ex.carried_back(ex.sqrt(variance) * ex.symbol("common noise"), slope)
@@ -72,10 +67,10 @@ def _observe(problem: SitesProblem, part: JointPart, site: str | None, known: di
     """Returns all that its formulas may hold."""
     space = with_room(part.space)
     yearly = {x.name: x.median for x in space.parameters if x.prior is None} | known | space.all_columns
-    terms = [replace(term, data_set=_named(term.data_set, site)) for term in space.terms]
+    terms = [replace(term, data_set=of_site(term.data_set, site)) for term in space.terms]
     observe(replace(space, terms=terms), problem.years, yearly)
     if space.margins:
-        pm.Potential(_named("formulas_within_range", site), translate([space.wall(space.margins)], yearly)[0].sum())
+        pm.Potential(of_site("formulas_within_range", site), translate([space.wall(space.margins)], yearly)[0].sum())
     return yearly
 
 
@@ -85,7 +80,7 @@ def _of_sites(specification: Specification, problem: SitesProblem, engine: str) 
             refuse(own)
     joint, walker, nodes = problem.joint, SitesWalker(problem, engine != "latent"), Nodes(problem)
     trajectory, widths = Trajectory(walker, specification, problem), [x.space.guess.shape[1] for x in joint.parts]
-    labels = [f"{site}, {i}" for site, width in zip(problem.sites, widths, strict=False) for i in range(width)]
+    labels = state_labels(dict(zip(problem.sites, widths, strict=False)))
     with pm.Model(coords={"year": problem.years.tolist(), "site": list(problem.sites), "state": labels}) as model:
         values, names = _parameters(problem), [parameter.name for parameter in problem.free]
         nodes.record(nodes.of_parameters(values))

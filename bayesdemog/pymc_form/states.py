@@ -19,6 +19,7 @@ from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import Array
 from bayesdemog.progress import Clock
 from bayesdemog.pymc_form import guide as guided
+from bayesdemog.pymc_form.names import STATE_NOISE
 from bayesdemog.pymc_form.tensors import Function
 
 _PILOT_DRAWS = 200
@@ -123,10 +124,10 @@ def state_noise(walker: Walks, parameters: Any) -> Any:
     """Standard normal, whatever the `parameters`. They are its argument only so that its transform can see them."""
     shape, dims = walker.shape, ("year", "state")
     if not walker.is_guided:
-        return pm.Normal("state_noise", shape=shape, dims=dims)
+        return pm.Normal(STATE_NOISE, shape=shape, dims=dims)
     transform = Guided(walker)
     return pm.CustomDist(
-        "state_noise",
+        STATE_NOISE,
         np.zeros(shape),
         parameters,
         logp=lambda value, mean, _: pm.logp(pm.Normal.dist(mean), value).sum(axis=(-2, -1)),

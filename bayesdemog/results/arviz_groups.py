@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
-from bayesdemog.engines.gaussian.smoother import predictions, scores_of
-from bayesdemog.engines.state_space import Scores
 from bayesdemog.inference.convergence import without_gaps
-from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
-from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.posterior import Posterior, scored_years
 from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.variables import Variables
+from bayesdemog.inference.weights import importance_weights
 from bayesdemog.results import checks, learning, sites
-from bayesdemog.results.storage import as_dataset, with_checksums
+from bayesdemog.results.pointwise import Pointwise, marginal_log_likelihood, without_failures
+from bayesdemog.results.pymc_variables import free_variables
+from bayesdemog.results.storage import FOR_PYMC, as_dataset, with_checksums
 
 _PRIOR_DRAWS = 1000
 
@@ -60,54 +61,58 @@ def _replicated(posterior: Posterior) -> np.ndarray:
     return replicates.reshape(posterior.settings.chains, -1, *replicates.shape[1:])
 
 
-def _pointwise(problem: Problem, scores: Scores) -> tuple[Variables, Variables]:
-    space, years, (at, terms) = problem.space, scored_years(problem), table_cells(problem)
-    by_year = {space.terms[-1].data_set: (("year",), scores.by_year[:, years])}
-    labels = [
-        f"{space.terms[k].label} ({space.terms[k].data_set}), {problem.years[t] - space.terms[k].lag}"
-        for t, k in zip(at, terms, strict=True)
-    ]
-    dated = (problem.years[years] - space.terms[-1].lag).tolist()
-    by_cell = {"tables": (("row",), scores.by_cell[:, at, terms])} if len(at) else {}
-    return Variables(dict(by_year), {"year": dated}), Variables(dict(by_cell), {"row": labels})
-
-
 def stored(posterior: Posterior) -> dict[str, xr.Dataset]:
-    """The log-likelihood has the states integrated out."""
-    problem, draws = posterior.problem, posterior.draws
-    scores = posterior.scores or scores_of(
-        predictions(problem.space, draws, problem.states(draws), False, posterior.settings.cores)
-    )
-    main, others = sites.pointwise(posterior) if isinstance(problem, SitesProblem) else _pointwise(problem, scores)
-    variables = {
-        "posterior": posterior.variables,
-        "sample_stats": Variables.of(posterior.stats | {"marginal_log_likelihood": scores.log_likelihood}, {}),
-        "log_likelihood": main,
-        "log_prior": Variables.of(learning.log_priors(problem, draws), problem.coords),
-        "table_log_likelihood": others,
+    stats = Variables.of(posterior.stats | {"marginal_log_likelihood": marginal_log_likelihood(posterior)}, {})
+    return {
+        "posterior": as_dataset(posterior.variables, posterior.settings.chains),
+        "sample_stats": as_dataset(stats, posterior.settings.chains),
+        "observed_data": _in_cells(posterior, _counted),
     }
-    datasets = {group: as_dataset(x, posterior.settings.chains) for group, x in variables.items() if x.values}
-    return datasets | {"observed_data": _in_cells(posterior, _counted)}
+
+
+def _log_likelihood(posterior: Posterior, scores: Pointwise) -> Variables:
+    """Each point's density given all the others, on the scale of the counts.
+
+    Those do not add up to the log-likelihood, as power-scaling assumes, so the points share the small difference. A
+    constant then gives each the LOO score that the particle filter found.
+    """
+    points, values, sharing = scores.points, scores.log_density.copy(), scores.points["is_hidden"].to_numpy()
+    lacking = without_failures(marginal_log_likelihood(posterior)[:, None]) - values.sum(axis=1, keepdims=True)
+    values[:, sharing] += (lacking - lacking.mean()) / max(sharing.sum(), 1)
+    elpd = [logsumexp(importance_weights(column)[0] + column) for column in values.T]
+    values += (points["elpd"] - points["log_counts"] - elpd).fillna(0).to_numpy()
+    found, has_sites = Variables({}, {}), bool(posterior.problem.data.sites)
+    for name in reversed([e.name for e in posterior.problem.evidence if (points["data_set"] == e.name).any()]):
+        own = points[is_own := (points["data_set"] == name).to_numpy()]
+        labels, dimension = own["year"], "site_year" if has_sites else "year"
+        if name != posterior.problem.main_table:
+            repeat = own.groupby(["site", "of", "year"]).cumcount()
+            labels = own["of"] + repeat.map(lambda k: f" ({k + 1})" if k else "") + ", " + labels.astype(str)
+            dimension = f"{name}_cell"
+        found.coords[dimension] = (own["site"] + ", " + labels.astype(str) if has_sites else labels).tolist()
+        found.values[name] = (dimension,), values[:, is_own]
+    return found
 
 
 class _LogLikelihood(xr.DataTree):
-    """Each year's density given all the others: the right points for LOO, but not for two other uses.
+    """A point of LOO is a year, but LOO-PIT needs a value for each count, and a year may have several.
 
-    `az.loo` reads a group's one variable, while power-scaling and LOO-PIT read its `ds`. The first of those adds up all
-    that it finds, and the second needs a value for each count. So `ds` alone repeats a year's density for each of its
-    counts, and has the `remainder` that brings the sum to the true log-likelihood.
+    `az.loo` reads a group's variables, while LOO-PIT and power-scaling read its `ds`. So that alone repeats a year's
+    density for each of its counts, and has the `remainder` that takes the repeats off the sum again.
     """
 
     @property
     def ds(self) -> Any:
         own = self.to_dataset()
-        if self.parent is None or not {"sample_stats", "observed_data"} <= set(self.parent.children):
+        if self.parent is None or "observed_data" not in self.parent.children:
             return own
-        own = own.sel({x: self.parent["observed_data"][x] for x in ("year", "site_year") if x in own.dims})
-        own = own.reset_coords(drop=True)
-        pointwise = sum(x.sum(set(x.dims) - {"chain", "draw"}) for x in own.data_vars.values())
-        remainder = self.parent["sample_stats"]["marginal_log_likelihood"] - pointwise
-        return own.assign(remainder=remainder.fillna(remainder.mean()))
+        observed = self.parent["observed_data"]
+        name, along = next(iter(observed.data_vars)), {"year", "site_year"}.intersection(own.dims)
+        if name not in own or not along:
+            return own
+        repeated = own[name].sel({x: observed[x] for x in along}).reset_coords(drop=True)
+        remainder = own[name].sum(along) - repeated.sum(repeated.dims[2:])
+        return own.drop_dims(along).assign({name: repeated, "remainder": remainder})
 
     @ds.setter
     def ds(self, data: Any) -> None:
@@ -153,17 +158,26 @@ class _PosteriorWithGaps(xr.DataTree):
         return _DrawsWithGaps(draws.data_vars, draws.coords, draws.attrs)
 
 
-def completed(tree: xr.DataTree, posterior: Posterior) -> xr.DataTree:
-    tree = tree.copy()
-    if "prior" not in tree.children:
-        tree["prior"] = xr.DataTree(
-            as_dataset(learning.prior_variables(posterior.problem, posterior.seed, _PRIOR_DRAWS, True), 1)
-        )
-    if "posterior_predictive" not in tree.children:
-        drawn = _in_cells(posterior, _replicated).assign_coords({k: tree["posterior"][k] for k in ("chain", "draw")})
-        tree["posterior_predictive"] = xr.DataTree(drawn)
-        tree["observed_data"] = xr.DataTree(_in_cells(posterior, _counted))
-    tree["log_likelihood"] = _LogLikelihood(tree["log_likelihood"].to_dataset())
+def completed(tree: xr.DataTree, posterior: Posterior, scores: Callable[[], Pointwise]) -> xr.DataTree:
+    tree, problem, chains = tree.copy(), posterior.problem, posterior.settings.chains
+    if "log_likelihood" not in tree.children:
+        groups = {
+            "prior": as_dataset(learning.prior_variables(problem, posterior.seed, _PRIOR_DRAWS, True), 1),
+            "log_prior": as_dataset(
+                Variables.of(learning.log_priors(problem, posterior.draws), problem.coords), chains
+            ),
+            "observed_data": _in_cells(posterior, _counted),
+        }
+        replicates = _in_cells(posterior, _replicated)
+        groups["posterior_predictive"] = replicates.assign_coords({k: tree["posterior"][k] for k in ("chain", "draw")})
+        if not (posterior.extension and posterior.extension.observes_states):
+            groups["log_likelihood"] = as_dataset(_log_likelihood(posterior, scores()), chains)
+        free = as_dataset(free_variables(posterior), chains).drop_vars(tree["posterior"].data_vars, errors="ignore")
+        marked = {name: x.assign_attrs({FOR_PYMC: 1}) for name, x in free.data_vars.items()}
+        groups["posterior"] = tree["posterior"].to_dataset().assign(marked)
+        tree.update({name: xr.DataTree(group) for name, group in groups.items() if group.data_vars})
+    if "log_likelihood" in tree.children:
+        tree["log_likelihood"] = _LogLikelihood(tree["log_likelihood"].to_dataset())
     if any(x.isnull().any() for x in tree["posterior"].data_vars.values()):
         tree["posterior"] = _PosteriorWithGaps(tree["posterior"].to_dataset())
     return with_checksums(tree)  # so that what `to_netcdf` writes of it is a saved fit too

@@ -16,7 +16,7 @@ from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import NO_NUMBERS, Problem
 from bayesdemog.inference.structured_problem import StructuredProblem
-from bayesdemog.results.loo import importance_weights
+from bayesdemog.inference.weights import importance_weights
 from bayesdemog.results.summary import estimates
 from bayesdemog.simulation.scenario import UNCHANGED, Streams
 from bayesdemog.theory.fluctuations import noise_autocorrelations
@@ -130,8 +130,8 @@ def loo_pit(posterior: Posterior) -> pd.DataFrame:
 
 def noise_autocorrelation(posterior: Posterior, lags: int) -> pd.DataFrame:
     draws = posterior.draws
-    if "ln_V" not in draws or not np.any(draws["sigma2_e"] > 1e-20):
-        raise InputError("ρ_h needs a model of ln V with environmental noise. See `residual_autocorrelation`.")
+    if "ln_V" not in draws or not np.any(draws.get("sigma2_e", 0) > 1e-20):
+        raise InputError("ρ_h needs a model of ln V with stationary noise. See `residual_autocorrelation`.")
     with np.errstate(all="ignore"):
         rho = noise_autocorrelations(draws["ln_V"], draws["s"], draws["sigma2_e"], draws["sigma2_d"], lags)
     table = estimates({str(h): x for h, x in enumerate(rho.T, start=1)})

@@ -215,7 +215,8 @@ def _method(models: list[str], scored: list[str], ahead: int | None, refit: bool
         doubtful = "were refitted" if refit else "were not refitted"
         how = (
             "leave-one-out cross-validation with the hidden states integrated out, using Pareto smoothed importance "
-            f"sampling (Vehtari et al. 2024); points with Pareto k above {HIGH_K} {doubtful}"
+            "sampling (Vehtari et al. 2024) and a particle filter's correction to the Kalman approximation; points "
+            f"with Pareto k above {HIGH_K} or a large Monte Carlo error {doubtful}"
         )
     else:
         how = f"leave-future-out cross-validation: each was refitted up to each year, and scored at year t + {ahead}"

@@ -26,6 +26,7 @@ from bayesdemog.results.conflict import conflict
 from bayesdemog.results.goodness import goodness_of_fit
 from bayesdemog.results.loo import Loo, leave_future_out, leave_one_out
 from bayesdemog.results.ltre import ltre
+from bayesdemog.results.pointwise import Pointwise, pointwise
 from bayesdemog.results.reduction import reduction
 from bayesdemog.results.refits import refit_clock
 from bayesdemog.results.regulation import regulation
@@ -35,7 +36,6 @@ from bayesdemog.simulation.forecasts import checked_scenario
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
 from bayesdemog.tables import TOTAL
-from bayesdemog.theory.growth import without_rounding_error
 
 RECORDED_SETTINGS = ("draws", "tune", "chains", "time_limit")
 
@@ -67,32 +67,32 @@ class Fit(SiteResults):
     def __init__(self, idata: xr.DataTree) -> None:
         self._tree = migrations.migrated(idata)
         self.model = Specification._from_spec(storage.record(self._tree, "model"))
-        self.diagnostics = Diagnostics(**storage.record(idata, "diagnostics"))
+        self.diagnostics = Diagnostics(**storage.record(self._tree, "diagnostics"))
         self.versions: dict[str, str] = storage.record(idata, "versions")
-        self._run = storage.record(idata, "run")
+        self._run = storage.record(self._tree, "run")
         self.seed: int = self._run["seed"]
         self._regulation: dict[str, Any] | None = None  # the last sound test, which a report then gives
+        self._scores: Pointwise | None = None
         self._whole = self  # of which this may be one site's view
         self._site_projections: dict[str, Projection] = {}  # shared with its views
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """The fit as ArviZ takes it. The prior and predictive groups are drawn on first use.
+        """The fit as ArviZ takes it. All but the posterior and the data are worked out on first use.
 
-        Its `log_likelihood` has the hidden states integrated out, so `arviz.loo` is valid.
+        Its `log_likelihood` has each data set, with the hidden states integrated out, so `arviz.loo` is valid. Its
+        posterior also holds the free variables of `to_pymc`.
 
         Examples:
             >>> fit.idata["posterior"]["lambda"].dims
             ('chain', 'draw')
         """
         self._need_the_whole("idata")
-        return arviz_groups.completed(self._tree, self._posterior)
+        return arviz_groups.completed(self._tree, self._posterior, self._pointwise)
 
     @cached_property
     def _posterior(self) -> Posterior:
         variables = storage.as_variables(self._tree["posterior"].to_dataset())
-        for name in {"tau", "tau@site"} & set(variables.values):
-            variables.values[name] = (variables.values[name][0], without_rounding_error(variables.values[name][1]))
         problem = self.model._whole_problem(storage.stored_data(self._tree), variables.draws())
         stats = storage.as_variables(self._tree["sample_stats"].to_dataset()).draws()
         extension = Extension(**self._run["extension"]) if "extension" in self._run else None
@@ -191,8 +191,12 @@ class Fit(SiteResults):
 
     def _conditions(self, rows: Draws) -> dict[str, list[str]]:
         if isinstance(self._problem, SitesProblem):
-            return sites.conditions(self._problem, rows, self._place)
-        return wording.conditions(self._problem, rows)
+            found = sites.conditions(self._problem, rows, self._place)
+        else:
+            found = wording.conditions(self._problem, rows)
+        outdated = {split_place(row, [self._place])[0] for row in self._run.get("outdated", ())}
+        outdated |= set(self._run.get("outdated", ()))
+        return found | {name: ["as an earlier release defined it"] for name in rows if name in outdated}
 
     def save(self, path: PathLike) -> None:
         """Write the draws, model, data and diagnostics as one netCDF file, which `load_fit` opens.
@@ -232,12 +236,11 @@ class Fit(SiteResults):
 
     def _loo(self, refit: bool, clock: Clock, cores: int | None = None, only: Collection[str] | None = None) -> Loo:
         self._need_the_whole("LOO")
-        groups = [
-            self._tree[name] for name in ("log_likelihood", "table_log_likelihood") if name in self._tree.children
-        ]
-        pointwise = [next(iter(storage.as_variables(group.to_dataset()).draws().values())) for group in groups]
-        score = sites.leave_one_out_by_site if self.sites else leave_one_out
-        return score(self._posterior, pointwise, refit, cores_to_use(cores), clock, only)
+        return leave_one_out(self._posterior, self._pointwise(cores), refit, cores_to_use(cores), clock, only)
+
+    def _pointwise(self, cores: int | None = None) -> Pointwise:
+        self._scores = self._scores or pointwise(self._posterior, cores_to_use(cores))
+        return self._scores
 
     def lfo(
         self,
@@ -410,9 +413,10 @@ class Fit(SiteResults):
             time_limit: The seconds that all refits share; by default as many as the fit was allowed.
 
         Returns:
-            A dict with the `probability` of regulation from even odds, the `bayes_factor` and its `mc_error`, the
-                `verdict` in words, and a sentence on the `method`. `probability_halved` and `probability_doubled` are
-                for a prior on the strength that is half or twice as wide. `ok` and `problems` are the diagnostics.
+            A dict with the claim, `regulated`, the `verdict` in words, and a sentence on the `method`. A claim needs a
+                small `p_value`, the chance of the like without regulation, and a high `probability` from even odds.
+                The `bayes_factor` has its `mc_error`. `probability_halved` and `probability_doubled` are for a prior on
+                the strength that is half or twice as wide. `ok` and `problems` are the diagnostics.
 
         Raises:
             InputError: If the model has no density dependence, or assumes it.
@@ -461,7 +465,8 @@ class Fit(SiteResults):
         Returns:
             The `mean`, `sd`, `median` and 95% interval (`lower`, `upper`) of the contribution of each varying rate, the
                 `structure`, and any removals, releases or `size` (through a set number of immigrants). With the
-                `remainder`, which is mostly demographic chance, they add up to the `total`.
+                `remainder`, they add up to the `total`. That is demographic chance, and what the rates do together
+                beyond their separate effects. A draw in which the population dies out counts for the years before.
 
         Raises:
             InputError: Unless a structured model was fitted to counts, or to records of the whole population.
@@ -492,8 +497,9 @@ class Fit(SiteResults):
         """Red List criterion A: the past and projected change over the longer of 10 years and 3 generations.
 
         Args:
-            generation_time: In years. By default each draw has its own, which needs a model that gives one.
-            classes: Those that count as mature; by default those that breed.
+            generation_time: The generation length, in years. By default each draw has its own, the mean age of a
+                cohort's parents, which needs a life cycle or life history.
+            classes: Those that count as mature; by default the life cycle's `mature`.
             ceased: Whether the causes are reversible, understood and have ceased. The past is then held to the
                 thresholds of A1.
             year: That of the assessment; by default the data's last.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, count
@@ -12,11 +13,15 @@ from bayesdemog.inference.variables import Variables
 from bayesdemog.results.checks import prior_numbers
 
 LEAST_CONTRACTION = 0.5  # below it, the prior supplies more of the precision than the data do
+_CONFLICT = 3  # standard errors of a shift from the prior
+_LEAST_NARROWING = 0.1  # less cannot be told from none, with a thousand draws
 _POWER = 1.01
 
 
 def log_priors(problem: Problem, draws: Draws) -> Draws:
-    densities = {p.name: ex.evaluate(p.prior.log_density(p.symbol), draws) for p in problem.parameters if p.prior}
+    """The top-level ones. The density of a pooled value, or of a missing covariate, is part of the model."""
+    stated = [p for p in problem.sampled_space.parameters if not p.name.startswith("covariate[")]
+    densities = {p.name: ex.evaluate(p.prior.log_density(p.symbol), draws) for p in stated if p.prior}
     return {name: np.broadcast_to(values, count(draws)).copy() for name, values in densities.items()}
 
 
@@ -47,18 +52,22 @@ def _quantiles(values: Array) -> Array:
 
 
 def contraction(prior: Draws, posterior: Draws) -> pd.DataFrame:
-    """1 - (posterior width / prior width)², of the 90% intervals, since some priors have no variance."""
+    """1 - (posterior width / prior width)², of the 90% intervals, since some priors have no variance.
+
+    Where prior and data agree, the posterior's shift has a variance of the contraction, in units of the prior's. An
+    interval that has moved much further owes that to the data, however wide it still is.
+    """
     rows = {}
     for name in (name for name in posterior if name in prior):
         before, after = _quantiles(prior[name]), _quantiles(posterior[name])
         if np.ptp(before) > 1e-12 * np.abs(before).max() + 1e-14:
             shrunk = 1 - (np.ptp(after) / np.ptp(before)) ** 2
-            # An interval that has moved far owes that to the data, however wide it still is.
-            stayed = abs(after[1] - before[1]) < np.ptp(before) / 2
+            ends = ndtri(np.clip(_ranks_in(prior[name], posterior[name]), 0.001, 0.999))
+            shift, narrowed = abs(ends[1]), 1 - (np.ptp(ends) / (2 * ndtri(0.95))) ** 2
+            stayed = shift < min(ndtri(0.95), _CONFLICT * np.sqrt(max(narrowed, _LEAST_NARROWING)))
             rows[name] = (shrunk, bool(shrunk < LEAST_CONTRACTION and stayed))
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["contraction", "mostly_prior"]).rename_axis(
-        "parameter"
-    )
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["contraction", "mostly_prior"])
+    return table.rename_axis("parameter")
 
 
 def _rows_at(problem: Problem, draws: Draws) -> Draws:

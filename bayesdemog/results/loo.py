@@ -1,22 +1,23 @@
 """Leave-one-out and leave-future-out scores, with the latent states integrated out."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.errors import InputError, whole
-from bayesdemog.expression import Array
-from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
-from bayesdemog.inference.weights import HIGH_K, pareto_smoothed
+from bayesdemog.evidence.kind import Evidence
+from bayesdemog.inference.posterior import Posterior, scored_years
+from bayesdemog.inference.weights import HIGH_K
 from bayesdemog.progress import Clock, phase
-from bayesdemog.results.refits import Refit, log_mean, out_of_time
+from bayesdemog.results.pointwise import WHOLE_YEAR, Pointwise, without
+from bayesdemog.results.refits import Refit, out_of_time
 
-_FEW_IN_A_CLASS = 1.5  # below this a lognormal cannot stand for whole animals
+_LARGEST_ERROR = 0.15  # the Monte Carlo error of a point, past which only a refit can score it
+_COLUMNS = ["elpd", "pareto_k", "refitted", "refit_problem", "p"]
 
 
 def standard_error(pointwise: Any, ahead: Any = 1) -> float:
@@ -115,96 +116,45 @@ class Loo:
         return "\n".join(f"{name}: {scores!r}" for name, scores in self.data_sets.items()) if self.tables else text
 
 
-def importance_weights(log_density: Array) -> tuple[Array, float]:
-    """Normalised, Pareto-smoothed log weights that leave one point out, and their Pareto k."""
-    return pareto_smoothed(-log_density)
-
-
-def _smoothed(log_density: Array) -> pd.DataFrame:
-    rows = []
-    for column in log_density.T:
-        finite = column[np.isfinite(column)]
-        if not len(finite):
-            rows.append((np.nan, np.nan, np.inf))
-            continue
-        weights, k = importance_weights(finite)
-        trusted = len(finite) >= 0.99 * len(column)
-        rows.append((logsumexp(weights + finite), log_mean(finite), k if trusted else np.inf))
-    return pd.DataFrame(rows, columns=["elpd", "within_sample", "pareto_k"]).assign(refitted=False, refit_problem="")
-
-
-def _too_few_animals(posterior: Posterior, years: Array) -> Array:
-    """Years that the Kalman filter's lognormal cannot be trusted to integrate over."""
-    problem = posterior.problem
-    if not problem.space.year or posterior.engine == "pymc":
-        return np.zeros(len(years), dtype=bool)
-    mean, too_few = posterior.draws["n"].mean(axis=0), np.zeros(len(problem.years), dtype=bool)
-    for term in problem.counts:
-        animals = mean[:, list(term.classes)].sum(axis=1)
-        too_few |= term.seen & (animals < (10 if term.family.sharp else _FEW_IN_A_CLASS))
-    for term in (term for term in problem.space.terms[problem.space.side_terms :] if term.lag):
-        too_few |= term.seen & (term.observed < _FEW_IN_A_CLASS)
-    return too_few[years]
+def _refit(posterior: Posterior, points: pd.DataFrame, rows: Sequence[int], cores: int, clock: Clock) -> None:
+    """Puts the score of a refit without it in each of those `rows`."""
+    sampled = posterior.problem.sampled_space
+    with phase("Refitting for LOO", len(rows), clock, announced=False) as advance:
+        for row, (part, time, term) in zip(rows, points.loc[rows, ["part", "time", "term"]].to_numpy(), strict=True):
+            if clock.has_run_out:
+                points.loc[row, "refit_problem"] = out_of_time(clock)
+                continue
+            seen = without(posterior.problem.parts[part].space, time, term)
+            space = sampled.seeing({part: seen}) if isinstance(sampled, JointSpace) else sampled.seeing(seen)
+            again = Refit(posterior, space, posterior.rng(1000 + row), cores, clock)
+            scored = again.score(time, None if term == WHOLE_YEAR else term, part)
+            points.loc[row, ["elpd", "refit_problem", "refitted"]] = *scored, True
+            advance(1)
 
 
 def leave_one_out(
-    posterior: Posterior,
-    log_densities: Sequence[Array],
-    refit: bool,
-    cores: int,
-    clock: Clock,
-    only: Collection[str] | None = None,
-    among: tuple[Posterior, int] | None = None,
+    posterior: Posterior, scores: Pointwise, refit: bool, cores: int, clock: Clock, only: Collection[str] | None = None
 ) -> Loo:
-    """Refits are made for the data sets in `only`; by default, for all. A site is `among` the parts of a whole fit."""
-    joint, part = among or (posterior, 0)
-    problem, space = posterior.problem, posterior.problem.space
-    if posterior.extension and posterior.extension.observes_states:
-        raise InputError("The PyMC model was extended through the hidden states, so LOO cannot integrate them out.")
-    refit = refit and not posterior.extension  # a refit would be of the model without it
-    years = scored_years(problem)
-    points: list[list[tuple[int, int | None]]] = [
-        [(t, None) for t in years],
-        list(zip(*table_cells(problem), strict=True)),
-    ]
-    tables: list[pd.DataFrame] = []
-    for listed, log_density in zip(points, log_densities, strict=False):
-        table = _smoothed(log_density)
-        if not tables:
-            table.loc[_too_few_animals(posterior, years), "pareto_k"] = np.inf
-        names = [space.terms[-1 if term is None else term].data_set for _, term in listed]
-        rows = [
-            row for row in table.index[table["pareto_k"] > HIGH_K] if refit and (only is None or names[row] in only)
-        ]
-        with phase("Refitting for LOO", len(rows), clock, announced=False) as advance:
-            for row in rows:
-                if clock.has_run_out:
-                    table.loc[row, "refit_problem"] = out_of_time(clock)
-                    continue
-                (year, term), seen = listed[row], space.seen.copy()
-                seen[year, slice(space.side_terms, None) if term is None else term] = False
-                sampled = joint.problem.sampled_space
-                without = sampled.seeing({part: seen}) if isinstance(sampled, JointSpace) else sampled.seeing(seen)
-                again = Refit(joint, without, posterior.rng(1000 + 2 * row + len(tables)), cores, clock)
-                table.loc[row, ["elpd", "refit_problem", "refitted"]] = *again.score(year, term, part), True
-                advance(1)
-        table["p"] = table.pop("within_sample") - table["elpd"]
-        table.index = pd.Index(
-            [problem.years[t] - space.terms[-1 if k is None else k].lag for t, k in listed], name="year"
-        )
-        terms = [space.terms[k] for _, k in listed if k is not None]
-        tables.append(
-            table.assign(of=[x.label for x in terms], data_set=[x.data_set for x in terms]) if tables else table
-        )
-    *others, main = (e for e in problem.evidence if e.name in space.data_sets)
+    """Refits are made for the data sets in `only`; by default, for all."""
+    problem, points = posterior.problem, scores.points.assign(refitted=False, refit_problem="")
+    points.loc[~(points["mc_error"] <= _LARGEST_ERROR), "pareto_k"] = np.inf
+    doubtful = (points["pareto_k"] > HIGH_K) & points["data_set"].isin(points["data_set"] if only is None else only)
+    if refit and not posterior.extension:  # a refit would be of the model without it
+        _refit(posterior, points, points.index[doubtful].tolist(), cores, clock)
+    points = points.set_index(["site", "year"] if problem.data.sites else "year")
+    where = " at one site" if problem.data.sites else ""
+    *others, main = (e for e in problem.evidence if (points["data_set"] == e.name).any())
+
+    def of(sets: Sequence[Evidence]) -> Loo:
+        own = points[points["data_set"].isin([e.name for e in sets])]
+        logged = len(sets) == 1 and own["is_logged"].all()
+        unit = " or ".join(dict.fromkeys(e.unit + where for e in sets))
+        return Loo(own[[*_COLUMNS, "of", "data_set"]], "ln count" if logged else "count", unit=unit)
+
     unit = "a year's counts" if main.counts_animals else main.unit if problem.has_numbers else f"a year of {main.name}"
-    each = {main.name: Loo(tables[0], problem.scale, unit=unit)}
-    for evidence in others:
-        logged = all(x.family.scores_logarithm for x in space.terms if x.data_set == evidence.name)
-        own = tables[1][tables[1]["data_set"] == evidence.name]
-        each[evidence.name] = Loo(own, "ln count" if logged else "count", unit=evidence.unit)
-    rest = Loo(tables[1], "count", unit=" or ".join(dict.fromkeys(e.unit for e in others))) if others else None
-    return Loo(tables[0], problem.scale, rest, unit, each)
+    first = Loo(of([main]).pointwise[_COLUMNS], problem.scale, unit=unit + where)
+    each = {main.name: first} | {e.name: of([e]) for e in others}
+    return replace(first, tables=of(others) if others else None, data_sets=each)
 
 
 def leave_future_out(

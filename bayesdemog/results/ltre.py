@@ -20,7 +20,8 @@ from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.results.summary import estimates
 from bayesdemog.results.yearly import rate_draws, realised_growth
 
-NOT_CAUSES = ("structure", "size", "remainder", "total")  # the first two only carry on what happened before
+NONLINEAR = "nonlinear"
+NOT_CAUSES = ("structure", "size", "remainder", "total", NONLINEAR)  # the first two only carry on what happened before
 
 
 def _drivers(problem: StructuredProblem, draws: Draws) -> tuple[Expr, dict[str, Draws]]:
@@ -55,33 +56,40 @@ def _steps(periods: Any, years: Array) -> list[slice]:
 
 
 def contributions(posterior: Posterior, periods: Sequence[Sequence[int]] | None) -> Draws:
+    """The rows of the table, and the part of the remainder that is the error of taking g as linear."""
     problem, draws = posterior.problem, posterior.draws
     if not isinstance(problem, StructuredProblem) or not problem.has_numbers:
         raise InputError("An LTRE needs a structured model, fitted to counts or to records of the whole population.")
     spans = [slice(None)] if periods is None else _steps(periods, problem.years)
-    growth, drivers = _drivers(problem, draws)
+    (growth, drivers), realised = _drivers(problem, draws), realised_growth(draws["N"])
+    lived = np.isfinite(realised)
+    if np.mean(np.all([lived[:, span].sum(axis=1) >= 1 + (periods is None) for span in spans], axis=0)) < 0.5:
+        raise InputError("In most draws the population is empty in those years, so it has no growth to split.")
+
+    def mean(x: Array, span: slice = slice(None)) -> Array:
+        return np.where(lived, x, 0)[:, span].sum(axis=1) / lived[:, span].sum(axis=1)
+
+    def share(x: Array, whole: Array) -> Array:
+        """The covariance of the two, or with `periods`, the change in the mean of the first."""
+        if periods is not None:
+            return mean(x, spans[1]) - mean(x, spans[0])
+        return mean(x * (whole - mean(whole)[:, None])) * lived.sum(axis=1) / (lived.sum(axis=1) - 1)
+
     theta = {name: values for own in drivers.values() for name, values in own.items()}
-    means = {name: np.mean([x[:, span].mean(axis=1) for span in spans], axis=0) for name, x in theta.items()}
-    at_means = ex.Evaluator(ex.derivatives([growth], ex.symbol(name))[0] for name in theta)(draws | means)
-    slopes = {name: np.reshape(slope, (-1, 1)) for name, slope in zip(theta, at_means, strict=True)}
-    parts = {
-        row: reduce(np.add, (slopes[name] * (x - means[name][:, None]) for name, x in own.items()))
-        for row, own in drivers.items()
-    }
-    realised, explained = realised_growth(draws["N"]), np.sum(list(parts.values()), axis=0)
-    if periods is None:
-        rows = {row: (x * explained).sum(axis=1) / (x.shape[1] - 1) for row, x in parts.items()}
-        total = realised.var(axis=1, ddof=1)
-    else:
-        rows = {
-            k: x[:, spans[1]].mean(axis=1) - x[:, spans[0]].mean(axis=1) for k, x in (parts | {"": realised}).items()
+    with np.errstate(all="ignore"):
+        means = {name: np.mean([mean(x, span) for span in spans], axis=0) for name, x in theta.items()}
+        at_means = ex.Evaluator(ex.derivatives([growth], ex.symbol(name))[0] for name in theta)(draws | means)
+        slopes = {name: np.reshape(slope, (-1, 1)) for name, slope in zip(theta, at_means, strict=True)}
+        parts = {
+            row: reduce(np.add, (slopes[name] * (x - means[name][:, None]) for name, x in own.items()))
+            for row, own in drivers.items()
         }
-        total = rows.pop("")
-    if not np.isfinite(total).any():
-        raise InputError("The population is empty before the last year, so it has no growth to split. Give periods.")
-    rows |= {"remainder": total - sum(rows.values()), "total": total}
-    return {row: np.where(np.isfinite(total), x, np.nan) for row, x in rows.items()}
+        explained = np.sum(list(parts.values()), axis=0)
+        expected = ex.evaluate(growth, {name: x[:, None] for name, x in draws.items() if x.ndim == 1} | theta)
+        rows, total = {row: share(x, explained) for row, x in parts.items()}, share(realised, realised)
+        linear = sum(rows.values())
+        return rows | {"remainder": total - linear, "total": total, NONLINEAR: share(expected, expected) - linear}
 
 
 def ltre(posterior: Posterior, periods: Sequence[Sequence[int]] | None) -> pd.DataFrame:
-    return estimates(contributions(posterior, periods)).rename_axis("source")
+    return estimates(contributions(posterior, periods)).drop(NONLINEAR).rename_axis("source")

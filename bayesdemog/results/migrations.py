@@ -9,12 +9,28 @@ Formats 3 and 5 only added kinds of data and of process. Format 4 added checksum
 import json
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from bayesdemog.description.priors import Draws, count, take
+from bayesdemog.description.sites import at_site
 from bayesdemog.evidence.registry import Study
-from bayesdemog.inference.variables import UNSCALED
-from bayesdemog.results.storage import FORMAT, FORMAT_KEY, record, stored_data
+from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.series_problem import LEAST_SQUARES
+from bayesdemog.inference.sites_problem import SitesProblem
+from bayesdemog.inference.specification import Specification
+from bayesdemog.inference.structured_problem import StructuredProblem
+from bayesdemog.inference.variables import UNSCALED, Variables
+from bayesdemog.results.storage import FORMAT, FORMAT_KEY, as_dataset, as_variables, record, stored_data
+from bayesdemog.results.summary import undefined_shares
 from bayesdemog.tables.census.values import small_fractions
+from bayesdemog.tables.oddities import WARNING
+from bayesdemog.theory.growth import without_rounding_error
+
+_DERIVED = ("lambda", "r", "s", "sigma2_e", "tau", "long_run_variance", "K", "K_total", "D")
+_OF_EQUILIBRIUM = ("generation_time", "K", "D", "gamma", "stable_equilibrium")
+_DRAWS_CHECKED = 100
+_NOTABLE = 0.25  # posterior sds
 
 
 def migrated(tree: xr.DataTree) -> xr.DataTree:
@@ -22,9 +38,10 @@ def migrated(tree: xr.DataTree) -> xr.DataTree:
     if written == FORMAT:
         return tree
     tree = tree.copy()
-    for last, step in ((1, _from_format_1), (5, _without_demographic_chance), (5, _least_squares_as_points)):
-        if written <= last:
-            step(tree)
+    if written == 1:
+        _from_format_1(tree)
+    for step in (_without_demographic_chance, _least_squares_as_points, _without_scores, _with_theory_checked):
+        step(tree)
     tree.attrs[FORMAT_KEY] = FORMAT
     return tree
 
@@ -77,5 +94,58 @@ def _least_squares_as_points(tree: xr.DataTree) -> None:
     """Their draws varied with v and σ²_d alone, which looked like an interval and was far too narrow for one."""
     posterior = tree["posterior"]
     for name, draws in list(posterior.data_vars.items()):
-        if str(name).removesuffix("@site") in ("s_least_squares", "sigma2_e_least_squares", "sigma2_e_from_ln_N"):
-            posterior[name] = xr.zeros_like(draws) + draws.mean(["chain", "draw"])
+        if str(name).removesuffix("@site") in LEAST_SQUARES:
+            posterior[str(name)] = xr.zeros_like(draws) + draws.mean(["chain", "draw"])
+
+
+def _without_scores(tree: xr.DataTree) -> None:
+    """They were the Kalman filter's alone, and a pooled value's density passed for a prior. Both are made anew."""
+    for name in {"log_likelihood", "table_log_likelihood", "log_prior"}.intersection(tree.children):
+        del tree[name]
+
+
+def _as_today(problem: Problem, draws: Draws) -> Draws:
+    """What follows from the rates, as this release defines it."""
+    if not isinstance(problem, SitesProblem):
+        return problem.theory(draws | problem.last_levels(draws))
+    stored = {site: problem.draws_at(site, draws) for site in problem.sites}
+    each = {site: _as_today(problem.sites[site], own) for site, own in stored.items()}
+    found = {at_site(name, site): x for site, own in each.items() for name, x in own.items()}
+    kept = {site: {x: own[x] for x in own if x not in _DERIVED} | each[site] for site, own in stored.items()}
+    return found | (problem.totals(draws, kept) if problem.has_numbers else {})
+
+
+def _with_theory_checked(tree: xr.DataTree) -> None:
+    """A saved fit keeps its results. Those that this release would give otherwise are marked, beside today's values.
+
+    Up to format 4, a set number of immigrants made those of the equilibrium and the generation time plainly wrong. They
+    are worked out again.
+    """
+    posterior, run, diagnostics = tree["posterior"], record(tree, "run"), record(tree, "diagnostics")
+    for name in {"tau", "tau@site"}.intersection(posterior.data_vars):
+        tau = posterior.to_dataset()[name]
+        posterior[name] = tau.copy(data=without_rounding_error(tau.data.reshape(-1, *tau.shape[2:])).reshape(tau.shape))
+    variables = as_variables(posterior.to_dataset())
+    problem = Specification._from_spec(record(tree, "model"))._whole_problem(stored_data(tree), variables.draws())
+    draws = {"environment": np.zeros((count(variables.draws()), len(problem.years), 0))} | variables.draws()
+    if tree.attrs[FORMAT_KEY] <= 4 and isinstance(problem, StructuredProblem) and problem.declared.immigration.number:
+        again = {name: x for name, x in _as_today(problem, draws).items() if name.startswith(_OF_EQUILIBRIUM)}
+        posterior.update(as_dataset(Variables.of(again, problem.coords), posterior.sizes["chain"]))
+        draws |= again
+        diagnostics["undefined"] = undefined_shares(as_variables(posterior.to_dataset()).usual_rows())
+        diagnostics["notes"].append("The generation time, and any K, D and gamma, were worked out again on opening.")
+    some = take(draws, np.linspace(0, count(draws) - 1, _DRAWS_CHECKED).astype(int))
+    today, changes = _as_today(problem, some), dict[str, str]()
+    for name in (name for name in some if name.partition("@")[0] in _DERIVED):
+        then, now = np.ma.masked_invalid(some[name]), np.ma.masked_invalid(today.get(name, np.nan))
+        if name not in today and name not in problem.supplied and not any(p.name == name for p in problem.parameters):
+            changes[name] = "none"
+        elif np.ma.median(abs(now - then)) > _NOTABLE * then.std() + 1e-3 * abs(then).mean() + 1e-9:
+            changes[name] = f"{np.ma.median(now):.3g}"
+    if changes:
+        run["outdated"], medians = list(changes), [f"{name}: {value}" for name, value in changes.items()]
+        diagnostics["notes"].append(
+            f"{WARNING}some rows are as an earlier release defined them, and do not describe what is forecast, so fit "
+            f"the model again. Their medians would now be {'; '.join(medians[:12])}."
+        )
+    tree.attrs.update(run=json.dumps(run), diagnostics=json.dumps(diagnostics))

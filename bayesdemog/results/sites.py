@@ -1,24 +1,19 @@
 """The posterior of several sites, seen a site at a time. Alone, each site follows the model of one population."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from bayesdemog.description.priors import Draws
 from bayesdemog.description.sites import at_site
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.sites import merged_notes
-from bayesdemog.expression import Array
 from bayesdemog.inference.diagnostics import Diagnostics
-from bayesdemog.inference.posterior import Posterior, scored_years, table_cells
-from bayesdemog.inference.problem import Problem
+from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.variables import UNSCALED, Variables, split_place
-from bayesdemog.progress import Clock
 from bayesdemog.results import wording
-from bayesdemog.results.loo import Loo, leave_one_out
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.oddities import WARNING
 
@@ -32,7 +27,7 @@ def posterior_at(posterior: Posterior, place: str) -> Posterior:
     whole, variables = posterior.problem, posterior.variables
     assert isinstance(whole, SitesProblem)
     if place in whole.sums:
-        return replace(posterior, variables=variables.at(place), scores=None)
+        return replace(posterior, variables=variables.at(place))
     problem = whole.sites.get(place) or whole.common
     assert problem is not None
     is_site = place in whole.sites
@@ -46,7 +41,7 @@ def posterior_at(posterior: Posterior, place: str) -> Posterior:
         kept = [variables.coords["survey"].index(label) for label in problem.coords["survey"]]
         values[name] = values[name][0], values[name][1][:, :, kept]
     merged = Variables(values, derived.coords | own.coords | {"survey": problem.coords.get("survey", [])})
-    return replace(posterior, problem=problem, variables=merged, scores=None)
+    return replace(posterior, problem=problem, variables=merged)
 
 
 def each_site(posterior: Posterior, only: Collection[str] | None = None) -> Iterator[tuple[str, Posterior]]:
@@ -122,62 +117,3 @@ def fit_text(title: str, problem: SitesProblem, summary: pd.DataFrame, diagnosti
     notes.append('The summary has each site\'s rows, as NAME@SITE, and fit.site("SITE") its other results.')
     brief = replace(diagnostics, notes=[*by_site[:_SITES_SHOWN], *notes])
     return wording.rows_text(title, problem.years, summary.loc[[*common.index, *own]], brief)
-
-
-def _points(problem: Problem) -> tuple[int, int]:
-    return len(scored_years(problem)), len(table_cells(problem)[0])
-
-
-def pointwise(posterior: Posterior) -> tuple[Variables, Variables]:
-    """The log densities of the main table by site and year, and those of every other cell."""
-    whole, scores = posterior.problem, posterior.scores
-    assert isinstance(whole, SitesProblem) and scores is not None
-    cells = np.split(scores.by_cell, np.cumsum([part.space.side_terms for part in whole.parts])[:-1], axis=2)
-    main: dict[str, Array] = {}
-    other: dict[str, Array] = {}
-    for k, (place, part) in enumerate(zip([*whole.sites, COMMON], whole.parts, strict=False)):
-        terms, is_site = part.space.terms, part is not whole.common
-        for t in scored_years(part):
-            year = part.years[t] - terms[-1].lag
-            label = f"{place}, {year}" if is_site else f"{place}: {part.main_table}, {year}"
-            (main if is_site else other)[label] = scores.by_year[:, t, k]
-        for t, j in zip(*table_cells(part), strict=True):
-            other[f"{place}: {terms[j].label} ({terms[j].data_set}, term {j}), {part.years[t] - terms[j].lag}"] = cells[
-                k
-            ][:, t, j]
-    return _labelled(whole.main_table, "site_year", main), _labelled("tables", "row", other)
-
-
-def _labelled(name: str, dimension: str, columns: Draws) -> Variables:
-    if not columns:
-        return Variables({}, {})
-    return Variables({name: ((dimension,), np.column_stack(list(columns.values())))}, {dimension: list(columns)})
-
-
-def _together(scores: Sequence[tuple[str, Loo]]) -> Loo:
-    table = pd.concat([x.pointwise for _, x in scores], keys=[place for place, _ in scores], names=["site"])
-    return Loo(table, scores[0][1].scale, unit=" or ".join(dict.fromkeys(f"{x.unit} at one site" for _, x in scores)))
-
-
-def leave_one_out_by_site(
-    posterior: Posterior, stored: Sequence[Array], refit: bool, cores: int, clock: Clock, only: Collection[str] | None
-) -> Loo:
-    """`stored` is as `pointwise` gave it."""
-    main, other = (*stored, np.zeros((len(stored[0]), 0)))[:2]
-    each: dict[str, list[tuple[str, Loo]]] = {}
-    for k, (place, own) in enumerate(each_site(posterior)):
-        years, cells = _points(own.problem)
-        if place == COMMON:
-            first, other = np.split(other, [years], axis=1)
-        else:
-            first, main = np.split(main, [years], axis=1)
-        second, other = np.split(other, [cells], axis=1)
-        found = leave_one_out(own, [first, second][: 1 + bool(cells)], refit, cores, clock, only, (posterior, k))
-        for name, scores in found.data_sets.items():
-            each.setdefault(name, []).append((place, scores))
-    name = posterior.problem.main_table
-    rest = [x for key, scores in each.items() if key != name for x in scores]
-    data_sets = {key: _together(scores) for key, scores in each.items()}
-    return replace(
-        data_sets[name], tables=replace(_together(rest), scale="count") if rest else None, data_sets=data_sets
-    )

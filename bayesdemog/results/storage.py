@@ -25,6 +25,7 @@ from bayesdemog.version import __version__
 
 FORMAT = 6
 FORMAT_KEY = "bayesdemog_format"
+FOR_PYMC = "for_pymc"  # the attribute of a variable that only repeats others, in the form that `to_pymc` has
 _RECORDS = ("model", "run", "diagnostics", "data", "versions")
 _CHECKED = (FORMAT_KEY, *_RECORDS)
 _FIRST_WITH_CHECKSUMS = 4
@@ -42,13 +43,14 @@ def as_dataset(variables: Variables, chains: int) -> xr.Dataset:
         for name, (dimensions, values) in variables.values.items()
     }
     dataset = xr.Dataset(arrays, variables.coords)
-    return dataset.assign_coords({name: np.arange(dataset.sizes[name]) for name in ("chain", "draw")})
+    return dataset.assign_coords({name: np.arange(dataset.sizes.get(name, 0)) for name in ("chain", "draw")})
 
 
 def as_variables(dataset: xr.Dataset) -> Variables:
     values = {
         str(name): (tuple(map(str, array.dims[2:])), array.values.reshape(-1, *array.shape[2:]))
         for name, array in dataset.data_vars.items()
+        if FOR_PYMC not in array.attrs
     }
     return Variables(values, {str(name): coord.values.tolist() for name, coord in dataset.coords.items()})
 

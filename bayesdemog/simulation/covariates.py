@@ -36,11 +36,9 @@ def future_covariates(
 
 def complete_years(population: Population) -> Array:
     """The places of the study's years that have every input of the dynamics."""
-    assert population.inputs is not None
-    inputs, names = population.inputs, population.resampled_inputs
-    known = [inputs.used[name] if name in population.rates else ~np.isnan(inputs.columns[name]) for name in names]
-    if not len(places := np.flatnonzero(np.all([np.ones(len(inputs.years)), *known], axis=0))):
-        raise InputError(f"No year has a value for each of {quoted(names)}, so there is none to draw.")
+    if not len(places := np.flatnonzero(population.complete_years)):
+        names = quoted(population.resampled_inputs)
+        raise InputError(f"No year has a value for each of {names}, so there is none to draw.")
     return places
 
 

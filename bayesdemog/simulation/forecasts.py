@@ -379,7 +379,7 @@ class Forecasts(ABC):
                 long-run variance, down to at least one animal; and `both` has both variances.
 
         Raises:
-            InputError: With density dependence, a ceiling, or a set number of immigrants.
+            InputError: With density dependence, a ceiling, a set number of immigrants, or a rate on a random walk.
 
         Examples:
             >>> list(fit.diffusion(threshold=20, horizon=5, replicates=100).columns)
@@ -397,10 +397,10 @@ class Forecasts(ABC):
         barrier = threshold if projection.is_index else max(threshold, 1)
         if projection.populations > 1:
             raise InputError('The diffusion approximations are of one population. Choose one with fit.site("NAME").')
-        if projection.is_regulated or projection.has_known_additions:
+        if projection.is_regulated or projection.has_known_additions or "s" not in projection.theory:
             raise InputError(
-                "The diffusion approximations hold only without density dependence, a ceiling, or a set number of "
-                "immigrants."
+                "The diffusion approximations hold only without density dependence, a ceiling, a set number of "
+                "immigrants, or a rate on a random walk."
             )
         index = projection.spread_over_draws(replicates, seed)
         times, _ = first_passages(projection, index, rule, horizon, seed, UNCHANGED, None)

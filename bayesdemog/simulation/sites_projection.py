@@ -89,7 +89,7 @@ class SitesProjection(Projection):
 
     @cached_property
     def generation_length(self) -> Array:
-        """The mean over all parents: each site's, weighted by its mature animals before the decline that is assessed."""
+        """The mean over all parents: each site's, weighted by its mature animals before any decline."""
         lengths, parents = [part.generation_length for part in self.parts.values()], []
         for weight, part in self.weighted_parts:
             past = part.setting.past

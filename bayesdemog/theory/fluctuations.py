@@ -82,10 +82,13 @@ def observed_growth(log_size: pd.Series) -> tuple[float, float]:
 
 
 def noise_autocorrelations(log_value: Array, s: Array, sigma2_e: Array, sigma2_d: Array, lags: int) -> Array:
-    """ρ_h = E[ξ_t ξ_t+h] for h = 1..lags, from the standardised yearly noise ξ in ln V."""
+    """ρ_h = E[ξ_t ξ_t+h] for h = 1..lags, from the standardised yearly noise ξ in ln V.
+
+    Demographic chance adds to ξ and not to its mean products. Where it outweighs σ²_e, those may pass ±1, and are cut.
+    """
     drift = s[:, None] - sigma2_d[:, None] * np.exp(-log_value[:, :-1]) / 2
     noise = (np.diff(log_value, axis=1) - drift) / np.sqrt(sigma2_e)[:, None]
-    return np.stack([np.mean(noise[:, h:] * noise[:, :-h], axis=1) for h in range(1, lags + 1)], axis=1)
+    return np.stack([np.mean(noise[:, h:] * noise[:, :-h], axis=1) for h in range(1, lags + 1)], axis=1).clip(-1, 1)
 
 
 def covariance_over_years(contribution: Array, share: Array, weights: Array) -> Array:

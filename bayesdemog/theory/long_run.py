@@ -105,7 +105,7 @@ class LongRun:
         z, total = rng.standard_normal((len(phi), *shape)), np.zeros(shape)
         for year in range(discarded + kept):
             z = phi * z + np.sqrt(1 - phi**2) * rng.standard_normal(z.shape)
-            past = rng.choice(len(years.past_weights), shape, p=years.past_weights) if years.past else 0
+            past = rng.choice(len(years.past_weights), shape, p=years.past_weights) if years.past else np.array(0)
             entries = dict(zip(self.matrix, self._entries(values | years.values(z, past)), strict=True))
             after = dict.fromkeys(self.core, 0.0)
             for (i, j), entry in entries.items():

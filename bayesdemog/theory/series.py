@@ -55,7 +55,7 @@ class Environment(NamedTuple):
 def environment(series: Series, draws: Draws) -> Environment:
     components, past = _covariate_effects(series, draws)
     variances = np.square(np.column_stack([draws[series.sd.name], components]))
-    of_covariates = series.covariate_series.autocorrelation if series.covariate_series else []
+    of_covariates = series.covariate_series.autocorrelation if series.covariate_series else np.zeros(0)
     phi = np.column_stack([draws[series.autocorrelation.name], np.tile(of_covariates, (count(draws), 1))])
     normal, long_run = variances.sum(axis=1), np.sum(variances * (1 + phi) / (1 - phi), axis=1)
     drawn = np.var(past - past[:, :1], axis=1)  # exactly 0 if the years are alike

@@ -40,9 +40,7 @@ def plain_log_likelihood(space, parameters, rng, particles=20_000):
             if resampled:
                 break
             for term in (term for term in space.terms if term.seen[t]):
-                log_weights += ex.evaluate(
-                    term.of_whole_animals(counts) if year else term.log_density(), values
-                )
+                log_weights += ex.evaluate(term.of_whole_animals(counts) if year else term.log_density(), values)
             total += logsumexp(log_weights) - np.log(particles)
             x = x[:, rng.choice(particles, particles, p=np.exp(log_weights - logsumexp(log_weights)))]
         means = space.transition.mean

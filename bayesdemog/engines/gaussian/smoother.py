@@ -7,7 +7,7 @@ from bayesdemog.engines.coordinates import Coordinates, own_value
 from bayesdemog.engines.gaussian.left_out import LeftOut
 from bayesdemog.engines.gaussian.linearised import linearise
 from bayesdemog.engines.gaussian.smoothing import Predictions, predict
-from bayesdemog.engines.state_space import Scores, StateSpace
+from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import Array
 from bayesdemog.machine import block_size, in_threads
 
@@ -44,8 +44,3 @@ def predictions(space: StateSpace, draws: Draws, states: Array, for_checks: bool
     positions = np.ascontiguousarray(np.hstack([smoother.coordinates.positions(draws, len(states)), effects]))
     floor = np.where(np.arange(states.shape[2], 0, -1) <= space.log_counts, -1.0, -np.inf)
     return smoother.at(positions, np.ascontiguousarray(np.delete(np.maximum(states, floor), given, axis=2)), for_checks)
-
-
-def scores_of(found: Draws) -> Scores:
-    by_year = np.where(found["converged"][:, None], found["by_year"], np.nan)
-    return Scores(by_year, found["by_cell"], found["log_likelihood"])

@@ -1,0 +1,79 @@
+"""A fit's draws as the free variables of `to_pymc`. PyMC would draw from its prior any that it did not find."""
+
+import numpy as np
+
+from bayesdemog import expression as ex
+from bayesdemog.description.priors import Draws
+from bayesdemog.description.transition import Transition
+from bayesdemog.engines.state_space import YearEffect
+from bayesdemog.expression import ZERO, Array
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.sites_problem import SitesProblem
+from bayesdemog.inference.variables import Variables, split_place
+from bayesdemog.pymc_form import names
+from bayesdemog.results.parts import Part, common_effects, parts
+
+_SETTLED = 1e-7  # as a share of its sd: with less of its own, a state follows from those before it
+
+
+class _Step:
+    """x = m + C ε, solved for ε."""
+
+    def __init__(self, transition: Transition) -> None:
+        self.rows = transition.root()
+        sds = [ex.sqrt(transition.covariance.get((i, i), ZERO)) for i in range(len(self.rows))]
+        self._values = ex.Evaluator([*transition.mean, *sds, *(x for row in self.rows for x in row.values())])
+
+    def solved(self, known: Draws, wanted: Array) -> tuple[Array, Array]:
+        """ε and the x that it gives, which is the one `wanted` (draw × state) as far as the step allows."""
+        values, size = self._values(known), len(self.rows)
+        entries, noise, reached = iter(values[2 * size :]), np.zeros(wanted.shape), np.zeros(wanted.shape)
+        for i, row in enumerate(self.rows):
+            root = {j: next(entries) for j in row}
+            own, mean = root.pop(i, 0.0), values[i] + sum(c * noise[:, j] for j, c in root.items())
+            is_free = own > _SETTLED * values[size + i] + 1e-11
+            noise[:, i] = np.where(is_free, (wanted[:, i] - mean) / np.where(is_free, own, 1), 0)
+            reached[:, i] = mean + own * noise[:, i]
+        return noise, reached
+
+
+def _state_noise(part: Part) -> Array:
+    space, noise = part.space, np.zeros(part.states.shape)
+    first, later = _Step(Transition(space.initial_mean, space.initial_covariance)), _Step(space.transition)
+    columns, reached = space.all_columns | {x.symbol.payload: y for x, y in part.common.items()}, part.states[:, 0]
+    for t in range(space.years):
+        known = part.draws | {name: x[..., max(t - 1, 0)] for name, x in columns.items()}
+        known |= {x.payload: reached[:, i] for i, x in enumerate(space.transition.state)}
+        noise[:, t], reached = (later if t else first).solved(known, part.states[:, t])
+    return noise
+
+
+def _common_noise(effect: YearEffect, series: Array, draws: Draws) -> Array:
+    variance, slope, columns = effect.backwards(series.shape[1])
+    known = {name: x[:, None] for name, x in draws.items() if x.ndim == 1} | columns
+    following = np.pad(series[:, 1:], ((0, 0), (0, 1)))
+    return (series - ex.evaluate(slope, known) * following) / np.sqrt(ex.evaluate(variance, known) + 1e-300)
+
+
+def free_variables(posterior: Posterior) -> Variables:
+    problem, draws, found = posterior.problem, posterior.draws, Variables({}, {})
+    for parameter in problem.sampled_space.free:
+        name, values = names.plain_name(*split_place(parameter.name, problem.data.sites)), draws[parameter.name]
+        is_stretched = parameter.prior and parameter.prior.stretched
+        found.values[names.beta_name(name) if is_stretched else name] = (), (values + 1) / 2 if is_stretched else values
+    with np.errstate(all="ignore"):
+        noises = {part.site: _state_noise(part) for part in parts(posterior)}
+    found.values[names.STATE_NOISE] = ("year", "state"), np.concatenate(list(noises.values()), axis=2)
+    found.coords.update(year=problem.years.tolist(), state=list(range(sum(x.shape[2] for x in noises.values()))))
+    if not isinstance(problem, SitesProblem):
+        return found
+    labels = names.state_labels({site: noises[site].shape[2] for site in problem.sites})
+    found.coords.update(state=labels, site=list(problem.sites))
+    deviations: dict[str, list[Array]] = {}
+    for row, pooled in problem.named.pooled.items():
+        deviations.setdefault(pooled.common.name, []).append(ex.evaluate(pooled.standardised(ex.symbol(row)), draws))
+    found.values.update({names.deviation_name(x): (("site",), np.column_stack(z)) for x, z in deviations.items()})
+    if effects := [_common_noise(*x, draws) for x in zip(problem.joint.common, common_effects(posterior), strict=True)]:
+        found.values[names.COMMON_NOISE] = ("year", "common_factor"), np.stack(effects, axis=2)
+        found.coords["common_factor"] = [noise.name for noise in problem.noises]
+    return found
