@@ -44,11 +44,11 @@ class Part:
         parameters = [varying.get(x.name, x) for x in given.parameters]
         return replace(given, parameters=parameters, year_effects=[*given.year_effects, *self.common])
 
-    def for_filter(self, rows: Array) -> tuple[Array, Array]:
-        """Those draws' positions in `filtered`, and their trajectories, at which the smoother starts."""
-        states, spanned = self.states[rows], self.space.spanned_factors
-        given = [*(self.draws[x.name][rows] for x in self.filtered.free), *(states[:, :, i] for i in spanned)]
-        positions = np.column_stack([np.zeros((len(rows), 0)), *given, *(x[rows] for x in self.common.values())])
+    def for_filter(self) -> tuple[Array, Array]:
+        """The draws' positions in `filtered`, and their trajectories, at which the smoother starts."""
+        states, spanned = self.states, self.space.spanned_factors
+        given = [*(self.draws[x.name] for x in self.filtered.free), *(states[:, :, i] for i in spanned)]
+        positions = np.column_stack([np.zeros((len(states), 0)), *given, *self.common.values()])
         starts = np.delete(_with_floor(self.space, states, -1.0), spanned, axis=2)
         return np.ascontiguousarray(positions), np.ascontiguousarray(starts)
 

@@ -5,20 +5,23 @@ density is L/L₋, the likelihood with the point over that without it, which a p
 
     1 / p(point | the others) = E[L₋/L] = E[1/k] × E_w[k L₋/L],
 
-where E is over the posterior. The last factor varies little between draws, so few of them need the filter.
+where E is over the posterior. The last factor varies little between draws, so few of them need the filter. It runs over
+the years around the point alone, from the draw's own state, since the rest would add only noise to the ratio.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 from scipy.special import logsumexp
 
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import Draws
+from bayesdemog.description.priors import Draws, take
 from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.gaussian.smoother import Smoother
-from bayesdemog.engines.particles.allotment import Allotment, best_numbers, on_ladder
+from bayesdemog.engines.particles.allotment import on_ladder
 from bayesdemog.engines.particles.likelihood import Likelihood
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.errors import InputError
@@ -32,11 +35,11 @@ from bayesdemog.results.sites import COMMON
 WHOLE_YEAR = -1  # in place of a term, for a point that is a year of the main table
 # A point's draws are doubled until the filter's Monte Carlo error is under the limit. Errors add up over the points,
 # so the limit is tighter while it is cheap to meet.
-_DRAWS_AND_LIMITS = {16: 0.025, 32: 0.035, **dict.fromkeys([64, 128, 256, 512], 0.05)}
+_DRAWS_AND_LIMITS = {16: 0.04, 32: 0.05, 64: 0.06, 128: 0.07, 256: 0.07, 512: 0.07}
+_DRAWS_A_UNIT = 300  # of correction: where that is large, the ratios have a long tail that few draws would miss
 _LEAST_EFFECTIVE = 8  # draws, from which to judge that error
-_TRIAL_PARTICLES = 32
-_MORE_PARTICLES = 4  # than a fit would use: here the filter's noise is nearly all of the error
-_LEAST_RUNS = 4  # of the filter with all data, whose noise would bias a ratio that divides by it
+_NEIGHBOURS = 3  # years with data on each side of a point
+_MORE_PARTICLES, _PARTICLES = 2, (48, 256)  # than the fit used, and the fewest and most
 _BATCHES = 40  # of consecutive draws, for a Monte Carlo error that allows for autocorrelation
 
 
@@ -77,7 +80,10 @@ def without(space: StateSpace, time: int, term: int) -> Array:
 
 
 def _smoothed(part: Part, cores: int) -> Draws:
-    return Smoother(part.filtered, cores).at(*part.for_filter(np.arange(len(part.states))))
+    positions, centres = part.for_filter()
+    found = Smoother(part.filtered, cores).at(positions, centres)
+    centres[~np.isfinite(centres).all(axis=(1, 2))] = part.filtered.guess
+    return found | {"position": positions, "centre": centres}
 
 
 def marginal_log_likelihood(posterior: Posterior) -> Array:
@@ -104,49 +110,45 @@ def without_failures(log_density: Array) -> Array:
 
 
 class _Filters:
-    """One part's particle filters, with and without a point, at a sequence of draws that all its points share."""
+    """One part's particle filter, at a sequence of draws that all its points share."""
 
-    def __init__(self, part: Part, log_weights: Array, cores: int, rng: np.random.Generator) -> None:
-        self.space, self.cores, self.rng = part.filtered, cores, rng
+    def __init__(
+        self, part: Part, smoothed: Draws, log_weights: Array, particles: int, cores: int, rng: Generator
+    ) -> None:
+        self.space, self.likelihood, self.particles = part.filtered, Likelihood(part.filtered, cores), particles
         chances = normalised(logsumexp(2 * log_weights, axis=1) / 2)  # which serves all the points' weights best
-        self.draws = rng.choice(len(chances), max(_DRAWS_AND_LIMITS), p=chances)
-        self.log_chances, self._given = np.log(chances[self.draws]), part.for_filter(self.draws)
-        self._whole, self._needed, self._particles = Likelihood(self.space, cores), 1.0, _TRIAL_PARTICLES
-        first, second = (self._run(self._whole, np.arange(min(_DRAWS_AND_LIMITS))) for _ in range(2))
-        noise = Allotment.fitted(np.zeros((len(first), 0)), first, second, np.full(len(first), _TRIAL_PARTICLES))
-        self._needed = best_numbers(noise.noise(np.zeros((1, 0)))[:, None]).item()
-        self._particles = on_ladder(np.array(_MORE_PARTICLES * self._needed)).item()
-        self._log_sums, self._runs = np.full(len(self.draws), -np.inf), np.zeros(len(self.draws))
+        self.draws = draws = rng.choice(len(chances), max(_DRAWS_AND_LIMITS), p=chances)
+        self.log_chances, states = np.log(chances[draws]), np.delete(part.states[draws], part.space.spanned_factors, 2)
+        self.given = {name: smoothed[name][draws] for name in ("position", "centre")}
+        self.given |= {
+            "trusted": smoothed["converged"][draws],
+            "states": states,
+            "stream": new_streams(rng, len(draws)),
+        }
+        self._with_all = cache(lambda time, start, stop: self._run(time, start, stop, self.space.seen))
 
-    def _run(self, likelihood: Likelihood, rows: Array) -> Array:
-        (positions, starts), streams = self._given, new_streams(self.rng, len(rows))
-        numbers = np.full(len(rows), self._particles), np.full(len(rows), self._needed)
-        return likelihood.with_streams(positions[rows], starts[rows], *numbers, streams)["log_estimate"]
+    def _run(self, time: int, start: int, stop: int, seen: Array) -> Array:
+        counted = np.flatnonzero(self.space.seen[:, self.space.side_terms :].any(axis=1))
+        before, after = counted[counted < time][-_NEIGHBOURS:], counted[counted > time][:_NEIGHBOURS]
+        first = before[0] if len(before) == _NEIGHBOURS else -1
+        window = first, after[-1] if len(after) == _NEIGHBOURS else self.space.years - 1
+        return self.likelihood.in_window(take(self.given, slice(start, stop)), self.particles, window, seen)
 
-    def left_out(self, seen: Array, log_density: Array, log_weights: Array) -> Array:
-        """ln L₋ at as many of the draws as that point needs."""
-        likelihood, found = Likelihood(self.space.seeing(seen), self.cores), np.zeros(0)
+    def correction(self, time: int, term: int, log_density: Array, log_weights: Array) -> tuple[float, float]:
+        """-ln E_w[k L₋/L], and its Monte Carlo error."""
+        seen, log_ratios, found = without(self.space, time, term), np.zeros(0), (np.nan, np.inf)
         for size, limit in _DRAWS_AND_LIMITS.items():
-            rows = np.arange(len(found), size)
-            found = np.append(found, self._run(likelihood, rows))
-            # The error of L is common to the points, so it gets one more run for every two that divide by it.
-            before = self._runs[rows[0]]
-            self._runs[rows] = max(before + 0.5, _LEAST_RUNS)
-            for _ in range(int(self._runs[rows[0]]) - int(before)):
-                self._log_sums[rows] = np.logaddexp(self._log_sums[rows], self._run(self._whole, rows))
-            if self.correction(found, log_density, log_weights)[1] <= limit:
+            with np.errstate(invalid="ignore"):
+                more = self._run(time, len(log_ratios), size, seen) - self._with_all(time, len(log_ratios), size)
+            log_ratios = np.append(log_ratios, more)
+            draws = self.draws[rows := np.flatnonzero(log_ratios < np.inf)]
+            ratios, own = log_density[draws] + log_ratios[rows], log_weights[draws] - self.log_chances[rows]
+            if np.isfinite(ratios).any() and effective_size(own) >= _LEAST_EFFECTIVE:
+                error = float(np.linalg.norm(normalised(own + ratios) - normalised(own)))
+                found = logsumexp(own) - logsumexp(own + ratios), error
+            if found[1] <= limit and size >= _DRAWS_A_UNIT * abs(found[0]):
                 break
         return found
-
-    def correction(self, left_out: Array, log_density: Array, log_weights: Array) -> tuple[float, float]:
-        """-ln E_w[k L₋/L], and its Monte Carlo error."""
-        rows = np.flatnonzero(np.isfinite(self._log_sums[: len(left_out)]))
-        draws, whole = self.draws[rows], self._log_sums[rows] - np.log(self._runs[rows].astype(int))
-        ratios, own = log_density[draws] + left_out[rows] - whole, log_weights[draws] - self.log_chances[rows]
-        if not np.isfinite(ratios).any():
-            return np.nan, np.inf
-        error = np.linalg.norm(normalised(own + ratios) - normalised(own))
-        return logsumexp(own) - logsumexp(own + ratios), error if effective_size(own) >= _LEAST_EFFECTIVE else np.inf
 
 
 def _hidden_terms(space: StateSpace) -> list[int]:
@@ -156,16 +158,22 @@ def _hidden_terms(space: StateSpace) -> list[int]:
     return [WHOLE_YEAR, *seeing] if hidden else []
 
 
-def _scored(part: Part, points: pd.DataFrame, cores: int, rng: np.random.Generator) -> Pointwise:
-    space, log_density = part.filtered, without_failures(_log_densities(_smoothed(part, cores), points))
+def _scored(part: Part, points: pd.DataFrame, particles: int, cores: int, rng: Generator) -> Pointwise:
+    space, smoothed, cells = part.filtered, _smoothed(part, cores), points[["time", "term"]].to_numpy()
+    log_density, is_hidden = _log_densities(smoothed, points), points["term"].isin(_hidden_terms(space)).to_numpy()
+    filtered = is_hidden & (not space.is_linear_and_normal)
+    for k in (k for k, term in enumerate(space.terms[: space.side_terms]) if not space.is_local(term)):
+        if (own := is_hidden & (cells[:, 1] == k)).any():  # no filter can take it, so it is scored given the states
+            log_density[:, own], filtered[own] = (
+                part.at([part.space.terms[k].log_density()])[0][:, cells[own, 0]],
+                False,
+            )
+    log_density, (corrections, errors) = without_failures(log_density), np.zeros((2, len(points)))
     weights, pareto_k = map(np.array, zip(*map(importance_weights, log_density.T), strict=True))
-    is_hidden, (corrections, errors) = points["term"].isin(_hidden_terms(space)), np.zeros((2, len(points)))
-    if is_hidden.any() and not space.is_linear_and_normal:
-        cells = {i: points[["time", "term"]].to_numpy()[i] for i in np.flatnonzero(is_hidden)}
-        filters = _Filters(part, weights[list(cells)].T, cores, rng)
-        runs = {i: filters.left_out(without(space, *at), log_density[:, i], weights[i]) for i, at in cells.items()}
-        for i, found in runs.items():
-            corrections[i], errors[i] = filters.correction(found, log_density[:, i], weights[i])
+    if filtered.any():
+        filters = _Filters(part, smoothed, weights[filtered].T, particles, cores, rng)
+        for i in np.flatnonzero(filtered):
+            corrections[i], errors[i] = filters.correction(cells[i, 0], cells[i, 1], log_density[:, i], weights[i])
     batches = np.array_split(np.exp(weights), min(_BATCHES, len(log_density)), axis=1)
     errors = np.sqrt(errors**2 + len(batches) * np.var([x.sum(axis=1) for x in batches], axis=0))
     elpd = logsumexp(weights.T + log_density, axis=0)
@@ -179,5 +187,6 @@ def pointwise(posterior: Posterior, cores: int) -> Pointwise:
         raise InputError("The PyMC model was extended through the hidden states, so LOO cannot integrate them out.")
     points, rng = listed(posterior.problem), posterior.rng(7)
     own = ((part, points[points["part"] == k]) for k, part in enumerate(parts(posterior)))
-    each = [_scored(part, rows, cores, rng) for part, rows in own if len(rows)]
+    particles = np.clip(_MORE_PARTICLES * posterior.diagnostics.approximation.get("particles", 0), *_PARTICLES)
+    each = [_scored(part, rows, on_ladder(particles).item(), cores, rng) for part, rows in own if len(rows)]
     return Pointwise(pd.concat([x.points for x in each]), np.hstack([x.log_density for x in each]))

@@ -96,20 +96,24 @@ def run_filter(
     caution: float,
     stream: Array,
     path: Array,
+    window: Array,
 ) -> float:
     """ln of the estimated likelihood. `path` (year × state) gets a history, drawn by the weights.
 
     `tilt` is the slope by ln n of terms that the caller will add for that history. It only guides the particles.
     `caution`, from 0 to 1, spends particles on histories that the steering thinks unlikely. That adds a little noise to
     every estimate, and prevents the rare huge one.
+
+    The `window` has the year whose state `path` gives, or -1, and the last year to filter. Unless that makes all the
+    years, no history is drawn, and the steering's opinion and the tilt stand for what is left out.
     """
     tape, values, count, (years, size), log_estimate = m.tape, m.tape.values, m.tape.years, path.shape, 0.0
     for p in range(count):
         own.log_weights[p] = own.opinions[p] = 0.0
     for a in range(len(m.positions)):
         values[m.positions[a], 0] = position[a]
-    for t in range(years):
-        if t:
+    for t in range(max(window[0], 0), window[1] + 1):
+        if t and t != window[0]:
             run(tape, np.int64(BEFORE_FLOWS), np.int64(BEFORE_FLOWS))
             proposals.expect_animals(m, s, own, t)
             effect = np.int64(0)
@@ -123,6 +127,12 @@ def run_filter(
         for g in range(len(m.given)):
             values[m.given[g], 0] = position[len(m.positions) + g * years + t]
         run(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
+        if t == window[0]:
+            for i in range(size):
+                for p in range(count):
+                    values[m.states[i], p] = path[t, i] if i < size - s.classes else np.rint(np.exp(path[t, i]))
+            run(tape, np.int64(STATES), np.int64(STATES))
+            continue
         if not t:
             proposals.first_animals(m, s, own, stream)
             proposals.begin_other_states(m, s, own, t, m.opening)
@@ -156,6 +166,8 @@ def run_filter(
                 for p in range(count):
                     values[m.states[i], p] = own.history[t, i, own.parents[t, p]]
             run(tape, np.int64(STATES), np.int64(STATES))
+    if window[1] - window[0] < years:
+        return log_estimate
     p = int(uniform(stream) * count)
     for t in range(years - 1, -1, -1):
         p = own.parents[t, p]

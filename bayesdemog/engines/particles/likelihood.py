@@ -19,6 +19,7 @@ from bayesdemog.machine import block_size, in_threads
 
 _CAUTIOUS_PARTICLES = 48  # a draw that needs so many is far from normal, and can spare some
 _WIDENING = 3.5  # at full caution
+_WINDOW_CAUTION = 0.25
 _DISCOUNT_IN_CHAOS = 0.6  # where no one trajectory is to be trusted
 
 
@@ -39,6 +40,7 @@ class _Estimates(NamedTuple):
     stream: Array
     log_estimate: Array  # this and the next are the results
     states: Array
+    window: Array  # the same for all: see `run_filter`
 
 
 @open_leaf
@@ -48,8 +50,12 @@ def _estimate(w: _Workspace, model: Model, own: Particles, draws: _Estimates, ro
         spanning_log_likelihood(w.spanning, position, centre, w.tilt)
         discount = 0.0 if draws.trusted[i] else _DISCOUNT_IN_CHAOS
         steer(w.steering, w.system, position, centre, w.tilt, 1 + _WIDENING * caution, discount)
-        log_estimate = run_filter(model, w.steering, own, position, centre, w.tilt, caution, draws.stream[i], path)
-        draws.log_estimate[i] = log_estimate + spanning_log_likelihood(w.spanning, position, path, w.tilt)
+        stream, window = draws.stream[i], draws.window
+        draws.log_estimate[i] = run_filter(
+            model, w.steering, own, position, centre, w.tilt, caution, stream, path, window
+        )
+        if window[1] - window[0] == len(path):
+            draws.log_estimate[i] += spanning_log_likelihood(w.spanning, position, path, w.tilt)
 
 
 class Likelihood:
@@ -95,16 +101,33 @@ class Likelihood:
         self, positions: Array, centres: Array, trusted: Array, caution: Array, particles: Array, streams: Array
     ) -> Draws:
         """Steered by those trajectories."""
-        found = _Estimates(
-            positions, centres, trusted, caution, streams, np.zeros(len(centres)), np.zeros(centres.shape)
-        )
+        results, all_years = (np.zeros(len(centres)), np.zeros(centres.shape)), np.array([-1, self.space.years - 1])
+        found = _Estimates(positions, centres, trusted, caution, streams, *results, all_years)
+        return self._run(found, particles, self._model.seen)
+
+    def in_window(self, given: Draws, particles: int, window: tuple[int, int], seen: Array) -> Array:
+        """ln likelihood of the cells `seen` in some years, up to a constant that the cells in those years leave alone.
+
+        `given` has each draw's `position`, smoothed `centre`, whether that is `trusted`, its random `stream`, and
+        the `states` from which the window's first year is taken.
+        """
+        size, seen = len(given["position"]), np.hstack([seen, self._model.seen[:, seen.shape[1] :]])
+        steering = given["position"], given["centre"], given["trusted"], np.full(size, _WINDOW_CAUTION)
+        found = _Estimates(*steering, given["stream"].copy(), np.zeros(size), given["states"].copy(), np.array(window))
+        return self._run(found, np.full(size, particles), np.ascontiguousarray(seen))["log_estimate"]
+
+    def _run(self, found: _Estimates, particles: Array, seen: Array) -> Draws:
         alike = [np.flatnonzero(particles == count) for count in np.unique(particles)[::-1]]
-        size = block_size(len(centres), len(self._workspaces))
+        size = block_size(len(particles), len(self._workspaces))
         blocks = [rows[start : start + size] for rows in alike for start in range(0, len(rows), size)]
 
         def work(thread: int, block: int) -> None:
-            rows = blocks[block]
-            _estimate(self._workspaces[thread], *self._filter(thread, int(particles[rows[0]])), found, rows)
+            rows, space = blocks[block], self._workspaces[thread]
+            (model, own), linear = self._filter(thread, int(particles[rows[0]])), space.system.model
+            if seen is not self._model.seen:
+                linear = linear._replace(seen=np.ascontiguousarray(seen[:, : linear.seen.shape[1]]))
+                space, model = space._replace(system=space.system._replace(model=linear)), model._replace(seen=seen)
+            _estimate(space, model, own, found, rows)
 
         in_threads(len(self._workspaces), work, len(blocks))
         return {"log_estimate": np.fmax(found.log_estimate, -np.inf), "states": found.states}
