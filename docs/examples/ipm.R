@@ -20,9 +20,10 @@ model <- jags.model("ipm.jags", data, lapply(1:2, start), n.chains = 2, quiet = 
 update(model, 2000, progress.bar = "none")
 rows <- c(
   mean.sj = "rate[sj]", mean.sa = "rate[sa]", mean.f = "rate[f]", p = "rate[p]", "sd[1]" = "environment_sd[sj]",
-  "sd[2]" = "environment_sd[sa]", "sd[3]" = "environment_sd[f]", "N[15]" = "N[2024]"
+  "sd[2]" = "environment_sd[sa]", "sd[3]" = "environment_sd[f]", "r[1]" = "correlation[sj,sa]",
+  "r[2]" = "correlation[sj,f]", "N[15]" = "N[2024]"
 )
-draws <- coda.samples(model, names(rows), 30000, progress.bar = "none")[, names(rows)]
+draws <- coda.samples(model, names(rows), 60000, progress.bar = "none")[, names(rows)]
 found <- round(summary(draws)$statistics, 4)
 write.csv(
   data.frame(parameter = rows, mean = found[, "Mean"], sd = found[, "SD"], ess = round(effectiveSize(draws))),

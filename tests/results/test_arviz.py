@@ -15,7 +15,11 @@ def fit(request, case_fit, fitted):
 
 
 def test_loo(fit):
-    assert az.loo(fit.idata).elpd == pytest.approx(fit.loo(refit=False).elpd, abs=0.05)
+    scores = fit.loo(refit=False).data_sets
+    assert set(fit.idata["log_likelihood"].data_vars) == set(scores)
+    for name, own in scores.items():
+        jacobian = np.log(fit.idata["observed_data"]["census"]).sum() if own.scale == "ln count" else 0
+        assert az.loo(fit.idata, var_name=name).elpd == pytest.approx(own.elpd - float(jacobian), abs=0.1)
 
 
 def test_power_scaling(fit):
@@ -23,6 +27,14 @@ def test_power_scaling(fit):
     theirs, ours = az.psense_summary(fit.idata, var_names=names), fit.learned()
     for part in ("prior", "likelihood"):
         np.testing.assert_allclose(theirs.loc[names, part], ours.loc[names, f"{part}_sensitivity"], atol=0.005)
+    copied = az.psense_summary(fit.idata.isel(draw=slice(None)), var_names=names)
+    np.testing.assert_allclose(copied["likelihood"], theirs["likelihood"], atol=0.002)
+
+
+def test_only_the_top_level_priors_of_sites_are_scaled(sites_fit):
+    assert {"s", "site_sd"} <= set(sites_fit.idata["log_prior"].data_vars) and "s@site" not in sites_fit.idata[
+        "log_prior"
+    ]
 
 
 def test_loo_pit(fit):
@@ -47,7 +59,7 @@ def test_groups_drawn_on_first_use_are_saved_and_drawn_again_alike(case_fit, tmp
     fit.idata.attrs["note"] = "mine"
     fit.save(tmp_path / "fit.nc")
     again = bd.load_fit(tmp_path)
-    assert again.idata.attrs["note"] == "mine" and list(again.idata["log_likelihood"].data_vars) == ["census"]
+    assert again.idata.attrs["note"] == "mine" and again.idata["log_likelihood"].equals(fit.idata["log_likelihood"])
     assert again.idata["posterior_predictive"].equals(fit.idata["posterior_predictive"])
 
 

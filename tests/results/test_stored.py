@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from tests.support import ROOT
+from tests.support import QUICK, ROOT, one_class, series
 
 STORED = ROOT / "tests" / "stored"
 
@@ -44,3 +44,33 @@ def test_records_keep_the_meaning_they_were_fitted_with():
 
 def test_an_index_is_no_longer_certain_to_go_extinct():
     assert stored("_index").extinction(horizon=5, replicates=500).probability() < 0.1
+
+
+def as_format(number, fit, **wrong):
+    """Today's fit as an earlier release would have saved it, with these variables multiplied."""
+    tree = fit._tree.copy()
+    tree.attrs["bayesdemog_format"] = number
+    for name, factor in wrong.items():
+        tree["posterior"][name] = tree["posterior"][name] * factor
+    return bd.Fit(tree)
+
+
+def test_the_equilibrium_with_a_set_number_of_immigrants_is_worked_out_again():
+    density = {"rates": ["f"], "reference": 60, "strength": {"mean": 0.3, "sd": 0.1}}
+    model = one_class(0.4, 0.1, immigration={"adult": {"number": 30}}, density=density, observation={"sd": 0.1})
+    fit = model.fit(series([60, 55, 64, 58, 62]), **QUICK)
+    old = as_format(4, fit, K=0.2, D=3, generation_time=2)
+    pd.testing.assert_frame_equal(old.summary(), fit.summary())
+    assert "worked out again" in repr(old) and not old.diagnostics.warnings
+
+
+def test_a_result_that_is_now_defined_otherwise_is_kept_and_marked(case_fit):
+    fit = case_fit("hundreds")
+    assert not as_format(5, fit).diagnostics.warnings
+    old = as_format(5, fit, sigma2_e=0)
+    assert old.summary().loc["sigma2_e", "mean"] == 0 and "sigma2_e: 0.0" in old.diagnostics.warnings[0]
+    assert "earlier release" in bd.table(old, parameters=["sigma2_e"])
+
+
+def test_a_series_keeps_the_demographic_chance_that_it_was_fitted_with():
+    assert stored("_index").model.to_dict()["dynamics"]["sigma2_d"] == 0
