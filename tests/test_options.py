@@ -142,7 +142,7 @@ CALLS = {
     "StructuredModel": (partial(bd.StructuredModel, one_class().life_cycle), SECTIONS),
     "AutoregressiveModel": (partial(bd.AutoregressiveModel, {"age_at_maturity": 1}), SECTIONS),
     "ReproductiveValueModel": (bd.ReproductiveValueModel, SECTIONS),
-    "LifeCycle": (partial(bd.LifeCycle, one_class().life_cycle.to_dict()["classes"]), CYCLE),
+    "LifeCycle": (partial(bd.LifeCycle, one_class().life_cycle.to_dict()["classes"]), CYCLE | {"mature": ["adult"]}),
     "LifeCycle.leslie": (partial(bd.LifeCycle.leslie, [0.5, 0.8], [0, 0.5]), CYCLE),
     "LifeCycle.stages": (partial(bd.LifeCycle.stages, [0.5, 0.8], [0.3], [0, 0.5]), CYCLE),
     "LifeCycle.from_matrices": (partial(bd.LifeCycle.from_matrices, [[0, 0], [0.5, 0.8]], [[0, 1], [0, 0]]), CYCLE),

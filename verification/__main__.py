@@ -18,6 +18,7 @@ if __name__ == "__main__":
             "exact_totals",
             "regulation",
             "bayes_factor",
+            "risk",
             "headlines",
             "records",
             "detection",

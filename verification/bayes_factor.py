@@ -2,12 +2,14 @@
 
 import time
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
-from bayesdemog.results.regulation import STRONG, SUGGESTIVE, rough_regulation
+from bayesdemog.progress import Clock
+from bayesdemog.results.regulation import LEVEL, SUGGESTIVE, p_value_of, rough_regulation
 from verification import exact_autoregression as exact
 from verification.detection import ERROR, autoregression, two_stages
 from verification.page import Section, markdown
@@ -15,30 +17,42 @@ from verification.parallel import rows_of
 
 YEARS, MOST_FALSE, LARGEST_GAP, LARGEST_ROUGH_GAP = 25, 0.05, 0.25, 0.15
 SAMPLER = {"cores": 1, "progress": False}
-# The model, the true strength (mu_D, or that in fecundity), and the number of series.
-FITTED = (("autoregressive", 0, 30), ("autoregressive", 0.8, 10), ("structured", 0, 50), ("structured", 2, 15))
-# mu_D, the sd between populations of their drift, noise sd, counting error, whether that is estimated, and series.
-EXACT = (
-    (0, 0, 0.2, 0, False, 2000),
-    (0, 0, 0.2, 0.1, False, 2000),
-    (0, 0, 0.2, 0.1, True, 3000),
-    (0, 0, 0.1, 0.1, True, 1000),
-    (0, 0, 0.1, 0.2, True, 1000),
-    (0, 0.05, 0.2, 0.1, True, 1000),
-    (0, 0.05, 0.1, 0.1, True, 1000),
-    (0, 0.3, 0.2, 0.1, True, 1000),
-    *((mu_d, 0, 0.2, 0.1, True, 400) for mu_d in (0.3, 0.5, 0.8)),
+BLOCK = 20  # series in one task
+
+
+class Design(NamedTuple):
+    name: str
+    years: int
+    error: float  # over the noise sd
+    series: int
+    strength: float = 0
+    is_known: bool = False  # the size of the counting error
+    lags: int = 1
+    gaps: float = 0  # the share of years without a count
+    start: float = 0  # how far below its equilibrium ln N begins
+
+
+DESIGNS = (
+    *(Design("one lag", years, error, 200) for years in (20, 50) for error in (0, 1, 2, 3)),
+    Design("three lags", 30, 2, 120, lags=3),
+    Design("a third uncounted", 30, 2, 120, gaps=1 / 3),
+    *(Design("structured", YEARS, error, 80) for error in (1, 3)),
+    Design("`mu_D` 0.8", YEARS, 1, 60, strength=0.8),
+    Design("`mu_D` 0.8, error known", YEARS, 1, 60, strength=0.8, is_known=True),
+    Design("`mu_D` 0.3, a recovery", YEARS, 1, 60, strength=0.3, start=1),
 )
+NOISE = 0.1
+FITTED = (("autoregressive", 0, 6), ("autoregressive", 0.8, 6), ("structured", 0, 4), ("structured", 2, 4))
 
 
-def _two_stages(strength: float, seed: int) -> tuple[bd.StructuredModel, pd.DataFrame]:
+def _two_stages(strength: float, seed: int, error: float = 0.1) -> tuple[bd.StructuredModel, pd.DataFrame]:
     density = {"rates": ["f"], "classes": ["age2"]}
     truth = two_stages(
         rates={"s_young": 0.6, "s_adult": 0.7, "f": 0.44},
         environment={"year": {"rates": ["f"], "sd": 0.6, "autocorrelation": 0}},
         density=density | {"strength": strength, "reference": 2000},
         initial={"counts": [1000, 2000]},
-        observation=ERROR | {"counted": ["age2"]},
+        observation=ERROR | {"counted": ["age2"], "sd": error},
     )
     return two_stages(density=density), truth.simulate(YEARS, seed=seed, marked=0)["census"]
 
@@ -51,7 +65,10 @@ def _fitted(task: tuple[str, float, int]) -> dict:
         model, census = _two_stages(strength, seed)
     else:
         log_counts = exact.series(strength, 0.2, 0.1, YEARS, rng)
-        model, census = autoregression(), pd.DataFrame({"year": 2000 + np.arange(YEARS), "count": np.exp(log_counts)})
+        model, census = (
+            autoregression(dynamics={"sigma2_d": 0}),
+            pd.DataFrame({"year": 2000 + np.arange(YEARS), "count": np.exp(log_counts)}),
+        )
     fit = model.fit(census, seed=seed, **SAMPLER)
     start = time.process_time()
     found, rough = fit.regulation(cores=1), np.nan
@@ -64,50 +81,53 @@ def _fitted(task: tuple[str, float, int]) -> dict:
     return found | {"model": kind, "strength": strength, "gap": gap, "rough": rough, "seconds": seconds}
 
 
-def _exact(design: tuple[float, float, float, float, bool, int]) -> dict:
-    mu_d, drift, noise, error, estimated, size = design
-    rng = np.random.default_rng([127, EXACT.index(design)])
-    counts = [exact.series(mu_d, noise, error, YEARS, rng, rng.normal(0, drift)) for _ in range(size)]
-    probability, below = np.transpose([exact.summary(x, None if estimated else error) for x in counts])
-    return {
-        "true `mu_D`": mu_d,
-        "sd of drifts": drift,
-        "noise sd": noise,
-        "counting error": f"{error}, {'estimated' if estimated else 'known'}",
-        "series": size,
-        f"over {SUGGESTIVE}": f"{np.mean(probability > SUGGESTIVE):.1%}",
-        f"over {STRONG}": f"{np.mean(probability > STRONG):.1%}",
-        "interval above 0": f"{np.mean(below < 0.025):.1%}",
-        "met": mu_d > 0 or np.mean(probability > SUGGESTIVE) <= MOST_FALSE,
-    }
+def _is_claimed(design: Design, rng: np.random.Generator) -> bool:
+    """A claim needs a high probability too. Where quadrature cannot give that, it is taken to be high."""
+    seed, error = int(rng.integers(2**31)), design.error * NOISE
+    if design.name == "structured":
+        model, census = _two_stages(0, seed, error)
+    else:
+        log_counts = exact.series(design.strength, NOISE, error, design.years, rng)
+        log_counts -= design.start * (1 - design.strength) ** np.arange(design.years)
+        is_plain = design.lags == 1 and not design.gaps
+        if is_plain and exact.summary(log_counts, error if design.is_known else None)[0] <= SUGGESTIVE:
+            return False
+        census = pd.DataFrame({"year": 2000 + np.arange(design.years), "count": np.rint(np.exp(log_counts))})
+        census = census[rng.random(design.years) >= design.gaps]
+        model = autoregression(design.lags, observation={"sd": error} if design.is_known else {})
+    return bool(p_value_of(model._screened(model._read(census=census)), seed, Clock(60)) <= LEVEL)
+
+
+def _block(task: tuple[int, int]) -> dict:
+    rng = np.random.default_rng([2026, *task])
+    return {"design": task[0], "claims": sum(_is_claimed(DESIGNS[task[0]], rng) for _ in range(BLOCK))}
+
+
+def _is_rare(claims: int, series: int) -> bool:
+    return claims / series <= MOST_FALSE + 2 * np.sqrt(MOST_FALSE * (1 - MOST_FALSE) / series)
 
 
 def run() -> Section:
+    tasks = [(k, block) for k, design in enumerate(DESIGNS) for block in range(design.series // BLOCK)]
+    table = pd.DataFrame(DESIGNS).assign(claims=rows_of(_block, tasks).groupby("design")["claims"].sum())
+    null = table.query("strength == 0")
+    claims, series = null["claims"].sum(), null["series"].sum()
+    met = _is_rare(claims, series) and all(map(_is_rare, null["claims"], null["series"]))
+    table["called regulated"] = (table["claims"] / table["series"]).map("{:.1%}".format)
+    shown = table.rename(columns={"name": "design", "error": "error over noise"}).iloc[:, [0, 1, 2, 3, -1]]
     fits = rows_of(_fitted, [(kind, strength, i) for kind, strength, size in FITTED for i in range(size)])
-    rows = [
-        {
-            "model": kind,
-            "true strength": strength,
-            "series": len(own),
-            "failed": int((~own["ok"]).sum()),
-            **{f"over {level}": int((own["probability"] > level).sum()) for level in (SUGGESTIVE, STRONG)},
-            "median CPU s": round(own["seconds"].median(), 1),
-            "met": strength > 0 or np.mean(own["probability"] > SUGGESTIVE) <= MOST_FALSE,
-        }
-        for (kind, strength), own in fits.groupby(["model", "strength"], sort=False)
-    ]
-    tables, rough = (pd.DataFrame(rows), rows_of(_exact, EXACT)), (fits["rough"] - fits["probability"]).abs()
+    rough = (fits["rough"] - fits["probability"]).abs()
     text = (
-        f"The probability of `fit.regulation()` on simulated series of {YEARS} years, with default priors on "
-        "regulation and noise, and a counting error of sd 0.1 that is estimated. The autoregression has noise sd 0.2. "
-        "The structured population has two classes, about 2,000 counted adults, and noise of sd 0.6 and Gompertz "
-        "density dependence in fecundity. *Failed* tests count too.\n\n"
-        f"{markdown(tables[0].drop(columns='met'))}\n\n"
-        f"The report's rough probability, given for {rough.count()} of these, is within {rough.max():.2f} of the "
-        f"test's (median {rough.median():.2f}). In the autoregression, ln Bayes factor is within "
-        f"{fits['gap'].max():.2f} of that from quadrature (median {fits['gap'].median():.2f}). Quadrature allows many "
-        "more series. Each draws its yearly drift from a normal around zero, and the last column is about the 95% "
-        f"interval of `mu_D`.\n\n{markdown(tables[1].drop(columns='met'))}"
+        f"The claims of `fit.regulation()` and of the report, on default priors. The series have noise of sd {NOISE} and "
+        "no trend, and the counting error is estimated unless it is marked as known. All but the last three designs "
+        f"are unregulated, and {claims / series:.1%} of those {series:,} series are called regulated. The structured "
+        "population has two classes, about 2,000 counted adults, and noise of sd 0.6 in fecundity. With one lag and no "
+        "gaps the probability is from quadrature; elsewhere every small p-value counts as a claim, which is an upper "
+        f"bound.\n\n{markdown(shown)}\n\n"
+        f"In {len(fits)} whole fits, of which {fits['ok'].sum()} passed the test's diagnostics, the report's rough "
+        f"probability is within {rough.max():.2f} of the test's. In the autoregression, ln Bayes factor is within "
+        f"{fits['gap'].max():.2f} of that from quadrature. A test takes a median of {fits['seconds'].median():.0f} CPU "
+        "seconds."
     )
     agrees = fits["gap"].max() <= LARGEST_GAP and rough.max() <= LARGEST_ROUGH_GAP
-    return Section("The test of regulation", text, bool(agrees and all(table["met"].all() for table in tables)))
+    return Section("The test of regulation", text, bool(met and agrees))

@@ -13,7 +13,7 @@ from typing import Any
 import bayesdemog as bd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, number, whole
-from bayesdemog.files import csv_text, ensure_folder, keep_elsewhere, kept_on_failure, replace_together, write_csv
+from bayesdemog.files import csv_text, ensure_folder, keep_elsewhere, replace_together, write_csv
 from bayesdemog.forking import meanwhile
 from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.progress import say, showing
@@ -76,23 +76,27 @@ def _site_files(risk: Any, has_sites: bool, out: Path) -> dict[str, str]:
 @contextmanager
 def _written(contents: Mapping[str, bytes], out: Path) -> Iterator[dict[str, bytes]]:
     """Saves a fit at once, since a killed process gets no later chance. The files added to the dict then join it."""
-    # An earlier run stays whole until this one is, so the fit waits elsewhere.
-    taken = any((out / name).exists() for name in (*contents, *_SITE_FILES, "extinction.csv", "report.html"))
-    if taken:
-        folder, rest = keep_elsewhere(contents), dict(contents)
-        say(f"The fit waits in {folder} until its report is written.")
-    else:
-        folder, rest = out, {}
-        with kept_on_failure(contents):
+    folder, rest = out, dict[str, bytes]()
+    # An earlier run stays whole until this one is, so the fit then waits elsewhere.
+    if not any((out / name).exists() for name in (*contents, *_SITE_FILES, "extinction.csv", "report.html")):
+        with suppress(InputError):  # which is raised again below, once the report is in hand
             replace_together(out, contents)
+            contents = {}
+    if contents:
+        folder = keep_elsewhere(contents)
+        say(f"The fit waits in {folder} until its report is written.")
     try:
         yield rest
-        with kept_on_failure({**contents, **rest}):
-            replace_together(out, rest)
     except BaseException:
         _tell(f"The fit, without its forecast and report, is in {folder}.")
         raise
-    if taken:
+    try:
+        replace_together(out, {**contents, **rest})
+    except InputError as error:
+        with suppress(InputError):
+            replace_together(folder, rest)
+        raise InputError(f"{error} The fit is kept in {folder}; move it somewhere lasting.") from error
+    if contents:
         shutil.rmtree(folder, ignore_errors=True)
 
 

@@ -12,14 +12,14 @@ from bayesdemog.inference.problem import Problem
 from bayesdemog.tables.data import Data
 
 
-def _refuse_unused_errors(problem: Problem) -> None:
-    """A model may be fitted to its rate tables alone, and keep what it says of counts."""
+def _unused_errors(problem: Problem) -> list[str]:
     stated = {p.name for p in problem.study.parameters if not (p.is_default or p.is_zero)}
-    if problem.has_numbers and stated and (idle := stated.intersection(*(part.unused for part in problem.parts))):
-        raise InputError(
-            f"The model sets {quoted(sorted(idle))}, but no count is fitted with it: those counts are absent or exact, "
-            "or records of every animal take their place. Remove it. A survey has its own error, in [surveys.NAME]."
-        )
+    if not (problem.has_numbers and stated and (idle := stated.intersection(*(x.unused for x in problem.parts)))):
+        return []
+    return [
+        f"The model sets {quoted(sorted(idle))}, which is left out, since no count is fitted with it: those counts are "
+        "absent or exact, or records of every animal take their place. A survey has its own error, in [surveys.NAME]."
+    ]
 
 
 class Specification(ABC):
@@ -57,7 +57,7 @@ class Specification(ABC):
         """The problem for data that are new, with its warnings."""
         problem = self._whole_problem(data)
         problem.screen()
-        _refuse_unused_errors(problem)
+        problem.notes += _unused_errors(problem)
         return problem
 
     def _first_stage(self, data: Data) -> "Specification | None":

@@ -125,12 +125,13 @@ def test_a_misspelt_column_or_a_gap_in_one_is_named():
         problem_of(hunted("ilogit(q * log(effort))"), census=COUNTS, covariates=EFFORT)
 
 
-def test_a_column_is_needed_only_where_it_is_used_and_takes_its_mean_there():
+def test_a_column_is_needed_only_where_it_is_used_and_growth_is_over_those_years():
     longer = pd.concat([EFFORT, pd.DataFrame({"year": [1999, 2005], "effort": 5})])
     for table in (EFFORT, longer):
         found = altered(hunted(q=0.1), data={"census": COUNTS, "covariates": table}).analyse()
-        assert (found["rate"]["s"], found["lambda"]) == pytest.approx((np.exp(-0.2), np.exp(-0.2) + 0.3))
-        assert found["rate_elasticity"]["q"] == pytest.approx(-0.2 * found["rate_elasticity"]["s"])
+        risk = 0.1 * EFFORT["effort"].to_numpy()[: len(COUNTS) - 1]
+        assert (found["rate"]["s"], found["lambda"]) == pytest.approx((np.exp(-0.2), np.exp(-risk).mean() + 0.3))
+        assert found["rate_elasticity"]["q"] == pytest.approx(-np.mean(risk * np.exp(-risk)) / found["lambda"])
     seen = one_class(observation={"error": "binomial", "detection": "s"}).to_dict()["life_cycle"]
     model = bd.StructuredModel(
         seen,

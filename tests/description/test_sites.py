@@ -15,7 +15,7 @@ from tests.support import altered, two_classes
         ({"sites": {}}, "sites.by"),
         ({"sites": {"by": "plot", "own": ["noise"]}}, 'Did you mean "noise_sd"'),
         ({"sites": {"by": "plot", "own": ["s"], "pooled": ["s"]}}, "listed twice"),
-        ({"sites": {"by": "plot", "pooled": ["sigma2_d"]}}, "is fixed at 0"),
+        ({"sites": {"by": "plot", "pooled": ["sigma2_d"]}, "dynamics": {"sigma2_d": 0}}, "is fixed at 0"),
         ({"sites": {"by": "plot", "pooled": {"s": -1}}}, "sites.pooled.s"),
         ({"sites": {"by": "plot", "sums": {"Total": ["a"]}}}, "cannot name a sum"),
         ({"sites": {"by": "plot"}, "dynamics": {"synchrony": 1.5}}, "dynamics.synchrony"),

@@ -142,7 +142,7 @@ def test_animals_of_unknown_age_are_counted_and_inform_rates_once_their_class_is
     certain = aged[~(founders & (aged["year"] == 2000)) & (aged["class"] == "adult")]
     row = fit.summary().loc["rate[s_adult]"]
     assert row["mean"] == pytest.approx(certain["survived"].mean(), abs=0.3 * row["sd"])
-    assert "observation_sd" not in fit.summary().index
+    assert "observation_sd" not in fit.summary().index and "which is left out" in repr(fit)
 
 
 def test_records_said_to_be_everyone_must_hold_every_class(aged):

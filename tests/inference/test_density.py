@@ -82,7 +82,7 @@ def test_both_routes_recover_a_known_d():
 def test_count_based_viability_has_the_closed_form():
     counts = 1000 * np.exp(np.cumsum(np.random.default_rng(1).normal(0.02, 0.1, 30)))
     model = bd.ReproductiveValueModel(
-        dynamics={"s": FLAT, "sd": {"dist": "LogNormal", "sigma": 100}}, observation={"error": "exact"}
+        dynamics={"s": FLAT, "sd": {"dist": "LogNormal", "sigma": 100}, "sigma2_d": 0}, observation={"error": "exact"}
     )
     fit, steps = model.fit(series(counts), seed=1, progress=False), np.diff(np.log(counts))
     summary, drift, variance = (

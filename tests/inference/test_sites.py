@@ -46,8 +46,9 @@ class Normal:
 @pytest.fixture(scope="module", params=[0, 0.5], ids=["white", "autocorrelated"])
 def walks(request):
     """One site starts late, one stops early, and one has a single count."""
+    noise = {"sd": SD, "synchrony": RHO, "autocorrelation": request.param, "sigma2_d": 0}
     model = bd.ReproductiveValueModel(
-        dynamics={"s": {"mean": 0, "sd": DRIFT}, "sd": SD, "synchrony": RHO, "autocorrelation": request.param},
+        dynamics={"s": {"mean": 0, "sd": DRIFT}, **noise},
         observation={"sd": ERROR},
         sites={"by": "site", "pooled": {"s": BETWEEN}},
     )

@@ -23,9 +23,10 @@ def counts(model):
 
 
 def regulated(autocorrelation):
+    noise = {"sd": PRIOR, "autocorrelation": autocorrelation, "sigma2_d": 0}
     return bd.AutoregressiveModel(
         {"age_at_maturity": 2, "adult_survival": 0.7},
-        dynamics={"mu_D": {"mean": 0.4, "sd": 0.2}, "lags": 0.2, "sd": PRIOR, "autocorrelation": autocorrelation},
+        dynamics={"mu_D": {"mean": 0.4, "sd": 0.2}, "lags": 0.2, **noise},
         observation={"sd": ERROR},
         sites={"by": "site", "pooled": {"mu_D": PRIOR}, "own": ["noise_sd"], "sums": {"both": SITES}},
     )

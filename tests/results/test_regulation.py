@@ -12,7 +12,8 @@ from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.inference.local_density import log_density_at
 from bayesdemog.inference.marginal_likelihood import _standard_effects
 from bayesdemog.output.overview import overview
-from bayesdemog.results.regulation import rough_regulation
+from bayesdemog.progress import Clock
+from bayesdemog.results.regulation import p_value_of, rough_regulation
 from tests.support import cjs, one_class, problem_of, series
 from verification import exact_autoregression as exact
 
@@ -22,7 +23,7 @@ BRIEF = SAMPLER | {"draws": 20, "tune": 20}
 
 def autoregression(log_counts, error, sampler=SAMPLER, **dynamics):
     observation = {} if error is None else {"sd": error}
-    model = bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics=dynamics, observation=observation)
+    model = bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics={"sigma2_d": 0} | dynamics, observation=observation)
     return model.fit(series(np.exp(log_counts)), **sampler)
 
 
@@ -52,7 +53,10 @@ def test_default_priors_with_counting_error_and_the_command(regulated, tmp_path,
     assert sentence(fit) == found["verdict"] and "Meng and Wong (1996)" in bd.methods(fit)
 
     loaded = bd.load_fit(tmp_path)
-    assert "regulation is about" in sentence(loaded) and "Savage-Dickey" in bd.methods(loaded)
+    assert found["probability"] > 0.9 and found["p_value"] > 0.05 and not found["regulated"]
+    for text in (found["verdict"], sentence(loaded)):  # the claim is withheld, and so is its probability
+        assert "cannot tell" in text and "probability" not in text and "standard errors" in text
+    assert "Savage-Dickey" in bd.methods(loaded)
     rough = rough_regulation(loaded._posterior)
     for key in ("probability", "probability_halved", "probability_doubled"):
         assert special.logit(rough[key]) == pytest.approx(special.logit(found[key]), abs=0.6)
@@ -165,3 +169,18 @@ def test_the_curve_crosses_one_at_k(regulated):
     assert capacity.get_xdata()[0] == pytest.approx(fit.summary().loc["K", "median"])
     assert np.interp(capacity.get_xdata()[0], *curve.get_data()) == pytest.approx(1, abs=0.02)
     assert len(years.get_xdata()) == 29
+
+
+def test_a_recovery_is_called_regulated():
+    log_counts = np.log(1000) - 2 * 0.7 ** np.arange(30) + np.random.default_rng(1).normal(0, 0.07, 30)
+    fit = autoregression(log_counts, None, SAMPLER | {"draws": None})
+    assert "probability of regulation is" in sentence(fit)
+    found = fit.regulation(cores=1)
+    assert found["regulated"] and found["p_value"] < 0.01 and found["verdict"].startswith("There is strong evidence")
+
+
+def test_the_p_value_of_exact_counts_is_uniform_among_random_walks():
+    model = bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics={"sigma2_d": 0}, observation={"error": "exact"})
+    rng = np.random.default_rng(1)
+    walks = (problem_of(model, census=series(np.exp(exact.series(0, 0.2, 0, 20, rng)))) for _ in range(40))
+    assert stats.kstest([p_value_of(problem, 1, Clock(60)) for problem in walks], "uniform").pvalue > 0.01

@@ -66,7 +66,8 @@ def test_models_are_compared_by_site_and_year(sites_fit):
     fits = {"pooled": sites_fit, "apart": apart.fit(census, seed=1, draws=300, chains=2, progress=False)}
     table = bd.compare(fits, refit=False)
     assert table["n_points"].tolist() == [52, 52] and table.loc["pooled", "elpd"] == sites_fit.loo(refit=False).elpd
-    assert az.loo(sites_fit.idata).elpd == pytest.approx(table.loc["pooled", "elpd"], abs=0.3)
+    of_counts = table.loc["pooled", "elpd"] - float(np.log(sites_fit.idata["observed_data"]["census"]).sum())
+    assert az.loo(sites_fit.idata).elpd == pytest.approx(of_counts, abs=0.3)
 
 
 def test_a_saved_fit_is_whole_and_checks_have_a_row_for_each_site(sites_fit, tmp_path):

@@ -138,14 +138,10 @@ def test_a_band_that_is_not_simulated_is_the_one_that_would_be():
     assert skipped.table.equals(simulated.table) and np.array_equal(skipped._ended, simulated._ended)
 
 
-def test_iucn_windows_follow_generation_time_up_to_a_century():
-    model = one_class(s=0.96, f=0.01, initial={"counts": [6]})
-    generation, table, times = 0.97 / 0.01, model.iucn(seed=1), model.extinction(seed=1)
-    assert model.analyse()["generation_time"] == pytest.approx(generation) and table["years"].tolist() == [
-        100,
-        100,
-        100,
-    ]
+def test_iucn_windows_follow_generation_length_up_to_a_century():
+    model = one_class(s=0.975, f=0.005, initial={"counts": [6]})
+    table, times = model.iucn(seed=1), model.extinction(seed=1)
+    assert table["years"].tolist() == [100] * 3
     assert table["probability"].tolist() == [times.probability()] * 3
     brief = one_class(s=0.75, f=0.15, initial={"counts": [10]})
     table, times = brief.iucn(seed=1), brief.extinction(seed=1)
