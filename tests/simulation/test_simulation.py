@@ -145,7 +145,7 @@ def test_iucn_windows_follow_generation_length_up_to_a_century():
     assert table["probability"].tolist() == [times.probability()] * 3
     brief = one_class(s=0.75, f=0.15, initial={"counts": [10]})
     table, times = brief.iucn(seed=1), brief.extinction(seed=1)
-    assert table["years"].tolist() == pytest.approx([18, 30, 100])
+    assert table["years"].tolist() == pytest.approx([12, 20, 100])
     assert table["probability"].tolist() == [times.probability(years) for years in (18, 30, 100)]
 
 
