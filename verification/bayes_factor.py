@@ -28,14 +28,14 @@ class Design(NamedTuple):
     strength: float = 0
     is_known: bool = False  # the size of the counting error
     lags: int = 1
-    gaps: float = 0  # the share of years without a count
+    gaps: tuple[int, ...] = ()  # the years of each decade that have no count
     start: float = 0  # how far below its equilibrium ln N begins
 
 
 DESIGNS = (
     *(Design("one lag", years, error, 200) for years in (20, 50) for error in (0, 1, 2, 3)),
     Design("three lags", 30, 2, 120, lags=3),
-    Design("a third uncounted", 30, 2, 120, gaps=1 / 3),
+    Design("3 years in 10 uncounted", 30, 2, 120, gaps=(2, 6, 7)),
     *(Design("structured", YEARS, error, 80) for error in (1, 3)),
     Design("`mu_D` 0.8", YEARS, 1, 60, strength=0.8),
     Design("`mu_D` 0.8, error known", YEARS, 1, 60, strength=0.8, is_known=True),
@@ -93,7 +93,7 @@ def _is_claimed(design: Design, rng: np.random.Generator) -> bool:
         if is_plain and exact.summary(log_counts, error if design.is_known else None)[0] <= SUGGESTIVE:
             return False
         census = pd.DataFrame({"year": 2000 + np.arange(design.years), "count": np.rint(np.exp(log_counts))})
-        census = census[rng.random(design.years) >= design.gaps]
+        census = census[~np.isin(census.index % 10, design.gaps)]
         model = autoregression(design.lags, observation={"sd": error} if design.is_known else {})
     return bool(p_value_of(model._screened(model._read(census=census)), seed, Clock(60)) <= LEVEL)
 
@@ -119,8 +119,8 @@ def run() -> Section:
     rough = (fits["rough"] - fits["probability"]).abs()
     text = (
         f"The claims of `fit.regulation()` and of the report, on default priors. The series have noise of sd {NOISE} "
-        "and no trend, and the counting error is estimated unless it is marked as known. All but the last three designs "
-        f"are unregulated, and {claims / series:.1%} of those {series:,} series are called regulated. The structured "
+        "and no trend, and the counting error is estimated unless it is marked as known. All but the last three "
+        f"designs are unregulated, and {claims / series:.1%} of those {series:,} series are called regulated. The structured "
         "population has two classes, about 2,000 counted adults, and noise of sd 0.6 in fecundity. With one lag and no "
         "gaps the probability is from quadrature; elsewhere every small p-value counts as a claim, which is an upper "
         f"bound.\n\n{markdown(shown)}\n\n"

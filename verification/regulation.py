@@ -51,7 +51,8 @@ def run() -> Section:
         )
     table = pd.DataFrame(rows).pivot(index="design", columns="mu_D", values="cell").rename(columns="true {:g}".format)
     text = (
-        f"On series of {YEARS} years with noise sd 0.2, no demographic chance and otherwise default priors: the median estimate of `mu_D`, the coverage "
+        f"On series of {YEARS} years with noise sd 0.2, no demographic chance and otherwise default priors: "
+        "the median estimate of `mu_D`, the coverage "
         f"of its 95% interval, and the share called regulated (interval above 0). The counting error has sd 0.1 and is "
         f"estimated. With three lags the truth still has one. Each fit is one chain of 700 draws, "
         "and counts whatever its diagnostics. A share of 100 series is uncertain by up to 5 points; "

@@ -40,7 +40,7 @@ class Scheme:
 
     def sections(self) -> dict:
         """The same model, for the package."""
-        dynamics = {"autocorrelation": {}} if self.autocorrelated else {}
+        dynamics = {"sigma2_d": 0} | ({"autocorrelation": {}} if self.autocorrelated else {})
         pooled = {"mu_D": {} if self.default_priors else {"dist": "HalfNormal", "sigma": 0.2}}
         return {
             "life_history": {"age_at_maturity": self.lags},

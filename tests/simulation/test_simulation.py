@@ -146,7 +146,7 @@ def test_iucn_windows_follow_generation_length_up_to_a_century():
     brief = one_class(s=0.75, f=0.15, initial={"counts": [10]})
     table, times = brief.iucn(seed=1), brief.extinction(seed=1)
     assert table["years"].tolist() == pytest.approx([12, 20, 100])
-    assert table["probability"].tolist() == [times.probability(years) for years in (18, 30, 100)]
+    assert table["probability"].tolist() == [times.probability(years) for years in (12, 20, 100)]
 
 
 @pytest.mark.parametrize(
