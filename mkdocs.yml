@@ -85,6 +85,7 @@ nav:
       - notebooks/lee_2017.md
   - Reference:
       - docs/api.md
+      - CHANGELOG.md
       - reference/models.md
       - reference/fits.md
       - reference/plots.md
