@@ -336,7 +336,6 @@ class ReproductiveValueModel(_SeriesModel):
         if self._structured is None:
             return {}
         population = self._structured._population
-        stationary = ["tau"] * (not population.dynamic_walks)
         if posterior is None:
             size = PRIOR_DRAWS // 10 if population.has_uncertain_dynamics else 1
             draws = population.draw_parameters(np.random.default_rng(0), size)
@@ -345,7 +344,7 @@ class ReproductiveValueModel(_SeriesModel):
             f"reproductive_value[{name}]": posterior["reproductive_value"][:, j]
             for j, name in enumerate(population.classes)
         }
-        supplied = [*stationary, "generation_time", *(["sigma2_d"] if self._walk.sigma2_d.is_default else [])]
+        supplied = ["tau", "generation_time", *(["sigma2_d"] if self._walk.sigma2_d.is_default else [])]
         if "generation_length" in posterior:
             supplied.append("generation_length")
         elif any(x.parameter.prior and x.parameter.name in posterior for x in population.rates.values()):
@@ -359,7 +358,7 @@ class ReproductiveValueModel(_SeriesModel):
         population, name = self._structured._population, "ln_N_variance_one_year"
         if name in posterior:
             return {name: posterior[name]}
-        if not population.factors or population.dynamic_walks:
+        if not population.factors:
             return {}
         size = len(posterior["tau"])
         draws = {p.name: posterior.get(p.name, np.full(size, p.median)) for p in population.parameters}

@@ -78,12 +78,23 @@ def _worked_out(population: Population, is_outdated: bool) -> list[str]:
     return sentences
 
 
+def _first_stage(fit: Fit) -> list[str]:
+    if not (earlier := fit.model._first_stage(fit._problem.data)):
+        return []
+    assert isinstance(earlier, StructuredModel)
+    priors = "; ".join(f"{p.name}: {p.describe()}" for p in earlier._population.dynamic_parameters)
+    return [
+        f"A structured model with the classes {', '.join(earlier.life_cycle.classes)} was fitted first, to the same "
+        f"data ({priors}). Each draw of the random walk took {', '.join(fit._problem.supplied)} from one of its draws."
+    ]
+
+
 def _structure(fit: Fit) -> list[str]:
     if not isinstance(fit.model, StructuredModel):
         outline = [
             f"{line}." for line in fit.model._outline()[:-1] if "\n" not in line and not line.startswith("Data sets")
         ]
-        return [*outline, *_data(fit)]
+        return [*outline, *_first_stage(fit), *_data(fit)]
     population, cycle = fit.model._population, fit.model.life_cycle
     has_animals = fit._problem.has_numbers and fit._problem.has_scale
     noise = ", with demographic noise in all births, deaths and transitions" if has_animals else ""
@@ -181,7 +192,8 @@ def methods(fit: Fit) -> str:
     used = [name for name in problem.data.tables if name != "census" or problem.scale != "records"]
     given = site_methods.priors(fit) if fit.sites else run["priors"]
     hidden = ("partial_correlation[", *problem.unused)  # the first have a sentence of their own
-    given = {name: text for name, text in given.items() if not name.startswith(hidden)}
+    drawn = problem.supplied if fit.model._first_stage(problem.data) else ()
+    given = {name: text for name, text in given.items() if not name.startswith(hidden) and name not in drawn}
     stated = {re.sub(r"^yearly_rate\[(.*):\d+]", r"each year's \1", name): text for name, text in given.items()}
     priors = "; ".join(f"{name}: {text}" for name, text in stated.items() if name != "ln_reference")
     sentences = [

@@ -77,7 +77,7 @@ def _total(fit: Fit) -> list[str]:
         sentences.append("The total's K was the sum of the sites'.")
     return [
         *sentences,
-        f"Its growth rates and variances weighed the sites by their shares of it in {problem.years[-1]}, with the "
+        f"A total's growth and variances weighed the sites by their shares of it in {problem.years[-1]}, with the "
         "covariances that common years and covariates give them, and so hold only while those shares do.",
     ]
 

@@ -14,7 +14,7 @@ import bayesdemog as bd
 from bayesdemog.cli.parser import build_parser
 from scripts.manual.notebooks import as_markdown
 
-SOURCES = ("README.md", "CONTRIBUTING.md", "data/README.md", "docs", "notebooks")
+SOURCES = ("README.md", "CHANGELOG.md", "CONTRIBUTING.md", "data/README.md", "docs", "notebooks")
 _ONE_DIMENSIONAL = ("AutoregressiveModel", "ReproductiveValueModel")
 _OWN_PAGE = {
     "Models": ("load_model", "StructuredModel", *_ONE_DIMENSIONAL, "LifeCycle"),
