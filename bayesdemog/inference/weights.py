@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
+from arviz_stats.base import array_stats
 from scipy.optimize import brentq
-from scipy.special import exprel, logsumexp, softmax
+from scipy.special import logsumexp
 
 from bayesdemog.expression import Array
 
 HIGH_K = 0.7
-_SHORTEST_TAIL = 5
 
 
 def normalised(log_weights: Array) -> Array:
@@ -25,38 +25,23 @@ def effective_size(log_weights: Array) -> float:
     return float(1 / np.sum(normalised(log_weights) ** 2)) if np.isfinite(log_weights).any() else 0.0
 
 
-def _generalised_pareto(excesses: Array) -> tuple[float, float]:
-    """The shape and scale of sorted values, as Zhang and Stephens (2009) estimate them."""
-    size, points = len(excesses), 30 + int(np.sqrt(len(excesses)))
-    quartile = excesses[int(size / 4 + 0.5) - 1]
-    if quartile <= excesses[0]:  # too few distinct draws to fit a tail to
-        return np.inf, np.nan
-    rates = 1 / excesses[-1] + (1 - np.sqrt(points / np.arange(0.5, points))) / (3 * quartile)
-    shapes = np.log1p(-np.outer(rates, excesses)).mean(axis=1)
-    rate = softmax(size * (np.log(-rates / shapes) - shapes - 1)) @ rates
-    shape = np.log1p(-rate * excesses).mean()
-    return (size * shape + 10 * 0.5) / (size + 10), -shape / rate  # with ten draws' worth of prior on the shape
-
-
 def pareto_smoothed(log_weights: Array) -> tuple[Array, float]:
     """Normalised, with the largest in place of their expected order statistics, and the shape k of that tail.
 
-    Above `HIGH_K`, averages converge too slowly to trust (Vehtari et al. 2024). It equals ArviZ's `psislw`.
+    Above `HIGH_K`, averages converge too slowly to trust (Vehtari et al. 2024). Without a tail to fit, k is infinite,
+    unless the weights are equal.
     """
-    possible = np.flatnonzero(np.isfinite(log_weights))
-    if not len(possible):
+    possible = np.isfinite(log_weights)
+    if not possible.any():
         return log_weights.copy(), np.inf
-    smoothed, size = log_weights - log_weights[possible].max(), int(min(len(possible) / 5, 3 * len(possible) ** 0.5))
-    k = np.inf if np.ptp(smoothed[possible]) > 1e-6 else 0.0
-    if k and size >= _SHORTEST_TAIL:
-        last = possible[np.argsort(smoothed[possible])[-size - 1 :]]
-        weights = np.exp(smoothed[last])
-        with np.errstate(all="ignore"):
-            k, scale = _generalised_pareto(weights[1:] - weights[0])
-        if np.isfinite(k):
-            depths = -np.log1p(-np.arange(0.5, size) / size)
-            smoothed[last[1:]] = np.minimum(np.log(weights[0] + scale * depths * exprel(k * depths)), 0)
-    return smoothed - logsumexp(smoothed), float(k if np.isfinite(k) else np.inf)
+    smoothed, k = log_weights - logsumexp(log_weights[possible]), 0.0
+    if np.ptp(smoothed[possible]) > 1e-6:
+        try:
+            with np.errstate(all="ignore"):
+                smoothed[possible], k = array_stats.psislw(-smoothed[possible])  # it takes log densities
+        except ValueError:  # too few distinct draws
+            k = np.inf
+    return smoothed, float(k if np.isfinite(k) else np.inf)
 
 
 def importance_weights(log_density: Array) -> tuple[Array, float]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from arviz_stats.base import array_stats
 from scipy.special import ndtri
 
 from bayesdemog import expression as ex
@@ -105,8 +106,6 @@ def mostly_prior(problem: Problem, posterior: Draws, rows: Draws, seed: int, siz
 
 def learned(posterior: Posterior, flagged: list[str]) -> pd.DataFrame:
     """Sensitivities are those of Kallioinen et al. (2024); above 0.05 is noteworthy."""
-    from arviz_stats.base import array_stats
-
     rows = posterior.variables.usual_rows()
     table = contraction(prior_rows(posterior.problem, posterior.seed), rows)
     table = table.reindex([name for name, x in rows.items() if name in table.index or np.ptp(_quantiles(x)) > 0])
