@@ -98,7 +98,7 @@ def batch(**options):
 FOLDERS = itertools.count()
 RUNS = {"replicates": 300, "seed": 1}
 RISK = {"threshold": 400, "horizon": 8} | RUNS
-FITTING = {"seed": 2, "draws": 21, "tune": 31, "chains": 2, "engine": "latent", "time_limit": 0.001}
+FITTING = {"seed": 2, "draws": 21, "tune": 31, "chains": 2, "engine": "pymc", "time_limit": 0.001}
 FORECAST = {"horizon": 7, "replicates": 301, "scenario": CULL, "seed": 2}
 LIMITS = {"threshold": 450, "decline": 0.1, "classes": ["adult"], "measure": "reproductive_value"}
 CYCLE = {"names": ["a", "b"], "census": "post-breeding", "offspring": "bernoulli", "terminal": False}
@@ -295,7 +295,7 @@ def test_an_option_with_nothing_to_act_on_raises(call):
 
 
 SHORT = "--seed 1 --draws 20 --tune 30 --chains 1 --quiet"
-SAMPLER = {"draws": "21", "tune": "31", "chains": "2", "engine": "latent", "seed": "2", "data": "other", "out": "new"}
+SAMPLER = {"draws": "21", "tune": "31", "chains": "2", "engine": "pymc", "seed": "2", "data": "other", "out": "new"}
 SAMPLER |= {"time_limit": "0.001"}
 BATCH = {"by": "x", "census": "other/c.csv"}
 COMMANDS = {

@@ -120,7 +120,8 @@ def run() -> Section:
     text = (
         f"The claims of `fit.regulation()` and of the report, on default priors. The series have noise of sd {NOISE} "
         "and no trend, and the counting error is estimated unless it is marked as known. All but the last three "
-        f"designs are unregulated, and {claims / series:.1%} of those {series:,} series are called regulated. The structured "
+        f"designs are unregulated, and {claims / series:.1%} of those {series:,} series are called regulated. "
+        "The structured "
         "population has two classes, about 2,000 counted adults, and noise of sd 0.6 in fecundity. With one lag and no "
         "gaps the probability is from quadrature; elsewhere every small p-value counts as a claim, which is an upper "
         f"bound.\n\n{markdown(shown)}\n\n"

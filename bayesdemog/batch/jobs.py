@@ -2,11 +2,9 @@
 
 import hashlib
 import json
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from bayesdemog.errors import InputError
@@ -26,23 +24,12 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _plain_folder_name(name: str) -> str:
-    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,59}", name) and name not in ("con", "prn", "aux", "nul"):
-        return name
-    return f"{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:40] or 'fit'}.{_digest(name)[:8]}"
-
-
 def folder_name(name: str) -> str:
     """A name that is safe on any file system, and different for different names, even where case is ignored."""
-    plain = _plain_folder_name(name)
-    stem = plain.partition(".")[0]
-    return f"fit-{stem}.{_digest(name)[:8]}" if _WINDOWS_DEVICE.fullmatch(stem) else plain
-
-
-def folder_in(out: Path, name: str) -> Path:
-    """Release 0.2.0 let some names of Windows devices through. A fit that it wrote under one stays there."""
-    former = out / _plain_folder_name(name)
-    return former if os.path.isfile(former / DONE) else out / folder_name(name)
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,59}", name) and not _WINDOWS_DEVICE.fullmatch(name):
+        return name
+    stem = re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:40] or "fit"
+    return f"{'fit-' if _WINDOWS_DEVICE.fullmatch(stem) else ''}{stem}.{_digest(name)[:8]}"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesdemog.batch.jobs import DONE, Job, data_by_group, folder_in, run_job
+from bayesdemog.batch.jobs import DONE, Job, data_by_group, folder_name, run_job
 from bayesdemog.batch.workers import in_processes, on_cluster
 from bayesdemog.errors import InputError, choice
 from bayesdemog.files import PathLike, ensure_folder, kept_on_failure, replace_together, write_csv
@@ -96,7 +96,7 @@ def fit_many(
                 data if isinstance(data, InputError) else Job(name, model._stored_spec(), data, options, seed)
             )
     jobs = [job for job in plan.values() if isinstance(job, Job)]
-    ensure_folder(out, (folder_in(out, job.name).name for job in jobs))
+    ensure_folder(out, (folder_name(job.name) for job in jobs))
 
     pending, failures = [job for job in jobs if not _is_done(job, out)], {}
     results = (
@@ -136,7 +136,7 @@ def _sizes(folder: Path) -> dict[str, int]:
 
 
 def _is_done(job: Job, out: Path) -> bool:
-    folder = folder_in(out, job.name)
+    folder = out / folder_name(job.name)
     try:
         done = json.loads((folder / DONE).read_text("utf-8"))
         return bool(done["fingerprint"] == job.fingerprint and done["sizes"] == _sizes(folder))
@@ -148,14 +148,14 @@ def _store(job: Job, files: Mapping[str, bytes], out: Path) -> None:
     sizes = {name: len(files[name]) for name in _RESULTS}
     done = json.dumps({"name": job.name, "fingerprint": job.fingerprint, "sizes": sizes})
     with kept_on_failure(files):
-        replace_together(folder_in(out, job.name), {**files, DONE: done.encode()})
+        replace_together(out / folder_name(job.name), {**files, DONE: done.encode()})
 
 
 def _rows(outcome: Job | BaseException, out: Path, keys: dict[str, str]) -> pd.DataFrame:
     if isinstance(outcome, BaseException):
         message = str(outcome) if isinstance(outcome, InputError) else f"{type(outcome).__name__}: {outcome}"
         return pd.DataFrame([keys | {"ok": False, "warnings": "", "error": message}])
-    folder = folder_in(out, outcome.name)
+    folder = out / folder_name(outcome.name)
     summary = pd.read_csv(folder / "summary.csv")
     diagnostics = json.loads((folder / "diagnostics.json").read_text("utf-8"))
     warnings = [note for note in diagnostics["notes"] if note.startswith(WARNING)]

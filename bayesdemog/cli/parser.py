@@ -28,9 +28,7 @@ def _sampler(parser: argparse.ArgumentParser) -> None:
         "--tune", type=int, help="warm-up draws in each chain (default: 300, or fewer for a large model)"
     )
     parser.add_argument("--chains", type=int, default=4, help="default: 4")
-    parser.add_argument(
-        "--engine", choices=("auto", "marginal", "latent", "pymc"), default="auto", metavar="{auto,pymc}"
-    )
+    parser.add_argument("--engine", choices=("auto", "pymc"), default="auto")
     _time_limit(parser, f"then stop, and keep the draws so far (default: {limits.FIT_SECONDS:g})")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     _data(parser)

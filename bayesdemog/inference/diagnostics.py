@@ -32,7 +32,6 @@ class Diagnostics:
         divergences: How many of the sampler's steps diverged.
         saturated_trees: How many draws hit the longest allowed path.
         method: The sampler, in words.
-        reason: Why that engine was used.
         approximation: The figures of the importance weights, such as `weights_ess`, `pareto_k` and `passed`.
         problems: Each failure in words, with its remedy.
         attempts: What the run did on its way, such as going on for more draws.
@@ -57,7 +56,6 @@ class Diagnostics:
     divergences: int
     saturated_trees: int = 0
     method: str = ""
-    reason: str = ""
     approximation: dict[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     attempts: list[str] = field(default_factory=list)
@@ -177,7 +175,6 @@ def diagnose(sampled: Chains, mixing: pd.DataFrame, engine: str) -> Diagnostics:
         divergences,
         saturated,
         sampled.method,
-        "it was asked for" if engine == "pymc" else "it is the default",
         dict(sampled.weights),
         problems,
     )

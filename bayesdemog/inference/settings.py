@@ -6,8 +6,7 @@ from bayesdemog import limits
 from bayesdemog.errors import number, whole
 from bayesdemog.machine import cores_to_use
 
-RETIRED_ENGINES = ("marginal", "latent")  # accepted, and taken for "auto"
-ENGINES = ("auto", *RETIRED_ENGINES, "pymc")
+ENGINES = ("auto", "pymc")
 
 
 @dataclass(frozen=True)

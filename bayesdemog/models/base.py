@@ -409,7 +409,7 @@ class Model(Specification, Forecasts):
             tune: The warm-up draws of each chain. By default 300, or as few as 150 for a large model.
             chains: How many chains to run.
             engine: `"auto"` proposes with NUTS and weighs each draw by a particle filter. `"pymc"` samples the model of
-                `to_pymc`, whose numbers are continuous. `"marginal"` and `"latent"` are taken for `"auto"`.
+                `to_pymc`, whose numbers are continuous.
             cores: The most processor cores to use; by default all.
             progress: Whether to say what was read, and how far the fit has come, on standard error.
             time_limit: Seconds, by default 600, after which the draws so far are kept and diagnosed.

@@ -9,10 +9,9 @@ import pytensor.tensor as pt
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Parameter, Prior, medians
-from bayesdemog.errors import InputError, choice
+from bayesdemog.errors import InputError
 from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.series_problem import RandomWalkProblem
-from bayesdemog.inference.settings import ENGINES
 from bayesdemog.inference.specification import Specification
 from bayesdemog.inference.variables import Variables
 from bayesdemog.pymc_form.derived import derived_nodes
@@ -103,7 +102,6 @@ def _parameters(problem: Problem) -> dict[str, Any]:
 
 def build_pymc_model(specification: Specification, problem: Problem, engine: str) -> pm.Model:
     """Free variables are named as in `rate_f`; the nodes carry the names and dimensions of `fit.idata`."""
-    engine = choice(engine, ENGINES, "engine")
     refuse(problem)
     space, shape = with_room(problem.space), problem.space.guess.shape
     walker = Walker(space, is_guided=engine != "latent" and shape[1] > 0)

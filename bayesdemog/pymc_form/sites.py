@@ -13,7 +13,6 @@ from bayesdemog.engines.joint_space import JointPart
 from bayesdemog.errors import choice
 from bayesdemog.evidence.sites import naming
 from bayesdemog.inference.problem import Problem
-from bayesdemog.inference.settings import ENGINES
 from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.specification import Specification
 from bayesdemog.inference.variables import split_place
@@ -104,6 +103,7 @@ def _of_sites(specification: Specification, problem: SitesProblem, engine: str) 
 
 
 def pymc_model_of(specification: Specification, problem: Problem, engine: str) -> pm.Model:
+    engine = choice(engine, ("auto", "latent"), "engine")
     if isinstance(problem, SitesProblem):
-        return _of_sites(specification, problem, choice(engine, ENGINES, "engine"))
+        return _of_sites(specification, problem, engine)
     return build_pymc_model(specification, problem, engine)

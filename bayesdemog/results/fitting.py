@@ -9,7 +9,7 @@ from bayesdemog.errors import InputError, choice
 from bayesdemog.inference.pipeline import sample
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.problem import Problem
-from bayesdemog.inference.settings import ENGINES, RETIRED_ENGINES, Settings, checked_settings
+from bayesdemog.inference.settings import ENGINES, Settings, checked_settings
 from bayesdemog.inference.sites_problem import SitesProblem
 from bayesdemog.inference.specification import Specification
 from bayesdemog.machine import seed_to_use
@@ -87,8 +87,6 @@ def fit_model(
         assert data is not None
         problem = model._screened(data)
     notes = list(problem.notes)
-    if engine in RETIRED_ENGINES:
-        notes.append(f'Engine "{engine}" no longer exists: there is one exact method, which this fit used.')
     with showing(progress):
         say(wording.paragraphs([*problem.reading, *notes]))
         if pymc_model is not None or engine == "pymc":

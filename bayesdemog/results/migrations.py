@@ -38,6 +38,7 @@ def migrated(tree: xr.DataTree) -> xr.DataTree:
     if written == FORMAT:
         return tree
     tree = tree.copy()
+    tree.attrs["diagnostics"] = json.dumps({k: x for k, x in record(tree, "diagnostics").items() if k != "reason"})
     if written == 1:
         _from_format_1(tree)
     for step in (_without_demographic_chance, _least_squares_as_points, _without_scores, _with_theory_checked):

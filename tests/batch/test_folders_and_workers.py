@@ -10,10 +10,8 @@ from pathlib import PureWindowsPath
 import pytest
 from filelock import FileLock, Timeout
 
-import bayesdemog as bd
-from bayesdemog.batch import runner
 from bayesdemog.batch.jobs import folder_name
-from tests.support import ROOT, series
+from tests.support import ROOT
 
 DEVICES = ["CON", "con", "Aux", "aux.", "(PRN)", "nul", "COM1", "com1", "lpt9"]
 DEVICE_STEMS = {"con", "prn", "aux", "nul", *(f"{port}{i}" for port in ("com", "lpt") for i in range(10))}
@@ -28,32 +26,9 @@ def test_no_folder_is_a_windows_device_or_differs_from_another_only_in_case():
         assert folder.isascii() and not set(folder) & set('<>:"|?* ') and not folder.endswith(".") and len(folder) <= 60
 
 
-def test_other_folders_have_the_names_that_release_0_2_gave_them():
+def test_other_folders_have_plain_names():
     assert [folder_name(name) for name in ("north", "com10", "console")] == ["north", "com10", "console"]
     assert folder_name("Aux Sable") == f"Aux-Sable.{hashlib.sha256(b'Aux Sable').hexdigest()[:8]}"
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="no such folder can be made here")
-@pytest.mark.parametrize(
-    ("site", "former"), [("com1", "com1"), ("CON", f"CON.{hashlib.sha256(b'CON').hexdigest()[:8]}")]
-)
-def test_a_fit_under_its_former_name_is_resumed_and_replaced_there(site, former, tmp_path, monkeypatch):
-    fitted = []
-
-    def in_this_process(work, jobs, _):
-        fitted.extend(jobs)
-        return ((job, work(job)) for job in jobs)
-
-    def batch(last):
-        counts, short = series([300, 340, 310, last]).assign(site=site), {"draws": 20, "tune": 30, "chains": 1}
-        return set(bd.fit_many(bd.ReproductiveValueModel(), counts, by="site", out=tmp_path, **short)["folder"])
-
-    monkeypatch.setattr(runner, "in_processes", in_this_process)
-    (written,) = batch(280)
-    (tmp_path / written).rename(tmp_path / former)
-    assert batch(280) == {former} and len(fitted) == 1
-    assert batch(290) == {former} and len(fitted) == 2
-    assert {path.name for path in tmp_path.iterdir()} == {former, "summary.csv"}
 
 
 # The worker holds a lock for as long as it lives. As on Windows, its parent's id stays the same.

@@ -38,14 +38,6 @@ def test_the_reported_ess_allows_for_the_weights(case_fit):
     assert fit.summary()["ess_bulk"].max() <= found["weights_ess"] and "Pareto k" in repr(fit.diagnostics)
 
 
-@pytest.mark.parametrize("engine", ["marginal", "latent"])
-def test_a_retired_engine_gives_the_default_fit_with_a_note(engine):
-    model, census = bd.ReproductiveValueModel(), series([50, 61, 55, 70, 64, 80, 77])
-    usual, named = (model.fit(census, engine=name, **QUICK) for name in ("auto", engine))
-    pd.testing.assert_frame_equal(named.summary(), usual.summary())
-    assert f'"{engine}" no longer exists' in repr(named) and "no longer exists" not in repr(usual)
-
-
 def test_summary_and_idata_have_the_contract_names(case_fit):
     fit = case_fit("hundreds")
     summary, posterior = fit.summary(), fit.idata.posterior
