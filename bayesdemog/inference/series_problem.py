@@ -28,10 +28,12 @@ from bayesdemog.inference import screening, starting_point
 from bayesdemog.inference.problem import NO_SCALE, Problem, year_range
 from bayesdemog.inference.rough_counts import rough_counts
 from bayesdemog.inference.variables import autoregression_coords
+from bayesdemog.simulation.changes import CAPACITY
 from bayesdemog.simulation.past import Past
 from bayesdemog.simulation.projection import Setting
-from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED, Streams
+from bayesdemog.simulation.scenario import UNCHANGED
 from bayesdemog.simulation.series_projection import SeriesProjection
+from bayesdemog.simulation.streams import Streams
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data, refuse_rows
 from bayesdemog.theory import series as theory

@@ -35,7 +35,8 @@ from bayesdemog.inference.problem import Problem, year_range
 from bayesdemog.inference.variables import population_coords
 from bayesdemog.simulation.animal_projection import THEORY, AnimalProjection
 from bayesdemog.simulation.past import Past
-from bayesdemog.simulation.scenario import UNCHANGED, Streams
+from bayesdemog.simulation.scenario import UNCHANGED
+from bayesdemog.simulation.streams import Streams
 from bayesdemog.tables.data import Data
 from bayesdemog.theory.environments import walk_level
 from bayesdemog.theory.equilibrium import equilibrium_quantities

@@ -25,8 +25,9 @@ from bayesdemog.inference.starting_point import covariate_series
 from bayesdemog.inference.variables import Variables, autoregression_coords
 from bayesdemog.models.base import PRIOR_DRAWS, Model
 from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel
+from bayesdemog.simulation.changes import CAPACITY
 from bayesdemog.simulation.projection import Setting
-from bayesdemog.simulation.scenario import CAPACITY, UNCHANGED
+from bayesdemog.simulation.scenario import UNCHANGED
 from bayesdemog.simulation.series_projection import SeriesProjection
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data

@@ -13,8 +13,8 @@ from bayesdemog.description.priors import Draws, Parameter, medians
 from bayesdemog.description.sites import Sites
 from bayesdemog.errors import InputError, is_number, whole
 from bayesdemog.inference.site_parameters import SiteParameters
-from bayesdemog.simulation.scenario import Streams
 from bayesdemog.simulation.sites_projection import SiteStreams
+from bayesdemog.simulation.streams import Streams
 from bayesdemog.tables.grid.cells import label
 from bayesdemog.tables.sites import COLUMNS
 

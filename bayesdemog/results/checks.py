@@ -18,7 +18,8 @@ from bayesdemog.inference.problem import NO_NUMBERS, Problem
 from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.inference.weights import importance_weights
 from bayesdemog.results.summary import estimates
-from bayesdemog.simulation.scenario import UNCHANGED, Streams
+from bayesdemog.simulation.scenario import UNCHANGED
+from bayesdemog.simulation.streams import Streams
 from bayesdemog.theory.fluctuations import noise_autocorrelations
 
 _PIT_REPLICATES = 4  # for each draw

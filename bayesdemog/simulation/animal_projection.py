@@ -17,10 +17,24 @@ from bayesdemog.description.vitals import after_the_count
 from bayesdemog.description.year import count_symbols
 from bayesdemog.errors import InputError, quoted
 from bayesdemog.expression import Array, Values
+from bayesdemog.simulation.changes import (
+    CAPACITY,
+    MOVING,
+    OPEN,
+    adjusted,
+    apply_events,
+    changed_draws,
+    changes_in,
+    midway,
+    moves_in,
+    unadjusted,
+    yearly_values,
+)
 from bayesdemog.simulation.covariates import future_covariates, future_inputs
 from bayesdemog.simulation.projection import Projection, Setting, whole_at_random
-from bayesdemog.simulation.scenario import CAPACITY, MOVING, OPEN, TREND, Scenario, Streams, adjusted, unadjusted
+from bayesdemog.simulation.scenario import TREND, Scenario
 from bayesdemog.simulation.step import Rates, Step, enforce_ceiling, enforce_helpers
+from bayesdemog.simulation.streams import Streams
 from bayesdemog.theory.environments import Environments
 from bayesdemog.theory.growth import growth_quantities
 
@@ -141,7 +155,7 @@ class AnimalProjection(Projection):
         """
         population, size, passed = self.population, len(self.classes), 0
         draws, changes = take(self.draws, index if self.size > 1 else [0]), self._changes(scenario)
-        values = scenario.yearly_values(draws, population.dynamic_parameters, self._worked_out)
+        values = yearly_values(scenario, draws, population.dynamic_parameters, self._worked_out)
         self._refuse_impossible_rates(scenario, draws)
         step = Step(self.step.vitals, changes, tallies) if changes or tallies else self.step
         present = ex.Evaluator(after_the_count(count_symbols(size), changes))
@@ -167,20 +181,20 @@ class AnimalProjection(Projection):
             rates = step.rates(self._with_counts(values(year) | environment, counts))
             yield counts, rates, environment
             counts = self._advance(step, counts[:size], rates, float(values(year)[CAPACITY]), streams.demography)
-            scenario.apply_events(counts[:size], self.classes, year, streams)
+            apply_events(scenario, counts[:size], self.classes, year, streams)
             self._manage(counts[:size], year, scenario)
-            passed += self.setting.replays or (TREND in scenario.carry_on and scenario.changes_in(year))
+            passed += self.setting.replays or (TREND in scenario.carry_on and changes_in(scenario, year))
 
     def _changes(self, scenario: Scenario) -> list[Midway]:
         """What is taken or added within the year. A forecast that repeats none of the past has none of those."""
         seasons, management = self.population.life_cycle.seasons, self.management
         repeats = management and (self.setting.replays or not set(management.after).isdisjoint(scenario.carry_on))
         past = management.changes(seasons, at_most=True) if management and repeats else []
-        return [*past, *scenario.midway(self.classes, seasons)]
+        return [*past, *midway(scenario, self.classes, seasons)]
 
     def _numbers(self, year: int, scenario: Scenario) -> Draws:
         """The values in `_changes`, on the way to that year ahead."""
-        values, management = {MOVING: np.array(1.0 * scenario.moves_in(year))}, self.management
+        values, management = {MOVING: np.array(1.0 * moves_in(scenario, year))}, self.management
         if management is None:
             return values
         if self.setting.replays:
@@ -199,8 +213,8 @@ class AnimalProjection(Projection):
         population = self.population
         if not (population.has_formulas and (scenario.set or scenario.multiply)):
             return
-        changed = scenario.changed(
-            draws | unadjusted(self._worked_out), population.dynamic_parameters, self._worked_out
+        changed = changed_draws(
+            scenario, draws | unadjusted(self._worked_out), population.dynamic_parameters, self._worked_out
         )
         rates = population.yearly_rates(inputs=self.inputs, adjusted=self._adjusted)
         for name, margins in population.margins(rates, self.inputs).items():

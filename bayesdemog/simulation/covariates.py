@@ -11,7 +11,7 @@ from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError, quoted
 from bayesdemog.expression import Array
-from bayesdemog.simulation.scenario import Streams
+from bayesdemog.simulation.streams import Streams
 
 
 def future_covariates(

@@ -7,8 +7,9 @@ from bayesdemog import limits
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.simulation.animal_projection import AnimalProjection
-from bayesdemog.simulation.scenario import UNCHANGED, Streams
+from bayesdemog.simulation.scenario import UNCHANGED
 from bayesdemog.simulation.step import Rates, Step
+from bayesdemog.simulation.streams import Streams
 
 
 def simulate_lives(projection: AnimalProjection, years: Array, rng: np.random.Generator) -> tuple[Array, pd.DataFrame]:

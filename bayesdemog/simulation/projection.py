@@ -17,8 +17,10 @@ from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.machine import cores_to_use
 from bayesdemog.progress import phase
+from bayesdemog.simulation.changes import OPEN, has_events, moves_in
 from bayesdemog.simulation.past import ASK_FOR_GENERATION, Past
-from bayesdemog.simulation.scenario import OPEN, TREND, Scenario, Streams
+from bayesdemog.simulation.scenario import TREND, Scenario
+from bayesdemog.simulation.streams import Streams
 
 BLOCK = 5000
 
@@ -45,7 +47,7 @@ class Setting:
 
 
 def _changes_rates_or_numbers(scenario: Scenario) -> bool:
-    return bool(scenario.set or scenario.multiply or scenario.capacity != 1 or scenario.has_events)
+    return bool(scenario.set or scenario.multiply or scenario.capacity != 1 or has_events(scenario))
 
 
 class Projection(ABC):
@@ -142,7 +144,7 @@ class Projection(ABC):
             if np.ndim(self.setting.lacking):
                 self.setting.lacking[year - 1] = np.maximum(self.management.removed[year - 1] - counts[:, 0], 0)
             self.management.apply(counts, year - 1)
-        elif self.management and scenario.moves_in(year):
+        elif self.management and moves_in(scenario, year):
             self.management.apply(counts, self.management.recent_step(year), tuple(scenario.carry_on))
 
     @property

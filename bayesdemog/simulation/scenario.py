@@ -1,60 +1,16 @@
 """What a forecast changes: parameters, capacity, and yearly events."""
 
-from collections.abc import Callable, Mapping, Sequence
-from copy import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.management import RELEASES, REMOVALS
-from bayesdemog.description.priors import CORRELATION, Draws, Parameter
-from bayesdemog.description.seasons import Midway, moment_of
-from bayesdemog.description.sites import PAST_S
-from bayesdemog.description.year import Add, Event, Survive, Take
-from bayesdemog.errors import InputError, choice, flag, names, number, section, whole
-from bayesdemog.expression import Array, Expr
+from bayesdemog.errors import InputError, flag, names, number, section, whole
 
-CAPACITY, OPEN = "capacity factor", "open to immigrants"
 TREND = "trend"
-MOVING = "scenario moves animals"  # 1 in the years of its harvest and release
 _ALWAYS = (1, limits.HORIZON)
-
-
-def adjusted(name: str, value: Expr) -> Expr:
-    """What is worked out each year, such as a formula or its column, as a scenario leaves it."""
-    return value * ex.symbol(f"{name} times") + ex.symbol(f"{name} plus")
-
-
-def unadjusted(worked_out: Sequence[Parameter]) -> Draws:
-    return {f"{p.name} {key}": np.array(x) for p in worked_out for key, x in (("times", 1.0), ("plus", 0.0))}
-
-
-@dataclass(frozen=True)
-class Streams:
-    """Separate sources of chance, so that scenarios meet the same starts, weather and catastrophes."""
-
-    start: np.random.Generator
-    environment: np.random.Generator
-    catastrophe: np.random.Generator
-    demography: np.random.Generator
-    sharing: int = 1  # this many consecutive runs share one environment
-
-    @classmethod
-    def spawned(cls, rng: np.random.Generator, sharing: int = 1) -> "Streams":
-        start, environment, catastrophe, demography = rng.spawn(4)
-        return cls(start, environment, catastrophe, demography, sharing)
-
-    def weather(self, rows: int, runs: int) -> Array:
-        return np.repeat(self.environment.standard_normal((rows, runs // self.sharing)), self.sharing, axis=1)
-
-    def noise(self, names: Sequence[str], runs: int, environmental: Array | float = 1.0) -> Array:
-        """Innovations of the noises of these names. Sites can have in common only that share of each."""
-        return self.weather(len(names), runs)
-
-    def uniform(self, source: np.random.Generator, runs: int) -> Array:
-        return np.repeat(source.random(runs // self.sharing), self.sharing)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,7 +78,7 @@ class Scenario:
                 raise InputError(f"{key} is the first and the last year ahead, as in (1, 10).")
         changes = self.set or self.multiply or self.capacity != 1 or self.catastrophe_probability
         changes = changes or self.closed or TREND in self.carry_on
-        if tuple(self.years) != _ALWAYS and not self._moves_animals and (self.change_years is not None or not changes):
+        if tuple(self.years) != _ALWAYS and not moves_animals(self) and (self.change_years is not None or not changes):
             raise InputError("years has nothing to limit in this scenario: there is no harvest or release.")
         if self.change_years is not None and not changes:
             raise InputError(
@@ -136,97 +92,19 @@ class Scenario:
         for name, value in section(self.harvest_share, "harvest_share").items():
             number(value, f"harvest_share.{name}", 0, 1)
 
-    def at_one_site(self, carry_on: Sequence[str]) -> "Scenario":
-        """Which has only those things to carry on."""
-        own = copy(self)  # and not `replace`, since what is left may be a scenario that a user could not state
-        vars(own).update(sites=(), carry_on=tuple(carry_on), change_years=self._change_span)
-        return own
 
-    @property
-    def _moves_animals(self) -> bool:
-        return bool(self.harvest or self.harvest_share or self.release or set(self.carry_on) - {TREND})
+def moves_animals(scenario: Scenario) -> bool:
+    return bool(scenario.harvest or scenario.harvest_share or scenario.release or set(scenario.carry_on) - {TREND})
 
-    @property
-    def has_events(self) -> bool:
-        return self._moves_animals or bool(self.catastrophe_probability)
 
-    @property
-    def _change_span(self) -> tuple[int, int]:
-        return self.change_years if self.change_years is not None else _ALWAYS if self._moves_animals else self.years
-
-    def changes_in(self, year: int) -> bool:
-        """Whether the changes act on the step that leads to that year ahead."""
-        return self._change_span[0] <= year <= self._change_span[1]
-
-    def moves_in(self, year: int) -> bool:
-        return self.years[0] <= year <= self.years[1]
-
-    def yearly_values(
-        self, draws: Draws, parameters: Sequence[Parameter], worked_out: Sequence[Parameter] = ()
-    ) -> Callable[[int], Draws]:
-        """The parameters, the capacity factor and whether immigrants come, by the year ahead that a step leads to.
-
-        Also how those things are `adjusted` that are `worked_out`.
-        """
-        usual = draws | {CAPACITY: np.array(1.0), OPEN: np.array(1.0)} | unadjusted(worked_out)
-        changed = self.changed(usual, parameters, worked_out) | {CAPACITY: np.array(self.capacity)}
-        changed[OPEN] = np.array(1.0 - self.closed)
-        return lambda year: changed if self.changes_in(year) else usual
-
-    def changed(self, draws: Draws, parameters: Sequence[Parameter], worked_out: Sequence[Parameter] = ()) -> Draws:
-        by_name = {p.name: p for p in (*worked_out, *parameters)}
-        by_name = {name[5:-1]: p for name, p in by_name.items() if name.startswith("rate[")} | by_name
-        by_name |= {"s": by_name[PAST_S]} if PAST_S in by_name else {}
-        draws = dict(draws)
-        for key in ("set", "multiply"):
-            for name, value in section(getattr(self, key), key).items():
-                parameter = by_name[choice(name, by_name, f"Scenario {key}")]
-                edge = 1e-6 if parameter.support is CORRELATION else 0
-                lowest, highest = parameter.support.lower + edge, parameter.support.upper - edge
-                x = number(value, f"{key}.{name}", *((lowest, highest) if key == "set" else (0,)))
-                if parameter in worked_out:
-                    times, plus = f"{parameter.name} times", f"{parameter.name} plus"
-                    new = (0.0, x) if key == "set" else (draws[times] * x, draws[plus] * x)
-                    draws[times], draws[plus] = map(np.asarray, new)
-                elif key == "set":
-                    draws[parameter.name] = np.full(len(draws[parameter.name]), x)
-                else:
-                    draws[parameter.name] = np.clip(draws[parameter.name] * x, lowest, highest)
-        return draws
-
-    def _by_class(self, key: str, classes: Sequence[str]) -> list[tuple[int, float]]:
-        return [(classes.index(name), x) for name, x in section(getattr(self, key), f"Scenario {key}", classes).items()]
-
-    def midway(self, classes: Sequence[str], seasons: Sequence[str]) -> list[Midway]:
-        """The harvest and release, if they lie within the year."""
-        if self.after is None:
-            return []
-        moment, moving = moment_of(self.after, seasons, "Scenario after"), ex.symbol(MOVING)
-        events: list[tuple[int, Event]] = []
-        events += [(j, Survive(j, 1 - moving * x)) for j, x in self._by_class("harvest_share", classes)]
-        events += [(j, Take(j, moving * x, at_most=True)) for j, x in self._by_class("harvest", classes)]
-        events += [(j, Add(j, moving * x)) for j, x in self._by_class("release", classes)]
-        return [Midway(moment, j, event) for j, event in events]
-
-    def apply_events(self, counts: Array, classes: Sequence[str], year: int, streams: Streams) -> None:
-        """Change `counts` (class × run) in place. They are whole animals, or else an index."""
-
-        def thinned(animals: Array, share: float) -> Array:
-            return streams.demography.binomial(animals, share) if animals.dtype.kind == "i" else animals * share
-
-        def by_class(key: str) -> list[tuple[int, float]]:
-            return [pair for pair in self._by_class(key, classes) if self.moves_in(year) and self.after is None]
-
-        if self.catastrophe_probability:
-            struck = streams.uniform(streams.catastrophe, counts.shape[1]) < self.catastrophe_probability
-            struck &= self.changes_in(year)
-            counts[:, struck] = thinned(counts[:, struck], self.catastrophe_survival)
-        for j, share in by_class("harvest_share"):
-            counts[j] = thinned(counts[j], 1 - share)
-        for j, animals in by_class("harvest"):
-            counts[j] = np.maximum(counts[j] - int(animals), 0)
-        for j, animals in by_class("release"):
-            counts[j] += int(animals)
+def change_span(scenario: Scenario) -> tuple[int, int]:
+    return (
+        scenario.change_years
+        if scenario.change_years is not None
+        else _ALWAYS
+        if moves_animals(scenario)
+        else scenario.years
+    )
 
 
 UNCHANGED = Scenario()

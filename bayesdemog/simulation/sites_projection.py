@@ -10,8 +10,10 @@ from bayesdemog.description.maturity import mature_and_doubtful
 from bayesdemog.description.priors import Draws, take
 from bayesdemog.errors import choice, quoted
 from bayesdemog.expression import Array
+from bayesdemog.simulation.changes import at_one_site
 from bayesdemog.simulation.projection import Projection
-from bayesdemog.simulation.scenario import UNCHANGED, Scenario, Streams
+from bayesdemog.simulation.scenario import UNCHANGED, Scenario
+from bayesdemog.simulation.streams import Streams
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +120,7 @@ class SitesProjection(Projection):
         found = dict.fromkeys(self.parts, UNCHANGED)
         for site in chosen.intersection(self.parts):
             lacking = somewhere - self.parts[site].features
-            found[site] = scenario.at_one_site([name for name in scenario.carry_on if name not in lacking])
+            found[site] = at_one_site(scenario, [name for name in scenario.carry_on if name not in lacking])
         return found
 
     def check(self, scenario: Scenario) -> None:

@@ -9,7 +9,8 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.description.priors import take
 from bayesdemog.simulation.animal_projection import AnimalProjection
-from bayesdemog.simulation.scenario import UNCHANGED, Streams
+from bayesdemog.simulation.scenario import UNCHANGED
+from bayesdemog.simulation.streams import Streams
 from bayesdemog.theory.growth import growth_quantities
 from tests.support import one_class
 
