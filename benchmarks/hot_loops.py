@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.engines.compiler.kernels import kernel
-from bayesdemog.engines.compiler.lane_functions import log
-from bayesdemog.engines.compiler.lanes import LANES, get, padded_zeros, put
 from bayesdemog.engines.compiler.random import fill_normal
+from bayesdemog.engines.compiler.simd import WIDTH, get, padded_zeros, put
+from bayesdemog.engines.compiler.simd_functions import log
 from bayesdemog.engines.compiler.tape import DATA, EXTENT, YEARLY
 from bayesdemog.engines.gaussian import kalman
 from bayesdemog.engines.gaussian.linearised import begin_gradient, linearise_at, pull_back
@@ -30,7 +30,7 @@ ROWS = 64
 
 @kernel
 def _simplest(what, rows, stream, repeats):
-    """So many times ROWS sets of lanes, none of which waits for another."""
+    """So many times ROWS SIMD vectors, none of which waits for another."""
     a, b, c, d = get(rows, (0, 0)), get(rows, (1, 0)), get(rows, (2, 0)), get(rows, (3, 0))
     e, f, g, h = get(rows, (4, 0)), get(rows, (5, 0)), get(rows, (6, 0)), get(rows, (7, 0))
     for _ in range(repeats * ROWS // 8 if what == MULTIPLY_ADD else 0):
@@ -38,13 +38,13 @@ def _simplest(what, rows, stream, repeats):
     put(rows, (0, 0), a + b + c + d + e + f + g + h)
     flat = rows.reshape(-1)
     for _ in range(repeats if what == STORE else 0):
-        for i in range(0, len(flat) // 2, LANES):
+        for i in range(0, len(flat) // 2, WIDTH):
             put(flat, i, get(flat, i) * get(flat, i + len(flat) // 2))
     for _ in range(repeats if what == LOGARITHM else 0):
-        for i in range(0, ROWS * LANES, LANES):
+        for i in range(0, ROWS * WIDTH, WIDTH):
             put(flat, i, log(2 + get(flat, i)))
     for _ in range(repeats if what == NORMAL else 0):
-        fill_normal(flat[: ROWS * LANES], stream)
+        fill_normal(flat[: ROWS * WIDTH], stream)
 
 
 @kernel
@@ -68,8 +68,8 @@ def _seconds(work: Callable[[], object]) -> float:
 def _least(what: int) -> float:
     """Seconds for one number."""
     repeats = 20_000
-    return _seconds(lambda: _simplest(what, padded_zeros(2 * ROWS, LANES), np.ones(1, np.uint64), repeats)) / (
-        repeats * ROWS * LANES
+    return _seconds(lambda: _simplest(what, padded_zeros(2 * ROWS, WIDTH), np.ones(1, np.uint64), repeats)) / (
+        repeats * ROWS * WIDTH
     )
 
 
@@ -82,9 +82,9 @@ def _column(classes: int, years: int, least: list[float]) -> dict[str, str]:
         _seconds(lambda what=what: _loop(what, system, found.reference, start, repeats)) / repeats for what in range(3)
     )
     values, centres = found.coordinates.values(start[None]), found.trajectories(start[None])
-    likelihood.at(values, centres, np.array([LANES]), np.random.default_rng(1))
+    likelihood.at(values, centres, np.array([WIDTH]), np.random.default_rng(1))
     draw, streams = (values, centres, np.ones(1, bool), np.zeros(1)), np.ones((1, 1), np.uint64)
-    few, many = (_seconds(lambda n=n: likelihood.filtered(*draw, np.array([n]), streams)) for n in (LANES, 5 * LANES))
+    few, many = (_seconds(lambda n=n: likelihood.filtered(*draw, np.array([n]), streams)) for n in (WIDTH, 5 * WIDTH))
     products = years * (2 * system.model.starts[size] * size + classes * size**2) * least[MULTIPLY_ADD]
     nodes = np.sum(system.tape.code[system.tape.starts[DATA + 1] :, EXTENT] == YEARLY)
     flows = years * len(space.year.flows)
@@ -94,7 +94,7 @@ def _column(classes: int, years: int, least: list[float]) -> dict[str, str]:
         "formulas, forward and back": (formulas, 4 * nodes * years * least[STORE]),
         "Kalman filter": (filtering, products),
         "its gradient": (gradient, products),
-        "one more particle": ((many - few) / (4 * LANES), flows * (least[NORMAL] + 5 * least[LOGARITHM])),
+        "one more particle": ((many - few) / (4 * WIDTH), flows * (least[NORMAL] + 5 * least[LOGARITHM])),
         "a run of a forecast": (runs, flows * least[NORMAL]),
     }
     return {name: f"{1e6 * taken:,.0f} µs, {taken / limit:.1f} ×" for name, (taken, limit) in loops.items()}
@@ -105,11 +105,11 @@ def run() -> Section:
     table = pd.DataFrame({f"{k} classes, {years} years": _column(k, years, least) for k, years in SIZES})
     text = (
         f"Measured on {hardware()}, on one core. A cell has a loop's time, and that over the least that its work could "
-        "take with every lane full and all numbers in the nearest cache. The processor does "
+        "take with every vector full and all numbers in the nearest cache. The processor does "
         f"{1e-9 / least[MULTIPLY_ADD]:.0f} multiply-adds in a nanosecond, which bounds the filter and its gradient. It "
         f"multiplies and stores {1e-9 / least[STORE]:.0f} numbers, of which a step of a formula needs four. A particle "
         f"needs, for each flow of animals, a normal number ({1e9 * least[NORMAL]:.1f} ns) and five logarithms "
         f"({1e9 * least[LOGARITHM]:.1f} ns each); a forecast needs at least the first. With three classes, half the "
-        "lanes are empty and each year waits for the last."
+        "elements of a vector are empty and each year waits for the last."
     )
     return Section("Hot loops", f"{text}\n\n{markdown(table.rename_axis('loop').reset_index())}", True)

@@ -23,7 +23,7 @@ def is_year(t: int) -> Expr:
 class Inputs:
     years: Array
     columns: Mapping[str, Array]  # by year; NaN where no rate needs it
-    used: Mapping[str, Array]  # for each rate, whether the population or some data feel its value of that year
+    used: Mapping[str, Array]  # for each rate, whether the population or some data use its value of that year
 
     @property
     def means(self) -> dict[str, float]:

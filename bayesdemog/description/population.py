@@ -49,7 +49,7 @@ class Population:
     factors: tuple[Factor, ...]
     covariates: tuple[Covariate, ...]
     density: regulation.Density | None
-    observation_parameters: tuple[Parameter, ...]  # those of the data sets, which the dynamics do not feel
+    observation_parameters: tuple[Parameter, ...]  # those of the data sets, which play no part in the dynamics
     initial: Initial
     ceiling: regulation.Ceiling | None
     helpers: regulation.HelperRule | None
@@ -205,13 +205,13 @@ class Population:
     @property
     def dynamic_parameters(self) -> list[Parameter]:
         idle = set(self.rates) - self.dynamic_rates
-        unfelt = [*self.observation_parameters, *(self.rates[name].parameter for name in idle)]
-        unfelt += [p for name in idle for p in self.rates[name].by_year.values()]
+        inert = [*self.observation_parameters, *(self.rates[name].parameter for name in idle)]
+        inert += [p for name in idle for p in self.rates[name].by_year.values()]
         acting = {p.name for factor in self.factors if not idle.issuperset(factor.weights) for p in factor.parameters}
-        unfelt += [p for factor in self.factors for p in factor.parameters if p.name not in acting]
+        inert += [p for factor in self.factors for p in factor.parameters if p.name not in acting]
         for effects in (*(c.effects for c in self.covariates), self.trend.effects if self.trend else {}):
-            unfelt += [effect for name, effect in effects.items() if name in idle]
-        return [parameter for parameter in self.parameters if parameter not in unfelt]
+            inert += [effect for name, effect in effects.items() if name in idle]
+        return [parameter for parameter in self.parameters if parameter not in inert]
 
     @property
     def has_uncertain_dynamics(self) -> bool:
@@ -224,7 +224,7 @@ class Population:
         return replace(self, year=float(year), elapsed=float(year - self.trend.origin))
 
     def with_inputs(self, years: Array, columns: Mapping[str, Array], used: Mapping[str, Array]) -> "Population":
-        """In a study of those years. `used` has, for each rate, the years in which something feels it."""
+        """In a study of those years. `used` has, for each rate, the years in which something uses it."""
         rates = {
             name: rate.in_years(name, years[used[name]].tolist()) if rate.each_year else rate
             for name, rate in self.rates.items()
@@ -278,7 +278,7 @@ class Population:
         change a rate that is worked out, as a new value would change any other.
         """
         values = {name: (inputs or {}).get(name) or self.typical_input(name) for name in self.input_names}
-        felt = {name: crowding.get(name) if isinstance(crowding, Mapping) else crowding for name in self.rates}
+        densities = {name: crowding.get(name) if isinstance(crowding, Mapping) else crowding for name in self.rates}
         for name in self._needs:
             rate = self.rates[name]
             typical = rate.formula.at(values)[0] if rate.formula else values.get(name, rate.parameter.symbol)
@@ -290,7 +290,7 @@ class Population:
                 shift += covariate.effects[name].symbol * x if name in covariate.effects else ZERO
             if self.trend and name in self.trend.effects:
                 shift += self.trend.effects[name].symbol * (self.elapsed if elapsed is None else elapsed)
-            if self.density and (level := felt[name]) is not None:
+            if self.density and (level := densities[name]) is not None:
                 shift += self.density.link_shift(name, level)
             values[name] = rate.shifted(typical, shift, floor)
             if self.density and self.density.capacity and name in self.density.rates and level is not None:

@@ -109,7 +109,7 @@ class Coordinates:
         self.features = [c.feature for c in self._each]
         self.log_prior = ex.total(c.log_prior for c in self._each)
         self._straightened: dict[str, Expr] = {}  # positions, as formulas of the parameters
-        sheets: list[str] = []
+        distances: list[str] = []  # the parameters whose position is a distance from a ridge
         for ridge in ridges or ([space.ridge] if space.ridge else []):
             first, *others = ridge.fecundities
             across = {first: ex.log(ridge.output) / ridge.width}
@@ -119,7 +119,7 @@ class Coordinates:
                 self.features[at] = self.symbols[at] if each is coordinate else feature
             if each is coordinate:
                 self._straightened |= across
-                sheets.append(first)
+                distances.append(first)
                 self._straighten(ridge, [self.symbols[names.index(name)] for name in across])
         self.features += self.bind(
             [*space.stable_logs.values(), *([space.ridge.width, ex.log(space.ridge.output)] if space.ridge else [])]
@@ -135,8 +135,8 @@ class Coordinates:
         if measured is not None:
             self._standardise(space.year_effects, measured)
         self._values |= {effect.symbol.payload: z for effect, z in zip(space.year_effects, self.effects, strict=True)}
-        on_the_sheet = np.isin(names, sheets)
-        self.start = self._calm(np.where(on_the_sheet, 0, self.positions(medians(self._parameters), 1)))[0]
+        on_the_ridge = np.isin(names, distances)
+        self.start = self._calm(np.where(on_the_ridge, 0, self.positions(medians(self._parameters), 1)))[0]
 
     def _standardise(self, effects: Sequence[YearEffect], measured: Array) -> None:
         """Each position is an effect's distance, in sds, from what the year after and its own data lead to expect.
@@ -188,7 +188,7 @@ class Coordinates:
         return self.evaluate([self.log_prior], positions)[:, 0] + yearly
 
     def _straighten(self, ridge: Ridge, symbols: Sequence[Expr]) -> None:
-        """The first fecundity's position becomes the distance from the sheet, and each other's its log ratio."""
+        """The first fecundity's position becomes the distance from the ridge, and each other's its log ratio."""
         ratios = dict(zip((u.payload for u in symbols), [ZERO, *symbols[1:]], strict=True))
         output, width = ex.substitute(self.bind([ridge.output, ridge.width]), ratios)
         moved = {name: ratio + width * symbols[0] - ex.log(output) for name, ratio in ratios.items()}

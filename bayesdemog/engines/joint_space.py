@@ -17,7 +17,7 @@ from bayesdemog.expression import Array, Expr
 class JointPart:
     space: StateSpace  # its formulas may hold the symbols of the common effects
     names: Mapping[str, str]  # of its parameters in the whole, where they differ
-    gains: Mapping[int, Expr]  # for each common effect that it feels: what multiplies that here, in the whole's names
+    gains: Mapping[int, Expr]  # for each common effect that acts on it: what multiplies that here, in the whole's names
 
     def in_the_whole(self, formulas: Sequence[Expr]) -> list[Expr]:
         return ex.substitute(formulas, {own: ex.symbol(name) for own, name in self.names.items()})

@@ -18,11 +18,11 @@ _WALL = 0.005
 
 @dataclass(frozen=True)
 class Ridge:
-    """Counts fix the growth rate, and leave vague rates on a thin, curved sheet. These formulas straighten it."""
+    """Counts fix the growth rate, and leave vague rates on a thin, curved ridge. These formulas straighten it."""
 
     fecundities: Sequence[str]  # parameters, to whose common factor `output` is proportional
-    output: Expr  # young for each recruit, discounted at the observed growth: 1 on the sheet
-    width: Expr  # of the sheet, in ln output
+    output: Expr  # young for each recruit, discounted at the observed growth: 1 on the ridge
+    width: Expr  # of the ridge, in ln output
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ class Brood:
         size = by_stratum.transform("size")
         # An animal's young times the mean of the others estimates f² without bias.
         square = young * (by_stratum.transform("sum") - young) / (size - 1).clip(lower=1)
-        # Each animal enters that estimate twice, so the bootstrap must feel it twice.
+        # Each animal enters that estimate twice, so the bootstrap must weigh it twice.
         square = 2 * square - square.groupby([rows[key] for key in strata]).transform("mean")
         survivors = rows.groupby("year")["survived"].transform("mean")
         return pd.DataFrame({

@@ -17,7 +17,7 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.compilation import cache_folder, kernels_are_cached
 from bayesdemog.description.transition import Transition, state_symbols
-from bayesdemog.engines.compiler.lanes import LANES
+from bayesdemog.engines.compiler.simd import WIDTH
 from bayesdemog.engines.gaussian.smoother import Smoother
 from bayesdemog.engines.nuts.approximation import Approximation
 from bayesdemog.engines.particles.likelihood import Likelihood
@@ -47,7 +47,7 @@ def _scores() -> None:
 
 
 def _filter() -> None:
-    draw = np.zeros((1, 0)), np.zeros((1, 2, 1)), np.ones(1, bool), np.zeros(1), np.array([LANES])
+    draw = np.zeros((1, 0)), np.zeros((1, 2, 1)), np.ones(1, bool), np.zeros(1), np.array([WIDTH])
     Likelihood(_space(), 1).filtered(*draw, np.zeros((1, 1), np.uint64))
 
 

@@ -33,9 +33,9 @@ def with_known_inputs(population: Population, table: pd.DataFrame | None, years:
 
 
 def with_used_inputs(population: Population, uses: Sequence[Mapping[str, Array]]) -> Population:
-    """After `with_known_inputs`. Each of `uses` has, by rate, the years in which something feels it.
+    """After `with_known_inputs`. Each of `uses` has, by rate, the years in which something uses it.
 
-    A rate that nothing feels in any year is taken to be of the steps.
+    A rate that nothing uses in any year is taken to be of the steps.
     """
     assert population.inputs is not None
     years, known = population.inputs.years, population.inputs.columns

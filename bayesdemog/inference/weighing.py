@@ -21,7 +21,7 @@ class Weigher:
         self.sampler, self.cores = sampler, cores
         parts = self.proposal.parts
         self.likelihoods = [Likelihood(part.space, cores if len(parts) == 1 else 1) for part in parts]
-        # A filter that is thought noisy is made cautious, which makes it noisy. Among many, that would add up.
+        # A filter that is thought noisy is made defensive, which makes it noisy. Among many, that would add up.
         self.allotments = [Allotment() if len(parts) == 1 else Allotment(np.log(0.01))] * len(parts)
         self._may_stray = np.array([not part.space.is_linear_and_normal for part in parts])
 
@@ -58,7 +58,7 @@ class Weigher:
         noise, streams = self._noise(own), new_streams(rng, len(positions) * parts).reshape(-1, parts, 1)
         particles = on_ladder(best_numbers(noise))
         needed = particles if parts == 1 else best_numbers(noise.reshape(-1, 1)).reshape(noise.shape)
-        needed = needed * self._may_stray  # an exact steering needs no caution
+        needed = needed * self._may_stray  # an exact steering needs no defensive particles
         each: list[Draws] = [{}] * parts
 
         def work(_: int, k: int) -> None:
@@ -143,15 +143,15 @@ class Weigher:
         fitted = self._corrections(positions, gaps, rng, clock)
         return np.sum([correction.at(x) for correction, x in zip(fitted, own, strict=True)], axis=0)
 
-    def correct(self, lessons: Draws, rng: np.random.Generator, clock: Clock) -> None:
+    def correct(self, training: Draws, rng: np.random.Generator, clock: Clock) -> None:
         """Give each part a correction from these draws, weighed against the proposal as it now stands."""
-        positions, densities = lessons["position"], []
+        positions, densities = training["position"], []
         for part in self.proposal.parts:
             part.correction = Correction.none()
         for some in np.array_split(positions, len(positions) // 50):
             if clock.has_run_out:
                 return
             densities.append(self.proposal.recorded_at(some).uncorrected)
-        gaps = self._gaps(positions, lessons["log_estimate"], np.concatenate(densities))
+        gaps = self._gaps(positions, training["log_estimate"], np.concatenate(densities))
         for part, correction in zip(self.proposal.parts, self._corrections(positions, gaps, rng, clock), strict=True):
             part.correction = correction

@@ -34,7 +34,7 @@ _WORTHWHILE, _PATIENCE = 0.85, 0.85
 _MOST_BRIDGE_STEPS, _MOST_SHORTENINGS = 6, 3
 _STEPS_FOR_A_TAIL = 2  # before the filter steers less, and again after; a tail that outlasts them is left to more draws
 _AFFORDABLE = 1.5  # times the particles: if a filter that steers less needs more, the steering was of use
-_NOISE_DRAWS, _MOST_LESSONS = 150, 4000
+_NOISE_DRAWS, _MOST_TRAINING_DRAWS = 150, 4000
 _GRACE_SECONDS = 5.0
 _FILTERS_A_BLOCK = 30  # each costs a little to call, so more of them get longer blocks of draws
 
@@ -51,7 +51,7 @@ class WeightedRun:
         self.attempts: list[str] = []
         self._set_aside: Draws = {}  # the last sample that became warm-up
         self._before: Array  # positions that were drawn on the way to this proposal, and are like its own
-        self._lessons: list[Draws] = []  # all that the bridge has seen of the true likelihood
+        self._training: list[Draws] = []  # all that the bridge has seen of the true likelihood
         self._shortenings, self._tried_steering_less = 0, False
 
     @property
@@ -76,7 +76,7 @@ class WeightedRun:
 
     def _learn_from_warm_up(self, drawn: Draws) -> None:
         """The errors of several sites add up, so a step of the bridge is likely, and need not wait for a sample."""
-        self._allot_particles(drawn)  # again, now that each filter is as cautious as it needs to be
+        self._allot_particles(drawn)  # again, now that each filter is as defensive as it needs to be
         if (weighed := self._weighed_in_time(drawn, "Weighing the warm-up")) and count(weighed) >= LEAST_ESS:
             found = weights.judged(weighed["log_weight"], LEAST_ESS)
             if found["weights_ess"] and self._is_worth_a_step(weighed, found):
@@ -112,7 +112,7 @@ class WeightedRun:
         """In blocks, so that whatever has been proposed when time runs out has been weighed too."""
         parts, block, chains = [dict(self.sample)] if self.sample else [], 1, self.settings.chains
         self.sample = {}
-        self.sampler.aim_leaps(np.concatenate([self._before, *(part["position"] for part in parts)]))
+        self.sampler.fit_mixture(np.concatenate([self._before, *(part["position"] for part in parts)]))
         patience = max(len(self.weigher.likelihoods) / _FILTERS_A_BLOCK, 1)
         while draws and not (parts and self.clock.has_run_out):
             start = time.monotonic()
@@ -141,7 +141,7 @@ class WeightedRun:
                 remedy(self._set_aside)
 
     def _remedy(self) -> Callable[[Draws], None] | None:
-        log_weights, steps = self.sample["log_weight"], len(self._lessons)
+        log_weights, steps = self.sample["log_weight"], len(self._training)
         if self.sample["diverging"].any() and self._shortenings < _MOST_SHORTENINGS:
             return self._shorten_steps
         if len(log_weights) < LEAST_ESS or steps == _MOST_BRIDGE_STEPS:
@@ -163,8 +163,10 @@ class WeightedRun:
         size = count(sample)
         if not self.space.free or (found["passed"] and found["weights_ess"] >= _ENOUGH * size):
             return False
-        predicted = self.weigher.predicted_weights(take(sample, slice(-_MOST_LESSONS, None)), self.rng, self.clock)
-        worthwhile = _WORTHWHILE * _PATIENCE ** len(self._lessons) * min(_TRIAL / size, 1) ** 0.2
+        predicted = self.weigher.predicted_weights(
+            take(sample, slice(-_MOST_TRAINING_DRAWS, None)), self.rng, self.clock
+        )
+        worthwhile = _WORTHWHILE * _PATIENCE ** len(self._training) * min(_TRIAL / size, 1) ** 0.2
         return weights.effective_size(predicted) < worthwhile * len(predicted)
 
     def _shorten_steps(self, sample: Draws) -> None:
@@ -193,12 +195,12 @@ class WeightedRun:
             f"{found['proposals']} draws were worth {found['weights_ess']:.0f} (Pareto k {found['pareto_k']:.2f}) with "
             f"{np.mean(sample['particles']):.0f} particles, so the proposal was corrected"
         )
-        self._lessons.append({name: sample[name] for name in ("position", "log_estimate")})
+        self._training.append({name: sample[name] for name in ("position", "log_estimate")})
         chosen = take(sample, weights.resampled(weights.tempered(sample["log_weight"], 0.3), 600, self.rng))
         # The unweighted draws too, since a reference that is fitted to few distinct ones runs wild beyond them.
         guides = joined([take(sample, slice(None, None, max(count(sample) // _TRIAL, 1))), chosen])
         sampler.adapt(guides)
-        self.weigher.correct(take(joined(self._lessons), slice(-_MOST_LESSONS, None)), self.rng, self.clock)
+        self.weigher.correct(take(joined(self._training), slice(-_MOST_TRAINING_DRAWS, None)), self.rng, self.clock)
         self._allot_particles(chosen)
         with phase("Warming up on a better proposal", self.settings.tune // 6, self.clock) as advance:
             tuned = sampler.draw(max(self.settings.tune // 6, 1), advance, tuning=True)
@@ -222,8 +224,8 @@ class WeightedRun:
         size = min(self.settings.draws, by_chain.shape[1])
         rows = [c + chains * weights.resampled(own, size, self.rng) for c, own in enumerate(by_chain)]
         kept = {name: x[np.concatenate(rows)] for name, x in sample.items() if name != "mean"}
-        figures = {"particles": float(sample["particles"].mean()), "bridge_steps": len(self._lessons)}
-        figures["leaps"] = self.sampler.leaps
+        figures = {"particles": float(sample["particles"].mean()), "bridge_steps": len(self._training)}
+        figures["leaps"] = self.sampler.independence_moves
         return Chains(
             METHOD,
             chains,

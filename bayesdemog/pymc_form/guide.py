@@ -1,7 +1,7 @@
 """The model with continuous states, in coordinates in which its posterior is nearly standard normal.
 
 A year's state is x = m + C ε: the step's true mean and Cholesky factor given last year's state, and standard normal
-innovations. Close counts pin the innovations to a thin, curved sheet that a sampler cannot follow. So the sampler moves
+innovations. Close counts pin the innovations to a thin, curved ridge that a sampler cannot follow. So the sampler moves
 η instead, which a guide turns into the ε that the linearised model expects given this and all later years' data. The
 map is triangular, with a known Jacobian, so a poor guide costs time and never accuracy.
 
@@ -17,7 +17,7 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.description.transition import Transition
 from bayesdemog.engines.compiler.kernels import kernel, leaf
-from bayesdemog.engines.compiler.lanes import padded_zeros
+from bayesdemog.engines.compiler.simd import padded_zeros
 from bayesdemog.engines.compiler.tape import (
     PARAMETERS,
     STATES,
@@ -39,7 +39,7 @@ from bayesdemog.pymc_form.look_ahead import (
     BY_INFORMATION,
     INFORMATION,
     INVERSE,
-    PAGES,
+    PER_YEAR,
     PULLED,
     ROOT,
     SCRATCH,
@@ -64,12 +64,12 @@ class Guide(NamedTuple):
     dynamics: Dynamics
     system: System
     reference: Reference
-    book: Array  # the pages of the last walk, for its gradient
+    stack: Array  # the matrices of the last walk, for its gradient
 
     @classmethod
     def of(cls, dynamics: Dynamics, system: System, reference: Reference) -> "Guide":
-        book = padded_zeros(dynamics.tape.years * PAGES + SCRATCH, *[len(dynamics.previous) + 1] * 2)
-        return cls(dynamics, system, reference, book)
+        stack = padded_zeros(dynamics.tape.years * PER_YEAR + SCRATCH, *[len(dynamics.previous) + 1] * 2)
+        return cls(dynamics, system, reference, stack)
 
     def fresh(self) -> "Guide":
         dynamics = self.dynamics._replace(tape=self.dynamics.tape.fresh())
@@ -78,7 +78,7 @@ class Guide(NamedTuple):
     def root(self, t: int) -> Array:
         """L, in that year of the last walk."""
         size = len(self.dynamics.previous)
-        return self.book[t * PAGES + ROOT, :size, :size]
+        return self.stack[t * PER_YEAR + ROOT, :size, :size]
 
 
 class Path(NamedTuple):
@@ -121,80 +121,80 @@ def true_dynamics(space: StateSpace, coordinates: Coordinates) -> Dynamics:
 @kernel
 def walk(guide: Guide, position: Array, guided: bool) -> Path:
     """`position` holds the parameters, then η year by year; or ε, if not `guided`."""
-    d, book = guide.dynamics, guide.book
+    d, stack = guide.dynamics, guide.stack
     tape, count, size, entries, previous = d.tape, len(d.positions), len(d.previous), d.step, d.previous
     code, values, years = tape.code, tape.values, tape.years
     states, innovations, shift = np.zeros((years, size)), np.zeros((years, size)), np.zeros((years, size))
     if guided:
         linearise_at(guide.system, guide.reference, position)
-        look_ahead(guide.system.model, book)
+        look_ahead(guide.system.model, stack)
     set_inputs(tape, d.positions, d.positions[:0], position)
     run(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
-    log_jacobian, gram, first, last = 0.0, years * PAGES + 7, tape.starts[STATES], tape.starts[STATES + 1]
+    log_jacobian, gram, first, last = 0.0, years * PER_YEAR + 7, tape.starts[STATES], tape.starts[STATES + 1]
     for t in range(years):
-        step, root, inverse = t * PAGES + STEP, t * PAGES + ROOT, t * PAGES + INVERSE
+        step, root, inverse = t * PER_YEAR + STEP, t * PER_YEAR + ROOT, t * PER_YEAR + INVERSE
         for i in range(size if t else 0):
             values[previous[i], t] = states[t - 1, i]
         forward_year(code, values, first, last, t)
-        book[step, size, size] = 1.0  # (C | m), and the row of the appended 1
+        stack[step, size, size] = 1.0  # (C | m), and the row of the appended 1
         for e in range(len(entries)):
-            book[step, entries[e, 0], entries[e, 1]] = values[entries[e, 2], t]
+            stack[step, entries[e, 0], entries[e, 1]] = values[entries[e, 2], t]
         if guided:
-            product(book, t * PAGES + PULLED, t * PAGES + INFORMATION, step)
-            cross(book, gram, step, t * PAGES + PULLED)
-            lower_root(book, root, gram, size, 1.0)
-            invert_lower(book, inverse, root, size)
+            product(stack, t * PER_YEAR + PULLED, t * PER_YEAR + INFORMATION, step)
+            cross(stack, gram, step, t * PER_YEAR + PULLED)
+            lower_root(stack, root, gram, size, 1.0)
+            invert_lower(stack, inverse, root, size)
             determinant = 1.0
             for i in range(size):
-                determinant *= book[root, i, i]
+                determinant *= stack[root, i, i]
                 for j in range(i + 1):
-                    shift[t, i] -= book[inverse, i, j] * book[gram, j, size]
+                    shift[t, i] -= stack[inverse, i, j] * stack[gram, j, size]
                 for j in range(i + 1):
-                    innovations[t, j] += book[inverse, i, j] * (shift[t, i] + position[count + t * size + i])
+                    innovations[t, j] += stack[inverse, i, j] * (shift[t, i] + position[count + t * size + i])
                 if determinant > 1e100 or i == size - 1:
                     log_jacobian, determinant = log_jacobian - np.log(determinant), 1.0
         for i in range(size):
             if not guided:
                 innovations[t, i] = position[count + t * size + i]
-            states[t, i] = book[step, i, size]
+            states[t, i] = stack[step, i, size]
             for j in range(i + 1):
-                states[t, i] += book[step, i, j] * innovations[t, j]
+                states[t, i] += stack[step, i, j] * innovations[t, j]
     return Path(states, innovations, log_jacobian, shift)
 
 
 @leaf
 def _guide_back(
-    book: Array, innovations: Array, shift: Array, t: int, by_innovations: Array, by_jacobian: float, by_noise: Array
+    stack: Array, innovations: Array, shift: Array, t: int, by_innovations: Array, by_jacobian: float, by_noise: Array
 ) -> int:
-    """Fills the gradients by η and by Ω, and returns the page of half that by (C | m)."""
-    (years, size), step, root, inverse = shift.shape, t * PAGES + STEP, t * PAGES + ROOT, t * PAGES + INVERSE
+    """Fills the gradients by η and by Ω, and returns the index of half that by (C | m)."""
+    (years, size), step, root, inverse = shift.shape, t * PER_YEAR + STEP, t * PER_YEAR + ROOT, t * PER_YEAR + INVERSE
     by_root, by_gram, turned, a, b = (
-        years * PAGES + 9, years * PAGES + 10, years * PAGES + 11, years * PAGES + 12, years * PAGES + 13
+        years * PER_YEAR + 9, years * PER_YEAR + 10, years * PER_YEAR + 11, years * PER_YEAR + 12, years * PER_YEAR + 13
     )  # fmt: skip
     for i in range(size):
         for j in range(i + 1):
-            by_noise[t, i] += book[inverse, i, j] * by_innovations[t, j]
+            by_noise[t, i] += stack[inverse, i, j] * by_innovations[t, j]
     for i in range(size):
         by_pull = 0.0
         for j in range(i, size):
-            by_pull += book[inverse, j, i] * by_noise[t, j]
+            by_pull += stack[inverse, j, i] * by_noise[t, j]
         by_innovations[t, i] = by_pull
         for j in range(i + 1):
-            book[by_root, i, j] = -innovations[t, i] * by_noise[t, j] - by_pull * shift[t, j]
-        book[by_root, i, i] -= by_jacobian * book[inverse, i, i]
+            stack[by_root, i, j] = -innovations[t, i] * by_noise[t, j] - by_pull * shift[t, j]
+        stack[by_root, i, i] -= by_jacobian * stack[inverse, i, i]
     # Through the Cholesky factor (Murray 2016): L'⁻¹ S L⁻¹, for S half the lower triangle of L' (gradient), mirrored.
-    cross(book, a, root, by_root)
+    cross(stack, a, root, by_root)
     for i in range(size):
         for j in range(i + 1):
-            book[a, i, j] = book[a, j, i] = book[a, i, j] / 2
-    product(book, b, a, inverse)
-    cross(book, by_gram, inverse, b)
+            stack[a, i, j] = stack[a, j, i] = stack[a, i, j] / 2
+    product(stack, b, a, inverse)
+    cross(stack, by_gram, inverse, b)
     for i in range(size):
-        book[by_gram, i, size] = book[by_gram, size, i] = -by_innovations[t, i] / 2
-    transpose(book, turned, step, size + 1)
-    product(book, a, by_gram, turned)
-    product(book, t * PAGES + BY_INFORMATION, step, a)
-    product(book, b, t * PAGES + PULLED, by_gram)
+        stack[by_gram, i, size] = stack[by_gram, size, i] = -by_innovations[t, i] / 2
+    transpose(stack, turned, step, size + 1)
+    product(stack, a, by_gram, turned)
+    product(stack, t * PER_YEAR + BY_INFORMATION, step, a)
+    product(stack, b, t * PER_YEAR + PULLED, by_gram)
     return b
 
 
@@ -206,7 +206,7 @@ def walk_back(
 
     The adjoints of the dynamics' tape must be zero.
     """
-    d, book, innovations, shift = guide.dynamics, guide.book, path.innovations, path.shift
+    d, stack, innovations, shift = guide.dynamics, guide.stack, path.innovations, path.shift
     tape, count, (years, size), entries, previous = d.tape, len(d.positions), shift.shape, d.step, d.previous
     code, values, adjoints, first, last = (
         tape.code,
@@ -215,21 +215,21 @@ def walk_back(
         tape.starts[STATES],
         tape.starts[STATES + 1],
     )
-    slopes, by_step = np.zeros(count + years * size), years * PAGES + 13
+    slopes, by_step = np.zeros(count + years * size), years * PER_YEAR + 13
     by_noise = slopes[count:].reshape(years, size)
-    clear(book, by_step)
+    clear(stack, by_step)
     for t in range(years - 1, -1, -1):
         for i in range(size):
             for j in range(i + 1):
-                by_innovations[t, j] += by_states[t, i] * book[t * PAGES + STEP, i, j]
+                by_innovations[t, j] += by_states[t, i] * stack[t * PER_YEAR + STEP, i, j]
         if guided:
-            by_step = _guide_back(book, innovations, shift, t, by_innovations, by_jacobian, by_noise)
+            by_step = _guide_back(stack, innovations, shift, t, by_innovations, by_jacobian, by_noise)
         else:
             for i in range(size):
                 by_noise[t, i] = by_innovations[t, i]
         for e in range(len(entries)):
             i, j = entries[e, 0], entries[e, 1]
-            adjoints[entries[e, 2], t] += 2 * book[by_step, i, j] + by_states[t, i] * (
+            adjoints[entries[e, 2], t] += 2 * stack[by_step, i, j] + by_states[t, i] * (
                 innovations[t, j] if j < size else 1.0
             )
         backward_year(code, values, adjoints, first, last, t)
@@ -238,7 +238,7 @@ def walk_back(
     run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
     if guided:
         begin_gradient(guide.system, 0.0)
-        look_back(guide.system.model, book, guide.system.tape.adjoints)
+        look_back(guide.system.model, stack, guide.system.tape.adjoints)
         through_guide = pull_back(guide.system, guide.reference)
         for p in range(count):
             slopes[p] = through_guide[p]

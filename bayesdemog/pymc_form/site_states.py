@@ -49,18 +49,18 @@ def _runs(start: int, lengths: Sequence[int]) -> list[Array]:
 class SitesWalker(Walks):
     """As `Walker`, for the states of a `JointSpace`.
 
-    Its vector has the free parameters, the common effects, those effects as each part feels them, and then the noise.
+    Its vector has the free parameters, the common effects, those effects on each part's scale, and then the noise.
     """
 
     def __init__(self, problem: SitesProblem, is_guided: bool) -> None:
         joint, names = problem.joint, {parameter.name: i for i, parameter in enumerate(problem.free)}
         widths, years = [part.space.guess.shape[1] for part in joint.parts], joint.years
         self.shape, self.is_guided = (years, sum(widths)), is_guided and sum(widths) > 0
-        common, *felt = _runs(len(names), [years * len(x) for x in (joint.common, *(x.gains for x in joint.parts))])
-        self._common, self._count = common.reshape(-1, years).T, len(names) + len(common) + sum(map(len, felt))
+        common, *scaled = _runs(len(names), [years * len(x) for x in (joint.common, *(x.gains for x in joint.parts))])
+        self._common, self._count = common.reshape(-1, years).T, len(names) + len(common) + sum(map(len, scaled))
         noise = self._count + np.arange(years * sum(widths)).reshape(self.shape)
         self._parts: list[tuple[Walker, Array, Array]] = []  # with its places in the vector, and its columns
-        for part, effects, columns in zip(joint.parts, felt, _runs(0, widths), strict=True):
+        for part, effects, columns in zip(joint.parts, scaled, _runs(0, widths), strict=True):
             if len(columns):
                 own = np.array([names[part.names.get(x.name, x.name)] for x in part.space.free], dtype=int)
                 walker = Walker(with_room(_with_effects_as_parameters(problem, part)), is_guided)

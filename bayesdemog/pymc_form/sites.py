@@ -57,7 +57,9 @@ def _common_effects(problem: SitesProblem, values: dict[str, Any]) -> list[Any]:
     return effects
 
 
-def _felt(problem: SitesProblem, part: JointPart, values: dict[str, Any], effects: list[Any]) -> dict[str, Any]:
+def _scaled_effects(
+    problem: SitesProblem, part: JointPart, values: dict[str, Any], effects: list[Any]
+) -> dict[str, Any]:
     gains = zip(part.gains, translate(list(part.gains.values()), values), strict=True)
     return {problem.joint.common[k].symbol.payload: gain * effects[k] for k, gain in gains}
 
@@ -85,12 +87,12 @@ def _of_sites(specification: Specification, problem: SitesProblem, engine: str) 
         nodes.record(nodes.of_parameters(values))
         values |= nodes.labelled(names)  # so that `pm.do` acts on either
         free, effects = pt.stack([values[x] for x in names]) if names else pt.zeros(0), _common_effects(problem, values)
-        felt = [_felt(problem, part, values, effects) for part in joint.parts]
-        series = [*effects, *(x for own in felt for x in own.values())]
+        scaled = [_scaled_effects(problem, part, values, effects) for part in joint.parts]
+        series = [*effects, *(x for own in scaled for x in own.values())]
         given = pt.specify_shape(pt.concatenate([free, *series]), len(names) + len(series) * joint.years)
         states = trajectory.of(given, state_noise(walker, given)).reshape(joint.guess.shape)
         split, yearly = [states[:, end - n : end] for n, end in zip(widths, np.cumsum(widths), strict=True)], []
-        for part, place, known, own in zip(joint.parts, [*problem.sites, None], felt, split, strict=False):
+        for part, place, known, own in zip(joint.parts, [*problem.sites, None], scaled, split, strict=False):
             known |= {x.name: values[part.names.get(x.name, x.name)] for x in part.space.free}
             known |= {x.payload: own[:, i] for i, x in enumerate(part.space.transition.state)}
             yearly.append(_observe(problem, part, place, known))

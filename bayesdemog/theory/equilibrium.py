@@ -35,9 +35,9 @@ class _Crowded(Vitals):
         return own | {at: own.get(at, ZERO) + x for at, x in shared.items()}
 
 
-def _crowded(years: Environments, felt: Expr | dict[str, Expr]) -> tuple[Vitals, Graph]:
-    """The life cycle whose rates feel that density, and whose immigrants are shared among `_CROWDING` animals."""
-    vitals, density = years.vitals(felt), years.population.density
+def _crowded(years: Environments, densities: Expr | dict[str, Expr]) -> tuple[Vitals, Graph]:
+    """The life cycle whose rates respond to that density, and whose immigrants are shared among `_CROWDING` animals."""
+    vitals, density = years.vitals(densities), years.population.density
     assert density is not None
     if not vitals.immigrants:
         return vitals, years.population.graph
@@ -118,8 +118,8 @@ def _equilibrium(population: Population, draws: Draws, cut_off: bool) -> Draws:
 def _regulation(years: Environments, draws: Draws, crowding: Array) -> Draws:
     population, density = years.population, years.population.density
     assert density is not None
-    felt = {rate: ex.symbol(f"{_CROWDING} {rate}") for rate in density.rates}
-    (vitals, graph), levels = _crowded(years, felt), [*felt.values(), ex.symbol(_CROWDING)]
+    densities = {rate: ex.symbol(f"{_CROWDING} {rate}") for rate in density.rates}
+    (vitals, graph), levels = _crowded(years, densities), [*densities.values(), ex.symbol(_CROWDING)]
     at = draws | {level.payload: crowding for level in levels}
     mean = years.mean(vitals.matrix, at)
     weights = np.array([density.weights.get(j, 0.0) for j in range(len(population.classes))])

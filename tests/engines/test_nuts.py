@@ -7,10 +7,10 @@ from scipy import stats
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import REAL, parse_parameter
 from bayesdemog.description.transition import Transition
-from bayesdemog.engines.compiler.lanes import padded_zeros
 from bayesdemog.engines.compiler.random import new_streams
+from bayesdemog.engines.compiler.simd import padded_zeros
 from bayesdemog.engines.nuts.correction import BOUND, Correction
-from bayesdemog.engines.nuts.leaps import Mixture, draw_place, log_mixture
+from bayesdemog.engines.nuts.independence import Mixture, draw_place, log_mixture
 from bayesdemog.engines.nuts.sampler import Sampler
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.families import Lognormal
@@ -32,12 +32,12 @@ def funnel():
     return StateSpace(parameters, Transition([], {}), [], [], [idle], np.zeros((1, 0)), penalty=penalty)
 
 
-@pytest.mark.parametrize("leaps", ["none", "well aimed", "blind to the neck"])
-def test_it_reaches_the_neck_of_a_funnel_as_often_as_it_should(leaps):
+@pytest.mark.parametrize("mixture", ["none", "well aimed", "blind to the neck"])
+def test_it_reaches_the_neck_of_a_funnel_as_often_as_it_should(mixture):
     sampler = Sampler(funnel(), 4, 1, Clock(np.inf), np.random.default_rng(1), {})
     positions = sampler.warm_up(300, lambda _: None)["position"]
-    if leaps != "none":
-        sampler.aim_leaps(positions if leaps == "well aimed" else positions[positions[:, 0] > -0.3])
+    if mixture != "none":
+        sampler.fit_mixture(positions if mixture == "well aimed" else positions[positions[:, 0] > -0.3])
         assert sampler._moves(tuning=False).orbit_share < 0.5
     drawn = sampler.draw(8000, lambda _: None)
     draws = sampler.approximation.coordinates.draws(drawn["position"])

@@ -9,8 +9,8 @@ import pytest
 from llvmlite import ir
 from scipy import special
 
-from bayesdemog.engines.compiler import lane_functions
-from bayesdemog.engines.compiler.lanes import FLOATS, LANES, Lanes
+from bayesdemog.engines.compiler import simd_functions
+from bayesdemog.engines.compiler.simd import FLOATS, WIDTH, Vector
 
 _rng = np.random.default_rng(1)
 POSITIVE = np.concatenate([np.exp(_rng.uniform(-690, 690, 400)), _rng.uniform(0, 20, 400)])
@@ -30,7 +30,7 @@ def compiled(name, triple):
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [FLOATS.as_pointer()]), "apply")
     builder, (place,) = ir.IRBuilder(function.append_basic_block()), function.args
-    builder.store(getattr(lane_functions, name)(Lanes(builder, builder.load(place, align=8))).value, place, align=8)
+    builder.store(getattr(simd_functions, name)(Vector(builder, builder.load(place, align=8))).value, place, align=8)
     builder.ret_void()
     module.triple = triple
     return llvm.parse_assembly(str(module)), llvm.Target.from_triple(triple).create_target_machine(jit=True)
@@ -51,6 +51,6 @@ def test_a_series_is_as_accurate_without_this_processors_extensions(name):
     with llvm.create_mcjit_compiler(*compiled(name, llvm.get_process_triple())) as engine:
         engine.finalize_object()
         apply = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("apply"))
-        for row in found.reshape(-1, LANES):
+        for row in found.reshape(-1, WIDTH):
             apply(row.ctypes.data)
     np.testing.assert_allclose(found, exact(values), rtol=2e-15, atol=absolute)

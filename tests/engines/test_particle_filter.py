@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import bayesdemog as bd
 from bayesdemog.engines.compiler.kernels import kernel
-from bayesdemog.engines.compiler.lanes import get, put
+from bayesdemog.engines.compiler.simd import get, put
 from bayesdemog.engines.particles import flows
 from bayesdemog.engines.particles.likelihood import Likelihood
 from tests.engines.plain_filter import plain_log_likelihood
@@ -34,7 +34,7 @@ def mean_and_error(log_values):
     return log_mean, np.exp(log_values - log_mean).std() / np.sqrt(len(log_values))
 
 
-@pytest.mark.parametrize("particles", [8, 64])  # the second with full caution
+@pytest.mark.parametrize("particles", [8, 64])  # the second with full defensive
 @pytest.mark.parametrize("error", ["poisson", "exact"])
 def test_it_is_unbiased_beside_enumeration_of_a_tiny_population(error, particles):
     totals, culls, most = [5, 6, None, 3, 4, 2], [0, 1, 0, 1, 0], np.arange(16)

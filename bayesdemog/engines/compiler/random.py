@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import leaf, within
-from bayesdemog.engines.compiler.lane_functions import log, sine, sqrt
-from bayesdemog.engines.compiler.lanes import LANES, get, put
+from bayesdemog.engines.compiler.simd import WIDTH, get, put
+from bayesdemog.engines.compiler.simd_functions import log, sine, sqrt
 from bayesdemog.expression import Array
 from bayesdemog.simulation.variates import split_mix
 
@@ -28,8 +28,8 @@ def fill_uniform(out: Array, stream: Array) -> None:
 @leaf
 def fill_normal(out: Array, stream: Array) -> None:
     """By Box and Muller's method. `out` must be padded."""
-    for i in range(0, len(out), LANES):
-        fill_uniform(out[i : i + LANES], stream)
+    for i in range(0, len(out), WIDTH):
+        fill_uniform(out[i : i + WIDTH], stream)
         radius = sqrt(-2 * log(get(out, i)))
-        fill_uniform(out[i : i + LANES], stream)
+        fill_uniform(out[i : i + WIDTH], stream)
         put(out, i, radius * sine(np.pi * (get(out, i) - 0.5)))

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import inlined, inner, leaf, open_leaf, within
-from bayesdemog.engines.compiler.lane_functions import digamma, exp, log, log_gamma, softplus, sqrt
-from bayesdemog.engines.compiler.lanes import (
-    LANES,
+from bayesdemog.engines.compiler.simd import (
+    WIDTH,
     below,
     first_few,
     get,
@@ -23,6 +22,7 @@ from bayesdemog.engines.compiler.lanes import (
     spread,
     total,
 )
+from bayesdemog.engines.compiler.simd_functions import digamma, exp, log, log_gamma, softplus, sqrt
 from bayesdemog.expression import OPERATIONS, Array, Expr, ordered
 
 (ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, SOFTPLUS, EXPIT, MAXIMUM, EXCEEDS, LOG_GAMMA,
@@ -160,13 +160,13 @@ def forward(code: Array, v: Array, first: int, last: int, years: int) -> None:
         op, a, b, extent = code[i, 0], code[i, 1], code[i, 2], code[i, EXTENT]
         stop = years if extent == YEARLY else 1
         if op == MULTIPLY:
-            for t in range(0, stop, LANES):
+            for t in range(0, stop, WIDTH):
                 put(v, (i, t), get(v, (a, t)) * get(v, (b, t)))
         elif op == ADD:
-            for t in range(0, stop, LANES):
+            for t in range(0, stop, WIDTH):
                 put(v, (i, t), get(v, (a, t)) + get(v, (b, t)))
         elif op == SUBTRACT:
-            for t in range(0, stop, LANES):
+            for t in range(0, stop, WIDTH):
                 put(v, (i, t), get(v, (a, t)) - get(v, (b, t)))
         elif op == ERFC:
             for t in range(stop):
@@ -178,11 +178,11 @@ def forward(code: Array, v: Array, first: int, last: int, years: int) -> None:
             for t in range(years - 1, -1, -1):
                 v[i, t] = v[a, t] + (v[b, t] * v[i, t + 1] if t + 1 < years else 0.0)
         elif op != INPUT:
-            for t in range(0, stop, LANES):
+            for t in range(0, stop, WIDTH):
                 put(v, (i, t), _functions(op, get(v, (a, t)), get(v, (b, t))))
-        if extent == SPREAD or (extent == SCALAR and op >= ERFC):  # those fill a single lane
+        if extent == SPREAD or (extent == SCALAR and op >= ERFC):  # those fill a single element
             same = spread(v[i, 0])
-            for t in range(0, years, LANES):
+            for t in range(0, years, WIDTH):
                 put(v, (i, t), same)
 
 
@@ -196,29 +196,29 @@ def backward(code: Array, v: Array, g: Array, first: int, last: int, years: int)
         op, a, b, stop = code[i, 0], code[i, 1], code[i, 2], years if code[i, EXTENT] == YEARLY else 1
         if code[i, EXTENT] == SPREAD:
             summed = spread(0.0)
-            for t in range(0, years, LANES):
+            for t in range(0, years, WIDTH):
                 summed = summed + first_few(get(g, (i, t)), years - t)
             put(g, (i, 0), summed)
             if op == INPUT:
                 g[i, 0] = total(summed)
         if op == MULTIPLY:
-            for t in range(0, stop, LANES):
+            for t in range(0, stop, WIDTH):
                 pull = get(g, (i, t))
                 put(g, (a, t), get(g, (a, t)) + pull * get(v, (b, t)))
                 put(g, (b, t), get(g, (b, t)) + pull * get(v, (a, t)))
         elif op == ADD or op == SUBTRACT:  # noqa: SIM109
             sign = 1.0 if op == ADD else -1.0
-            for t in range(0, stop, LANES):
+            for t in range(0, stop, WIDTH):
                 pull = get(g, (i, t))
                 put(g, (a, t), get(g, (a, t)) + pull)
                 put(g, (b, t), get(g, (b, t)) + sign * pull)
         elif op == DIVIDE:
-            for t in range(0, stop, LANES):
+            for t in range(0, stop, WIDTH):
                 share = get(g, (i, t)) / get(v, (b, t))
                 put(g, (a, t), get(g, (a, t)) + share)
                 put(g, (b, t), get(g, (b, t)) - share * get(v, (i, t)))
         elif op == MAXIMUM:
-            for t in range(0, stop, LANES):
+            for t in range(0, stop, WIDTH):
                 pull, x, y = get(g, (i, t)), get(v, (a, t)), get(v, (b, t))
                 put(g, (a, t), get(g, (a, t)) + below(y, x, pull, 0.0))
                 put(g, (b, t), get(g, (b, t)) + below(y, x, 0.0, pull))
@@ -232,7 +232,7 @@ def backward(code: Array, v: Array, g: Array, first: int, last: int, years: int)
                     g[b, t] += g[i, t] * v[i, t + 1]
                     g[i, t + 1] += g[i, t] * v[b, t]
         elif op != INPUT and op != EXCEEDS:
-            for t in range(0, stop, LANES):
+            for t in range(0, stop, WIDTH):
                 put(g, (a, t), get(g, (a, t)) + get(g, (i, t)) * _slopes(op, get(v, (a, t)), get(v, (i, t))))
 
 
@@ -280,7 +280,7 @@ def backward_year(code: Array, v: Array, g: Array, first: int, last: int, year: 
         elif op == LOG:
             g[a, t] += pull / v[a, t]
         elif op != INPUT and op != EXCEEDS:
-            g[a, t] += pull * total(_slopes(op, spread(v[a, t]), spread(v[i, t]))) / LANES
+            g[a, t] += pull * total(_slopes(op, spread(v[a, t]), spread(v[i, t]))) / WIDTH
 
 
 @inlined
@@ -296,7 +296,7 @@ def run_back(tape: Tape, lowest: int, highest: int) -> None:
 @leaf
 def fill_adjoints(tape: Tape, first: int, last: int, value: float) -> None:
     for i in range(first, last):
-        for t in range(0, 1 if tape.code[i, EXTENT] == SCALAR else tape.years, LANES):
+        for t in range(0, 1 if tape.code[i, EXTENT] == SCALAR else tape.years, WIDTH):
             put(tape.adjoints, (i, t), spread(value))
 
 

@@ -12,7 +12,7 @@ from bayesdemog.engines.gaussian.matrices import (
     add_scaled,
     clear,
     combine,
-    copy_page,
+    copy_matrix,
     dot,
     multiply,
     set_scaled,
@@ -37,13 +37,13 @@ from bayesdemog.engines.gaussian.model import (
     Y,
     add_line,
     line_times,
-    line_times_page,
+    line_times_matrix,
     noise_cells,
 )
 from bayesdemog.expression import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
-N_PAGE, _WORK, _TURNED, _GAINS, _MOMENTS, VECTORS = range(6)
+N_MATRIX, _WORK, _TURNED, _GAINS, _MOMENTS, VECTORS = range(6)
 TOGETHER = 4  # observations that share one reading of N, which is too large for the nearest cache
 
 
@@ -51,20 +51,20 @@ TOGETHER = 4  # observations that share one reading of N, which is too large for
 def kalman_filter(m: Gaussian) -> float:
     """The log-likelihood, with the offsets."""
     (years, terms), size, values = m.seen.shape, m.covariance.shape[1], m.values
-    work, turned, gains, moments = m.pages[_WORK], m.pages[_TURNED], m.pages[_GAINS], m.pages[_MOMENTS]
-    clear(m.pages, np.int64(_WORK))
-    summed, determinant, shares = 0.0, 1.0, m.pages[VECTORS, 0]
+    work, turned, gains, moments = m.matrices[_WORK], m.matrices[_TURNED], m.matrices[_GAINS], m.matrices[_MOMENTS]
+    clear(m.matrices, np.int64(_WORK))
+    summed, determinant, shares = 0.0, 1.0, m.matrices[VECTORS, 0]
     for t in range(years):
         mean, P, then = m.by_state[FILTERED, t], m.covariance[t], max(t - 1, 0)
         for i in range(size):
             mean[i] = values[m.rows[C if t else A0, i], then]
             if t:
                 mean[i] += line_times(m, i, then, m.by_state[FILTERED, then])
-                line_times_page(work[i], m, i, then, m.covariance[then])
+                line_times_matrix(work[i], m, i, then, m.covariance[then])
         if t:
             transpose_square(turned, work)
             for i in range(size):
-                line_times_page(work[i], m, i, then, turned)
+                line_times_matrix(work[i], m, i, then, turned)
         for e in range(*noise_cells(m, t)):
             row, column = m.cells[e, 0], m.cells[e, 1]
             work[row, column] += values[m.cells[e, 2], then] * (1 if row == column else 2)
@@ -75,7 +75,7 @@ def kalman_filter(m: Gaussian) -> float:
                 line, M = size + k, moments[waiting]
                 S, v = values[m.rows[R, k], t], values[m.rows[Y, k], t] - line_times(m, line, t, mean)
                 if m.starts[line] < m.starts[line + 1]:
-                    line_times_page(M, m, line, t, P)
+                    line_times_matrix(M, m, line, t, P)
                     for a in range(waiting):
                         shares[a] = -line_times(m, line, t, gains[a])
                     combine(M, M, shares, moments[:waiting])
@@ -115,22 +115,22 @@ def smooth_means(m: Gaussian) -> None:
 
 
 @leaf
-def _transposed_step_times(m: Gaussian, t: int, page: Array) -> None:
-    """The work page becomes F' times that one."""
-    clear(m.pages, np.int64(_WORK))
-    work = m.pages[_WORK]
+def _transposed_step_times(m: Gaussian, t: int, matrix: Array) -> None:
+    """The work matrix becomes F' times that one."""
+    clear(m.matrices, np.int64(_WORK))
+    work = m.matrices[_WORK]
     for e in range(m.starts[m.covariance.shape[1]]):
-        add_scaled(work[m.cells[e, 1]], m.values[m.cells[e, 2], t], page[m.cells[e, 0]])
+        add_scaled(work[m.cells[e, 1]], m.values[m.cells[e, 2], t], matrix[m.cells[e, 0]])
 
 
 @within
 def step_back(m: Gaussian, t: int) -> None:
-    """N after the observations of year t, from N before those of the next. Leaves N F in the turned page."""
-    work, turned = m.pages[_WORK], m.pages[_TURNED]
-    _transposed_step_times(m, t, m.pages[N_PAGE])
+    """N after the observations of year t, from N before those of the next. Leaves N F in the turned matrix."""
+    work, turned = m.matrices[_WORK], m.matrices[_TURNED]
+    _transposed_step_times(m, t, m.matrices[N_MATRIX])
     transpose_square(turned, work)
     _transposed_step_times(m, t, turned)
-    symmetrise(m.pages[N_PAGE], work, m.pages[_GAINS])
+    symmetrise(m.matrices[N_MATRIX], work, m.matrices[_GAINS])
 
 
 @within
@@ -139,7 +139,7 @@ def observe_back(m: Gaussian, t: int, k: int) -> None:
 
     Row `k % TOGETHER` of the vectors becomes N K - D z/2.
     """
-    N, vectors, size, place = m.pages[N_PAGE], m.pages[VECTORS], m.covariance.shape[1], k % TOGETHER
+    N, vectors, size, place = m.matrices[N_MATRIX], m.matrices[VECTORS], m.covariance.shape[1], k % TOGETHER
     line, pulled, gains = size + k, vectors[place], m.gain[t, k - place : k + 1]
     if (place == TOGETHER - 1 or k == m.seen.shape[1] - 1) and m.starts[line - place] < m.starts[line + 1]:
         multiply(vectors[: place + 1], gains, N[:size], np.bool_(False), 1.0, np.bool_(False))
@@ -167,8 +167,8 @@ def add_gradient(m: Gaussian, g: Array, by_loadings: bool) -> None:
     That by Z costs as much again, and is left out unless `by_loadings`.
     """
     (years, terms), size, r, cells = m.seen.shape, m.covariance.shape[1], m.by_state[PULL], m.cells
-    N, NF, P = m.pages[N_PAGE], m.pages[_TURNED], m.pages[_MOMENTS, :size]
-    clear(m.pages, np.int64(N_PAGE))
+    N, NF, P = m.matrices[N_MATRIX], m.matrices[_TURNED], m.matrices[_MOMENTS, :size]
+    clear(m.matrices, np.int64(N_MATRIX))
     for t in range(years - 1, -1, -1):
         mean, then = m.by_state[SMOOTHED, t], max(t - 1, 0)
         if t + 1 < years:
@@ -177,7 +177,7 @@ def add_gradient(m: Gaussian, g: Array, by_loadings: bool) -> None:
                 i, j = cells[e, 0], cells[e, 1]
                 g[cells[e, 2], t] += r[t + 1, i] * mean[j] - dot(NF[i], m.covariance[t, j])
         if by_loadings:
-            copy_page(P, m.covariance[t])
+            copy_matrix(P, m.covariance[t])
         for k in range(terms - 1, -1, -1):
             observe_back(m, t, k)
             if not m.seen[t, k]:
@@ -187,7 +187,7 @@ def add_gradient(m: Gaussian, g: Array, by_loadings: bool) -> None:
             g[m.rows[R, k], t] += 0.5 * (u * u - D)
             g[m.rows[OFFSET, k], t] += 1
             if by_loadings and m.starts[line] < m.starts[line + 1]:
-                pulled = m.pages[VECTORS, k % TOGETHER]
+                pulled = m.matrices[VECTORS, k % TOGETHER]
                 add_line(pulled, 0.5 * D, m, line, t)
                 for e in range(m.starts[line], m.starts[line + 1]):
                     j = cells[e, 1]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import leaf
-from bayesdemog.engines.compiler.lanes import padded_zeros
-from bayesdemog.engines.gaussian.kalman import LOG_2PI, N_PAGE, TOGETHER, VECTORS, observe_back, step_back
+from bayesdemog.engines.compiler.simd import padded_zeros
+from bayesdemog.engines.gaussian.kalman import LOG_2PI, N_MATRIX, TOGETHER, VECTORS, observe_back, step_back
 from bayesdemog.engines.gaussian.matrices import add_scaled, clear, combine, set_zero
 from bayesdemog.engines.gaussian.model import PRECISION, SURPRISE, Gaussian, Y, add_line
 from bayesdemog.expression import Array
@@ -63,7 +63,7 @@ def _moments(m: Gaussian, out: LeftOut, t: int, count: int) -> None:
 def leave_years_out(m: Gaussian, out: LeftOut) -> None:
     """After `smooth_means`. It leaves D in the model too."""
     (years, terms), size, carried = m.seen.shape, m.covariance.shape[1], out.carried
-    clear(m.pages, np.int64(N_PAGE))
+    clear(m.matrices, np.int64(N_MATRIX))
     for t in range(years - 1, -1, -1):
         if t + 1 < years:
             step_back(m, t)
@@ -77,7 +77,7 @@ def leave_years_out(m: Gaussian, out: LeftOut) -> None:
             combine(own, own, m.gain[t, k], carried)
             for e in range(m.starts[line], m.starts[line + 1]):
                 add_scaled(carried[m.cells[e, 1], :count], -m.values[m.cells[e, 2], t], own)
-            pulled = m.pages[VECTORS, k % TOGETHER]
+            pulled = m.matrices[VECTORS, k % TOGETHER]
             add_line(pulled, -0.5 * D, m, line, t)
             for i in range(size):
                 carried[i, count] = pulled[i] if m.starts[line] < m.starts[line + 1] else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.engines.compiler.kernels import inner, leaf
-from bayesdemog.engines.compiler.lanes import LANES, get, put, spread, total
+from bayesdemog.engines.compiler.simd import WIDTH, get, put, spread, total
 from bayesdemog.engines.compiler.tape import (
     DATA,
     NEEDS_GRADIENT,
@@ -140,13 +140,13 @@ def linearise_at(system: System, reference: Reference, position: Array) -> Array
     for p in range(len(features)):
         feature = system.tape.values[system.features[p, 0], system.features[p, 1]]
         features[p] = min(max(feature, reference.bounds[p, 0]), reference.bounds[p, 1])
-    whole_lanes = len(flat) // LANES * LANES
-    for i in range(0, whole_lanes, LANES):
+    whole_vectors = len(flat) // WIDTH * WIDTH
+    for i in range(0, whole_vectors, WIDTH):
         summed = get(flat, i)
         for p in range(len(features)):
             summed = summed + features[p] * get(slopes, (p + 1, i))
         put(flat, i, summed)
-    for i in range(whole_lanes, len(flat)):
+    for i in range(whole_vectors, len(flat)):
         for p in range(len(features)):
             flat[i] += features[p] * slopes[p + 1, i]
     set_trajectory(system, trajectory)
@@ -167,16 +167,16 @@ def pull_back(system: System, reference: Reference) -> Array:
     adjoints, years = tape.adjoints, tape.years
     run_back(tape, np.int64(STATES), np.int64(STATES))
     pulls = np.empty(years * len(states))
-    whole_lanes, slopes = len(pulls) // LANES * LANES, reference.slopes.reshape(len(system.features) + 1, len(pulls))
+    whole_vectors, slopes = len(pulls) // WIDTH * WIDTH, reference.slopes.reshape(len(system.features) + 1, len(pulls))
     for t in range(years):
         for i in range(len(states)):
             pulls[t * len(states) + i] = adjoints[states[i], t]
     for p in range(len(system.features)):
         summed = spread(0.0)
-        for i in range(0, whole_lanes, LANES):
+        for i in range(0, whole_vectors, WIDTH):
             summed = summed + get(pulls, i) * get(slopes, (p + 1, i))
         pull = total(summed)
-        for i in range(whole_lanes, len(pulls)):
+        for i in range(whole_vectors, len(pulls)):
             pull += pulls[i] * slopes[p + 1, i]
         row, year = system.features[p, 0], system.features[p, 1]
         if reference.bounds[p, 0] < tape.values[row, year] < reference.bounds[p, 1]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import within
-from bayesdemog.engines.compiler.lanes import padded_zeros
+from bayesdemog.engines.compiler.simd import padded_zeros
 from bayesdemog.engines.gaussian.matrices import add_scaled, set_scaled, set_zero
 from bayesdemog.expression import Array
 
@@ -18,7 +18,7 @@ from bayesdemog.expression import Array
 C, A0, Y, R, OFFSET, F, Z, Q, P0 = range(9)
 FILTERED, SMOOTHED, PULL = range(3)  # means, and r: the gradient by the predicted mean
 INNOVATION, VARIANCE, SURPRISE, PRECISION = range(4)  # the last two are u and D: -u is the gradient by y
-_PAGES = 6
+_MATRICES = 6
 
 
 class Gaussian(NamedTuple):
@@ -32,7 +32,7 @@ class Gaussian(NamedTuple):
     gain: Array  # year × term × state
     by_state: Array  # FILTERED to PULL × year × state
     by_term: Array  # INNOVATION to PRECISION × year × term
-    pages: Array  # square scratch matrices
+    matrices: Array  # square scratch matrices
 
     @classmethod
     def of(
@@ -56,13 +56,13 @@ class Gaussian(NamedTuple):
             padded_zeros(years, terms, size),
             by_state,
             np.zeros((4, years, terms)),
-            padded_zeros(_PAGES, by_state.shape[2], size),
+            padded_zeros(_MATRICES, by_state.shape[2], size),
         )  # type: ignore[call-arg]
 
     def on(self, values: Array) -> "Gaussian":
         """Those of another copy of the tape, with working memory of its own."""
         results = {
-            name: padded_zeros(*getattr(self, name).shape) for name in ("covariance", "gain", "by_state", "pages")
+            name: padded_zeros(*getattr(self, name).shape) for name in ("covariance", "gain", "by_state", "matrices")
         }
         return self._replace(values=values, by_term=np.zeros(self.by_term.shape), **results)
 
@@ -84,15 +84,15 @@ def line_times(m: Gaussian, line: int, t: int, x: Array) -> float:
 
 
 @within
-def line_times_page(out: Array, m: Gaussian, line: int, t: int, page: Array) -> None:
+def line_times_matrix(out: Array, m: Gaussian, line: int, t: int, matrix: Array) -> None:
     first, stop = m.starts[line], m.starts[line + 1]
     if first == stop:
         set_zero(out)
     for e in range(first, stop):
         if e == first:
-            set_scaled(out, m.values[m.cells[e, 2], t], page[m.cells[e, 1]])
+            set_scaled(out, m.values[m.cells[e, 2], t], matrix[m.cells[e, 1]])
         else:
-            add_scaled(out, m.values[m.cells[e, 2], t], page[m.cells[e, 1]])
+            add_scaled(out, m.values[m.cells[e, 2], t], matrix[m.cells[e, 1]])
 
 
 @within

@@ -10,13 +10,13 @@ from scipy.optimize import minimize
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, Parameter
-from bayesdemog.engines.compiler.lanes import padded_zeros
+from bayesdemog.engines.compiler.simd import padded_zeros
 from bayesdemog.engines.coordinates import Coordinate, Coordinates, coordinate
 from bayesdemog.engines.gaussian.linearised import Reference, linearise
 from bayesdemog.engines.gaussian.smoothing import settle
 from bayesdemog.engines.nuts.chain import Chain, Moves, Record, run_chain
 from bayesdemog.engines.nuts.correction import Correction
-from bayesdemog.engines.nuts.target import Part, Target, Wiring, log_density
+from bayesdemog.engines.nuts.target import Part, PartMap, Target, log_density
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ZERO, Array
 from bayesdemog.machine import in_threads
@@ -40,7 +40,7 @@ class Proposal(ABC):
 
     space: StateSpace
     coordinates: Coordinates
-    wiring: Wiring
+    part_map: PartMap
 
     @property
     @abstractmethod
@@ -90,7 +90,7 @@ class Proposal(ABC):
     def target(self, is_apart: bool = False) -> Target:
         """If it `is_apart`, it has working memory of its own, for another thread."""
         parts = [Part(x.system.fresh() if is_apart else x.system, x.reference, x.correction) for x in self.parts]
-        return Target.of(parts, self.wiring._replace(tape=self.wiring.tape.fresh()) if is_apart else self.wiring)
+        return Target.of(parts, self.part_map._replace(tape=self.part_map.tape.fresh()) if is_apart else self.part_map)
 
     def density(self) -> Callable[[Array], tuple[float, Array]]:
         """The log density and its gradient, with the references and corrections as they now stand."""
@@ -149,7 +149,7 @@ class Approximation(Proposal):
             measured = np.zeros((2, len(space.year_effects), space.years))
         self.space, self.coordinates = space, Coordinates(space, each, measured, centre)
         self.system, self.correction = linearise(space, self.coordinates), Correction.none()
-        self.wiring = Wiring.of(
+        self.part_map = PartMap.of(
             self.coordinates, space.years, [(self.coordinates.symbols, self.coordinates.yearly)], ZERO
         )
         self._anchor(self.coordinates.start, space.guess)

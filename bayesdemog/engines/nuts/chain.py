@@ -15,8 +15,8 @@ from bayesdemog.engines.gaussian.kalman import kalman_filter
 from bayesdemog.engines.gaussian.linearised import linearise_at
 from bayesdemog.engines.gaussian.matrices import set_scaled
 from bayesdemog.engines.gaussian.smoothing import settle
-from bayesdemog.engines.nuts.leaps import Mixture, draw_place, log_mixture
-from bayesdemog.engines.nuts.target import Target, Wiring, log_density, positions_of_parts, summed_over_years
+from bayesdemog.engines.nuts.independence import Mixture, draw_place, log_mixture
+from bayesdemog.engines.nuts.target import PartMap, Target, log_density, positions_of_parts, summed_over_years
 from bayesdemog.engines.nuts.transition import DENSITY, ENERGY, SLOPED, Statistics, copy_point, transition
 from bayesdemog.expression import Array
 
@@ -32,17 +32,17 @@ class Chain(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """Those of one draw. Each is an orbit of NUTS or a leap by chance, so that together they are reversible."""
+    """Those of one draw. Each is at random an orbit or an independence move, so that together they are reversible."""
 
     number: int
     orbit_share: float  # where the mixture is about as high as the target
     axes: Array  # of the orbits
-    mixture: Mixture  # of the leaps
+    mixture: Mixture  # which proposes the independence moves
 
     @classmethod
-    def of(cls, axes: Array, orbits: float, leaps: float = 0, mixture: Mixture | None = None) -> "Moves":
-        """With so many orbits in the bulk of the target, and about so many leaps."""
-        number = int(np.ceil(orbits + leaps))
+    def of(cls, axes: Array, orbits: float, independent: float = 0, mixture: Mixture | None = None) -> "Moves":
+        """With so many orbits in the bulk of the target, and about so many independence moves."""
+        number = int(np.ceil(orbits + independent))
         return cls(number, orbits / max(number, 1), axes, mixture or Mixture.none())
 
 
@@ -70,7 +70,7 @@ class Record(NamedTuple):
 @inlined
 def _excess_over_cap(target: Target, position: Array, mean: Array, parts: Array) -> float:
     """Each part has a cap of its own. Fills `mean`, and the rows `converged` and `uncorrected` of `parts`."""
-    values, starts, excess, column = positions_of_parts(target.wiring, position), target.wiring.starts, 0.0, 0
+    values, starts, excess, column = positions_of_parts(target.part_map, position), target.part_map.starts, 0.0, 0
     for k in range(len(target.parts)):
         (system, reference, _), own = target.parts[k], values[starts[k] : starts[k + 1]]
         trajectory = linearise_at(system, reference, own)
@@ -89,14 +89,14 @@ def _excess_over_cap(target: Target, position: Array, mean: Array, parts: Array)
 
 @leaf
 def _orbit_share(moves: Moves, shortfall: float) -> float:
-    """Leaps seldom leave a place where the mixture falls short of the target, so orbits are more frequent there."""
+    """Independence moves stick where the mixture falls short of the target, so orbits are more frequent there."""
     raised = moves.orbit_share * np.exp(shortfall) / 2
     return max(moves.orbit_share, raised if raised < _MOST_ORBIT_SHARE else _MOST_ORBIT_SHARE)
 
 
 @inlined
 def _move(target: Target, chain: Chain, moves: Moves, point: Array, origin: Array, spare: Array) -> Statistics:
-    """An orbit or a leap. `origin` is scratch like the `point`, and `spare` two rows of it."""
+    """An orbit or an independence move. `origin` is scratch like the `point`, and `spare` two rows of it."""
     position, stream, mixture = chain.position, chain.stream, moves.mixture
     copy_point(origin, point)
     set_scaled(spare[0], 1.0, position)
@@ -107,7 +107,7 @@ def _move(target: Target, chain: Chain, moves: Moves, point: Array, origin: Arra
         found = transition(target, position, point, moves.axes, chain.step[0], stream)
     else:
         draw_place(mixture, position, spare[1], stream)
-        point[ENERGY, DENSITY] = log_density(position, target.parts, target.wiring, np.bool_(False))[0]
+        point[ENERGY, DENSITY] = log_density(position, target.parts, target.part_map, np.bool_(False))[0]
         point[ENERGY, SLOPED] = 0.0
     there = point[ENERGY, DENSITY] - log_mixture(mixture, position)
     back = _orbit_share(moves, there)
@@ -121,13 +121,13 @@ def _move(target: Target, chain: Chain, moves: Moves, point: Array, origin: Arra
 
 @kernel
 def run_chain(
-    parts: Any, wiring: Wiring, chain: Chain, moves: Moves, tuned: int, held_at: Array, held: Array, out: Record
+    parts: Any, part_map: PartMap, chain: Chain, moves: Moves, tuned: int, held_at: Array, held: Array, out: Record
 ) -> None:
     """Fills `out`. Before each draw, the places `held_at` take that row of `held`.
 
     `tuned` is how many draws have tuned the step size so far, or -1 to leave it alone.
     """
-    target, position, before, cut, lp = Target(parts, wiring), chain.position, chain.position.copy(), 0.0, 0.0
+    target, position, before, cut, lp = Target(parts, part_map), chain.position, chain.position.copy(), 0.0, 0.0
     mean, trajectory = np.zeros(out.mean.shape[1:]), np.zeros(out.mean.shape[1:])
     by_part, of_parts, spare = np.zeros((2, len(parts))), np.zeros((2, len(parts))), np.zeros((2, len(position)))
     points = np.zeros((3, ENERGY + 1, len(position)))
@@ -139,7 +139,7 @@ def run_chain(
         for moving in range(0 if i == 0 or len(held_at) else 1, 2 if moves.number else 1):
             diverged = False
             if not moving:
-                point[ENERGY, DENSITY] = log_density(position, parts, wiring, np.bool_(False))[0]
+                point[ENERGY, DENSITY] = log_density(position, parts, part_map, np.bool_(False))[0]
                 point[ENERGY, SLOPED] = 0.0
             for _ in range(moves.number * moving):
                 found = _move(target, chain, moves, point, origin, spare)
@@ -161,7 +161,7 @@ def run_chain(
             copy_point(point, accepted)
             for p in range(len(position)):
                 position[p] = before[p] = position[p] if is_accepted else before[p]
-        fill_normal(spare[0], chain.stream)  # a momentum, which a leap leaves none of
+        fill_normal(spare[0], chain.stream)  # a momentum, since an independence move leaves none
         out.energy[i] = -lp
         for p in range(len(moves.axes)):
             out.energy[i] += 0.5 * spare[0, p] ** 2

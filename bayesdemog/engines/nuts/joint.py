@@ -16,7 +16,7 @@ from bayesdemog.description.transition import Transition
 from bayesdemog.engines.coordinates import Coordinates, own_value
 from bayesdemog.engines.joint_space import JointPart, JointSpace
 from bayesdemog.engines.nuts.approximation import CLIMBS, Approximation, Proposal, Start
-from bayesdemog.engines.nuts.target import Wiring, positions_of_parts
+from bayesdemog.engines.nuts.target import PartMap, positions_of_parts
 from bayesdemog.engines.state_space import Ridge, StateSpace, YearEffect
 from bayesdemog.expression import ZERO, Array, Expr
 
@@ -36,7 +36,7 @@ def _geometric_mean(formulas: Sequence[Expr]) -> Expr:
 
 
 def _ridges(joint: JointSpace, values: dict[str, Expr]) -> list[Ridge]:
-    """Each site has a sheet of its own for its own fecundities. Common ones share that of the mean site."""
+    """Each site has a ridge of its own for its own fecundities. Common ones share that of the mean site."""
     grouped: dict[tuple[str, ...], list[Sequence[Expr]]] = {}
     for part in joint.parts:
         if ridge := part.space.ridge:
@@ -73,10 +73,10 @@ class JointApproximation(Proposal):
             for part in joint.parts
         ]
         self._effects = list(joint.common)
-        self._felt: list[list[tuple[int, Expr]]] = []  # by part, each of its effects: which of the whole's, and a gain
+        self._gains: list[list[tuple[int, Expr]]] = []  # by part, each of its effects: which of the whole's, and a gain
         for k, (part, own) in enumerate(zip(joint.parts, self._parts, strict=True)):
             spanned = own.space.year_effects[: len(own.spanned)]
-            self._felt.append([*((len(self._effects) + i, ex.ONE) for i in range(len(spanned))), *part.gains.items()])
+            self._gains.append([*((len(self._effects) + i, ex.ONE) for i in range(len(spanned))), *part.gains.items()])
             self._effects += [
                 YearEffect(
                     ex.symbol(f"{x.symbol.payload} of part {k}"), *part.in_the_whole([x.variance, x.autocorrelation])
@@ -113,20 +113,20 @@ class JointApproximation(Proposal):
         inputs = [
             (
                 [ex.symbol(part.names.get(parameter.name, parameter.name)) for parameter in own.space.free],
-                [gain * self._effects[e].symbol for e, gain in felt],
+                [gain * self._effects[e].symbol for e, gain in gains_here],
             )
-            for part, own, felt in zip(joint.parts, self._parts, self._felt, strict=True)
+            for part, own, gains_here in zip(joint.parts, self._parts, self._gains, strict=True)
         ]
         bound = iter(self._bound([x for part in inputs for formulas in part for x in formulas]))
         inputs = [([next(bound) for _ in single], [next(bound) for _ in yearly]) for single, yearly in inputs]
-        self.wiring = Wiring.of(coordinates, joint.years, inputs, coordinates.yearly_share_of_prior)
+        self.part_map = PartMap.of(coordinates, joint.years, inputs, coordinates.yearly_share_of_prior)
 
     def _bound(self, formulas: Sequence[Expr]) -> list[Expr]:
         return self.coordinates.bind(ex.substitute(formulas, self._values))
 
     def positions_of_parts(self, positions: Array) -> list[Array]:
-        values = np.array([positions_of_parts(self.wiring, x) for x in np.ascontiguousarray(positions)])
-        return [np.ascontiguousarray(x) for x in np.split(values, self.wiring.starts[1:-1], axis=1)]
+        values = np.array([positions_of_parts(self.part_map, x) for x in np.ascontiguousarray(positions)])
+        return [np.ascontiguousarray(x) for x in np.split(values, self.part_map.starts[1:-1], axis=1)]
 
     def inputs_of_corrections(self, positions: Array) -> list[Array]:
         """The year effects too: an error that goes with a common one adds up over the sites."""
@@ -161,8 +161,8 @@ class JointApproximation(Proposal):
         deviation, draws = dict(zip(self._deviations, deviations, strict=True)), self.draws(at)
         by_deviation = dict.fromkeys(joint.pooled, np.zeros(2))
         slopes, curvatures = np.zeros((len(self._effects), years)), np.zeros((len(self._effects), years, years))
-        for part, own, felt, (x,) in zip(
-            joint.parts, self._parts, self._felt, self.positions_of_parts(at), strict=True
+        for part, own, gains_here, (x,) in zip(
+            joint.parts, self._parts, self._gains, self.positions_of_parts(at), strict=True
         ):
             names = [part.names.get(parameter.name, parameter.name) for parameter in own.space.free]
             density, units = own.density(), np.eye(len(x))
@@ -173,7 +173,7 @@ class JointApproximation(Proposal):
                 below, above = (density(x + (value - x[i]) * units[i])[0] for value in values)
                 slope, precision = (above - below) / (2 * _STEP), (2 * height - above - below) / _STEP**2
                 by_deviation[name] = _at_zero(np.array(slope), np.array(precision), deviation[name])
-            for j, (e, gain) in enumerate(felt):
+            for j, (e, gain) in enumerate(gains_here):
                 size, places = np.ravel(ex.evaluate(gain, draws))[0], len(names) + j * years + np.arange(years)
                 slopes[e] += size * gradient[places]
                 curvatures[e] += [

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from bayesdemog.description.priors import REAL, Draws, count, joined, parse_parameter, take
-from bayesdemog.engines.compiler.lanes import padded_zeros
 from bayesdemog.engines.compiler.random import new_streams
+from bayesdemog.engines.compiler.simd import padded_zeros
 from bayesdemog.engines.joint_space import JointSpace, Space
 from bayesdemog.engines.nuts.approximation import Approximation, Proposal
 from bayesdemog.engines.nuts.chain import Chain, Moves, Record, run_chain
+from bayesdemog.engines.nuts.independence import Mixture
 from bayesdemog.engines.nuts.joint import JointApproximation
-from bayesdemog.engines.nuts.leaps import Mixture
 from bayesdemog.engines.nuts.metric import axes_from_curvature, axes_from_draws
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
@@ -23,8 +23,8 @@ from bayesdemog.progress import Clock, next_block
 _WINDOWS = (0.06, 0.16, 0.4, 0.85, 1)  # their ends, as shares of the warm-up. The last sets the step size alone.
 _ORBITS_FOR_EACH_HELD = 3  # after which a chain has forgotten the held values before
 _MOST_ORBITS = 4  # for each draw
-_ORBITS_BESIDE_LEAPS = 0.3  # which find what the mixture misses
-_LEAST_ACCEPTANCE = 0.3  # below it, leaps gained nothing on the integrated cases
+_ORBITS_BESIDE_INDEPENDENCE = 0.3  # which find what the mixture misses
+_LEAST_ACCEPTANCE = 0.3  # below it, independence moves gained nothing on the integrated cases
 _MOST_TO_FIT = 2000  # draws, for the mixture
 
 
@@ -121,8 +121,8 @@ class Sampler:
             memory = np.max(4 * x.var(axis=0) / (np.mean((x[chains:] - x[:-chains]) ** 2, axis=0) + 1e-300) - 1)
             self.orbits = int(np.clip(np.round(memory / 2), self.orbits, _MOST_ORBITS))
 
-    def aim_leaps(self, positions: Array) -> None:
-        """At these draws, of which the last fifth only judges how often a leap is accepted."""
+    def fit_mixture(self, positions: Array) -> None:
+        """At these draws, of which the last fifth only judges how often an independence move is accepted."""
         positions = positions[:: 1 + len(positions) // _MOST_TO_FIT]
         fitted, (draws, size) = len(positions) * 4 // 5, positions.shape
         if size and not self.held and draws >= max(100, 10 * size) and not self.clock.has_run_out:
@@ -131,7 +131,7 @@ class Sampler:
             )
 
     @property
-    def leaps(self) -> int:
+    def independence_moves(self) -> int:
         """For each draw: enough for a few to be accepted, and more where orbits too are slow to forget."""
         return int((2.5 + self.orbits) / self.acceptance) if self.acceptance >= _LEAST_ACCEPTANCE else 0
 
@@ -140,8 +140,8 @@ class Sampler:
         axes[:, self._moving] = self.axes
         if tuning or not len(axes):
             return Moves.of(axes, min(len(axes), 1))
-        if self.leaps:
-            return Moves.of(axes, _ORBITS_BESIDE_LEAPS, self.leaps, self.mixture)
+        if self.independence_moves:
+            return Moves.of(axes, _ORBITS_BESIDE_INDEPENDENCE, self.independence_moves, self.mixture)
         return Moves.of(axes, self.orbits)
 
     def draw(self, draws: int, advance: Callable[[int], object], tuning: bool = False) -> Draws:

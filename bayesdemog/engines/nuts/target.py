@@ -38,7 +38,7 @@ class Part(NamedTuple):
     correction: Correction
 
 
-class Wiring(NamedTuple):
+class PartMap(NamedTuple):
     """From the sampler's position to that of each part, with what the parts leave of the prior."""
 
     tape: Tape
@@ -49,7 +49,7 @@ class Wiring(NamedTuple):
     starts: Array  # of each part among those
 
     @classmethod
-    def of(cls, coordinates: Coordinates, years: int, parts: Sequence[Inputs], log_prior: Expr) -> "Wiring":
+    def of(cls, coordinates: Coordinates, years: int, parts: Sequence[Inputs], log_prior: Expr) -> "PartMap":
         symbols, yearly = coordinates.symbols, coordinates.yearly
         outputs = [log_prior, *(x for part in parts for formulas in part for x in formulas)]
         columns = coordinates.columns | {ex.EVERY_YEAR.payload: np.ones(years)}
@@ -67,14 +67,14 @@ class Target(NamedTuple):
     """Kernels that Python calls take its fields apart, since Numba is slow to find the type of a list in a tuple."""
 
     parts: Any  # a Numba list of `Part`s
-    wiring: Wiring
+    part_map: PartMap
 
     @classmethod
-    def of(cls, parts: Sequence[Part], wiring: Wiring) -> "Target":
+    def of(cls, parts: Sequence[Part], part_map: PartMap) -> "Target":
         listed = _list_of(parts[0])
         for part in parts[1:]:
             _append(listed, part)
-        return cls(listed, wiring)
+        return cls(listed, part_map)
 
 
 # The list's own methods would be compiled anew in every process.
@@ -91,9 +91,9 @@ def _append(parts: Any, part: Part) -> None:
 
 
 @kernel
-def positions_of_parts(wiring: Wiring, position: Array) -> Array:
-    tape, inputs = wiring.tape, wiring.inputs
-    set_inputs(tape, wiring.positions, wiring.yearly, position)
+def positions_of_parts(part_map: PartMap, position: Array) -> Array:
+    tape, inputs = part_map.tape, part_map.inputs
+    set_inputs(tape, part_map.positions, part_map.yearly, position)
     run(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
     values = np.empty(len(inputs))
     for i in range(len(inputs)):
@@ -142,20 +142,20 @@ def _density_of_part(part: Part, position: Array, with_gradient: bool) -> tuple[
 
 
 @kernel
-def log_density(position: Array, parts: Any, wiring: Wiring, with_gradient: bool) -> tuple[float, Array]:
+def log_density(position: Array, parts: Any, part_map: PartMap, with_gradient: bool) -> tuple[float, Array]:
     """And its gradient, which means nothing unless it is asked for. NaN where either is not finite."""
-    tape, inputs, starts = wiring.tape, wiring.inputs, wiring.starts
-    values = positions_of_parts(wiring, position)
-    total = summed_over_years(tape, wiring.log_prior)
+    tape, inputs, starts = part_map.tape, part_map.inputs, part_map.starts
+    values = positions_of_parts(part_map, position)
+    total = summed_over_years(tape, part_map.log_prior)
     fill_adjoints(tape, tape.starts[DATA], tape.starts[PARAMETERS + 1], 0.0)
-    fill_adjoints(tape, wiring.log_prior, wiring.log_prior + 1, 1.0)
+    fill_adjoints(tape, part_map.log_prior, part_map.log_prior + 1, 1.0)
     for k in range(len(parts)):
         density, pulls = _density_of_part(parts[k], values[starts[k] : starts[k + 1]], with_gradient)
         total += density
         for i in range(len(pulls)):
             tape.adjoints[inputs[starts[k] + i, 0], inputs[starts[k] + i, 1]] += pulls[i]
     run_back(tape, np.int64(PARAMETERS), np.int64(PARAMETERS))
-    slopes = slopes_by_inputs(tape, wiring.positions, wiring.yearly)
+    slopes = slopes_by_inputs(tape, part_map.positions, part_map.yearly)
     for slope in slopes:
         if not np.isfinite(slope):
             total = np.nan

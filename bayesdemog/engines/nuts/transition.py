@@ -39,7 +39,7 @@ def copy_point(target: Array, source: Array) -> None:
 @inlined
 def measure(target: Target, position: Array, axes: Array, point: Array) -> None:
     """Gives the `point` the log density and its gradient."""
-    density, slopes = log_density(position, target.parts, target.wiring, np.bool_(True))
+    density, slopes = log_density(position, target.parts, target.part_map, np.bool_(True))
     gradient = np.zeros(len(position))
     for i in range(len(slopes)):
         gradient[i] = slopes[i]

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdemog.expression import Array
 
-_LADDER = np.array([8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024])  # whole sets of lanes
+_LADDER = np.array([8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024])  # whole SIMD vectors
 _OTHER_WORK = 100  # of a draw, in particles
 _LARGEST_VARIANCE, _RESTRAINT = 8.0, 20.0
 

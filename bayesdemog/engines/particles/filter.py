@@ -8,9 +8,9 @@ however poor the steering (Guarniero, Johansen and Lee 2017).
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import inlined, leaf, within
-from bayesdemog.engines.compiler.lane_functions import exp
-from bayesdemog.engines.compiler.lanes import LANES, below, get, put, spread, total
 from bayesdemog.engines.compiler.random import uniform
+from bayesdemog.engines.compiler.simd import WIDTH, below, get, put, spread, total
+from bayesdemog.engines.compiler.simd_functions import exp
 from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, run
 from bayesdemog.engines.particles import proposals
 from bayesdemog.engines.particles.model import BEFORE_FLOWS, FIRST_FLOW, MEAN, TERMS, Model, Particles
@@ -21,7 +21,7 @@ from bayesdemog.expression import Array
 
 _NEWTON_STEPS = 5
 _RESAMPLING_SHARE = 0.6
-_WIDE_SHARE, _FLATTENING = 0.15, 0.3  # at full caution
+_WIDE_SHARE, _FLATTENING = 0.15, 0.3  # when fully defensive
 
 
 @within
@@ -37,7 +37,7 @@ def _tilted(history: Array, p: int, centre: Array, tilt: Array) -> float:
 def _weigh(m: Model, s: Steering, own: Particles, t: int) -> tuple[float, float]:
     """Adds the year's observations to the weights, and scales them to a mean of 1. Returns ln of the scale, and ESS."""
     values, count, weights, size, expected = m.tape.values, m.tape.years, own.log_weights, len(m.states), own.expected
-    for p in range(0, count, LANES):
+    for p in range(0, count, WIDTH):
         weight, opinion = get(weights, p) - get(own.opinions, p), spread(0.0)
         for k in range(len(m.terms)):
             if m.seen[t, k] and m.terms[k] >= 0:
@@ -55,11 +55,11 @@ def _weigh(m: Model, s: Steering, own: Particles, t: int) -> tuple[float, float]
     highest, summed, squares = -np.inf, 0.0, 0.0
     for p in range(count):
         highest = max(highest, weights[p])
-    for p in range(0, count, LANES):
+    for p in range(0, count, WIDTH):
         weight = exp(get(weights, p) - highest)
         summed, squares = summed + total(weight), squares + total(weight * weight)
     log_mean = highest + np.log(summed / count)
-    for p in range(0, count, LANES):
+    for p in range(0, count, WIDTH):
         put(weights, p, get(weights, p) - log_mean)
     return log_mean, summed * summed / squares
 
@@ -68,7 +68,7 @@ def _weigh(m: Model, s: Steering, own: Particles, t: int) -> tuple[float, float]
 def _resample(own: Particles, t: int, power: float, stream: Array) -> None:
     """Systematic resampling of `parents`, by that power of the weights. The rest of each weight is carried on."""
     count, chances, mean = len(own.log_weights), own.scales, 0.0
-    for p in range(0, count, LANES):
+    for p in range(0, count, WIDTH):
         put(chances, p, exp(power * get(own.log_weights, p)))
         mean += total(get(chances, p)) / count
     parent, edge = -1, -uniform(stream)
@@ -93,7 +93,7 @@ def run_filter(
     position: Array,
     trajectory: Array,
     tilt: Array,
-    caution: float,
+    defensive: float,
     stream: Array,
     path: Array,
     window: Array,
@@ -101,8 +101,8 @@ def run_filter(
     """ln of the estimated likelihood. `path` (year × state) gets a history, drawn by the weights.
 
     `tilt` is the slope by ln n of terms that the caller will add for that history. It only guides the particles.
-    `caution`, from 0 to 1, spends particles on histories that the steering thinks unlikely. That adds a little noise to
-    every estimate, and prevents the rare huge one.
+    `defensive`, from 0 to 1, mixes in a wider proposal, for histories that the steering thinks unlikely. That adds a
+    little noise to every estimate, and prevents the rare huge one.
 
     The `window` has the year whose state `path` gives, or -1, and the last year to filter. Unless that makes all the
     years, no history is drawn, and the steering's opinion and the tilt stand for what is left out.
@@ -144,7 +144,7 @@ def run_filter(
                 break
             steps = 0 if proposals.newton_step(m, s, own, t) < 1 else steps - 1
             if not steps:
-                proposals.draw_noise(own, _WIDE_SHARE * caution, stream)
+                proposals.draw_noise(own, _WIDE_SHARE * defensive, stream)
         is_seen = is_tilted = False
         for k in range(len(m.terms)):
             is_seen |= m.seen[t, k]
@@ -161,7 +161,7 @@ def run_filter(
         for p in range(count):
             own.parents[t, p] = p
         if effective < _RESAMPLING_SHARE * count or t == years - 1:
-            _resample(own, t, 1 - _FLATTENING * caution if t < years - 1 else 1.0, stream)
+            _resample(own, t, 1 - _FLATTENING * defensive if t < years - 1 else 1.0, stream)
             for i in range(size):
                 for p in range(count):
                     values[m.states[i], p] = own.history[t, i, own.parents[t, p]]

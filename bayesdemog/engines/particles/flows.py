@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from bayesdemog.engines.compiler.kernels import leaf, within
-from bayesdemog.engines.compiler.lane_functions import exp, log, log_gamma, sqrt
-from bayesdemog.engines.compiler.lanes import (
-    LANES,
+from bayesdemog.engines.compiler.random import fill_normal, fill_uniform, uniform
+from bayesdemog.engines.compiler.simd import (
+    WIDTH,
     below,
     get,
     greater,
@@ -24,7 +24,7 @@ from bayesdemog.engines.compiler.lanes import (
     spread,
     total,
 )
-from bayesdemog.engines.compiler.random import fill_normal, fill_uniform, uniform
+from bayesdemog.engines.compiler.simd_functions import exp, log, log_gamma, sqrt
 from bayesdemog.engines.gaussian.kalman import LOG_2PI
 from bayesdemog.expression import Array
 
@@ -51,7 +51,7 @@ def _log_poisson(k: Any, mean: Any) -> Any:
 
 @leaf
 def log_probability(k: Any, animals: Any, each: Any, dispersion: float) -> Any:
-    """Of a `Flow`, for one set of lanes."""
+    """Of a `Flow`, for one SIMD vector."""
     if dispersion == 0:
         return _log_poisson(k, animals * each)
     excess, size = dispersion * each, animals / dispersion
@@ -97,7 +97,7 @@ def _by_summing(k: Any, most: Any, a: Any, b: Any, up: Any, down: Any, decay: An
 
 @leaf
 def draw_flow(rows: Array, dispersion: float, stream: Array) -> None:
-    """Of a `Flow`, steered about its mean, for the particles in one set of lanes. `rows` has FLOW_ROWS of them."""
+    """Of a `Flow`, steered about its mean, for the particles in one SIMD vector. `rows` has FLOW_ROWS of them."""
     animals, pull, precision = get(rows[ANIMALS], 0), get(rows[PULL], 0), get(rows[PRECISION], 0)
     true_mean, excess = animals * get(rows[EACH], 0), dispersion * get(rows[EACH], 0)
     true_most = nearest_whole(animals * (-1 / dispersion)) if dispersion < 0 else spread(np.inf)
@@ -131,7 +131,7 @@ def draw_flow(rows: Array, dispersion: float, stream: Array) -> None:
         up, down = exp(lesser(slope - precision / 2, 30.0)), exp(lesser(0 - slope - precision / 2, 30.0))
         fill_uniform(rows[_RANDOM], stream)
         k, factor = _by_summing(k, room, a, b, up, down, exp(0 - precision), get(rows[_RANDOM], 0))
-    if total(summing) < LANES:
+    if total(summing) < WIDTH:
         # A skewed normal number, rounded. The true mass is spread over its cell as that normal curve is, so that no
         # integral of the proposal is needed.
         fill_normal(rows[_RANDOM], stream)
@@ -146,7 +146,7 @@ def draw_flow(rows: Array, dispersion: float, stream: Array) -> None:
     is_possible = below(-1.0, k, below(k, lesser(most + 1, 1e18), random, 0.0), 0.0)
     k = below(0.0, is_possible, k, 0.0)
     trials = below(0.0, is_possible, most, 0.0) if dispersion < 0 else k
-    if dispersion > 0 or total(below(trials, len(_LOG_FACTORIALS), 1.0, 0.0)) < LANES:
+    if dispersion > 0 or total(below(trials, len(_LOG_FACTORIALS), 1.0, 0.0)) < WIDTH:
         log_mass = log_probability(k, animals, get(rows[EACH], 0), dispersion)
     else:
         log_mass = k * log(0 - excess if dispersion < 0 else mean) - _log_factorials(rows[_RANDOM], k)
@@ -161,7 +161,7 @@ def draw_flow(rows: Array, dispersion: float, stream: Array) -> None:
 @within
 def _log_factorials(scratch: Array, k: Any) -> Any:
     put(scratch, 0, k)
-    for p in range(LANES):
+    for p in range(WIDTH):
         scratch[p] = _LOG_FACTORIALS[np.uint64(scratch[p])]
     return get(scratch, 0)
 

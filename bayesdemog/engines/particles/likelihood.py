@@ -17,9 +17,9 @@ from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import Array
 from bayesdemog.machine import block_size, in_threads
 
-_CAUTIOUS_PARTICLES = 48  # a draw that needs so many is far from normal, and can spare some
-_WIDENING = 3.5  # at full caution
-_WINDOW_CAUTION = 0.25
+_DEFENSIVE_PARTICLES = 48  # a draw that needs so many is far from normal, and can spare some
+_WIDENING = 3.5  # when fully defensive
+_DEFENSIVE_IN_A_WINDOW = 0.25
 _DISCOUNT_IN_CHAOS = 0.6  # where no one trajectory is to be trusted
 
 
@@ -36,7 +36,7 @@ class _Estimates(NamedTuple):
     position: Array
     centre: Array  # the trajectory to steer by
     trusted: Array
-    caution: Array
+    defensive: Array
     stream: Array
     log_estimate: Array  # this and the next are the results
     states: Array
@@ -46,13 +46,13 @@ class _Estimates(NamedTuple):
 @open_leaf
 def _estimate(w: _Workspace, model: Model, own: Particles, draws: _Estimates, rows: Array) -> None:
     for i in rows:
-        position, centre, path, caution = draws.position[i], draws.centre[i], draws.states[i], draws.caution[i]
+        position, centre, path, defensive = draws.position[i], draws.centre[i], draws.states[i], draws.defensive[i]
         spanning_log_likelihood(w.spanning, position, centre, w.tilt)
         discount = 0.0 if draws.trusted[i] else _DISCOUNT_IN_CHAOS
-        steer(w.steering, w.system, position, centre, w.tilt, 1 + _WIDENING * caution, discount)
+        steer(w.steering, w.system, position, centre, w.tilt, 1 + _WIDENING * defensive, discount)
         stream, window = draws.stream[i], draws.window
         draws.log_estimate[i] = run_filter(
-            model, w.steering, own, position, centre, w.tilt, caution, stream, path, window
+            model, w.steering, own, position, centre, w.tilt, defensive, stream, path, window
         )
         if window[1] - window[0] == len(path):
             draws.log_estimate[i] += spanning_log_likelihood(w.spanning, position, path, w.tilt)
@@ -94,15 +94,15 @@ class Likelihood:
         scores = self._smoother.at(positions, centres)
         lost = ~np.isfinite(centres).all(axis=(1, 2))
         centres[lost] = self.space.guess
-        trusted, caution = scores["converged"] & self.looks_far, np.minimum(needed / _CAUTIOUS_PARTICLES, 1.0) ** 2
-        return scores | self.filtered(positions, centres, trusted, caution, particles, streams)
+        trusted, defensive = scores["converged"] & self.looks_far, np.minimum(needed / _DEFENSIVE_PARTICLES, 1.0) ** 2
+        return scores | self.filtered(positions, centres, trusted, defensive, particles, streams)
 
     def filtered(
-        self, positions: Array, centres: Array, trusted: Array, caution: Array, particles: Array, streams: Array
+        self, positions: Array, centres: Array, trusted: Array, defensive: Array, particles: Array, streams: Array
     ) -> Draws:
         """Steered by those trajectories."""
         results, all_years = (np.zeros(len(centres)), np.zeros(centres.shape)), np.array([-1, self.space.years - 1])
-        found = _Estimates(positions, centres, trusted, caution, streams, *results, all_years)
+        found = _Estimates(positions, centres, trusted, defensive, streams, *results, all_years)
         return self._run(found, particles, self._model.seen)
 
     def in_window(self, given: Draws, particles: int, window: tuple[int, int], seen: Array) -> Array:
@@ -112,7 +112,7 @@ class Likelihood:
         the `states` from which the window's first year is taken.
         """
         size, seen = len(given["position"]), np.hstack([seen, self._model.seen[:, seen.shape[1] :]])
-        steering = given["position"], given["centre"], given["trusted"], np.full(size, _WINDOW_CAUTION)
+        steering = given["position"], given["centre"], given["trusted"], np.full(size, _DEFENSIVE_IN_A_WINDOW)
         found = _Estimates(*steering, given["stream"].copy(), np.zeros(size), given["states"].copy(), np.array(window))
         return self._run(found, np.full(size, particles), np.ascontiguousarray(seen))["log_estimate"]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.population import ROUNDING
-from bayesdemog.engines.compiler.lanes import LANES, padded_zeros
+from bayesdemog.engines.compiler.simd import WIDTH, padded_zeros
 from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.particles.flows import FLOW_ROWS
@@ -74,7 +74,7 @@ class Model(NamedTuple):
         scalars, states = [*coordinates.symbols, *coordinates.yearly, *columns], [*state[:first], *counts]
         inputs = dict.fromkeys(scalars, PARAMETERS) | dict.fromkeys(states, STATES)
         inputs |= {flow.symbol: FIRST_FLOW + k for k, flow in enumerate(flows)}
-        tape, rows = record(bound, inputs, {}, LANES, scalars, stages=stages)
+        tape, rows = record(bound, inputs, {}, WIDTH, scalars, stages=stages)
         row = {x: rows[own] for x, own in zip(formulas, bound, strict=True)}
 
         def listed(entries: dict[tuple[int, int], ex.Expr]) -> Array:
@@ -106,7 +106,7 @@ class Model(NamedTuple):
 
 
 class Particles(NamedTuple):
-    """The last axis is the particle, or in scratch arrays one set of lanes."""
+    """The last axis is the particle, or in scratch arrays one SIMD vector."""
 
     history: Array  # year × state
     parents: Array  # year: whom it continues, of that year's
@@ -133,5 +133,5 @@ class Particles(NamedTuple):
             padded_zeros(years, size, count),
             np.zeros((years, count), dtype=np.int64),
             *(padded_zeros(*shape, count) for shape in by_particle),
-            *(padded_zeros(*shape, LANES) for shape in scratch),
+            *(padded_zeros(*shape, WIDTH) for shape in scratch),
         )

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import leaf, within
-from bayesdemog.engines.compiler.lane_functions import exp, log, sqrt
-from bayesdemog.engines.compiler.lanes import LANES, below, get, greater, lesser, magnitude, put, spread, total
 from bayesdemog.engines.compiler.random import fill_normal, fill_uniform, uniform
+from bayesdemog.engines.compiler.simd import WIDTH, below, get, greater, lesser, magnitude, put, spread, total
+from bayesdemog.engines.compiler.simd_functions import exp, log, sqrt
 from bayesdemog.engines.particles.flows import (
     ANIMALS,
     DRAWN,
@@ -95,7 +95,7 @@ def _pull(u: Array, deviations: Array, p: int) -> float:
 def expect_animals(m: Model, s: Steering, own: Particles, t: int) -> None:
     """Before any of their flows. The tape holds year t - 1."""
     size = len(m.states)
-    for p in range(0, m.tape.years, LANES):
+    for p in range(0, m.tape.years, WIDTH):
         expected_deviation(
             own.expected, m.tape.values, m.later[MEAN], p, s.centre[t], s.shares[t], s.freedom[t], size - s.classes
         )
@@ -110,7 +110,7 @@ def next_flow(m: Model, s: Steering, own: Particles, t: int, k: int, first_effec
     values, effects, delta, flow, stop = m.tape.values, m.effects, own.deviations, own.flow, first_effect
     while stop < len(effects) and effects[stop, 0] == k:
         stop += 1
-    for p in range(0, m.tape.years, LANES):
+    for p in range(0, m.tape.years, WIDTH):
         scale, animals, each = get(own.scales, p), get(values, (m.flows[k, 1], p)), get(values, (m.flows[k, 2], p))
         put(flow, (ANIMALS, 0), animals)
         put(flow, (EACH, 0), each)
@@ -129,7 +129,7 @@ def next_flow(m: Model, s: Steering, own: Particles, t: int, k: int, first_effec
 @within
 def gather_animals(m: Model, own: Particles, t: int) -> None:
     """After their last flow."""
-    for p in range(0, m.tape.years, LANES):
+    for p in range(0, m.tape.years, WIDTH):
         for j in range(len(m.end)):
             put(own.history, (t, len(m.states) - len(m.end) + j, p), greater(get(m.tape.values, (m.end[j], p)), 0.0))
         for row in m.left:
@@ -139,7 +139,7 @@ def gather_animals(m: Model, own: Particles, t: int) -> None:
 @within
 def begin_other_states(m: Model, s: Steering, own: Particles, t: int, rows: Array) -> None:
     """Keeps their prior, which is in those `rows` of the tape, and starts their noise at the centre."""
-    for p in range(0, m.tape.years, LANES):
+    for p in range(0, m.tape.years, WIDTH):
         for i in range(len(m.states) - s.classes):
             put(own.prior, (MEAN, i, p), get(m.tape.values, (rows[MEAN, i], p)))
             put(own.prior, (SPREAD, i, p), sqrt(get(m.tape.values, (rows[SPREAD, i], p))))
@@ -153,7 +153,7 @@ def begin_other_states(m: Model, s: Steering, own: Particles, t: int, rows: Arra
 def place(m: Model, s: Steering, own: Particles, t: int) -> None:
     """Puts the states that the particles' noise gives on the tape."""
     first, history = len(m.states) - s.classes, own.history[t]
-    for p in range(0, m.tape.years, LANES):
+    for p in range(0, m.tape.years, WIDTH):
         for i in range(first):
             put(history, (i, p), get(own.prior, (MEAN, i, p)))
         for a in range(len(m.moving)):
@@ -198,7 +198,7 @@ def newton_step(m: Model, s: Steering, own: Particles, t: int) -> float:
         own.prior[SPREAD],
     )
     ahead, observed, moved, is_last = s.ahead[t + 1], s.observed[t], 0.0, t + 1 == len(m.seen)
-    for p in range(0, m.tape.years, LANES):
+    for p in range(0, m.tape.years, WIDTH):
         if not is_last:
             expected_deviation(
                 expected, values, m.later[MEAN], p, s.centre[t + 1], s.shares[t + 1], s.freedom[t + 1], first
@@ -244,7 +244,7 @@ def newton_step(m: Model, s: Steering, own: Particles, t: int) -> float:
 def draw_noise(own: Particles, wide_share: float, stream: Array) -> None:
     """From Laplace's approximation, as `newton_step` left it, and a share from a wider one."""
     drawn, moving = own.step, len(own.noise)
-    for p in range(0, len(own.log_weights), LANES):
+    for p in range(0, len(own.log_weights), WIDTH):
         fill_uniform(own.flow[0], stream)
         scale, determinant, square = below(get(own.flow, (0, 0)), wide_share, _WIDE, 1.0), spread(1.0), spread(0.0)
         for a in range(moving):

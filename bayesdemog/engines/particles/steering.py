@@ -16,11 +16,11 @@ import numpy as np
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import medians
 from bayesdemog.engines.compiler.kernels import leaf
-from bayesdemog.engines.compiler.lanes import padded_copy, padded_zeros
+from bayesdemog.engines.compiler.simd import padded_copy, padded_zeros
 from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of, run, set_inputs
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.linearised import System, set_position, set_trajectory
-from bayesdemog.engines.gaussian.matrices import add_outer, add_scaled, clear, copy_page, dot, multiply, set_scaled
+from bayesdemog.engines.gaussian.matrices import add_outer, add_scaled, clear, copy_matrix, dot, multiply, set_scaled
 from bayesdemog.engines.gaussian.model import R, Y
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ONE, ZERO, Array, Expr
@@ -195,7 +195,7 @@ def steer(
     set_trajectory(system, trajectory)
     for t in range(years - 1, -1, -1):
         _observe(s, system, trajectory, tilt, t)
-        copy_page(s.ahead[t], s.observed[t])
+        copy_matrix(s.ahead[t], s.observed[t])
         if t + 1 < years:
             clear(s.work, np.int64(0))
             step[size, size] = 1.0

@@ -1,7 +1,7 @@
 """Eight numbers as one value in a kernel, which the processor handles in one or a few instructions.
 
 Numba vectorises only long loops, and never `exp` or `log`. Ours run over a few classes or a few dozen years, so rows
-are padded to a multiple of `LANES` and the kernels spell out their vectors.
+are padded to a multiple of `WIDTH` and the kernels spell out their vectors.
 """
 
 import operator
@@ -17,17 +17,17 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from bayesdemog.expression import Array
 
-LANES = 8
-FLOATS, INTEGERS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
-_PLACES = ir.VectorType(ir.IntType(32), LANES)
+WIDTH = 8
+FLOATS, INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+_PLACES = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 def padded_zeros(*shape: int) -> Array:
-    """Its last axis is a whole number of lanes, and no vector in it straddles two cache lines."""
-    shape = (*shape[:-1], -(-shape[-1] // LANES) * LANES)
-    memory = np.zeros(int(np.prod(shape)) + LANES)
-    start = -memory.ctypes.data // 8 % LANES
-    return memory[start : start + len(memory) - LANES].reshape(shape)
+    """Its last axis is a whole number of vectors, and no vector in it straddles two cache lines."""
+    shape = (*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH)
+    memory = np.zeros(int(np.prod(shape)) + WIDTH)
+    start = -memory.ctypes.data // 8 % WIDTH
+    return memory[start : start + len(memory) - WIDTH].reshape(shape)
 
 
 def padded_copy(values: Array) -> Array:
@@ -36,29 +36,29 @@ def padded_copy(values: Array) -> Array:
     return copy
 
 
-class _LanesType(types.Type):
+class _VectorType(types.Type):
     pass
 
 
-_LANES_TYPE = _LanesType("bayesdemog.lanes")
+_VECTOR_TYPE = _VectorType("bayesdemog.vector")
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, FLOATS)
 
 
 def _arithmetic(instruction: str, mirrored: bool = False) -> Any:
-    def apply(own: "Lanes", other: "Lanes | float") -> "Lanes":
+    def apply(own: "Vector", other: "Vector | float") -> "Vector":
         pair = [own.value, own.like(other).value]
-        return Lanes(own.builder, getattr(own.builder, instruction)(*pair[:: 1 - 2 * mirrored], flags=("contract",)))
+        return Vector(own.builder, getattr(own.builder, instruction)(*pair[:: 1 - 2 * mirrored], flags=("contract",)))
 
     return apply
 
 
 @dataclass(frozen=True)
-class Lanes:
+class Vector:
     """A vector while its kernel is being compiled: arithmetic on it writes instructions."""
 
     builder: Any
@@ -70,40 +70,40 @@ class Lanes:
     __truediv__, __rtruediv__ = _arithmetic("fdiv"), _arithmetic("fdiv", mirrored=True)
 
     @classmethod
-    def spread(cls, builder: Any, number: Any) -> "Lanes":
+    def spread(cls, builder: Any, number: Any) -> "Vector":
         first = builder.insert_element(FLOATS(ir.Undefined), number, ir.IntType(32)(0))
         return cls(builder, builder.shuffle_vector(first, first, _PLACES(None)))
 
-    def like(self, other: Any) -> "Lanes":
-        if isinstance(other, Lanes):
+    def like(self, other: Any) -> "Vector":
+        if isinstance(other, Vector):
             return other
-        return Lanes(self.builder, FLOATS(np.broadcast_to(other, LANES).astype(float).tolist()))
+        return Vector(self.builder, FLOATS(np.broadcast_to(other, WIDTH).astype(float).tolist()))
 
-    def below(self, bound: "Lanes | float", then: "Lanes | float", otherwise: "Lanes | float") -> "Lanes":
+    def below(self, bound: "Vector | float", then: "Vector | float", otherwise: "Vector | float") -> "Vector":
         """NaN is below nothing."""
         holds = self.builder.fcmp_ordered("<", self.value, self.like(bound).value)
-        return Lanes(self.builder, self.builder.select(holds, self.like(then).value, self.like(otherwise).value))
+        return Vector(self.builder, self.builder.select(holds, self.like(then).value, self.like(otherwise).value))
 
-    def llvm(self, name: str) -> "Lanes":
+    def llvm(self, name: str) -> "Vector":
         signature = ir.FunctionType(FLOATS, [FLOATS])
-        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.v{LANES}f64")
-        return Lanes(self.builder, self.builder.call(function, [self.value]))
+        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
+        return Vector(self.builder, self.builder.call(function, [self.value]))
 
 
-def _lowering(formula: Callable[..., Lanes]) -> Any:
+def _lowering(formula: Callable[..., Vector]) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def lanes(value: Any, kind: Any) -> Lanes:
-            if kind == _LANES_TYPE:
-                return Lanes(builder, value)
-            return Lanes.spread(builder, context.cast(builder, value, kind, types.float64))
+        def vector(value: Any, kind: Any) -> Vector:
+            if kind == _VECTOR_TYPE:
+                return Vector(builder, value)
+            return Vector.spread(builder, context.cast(builder, value, kind, types.float64))
 
-        return formula(*map(lanes, arguments, signature.args)).value
+        return formula(*map(vector, arguments, signature.args)).value
 
     return build
 
 
-def in_kernels(formula: Callable[..., Lanes]) -> Any:
-    """A formula of `Lanes` as a function that kernels can call, with lanes or with numbers."""
+def in_kernels(formula: Callable[..., Vector]) -> Any:
+    """A formula of `Vector` as a function that kernels can call, with vectors or with numbers."""
 
     def function() -> None:
         raise TypeError(f"{formula.__name__} can be called only from a kernel.")
@@ -114,21 +114,21 @@ def in_kernels(formula: Callable[..., Lanes]) -> Any:
 
 
 def _any_arguments(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Any:
-    return _LANES_TYPE
+    return _VECTOR_TYPE
 
 
 for _operation in (operator.add, operator.sub, operator.mul, operator.truediv):
-    type_callable(_operation)(lambda _: lambda a, b: _LANES_TYPE if _LANES_TYPE in (a, b) else None)
-    for _kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+    type_callable(_operation)(lambda _: lambda a, b: _VECTOR_TYPE if _VECTOR_TYPE in (a, b) else None)
+    for _kinds in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
         lower_builtin(_operation, *_kinds)(_lowering(_operation))
 
 spread = in_kernels(lambda number: number)
-below = in_kernels(Lanes.below)
+below = in_kernels(Vector.below)
 lesser = in_kernels(lambda x, y: x.below(y, x, y))
 greater = in_kernels(lambda x, y: x.below(y, y, x))
 magnitude = in_kernels(lambda x: x.llvm("fabs"))
 nearest_whole = in_kernels(lambda x: x.llvm("rint"))
-first_few = in_kernels(lambda x, count: x.like(range(LANES)).below(count, x, 0))  # and zeros for the rest
+first_few = in_kernels(lambda x, count: x.like(range(WIDTH)).below(count, x, 0))  # and zeros for the rest
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, places: list[Any]) -> Any:
@@ -149,7 +149,7 @@ def _get(_: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return _LANES_TYPE(array, index), build
+    return _VECTOR_TYPE(array, index), build
 
 
 @intrinsic
@@ -162,15 +162,15 @@ def _put(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _total(_: Any, lanes: Any) -> Any:
+def _total(_: Any, vector: Any) -> Any:
     def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        value, half = arguments[0], LANES // 2
+        value, half = arguments[0], WIDTH // 2
         while half:
-            turned = _PLACES([i ^ half for i in range(LANES)])
+            turned = _PLACES([i ^ half for i in range(WIDTH)])
             value, half = builder.fadd(value, builder.shuffle_vector(value, value, turned)), half // 2
         return builder.extract_element(value, ir.IntType(32)(0))
 
-    return types.float64(lanes), build
+    return types.float64(vector), build
 
 
 @intrinsic
@@ -182,22 +182,22 @@ def _turn_tile(_: Any, out: Any, source: Any, row: Any, column: Any) -> Any:
             top, left = start
             return _pointer(context, builder, signature.args[k], arguments[k], [builder.add(top, top.type(down)), left])
 
-        rows, half = [builder.load(address(1, corner, i), align=8) for i in range(LANES)], LANES // 2
+        rows, half = [builder.load(address(1, corner, i), align=8) for i in range(WIDTH)], WIDTH // 2
         while half:  # swaps the blocks off the diagonal, of each size in turn
-            for i in (i for i in range(LANES) if not i & half):
-                upper = [LANES + j - half if j & half else j for j in range(LANES)]
-                lower = [LANES + j if j & half else j + half for j in range(LANES)]
+            for i in (i for i in range(WIDTH) if not i & half):
+                upper = [WIDTH + j - half if j & half else j for j in range(WIDTH)]
+                lower = [WIDTH + j if j & half else j + half for j in range(WIDTH)]
                 pair = rows[i], rows[i + half]
                 rows[i], rows[i + half] = (builder.shuffle_vector(*pair, _PLACES(x)) for x in (upper, lower))
             half //= 2
-        for i, lanes in enumerate(rows):
-            builder.store(lanes, address(0, corner[::-1], i), align=8)
+        for i, vector in enumerate(rows):
+            builder.store(vector, address(0, corner[::-1], i), align=8)
         return context.get_dummy_value()
 
     return types.void(out, source, row, column), build
 
 
-get: Any = _get  # get(array, index): the lanes that start there. The array must be padded.
+get: Any = _get  # get(array, index): the vector that starts there. The array must be padded.
 put: Any = _put
 total: Any = _total
-turn_tile: Any = _turn_tile  # turn_tile(out, source, row, column): transposes the square of lanes that starts there
+turn_tile: Any = _turn_tile  # turn_tile(out, source, row, column): transposes the square of vectors that starts there

@@ -1,7 +1,7 @@
-"""Leaps: Metropolis moves to a place that is drawn afresh from a mixture of t distributions.
+"""Independence moves: Metropolis steps to a place that is drawn afresh from a mixture of t distributions.
 
-A leap needs no gradient, and one that is accepted forgets the past. So where the mixture is near the target, a few
-leaps do more than an orbit of NUTS at a fraction of its cost. NUTS still reaches what the mixture misses.
+One needs no gradient, and if accepted it forgets the past. So where the mixture is near the target, a few of them do
+more than an orbit of NUTS at a fraction of its cost. NUTS still reaches what the mixture misses.
 """
 
 from collections.abc import Callable
@@ -11,12 +11,12 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesdemog.engines.compiler.kernels import open_leaf
-from bayesdemog.engines.compiler.lanes import LANES, padded_copy, padded_zeros
 from bayesdemog.engines.compiler.random import fill_normal, new_streams, uniform
+from bayesdemog.engines.compiler.simd import WIDTH, padded_copy, padded_zeros
 from bayesdemog.engines.gaussian.matrices import combine, dot, set_scaled
 from bayesdemog.expression import Array
 
-_FREEDOM = LANES  # so that one set of lanes gives the chi-square
+_FREEDOM = WIDTH  # so that one SIMD vector gives the chi-square
 _DRAWS_A_NUMBER, _MOST_COMPONENTS = 20, 6  # a component for so many draws of each number in the position
 _ROUNDS, _TRIED = 15, 100
 
@@ -59,7 +59,7 @@ class Mixture(NamedTuple):
     def tried(
         self, positions: Array, densities: Callable[[Array], Array], rng: np.random.Generator
     ) -> tuple["Mixture", float]:
-        """At the height of the target, and the share of leaps that are accepted, from draws it was not fitted to."""
+        """At the height of the target, and the share of moves that are accepted, from draws it was not fitted to."""
         origins = padded_copy(positions[np.linspace(0, len(positions) - 1, _TRIED).astype(int)])
         ends, spare, (stream,) = np.zeros(origins.shape), padded_zeros(origins.shape[1]), new_streams(rng, 1)
         for end in ends:
