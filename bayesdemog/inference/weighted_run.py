@@ -150,7 +150,7 @@ class WeightedRun:
             return None if steps else self._bridge
         # Each draw's share of the weight will fall as the chains reach their length.
         found = weights.judged(log_weights, LEAST_ESS * min(self.size / self.settings.draws, 1))
-        if not found["passed"] and steps < _STEPS_FOR_A_TAIL and self.size <= self.settings.draws:
+        if not found["passed"] and steps < _STEPS_FOR_A_TAIL:
             return self._bridge
         outlasts_bridge = not found["passed"] and steps >= _STEPS_FOR_A_TAIL and self.size >= self.settings.draws
         if outlasts_bridge and not self._tried_steering_less:

@@ -34,9 +34,8 @@ def test_loo_agrees_with_brute_force(size):
     fit = model.fit(census, seed=1, progress=False)
     loo = fit.loo()
     assert loo.pointwise.index.tolist() == [2000, 2001, *range(2003, 2008)]
-    assert loo.elpd == pytest.approx(
-        sum(brute_force(fit, loo.pointwise.index, Settings(draws=1000, tune=150, chains=2))), abs=0.5
-    )
+    densities = brute_force(fit, loo.pointwise.index, Settings(draws=1000, tune=150, chains=2))
+    assert loo.elpd == pytest.approx(np.log(np.exp(densities).mean(axis=1)).sum(), abs=0.5)
 
 
 def test_the_census_and_the_tables_are_scored_apart(case_fit):
