@@ -27,5 +27,5 @@ draws <- coda.samples(model, names(rows), 60000, progress.bar = "none")[, names(
 found <- round(summary(draws)$statistics, 4)
 write.csv(
   data.frame(parameter = rows, mean = found[, "Mean"], sd = found[, "SD"], ess = round(effectiveSize(draws))),
-  "ipm_jags.csv", row.names = FALSE, quote = FALSE
+  "ipm_jags.csv", row.names = FALSE
 )
