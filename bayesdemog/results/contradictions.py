@@ -97,7 +97,8 @@ def _unheld_variation(posterior: Posterior) -> list[str]:
         return []
     return [
         f"{WARNING}the model's factors cannot hold the variation between years in the {', '.join(loose)}, so σ²_e and "
-        f"the risk are probably too low. Give each such rate an [environment] section of its own."
+        "the risk are probably too low. Give each such rate its own year effect: list it in an [environment] section "
+        "with correlation = {}."
     ]
 
 
