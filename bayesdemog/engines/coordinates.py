@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from math import inf
 from typing import Any
 
@@ -89,8 +88,7 @@ class Coordinates:
     """The free parameters of a model and then each year of its year effects, to and from the sampler's positions.
 
     `measured` (2 × year effect × year) is the slope and precision, at zero, of the data's log likelihood by each.
-    Without it the effects are their own positions, and have no prior. With a `centre` for the parameters' features, the
-    products of their distances from it are features too. `ridges` take the place of the space's own.
+    Without it the effects are their own positions, and have no prior. `ridges` take the place of the space's own.
     """
 
     def __init__(
@@ -98,7 +96,6 @@ class Coordinates:
         space: StateSpace,
         each: Callable[[Parameter], Coordinate] = coordinate,
         measured: Array | None = None,
-        centre: Array | None = None,
         ridges: Sequence[Ridge] = (),
     ) -> None:
         self._parameters, self._free = space.parameters, space.free
@@ -124,10 +121,6 @@ class Coordinates:
         self.features += self.bind(
             [*space.stable_logs.values(), *([space.ridge.width, ex.log(space.ridge.output)] if space.ridge else [])]
         )
-        self.centre = centre
-        if centre is not None:
-            distances = [x - float(middle) for x, middle in zip(self.features, centre, strict=False)]
-            self.features += [a * b for a, b in combinations_with_replacement(distances, 2)]
         self.log_prior += self.bind([space.penalty])[0]
         self.yearly = [ex.symbol(f"position of {effect.symbol.payload}") for effect in space.year_effects]
         self.effects, self._years, self.yearly_log_prior = self.yearly, space.years, ZERO

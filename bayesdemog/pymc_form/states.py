@@ -52,7 +52,7 @@ class Walker(Walks):
             pilot.find_start(lambda _: None)
             pilot.warm_up(_PILOT_DRAWS, lambda _: None)
         (linear,) = pilot.approximation.parts
-        coordinates = Coordinates(space, own_value, centre=linear.coordinates.centre)
+        coordinates = Coordinates(space, own_value)
         system = linearise(linear.space, coordinates)
         self.guide = guided.Guide.of(guided.true_dynamics(space, coordinates), system, linear.reference)
         self.shape, self.is_guided = space.guess.shape, is_guided

@@ -24,7 +24,6 @@ from bayesdemog.machine import in_threads
 _REACH = 4  # posterior sds
 _RESTRAINT = 0.002  # a ridge penalty, for each draw
 _STEP = 0.01
-_MOST_CURVED = 10  # parameters
 CLIMBS = 3
 
 
@@ -140,14 +139,13 @@ class Approximation(Proposal):
         self,
         space: StateSpace,
         measured: Array | None = None,
-        centre: Array | None = None,
         each: Callable[[Parameter], Coordinate] = coordinate,
         spanned: Sequence[int] = (),
     ) -> None:
         self.spanned = list(spanned)
         if measured is None and each is coordinate:
             measured = np.zeros((2, len(space.year_effects), space.years))
-        self.space, self.coordinates = space, Coordinates(space, each, measured, centre)
+        self.space, self.coordinates = space, Coordinates(space, each, measured)
         self.system, self.correction = linearise(space, self.coordinates), Correction.none()
         self.part_map = PartMap.of(
             self.coordinates, space.years, [(self.coordinates.symbols, self.coordinates.yearly)], ZERO
@@ -243,10 +241,8 @@ class Approximation(Proposal):
         return np.nan_to_num(measured)
 
     def refitted_at(self, position: Array) -> "Approximation":
-        """With coordinates that suit that position. The reference may then curve, if few draws are enough to fit it."""
-        free = len(self.space.free)
-        centre = self.coordinates.features_at(position[None])[0, :free] if free <= _MOST_CURVED else None
-        refitted = Approximation(self.space, self.measured_at(position), centre, spanned=self.spanned)
+        """With coordinates that suit that position."""
+        refitted = Approximation(self.space, self.measured_at(position), spanned=self.spanned)
         refitted._anchor(position, self.trajectories(position[None])[0])
         return refitted
 
