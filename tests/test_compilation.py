@@ -23,10 +23,10 @@ from bayesdemog.engines.gaussian.matrices import transpose
 
 @kernel
 def copied(source):
-    book = np.zeros((2, 1, 1))
-    book[1, 0, 0] = source[0]
-    transpose(book, 0, 1, 1)
-    return book[0, 0]
+    stack = np.zeros((2, 1, 1))
+    stack[1, 0, 0] = source[0]
+    transpose(stack, 0, 1, 1)
+    return stack[0, 0]
 """
 
 
@@ -52,7 +52,7 @@ def test_an_upgrade_over_a_warm_cache_compiles_the_new_code(installed):
     assert [probe(installed), probe(installed)] == [["1.0", "0"], ["1.0", "1"]]
     called = installed / "engines" / "gaussian" / "matrices.py"
     called.write_text(
-        called.read_text("utf-8").replace("= book[page, i, j]\n\n", "= 2 * book[page, i, j]\n\n"), "utf-8"
+        called.read_text("utf-8").replace("= stack[matrix, i, j]\n\n", "= 2 * stack[matrix, i, j]\n\n"), "utf-8"
     )
     assert probe(installed) == ["2.0", "0"]
     assert len(list(installed.glob("__pycache__/bayesdemog-kernels-*"))) == 1

@@ -39,7 +39,7 @@ def pareto_smoothed(log_weights: Array) -> tuple[Array, float]:
         try:
             with np.errstate(all="ignore"):
                 smoothed[possible], k = array_stats.psislw(-smoothed[possible])  # it takes log densities
-        except ValueError:  # too few distinct draws
+        except (ValueError, IndexError):  # too few distinct draws
             k = np.inf
     return smoothed, float(k if np.isfinite(k) else np.inf)
 

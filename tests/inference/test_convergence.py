@@ -32,5 +32,5 @@ def test_pareto_weights_have_their_shape_and_impossible_ones_stay_so(shape):
 
 
 def test_weights_without_a_tail_to_fit():
-    assert pareto_smoothed(np.zeros(100))[1] == 0
+    assert pareto_smoothed(np.zeros(100))[1] == 0 and pareto_smoothed(np.arange(3.0))[1] == np.inf
     assert pareto_smoothed(np.arange(24.0))[1] == pareto_smoothed(np.repeat([0.0, 1], 50))[1] == np.inf

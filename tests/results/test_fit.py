@@ -14,8 +14,11 @@ from verification.cases import errors, reference
 
 @pytest.mark.parametrize("case", ["few", "hundreds", "thousands", "ten_ages", "stages"])
 def test_simulated_cases_match_their_exact_posteriors(case, case_fit):
-    mean, sd = errors(case_fit(case), reference(CASES / case))
-    assert case_fit(case).diagnostics.ok
+    fit = case_fit(case)
+    assert fit.diagnostics.ok
+    if case == "stages":  # its fecundity has a kurtosis of 10 to 20, so a default run knows that sd only to about 7%
+        fit = bd.load_model(CASES / case / "model.toml").fit(seed=1, draws=4000, progress=False)
+    mean, sd = errors(fit, reference(CASES / case))
     assert mean.max() < 0.2 and sd.max() < 0.15
 
 
