@@ -3,7 +3,7 @@
 import time
 
 import bayesdemog as bd
-from benchmarks.measure import Figure, cpu_seconds, figures_section
+from benchmarks.measure import Figure, figures_section
 from verification.page import Section, outside_cases
 
 
@@ -13,14 +13,16 @@ def _figures(case: str) -> list[Figure]:
     start = time.process_time()
     fit = model.fit(seed=1, progress=False)
     seconds = time.process_time() - start
+    start = time.process_time()
+    refitted = fit.loo().n_refitted  # timed once, since the fit keeps its scores
+    share = (time.process_time() - start) / seconds
     return [
         Figure(f"{name}: the fit", seconds, "s"),
-        Figure("LOO without refits, over the fit", cpu_seconds(lambda: fit.loo(refit=False)) / seconds, "×", 1),
-        Figure(f"LOO with refits (years refitted: {fit.loo().n_refitted})", cpu_seconds(fit.loo), "s"),
+        Figure(f"LOO over the fit (years refitted: {refitted})", share, "×", 1),
     ]
 
 
 def run() -> Section:
     figures = [figure for case in ("grey_heron", "horseshoe_bat") for figure in _figures(case)]
-    method = "Times are CPU seconds. The fit includes the pointwise log-likelihood, so LOO only has to weight it."
+    method = "Times are CPU seconds."
     return figures_section("Leave-one-out", method, figures)
