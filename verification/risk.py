@@ -99,6 +99,7 @@ def _groups(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "20 to 100, long-lived, survival stated": small & long_lived & results["told_survival"],
         "red noise": results["red"],
         "regulated": results["regulated"],
+        "unregulated": ~results["regulated"] & results["regulated"].any(),
     }
     return {"all": results} | {name: results[rows] for name, rows in chosen.items() if rows.any()}
 
@@ -109,7 +110,7 @@ def run() -> Section:
     for kind, of_model in results.groupby("model", sort=False):
         for name, own in _groups(of_model).items():
             lost = own.loc[own["stated"] < LOW_RISK, "true"]
-            leeway = 0 if own is of_model else 2 * lost.sem()  # a part has few populations
+            leeway = 0 if name in ("all", "unregulated") else 2 * lost.sem()  # the others have few populations
             met &= not lost.mean() > MOST_LOST + leeway
             rows.append({
                 "model": kind,

@@ -40,6 +40,7 @@ _DRAWS_A_UNIT = 300  # of correction: where that is large, the ratios have a lon
 _LEAST_EFFECTIVE = 8  # draws, from which to judge that error
 _NEIGHBOURS = 3  # years with data on each side of a point
 _MORE_PARTICLES, _PARTICLES = 2, (48, 256)  # than the fit used, and the fewest and most
+_MOST_FAILURES = 0.01  # the share of draws at which the smoother may fail, and the rest still score a point
 _BATCHES = 40  # of consecutive draws, for a Monte Carlo error that allows for autocorrelation
 
 
@@ -168,8 +169,10 @@ def _scored(part: Part, points: pd.DataFrame, particles: int, cores: int, rng: G
                 part.at([part.space.terms[k].log_density()])[0][:, cells[own, 0]],
                 False,
             )
+    failures = 1 - np.isfinite(log_density).mean(axis=0)
     log_density, (corrections, errors) = without_failures(log_density), np.zeros((2, len(points)))
     weights, pareto_k = map(np.array, zip(*map(importance_weights, log_density.T), strict=True))
+    pareto_k[failures > _MOST_FAILURES] = np.inf
     if filtered.any():
         filters = _Filters(part, smoothed, weights[filtered].T, particles, cores, rng)
         for i in np.flatnonzero(filtered):
