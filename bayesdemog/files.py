@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from bayesdemog.errors import InputError
+from bayesdemog.progress import say
 
 type PathLike = str | os.PathLike[str]
 
@@ -90,18 +91,14 @@ def replace_together(folder: Path, contents: Mapping[str, bytes]) -> None:
 
 
 def keep_elsewhere(contents: Mapping[str, bytes]) -> Path:
-    """A new folder with these files, in the first place that has room. The last is Linux's, in memory."""
-    for place in (None, os.path.expanduser("~"), os.curdir, "/dev/shm"):
-        with suppress(OSError):
-            folder = Path(place or tempfile.gettempdir(), f"bayesdemog-{secrets.token_hex(4)}").absolute()
-            folder.mkdir(mode=0o700)  # not `mkdtemp`, for the reason in `try_writing`
-            try:
-                replace_together(folder, contents)
-            except InputError:
-                shutil.rmtree(folder)
-            else:
-                return folder
-    raise InputError("The fit could not be kept in the temporary, home or working folder.")
+    folder = Path(tempfile.gettempdir(), f"bayesdemog-{secrets.token_hex(4)}")
+    try:
+        folder.mkdir(mode=0o700)  # not `mkdtemp`, for the reason in `try_writing`
+        replace_together(folder, contents)
+    except (OSError, InputError) as error:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise InputError(f"The fit could not be kept in the temporary folder {folder.parent}.") from error
+    return folder
 
 
 @contextmanager
@@ -115,6 +112,37 @@ def kept_on_failure(contents: Mapping[str, bytes]) -> Iterator[None]:
         except InputError as nowhere:
             outcome = str(nowhere)
         raise InputError(f"{error} {outcome}") from error
+
+
+@contextmanager
+def kept_at_once(
+    contents: Mapping[str, bytes], out: Path, later: Iterable[str], tell: Callable[[str], None]
+) -> Iterator[dict[str, bytes]]:
+    """Saves a fit now, since a killed process gets no other chance. The `later` files, put in the dict, then join it.
+
+    An earlier run in `out` stays whole until this one is, so the fit then waits in the temporary folder.
+    """
+    folder, rest = out, dict[str, bytes]()
+    if not any((out / name).exists() for name in (*contents, *later)):
+        with suppress(InputError):  # which is raised again below, once the report is in hand
+            replace_together(out, contents)
+            contents = {}
+    if contents:
+        folder = keep_elsewhere(contents)
+        say(f"The fit waits in {folder} until its report is written.")
+    try:
+        yield rest
+    except BaseException:
+        tell(f"The fit, without its forecast and report, is in {folder}.")
+        raise
+    try:
+        replace_together(out, {**contents, **rest})
+    except InputError as error:
+        with suppress(InputError):
+            replace_together(folder, rest)
+        raise InputError(f"{error} The fit is kept in {folder}; move it somewhere lasting.") from error
+    if contents:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def try_writing(folder: Path, room: int) -> None:

@@ -5,8 +5,12 @@ import secrets
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
 
 from bayesdemog.errors import whole
+
+if TYPE_CHECKING:
+    import numpy as np
 
 # The matrices are tiny: threads in the linear algebra libraries would only spin. The last is Apple's.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
@@ -21,6 +25,13 @@ def cores_to_use(requested: int | None) -> int:
 def seed_to_use(requested: int | None) -> int:
     """The seed as given, or a new one that the result will record."""
     return secrets.randbelow(2**31) if requested is None else whole(requested, "seed", 0, 2**63 - 1)
+
+
+def generator(seed: int, purpose: str) -> "np.random.Generator":
+    """Spawned from the seed by its purpose, so that what else has been drawn does not matter."""
+    import numpy as np
+
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode())))
 
 
 def block_size(draws: int, threads: int) -> int:

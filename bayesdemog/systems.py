@@ -10,6 +10,7 @@ from bayesdemog.description.life_cycle import LifeCycle
 from bayesdemog.description.priors import medians, take
 from bayesdemog.errors import InputError, choice, number
 from bayesdemog.models.structured import StructuredModel
+from bayesdemog.problem.specification import definition_of
 from bayesdemog.theory.collapse import collapsed
 from bayesdemog.theory.diffusion import mean_whole_years
 from bayesdemog.theory.growth import growth_quantities
@@ -117,7 +118,7 @@ def equivalent_leslie(model: StructuredModel) -> LifeCycle:
     References:
         Lee et al. (2017). Ecology Letters 20:1385-1394.
     """
-    population = _structured(model)._settled()
+    population = definition_of(_structured(model)).settled()
     matrix = collapsed(population, medians(population.parameters))["matrix"][0]
     litters = [stage.litter or math.inf for stage in population.stages if stage.breeds]
     offspring = "poisson" if max(litters) == math.inf else {"dist": "binomial", "litter": max(litters)}
@@ -150,12 +151,14 @@ def autocorrelation_bias(source: "StructuredModel | Fit", start: float = 100, *,
     References:
         Lee et al. (2017). Ecology Letters 20:1385-1394.
     """
-    population = _structured(getattr(source, "model", source))._population
+    definition = definition_of(_structured(getattr(source, "model", source)))
     if isinstance(source, StructuredModel):
-        population = source._settled()
+        population = definition.settled()
         draws = population.draw_parameters(np.random.default_rng(seed), 1000)
     else:
-        projection: Any = source._projection(seed)
+        from bayesdemog.results.fit import posterior_of
+
+        projection: Any = posterior_of(source).projection()
         population, draws = projection.population, take(projection.draws, projection.spread_over_draws(1000, seed))
     full, leslie = growth_quantities(population, draws), collapsed(population, draws)["sigma2_d"]
     years, years_leslie = (

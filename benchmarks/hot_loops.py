@@ -75,7 +75,9 @@ def _least(what: int) -> float:
 
 def _column(classes: int, years: int, least: list[float]) -> dict[str, str]:
     model = ages(classes, 1e5)
-    space = model._problem(model._read(census=model.simulate(years, seed=1)["census"])).space
+    space = model._definition.dynamics(
+        model._definition.sources.read(census=model.simulate(years, seed=1)["census"])
+    ).space
     found, size, repeats, likelihood = Approximation(space), classes + 1, 20_000 // classes**2, Likelihood(space, 1)
     system, start = found.system, found.coordinates.start
     formulas, filtering, gradient = (

@@ -58,7 +58,7 @@ def _seconds_to_read() -> float:
             path := Path(scratch) / "rings.csv", index_label="id"
         )
         start = time.perf_counter()
-        model._screened(model._read(rings=path))
+        model._definition.screened(model._definition.sources.read(rings=path))
         return time.perf_counter() - start
 
 

@@ -19,7 +19,9 @@ POPULATIONS, ALONE = 100, 20
 
 def _gradient(years: int) -> Callable[[], object]:
     model = ages(3, 1e5)
-    approximation = Approximation(model._problem(model._read(census=model.simulate(years, seed=1)["census"])).space)
+    approximation = Approximation(
+        model._definition.dynamics(model._definition.sources.read(census=model.simulate(years, seed=1)["census"])).space
+    )
     return partial(approximation.density(), approximation.coordinates.start)
 
 

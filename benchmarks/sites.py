@@ -47,7 +47,8 @@ def colonies(between: object = None) -> bd.StructuredModel:
 def _gradient_ratio() -> float:
     """The two are timed in turn, so that a busy spell of the machine slows both."""
     each = [
-        JointApproximation(walks()._whole_problem(walks()._read(census=scheme(n))).sampled_space) for n in (20, 200)
+        JointApproximation(walks()._definition.problem(walks()._definition.sources.read(census=scheme(n))).joint)
+        for n in (20, 200)
     ]
     calls = [partial(x.density(), x.coordinates.start) for x in each]
     seconds = pd.DataFrame([[timeit.timeit(gradient, number=5) for gradient in calls] for _ in range(30)]).min()

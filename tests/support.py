@@ -5,6 +5,7 @@ import pandas as pd
 
 import bayesdemog as bd
 from bayesdemog.description.priors import medians
+from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.inference.settings import Settings
 from bayesdemog.inference.weighted_run import WeightedRun
 from bayesdemog.progress import Clock
@@ -54,20 +55,28 @@ def assert_posterior(row, mean, sd):
 
 
 def problem_of(model, **tables):
-    return model._screened(model._read(**tables))
+    return model._definition.screened(model._definition.sources.read(**tables))
+
+
+def dynamics_of(model, **tables):
+    return problem_of(model, **tables).only
 
 
 def warmed_up(space, **settings):
     run = WeightedRun(
-        space, Settings(**{"chains": 2, "tune": 150} | settings), Clock(np.inf), np.random.default_rng(1), {}
+        JointSpace.of(space),
+        Settings(**{"chains": 2, "tune": 150} | settings),
+        Clock(np.inf),
+        np.random.default_rng(1),
+        {},
     )
     run.warm_up()
     return run
 
 
-def log_likelihood(problem, noise=None, **rates):
+def log_likelihood(dynamics, noise=None, **rates):
     """Of all data sets, at these typical rates and this noise (year × state)."""
-    space = problem.space
+    space = dynamics.space
     draws = medians(space.parameters) | {f"rate[{name}]": np.array([x]) for name, x in rates.items()}
     cells = space.at(
         [term.log_density() for term in space.terms], draws, (space.guess if noise is None else noise)[None]

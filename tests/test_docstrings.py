@@ -11,10 +11,10 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog.batch import runner
+from bayesdemog.checks.loo import Loo
 from bayesdemog.inference.diagnostics import Diagnostics
 from bayesdemog.inference.settings import Settings
 from bayesdemog.models.base import Model
-from bayesdemog.results.loo import Loo
 from bayesdemog.simulation.extinction import Extinction
 from tests.support import ROOT
 
@@ -84,7 +84,7 @@ def test_an_example_runs(name, study, monkeypatch):
     monkeypatch.setattr(runner, "in_processes", lambda work, jobs, _: ((job, work(job)) for job in jobs))
     monkeypatch.setattr("bayesdemog.models.base.Model.fit", partialmethod(Model.fit, **SHORT))
     monkeypatch.setattr("bayesdemog.batch.fit_many", partial(runner.fit_many, **SHORT))
-    monkeypatch.setattr("bayesdemog.results.refits._SETTINGS", Settings(**SHORT))
+    monkeypatch.setattr("bayesdemog.checks.refits._SETTINGS", Settings(**SHORT))
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     report = []
     failed, attempted = doctest.DocTestRunner(verbose=False).run(example, out=report.append)

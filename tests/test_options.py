@@ -75,7 +75,7 @@ def fingerprint(result):
         point = {name: value + 0.1 for name, value in result.initial_point().items()}
         return float(result.compile_logp(mode="FAST_COMPILE")(point))
     if hasattr(result, "to_toml"):
-        return result.to_toml(), str(result._sources())
+        return result.to_toml(), str(result._definition.sources.stated())
     return [repr(result), *(np.asarray(getattr(result, name, 0)).tobytes() for name in ("values", "times"))]
 
 

@@ -73,12 +73,10 @@ def test_a_denied_folder_is_refused_at_once(denied):
         files.ensure_folder(denied)
 
 
-def test_a_fit_is_kept_beyond_a_denied_temporary_folder(denied, tmp_path, monkeypatch):
+def test_a_denied_temporary_folder_is_named(denied, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(denied))
-    for variable in ("HOME", "USERPROFILE"):
-        monkeypatch.setenv(variable, str(tmp_path))
-    kept = files.keep_elsewhere(RESULTS)
-    assert kept.parent == tmp_path and (kept / "fit.nc").read_bytes() == b"new"
+    with pytest.raises(bd.InputError, match="could not be kept in the temporary folder"):
+        files.keep_elsewhere(RESULTS)
 
 
 def test_a_folder_that_passes_the_check_has_room_for_the_results(refuse, tmp_path):

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
+from bayesdemog.checks.regulation import LEVEL, SUGGESTIVE, p_value_of, rough_regulation
 from bayesdemog.progress import Clock
-from bayesdemog.results.regulation import LEVEL, SUGGESTIVE, p_value_of, rough_regulation
 from verification import exact_autoregression as exact
 from verification.detection import ERROR, autoregression, two_stages
 from verification.page import Section, markdown
@@ -95,7 +95,9 @@ def _is_claimed(design: Design, rng: np.random.Generator) -> bool:
         census = pd.DataFrame({"year": 2000 + np.arange(design.years), "count": np.rint(np.exp(log_counts))})
         census = census[~np.isin(census.index % 10, design.gaps)]
         model = autoregression(design.lags, observation={"sd": error} if design.is_known else {})
-    return bool(p_value_of(model._screened(model._read(census=census)), seed, Clock(60)) <= LEVEL)
+    return bool(
+        p_value_of(model._definition.screened(model._definition.sources.read(census=census)), seed, Clock(60)) <= LEVEL
+    )
 
 
 def _block(task: tuple[int, int]) -> dict:

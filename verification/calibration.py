@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 import bayesdemog as bd
-from bayesdemog.inference.variables import Variables
+from bayesdemog.problem.variables import labelled, usual_rows
 from verification.designs import ALL_DESIGNS, DESIGNS, Design
 from verification.page import WORK, Section, markdown
 from verification.parallel import rows_of
@@ -17,7 +17,7 @@ QUASI_EXTINCT = 0.6  # of the design's size
 
 
 def _observed(design: Design) -> list[str]:
-    declared = [name for name, evidence in design.model._study.evidence.items() if evidence.section]
+    declared = [name for name, evidence in design.model._definition.study.evidence.items() if evidence.section]
     return ["census", *declared, *design.model.to_dict().get("data", ())]
 
 
@@ -29,7 +29,7 @@ def simulate(name: str, replicate: int) -> dict[str, pd.DataFrame]:
     )
     for key in _observed(design):
         later = [str(year) for year in range(design.years + 1, design.years + HORIZON + 1)]
-        table, evidence = tables[key], design.model._study.evidence.get(key)
+        table, evidence = tables[key], design.model._definition.study.evidence.get(key)
         last = design.years - bool(evidence and evidence.within_step)  # such a row reaches into the next year
         tables[key] = table[table["year"] <= last] if "year" in table else table.drop(columns=later)
     lost = np.random.default_rng([seed, 1]).random(len(tables["census"])) < design.missing
@@ -39,11 +39,11 @@ def simulate(name: str, replicate: int) -> dict[str, pd.DataFrame]:
 def _assess(task: tuple[str, int, Path]) -> dict:
     name, replicate, folder = task
     fit, tables, rng = bd.load_fit(folder), simulate(name, replicate), np.random.default_rng(replicate)
-    problem, design = fit._problem, ALL_DESIGNS[name]
+    problem, design = fit._posterior.problem, ALL_DESIGNS[name]
     drawn = {key: np.array([value]) for key, value in tables["parameters"].to_numpy()}
-    truth = Variables.of(drawn | problem.theory(drawn), problem.coords).usual_rows()
+    truth = usual_rows(labelled(drawn | problem.theory(drawn), problem.coords))
     total, last = tables["truth"].groupby("year")["animals"].sum(), problem.years[-1]
-    posterior = fit._variables.usual_rows()
+    posterior = fit._posterior.rows
     pairs = {key: (posterior[key], truth[key][0]) for key in design.quantities} | {
         "last N": (posterior[f"N[{last}]"], total[last])
     }

@@ -26,7 +26,7 @@ def _model(name: str) -> bd.StructuredModel:
 
 def _constants(model: bd.StructuredModel) -> dict[str, float]:
     """What differs between the censuses. The JAGS model states the rest for itself."""
-    population = model._screened(model._read()).declared
+    population = model._definition.screened(model._definition.sources.read()).only.declared
     priors = {p.name: p.prior.arguments for p in population.parameters if p.prior}
     priors.setdefault("rate[s_young]", {"alpha": 1, "beta": 1})  # idle without young classes
     stems = {"young": "rate[s_young]", "adult": "rate[s_adult]", "f": "rate[f]", "strength": "density_strength"}
@@ -40,7 +40,7 @@ def _constants(model: bd.StructuredModel) -> dict[str, float]:
 def write_reference(name: str, iterations: int) -> None:
     model, script = _model(name), Path(__file__).with_suffix(".R")
     with tempfile.TemporaryDirectory() as folder:
-        model._read().tables["census"].to_csv(f"{folder}/census.csv", index=False)
+        model._definition.sources.read().tables["census"].to_csv(f"{folder}/census.csv", index=False)
         pd.DataFrame([_constants(model)]).to_csv(f"{folder}/constants.csv", index=False)
         subprocess.run(
             [need("Rscript", "jags r-cran-rjags"), script, folder, str(iterations), REFERENCES / f"{name}.csv"],

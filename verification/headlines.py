@@ -79,7 +79,7 @@ def _population(task: tuple[str, int]) -> dict:
     if is_index := "index" in design:
         census = {"path": census.assign(count=census["count"] / 70), "index": True}
     fit = _model(design, False).fit(census, seed=seed, **SAMPLER)
-    fitted, unit = fit._draws["N"], size[0] if is_index else 1
+    fitted, unit = fit._posterior.draws["N"], size[0] if is_index else 1
     lower, upper = np.quantile(fitted[:, -1] / (fitted[:, 0] if is_index else 1), [0.025, 0.975])
     row = fit.summary().loc[quantity]
     return {

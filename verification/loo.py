@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 import bayesdemog as bd
+from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.evidence.families import Lognormal
 from bayesdemog.expression import Array
 from bayesdemog.inference.settings import Settings
@@ -19,12 +20,12 @@ TRIALS = ("small", "gappy", "records", "autoregressive", "random_walk")
 
 def brute_force(fit: bd.Fit, years: list[int], settings: Settings) -> Array:
     """By year and draw: SciPy's log density of its counts, at the states drawn by a fit without it."""
-    problem, scores = fit._problem, []
+    problem, scores = fit._posterior.dynamics, []
     for t in np.array(years) - problem.years[0]:
         seen, rng = problem.space.seen.copy(), np.random.default_rng(t)
         seen[t, problem.space.side_terms :] = False
         with showing(False):
-            run = WeightedRun(problem.space.seeing(seen), settings, Clock(np.inf), rng, {})
+            run = WeightedRun(JointSpace.of(problem.space.seeing(seen)), settings, Clock(np.inf), rng, {})
             run.warm_up()
             run.extend(settings.draws)
         sampled = run.chains()

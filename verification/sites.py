@@ -22,7 +22,7 @@ SETTINGS = {"seed": 1, "cores": 1, "progress": False}
 
 def _with_log_sizes(fit: bd.Fit) -> Any:
     """Stands for the fit, with the means and sds of ln N in its summary's rows of N."""
-    summary, draws = fit.summary().copy(), fit._variables.usual_rows()
+    summary, draws = fit.summary().copy(), fit._posterior.rows
     for name in summary.index[summary.index.str.startswith("N[")]:
         summary.loc[name, ["mean", "sd"]] = np.log(draws[name]).mean(), np.log(draws[name]).std()
     return SimpleNamespace(summary=lambda: summary, diagnostics=fit.diagnostics)

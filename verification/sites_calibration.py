@@ -28,7 +28,7 @@ def ranks(scheme: int) -> dict:
     stopped = census["site"].isin(["site1", "site2"]) & (census["year"] > YEARS - UNCOUNTED)
     census = census.assign(count=census["count"].mask(lost & (census["year"] < YEARS) | stopped))
     fit = MODEL.fit(census, seed=scheme, cores=1, progress=False)
-    draws = fit._variables.usual_rows()
+    draws = fit._posterior.rows
     return {name: np.mean(draws[name] < truth[name]) for name in QUANTITIES} | {"ok": fit.diagnostics.ok}
 
 

@@ -11,6 +11,7 @@ from bayesdemog.errors import InputError
 from bayesdemog.evidence.sites import forms_of, main_source
 from bayesdemog.models.base import Model
 from bayesdemog.models.model_file import model_from_spec
+from bayesdemog.problem.specification import definition_of
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.grid.cells import folded
 from bayesdemog.tables.groups import Groups
@@ -60,26 +61,29 @@ def run_job(job: Job) -> dict[str, bytes]:
     from bayesdemog.results.fit import result_files
     from bayesdemog.results.fitting import fit_model
 
-    fit = fit_model(model_from_spec(job.spec), job.data, seed=job.seed, cores=1, progress=False, **job.options)
+    fit = fit_model(
+        definition_of(model_from_spec(job.spec)), job.data, seed=job.seed, cores=1, progress=False, **job.options
+    )
     return result_files(fit)
 
 
 def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str, Data | InputError]:
     """Each population's data, or what is wrong with it. A table without the column `by` is shared by all."""
-    if model._sites and folded(by) == folded(model._sites.by):
+    definition = definition_of(model)
+    if definition.sites and folded(by) == folded(definition.sites.by):
         raise InputError(
             f'[sites] fits all of "{by}" together, and a batch by it would fit each alone. Remove [sites], or use fit.'
         )
-    sources = model._merged_sources(tables)
-    if (main := main_source(model._study, sources)) is None:
+    sources = definition.sources.merged(tables)
+    if (main := main_source(definition.study, sources)) is None:
         raise InputError("A batch needs a census, or other data, with a column that names the population.")
-    forms = forms_of(model._study)
+    forms = forms_of(definition.study)
     groups = {name: Groups(x, name, by, name == main, forms[name]) for name, x in sources.items()}
     found: dict[str, Data | InputError] = {}
     for label in groups[main].labels:
         own = {name: source for name, table in groups.items() if (source := table.source_of(label)) is not None}
         try:
-            found[label] = model._read_sources(own)
+            found[label] = definition.sources.read_these(own)
         except InputError as error:
             found[label] = error
     return found

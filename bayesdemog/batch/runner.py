@@ -14,9 +14,9 @@ from bayesdemog.files import PathLike, ensure_folder, kept_on_failure, replace_t
 from bayesdemog.inference.settings import ENGINES, checked_settings
 from bayesdemog.machine import cores_to_use, seed_to_use
 from bayesdemog.models.base import Model
+from bayesdemog.problem.specification import definition_of
 from bayesdemog.progress import phase, showing
 from bayesdemog.tables.data import Data
-from bayesdemog.tables.oddities import WARNING
 
 _RESULTS = ("fit.nc", "summary.csv", "diagnostics.json")
 _DIAGNOSTICS = ("ok", "engine", "max_r_hat", "min_ess", "divergences")
@@ -93,7 +93,9 @@ def fit_many(
             while any(isinstance(job, Job) and job.name == name for job in plan.values()):
                 name += "+"
             plan[str(model_name), group] = (
-                data if isinstance(data, InputError) else Job(name, model._stored_spec(), data, options, seed)
+                data
+                if isinstance(data, InputError)
+                else Job(name, definition_of(model).stored_spec(), data, options, seed)
             )
     jobs = [job for job in plan.values() if isinstance(job, Job)]
     ensure_folder(out, (folder_name(job.name) for job in jobs))
@@ -126,7 +128,7 @@ def _data_sets(model: Model, tables: Mapping[str, Any], by: str | None) -> dict[
     if by is not None:
         return data_by_group(model, tables, by)
     try:
-        return {"": model._read(**tables)}
+        return {"": definition_of(model).sources.read(**tables)}
     except InputError as error:
         return {"": error}
 
@@ -158,11 +160,10 @@ def _rows(outcome: Job | BaseException, out: Path, keys: dict[str, str]) -> pd.D
     folder = out / folder_name(outcome.name)
     summary = pd.read_csv(folder / "summary.csv")
     diagnostics = json.loads((folder / "diagnostics.json").read_text("utf-8"))
-    warnings = [note for note in diagnostics["notes"] if note.startswith(WARNING)]
     table = summary.assign(
         **keys,
         **{key: diagnostics[key] for key in _DIAGNOSTICS},
-        warnings=" ".join(warnings),
+        warnings=" ".join(diagnostics.get("warnings", ())),
         folder=folder.name,
         error="",
     )

@@ -2,20 +2,18 @@
 
 import json
 import re
-import shutil
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import bayesdemog as bd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, number, whole
-from bayesdemog.files import csv_text, ensure_folder, keep_elsewhere, replace_together, write_csv
-from bayesdemog.forking import meanwhile
-from bayesdemog.machine import cores_to_use, seed_to_use
+from bayesdemog.files import csv_text, ensure_folder, kept_at_once, replace_together, write_csv
+from bayesdemog.machine import seed_to_use
 from bayesdemog.progress import say, showing
 
 FAILED_DIAGNOSTICS = 3
@@ -23,6 +21,9 @@ _SITE_FILES = {
     "site_risks.csv": "site,probability,mc_error,years_median,years_lower,years_upper\n",
     "site_occupancy.csv": "years_ahead,year,mean,median,lower,upper,probability_all,probability_none\n",
 }
+
+
+_LATER_FILES = (*_SITE_FILES, "extinction.csv", "report.html")
 
 
 def _tell(message: str) -> None:
@@ -40,6 +41,12 @@ def _json(value: Any) -> str:
 def _refuse_overwrite(folder: Path, names: Sequence[str]) -> None:
     if taken := [name for name in names if (folder / name).exists()]:
         raise InputError(f"{folder / taken[0]} already exists, and may be your own. Choose another folder.")
+
+
+def _definition(path: Path, data: Path | None) -> Any:
+    from bayesdemog.problem.specification import definition_of
+
+    return definition_of(bd.load_model(path, data=data))
 
 
 def init(args: Namespace) -> None:
@@ -62,52 +69,27 @@ def _sampler(args: Namespace) -> dict[str, Any]:
 
 def _site_files(risk: Any, has_sites: bool, out: Path) -> dict[str, str]:
     """One with nothing to tell is only a header. Without sites, that is written only over an earlier run's file."""
+    from bayesdemog.simulation.site_risks import occupancy, risk_by_site
+
     texts = dict(_SITE_FILES) if has_sites else {}
     for name, header in _SITE_FILES.items():
         with suppress(OSError), (out / name).open(encoding="utf-8", errors="replace") as earlier:
             texts |= {name: header} if earlier.read(len(header)) == header else {}
     if has_sites and risk:
-        texts["site_risks.csv"] = csv_text(risk._by_site.by_site.reset_index())
+        texts["site_risks.csv"] = csv_text(risk_by_site(risk.runs, risk.threshold).reset_index())
         if not risk.threshold.decline:  # a site that has declined is still occupied
-            texts["site_occupancy.csv"] = csv_text(risk._by_site.occupancy)
+            texts["site_occupancy.csv"] = csv_text(occupancy(risk.runs, risk.threshold, risk.last_year))
     return texts
-
-
-@contextmanager
-def _written(contents: Mapping[str, bytes], out: Path) -> Iterator[dict[str, bytes]]:
-    """Saves a fit at once, since a killed process gets no later chance. The files added to the dict then join it."""
-    folder, rest = out, dict[str, bytes]()
-    # An earlier run stays whole until this one is, so the fit then waits elsewhere.
-    if not any((out / name).exists() for name in (*contents, *_SITE_FILES, "extinction.csv", "report.html")):
-        with suppress(InputError):  # which is raised again below, once the report is in hand
-            replace_together(out, contents)
-            contents = {}
-    if contents:
-        folder = keep_elsewhere(contents)
-        say(f"The fit waits in {folder} until its report is written.")
-    try:
-        yield rest
-    except BaseException:
-        _tell(f"The fit, without its forecast and report, is in {folder}.")
-        raise
-    try:
-        replace_together(out, {**contents, **rest})
-    except InputError as error:
-        with suppress(InputError):
-            replace_together(folder, rest)
-        raise InputError(f"{error} The fit is kept in {folder}; move it somewhere lasting.") from error
-    if contents:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def fit(args: Namespace) -> int:
     from bayesdemog.simulation.extinction import Threshold
 
-    model = bd.load_model(args.model, data=args.data)
+    model = _definition(args.model, args.data)
     whole(args.horizon, "horizon", 1, limits.HORIZON)
     Threshold(args.threshold, args.decline)
-    data = model._read()
-    problem = model._screened(data)  # data that do not suit the model should leave no folder behind
+    data = model.sources.read()
+    problem = model.screened(data)  # data that do not suit the model should leave no folder behind
     if args.generation_time is not None:
         number(args.generation_time, "--generation-time", 0.01, 1000)
     if not problem.has_numbers and (args.threshold or args.decline or args.horizon != 100 or args.generation_time):
@@ -115,26 +97,24 @@ def fit(args: Namespace) -> int:
     if not problem.has_scale and args.threshold:
         raise InputError("Nothing fixes the scale of this fit, so --threshold has no meaning. Give --decline.")
     ensure_folder(args.out)
-    from bayesdemog.output.report import pictures_of_the_past, report_text
+    from bayesdemog.output.report import report_text
     from bayesdemog.results.fit import result_files
     from bayesdemog.results.fitting import fit_model
 
     result = fit_model(model, data, problem=problem, cores=args.cores, **_sampler(args))
-    with showing(not args.quiet), _written(result_files(result), args.out) as files:
-        if problem.has_numbers and not result.sites:
-            result.residuals()  # both processes need the filter's run behind them
-        with meanwhile(lambda: pictures_of_the_past(result), cores_to_use(args.cores)) as past:
-            say("Forecasting and writing the report.")
-            risk = None
-            if problem.has_numbers:
-                risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
-            report = report_text(result, risk, args.generation_time, past)
+    with showing(not args.quiet), kept_at_once(result_files(result), args.out, _LATER_FILES, _tell) as files:
+        print(repr(result), flush=True)
+        say("Forecasting and writing the report.")
+        risk = None
+        if problem.has_numbers:
+            risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
+        report = report_text(result, risk, args.generation_time)
         # Without a forecast the file is only a header, so that an earlier run's cannot be taken for this one's.
         rest = {"extinction.csv": csv_text(risk.table) if risk else "years_ahead,probability,lower,upper,mc_error\n"}
         rest |= _site_files(risk, bool(result.sites), args.out) | {"report.html": report}
         files |= {name: text.encode() for name, text in rest.items()}
     last = f"Seed {result.seed}. Results are in {args.out}; start with report.html."
-    print(*map(repr, filter(None, (result, risk))), last, sep="\n\n")
+    print(f"\n{risk!r}\n" if risk else "", last, sep="\n")
     return 0 if result.diagnostics.ok else FAILED_DIAGNOSTICS
 
 
@@ -294,8 +274,8 @@ def check(args: Namespace) -> None:
     else:
         if options:
             raise InputError("A model file says how to read its own tables, in [data].")
-        model = bd.load_model(args.file, data=args.data)
-        problem = model._screened(model._read())
+        model = _definition(args.file, args.data)
+        problem = model.screened(model.sources.read())
         reading, notes = problem.reading, problem.notes
         census = _counts(problem)
         if census is None and args.csv:

@@ -9,10 +9,10 @@ from bayesdemog.description import builders
 from bayesdemog.description.builders import Rate
 from bayesdemog.description.plain import plain
 from bayesdemog.description.seasons import parse_seasons
-from bayesdemog.description.stage import parse_stage, rate_names, with_ages_written_out
+from bayesdemog.description.stage import Stage, parse_stage, rate_names, with_ages_written_out
 from bayesdemog.description.vitals import Vitals
 from bayesdemog.errors import InputError, choice, names, quoted, section
-from bayesdemog.expression import ZERO, Expr, symbol
+from bayesdemog.expression import ZERO, symbol
 
 PRE, POST = "pre-breeding", "post-breeding"
 
@@ -66,10 +66,8 @@ class LifeCycle:
         if mature is not None:
             self._spec["mature"] = list(names(plain(mature), list(declared | given), "life_cycle.mature"))
         self._spec["classes"] = declared
-        self._stages = tuple(parse_stage(name, spec, list(given), self._seasons) for name, spec in given.items())
-        pattern = self._vitals({name: symbol(name) for name in self.rate_names})
-        self._graph = Graph(len(given), pattern)
-        if self._must_breed and not self._graph.renews:
+        self._stages = stages_of(self)
+        if self._must_breed and not graph_of(self._stages, self.census == POST).renews:
             raise InputError(
                 "life_cycle: nobody can breed. Give a fecundity to a class that offspring can grow into; the "
                 f"classes are {quoted(given)}."
@@ -100,8 +98,7 @@ class LifeCycle:
     @property
     def rate_names(self) -> tuple[str, ...]:
         """The named rates, to which a model gives values or priors."""
-        listed = [name for s in self._stages for name in (*s.probability_names(), *rate_names(s.fecundity))]
-        return tuple(dict.fromkeys(listed))
+        return _named_rates(self._stages)
 
     def to_dict(self) -> dict[str, Any]:
         """The life cycle as plain values.
@@ -114,9 +111,6 @@ class LifeCycle:
             {'census': 'pre-breeding', 'classes': {'age1': {'survival': 's', 'to': 'age1', 'fecundity': 'f'}}}
         """
         return plain(self._spec)
-
-    def _vitals(self, values: Mapping[str, Expr]) -> Vitals:
-        return Vitals(tuple(stage.rates(values) for stage in self._stages), self.census == POST)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LifeCycle) and (self.classes, self._spec) == (other.classes, other._spec)
@@ -333,6 +327,21 @@ class Graph:
         # Post-reproductive classes: those that animals pass through, and those that they can stay in.
         self.passing = [j for j in spent if j not in lingering]
         self.lingering = sorted(lingering)
+
+
+def _named_rates(stages: Sequence[Stage]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for x in stages for name in (*x.probability_names(), *rate_names(x.fecundity))))
+
+
+def stages_of(cycle: LifeCycle) -> tuple[Stage, ...]:
+    given = with_ages_written_out(cycle.to_dict()["classes"], cycle.seasons)
+    return tuple(parse_stage(name, spec, list(given), cycle.seasons) for name, spec in given.items())
+
+
+def graph_of(stages: Sequence[Stage], post_breeding: bool) -> Graph:
+    """Without immigrants."""
+    rates = {name: symbol(name) for name in _named_rates(stages)}
+    return Graph(len(stages), Vitals(tuple(stage.rates(rates) for stage in stages), post_breeding))
 
 
 class _Classes(LifeCycle):

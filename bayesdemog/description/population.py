@@ -21,7 +21,7 @@ from bayesdemog.description.initial import (
     Initial,
 )
 from bayesdemog.description.inputs import Inputs, column_key, is_year
-from bayesdemog.description.life_cycle import Graph, LifeCycle
+from bayesdemog.description.life_cycle import Graph, LifeCycle, graph_of, stages_of
 from bayesdemog.description.priors import (
     Draws,
     Parameter,
@@ -69,15 +69,20 @@ class Population:
     def classes(self) -> tuple[str, ...]:
         return self.life_cycle.classes
 
-    @property
+    @cached_property
     def stages(self) -> tuple[Stage, ...]:
-        return self.life_cycle._stages
+        return stages_of(self.life_cycle)
+
+    @cached_property
+    def closed_graph(self) -> Graph:
+        """Without immigrants."""
+        return graph_of(self.stages, self.post_breeding)
 
     @cached_property
     def graph(self) -> Graph:
         if not self.immigration.per_capita:
-            return self.life_cycle._graph
-        return Graph(len(self.classes), self._vitals({name: ex.symbol(name) for name in self.rates}))
+            return self.closed_graph
+        return Graph(len(self.classes), self.vitals_at({name: ex.symbol(name) for name in self.rates}))
 
     @property
     def post_breeding(self) -> bool:
@@ -342,13 +347,14 @@ class Population:
     def correlations(self) -> list[Correlation]:
         return list({id(f.correlation): f.correlation for f in self.factors if f.correlation}.values())
 
-    def _vitals(self, rates: Mapping[str, Expr]) -> Vitals:
+    def vitals_at(self, rates: Mapping[str, Expr]) -> Vitals:
+        closed = Vitals(tuple(stage.rates(rates) for stage in self.stages), self.post_breeding)
         per_capita, number = self.immigration.means(rates)
-        return replace(self.life_cycle._vitals(rates), immigrants_per_capita=per_capita, immigrants=number)
+        return replace(closed, immigrants_per_capita=per_capita, immigrants=number)
 
     def vitals(self, rates: Mapping[str, Expr] | None = None) -> Vitals:
         """The life cycle at these `yearly_rates`; by default, the typical ones."""
-        vitals = self._vitals(self.yearly_rates() if rates is None else rates)
+        vitals = self.vitals_at(self.yearly_rates() if rates is None else rates)
         classes = list(vitals.classes)
         for j in self.recorded_breeders:
             dispersion, ratio = map(ex.symbol, self.spread_names(j))

@@ -17,7 +17,7 @@ from bayesdemog.description.initial import (
     parse_experiment,
     parse_initial,
 )
-from bayesdemog.description.life_cycle import Graph, LifeCycle
+from bayesdemog.description.life_cycle import Graph, LifeCycle, stages_of
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import (
     POSITIVE,
@@ -52,8 +52,8 @@ def parse_population(
     capacity = density.capacity if density else None
     used = dict.fromkeys([*cycle.rate_names, *([capacity] if capacity else []), *immigration.rate_names], POSITIVE)
     used |= observed_rates
-    used |= {name: PROBABILITY for stage in cycle._stages for name in stage.probability_names()}
-    rates = parse_rates(spec.get("rates"), cycle._stages, used, capacity)
+    used |= {name: PROBABILITY for stage in stages_of(cycle) for name in stage.probability_names()}
+    rates = parse_rates(spec.get("rates"), stages_of(cycle), used, capacity)
     population = Population(
         cycle,
         rates,
@@ -116,5 +116,5 @@ def _check_typical_year(population: Population) -> None:
         name: ex.symbol(name) if rate.formula else ex.constant(rate.parameter.median or name in varying)
         for name, rate in population.rates.items()
     }
-    if population.graph.renews and not Graph(len(population.classes), population._vitals(values)).renews:
+    if population.graph.renews and not Graph(len(population.classes), population.vitals_at(values)).renews:
         raise InputError("rates: with the rates that are fixed at 0, nobody can breed.")

@@ -1,7 +1,7 @@
 """Several sites in one model: which parameters they share, and how far their good years coincide."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,11 +14,12 @@ from bayesdemog.tables.grid.cells import folded, label
 
 DEFAULT_SITE_SD = {"dist": "HalfNormal", "sigma": 0.5}
 DEFAULT_SYNCHRONY = {"dist": "Uniform"}
+ONLY = ""  # the name of the one site of a model without [sites]
 PAST_S = "s_past"  # the stated s of a random walk, where covariates make the s of its forecasts another
 
 
 def at_site(name: str, site: str) -> str:
-    return f"{name}@{site}"
+    return f"{name}@{site}" if site else name
 
 
 def as_stated(name: str) -> str:
@@ -99,11 +100,19 @@ class Sites:
     def pooled(self, common: Parameter) -> Pooled:
         return Pooled(common, self.spreads[as_stated(common.name)])
 
+    def sharing(self, names: Collection[str]) -> "Sites":
+        """With those parameters the same at all sites."""
+        spreads = {name: sd for name, sd in self.spreads.items() if name not in names}
+        return replace(self, own=tuple(name for name in self.own if name not in names), spreads=spreads)
+
     @property
     def outline(self) -> list[str]:
         kinds = {"own": self.own, "pooled": self.spreads, "sums": self.sums}
         listed = [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names]
         return ["; ".join([f"Sites by {self.by}", *listed])]
+
+
+NO_SITES = Sites("", (), {}, {})
 
 
 def _short(name: str) -> str:

@@ -32,6 +32,16 @@ class JointSpace:
     pooled: Mapping[str, Pooled]  # by the name of a site's value
     common: Sequence[YearEffect]
 
+    @classmethod
+    def of(cls, space: StateSpace) -> "JointSpace":
+        return cls([JointPart(space, {}, {})], space.parameters, {}, [])
+
+    @property
+    def is_one_space(self) -> bool:
+        """Whether its only part holds all that there is to sample."""
+        (first, *rest), names = self.parts, [parameter.name for parameter in self.parameters]
+        return not (rest or self.common) and names == [parameter.name for parameter in first.space.parameters]
+
     @property
     def years(self) -> int:
         return self.parts[0].space.years
@@ -52,6 +62,3 @@ class JointSpace:
         """With only those cells of those parts observed."""
         parts = [replace(x, space=x.space.seeing(seen[k])) if k in seen else x for k, x in enumerate(self.parts)]
         return replace(self, parts=parts)
-
-
-type Space = StateSpace | JointSpace

@@ -214,4 +214,4 @@ class Chains:
     weights: Mapping[str, Any] = field(default_factory=dict)  # their diagnostics, if the draws were weighed
     problems: tuple[str, ...] = ()  # that the sampler itself found
     stats_before_resampling: Draws | None = None
-    added: tuple[dict[str, Any], dict[str, Any]] = ({}, {})  # a user's own variables, and their coordinates
+    added: Mapping[Any, Any] = field(default_factory=dict)  # a user's own variables, labelled

@@ -26,6 +26,7 @@ from bayesdemog.evidence.families import (
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, long_table
 from bayesdemog.evidence.terms import SIGNAL, Term, by_year
 from bayesdemog.expression import ZERO, Array, Expr
+from bayesdemog.findings import warning
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.census.counts import FORM, describe, parse_census, per_effort, without_double_counts
 from bayesdemog.tables.census.counts import Census as CensusTable
@@ -34,7 +35,6 @@ from bayesdemog.tables.data import Data, match_labels, refuse_rows
 from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.layout.vocabulary import names_an_index
 from bayesdemog.tables.notes import Notes
-from bayesdemog.tables.oddities import WARNING
 
 ALL = ""  # the key of an error that holds for every label
 KEYS = ("error", "sd", "detection", "counted", "sums", "exact_years", "scale")
@@ -346,7 +346,7 @@ class Census(Evidence):
 
     def idle_years(self, data: Data) -> list[str]:
         uncounted = sorted(self.exact_years - set(data.tables[self.name]["year"]))
-        return [f"{WARNING}{self.where}.exact_years lists {uncounted[0]}, which has no count."] if uncounted else []
+        return [warning(f"{self.where}.exact_years lists {uncounted[0]}, which has no count.")] if uncounted else []
 
     def screen(self, data: Data, process: Process) -> list[str]:
         """A cohort can fail, but animals that stay in their class do not all vanish for a year and return."""

@@ -13,11 +13,11 @@ from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading
 from bayesdemog.evidence.rate_tables import fecundity_terms, survival_terms
 from bayesdemog.evidence.records import Records
 from bayesdemog.evidence.terms import Term, proportion_term
+from bayesdemog.findings import warning
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.individuals import FORM, is_newcomer, read_individuals
 from bayesdemog.tables.notes import Notes
-from bayesdemog.tables.oddities import WARNING
 
 
 def _unscaled_years(rows: pd.DataFrame) -> list[str]:
@@ -28,9 +28,11 @@ def _unscaled_years(rows: pd.DataFrame) -> list[str]:
     if unexplained.sum() <= 0.05 * newcomers.sum() + 1:
         return []
     return [
-        f"{WARNING}the records list no offspring in {', '.join(map(str, unexplained.index))}, so there are none to "
-        f"scale to the {unexplained.sum():,} newcomers that follow, and λ is too low. Add those young, or if nobody "
-        "counted them, empty the offspring of that year."
+        warning(
+            f"the records list no offspring in {', '.join(map(str, unexplained.index))}, so there are none to scale "
+            f"to the {unexplained.sum():,} newcomers that follow, and λ is too low. Add those young, or if nobody "
+            "counted them, empty the offspring of that year."
+        )
     ]
 
 
@@ -108,7 +110,7 @@ class Individuals(Evidence):
                 f'individuals: {totals} Set recruits = "newcomers" to scale the offspring to the newcomers, or '
                 f'recruits = "offspring" to fit them as they stand.'
             )
-        return [f'{WARNING}{totals} recruits = "newcomers" scales the offspring to the newcomers.']
+        return [warning(f'{totals} recruits = "newcomers" scales the offspring to the newcomers.')]
 
     def simulate(self, history: History, rng: np.random.Generator) -> None:
         """Records are the population itself, not a sample of it, so `simulation.lives` draws the two together."""

@@ -8,8 +8,8 @@ import pandas as pd
 from bayesdemog.description.management import AFTER, RELEASES, REMOVALS, Management
 from bayesdemog.evidence.kind import long_table
 from bayesdemog.expression import Array
+from bayesdemog.findings import warning
 from bayesdemog.tables.data import Data, refuse_rows
-from bayesdemog.tables.oddities import WARNING
 
 _BEYOND_DOUBT = 2  # times the most that the counts suggest
 
@@ -51,4 +51,4 @@ def removal_warnings(data: Data, classes: Sequence[str], years: Array, most: Arr
     )
     refuse_rows(rows, rows["count"] > _BEYOND_DOUBT * rows["most"] + 3 * np.sqrt(rows["most"] + 1), text)
     doubtful = rows[rows["count"] > rows["most"]].head(1)
-    return [f"{WARNING}{row['place']}: {text.format_map(row)}" for _, row in doubtful.iterrows()]
+    return [warning(f"{row['place']}: {text.format_map(row)}") for _, row in doubtful.iterrows()]

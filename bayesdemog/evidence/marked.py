@@ -21,12 +21,12 @@ from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading
 from bayesdemog.evidence.sightings import OFFSPRING, YOUNG, Sightings
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ZERO, Array, Expr
+from bayesdemog.findings import warning
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
 from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.marked.encounters import ALIVE, DEAD, FORM, MET, effort_in, read_encounters, releases
 from bayesdemog.tables.marked.histories import Effort
 from bayesdemog.tables.notes import Notes
-from bayesdemog.tables.oddities import WARNING
 
 _ALL = ""
 
@@ -153,7 +153,7 @@ class Marked(Evidence):
             refuse_rows(own, own["found"].isin(idle), message + (apart if self.is_coded and own["dead"].any() else ""))
         span = range(rows["year"].min(), rows["year"].max() + 1)
         if outside := sorted((self.no_effort.alive | self.no_effort.dead) - set(span)):
-            notes.append(f"{WARNING}{self.where}.no_effort lists {outside[0]}, outside the years of its table.")
+            notes.append(warning(f"{self.where}.no_effort lists {outside[0]}, outside the years of its table."))
         marked = each[each["new"]].groupby("class")["animals"].sum()
         words = " and ".join(f"{n:,.0f} as {self.state_name(self.marked_as[str(k)])}" for k, n in marked.items() if n)
         words = f"{'an m-array of releases' if rows['arrayed'].any() else 'histories of animals marked'}, {words}"
@@ -261,8 +261,10 @@ class Marked(Evidence):
         if not len(empty):
             return []
         return [
-            f"{WARNING}{self.where}: no animal was found in {', '.join(map(str, empty))}, beside many in other years. "
-            "If nobody looked, list those years in no_effort."
+            warning(
+                f"{self.where}: no animal was found in {', '.join(map(str, empty))}, beside many in other years. "
+                "If nobody looked, list those years in no_effort."
+            )
         ]
 
     def screen(self, data: Data, process: Process) -> list[str]:

@@ -15,11 +15,12 @@ from bayesdemog.evidence.kind import Evidence, Process
 from bayesdemog.evidence.marked import Marked
 from bayesdemog.evidence.return_rates import excess
 from bayesdemog.evidence.sightings import YOUNG
+from bayesdemog.findings import warning
 from bayesdemog.tables.data import Data, refuse_rows
 from bayesdemog.tables.marked.encounters import releases
-from bayesdemog.tables.oddities import WARNING
 
 _UNCERTAIN = -2  # in place of a state
+TRANSIENTS = "transients"
 NEWCOMERS_VANISH = "newly marked animals vanish more than others"
 
 
@@ -102,7 +103,7 @@ class Recaptures(Marked):
         )
         if YOUNG not in self.marked_as.values():
             raise InputError(doubt)
-        return [f"{WARNING}{doubt}"]
+        return [warning(f"{doubt}")]
 
     def _transients(self, each: pd.DataFrame) -> list[str]:
         """New and known animals, released alike, should return alike."""
@@ -121,9 +122,13 @@ class Recaptures(Marked):
         if not ours < 0.85 * theirs:
             return []
         return [
-            f"{WARNING}{self.where}: {NEWCOMERS_VANISH}: {ours:.0%} are caught again, "
-            f"against {theirs:.0%} of those marked before (z = {z:.1f}). Some are probably transients, which lowers "
-            "apparent survival. Leaving out each animal's first capture avoids that."
+            warning(
+                f"{self.where}: {NEWCOMERS_VANISH}: {ours:.0%} are caught again, against {theirs:.0%} of those marked "
+                f"before (z = {z:.1f}). Some are probably transients, which lowers apparent survival. Leaving out "
+                "each animal's first capture avoids that.",
+                TRANSIENTS,
+                self.name,
+            )
         ]
 
     def _unused_codes(self, each: pd.DataFrame, process: Process) -> list[str]:
@@ -131,8 +136,10 @@ class Recaptures(Marked):
         used, notes = {*each["code"], *each["class"]}, []
         if self.dead and self.dead not in used:
             notes.append(
-                f'{WARNING}{self.where}: no animal is found dead ("{self.dead}"), so these data hardly separate '
-                "survival from emigration or reporting. If nobody reported the dead, remove found_dead."
+                warning(
+                    f'{self.where}: no animal is found dead ("{self.dead}"), so these data hardly separate '
+                    "survival from emigration or reporting. If nobody reported the dead, remove found_dead."
+                )
             )
         if absent := [
             x for x in dict.fromkeys([*self.sightings.marked_as, *self.sightings.later]) if x not in {*used, self.dead}

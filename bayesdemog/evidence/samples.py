@@ -16,10 +16,10 @@ from bayesdemog.evidence.families import Binomial, Family, NegativeBinomial, Nor
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, dating_of_young, extent, rates_in
 from bayesdemog.evidence.terms import SIGNAL, Term, by_interval, by_year, log_odds
 from bayesdemog.expression import Array, Expr
+from bayesdemog.findings import warning
 from bayesdemog.tables.accounting.intervals import INTERVAL, intervals
 from bayesdemog.tables.data import Data, match_labels, refuse_rows
 from bayesdemog.tables.notes import Notes
-from bayesdemog.tables.oddities import WARNING
 from bayesdemog.tables.table import open_table
 from bayesdemog.tables.tallies import FAILURES, OPTIONS, sample_form, tallied_rows
 
@@ -167,7 +167,7 @@ class Samples(Evidence):
                 )
                 refuse_rows(own, own["estimate"] - 3 * own["se"] > most, message)
             if own.empty:
-                notes.append(f'{WARNING}samples.{self.name}.rate has "{label}", but the table has no row of it.')
+                notes.append(warning(f'samples.{self.name}.rate has "{label}", but the table has no row of it.'))
         return notes
 
     def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame | None:

@@ -1,6 +1,6 @@
 """Reading the tables of several sites. Each site's rows are read and checked as those of one population are."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 from bayesdemog.errors import InputError, quoted
 from bayesdemog.evidence.kind import extent
 from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT, Study
+from bayesdemog.findings import over_sites, warning
 from bayesdemog.tables import covariates
 from bayesdemog.tables.accounting.years import check_years
 from bayesdemog.tables.census.counts import describe
@@ -17,7 +18,6 @@ from bayesdemog.tables.data import SITE, Data
 from bayesdemog.tables.grid.cells import folded
 from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.management import management_form
-from bayesdemog.tables.oddities import WARNING
 from bayesdemog.tables.sites import SiteTable
 
 type Sources = Mapping[str, Mapping[str, Any]]
@@ -38,25 +38,11 @@ def main_source(study: Study, sources: Sources) -> str | None:
 
 @contextmanager
 def naming(site: str) -> Iterator[None]:
-    """Errors within say which site they are about."""
+    """Errors within say which site they are about, if it has a name."""
     try:
         yield
     except InputError as error:
-        raise InputError(f'Site "{site}": {error}') from None
-
-
-def merged_notes(by_site: Mapping[str, Sequence[str]]) -> list[str]:
-    """Each note once, with the sites that it is about unless that is all of them."""
-    sites: dict[str, list[str]] = {}
-    for site, notes in by_site.items():
-        for note in dict.fromkeys(notes):
-            sites.setdefault(note, []).append(site)
-    return [
-        note
-        if len(own) == len(by_site)
-        else f"{WARNING if note.startswith(WARNING) else ''}At {quoted(own)}: {note.removeprefix(WARNING)}"
-        for note, own in sites.items()
-    ]
+        raise (InputError(f'Site "{site}": {error}') if site else error) from None
 
 
 def _stacked(by_site: Mapping[str, Data]) -> dict[str, pd.DataFrame]:
@@ -127,7 +113,7 @@ def read_sites(study: Study, sources: Sources, by: str) -> Data:
     first = SiteTable(sources[main], main, forms[main], by, (), claimed)
     sites, notes = [site for site in first.parts if first.source_of(site)], []
     if empty := [site for site in first.parts if site not in sites]:
-        notes.append(f"{WARNING}{first.name} has no count for {quoted(empty)}, so the total is without them.")
+        notes.append(warning(f"{first.name} has no count for {quoted(empty)}, so the total is without them."))
     if not sites:
         raise InputError(f"{first.name} holds no site with data.")
     split = {
@@ -140,7 +126,7 @@ def read_sites(study: Study, sources: Sources, by: str) -> Data:
         if name in common:
             _refuse_without_sites(study, name, "site" if by == "columns" else by)
         elif absent := [site for site in sites if not table.source_of(site)]:
-            notes.append(f"{WARNING}{table.name} has nothing for {quoted(absent)}, and is fitted without them.")
+            notes.append(warning(f"{table.name} has nothing for {quoted(absent)}, and is fitted without them."))
     by_site, everywhere = {}, {name: common.pop(name) for name in (COVARIATES,) if name in common}
     for site in sites:
         with naming(site):
@@ -158,7 +144,7 @@ def read_sites(study: Study, sources: Sources, by: str) -> Data:
         tables,
         min(listed, default=None),
         by_site[sites[0]].whole_population,
-        (*notes, *merged_notes({site: data.notes for site, data in by_site.items()}), *shared.notes),
+        (*notes, *over_sites({site: data.notes for site, data in by_site.items()}), *shared.notes),
         index_reason=_one_unit(by_site),
         options=options,
         sites=tuple(sites),

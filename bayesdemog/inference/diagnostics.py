@@ -11,9 +11,9 @@ import pandas as pd
 
 from bayesdemog.description.priors import Draws, joined
 from bayesdemog.engines.state_space import Chains
+from bayesdemog.findings import finding
 from bayesdemog.inference.convergence import convergence
 from bayesdemog.inference.weights import HIGH_K
-from bayesdemog.tables.oddities import WARNING
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 _ROWS_A_BLOCK = 200  # each is copied several times
@@ -66,7 +66,7 @@ class Diagnostics:
     @property
     def warnings(self) -> list[str]:
         """The notes that doubt the data or the model. They leave `ok` alone, which is about the computation."""
-        return [note for note in self.notes if note.startswith(WARNING)]
+        return [note for note in self.notes if finding(note).is_warning]
 
     def to_dict(self) -> dict[str, Any]:
         """The diagnostics as plain values.
@@ -78,18 +78,18 @@ class Diagnostics:
             >>> fit.diagnostics.to_dict()["divergences"]
             0
         """
-        return asdict(self)
+        return asdict(self) | {"notes": list(map(str, self.notes))}
 
     def to_json(self) -> str:
         """The diagnostics as JSON.
 
         Returns:
-            The text of `diagnostics.json`, which holds `to_dict()`.
+            The text of `diagnostics.json`, which holds `to_dict()` and the `warnings`.
 
         Examples:
             >>> text = fit.diagnostics.to_json()
         """
-        return json.dumps(self.to_dict(), indent=2, ensure_ascii=False) + "\n"
+        return json.dumps(self.to_dict() | {"warnings": self.warnings}, indent=2, ensure_ascii=False) + "\n"
 
     @property
     def is_short(self) -> bool:
@@ -111,8 +111,8 @@ class Diagnostics:
             figures.append(
                 f"weights' ESS {found['weights_ess']:.0f} of {found['proposals']}, Pareto k {found['pareto_k']:.2f}"
             )
-        elif found:  # in a fit of version 0.2.0 or before
-            figures.append(f"linearisation check {'passed' if self.approximation_passed else 'failed'}")
+        elif found:
+            figures.append(f"check of the approximation {'passed' if self.approximation_passed else 'failed'}")
         caveat = f", but see the warning{'s' if len(self.warnings) > 1 else ''}" if self.ok and self.warnings else ""
         lines = [f"{verdict} ({', '.join(figures)}){caveat}."]
         return "\n".join([*lines, *(f"- {problem}" for problem in self.problems), *self.warnings])

@@ -7,14 +7,14 @@ from typing import Protocol
 import numpy as np
 
 from bayesdemog import limits
-from bayesdemog.engines.joint_space import Space
+from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
 from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
 from bayesdemog.inference.posterior import Posterior
-from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.settings import Settings
 from bayesdemog.inference.weighted_run import WeightedRun
+from bayesdemog.problem.problem import Problem
 from bayesdemog.progress import Clock, say
 
 _MOST_LENGTHENING = 20
@@ -28,7 +28,7 @@ class Run(Protocol):
     attempts: list[str]  # what it changed on its way
 
     @property
-    def space(self) -> Space: ...
+    def space(self) -> JointSpace: ...
 
     @property
     def size(self) -> int: ...
@@ -42,7 +42,7 @@ class Diagnosed(Protocol):
     diagnostics: Diagnostics
 
 
-def _most_draws(space: Space, settings: Settings) -> int:
+def _most_draws(space: JointSpace, settings: Settings) -> int:
     return limits.STORED_VALUES // (settings.chains * max(space.guess.size, 1))
 
 
@@ -77,16 +77,16 @@ def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagno
 
 
 def sample(problem: Problem, settings: Settings, clock: Clock, rng: np.random.Generator) -> Posterior:
-    if settings.draws > _most_draws(problem.sampled_space, settings):
+    if settings.draws > _most_draws(problem.joint, settings):
         raise InputError(
             f"So many draws of so many years and classes would pass the limit of {limits.STORED_VALUES:,} values. "
             "Ask for fewer."
         )
-    space = problem.sampled_space
+    space = problem.joint
     share = float(np.clip(_STATES_IN_FULL / max(space.guess.size, 1), _LEAST_SHARE, 1))
     if settings.may_lengthen:
         settings = replace(settings, draws=min(settings.draws, round(share * Settings.draws)))
-    run = WeightedRun(space, settings, clock, rng, problem.held)
+    run = WeightedRun(space, settings, clock, rng, problem.typical.held)
     if settings.may_tune_less:
         enough = max(round(share * Settings.tune), _TUNING_A_NUMBER * run.sampler.positions.shape[1])
         run.settings = settings = replace(settings, tune=min(settings.tune, enough))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.description.priors import Draws, count, joined, take
-from bayesdemog.engines.joint_space import JointSpace, Space
+from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.engines.nuts.approximation import CLIMBS
 from bayesdemog.engines.nuts.sampler import Sampler
 from bayesdemog.engines.state_space import Chains
@@ -42,7 +42,9 @@ _FILTERS_A_BLOCK = 30  # each costs a little to call, so more of them get longer
 class WeightedRun:
     """Its `sample` has a row for each proposal: the first of every chain, then the second, and so on."""
 
-    def __init__(self, space: Space, settings: Settings, clock: Clock, rng: np.random.Generator, held: Draws) -> None:
+    def __init__(
+        self, space: JointSpace, settings: Settings, clock: Clock, rng: np.random.Generator, held: Draws
+    ) -> None:
         self.space, self.settings, self.clock, self.rng = space, settings, clock, rng
         sampling, self._weighing = rng.spawn(2)
         self.sampler = Sampler(space, settings.chains, settings.cores, clock, sampling, held)
@@ -69,7 +71,7 @@ class WeightedRun:
             last = sampler.warm_up(self.settings.tune, advance)
         self._before = last["position"]
         self._allot_particles(last)
-        if isinstance(self.space, JointSpace):
+        if len(self.space.parts) > 1:
             self._learn_from_warm_up(last)
         if self.clock.has_run_out:
             self._keep_warm_up(last)

@@ -12,6 +12,7 @@ from bayesdemog.errors import InputError, section
 from bayesdemog.evidence.registry import KINDS
 from bayesdemog.files import PathLike
 from bayesdemog.models.base import Model
+from bayesdemog.problem.specification import definition_of, model_from
 from bayesdemog.tables.grid.source import BACKSLASHES, read_bytes
 from bayesdemog.tables.grid.text import decode
 from bayesdemog.tables.table import OPTIONS
@@ -22,7 +23,7 @@ def model_from_spec(spec: Mapping[str, Any]) -> Model:
     for name, source in section(spec.get("data"), "data").items():
         if isinstance(source, Mapping):
             section(source, f"data.{name}", known)
-    model: Model = Model._from_spec(spec)
+    model: Model = model_from(spec)
     return model
 
 
@@ -73,7 +74,8 @@ def load_model(path: PathLike, *, data: PathLike | None = None) -> Model:
         raise InputError(f"{path.name}{_line_of(str(error), text)}: {error}") from error
     if data is not None and not Path(data).is_dir():
         raise InputError(f"{data}: no such folder for the data.")
-    model._folder, model._data_folder = path.resolve().parent, None if data is None else Path(data).resolve()
+    sources = definition_of(model).sources
+    sources.folder, sources.data_folder = path.resolve().parent, None if data is None else Path(data).resolve()
     return model
 
 

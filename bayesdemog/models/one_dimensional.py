@@ -1,116 +1,16 @@
 """The autoregressive model of adult counts, and the random walk of total reproductive value."""
 
-from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from itertools import islice
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from bayesdemog import expression as ex
 from bayesdemog.description.life_cycle import LifeCycle, parse_life_cycle
-from bayesdemog.description.population import TYPICAL_YEARS
-from bayesdemog.description.priors import Draws, Parameter, count, medians
-from bayesdemog.description.series import CENTRE, Series, parse_autoregression, parse_random_walk
-from bayesdemog.errors import InputError, quoted, section
-from bayesdemog.evidence.families import NegativeBinomial
-from bayesdemog.evidence.kind import History, long_table
-from bayesdemog.evidence.records import Records
-from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT, sections
-from bayesdemog.evidence.simulated import covariate_columns, managed_tables
-from bayesdemog.expression import Array
-from bayesdemog.inference.starting_point import covariate_series
-from bayesdemog.inference.variables import Variables, autoregression_coords
-from bayesdemog.models.base import PRIOR_DRAWS, Model
-from bayesdemog.models.structured import SIMULATED_ANIMALS, StructuredModel
-from bayesdemog.simulation.changes import CAPACITY
-from bayesdemog.simulation.projection import Setting
-from bayesdemog.simulation.scenario import UNCHANGED
-from bayesdemog.simulation.series_projection import SeriesProjection
-from bayesdemog.tables import TOTAL
-from bayesdemog.tables.data import Data
-from bayesdemog.theory.fluctuations import structure_fluctuations
-from bayesdemog.theory.generation import generation_length
-from bayesdemog.theory.growth import growth_quantities
-from bayesdemog.theory.series import autoregression_quantities, random_walk_quantities
-
-if TYPE_CHECKING:
-    from bayesdemog.inference.problem import Problem
+from bayesdemog.errors import section
+from bayesdemog.evidence.registry import sections
+from bayesdemog.models.base import Model
+from bayesdemog.models.series_definitions import AutoregressionDefinition, WalkDefinition
 
 
-class _SeriesModel(Model):
-    _series: Series
-
-    @property
-    def _parameters(self) -> Sequence[Parameter]:
-        return self._series.parameters
-
-    @property
-    def _synchronies(self) -> Sequence[Parameter]:
-        return [self._series.synchrony]
-
-    @abstractmethod
-    def _theory(self, series: Any, draws: Draws) -> Draws: ...
-
-    def _screened(self, data: Data) -> "Problem":
-        problem = super()._screened(data)
-        if self._sites and problem.is_index and "sigma2_d" in (*self._sites.own, *self._sites.spreads):
-            raise InputError('sites: "sigma2_d" is 0 for an index, at every site. Leave it out of own and pooled.')
-        return problem
-
-    def _noise_outline(self) -> list[str]:
-        colour = "white" if self._series.autocorrelation.is_zero else "AR(1)"
-        covariates = [f"Covariate {c.name}: acts on growth; future values: {c.future}" for c in self._series.covariates]
-        return [*covariates, f"Environmental noise: {colour}", *self._observation_outline()]
-
-    def _settled(self) -> Series:
-        """With the covariates of the model's own tables."""
-        if not self._series.covariates:
-            return self._series
-        table = self._own_covariates()
-        years = table.dropna()["year"].to_numpy()
-        return replace(self._series, covariate_series=covariate_series(self._series.covariates, table, years, True))
-
-    def _from_start(
-        self, start: float, size: int | None, rng: np.random.Generator, setting: Setting
-    ) -> SeriesProjection:
-        series = self._settled()
-        draws = medians(series.parameters) if size is None else {p.name: p.draw(rng, size) for p in series.parameters}
-        draws, centre = draws | setting.values, series.centre(np.log(start))
-        draws[CENTRE] = np.full(count(draws), centre)
-        noise = rng.standard_normal((count(draws), series.size_index))
-        if setting.site_streams:
-            noise = setting.site_streams.noise(["noise"] * series.size_index, 1).T
-        states = np.hstack([noise, np.full((count(draws), series.lags), centre)])
-        transition = series.transition(ex.symbol(CAPACITY))
-        return SeriesProjection(
-            transition, series.parameters, draws, states, series.size_index, draws | self._theory(series, draws), None,
-            setting, series.covariates, series.covariate_series,
-        )  # fmt: skip
-
-    def _projection(self, seed: int) -> SeriesProjection:
-        raise InputError("This model has no starting numbers of its own. Fit it, and forecast from the fit.")
-
-    def _simulate(
-        self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
-    ) -> dict[str, pd.DataFrame]:
-        if individuals:
-            raise InputError("Individual records need a life cycle to be simulated from.")
-        projection = self._from_start(
-            5 * SIMULATED_ANIMALS, 1 if from_priors else None, rng, self._replayed([TOTAL], years)
-        )
-        run = projection.history(np.zeros(1, int), projection.setting.streams(rng), UNCHANGED)
-        counts, weather = zip(*islice(run, len(years)), strict=True)
-        tables = self._study.simulate(History([TOTAL], years, np.vstack(counts), projection.draws), rng)
-        standardised = {name: np.hstack([year[name] for year in weather]) for name in weather[0]}
-        if drawn := covariate_columns(projection.covariates, projection.covariate_series, standardised):
-            tables[COVARIATES] = pd.DataFrame({"year": years, **drawn})
-        return tables | managed_tables(projection, years)
-
-
-class AutoregressiveModel(_SeriesModel):
+class AutoregressiveModel(Model):
     """The logarithm of adult numbers, regressed on its last α years, where α is the age at maturity.
 
     From one series of counts, a fit estimates the strength of regulation `mu_D` (1 less the sum of the coefficients),
@@ -143,6 +43,7 @@ class AutoregressiveModel(_SeriesModel):
     """
 
     kind = "autoregressive"
+    _definition: AutoregressionDefinition
 
     def __init__(
         self,
@@ -156,7 +57,7 @@ class AutoregressiveModel(_SeriesModel):
         covariates: Mapping[str, Any] | None = None,
         sites: Mapping[str, Any] | None = None,
     ) -> None:
-        self._define(
+        spec = self._spec(
             title,
             data,
             sites=sites,
@@ -166,22 +67,7 @@ class AutoregressiveModel(_SeriesModel):
             observation=observation,
             surveys=surveys,
         )
-        self._declare(None)
-        self._series = self._autoregression = parse_autoregression(self._spec, TYPICAL_YEARS, self._study.parameters)
-        self._declare_sites()
-
-    def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem":
-        from bayesdemog.inference.series_problem import AutoregressiveProblem
-
-        return AutoregressiveProblem(
-            parse_autoregression(self._spec, data.span, self._study.parameters), self._study, data
-        )
-
-    def _outline(self) -> list[str]:
-        return [f"Autoregression of ln N on lags 1 to {self._series.lags}", *self._noise_outline()]
-
-    def _theory(self, series: Any, draws: Draws) -> Draws:
-        return autoregression_quantities(series, draws)
+        self._definition = AutoregressionDefinition(spec, None)
 
     def analyse(self) -> dict[str, Any]:
         """What the theory gives at the fixed values or prior medians. Nothing is sampled.
@@ -198,13 +84,10 @@ class AutoregressiveModel(_SeriesModel):
         References:
             Lande, Engen and Sæther (2002). Philosophical Transactions of the Royal Society B 357:1179-1184.
         """
-        draws = medians(self._parameters) | {CENTRE: np.array([self._series.centre(np.nan)])}
-        return Variables.of(
-            draws | self._theory(self._settled(), draws), autoregression_coords(self._autoregression)
-        ).first()
+        return self._definition.analysis()
 
 
-class ReproductiveValueModel(_SeriesModel):
+class ReproductiveValueModel(Model):
     """A random walk with drift for ln V, the logarithm of total reproductive value.
 
     Δln V is normal, with mean s - σ²_d/2V and variance σ²_e + σ²_d/V. A fit estimates the long-run growth rate `s` and
@@ -242,6 +125,7 @@ class ReproductiveValueModel(_SeriesModel):
     """
 
     kind = "reproductive_value"
+    _definition: WalkDefinition
 
     def __init__(
         self,
@@ -259,7 +143,7 @@ class ReproductiveValueModel(_SeriesModel):
         **data_sets: Mapping[str, Any] | None,
     ) -> None:
         cycle = None if life_cycle is None else parse_life_cycle(life_cycle).to_dict()
-        self._define(
+        spec = self._spec(
             title,
             data,
             sites=sites,
@@ -272,124 +156,7 @@ class ReproductiveValueModel(_SeriesModel):
             observation=observation,
             **section(data_sets, "ReproductiveValueModel", sections()),
         )
-        self._structured = None if cycle is None else self._as_structured(observation)
-        others = {*(data or ()), *(name for name in sections() if name in self._spec)}
-        others -= {"census", "surveys", COVARIATES, *MANAGEMENT, *section(self._spec.get("surveys"), "surveys")}
-        if cycle is None and (rates or environment or initial or others):
-            raise InputError(
-                "rates, environment, initial, and tables other than counts need a life_cycle. The noise of ln V is set "
-                "in [dynamics]."
-            )
-        self._declare(self._structured.life_cycle.classes if self._structured else None)
-        self._series = self._walk = parse_random_walk(self._spec, self._study.parameters)
-        self._declare_sites()
-
-    def _as_structured(self, observation: Mapping[str, Any] | None) -> StructuredModel:
-        """Without an [environment], each uncertain rate gets white noise of its own."""
-        given = {key: self._spec.get(key) for key in ("rates", "environment", "initial", *sections())}
-        model = StructuredModel(self._spec["life_cycle"], **given, observation=observation)
-        if changing := [*model._population.input_names, *(f.name for f in model._population.factors if f.walks)]:
-            raise InputError(
-                f"{quoted(changing)}: a formula's columns or year, rates that are free in each year and random walks "
-                'need model = "structured", since ln V weighs the classes alike in all years.'
-            )
-        if given["environment"] is not None:
-            return model
-        uncertain = [name for name, rate in model._population.rates.items() if rate.parameter.prior]
-        uncertain = [name for name in uncertain if name in model._population.dynamic_rates]
-        given["environment"] = {name: {"rates": [name], "autocorrelation": 0} for name in uncertain}
-        return StructuredModel(self._spec["life_cycle"], **given, observation=observation)
-
-    @property
-    def _parameters(self) -> Sequence[Parameter]:
-        if self._structured is None:
-            return self._series.parameters
-        own = [p for p in self._series.parameters if not (p is self._walk.sigma2_d and p.is_default)]
-        return list({p.name: p for p in (*self._structured._parameters, *own)}.values())
-
-    def _first_stage(self, data: Data) -> StructuredModel | None:
-        """The structured model to fit for v, or None if the rates are known."""
-        if self._structured is None or not any(
-            rate.parameter.prior for rate in self._structured._population.rates.values()
-        ):
-            return None
-        census = data.tables.get("census")
-        if census is not None and not self._study.census.error.whole and (census["count"] == 0).any():
-            return self._as_structured({"error": NegativeBinomial.name})
-        return self._structured
-
-    def _screened(self, data: Data) -> "Problem":
-        problem = super()._screened(data)
-        if structured := self._first_stage(data):
-            first = structured._whole_problem(data)  # may leave the counting error to the second stage
-            first.screen()
-            problem.notes += [note for note in first.notes if note not in problem.notes]
-        elif (
-            others := set(data.tables)
-            - {COVARIATES, *MANAGEMENT, *(e.name for e in self._study.counts(data))}
-            - ({"individuals"} if "census" not in data.tables else set())
-        ):
-            problem.notes.append(f"The rates are all fixed, so these tables are not used: {quoted(sorted(others))}.")
-        return problem
-
-    def _structure(self, posterior: Draws | None) -> Draws:
-        """What the life cycle supplies: from `posterior` if given, and else from its priors."""
-        if self._structured is None:
-            return {}
-        population = self._structured._population
-        if posterior is None:
-            size = PRIOR_DRAWS // 10 if population.has_uncertain_dynamics else 1
-            draws = population.draw_parameters(np.random.default_rng(0), size)
-            posterior = draws | growth_quantities(population, draws)
-        structure = {
-            f"reproductive_value[{name}]": posterior["reproductive_value"][:, j]
-            for j, name in enumerate(population.classes)
-        }
-        supplied = ["tau", "generation_time", *(["sigma2_d"] if self._walk.sigma2_d.is_default else [])]
-        if "generation_length" in posterior:
-            supplied.append("generation_length")
-        elif any(x.parameter.prior and x.parameter.name in posterior for x in population.rates.values()):
-            own = {p.name: posterior[p.name] for p in population.dynamic_parameters}  # which the second stage lacks
-            structure["generation_length"] = generation_length(population, own)
-        return structure | {name: posterior[name] for name in supplied} | self._bias(posterior)
-
-    def _bias(self, posterior: Draws) -> Draws:
-        """The variance of Δln N that the life cycle's own noise would give, to set beside σ²_e."""
-        assert self._structured is not None
-        population, name = self._structured._population, "ln_N_variance_one_year"
-        if name in posterior:
-            return {name: posterior[name]}
-        if not population.factors:
-            return {}
-        size = len(posterior["tau"])
-        draws = {p.name: posterior.get(p.name, np.full(size, p.median)) for p in population.parameters}
-        with np.errstate(all="ignore"):
-            variance = structure_fluctuations(population, draws, 1)["ln_N_variance"][:, 0]
-        return {name: variance} if np.isfinite(variance).all() else {}
-
-    def _problem(self, data: Data, posterior: Draws | None = None) -> "Problem":
-        from bayesdemog.inference.series_problem import RandomWalkProblem
-
-        population = self._structured._population if self._structured else None
-        recorded = self._recorded_census(data) if "individuals" in data.tables and "census" not in data.tables else None
-        return RandomWalkProblem(self._walk, self._study, data, self._structure(posterior), population, recorded)
-
-    def _recorded_census(self, data: Data) -> pd.DataFrame:
-        assert self._structured is not None
-        records = Records.of(data, self._structured._population, self._study.census.groups)
-        if not records.complete:
-            raise InputError('ln V needs a census, or records of the whole population. Add census = "FILE" to [data].')
-        years = np.unique(records.rows["year"])
-        place = records.rows.groupby("year")["place"].first()
-        census = long_table(years, records.population.classes, count=records.counts(years))
-        return census.assign(se=np.nan, place=census["year"].map(place))
-
-    def _outline(self) -> list[str]:
-        cycle = [repr(self._structured.life_cycle)] if self._structured else []
-        return ["Random walk of ln V" if cycle else "Random walk of ln N", *cycle, *self._noise_outline()]
-
-    def _theory(self, series: Any, draws: Draws) -> Draws:
-        return random_walk_quantities(series, draws)
+        self._definition = WalkDefinition(spec)
 
     def analyse(self) -> dict[str, Any]:
         """What the theory gives at the fixed values or prior medians. Nothing is sampled.
@@ -402,20 +169,4 @@ class ReproductiveValueModel(_SeriesModel):
             >>> round(bd.ReproductiveValueModel(dynamics={"s": 0.01, "sd": 0.2}).analyse()["r"], 3)
             0.03
         """
-        if self._structured:
-            return self._structured.analyse()
-        draws = medians(self._parameters)
-        return Variables.of(draws | self._theory(self._settled(), draws), {}).first()
-
-    def _projection(self, seed: int) -> Any:
-        return self._structured._projection(seed) if self._structured and not self._sites else super()._projection(seed)
-
-    def _simulate(
-        self, years: Array, rng: np.random.Generator, from_priors: bool, marked: int, individuals: bool
-    ) -> dict[str, pd.DataFrame]:
-        if self._structured and self._sites:
-            raise InputError("With a life cycle and [sites], simulate from the structured model: it has the rates.")
-        if self._structured and self._series.covariates:
-            raise InputError("This model is simulated from its life cycle, on which covariates of ln V do not act.")
-        simulate = self._structured._simulate if self._structured else super()._simulate
-        return simulate(years, rng, from_priors, marked, individuals)
+        return self._definition.analysis()

@@ -2,45 +2,29 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog import limits
 from bayesdemog.description.priors import Draws, Parameter, medians
-from bayesdemog.description.sites import Sites
-from bayesdemog.errors import InputError, is_number, whole
-from bayesdemog.inference.site_parameters import SiteParameters
+from bayesdemog.description.sites import ONLY, Sites
+from bayesdemog.problem.site_parameters import SiteParameters
 from bayesdemog.simulation.sites_projection import SiteStreams
 from bayesdemog.simulation.streams import Streams
-from bayesdemog.tables.grid.cells import label
 from bayesdemog.tables.sites import COLUMNS
 
 type Tables = dict[str, pd.DataFrame]
 
-USUAL_SITES = 5
-
 
 @dataclass(frozen=True)
 class SimulatedSite:
-    name: str
-    values: Draws  # of its parameters
-    streams: Streams
-    past_years: np.random.Generator  # alike at all sites, so that they take a formula's columns from the same years
-
-
-def site_names(given: Any, of_the_census: Sequence[str], plan: Sites) -> list[str]:
-    summed = list(dict.fromkeys(site for members in plan.sums.values() for site in members))
-    if given is None and (of_the_census or summed):
-        return list(of_the_census or summed)
-    if given is None or is_number(given):
-        return [f"site{k + 1}" for k in range(whole(USUAL_SITES if given is None else given, "sites", 1, limits.SITES))]
-    names = list(map(label, given)) if isinstance(given, list | tuple) else []
-    if not names or len(set(names)) < len(names):
-        raise InputError(f"sites is a number of sites, or a list of their distinct names, not {given!r}.")
-    return names
+    name: str = ONLY
+    values: Draws = field(default_factory=dict)  # of its parameters
+    streams: Streams | None = None
+    past_years: np.random.Generator | None = (
+        None  # alike at all sites, so that they take a formula's columns from the same years
+    )
 
 
 def _as_one(by_site: Mapping[str, Tables], by: str) -> Tables:
@@ -55,26 +39,29 @@ def _as_one(by_site: Mapping[str, Tables], by: str) -> Tables:
     return tables
 
 
+def synchronies(values: Draws) -> Draws:
+    """By the name of their noise."""
+    return {name[len("synchrony[") : -1]: x for name, x in values.items() if name.startswith("synchrony[")}
+
+
 def simulate_sites(
     plan: Sites,
     names: Sequence[str],
     parameters: Sequence[Parameter],
-    from_priors: Callable[[], Draws] | None,
+    together: Draws | None,
     rng: np.random.Generator,
     simulate: Callable[[SimulatedSite], Tables],
 ) -> Tables:
-    """Pooled values are always drawn, around the common ones: at their medians the sites would not differ."""
+    """Pooled values are always drawn, around the common ones: at their medians the sites would not differ.
+
+    The other parameters are at their medians, unless there is a draw of those whose priors go `together`.
+    """
     named = SiteParameters(plan, dict.fromkeys(names, parameters), names, ())
-    stated = medians(named.stated)
-    if from_priors:
-        stated |= {x.name: x.draw(rng, 1) for x in named.stated}
-        stated |= {name: x for name, x in from_priors().items() if name in stated}
-    values = named.drawn(stated, rng, 1)
-    synchrony = {x.name[len("synchrony[") : -1]: values[x.name] for x in parameters if x.name.startswith("synchrony[")}
-    by_site, each = {}, SiteStreams.for_sites(Streams.spawned(rng), range(len(names)), synchrony)
+    values = named.drawn(medians(named.stated) if together is None else together, rng, 1)
+    by_site, each = {}, SiteStreams.for_sites(Streams.spawned(rng), range(len(names)), synchronies(values))
     (past_years,) = rng.spawn(1)
     for site, streams in zip(names, each, strict=True):
-        own = {x.name: values[named.names[site].get(x.name, x.name)] for x in parameters}
+        own = named.at(site, values, parameters)
         by_site[site] = simulate(SimulatedSite(site, own, streams, deepcopy(past_years)))
         del by_site[site]["parameters"]
     used = pd.DataFrame({"parameter": list(values), "value": [x[0] for x in values.values()]})

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from bayesdemog.errors import InputError
 from bayesdemog.output import style
 from bayesdemog.output.style import BLUE, GREY, VERMILION, panels
-from bayesdemog.results.fit import Fit
+from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.tables import TOTAL
 
 _MOST_PANELS = 24
@@ -27,7 +27,7 @@ def residuals(fit: Fit, *, ax: Any = None) -> list[Axes]:
     Examples:
         >>> by_year, by_lag = bd.plots.residuals(fit)
     """
-    fit._need_one_site()
+    posterior_of(fit).need_one_site()
     table = fit.residuals()
     lagged = fit.residual_autocorrelation(min(8, len(table) - 2))
     axes = by_year, by_lag = panels(ax, 2)
@@ -89,11 +89,11 @@ def data_sets(fit: Fit, *, ax: Any = None) -> list[Axes]:
     Examples:
         >>> axes = bd.plots.data_sets(fit)
     """
-    problem, series = fit._problem, {}
-    for name in dict.fromkeys(term.data_set for term in reversed(problem.space.terms)):
-        evidence, table = problem.study.evidence[name], fit.predictive(table=name, replicates=500)
+    dynamics, series = posterior_of(fit).dynamics, {}
+    for name in dict.fromkeys(term.data_set for term in reversed(dynamics.space.terms)):
+        evidence, table = dynamics.study.evidence[name], fit.predictive(table=name, replicates=500)
         unit = "Found again" if evidence.detection_rates else "Count" if evidence.counts_animals else "Observed"
-        if name != "census" or (evidence.counts_animals and not problem.counts):
+        if name != "census" or (evidence.counts_animals and not dynamics.counts):
             for label, rows in table.groupby("class", sort=False):
                 series[name if label == TOTAL else f"{name}: {label}"] = rows, unit
     if not series:
@@ -104,7 +104,7 @@ def data_sets(fit: Fit, *, ax: Any = None) -> list[Axes]:
             rows["year"], rows["lower"], rows["upper"], color=BLUE, alpha=0.35, linewidth=2.5, label="95% of replicates"
         )
         panel.plot(rows["year"], rows["count"], "o", color="black", markersize=2.5, label="Data")
-        panel.set(ylabel=unit, xlim=(problem.years[0] - 1, problem.years[-1] + 1))
+        panel.set(ylabel=unit, xlim=(dynamics.years[0] - 1, dynamics.years[-1] + 1))
         panel.yaxis.set_major_formatter(style.NUMBERS)
         style.title(panel, title)
         style.year_axis(panel, len(axes) > 1)

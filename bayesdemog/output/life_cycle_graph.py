@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from bayesdemog.description.immigration import Immigration
-from bayesdemog.description.life_cycle import LifeCycle
+from bayesdemog.description.life_cycle import LifeCycle, stages_of
 from bayesdemog.description.stage import Product, Split, Stage
 from bayesdemog.errors import InputError
 from bayesdemog.output import style
@@ -49,11 +49,11 @@ def life_cycle(cycle: Any, *, ax: Any = None) -> Axes:
     if not isinstance(cycle, LifeCycle):
         raise InputError("This figure needs a life cycle or a structured model.")
     size = len(cycle.classes)
-    rows = np.cumsum([0, *(max(1, 0.42 * (len(s.to) + s.breeds + bool(immigration))) for s in cycle._stages)])
+    rows = np.cumsum([0, *(max(1, 0.42 * (len(s.to) + s.breeds + bool(immigration))) for s in stages_of(cycle))])
     at = (rows[1:] + rows[:-1]) / 2
     (ax,) = style.panels(ax, height=0.5 * rows[-1])
     angle = np.linspace(0, np.pi, 60)
-    for j, stage in enumerate(cycle._stages):
+    for j, stage in enumerate(stages_of(cycle)):
         box = Rectangle(
             (-_HALF, at[j] - 0.3), 2 * _HALF, 0.6, facecolor="#EEF4F8", edgecolor=style.GREY, joinstyle="round"
         )

@@ -9,10 +9,9 @@ import pandas as pd
 from bayesdemog.description.sites import at_site
 from bayesdemog.errors import InputError, choice, names
 from bayesdemog.files import csv_text
-from bayesdemog.inference.variables import split_place
+from bayesdemog.problem.variables import rows_of
 from bayesdemog.results import wording
-from bayesdemog.results.fit import Fit
-from bayesdemog.tables import TOTAL
+from bayesdemog.results.fit import Fit, posterior_of
 
 # Symbol in plain text, symbol in LaTeX, and meaning.
 QUANTITIES = {
@@ -60,32 +59,16 @@ def _markdown(text: str) -> str:
     return re.sub(special, lambda found: "\\" + found[0], " ".join(text.split()))
 
 
-def rows_in_common(fit: Fit) -> list[str]:
-    """The main rows of a fit of several sites, without those of single sites."""
-    problem, rows = fit._sites_problem, fit._variables.usual_rows()
-    places = [split_place(row, {*problem.sites, *problem.sums}) for row in rows]
-    headlines = wording.headline_rows(pd.DataFrame(index=list({name for name, _ in places})), problem.years[-1]).index
-    return [row for row, (name, at) in zip(rows, places, strict=True) if name in headlines and at not in problem.sites]
-
-
-def _summary_of(fit: Fit, rows: Sequence[str], probability: float, interval: str) -> pd.DataFrame:
-    """Of the variables that have these rows alone, since the diagnostics of all rows of many sites take long."""
-    wanted = set(names(rows, fit._variables.usual_rows(), "parameters"))
-    variables = [name for name in fit._variables.values if not wanted.isdisjoint(fit._variables.flat([name]))]
-    return fit.summary(variables, probability=probability, interval=interval)
-
-
 def estimate_rows(fit: Fit, parameters: Sequence[str] | None, probability: float, interval: str) -> pd.DataFrame:
-    if fit.sites and fit._place == TOTAL:
-        if parameters is None:
-            parameters = [*rows_in_common(fit), *(at_site(name, x) for name in fit._differing for x in fit.sites)]
-        summary = _summary_of(fit, parameters, probability, interval)
-    else:
-        summary = fit.summary(probability=probability, interval=interval)
+    posterior = posterior_of(fit)
     if parameters is None:
-        chosen = wording.headline_rows(summary, fit._problem.years[-1])
-    else:
-        chosen = summary.loc[list(names(parameters, summary.index, "parameters"))]
+        own = [at_site(name, site) for name in posterior.problem.differing for site in fit.sites]
+        parameters = [*wording.main_rows(posterior, posterior.rows), *(row for row in own if row in posterior.rows)]
+    wanted = list(names(parameters, posterior.rows, "parameters"))
+    # The diagnostics of all rows of many sites take long.
+    having = [x for x in map(str, posterior.variables) if not set(wanted).isdisjoint(rows_of(posterior.variables, [x]))]
+    summary = fit.summary(having if posterior.problem.totals else None, probability=probability, interval=interval)
+    chosen = summary.loc[wanted]
     return (
         wording.estimate_texts(chosen)
         .assign(note=[wording.remarks(summary, name) for name in chosen.index])
@@ -152,7 +135,7 @@ def _of_several_fits(
     fits: Mapping[str, Fit], parameters: Sequence[str] | None, probability: float, interval: str
 ) -> _Table:
     """A column for each model. The remarks on its estimates become numbered notes."""
-    known = {model: fit._variables.usual_rows() for model, fit in fits.items()}
+    known = {model: posterior_of(fit).rows for model, fit in fits.items()}
     every = dict.fromkeys(name for rows in known.values() for name in rows)
     chosen = None if parameters is None else names(parameters, every, "parameters")
     cells: dict[str, dict[str, str]] = {name: {} for name in chosen or ()}

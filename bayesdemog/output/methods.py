@@ -6,7 +6,9 @@ from dataclasses import replace
 from bayesdemog.description.population import Population
 from bayesdemog.models.structured import StructuredModel
 from bayesdemog.output import site_methods
-from bayesdemog.results.fit import Fit
+from bayesdemog.problem.specification import definition_of
+from bayesdemog.results.fit import Fit, posterior_of
+from bayesdemog.results.site_results import seen_as
 
 _KINDS = {
     "structured": "a structured state-space model, with growth rates and variances defined as in Engen et al. "
@@ -46,9 +48,9 @@ REFERENCES = {
 
 
 def _data(fit: Fit) -> list[str]:
-    problem = fit._problem
+    problem = posterior_of(fit).problem
     sentences = [evidence.sentence(problem.data) for evidence in problem.evidence]
-    if management := problem.management:
+    if management := next((x.management for x in problem.sites.values() if x.management), None):
         timings = {kind: management.timing(kind) for kind in management.kinds}
         acts = [
             f"{' and '.join(kind for kind in timings if timings[kind] == when)} acted {when}"
@@ -79,24 +81,26 @@ def _worked_out(population: Population, is_outdated: bool) -> list[str]:
 
 
 def _first_stage(fit: Fit) -> list[str]:
-    if not (earlier := fit.model._first_stage(fit._problem.data)):
+    if not (earlier := definition_of(fit.model).first_stage(posterior_of(fit).problem.data)):
         return []
-    assert isinstance(earlier, StructuredModel)
-    priors = "; ".join(f"{p.name}: {p.describe()}" for p in earlier._population.dynamic_parameters)
+    priors = "; ".join(f"{p.name}: {p.describe()}" for p in earlier.population.dynamic_parameters)
     return [
-        f"A structured model with the classes {', '.join(earlier.life_cycle.classes)} was fitted first, to the same "
-        f"data ({priors}). Each draw of the random walk took {', '.join(fit._problem.supplied)} from one of its draws."
+        f"A structured model with the classes {', '.join(earlier.cycle.classes)} was fitted first, to the same data "
+        f"({priors}). Each draw of the random walk took {', '.join(posterior_of(fit).problem.supplied)} from one of "
+        "its draws."
     ]
 
 
 def _structure(fit: Fit) -> list[str]:
     if not isinstance(fit.model, StructuredModel):
         outline = [
-            f"{line}." for line in fit.model._outline()[:-1] if "\n" not in line and not line.startswith("Data sets")
+            f"{line}."
+            for line in definition_of(fit.model).outline()[:-1]
+            if "\n" not in line and not line.startswith("Data sets")
         ]
         return [*outline, *_first_stage(fit), *_data(fit)]
-    population, cycle = fit.model._population, fit.model.life_cycle
-    has_animals = fit._problem.has_numbers and fit._problem.has_scale
+    population, cycle = definition_of(fit.model).population, fit.model.life_cycle
+    has_animals = posterior_of(fit).problem.has_numbers and posterior_of(fit).problem.has_scale
     noise = ", with demographic noise in all births, deaths and transitions" if has_animals else ""
     sentences = [
         f"The life cycle had {len(cycle.classes)} {'classes' if len(cycle.classes) > 1 else 'class'} "
@@ -107,7 +111,7 @@ def _structure(fit: Fit) -> list[str]:
             f"The step from one census to the next had the seasons {', '.join(cycle.seasons)}, each with its own "
             "survival; growth rates and variances are those of the whole year."
         )
-    sentences += _worked_out(population, "outdated" in fit._run)
+    sentences += _worked_out(population, bool(posterior_of(fit).remarks))
     stationary = [f for f in population.factors if not f.walks and not f.correlation]
     for correlation in population.correlations:
         is_white = next(f for f in population.factors if f.correlation is correlation).parameters[-1].is_zero
@@ -140,7 +144,7 @@ def _structure(fit: Fit) -> list[str]:
         )
     if phrases := population.immigration.phrases(cycle.classes):
         sentences.append(f"Immigration was Poisson: {'; '.join(phrases)}.")
-    if trend := getattr(fit._problem.parts[0], "population", population).trend:
+    if trend := posterior_of(fit).problem.typical.structured.population.trend:
         sentences.append(
             f"A linear trend, centred on {trend.origin:g}, acted on the link of {', '.join(trend.effects)}."
         )
@@ -148,7 +152,7 @@ def _structure(fit: Fit) -> list[str]:
 
 
 def _long_run(fit: Fit) -> list[str]:
-    draws = fit._draws
+    draws = posterior_of(fit).draws
     pairs = [(draws[x], draws[x.replace("_small_noise", "", 1)]) for x in draws if x.startswith("s_small_noise")]
     if all((formula == s).all() for formula, s in pairs):
         return []
@@ -156,14 +160,14 @@ def _long_run(fit: Fit) -> list[str]:
 
 
 def _sampling(fit: Fit) -> list[str]:
-    run, found = fit._run, fit.diagnostics
-    chains = f"{run['chains']} chains" if run["chains"] > 1 else "one chain"
-    draws = f"{chains} of {run['draws']} draws after warm-up (seed {run['seed']})"
+    settings, found = posterior_of(fit).settings, fit.diagnostics
+    chains = f"{settings.chains} chains" if settings.chains > 1 else "one chain"
+    draws = f"{chains} of {settings.draws} draws after warm-up (seed {fit.seed})"
     if "weights_ess" in found.approximation:
-        leaps = " and by independence Metropolis steps" if found.approximation.get("leaps") else ""
+        moves = " and by independence Metropolis steps" if found.approximation.get("leaps") else ""
         return [
             "Parameters were proposed by NUTS (Hoffman and Gelman 2014) with locally adapted steps (Bou-Rabee et al. "
-            f"2025){leaps}, with the hidden states integrated out by a Kalman approximation. Each proposal was "
+            f"2025){moves}, with the hidden states integrated out by a Kalman approximation. Each proposal was "
             "weighted by a particle filter's unbiased estimate of the true likelihood (Vihola et al. 2020). The "
             f"weights were Pareto smoothed (Vehtari et al. 2024), and the proposals resampled to {draws}."
         ]
@@ -187,15 +191,15 @@ def methods(fit: Fit) -> str:
         >>> bd.methods(fit)[:40]
         'We fitted a structured state-space model'
     """
-    fit = fit._whole
-    problem, run, found, versions = fit._problem, fit._run, fit.diagnostics, fit.versions
+    fit = seen_as(fit, posterior_of(fit).whole)
+    problem, found, versions = posterior_of(fit).problem, fit.diagnostics, fit.versions
     used = [name for name in problem.data.tables if name != "census" or problem.scale != "records"]
-    given = site_methods.priors(fit) if fit.sites else run["priors"]
+    given = site_methods.priors(fit)
     hidden = ("partial_correlation[", *problem.unused)  # the first have a sentence of their own
-    drawn = problem.supplied if fit.model._first_stage(problem.data) else ()
+    drawn = problem.supplied if definition_of(fit.model).first_stage(problem.data) else ()
     given = {name: text for name, text in given.items() if not name.startswith(hidden) and name not in drawn}
     stated = {re.sub(r"^yearly_rate\[(.*):\d+]", r"each year's \1", name): text for name, text in given.items()}
-    priors = "; ".join(f"{name}: {text}" for name, text in stated.items() if name != "ln_reference")
+    priors = "; ".join(f"{name}: {text}" for name, text in stated.items())
     sentences = [
         f"We fitted {_KINDS[fit.model.kind]} to data for {problem.years[0]}-{problem.years[-1]} (tables: "
         f"{', '.join(used)}), using bayesdemog {versions['bayesdemog']}.",
@@ -203,14 +207,18 @@ def methods(fit: Fit) -> str:
         *(site_methods.structure(fit) if fit.sites else []),
         *(["The data sets were taken to be independent of one another."] if len(problem.evidence) > 1 else []),
         *_long_run(fit),
-        *([f"The model was then changed in PyMC: {'; '.join(x.changes)}."] if (x := fit._posterior.extension) else []),
+        *(
+            [f"The model was then changed in PyMC: {'; '.join(x.changes)}."]
+            if (x := posterior_of(fit).extension)
+            else []
+        ),
         *([f"Priors and fixed values were as follows. {priors}."] if priors else []),
-        *(site_methods.first_year(fit) if fit.sites else problem.prior_notes),
+        *site_methods.first_year(fit),
         *_sampling(fit),
         repr(replace(found, notes=[])).split("\n")[0],
         "R-hat and the bulk and tail effective sample sizes (ESS) are those of Vehtari et al. (2021).",
         "We report posterior medians with equal-tailed 95% credible intervals.",
-        *fit._analyses,
+        *posterior_of(fit).analyses,
     ]
     paragraph = " ".join(sentences)
     cited = [reference for key, reference in REFERENCES.items() if key.replace("(", "") in paragraph.replace("(", "")]

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayesdemog.checks import learning
 from bayesdemog.description.priors import Draws
-from bayesdemog.description.sites import at_site
 from bayesdemog.errors import InputError, names
-from bayesdemog.inference.variables import split_place
+from bayesdemog.inference import summary
+from bayesdemog.inference.posterior import Posterior
 from bayesdemog.output import style
 from bayesdemog.output.check_plots import data_sets, predictive, residuals
 from bayesdemog.output.life_cycle_graph import life_cycle
@@ -20,8 +21,8 @@ from bayesdemog.output.site_plots import occupancy, site_parameters, site_risks,
 from bayesdemog.output.style import BLUE, ORANGE, panels
 from bayesdemog.output.trajectory_plot import trajectory
 from bayesdemog.output.yearly_plots import ltre, yearly
-from bayesdemog.results import learning, summary
-from bayesdemog.results.fit import Fit
+from bayesdemog.problem.variables import rows_of, split_place
+from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.tables import TOTAL
 
 __all__ = [
@@ -32,9 +33,9 @@ __all__ = [
 
 
 def _needs(fit: Fit, variable: str, what: str) -> Any:
-    if variable not in fit._draws:
+    if variable not in posterior_of(fit).draws:
         raise InputError(f"This figure needs {what}.")
-    return fit._draws[variable]
+    return posterior_of(fit).draws[variable]
 
 
 def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
@@ -54,26 +55,24 @@ def reproductive_value(fit: Fit, *, ax: Any = None) -> Axes:
         Engen, Lande, Sæther and Festa-Bianchet (2007). Journal of Theoretical Biology 244:208-217.
     """
     log_value = _needs(fit, "ln_V", "a model of reproductive value")
-    if not fit._problem.has_scale:
+    if not posterior_of(fit).problem.has_scale:
         raise InputError("This figure needs numbers, and nothing fixes the scale of this fit.")
-    (ax,), unit = panels(ax), "index" if fit._problem.is_index else "animals"
+    (ax,), unit = panels(ax), "index" if posterior_of(fit).problem.is_index else "animals"
     with np.errstate(divide="ignore"):
-        style.band(ax, fit._problem.years, np.log(fit._draws["N"]), ORANGE, f"ln N ({unit})", "--")
-    style.band(ax, fit._problem.years, log_value, BLUE, "ln V (total reproductive value)")
+        style.band(
+            ax, posterior_of(fit).problem.years, np.log(posterior_of(fit).draws["N"]), ORANGE, f"ln N ({unit})", "--"
+        )
+    style.band(ax, posterior_of(fit).problem.years, log_value, BLUE, "ln V (total reproductive value)")
     ax.set_ylabel("Natural logarithm")
     style.year_axis(ax)
     style.legend([ax])
     return ax
 
 
-def _as_viewed(fit: Fit, rows: Draws) -> Draws:
+def _as_viewed(posterior: Posterior, rows: Draws) -> Draws:
     """The whole fit's rows under the names that a site's view has for them. A pooled value's prior is the joint one."""
-    if fit._place == TOTAL:
-        return rows
-    suffix = at_site("", fit._place)
-    own = {name.removesuffix(suffix): x for name, x in rows.items() if name.endswith(suffix)}
-    shared = {x.name: rows[x.name] for x in fit._problem.parameters if x.name in rows}
-    return shared | own
+    split = {row: split_place(row, [posterior.place] if posterior.view_of else []) for row in rows}
+    return rows | {name: rows[row] for row, (name, place) in split.items() if place}
 
 
 def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: Any = None) -> list[Axes]:
@@ -91,14 +90,16 @@ def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: An
     Examples:
         >>> axes = bd.plots.prior_posterior(fit, ["rate[f]", "lambda"])
     """
-    if fit._place != TOTAL:
-        fit._need_one_site()
-    whole, posterior = fit._whole_problem, fit._variables.usual_rows()
+    fitted = posterior_of(fit)
+    if fitted.place != TOTAL:
+        fitted.need_one_site()
     if parameters is None:
-        prior = _as_viewed(fit, whole.draw_parameters(fit._posterior.rng(3), 20_000))
+        prior = fitted.prior_draws(fitted.rng("prior"), 20_000)
     else:
-        prior = _as_viewed(fit, learning.prior_rows(whole, fit.seed, 4000))
-    free = [p.name for p in fit._problem.parameters if p.prior and p.name in posterior]
+        prior = _as_viewed(fitted, learning.prior_rows(fitted.whole.problem, fit.seed, 4000))
+        prior = {name: x for name, x in prior.items() if name in fitted.rows}
+    posterior = fitted.rows
+    free = [p.name for p in posterior_of(fit).problem.parameters if p.prior and p.name in posterior]
     free = ([name for name in free if not split_place(name, fit.sites)[1]] or free)[:24]
     if not (chosen := free if parameters is None else names(parameters, prior, "parameters")):
         raise InputError("This figure needs a parameter with a prior.")
@@ -137,8 +138,8 @@ def growth_parts(fit: Fit, *, ax: Any = None) -> Axes:
     References:
         Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
     """
-    fit._need_one_site()
-    tau, draws = _needs(fit, "tau", "a model with a long-run growth rate"), fit._draws
+    posterior_of(fit).need_one_site()
+    tau, draws = _needs(fit, "tau", "a model with a long-run growth rate"), posterior_of(fit).draws
     parts = {
         "r (mean matrix)": draws["r"],
         "−σ²ₑ/2 (environmental variance)": -draws["sigma2_e"] / 2,
@@ -168,11 +169,15 @@ def class_tau(fit: Fit, *, ax: Any = None) -> list[Axes]:
     References:
         Engen et al. (2013). Methods in Ecology and Evolution 4:573-584. Figure 5.
     """
-    fit._need_one_site()
+    posterior_of(fit).need_one_site()
     parts = _needs(fit, "tau_empirical_by_class", "a fit to individual records")
-    value, n = (np.median(fit._draws[name], axis=0) for name in ("reproductive_value", "n"))
+    value, n = (np.median(posterior_of(fit).draws[name], axis=0) for name in ("reproductive_value", "n"))
     records = fit.individual_values().groupby(["class", "year"])["median"].mean()
-    shares = pd.DataFrame(n / np.maximum(n @ value, 1e-300)[:, None], fit._problem.years, fit._problem.coords["class"])
+    shares = pd.DataFrame(
+        n / np.maximum(n @ value, 1e-300)[:, None],
+        posterior_of(fit).problem.years,
+        posterior_of(fit).problem.coords["class"],
+    )
     shown = [name for j, name in enumerate(shares) if value[j] > 0 and name in records]
     axes = panels(ax, len(shown), height=2.3)
     for panel, name in zip(axes, shown, strict=True):
@@ -197,13 +202,14 @@ def elasticities(fit: Fit, *, ax: Any = None) -> Axes:
     Examples:
         >>> ax = bd.plots.elasticities(fit)
     """
-    fit._need_one_site()
-    if "density_elasticity" in fit._draws:
+    posterior_of(fit).need_one_site()
+    if "density_elasticity" in posterior_of(fit).draws:
         variable, dimension, label = "density_elasticity", "acting_on", "Elasticity to adult density"
     else:
         _needs(fit, "rate_elasticity", "a life cycle with named rates")
         variable, dimension, label = "rate_elasticity", "rate_name", "Elasticity of λ"
-    rows = summary.estimates(fit._variables.flat([variable])).set_axis(fit._variables.coords[dimension])
+    variables = posterior_of(fit).variables
+    rows = summary.estimates(rows_of(variables, [variable])).set_axis(variables.indexes[dimension])
     if variable == "rate_elasticity":  # a detection has none
         rows = rows[(rows["lower"] != 0) | (rows["upper"] != 0)]
     return style.intervals(ax, rows, list(rows.index), f"{label} (median and 95% interval)")

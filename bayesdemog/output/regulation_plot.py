@@ -1,6 +1,5 @@
 """Growth against density."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,17 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from bayesdemog.description.priors import Draws
-from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.inference.series_problem import AutoregressiveProblem
-from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.output import style
 from bayesdemog.output.style import BLUE, GREY, VERMILION, panels
-from bayesdemog.results.fit import Fit
+from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.results.yearly import realised_growth
-from bayesdemog.theory.equilibrium import growth_curve
-from bayesdemog.theory.series import autoregression_growth
 
 _DRAWS, _LEVELS = 400, 15
 
@@ -51,34 +44,24 @@ def regulation(fit: Fit, *, ax: Any = None) -> Axes:
     Examples:
         >>> ax = bd.plots.regulation(bd.load_fit("regulated.nc"))
     """
-    fit._need_one_site()
-    problem, draws = fit._problem, fit._posterior.some(_DRAWS)
-    expected: Callable[[Draws, Array], Array] = autoregression_growth
-    if isinstance(problem, AutoregressiveProblem):
-        crowding, which = draws["N"], ""
-    elif isinstance(problem, StructuredProblem) and (density := problem.declared.density):
-        population, expected = problem.declared, growth_curve(problem.population)
-        crowding = draws["n"][:, :, list(density.weights)] @ list(density.weights.values())
-        all_alike = list(density.weights.values()) == [1 for _ in population.classes]
-        which = "" if all_alike else f" that crowd ({', '.join(population.classes[j] for j in density.weights)})"
-    else:
-        raise InputError("This figure needs a model with density dependence.")
-    unit = np.ones(_DRAWS) if problem.has_scale else np.maximum(crowding[:, 0], 1e-300)
+    dynamics, draws = posterior_of(fit).dynamics, posterior_of(fit).some(_DRAWS)
+    crowding, which, expected = dynamics.growth_by_density(draws)
+    unit = np.ones(_DRAWS) if dynamics.has_scale else np.maximum(crowding[:, 0], 1e-300)
     growth = realised_growth(draws["N"])
-    if problem.management:  # the curve leaves them out too
-        growth -= problem.management.net_before[1:].sum(axis=1) / np.maximum(draws["N"][:, :-1], 1e-300)
+    if dynamics.management:  # the curve leaves them out too
+        growth -= dynamics.management.net_before[1:].sum(axis=1) / np.maximum(draws["N"][:, :-1], 1e-300)
     x, y = _quantiles(crowding[:, :-1] / unit[:, None]), _quantiles(growth)
     seen = x[0, x[0] > 0] if (x[0] > 0).any() else np.ones(1)
     levels = np.geomspace(0.85 * seen.min(), 1.15 * seen.max(), _LEVELS)
     (ax,) = panels(ax, height=3.0)
     ax.axhline(1, color=GREY, linewidth=0.7)
-    parameters = {p.name: draws[p.name] for p in problem.parameters} | problem.last_levels(draws)
+    parameters = {p.name: draws[p.name] for p in dynamics.parameters} | dynamics.last_levels(draws)
     with np.errstate(all="ignore"):
         curves = np.stack([expected(parameters, level * unit) for level in levels], axis=1)
     style.band(ax, levels, curves, BLUE, "Expected growth")
     ax.vlines(x[0], y[1], y[2], color="black", alpha=0.2, linewidth=0.7)
     ax.plot(x[0], y[0], "o", color="black", markersize=3, label="A year (fitted)")
-    capacity = fit._draws["K"] / (1 if problem.has_scale else np.median(unit))
+    capacity = posterior_of(fit).draws["K"] / (1 if dynamics.has_scale else np.median(unit))
     if (share := np.isfinite(capacity).mean()) >= 0.5:
         median, lower, upper = _quantiles(capacity)[:, 0]
         label = "K and its 95% interval" if levels[0] < median < levels[-1] else f"K ({median:,.3g}, off the axis)"
@@ -87,8 +70,8 @@ def regulation(fit: Fit, *, ax: Any = None) -> Axes:
         ax.plot(median, 1, "D", color=VERMILION, markersize=6, label=label)
     else:
         style.title(ax, "Most draws have no K")
-    what = "Index" if problem.is_index else "Animals"
-    what = what + which if problem.has_scale else f"Numbers{which}, relative to {problem.years[0]}"
+    what = "Index" if dynamics.is_index else "Animals"
+    what = what + which if dynamics.has_scale else f"Numbers{which}, relative to {dynamics.years[0]}"
     ax.set(xscale="log", yscale="log", xlim=(levels[0], levels[-1]))
     ax.set(xlabel=style.text(f"{what}, log scale", 80), ylabel="N[t+1] / N[t], log scale")
     _plain_ticks(ax.xaxis)

@@ -11,15 +11,16 @@ import pandas as pd
 
 from bayesdemog.errors import InputError
 from bayesdemog.files import PathLike, write_text
-from bayesdemog.output import plots
-from bayesdemog.output.manuscript import QUANTITIES, estimate_rows, rows_in_common
+from bayesdemog.output import overview, plots, site_overview
+from bayesdemog.output.doubts import POOR_FIT, main_doubt
+from bayesdemog.output.drivers import driver
+from bayesdemog.output.manuscript import QUANTITIES, estimate_rows
 from bayesdemog.output.methods import methods
-from bayesdemog.output.overview import POOR_FIT, overview
 from bayesdemog.output.risk_plots import LEAST_RISK
 from bayesdemog.output.site_report import site_contents, site_figures
 from bayesdemog.output.style import OFF_SCREEN, png
-from bayesdemog.results.fit import Fit
-from bayesdemog.results.wording import chance, conditions
+from bayesdemog.results.fit import Fit, posterior_of
+from bayesdemog.results.wording import chance, conditions, main_rows
 from bayesdemog.simulation.extinction import Extinction
 
 
@@ -49,17 +50,16 @@ def write_report(
         >>> fit = bd.load_fit("walk.nc")
         >>> bd.write_report(fit, "report.html", extinction=fit.extinction(threshold=20, horizon=10))
     """
-    fit._need_the_whole("The report")
-    if fit.sites and extinction and list(getattr(extinction._by_site, "times", ()))[: len(fit.sites)] != [*fit.sites]:
+    posterior_of(fit).need_the_whole("The report")
+    if extinction and not set(fit.sites) <= set(extinction.runs.times):
         raise InputError("The report of several sites takes the forecast of their total, from fit.extinction().")
-    risk = extinction or (fit.extinction() if fit._problem.has_numbers else None)
+    risk = extinction or (fit.extinction() if posterior_of(fit).problem.has_numbers else None)
     write_text(path, report_text(fit, risk, generation_time))
 
 
 type Figures = dict[str, Callable[[], Any]]
 type Pictures = dict[str, dict[str, str]]  # by heading and caption
 
-_WITH_FORECASTS = _NUMBERS, _SITES = "Numbers and risk", "The sites"
 _LEARNED = "Where a posterior follows its prior, the data said little about that quantity."
 _CYCLE = (
     "Solid arrows carry survivors and dashed ones offspring, in one year. The rates that multiply along each stand "
@@ -88,22 +88,29 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
     def of(plot: Callable[[Fit], Any]) -> Callable[[], Any]:
         return lambda: plot(fit)
 
+    def predictive() -> Any:
+        posterior_of(fit).need_one_site()  # for many sites it would take longer than the fit
+        return plots.predictive(fit)
+
     def value_against_numbers() -> Any:
-        if fit._problem.has_numbers and np.allclose(np.exp(fit._draws.get("ln_V", 0)), fit._draws["N"], rtol=0.02):
+        if posterior_of(fit).problem.has_numbers and np.allclose(
+            np.exp(posterior_of(fit).draws.get("ln_V", 0)), posterior_of(fit).draws["N"], rtol=0.02
+        ):
             raise InputError("V is N in this model.")
         return plots.reproductive_value(fit)
 
-    held = "; ".join(conditions(fit._problem, fit._draws).get("lambda", []))
+    held = "; ".join(conditions(posterior_of(fit), {"lambda": np.ones(1)}).get("lambda", []))
     held = held and f" Here λ is taken {held.replace(';', ' and')}, so it is not the population's trend."
     elasticities = f"What could move λ: at an elasticity of 0.5, a change of 1% in a rate brings one of 0.5%.{held}"
-    if "density_elasticity" in fit._draws:
+    if "density_elasticity" in posterior_of(fit).draws:
         elasticities = "How the rates answer crowding: at -0.5, a rate falls by 0.5% when adults increase by 1%."
     return {
-        _NUMBERS: {
+        "Numbers and risk": {
             "Bands are 95% intervals of the true numbers, so counts may scatter outside them. The forecast's band "
             "holds both chance and doubt about the rates, and may run off the panel.": of(plots.trajectory),
             **_risk_figures(risk),
         },
+        "The sites": site_figures(fit, risk) if fit.sites else {},
         "What moved the population": {
             "A rate is dated by the year that starts its step. Fitted values are drawn towards the mean where a "
             "year's data are few. Rings are the most likely values from marked animals, with the other rates as "
@@ -133,22 +140,9 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
             "Each count against its prediction from the years before. About 95% should lie between the dotted "
             "lines; runs of one sign suggest a missing trend or autocorrelation.": of(plots.residuals),
             "Left: intervals should cross the diagonal. Right: the curve should stay in the band, or predictions are "
-            "too sure or too vague.": of(plots.predictive),
+            "too sure or too vague.": predictive,
             _LEARNED: of(plots.prior_posterior),
         },
-        "The life cycle": {_CYCLE: lambda: plots.life_cycle(fit.model)},
-    }
-
-
-def _figures_of_sites(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
-    total = (
-        "The sum of the sites' true numbers, with 95% bands. The forecast's band holds both chance and doubt about the "
-        "rates, and may run off the panel."
-    )
-    return {
-        _NUMBERS: {total: lambda: plots.trajectory(fit), **_risk_figures(risk)},
-        _SITES: site_figures(fit, risk),
-        "Checks of the model": {_LEARNED: lambda: plots.prior_posterior(fit)},
         "The life cycle": {_CYCLE: lambda: plots.life_cycle(fit.model)},
     }
 
@@ -169,43 +163,50 @@ def _red_list(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _pictures(fit: Fit, risk: Extinction | None, of_the_future: bool) -> Pictures:
+def _pictures(fit: Fit, risk: Extinction | None) -> Pictures:
     return {
         heading: {caption: picture for caption, draw in figures.items() if (picture := _picture(draw))}
-        for heading, figures in (_figures_of_sites if fit.sites else _figures)(fit, risk).items()
-        if (heading in _WITH_FORECASTS) == of_the_future
+        for heading, figures in _figures(fit, risk).items()
     }
 
 
-def pictures_of_the_past(fit: Fit) -> Pictures:
-    """Those that need not wait for a forecast."""
-    return _pictures(fit, None, False)
+def _overview(fit: Fit, risk: Extinction | None, red_list: str, goodness: pd.DataFrame) -> dict[str, str]:
+    problem, several = posterior_of(fit).problem, len(fit.sites) > 1
+    topics = {
+        "Trend": (site_overview if fit.sites else overview).trend(fit),
+        "Size": overview.size_text(fit),
+        "Risk": site_overview.risk_text(fit, risk) if fit.sites and risk else overview.risk_text(problem, risk),
+        "Red List": red_list,
+        "Regulation": overview.regulation_text(fit) if problem.has_numbers else "",
+        "Main driver": "" if fit.sites else driver(fit),
+        "Synchrony": site_overview.synchrony(fit) if several else "",
+        "How the sites differ": site_overview.differences(fit) if several else "",
+        "Main doubt": main_doubt(fit, goodness),
+    }
+    return {topic: text for topic, text in topics.items() if text}
 
 
-def report_text(
-    fit: Fit, risk: Extinction | None, generation_time: float | None = None, past: Callable[[], Pictures] | None = None
-) -> str:
-    """`past` gives the `pictures_of_the_past`, if they are being drawn elsewhere."""
+def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None = None) -> str:
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
         files(__package__).joinpath("report.html").read_text("utf-8")
     )
-    rows = estimate_rows(fit, rows_in_common(fit) if fit.sites else None, 0.95, "equal-tailed")
-    goodness = fit.goodness_of_fit()
-    contents = {} if fit.sites else {"overview": overview(fit, risk, goodness)}
-    reduction = _reduction(fit, generation_time)
+    rows = estimate_rows(fit, main_rows(posterior_of(fit), posterior_of(fit).rows), 0.95, "equal-tailed")
+    goodness, reduction = fit.goodness_of_fit(), _reduction(fit, generation_time)
+    of_sites = site_contents(fit, risk, reduction, generation_time) if fit.sites else {}
     return page.render(
-        site_contents(fit, risk, reduction, generation_time, goodness) if fit.sites else contents,
+        of_sites,
+        overview=_overview(fit, risk, of_sites.get("red_list_in_words", ""), goodness),
         title=fit.model.title,
         diagnostics=fit.diagnostics,
         verdict=repr(fit.diagnostics).split("\n")[:1],
         risk=repr(risk).split("\n") if risk else [],
         red_list=None if reduction is None else _red_list(reduction),
-        has_numbers=fit._problem.has_numbers,
+        has_numbers=posterior_of(fit).problem.has_numbers,
         chance=chance,
         goodness=goodness.dropna(subset="p_value").reset_index().to_dict("records"),
         poor_fit=POOR_FIT,
-        mostly_prior=[name for name in rows["parameter"] if name in fit._run["mostly_prior"]],
-        figures=_pictures(fit, risk, True) | (past() if past else pictures_of_the_past(fit)),
+        mostly_prior=[name for name in rows["parameter"] if name in posterior_of(fit).mostly_prior],
+        figures=_pictures(fit, risk),
         rows=rows.to_dict("records"),
         quantities=QUANTITIES,
         methods=methods(fit).split("\n\n"),

@@ -3,9 +3,8 @@
 from bayesdemog.description.series import CENTRE
 from bayesdemog.description.sites import as_stated, at_site
 from bayesdemog.errors import quoted
-from bayesdemog.inference.series_problem import SeriesProblem
-from bayesdemog.inference.variables import split_place
-from bayesdemog.results.fit import Fit
+from bayesdemog.problem.variables import split_place
+from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.tables.data import SITE
 
 _LISTED = 12  # of more sites than this, what differs between them is given by its rule and an example
@@ -13,9 +12,9 @@ _LISTED = 12  # of more sites than this, what differs between them is given by i
 
 def priors(fit: Fit) -> dict[str, str]:
     """A prior that all sites have is given once. Pooled values have none of their own."""
-    problem, by_name = fit._sites_problem, dict[str, dict[str | None, str]]()
-    for row, text in fit._run["priors"].items():
-        name, site = split_place(row, problem.sites)
+    problem, by_name = posterior_of(fit).problem, dict[str, dict[str | None, str]]()
+    for row, text in posterior_of(fit).priors.items():
+        name, site = split_place(row, fit.sites)
         if row not in problem.named.pooled and name != CENTRE:
             by_name.setdefault(name, {})[site] = text
     found = {}
@@ -33,7 +32,7 @@ def priors(fit: Fit) -> dict[str, str]:
 
 
 def _parameters(fit: Fit) -> list[str]:
-    problem, plan = fit._sites_problem, fit._sites_problem.plan
+    problem, plan = posterior_of(fit).problem, posterior_of(fit).problem.plan
     pooled = {as_stated(x.common.name): x for x in problem.named.pooled.values()}
     sentences = [
         f"Each site's {name} was normal on the {x.scale} scale around a common value, with the standard deviation "
@@ -46,7 +45,7 @@ def _parameters(fit: Fit) -> list[str]:
 
 
 def _synchrony(fit: Fit) -> str:
-    if not (noises := fit._sites_problem.noises):
+    if not (noises := posterior_of(fit).problem.noises):
         return "The sites had no year effect in common."
     names = dict.fromkeys(noise.synchrony.name for noise in noises)
     return (
@@ -56,7 +55,7 @@ def _synchrony(fit: Fit) -> str:
 
 
 def _tables(fit: Fit) -> list[str]:
-    problem, sentences = fit._sites_problem, []
+    problem, sentences = posterior_of(fit).problem, []
     if problem.common:
         sentences.append(
             f"Data that named no site ({', '.join(e.name for e in problem.common.evidence)}) measured the common "
@@ -68,12 +67,12 @@ def _tables(fit: Fit) -> list[str]:
 
 
 def _total(fit: Fit) -> list[str]:
-    problem = fit._sites_problem
+    problem = posterior_of(fit).problem
     if not problem.has_numbers:
         return []
     sentences = ["The total was the sum of the sites' fitted numbers in each draw, in years without a count too."]
     sentences += [f'"{name}" was the sum of {quoted(sites)}.' for name, sites in problem.sums.items()]
-    if "K@total" in fit._draws:
+    if "K@total" in posterior_of(fit).draws:
         sentences.append("The total's K was the sum of the sites'.")
     return [
         *sentences,
@@ -83,7 +82,7 @@ def _total(fit: Fit) -> list[str]:
 
 
 def structure(fit: Fit) -> list[str]:
-    years = fit._problem.years
+    years = posterior_of(fit).problem.years
     together = (
         f"That model held at each of {len(fit.sites)} site{'s' if len(fit.sites) > 1 else ''}, fitted together over "
         f"{years[0]}-{years[-1]}, with no movement between them."
@@ -92,14 +91,14 @@ def structure(fit: Fit) -> list[str]:
 
 
 def first_year(fit: Fit) -> list[str]:
-    problem = fit._sites_problem
+    problem = posterior_of(fit).problem
     if len(notes := problem.prior_notes) <= 1:
-        return [*notes, "That held at each site independently."] if notes else []
-    if isinstance(problem.typical, SeriesProblem):
+        return [*notes, "That held at each site independently."] if notes and fit.sites else notes
+    if not problem.typical.structured:
         return [
-            f"Each site's log size in the first {problem.first_scored} year(s) had a normal prior around the mean of "
-            "its log counts, with a standard deviation of 1 plus twice theirs (with one count, twice the largest of "
-            "any site)."
+            f"Each site's log size in the first {problem.typical.first_scored} year(s) had a normal prior around the "
+            "mean of its log counts, with a standard deviation of 1 plus twice theirs (with one count, twice the "
+            "largest of any site)."
         ]
     more = f", as for these {_LISTED}" if len(notes) > _LISTED else ""
     return [f"Each site's first-year prior came from its own first counts{more}.", *notes[:_LISTED]]

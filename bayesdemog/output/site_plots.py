@@ -10,12 +10,13 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesdemog.description.sites import at_site
 from bayesdemog.errors import InputError, names
-from bayesdemog.inference.variables import split_place
+from bayesdemog.inference.summary import estimates
 from bayesdemog.output import style
 from bayesdemog.output.style import BLUE, GREY, VERMILION, panels
 from bayesdemog.output.trajectory_plot import draw_site
-from bayesdemog.results.fit import Fit
-from bayesdemog.results.summary import estimates
+from bayesdemog.problem.variables import split_place
+from bayesdemog.results.fit import Fit, posterior_of
+from bayesdemog.results.site_results import need_sites, seen_as
 from bayesdemog.results.wording import chance
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.grid.cells import label
@@ -30,7 +31,7 @@ def largest_sites(fit: Fit, most: int) -> list[str]:
 
     That is over all years: the last year's would favour those that grew.
     """
-    problem, draws = fit._sites_problem, fit._whole._draws
+    problem, draws = need_sites(posterior_of(fit)), posterior_of(fit).whole.draws
     if len(fit.sites) <= most or not problem.has_numbers:
         return list(fit.sites[:most])
     sizes = {site: problem.weight(site) * np.median(draws[at_site("N", site)].mean(axis=1)) for site in fit.sites}
@@ -54,7 +55,7 @@ def sites(fit: Fit, shown: Sequence[str] | None = None, horizon: int | None = No
     Examples:
         >>> first, third = bd.plots.sites(bd.load_fit("sites.nc"), ["site1", "site3"])
     """
-    if not fit._sites_problem.has_numbers:
+    if not need_sites(posterior_of(fit)).has_numbers:
         raise InputError("This figure needs counts of the sites.")
     if isinstance(shown, list | tuple):
         shown = list(map(label, shown))  # sites may be numbered
@@ -63,8 +64,7 @@ def sites(fit: Fit, shown: Sequence[str] | None = None, horizon: int | None = No
         raise InputError(f"shown has {len(chosen)} sites, and a figure has room for {_MOST_PANELS}. Draw several.")
     axes = panels(ax, len(chosen), height=1.6)
     for panel, name in zip(axes, chosen, strict=True):
-        site = fit.site(name)
-        site._analyses = {}  # the methods need no sentence for each panel
+        site = seen_as(fit, posterior_of(fit).unrecorded().at(name))
         style.title(panel, name, style.text(draw_site(panel, site, horizon)))
         style.year_axis(panel, len(axes) > 1)
         panel.set_xlabel("")
@@ -105,9 +105,13 @@ def site_parameters(fit: Fit, parameters: Sequence[str] | None = None, *, ax: An
     Examples:
         >>> axes = bd.plots.site_parameters(bd.load_fit("sites.nc"), ["s", "lambda"])
     """
-    problem, rows = fit._sites_problem, fit._whole._variables.usual_rows()
+    problem, rows = need_sites(posterior_of(fit)), posterior_of(fit).whole.rows
     known = [name for name, site in (split_place(row, fit.sites[:1]) for row in rows) if site]
-    if not (chosen := fit._differing if parameters is None else names(parameters, known, "parameters")):
+    if not (
+        chosen := posterior_of(fit).whole.problem.differing
+        if parameters is None
+        else names(parameters, known, "parameters")
+    ):
         raise InputError("This figure needs a parameter that is pooled or own. Or name a derived one in parameters.")
     axes, order, is_named = panels(ax, len(chosen), height=_height(len(fit.sites))), None, len(fit.sites) <= _MOST_NAMED
     for panel, name in zip(axes, chosen, strict=True):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,20 +10,21 @@ import pandas as pd
 from bayesdemog.description.sites import at_site
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
+from bayesdemog.findings import finding
 from bayesdemog.output import overview as one
 from bayesdemog.output import plots
 from bayesdemog.output.risk_plots import LEAST_RISK
-from bayesdemog.output.site_overview import has_long_run_growth, red_list, site_overview
+from bayesdemog.output.site_overview import has_long_run_growth, red_list
 from bayesdemog.output.site_plots import PANELS, largest_sites
-from bayesdemog.results.fit import Fit
+from bayesdemog.results.fit import Fit, posterior_of
+from bayesdemog.results.site_results import need_sites, seen_as
 from bayesdemog.results.wording import chance
 from bayesdemog.simulation import wording
-from bayesdemog.simulation.extinction import Extinction, Threshold
+from bayesdemog.simulation.extinction import Extinction, Threshold, first_passages
 from bayesdemog.simulation.forecasts import IUCN_CAP, criterion_e, generation_lengths, need_a_level
 from bayesdemog.simulation.scenario import UNCHANGED
-from bayesdemog.simulation.site_risks import SiteRisks
+from bayesdemog.simulation.site_risks import occupancy, risk_by_site
 from bayesdemog.tables import TOTAL
-from bayesdemog.tables.oddities import WARNING
 
 type Cell = tuple[str, str]  # a figure, and a remark beneath it
 
@@ -44,49 +44,42 @@ def site_figures(fit: Fit, risk: Extinction | None) -> dict[str, Callable[[], An
             fit
         ),
     }
-    found: SiteRisks | None = risk._by_site if risk else None
-    if found and found.by_site["probability"].max() >= LEAST_RISK:
+    if risk and (by_site := risk_by_site(risk.runs, risk.threshold))["probability"].max() >= LEAST_RISK:
         figures["The total is held to the same threshold as a site, and outlasts its weaker sites."] = lambda: (
-            plots.site_risks(found.by_site)
+            plots.site_risks(by_site)
         )
-        if not found.threshold.decline:
+        if not risk.threshold.decline:
             figures["No animals move between sites, so none is recolonised from another."] = lambda: plots.occupancy(
-                found.occupancy
+                occupancy(risk.runs, risk.threshold, risk.last_year or 0)
             )
     return figures
 
 
 def _extinct(fit: Fit, risk: Extinction) -> Threshold:
-    return Threshold(risk.threshold.level, classes=risk.threshold.classes, of_index=fit._problem.is_index)
+    return Threshold(risk.threshold.level, classes=risk.threshold.classes, of_index=posterior_of(fit).problem.is_index)
 
 
 def _criterion_e(fit: Fit, risk: Extinction | None, generation_time: float | None) -> dict[str, pd.DataFrame]:
     """By place, as `iucn` gives it with the forecast's threshold. Its runs are the forecast's own, if they will do."""
     if risk is None:
         return {}
-    found, projection, runs = risk._by_site, fit._projection(risk.seed), len(risk.times)
+    posterior = posterior_of(fit)
+    found, projection, runs = risk.runs, posterior.projection(), len(risk.times)
     try:
         need_a_level(projection, risk.threshold.level, "Criterion E")
         generation_lengths(projection, generation_time)
     except InputError:
         return {}
     rule = _extinct(fit, risk)
-    if found.threshold != rule or risk.horizon < IUCN_CAP or found.scenario != UNCHANGED:
-        found = _unrecorded(fit)._site_risks(rule, IUCN_CAP, runs, seed=risk.seed)
+    if risk.threshold != rule or risk.horizon < IUCN_CAP or risk.scenario != UNCHANGED:
+        found = first_passages(projection, found.index, rule, IUCN_CAP, risk.seed, UNCHANGED, None)
     what = f"{wording.criterion_e(str(rule), projection, generation_time)}, for the total and for each site"
-    fit._record(wording.forecast_sentences(what, projection, UNCHANGED, runs, risk.seed))
-    index, tables = projection.spread_over_draws(runs, risk.seed), {}
+    posterior_of(fit).record(wording.forecast_sentences(what, projection, UNCHANGED, runs, risk.seed))
+    tables = {}
     for place, times in found.times.items():
-        own = fit._sites_problem.projection(fit._draws, place, fit._site_projections)
-        tables[place] = criterion_e(times, index, generation_lengths(own, generation_time))
+        own = posterior.problem.projection(posterior.draws, place, posterior.kept["projections"])
+        tables[place] = criterion_e(times, found.index, generation_lengths(own, generation_time))
     return tables
-
-
-def _unrecorded(fit: Fit, place: str = TOTAL) -> Fit:
-    """A view whose analyses the methods do not list one by one."""
-    view = copy(fit) if place == TOTAL else fit.site(place)
-    view._analyses = {}
-    return view
 
 
 def _estimate(values: Array, unit: str = "") -> Cell:
@@ -95,8 +88,12 @@ def _estimate(values: Array, unit: str = "") -> Cell:
 
 
 def _numbers(view: Fit, is_long_run: bool) -> dict[str, Cell]:
-    problem, draws, is_site = view._problem, view._draws, view._place in view._sites_problem.sites
-    counted, size = problem.log_size.index if is_site else problem.years, draws["N"]
+    problem, draws, is_site = (
+        posterior_of(view).problem,
+        posterior_of(view).draws,
+        posterior_of(view).place in need_sites(posterior_of(view)).sites,
+    )
+    counted, size = problem.only.log_size.index if is_site else problem.years, draws["N"]
     first, last = counted[[0, -1]] - problem.years[0]
     span = str(counted[0]) if first == last else f"{counted[0]}–{counted[-1]}"
     cells = {"Counted": (span, f"{len(counted)} year{'s' if len(counted) > 1 else ''}") if is_site else ("", "")}
@@ -104,7 +101,7 @@ def _numbers(view: Fit, is_long_run: bool) -> dict[str, Cell]:
     past = np.expm1((log_size[:, last] - log_size[:, first]) / max(last - first, 1))
     cells["Past change a year"] = _estimate(100 * past, "%") if last > first else ("", "")
     if is_long_run:
-        s = draws[at_site("s", TOTAL) if view._place == TOTAL else "s"]
+        s = draws[at_site("s", TOTAL) if posterior_of(view).place == TOTAL else "s"]
         cells["Expected change a year"] = _estimate(100 * np.expm1(s), "%")
     if problem.has_scale:
         return cells | {f"Size in {problem.years[-1]}": _estimate(size[:, -1])}
@@ -125,32 +122,37 @@ def site_contents(
     risk: Extinction | None,
     reduction: pd.DataFrame | None,
     generation_time: float | None,
-    goodness: pd.DataFrame,
 ) -> dict[str, Any]:
     """For the page. `reduction` is the total's."""
-    problem, criteria = fit._sites_problem, _criterion_e(fit, risk, generation_time)
-    sums = [TOTAL, *problem.sums] if problem.has_numbers else []
-    is_long_run, rows, with_runs = has_long_run_growth(fit), dict[str, dict[str, Cell]](), []
+    problem, criteria = need_sites(posterior_of(fit)), _criterion_e(fit, risk, generation_time)
+    sums = problem.totals
+    is_long_run, rows = has_long_run_growth(fit), dict[str, dict[str, Cell]]()
+    risks = risk_by_site(risk.runs, risk.threshold) if risk else pd.DataFrame()
     order = largest_sites(fit, _UNFOLDED)
     for place in (*order, *(site for site in fit.sites if site not in order), *sums):
-        view = _unrecorded(fit, place)
-        rows[place] = cells = {name: _estimate(view._draws[name]) for name in fit._differing if place not in sums}
+        view = seen_as(fit, posterior_of(fit).unrecorded().at(place))
+        rows[place] = cells = {
+            name: _estimate(posterior_of(view).draws[name])
+            for name in posterior_of(fit).whole.problem.differing
+            if place not in sums
+        }
         if problem.has_numbers:
             cells |= _numbers(view, is_long_run)
-            with_runs += [place] if place not in sums and one.has_runs(view, len(fit.sites)) else []
         if risk:
-            cells["Risk"] = chance(risk._by_site.by_site.loc[place, "probability"]), ""
+            cells["Risk"] = chance(risks.loc[place, "probability"]), ""
         if reduction is not None:
             with suppress(InputError):  # a site may have no mature animals left
                 cells |= _criterion_a(reduction if place == TOTAL else view.reduction(generation_time))
         if criteria:
             cells["E"] = _SHORT[next(iter(criteria[place].query("met").index), "not threatened")], ""
     if risk:
-        fit._record(["The same futures gave each site's risk, and the number of sites above the threshold."])
+        posterior_of(fit).record(
+            ["The same futures gave each site's risk, and the number of sites above the threshold."]
+        )
     if reduction is not None:
-        fit._record(["Criterion A was computed for each site in the same way as for the total."])
+        posterior_of(fit).record(["Criterion A was computed for each site in the same way as for the total."])
     return {
-        "overview": site_overview(fit, risk, red_list(reduction, criteria.get(TOTAL)), goodness, with_runs),
+        "red_list_in_words": red_list(reduction, criteria.get(TOTAL)),
         "criterion_e": criteria[TOTAL].reset_index().to_dict("records") if criteria else [],
         "extinct": _extinct(fit, risk) if risk and criteria else "",
         "sites": {
@@ -158,7 +160,7 @@ def site_contents(
             "shown": {place: rows[place] for place in (*sums, *order)},
             "folded": {site: rows[site] for site in fit.sites if site not in order},
             "sums": sums,
-            "notes": {note for note in fit.diagnostics.notes if note.removeprefix(WARNING).startswith('At "')},
-            "event": risk._by_site.by_site.attrs["event"] if risk else "",
+            "notes": {note for note in fit.diagnostics.notes if finding(note).sites},
+            "event": risks.attrs["event"] if risk else "",
         },
     }

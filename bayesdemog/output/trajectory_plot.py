@@ -12,12 +12,10 @@ from bayesdemog.errors import InputError
 from bayesdemog.evidence.census import Census
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
-from bayesdemog.inference.problem import Problem
-from bayesdemog.inference.sites_problem import SitesProblem
-from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.output import style
 from bayesdemog.output.style import BLUE, ORANGE
-from bayesdemog.results.fit import Fit
+from bayesdemog.problem.dynamics import Dynamics
+from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.tables import TOTAL
 
 _HORIZONS = (5, 20)  # the default is a third of the data's span, within these
@@ -33,45 +31,43 @@ class _Series:
 
 def _counted_series(fit: Fit) -> list[_Series]:
     """The census comes first. Those within the year are not of the numbers that are drawn, and are left out."""
-    problem, draws, found = fit._problem, fit._draws, []
-    if isinstance(problem, SitesProblem):  # counts belong to a site
-        return []
-    states = problem.states(draws)
+    dynamics, draws, found = posterior_of(fit).dynamics, posterior_of(fit).draws, []
+    states = dynamics.states(draws)
 
     def unit_of(formula: ex.Expr, times: Array | float = 1) -> Array:
-        return np.median(problem.space.at([formula], draws, states)[0] * times, axis=0)
+        return np.median(dynamics.space.at([formula], draws, states)[0] * times, axis=0)
 
-    for term in problem.counts:
+    for term in dynamics.counts:
         detection = unit_of(term.family.share_seen())
         name = (
             term.data_set if term.data_set != "census" else "Count" if np.all(detection == 1) else "Count / detection"
         )
         found.append(_Series(term, term.classes if "n" in draws else (0,), detection, name))
-    first = 1 if problem.has_scale else draws["N"][:, :1] / getattr(problem, "unit", 1)
-    for term in (term for term in problem.space.terms if not term.classes and term.label != "V" and not term.lag):
-        if isinstance(index := problem.study.evidence[term.data_set], Census):
-            rates = problem.process.rates if isinstance(problem, StructuredProblem) else {}
+    first = 1 if dynamics.has_scale else draws["N"][:, :1] / dynamics.unit
+    for term in (term for term in dynamics.space.terms if not term.classes and term.label != "V" and not term.lag):
+        if isinstance(index := dynamics.study.evidence[term.data_set], Census):
+            rates = dynamics.structured.process.rates if dynamics.structured else {}
             unit = unit_of(index.scale_in(rates), first)
             classes = index.groups[term.label] if "n" in draws else (0,)
             found.append(_Series(term, classes, unit, f"{term.data_set} / its scale"))
     return sorted(found, key=lambda series: series.term.data_set != "census")
 
 
-def _standard_errors(problem: Problem, term: Term) -> Array:
+def _standard_errors(dynamics: Dynamics, term: Term) -> Array:
     """As the table states them, for each count of the term; NaN where it states none."""
-    rows, keys = problem.data.tables[term.data_set], ["year", "count"]
+    rows, keys = dynamics.data.tables[term.data_set], ["year", "count"]
     rows = rows[rows["class"] == term.label] if rows["class"].nunique() > 1 else rows
-    counts = pd.DataFrame({"year": problem.years[term.seen], "count": term.observed[term.seen]})
+    counts = pd.DataFrame({"year": dynamics.years[term.seen], "count": term.observed[term.seen]})
     stated = counts.merge(rows.reindex(columns=[*keys, "se"]).drop_duplicates(keys), how="left", on=keys)
     return np.asarray(stated["se"], dtype=float)
 
 
-def _points(panel: Axes, problem: Problem, series: _Series) -> None:
+def _points(panel: Axes, dynamics: Dynamics, series: _Series) -> None:
     term = series.term
-    order = list(dict.fromkeys(x.data_set for x in reversed(problem.space.terms))).index(term.data_set)
-    colour, years = ("black", *style.COLOURS[1:-1])[order % 6], problem.years[term.seen]
+    order = list(dict.fromkeys(x.data_set for x in reversed(dynamics.space.terms))).index(term.data_set)
+    colour, years = ("black", *style.COLOURS[1:-1])[order % 6], dynamics.years[term.seen]
     unit = (series.unit * term.effort)[term.seen]
-    counts, errors = term.observed[term.seen] / unit, _standard_errors(problem, term) / unit
+    counts, errors = term.observed[term.seen] / unit, _standard_errors(dynamics, term) / unit
     look: Any = {"color": colour, "marker": "os^Dv"[order % 5], "markersize": 2.5}
     panel.plot(years, counts, linestyle="", label=style.text(series.name), **look)
     if (stated := errors > 0).any():
@@ -80,19 +76,19 @@ def _points(panel: Axes, problem: Problem, series: _Series) -> None:
 
 
 def _forecast(fit: Fit, horizon: int | None) -> Any:
-    horizon = int(np.clip(len(fit._problem.years) // 3, *_HORIZONS)) if horizon is None else horizon
+    horizon = int(np.clip(len(posterior_of(fit).problem.years) // 3, *_HORIZONS)) if horizon is None else horizon
     return fit.trajectories(horizon, replicates=2000) if horizon else None
 
 
 def _numbers(
     panel: Axes, fit: Fit, members: tuple[int, ...], counted: list[_Series], future: Any, may_be_log: bool
 ) -> None:
-    problem, size = fit._problem, fit._draws["N"][:, :, None]
-    n = fit._draws.get("n", size)[:, :, list(members)] / (1 if problem.has_scale else size[:, :1])
+    problem, size = posterior_of(fit).problem, posterior_of(fit).draws["N"][:, :, None]
+    n = posterior_of(fit).draws.get("n", size)[:, :, list(members)] / (1 if problem.has_scale else size[:, :1])
     style.band(panel, problem.years, n.sum(axis=2), BLUE, "Fitted")
     for series in counted:
         if series.classes == members:
-            _points(panel, problem, series)
+            _points(panel, problem.only, series)
     of_data = panel.dataLim.intervaly.tolist()
     if future is not None:
         style.band(panel, future["year"], future.values[:, :, list(members)].sum(axis=2), ORANGE, "Forecast", "--")
@@ -102,7 +98,7 @@ def _numbers(
 
 
 def _all_classes(fit: Fit) -> tuple[int, ...]:
-    return tuple(range(len(fit._problem.coords.get("class", [TOTAL]))))
+    return tuple(range(len(posterior_of(fit).problem.coords.get("class", [TOTAL]))))
 
 
 def draw_site(panel: Axes, site: Fit, horizon: int | None) -> str:
@@ -114,7 +110,7 @@ def draw_site(panel: Axes, site: Fit, horizon: int | None) -> str:
     widest = max(counted, key=lambda x: (len(x.classes), x.term.observed[x.term.seen].sum()), default=None)
     members = widest.classes if widest else everyone
     _numbers(panel, site, members, counted, _forecast(site, horizon), True)
-    return "" if members == everyone else " + ".join(site._problem.coords["class"][j] for j in members)
+    return "" if members == everyone else " + ".join(posterior_of(site).problem.coords["class"][j] for j in members)
 
 
 def trajectory(fit: Fit, horizon: int | None = None, *, ax: Any = None) -> list[Axes]:
@@ -133,14 +129,14 @@ def trajectory(fit: Fit, horizon: int | None = None, *, ax: Any = None) -> list[
     Examples:
         >>> axes = bd.plots.trajectory(fit, horizon=10)
     """
-    problem, draws = fit._problem, fit._draws
+    problem, draws = posterior_of(fit).problem, posterior_of(fit).draws
     if "N" not in draws:
         raise InputError("This figure needs counts of the population.")
     classes: dict[tuple[int, ...], str] = {(j,): name for j, name in enumerate(problem.coords.get("class", [TOTAL]))}
-    counted = _counted_series(fit)
+    counted = [] if problem.totals else _counted_series(fit)  # counts belong to a site
     shown = {series.classes: classes.get(series.classes, series.term.label) for series in counted}
-    if isinstance(problem, SitesProblem):
-        shown = {_all_classes(fit): f"{fit._place} of {len(fit.sites)} sites"}
+    if problem.totals:
+        shown = {_all_classes(fit): f"{posterior_of(fit).place} of {len(fit.sites)} sites"}
     alone_leads = len(shown) == 1
     uncounted = {members: name for members, name in classes.items() if members not in shown}
     shown |= uncounted

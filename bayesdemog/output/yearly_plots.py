@@ -6,10 +6,9 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from bayesdemog.errors import InputError
-from bayesdemog.inference.structured_problem import StructuredProblem
 from bayesdemog.output import style
 from bayesdemog.output.style import BLUE, GREY, panels
-from bayesdemog.results.fit import Fit
+from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.results.marked_years import marked_estimates
 from bayesdemog.results.yearly import raw_estimates
 
@@ -32,13 +31,12 @@ def yearly(fit: Fit, *, ax: Any = None) -> list[Axes]:
     Examples:
         >>> axes = bd.plots.yearly(fit)
     """
-    fit._need_one_site()
-    table, problem = fit.yearly(), fit._problem
+    structured, table = posterior_of(fit).dynamics.structured, fit.yearly()
     shown = table[table["quantity"].str.startswith(("rate[", "growth"))].groupby("quantity", sort=False)
     if not len(shown):
         raise InputError("This figure needs counts, or a rate that varies between years.")
-    raw, axes = raw_estimates(problem) if isinstance(problem, StructuredProblem) else None, panels(ax, len(shown))
-    marks = marked_estimates(fit._posterior)
+    raw, axes = raw_estimates(structured) if structured else None, panels(ax, len(shown))
+    marks = marked_estimates(posterior_of(fit))
     for panel, (quantity, rows) in zip(axes, shown, strict=True):
         name = str(quantity).removeprefix("rate[").removesuffix("]")
         panel.fill_between(rows["year"], rows["lower"], rows["upper"], color=BLUE, alpha=0.22, linewidth=0)
@@ -71,7 +69,7 @@ def ltre(fit: Fit, periods: Sequence[Sequence[int]] | None = None, *, ax: Any = 
     Examples:
         >>> ax = bd.plots.ltre(fit)
     """
-    fit._need_one_site()
+    posterior_of(fit).need_one_site()
     table = fit.ltre(periods)
     what = "variance of realised growth" if periods is None else "change in mean growth"
     plain = {"size": "size (sharing the immigrants)"}

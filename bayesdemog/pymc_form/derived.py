@@ -1,6 +1,7 @@
-"""The derived quantities as deterministic nodes."""
+"""The derived quantities of one population, as tensors with gradients."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,9 @@ from pytensor.gradient import disconnected_grad
 
 from bayesdemog.description.life_cycle import Graph
 from bayesdemog.description.priors import Draws, Parameter, medians
-from bayesdemog.engines.state_space import Chains
 from bayesdemog.expression import Array
-from bayesdemog.inference.problem import Problem
-from bayesdemog.inference.structured_problem import StructuredProblem
-from bayesdemog.inference.variables import Variables
+from bayesdemog.problem.dynamics import Dynamics
+from bayesdemog.problem.structured import Structured
 from bayesdemog.pymc_form.tensors import Function, translate
 from bayesdemog.theory.environments import can_leave_range, walk_level
 from bayesdemog.theory.equilibrium import equilibrium_quantities
@@ -25,7 +24,7 @@ type Tensors = dict[str, Any]
 _STEP = 1e-5
 
 
-def _joined(draws: Draws, names: Sequence[str]) -> Array:
+def side_by_side(draws: Draws, names: Sequence[str]) -> Array:
     return np.hstack([draws[name].reshape(len(draws[name]), -1) for name in names])
 
 
@@ -56,7 +55,7 @@ class Theory:
 
     def _at(self, vectors: Array) -> Array:
         draws = {name: np.repeat(x, len(vectors)) for name, x in self.typical.items()}
-        return _joined(self.function(draws | dict(zip(self.inputs, vectors.T, strict=True))), list(self.example))
+        return side_by_side(self.function(draws | dict(zip(self.inputs, vectors.T, strict=True))), list(self.example))
 
     def value(self, vector: Array) -> Array:
         return self._at(vector[None])[0]
@@ -113,75 +112,42 @@ def _mean_matrix(growth: Growth, values: Tensors) -> Tensors:
     }
 
 
-class Recorded:
-    """All that a fit derives from one draw, for the few quantities that are not smooth functions of it."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.free = problem, [p.name for p in problem.free]
-        self.example = self.quantities(np.append([p.median for p in problem.free], problem.sampled_space.guess))
-
-    def quantities(self, vector: Array) -> Draws:
-        draws = medians(self.problem.parameters) | {name: vector[[i]] for i, name in enumerate(self.free)}
-        states = vector[len(self.free) :].reshape(1, *self.problem.sampled_space.guess.shape)
-        rng = np.random.default_rng(np.frombuffer(vector.tobytes(), np.uint32))  # a node is a function of its inputs
-        with np.errstate(all="ignore"):
-            return self.problem.quantities(Chains("", 1, draws, states, {}), rng)
-
-    def value(self, vector: Array) -> Array:
-        return _joined(self.quantities(vector), list(self.example))[0]
-
-    def nodes(self, parameters: Any, states: Any) -> Tensors:
-        operation = Function("this quantity", sum(x.size for x in self.example.values()), self.value)
-        return split_by(operation.of(parameters, states), self.example)
-
-
-def _structured(problem: StructuredProblem, values: Tensors, states: Any, recorded: Tensors) -> Tensors:
-    population, growth = problem.population, problem.growth
+def _structured(dynamics: Structured, values: Tensors, states: Sequence[Any], recorded: Tensors) -> Tensors:
+    population, growth = dynamics.population, dynamics.growth
     spread = [name for j in population.recorded_breeders for name in population.spread_names(j)]
     values = values | {name: disconnected_grad(recorded[name]) for name in spread}
-    typical = medians(problem.parameters) | dict.fromkeys(spread, np.ones(1))
-    inputs = [p.name for p in problem.space.free]
-    levels = {walk_level(f.name): states[-1, q] for q, f in enumerate(population.factors) if f.walks}
-    values, typical, inputs = values | levels, typical | dict.fromkeys(levels, np.zeros(1)), [*inputs, *levels]
-    nodes: Tensors = {}
+    typical = medians(dynamics.parameters) | dict.fromkeys(spread, np.ones(1))
+    levels = {walk_level(f.name): states[q][-1] for q, f in enumerate(population.factors) if f.walks}
+    values, typical = values | levels, typical | dict.fromkeys(levels, np.zeros(1))
+    inputs, nodes = [*(p.name for p in dynamics.space.free), *levels], dict[str, Any]()
     if "lambda" in recorded:
-        nodes = Theory(growth.small_noise, typical, [*inputs, *spread], problem.parameters).nodes("growth", values)
+        nodes = Theory(growth.small_noise, typical, [*inputs, *spread], dynamics.parameters).nodes("growth", values)
         nodes |= {} if can_leave_range(population) else _mean_matrix(growth, values)
     if "s" in recorded:
         nodes["s"] = with_gradient_of(nodes["s_small_noise"], recorded["s"])
     if population.density:
-        equilibrium = Theory(
-            lambda draws: equilibrium_quantities(population, draws), typical, inputs, problem.parameters
-        )
+        equilibrium = Theory(partial(equilibrium_quantities, population), typical, inputs, dynamics.parameters)
         nodes |= equilibrium.nodes("equilibrium", values)
-    q, scales = len(population.factors), translate([factor.scale for factor in population.factors], values)
-    if q:
-        nodes["environment"] = states[:, :q] / pt.maximum(pt.stack(scales), 1e-300)
-    if not problem.has_numbers:
+    if spare := [tally.spare for _, tally in dynamics.process.tallies]:
+        nodes["surveyed"] = pt.exp(pt.stack(states[-len(spare) :], axis=1)[1:]) - np.array(spare)
+    return nodes
+
+
+def smooth_nodes(dynamics: Dynamics, values: Tensors, recorded: Tensors, example: Draws) -> Tensors:
+    """Those of one site's quantities that have a gradient. `values` has all that its formulas may hold."""
+    formulas = {name: own for name, own in dynamics.formulas_of_states().items() if own}
+    nodes = {name: pt.stack(translate(own, values), axis=1) for name, own in formulas.items()}
+    nodes = {name: x if example[name].ndim > 2 else x[:, 0] for name, x in nodes.items()}
+    if not dynamics.structured:
+        theory = Theory(
+            dynamics.theory, medians(dynamics.parameters), [p.name for p in dynamics.free], dynamics.parameters
+        )
+        # With the rates known, N/V in each year is a constant of the counts.
+        ratio = example["N"][0] / np.exp(example["ln_V"][0]) if "ln_V" in example else 1
+        return nodes | theory.nodes("theory", values) | {"N": nodes["N"] * ratio}
+    states = [values[x.payload] for x in dynamics.space.transition.state]
+    nodes |= _structured(dynamics.structured, values, states, recorded)
+    if not dynamics.has_numbers:
         return nodes
-    first, size = q + len(problem.remembered), len(population.classes)
-    n = disconnected_grad(recorded["n"]) if problem.recorded else pt.exp(states[:, first : first + size])
-    if spare := [tally.spare for _, tally in problem.process.tallies]:
-        nodes["surveyed"] = pt.exp(states[1:, first + size :]) - np.array(spare)
+    n = nodes.get("n", disconnected_grad(recorded["n"]))
     return nodes | {"n": n, "N": n.sum(axis=1), "ln_V": pt.log((n * nodes["reproductive_value"]).sum(axis=1))}
-
-
-def _one_dimensional(problem: Any, values: Tensors, states: Any, example: Draws) -> Tensors:
-    inputs, at = [p.name for p in problem.space.free], problem.series.size_index
-    nodes = Theory(problem.theory, medians(problem.parameters), inputs, problem.parameters).nodes("theory", values)
-    # With the rates known, N/V in each year is a constant of the counts.
-    known = problem.space.all_columns | {problem.space.transition.state[at].payload: states[:, at]}
-    (log_size,) = translate([problem.counted_size], known)
-    nodes["N"] = pt.exp(log_size) * (example["N"][0] / np.exp(example["ln_V"][0]) if "ln_V" in example else 1)
-    return nodes | {"ln_V": log_size, "environment": states[:, :1]}
-
-
-def derived_nodes(problem: Problem, values: Tensors, parameters: Any, states: Any) -> tuple[Tensors, Variables]:
-    """Each derived quantity of a fit by its flat name, and an example that shows how they are labelled."""
-    recording = Recorded(problem)
-    nodes = recording.nodes(parameters, states)
-    if isinstance(problem, StructuredProblem):
-        nodes |= _structured(problem, values, states, nodes)
-    else:
-        nodes |= _one_dimensional(problem, values, states, recording.example)
-    return nodes, Variables.of(recording.example, problem.coords)

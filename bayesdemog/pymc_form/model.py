@@ -1,5 +1,6 @@
 """Building the `pm.Model`."""
 
+from dataclasses import replace
 from math import inf
 from typing import Any
 
@@ -9,23 +10,26 @@ import pytensor.tensor as pt
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Parameter, Prior, medians
-from bayesdemog.errors import InputError
-from bayesdemog.inference.problem import Problem
-from bayesdemog.inference.series_problem import RandomWalkProblem
-from bayesdemog.inference.specification import Specification
-from bayesdemog.inference.variables import Variables
-from bayesdemog.pymc_form.derived import derived_nodes
-from bayesdemog.pymc_form.names import beta_name, plain_name
+from bayesdemog.engines.joint_space import JointPart
+from bayesdemog.errors import InputError, choice
+from bayesdemog.evidence.sites import naming
+from bayesdemog.problem.dynamics import Dynamics
+from bayesdemog.problem.problem import Problem
+from bayesdemog.problem.specification import Specification
+from bayesdemog.problem.variables import split_place
+from bayesdemog.pymc_form.names import COMMON_NOISE, beta_name, coords_of_noise, deviation_name, of_site, plain_name
+from bayesdemog.pymc_form.nodes import Nodes
 from bayesdemog.pymc_form.observed import observe, with_room
-from bayesdemog.pymc_form.states import Walker, Walks, state_noise
+from bayesdemog.pymc_form.states import state_noise
 from bayesdemog.pymc_form.tensors import Function, translate
+from bayesdemog.pymc_form.walkers import JointWalker
 
 
 class Trajectory(Function):
     """The states, from the parameters and the noise. It also keeps the model's origin through `pm.do` and copies."""
 
-    def __init__(self, walker: Walks, model: Specification, problem: Problem) -> None:
-        super().__init__("trajectory", problem.sampled_space.guess.size, walker.states, walker.pull_states)
+    def __init__(self, walker: JointWalker, model: Specification, problem: Problem) -> None:
+        super().__init__("trajectory", problem.joint.guess.size, walker.states, walker.pull_states)
         self.model, self.problem = model, problem
         self.built: dict[str, str] = {}  # the kind of each variable, as it was handed over
 
@@ -47,7 +51,7 @@ def _own_distribution(name: str, prior: Prior) -> Any:
     )
 
 
-def random_variable(parameter: Parameter) -> Any:
+def _random_variable(parameter: Parameter) -> Any:
     assert parameter.prior is not None
     name = plain_name(parameter.name)
     arguments: dict[str, Any] = {key: value for key, value in parameter.prior.arguments.items() if abs(value) < inf}
@@ -60,62 +64,90 @@ def random_variable(parameter: Parameter) -> Any:
     return getattr(pm, parameter.prior.family)(name, **arguments)
 
 
-def refuse(problem: Problem) -> None:
-    typical = medians(problem.parameters)
-    if any(np.any(term.observed[term.exact_years(typical)] == 0) for term in problem.space.terms if term.classes):
+def _refuse(dynamics: Dynamics) -> None:
+    typical = medians(dynamics.parameters)
+    if any(np.any(term.observed[term.exact_years(typical)] == 0) for term in dynamics.space.terms if term.classes):
         raise InputError(
             "These data need whole animals, since a class is counted exactly and found empty in some year, and PyMC's "
             "NUTS cannot move those. Use `fit`."
         )
-    if isinstance(problem, RandomWalkProblem) and problem.structure_is_uncertain:
+    if any(np.ptp(values) > 0 for values in dynamics.held.values()):
         raise InputError(
             "With uncertain rates this model is fitted in two stages, which one PyMC model cannot hold. Fix the "
             "rates, or use the structured model."
         )
 
 
-def _record(tensors: dict[str, Any], template: Variables) -> None:
-    """Nodes labelled as in `template`, from tensors by flat names such as "rate[f]"."""
-    model = pm.modelcontext(None)
-    model.add_coords({name: labels for name, labels in template.coords.items() if name not in model.coords})
-    for name, (dimensions, _) in template.values.items():
-        if name not in model.named_vars:
-            tensor = tensors[name] if name in tensors else pt.stack([tensors[key] for key in template.flat([name])])
-            pm.Deterministic(name, tensor, dims=dimensions or None)
+def _stated(problem: Problem, parameter: Parameter) -> Any:
+    if parameter.prior is None:
+        return pt.constant(np.float64(parameter.median))
+    name, site = split_place(parameter.name, problem.data.sites)
+    return _random_variable(replace(parameter, name=plain_name(name, site)))
 
 
 def _parameters(problem: Problem) -> dict[str, Any]:
-    """Each free one is taken from its labelled node, so that `pm.do` acts on either."""
-    model, typical, formulas = pm.modelcontext(None), medians(problem.parameters), problem.worked_out
-    template = Variables.of(typical | {name: np.zeros(1) for name in formulas}, problem.coords)
-    values = {p.name: random_variable(p) if p.prior else pt.constant(np.float64(p.median)) for p in problem.parameters}
-    _record(values | dict(zip(formulas, translate(list(formulas.values()), values), strict=True)), template)
-    free = {p.name for p in problem.space.free}
-    for name, (dimensions, _) in template.values.items():
-        values |= {
-            key: model[name][i] if dimensions else model[name]
-            for i, key in enumerate(template.flat([name]))
-            if key in free
-        }
+    """A pooled value is the common one, moved on its link by the sd between sites times a standard normal."""
+    values, deviations = {x.name: _stated(problem, x) for x in problem.named.stated}, {}
+    for name, pooled in problem.named.pooled.items():
+        common, site = split_place(name, problem.data.sites)
+        if common not in deviations:
+            deviations[common] = pm.Normal(deviation_name(common), dims="site")
+        known = values | {"deviation": deviations[common][list(problem.data.sites).index(str(site))]}
+        (values[name],) = translate([pooled.value(pooled.sd.symbol * ex.symbol("deviation"))], known)
     return values
 
 
-def build_pymc_model(specification: Specification, problem: Problem, engine: str) -> pm.Model:
+def _common_effects(problem: Problem, values: dict[str, Any]) -> list[Any]:
+    joint, effects = problem.joint, []
+    if joint.common:
+        noise = pm.Normal(COMMON_NOISE, dims=("year", "common_factor"))
+    for k, effect in enumerate(joint.common):
+        variance, slope, columns = effect.backwards(joint.years)
+        series = ex.carried_back(ex.sqrt(variance) * ex.symbol("common noise"), slope)
+        columns |= {ex.EVERY_YEAR.payload: np.ones(joint.years)}
+        effects += translate([series], values | columns | {"common noise": noise[:, k]})
+    return effects
+
+
+def _scaled_effects(problem: Problem, part: JointPart, values: dict[str, Any], effects: list[Any]) -> dict[str, Any]:
+    gains = zip(part.gains, translate(list(part.gains.values()), values), strict=True)
+    return {problem.joint.common[k].symbol.payload: gain * effects[k] for k, gain in gains}
+
+
+def _observe(problem: Problem, part: JointPart, site: str | None, known: dict[str, Any]) -> dict[str, Any]:
+    """Returns all that its formulas may hold."""
+    space = with_room(part.space)
+    yearly = {x.name: x.median for x in space.parameters if x.prior is None} | known | space.all_columns
+    terms = [replace(term, data_set=of_site(term.data_set, site)) for term in space.terms]
+    observe(replace(space, terms=terms), problem.years, yearly)
+    if space.margins:
+        pm.Potential(of_site("formulas_within_range", site), translate([space.wall(space.margins)], yearly)[0].sum())
+    return yearly
+
+
+def pymc_model_of(specification: Specification, problem: Problem, engine: str) -> pm.Model:
     """Free variables are named as in `rate_f`; the nodes carry the names and dimensions of `fit.idata`."""
-    refuse(problem)
-    space, shape = with_room(problem.space), problem.space.guess.shape
-    walker = Walker(space, is_guided=engine != "latent" and shape[1] > 0)
-    trajectory = Trajectory(walker, specification, problem)
-    with pm.Model(coords={"year": problem.years.tolist(), "state": list(range(shape[1]))}) as model:
-        values = _parameters(problem)
-        free = pt.stack([values[p.name] for p in space.free]) if space.free else pt.zeros(0)
-        states = trajectory.of(free, state_noise(walker, free)).reshape(shape)
-        _record(*derived_nodes(problem, values, free, states))
-        yearly = values | space.all_columns | {x.payload: states[:, i] for i, x in enumerate(space.transition.state)}
-        observe(space, problem.years, yearly)
-        if not space.penalty.is_constant:
-            pm.Potential("transitions_within_one", translate([space.penalty], values)[0])
-        if space.margins:
-            pm.Potential("formulas_within_range", translate([space.wall(space.margins)], yearly)[0].sum())
+    for site, dynamics in problem.sites.items():
+        with naming(site):
+            _refuse(dynamics)
+    walker = JointWalker(problem, choice(engine, ("auto", "latent"), "engine") != "latent")
+    joint, nodes, trajectory = problem.joint, Nodes(problem), Trajectory(walker, specification, problem)
+    widths, names = [part.space.guess.shape[1] for part in joint.parts], [parameter.name for parameter in problem.free]
+    with pm.Model(coords=coords_of_noise(problem)) as model:
+        values = nodes.of_parameters(_parameters(problem))
+        free, effects = pt.stack([values[x] for x in names]) if names else pt.zeros(0), _common_effects(problem, values)
+        scaled = [_scaled_effects(problem, part, values, effects) for part in joint.parts]
+        series = [*effects, *(x for own in scaled for x in own.values())]
+        given = pt.specify_shape(pt.concatenate([free, *series]), len(names) + len(series) * joint.years)
+        states, yearly = trajectory.of(given, state_noise(walker, given)).reshape(joint.guess.shape), []
+        firsts = np.cumsum([0, *widths]).tolist()
+        for part, place, known, first in zip(joint.parts, [*problem.sites, None], scaled, firsts, strict=False):
+            known |= {x.name: values[part.names.get(x.name, x.name)] for x in part.space.free}
+            known |= {x.payload: states[:, first + i] for i, x in enumerate(part.space.transition.state)}
+            yearly.append(_observe(problem, part, place, known))
+        nodes.of_the_rest(values, free, states, yearly)
+        penalty = ex.total(dict.fromkeys(part.in_the_whole([part.space.penalty])[0] for part in joint.parts))
+        if not penalty.is_constant:
+            pm.Potential("transitions_within_one", translate([penalty], values)[0])
     trajectory.built = variable_kinds(model)
     return model

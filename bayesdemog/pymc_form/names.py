@@ -1,6 +1,9 @@
 """The names of variables in the PyMC form. A fit needs them too, and importing PyMC takes seconds."""
 
+from typing import Any
+
 from bayesdemog.description.sites import at_site
+from bayesdemog.problem.problem import Problem
 
 STATE_NOISE, COMMON_NOISE = "state_noise", "common_noise"
 
@@ -11,7 +14,7 @@ def plain_name(row: str, site: str | None = None) -> str:
 
 def of_site(name: str, site: str | None) -> str:
     """PyMC allows no slash in a name."""
-    return name if site is None else at_site(name, site).replace("/", "_")
+    return at_site(name, site).replace("/", "_") if site else name
 
 
 def beta_name(name: str) -> str:
@@ -23,6 +26,8 @@ def deviation_name(pooled: str) -> str:
     return f"{plain_name(pooled)}_deviation"
 
 
-def state_labels(widths: dict[str, int]) -> list[str]:
-    """From the number of states at each site."""
-    return [f"{site}, {i}" for site, width in widths.items() for i in range(width)]
+def coords_of_noise(problem: Problem) -> dict[str, list[Any]]:
+    widths = {site: part.space.guess.shape[1] for site, part in zip(problem.sites, problem.joint.parts, strict=False)}
+    states = [f"{site}, {i}" if site else i for site, width in widths.items() for i in range(width)]
+    places = {"site": list(problem.data.sites), "common_factor": [noise.name for noise in problem.noises]}
+    return {"year": problem.years.tolist(), "state": states} | {name: x for name, x in places.items() if x}

@@ -15,9 +15,9 @@ from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError, quoted
 from bayesdemog.inference.pipeline import until_sound
 from bayesdemog.inference.posterior import Extension, Posterior
-from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.settings import Settings
-from bayesdemog.inference.specification import Specification
+from bayesdemog.problem.problem import Problem
+from bayesdemog.problem.specification import Specification
 from bayesdemog.progress import Clock, phase
 from bayesdemog.pymc_form.model import Trajectory, variable_kinds
 from bayesdemog.pymc_form.names import STATE_NOISE
@@ -79,7 +79,7 @@ class _Run:
         self.model, self.settings, self.rng = model.copy(), settings, rng
         states = _trajectory_in(self.model)
         self.problem, built = states.owner.op.problem, states.owner.op.built
-        self.space, self.attempts = self.problem.sampled_space, list[str]()
+        self.space, self.attempts = self.problem.joint, list[str]()
         self.added = [x.name for x in (*self.model.free_RVs, *self.model.deterministics) if x.name not in built]
         with self.model:
             pm.Deterministic(_INPUTS, states.owner.inputs[0])
@@ -145,14 +145,7 @@ class _Run:
         inputs = kept[_INPUTS].values.reshape(size, -1)
         draws = {name: np.repeat(x, size) for name, x in medians(self.problem.parameters).items()}
         draws |= {parameter.name: inputs[:, i] for i, parameter in enumerate(self.problem.free)}
-        own = {name: kept[name] for name in self.added}
-        added = (
-            {
-                name: (tuple(map(str, x.dims[2:])), x.values.reshape(size, *x.shape[2:]) * 1.0)
-                for name, x in own.items()
-            },
-            {str(d): x[d].values.tolist() for x in own.values() for d in x.dims[2:]},
-        )
+        added = {name: 1.0 * kept[name].drop_vars(["chain", "draw"]) for name in self.added}
         stats = {name: kept[key].values.ravel() for name, key in _STATS.items()}
         states = kept[_STATES].values.reshape(size, *space.guess.shape)
         return Chains(METHOD, chains, draws, states, stats, added=added)

@@ -8,70 +8,68 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import softmax
 
+from bayesdemog.checks.loo import leave_one_out, standard_error
+from bayesdemog.checks.refits import refit_clock
+from bayesdemog.description.sites import ONLY
 from bayesdemog.errors import InputError, names, quoted, whole
 from bayesdemog.evidence.terms import Cohorts
 from bayesdemog.expression import Array
-from bayesdemog.inference.problem import Problem
 from bayesdemog.inference.weights import HIGH_K
-from bayesdemog.results.fit import Fit
-from bayesdemog.results.loo import standard_error
-from bayesdemog.results.refits import refit_clock
-from bayesdemog.results.sites import COMMON
+from bayesdemog.machine import cores_to_use
+from bayesdemog.problem.dynamics import Dynamics
+from bayesdemog.problem.problem import Problem
+from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.tables.marked.encounters import releases
 
 # A difference counts when it passes both (Sivula, Magnusson, Matamoros and Vehtari 2025).
 LEAST_DIFFERENCE, LEAST_ERRORS = 4, 2
 
 
-def _observations(fit: Fit, table: str) -> list[tuple[Any, ...]]:
+def _observations(problem: Problem, table: str) -> list[tuple[Any, ...]]:
     """What is scored of one data set, in a form that does not depend on the model."""
-    return sorted((site, _observed_in(x, table)) for site, x in _parts(fit).items() if table in x.space.data_sets)
+    return sorted((site, _observed_in(x, table)) for site, x in problem.parts.items() if table in x.space.data_sets)
 
 
-def _parts(fit: Fit) -> dict[str, Problem]:
-    return dict(zip([*fit.sites, COMMON], fit._problem.parts, strict=False))
-
-
-def _observed_in(problem: Problem, table: str) -> list[tuple[Any, ...]]:
-    terms = [term for term in problem.space.terms if term.data_set == table]
+def _observed_in(dynamics: Dynamics, table: str) -> list[tuple[Any, ...]]:
+    terms = [term for term in dynamics.space.terms if term.data_set == table]
     if table == "individuals":
-        rows = problem.data.tables["individuals"]
+        rows = dynamics.data.tables["individuals"]
         return [
             tuple(sorted(term.label for term in terms)),
             *sorted(rows[["year", "id", "survived", "offspring"]].fillna(-1).itertuples(index=False)),
         ]
     if isinstance(terms[0], Cohorts):
-        rows = problem.data.tables[table]
+        rows = dynamics.data.tables[table]
         each = releases(rows[rows["animals"] > 0]).groupby(["year", "wait", "code"])["animals"].sum()
-        return [(problem.study.evidence[table].section,), *each.items()]
-    if problem.study.evidence[table].section and not problem.study.evidence[table].counts_animals:
-        return sorted(problem.data.tables[table].drop(columns="place").itertuples(index=False))
+        return [(dynamics.study.evidence[table].section,), *each.items()]
+    if dynamics.study.evidence[table].section and not dynamics.study.evidence[table].counts_animals:
+        return sorted(dynamics.data.tables[table].drop(columns="place").itertuples(index=False))
     # Labels matter only among several series: one model's "adult" is another's only count.
     labelled = len({term.label for term in terms}) > 1
     return sorted(
         (int(year), term.label if labelled else "", float(f"{value:.12g}"))
         for term in terms
-        for year, value in zip(problem.years[term.seen], term.observed[term.seen], strict=True)
+        for year, value in zip(dynamics.years[term.seen], term.observed[term.seen], strict=True)
     )
 
 
-def _scored_tables(fits: Mapping[str, Fit], tables: Sequence[str] | None, ahead: int | None) -> list[str]:
+def _scored_tables(problems: Mapping[str, Problem], tables: Sequence[str] | None, ahead: int | None) -> list[str]:
     """By default the main one, and the data sets with a section of their own that every fit has."""
-    (first_name, first), problems = next(iter(fits.items())), [fit._problem for fit in fits.values()]
-    shared = [e for e in reversed(first._problem.evidence) if all(e.name in _data_sets(x) for x in problems)]
-    main = [first._problem.main_table] if any(problem.has_numbers for problem in problems) else []
+    first_name, first = next(iter(problems.items()))
+    shared = [e for e in reversed(first.evidence) if all(e.name in x.data_sets for x in problems.values())]
+    main = [first.main_table] if any(problem.has_numbers for problem in problems.values()) else []
     usual = main + [e.name for e in shared if e.name not in main and (e.section or not main) and ahead is None]
     scored = usual if tables is None else list(names(tables, [e.name for e in shared], "tables (in every fit)"))
     if ahead is not None and scored != main:
         raise InputError("Scores of years ahead are of the census, or what takes its place, alone.")
-    for name, fit in fits.items():
+    for name, problem in problems.items():
         differing = [
             table
             for table in scored
-            if table not in _data_sets(fit._problem) or _observations(fit, table) != _observations(first, table)
+            if table not in problem.data_sets or _observations(problem, table) != _observations(first, table)
         ]
         if differing or not scored:
-            scales = {first._problem.scale, fit._problem.scale}
+            scales = {first.scale, problem.scale}
             why = " ln V is computed from the counts and each model's own v." if "ln V" in scales else ""
             if len(scored) > len(differing):
                 why += " `tables` chooses the data sets to score."
@@ -83,23 +81,19 @@ def _scored_tables(fits: Mapping[str, Fit], tables: Sequence[str] | None, ahead:
     return scored
 
 
-def _data_sets(problem: Problem) -> set[str]:
-    return {name for part in problem.parts for name in part.space.data_sets}
-
-
-def _log_counts(fit: Fit, table: str) -> pd.Series:
+def _log_counts(problem: Problem, table: str) -> pd.Series:
     """By year, or site and year: what a score holds that depends only on how its model writes the data.
 
     That is Σ ln count, the Jacobian between a density of ln count and one of the count; or for marked animals the
     multinomial coefficients, which are larger where a model pools more animals in a row.
     """
-    each, years = {}, fit._problem.years
-    for site, part in _parts(fit).items():
+    each, years = {}, problem.years
+    for site, part in problem.parts.items():
         terms = [x for x in part.space.terms if x.data_set == table]
         held = [x.log_orders for x in terms if isinstance(x, Cohorts)]
         held += [np.log(x.observed) * x.seen for x in terms if x.family.scores_logarithm and x.label != "V"]
         each[site] = pd.Series(sum(held, np.zeros(len(years))), years - max((x.lag for x in terms), default=0))
-    return pd.concat(each) if fit.sites else each[COMMON]
+    return each[ONLY] if ONLY in each else pd.concat(each)
 
 
 def stacking_weights(scores: Array) -> Array:
@@ -156,12 +150,15 @@ def compare(
         raise InputError('compare needs at least two fits by name, as in compare({"white": fit_a, "red": fit_b}).')
     if ahead is not None and not refit:
         raise InputError("Scores of years ahead always come from refits, so refit=False goes only with LOO.")
-    scored, first = _scored_tables(fits, tables, ahead), next(iter(fits.values()))
+    posteriors = {name: posterior_of(fit) for name, fit in fits.items()}
+    problems = {name: posterior.problem for name, posterior in posteriors.items()}
+    scored, first = _scored_tables(problems, tables, ahead), next(iter(problems.values()))
     by_table: dict[str, dict[str, pd.Series]] = {table: {} for table in scored}
     extra = {}
     for name, fit in fits.items():
         if ahead is None:
-            scores_of_all = fit._loo(refit, refit_clock(fit._posterior, time_limit), only=scored).data_sets
+            clock = refit_clock(posteriors[name], time_limit)
+            scores_of_all = leave_one_out(posteriors[name], refit, cores_to_use(None), clock, scored).data_sets
             each = [(table, loo) for table, loo in scores_of_all.items() if table in scored]
             for table, loo in each:  # models may split a year's animals differently, so its points are added up
                 by_table[table][name] = loo.pointwise.groupby(loo.pointwise.index.names)["elpd"].agg(
@@ -170,11 +167,12 @@ def compare(
             extra[name] = {k: sum(getattr(loo, k) for _, loo in each) for k in ("p", "n_high_k", "n_failed_refits")}
         else:
             lfo = fit.lfo([whole(ahead, "ahead", 1)], time_limit=time_limit)
-            by_table[scored[0]][name] = pd.DataFrame(lfo.attrs["pointwise"]).set_index("year")["elpd"]
+            points = pd.DataFrame(lfo.attrs["pointwise"])
+            by_table[scored[0]][name] = points.set_index(["site", "year"] if fit.sites else "year")["elpd"]
             extra[name] = {"n_failed_refits": lfo["n_failed_refits"].sum()}
-    scale = first._problem.scale if scored[0] == first._problem.main_table else "count"
+    scale = first.scale if scored[0] == first.main_table else "count"
     for key, columns in by_table.items():
-        logs = {name: _log_counts(fit, key) for name, fit in fits.items()}
+        logs = {name: _log_counts(problem, key) for name, problem in problems.items()}
         if len({round(x.sum(), 6) for x in logs.values()}) > 1:
             by_table[key] = {name: x - logs[name][x.index] for name, x in columns.items()}
             scale = "count" if key == scored[0] else scale
@@ -198,15 +196,15 @@ def compare(
     table.attrs = {"scale": scale, "verdict": _verdict(table, least), "tables": scored, "ahead": ahead}
     if len(scored) > 1:
         table.attrs["verdict"] += f" The scores are of {quoted(scored)} together."
-    if ahead is None and _close_rivals(table, least).size and len(set(map(_allows_regulation, fits.values()))) > 1:
+    if ahead is None and _close_rivals(table, least).size and len(set(map(_allows_regulation, problems.values()))) > 1:
         table.attrs["verdict"] += " LOO is weak at detecting regulation; test it with fit.regulation()."
-    unscored = [{k: _observations(fit, k) for k in _data_sets(fit._problem) - set(scored)} for fit in fits.values()]
+    unscored = [{k: _observations(x, k) for k in set(x.data_sets) - set(scored)} for x in problems.values()]
     if any(other != unscored[0] for other in unscored):
         table.attrs["verdict"] += (
             " The models were given different rate tables or other data, which also affects how well they predict."
         )
-    for fit in fits.values():
-        fit._record(_method(list(fits), scored, ahead, refit, least))
+    for posterior in posteriors.values():
+        posterior.record(_method(list(fits), scored, ahead, refit, least))
     return table
 
 
@@ -228,12 +226,8 @@ def _method(models: list[str], scored: list[str], ahead: int | None, refit: bool
     ]
 
 
-def _allows_regulation(fit: Fit) -> bool:
-    return any(
-        (np.abs(fit._draws[name]) > 1e-9).any()
-        for name in ("D_at_reference", "mu_D")
-        if name in fit._draws and not fit.sites
-    )
+def _allows_regulation(problem: Problem) -> bool:
+    return bool(problem.typical.strengths)
 
 
 def _close_rivals(table: pd.DataFrame, least: float) -> pd.Index:

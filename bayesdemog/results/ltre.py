@@ -16,18 +16,18 @@ from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array, Expr
 from bayesdemog.inference.posterior import Posterior
-from bayesdemog.inference.structured_problem import StructuredProblem
-from bayesdemog.results.summary import estimates
+from bayesdemog.inference.summary import estimates
+from bayesdemog.problem.structured import Structured
 from bayesdemog.results.yearly import rate_draws, realised_growth
 
 NONLINEAR = "nonlinear"
 NOT_CAUSES = ("structure", "size", "remainder", "total", NONLINEAR)  # the first two only carry on what happened before
 
 
-def _drivers(problem: StructuredProblem, draws: Draws) -> tuple[Expr, dict[str, Draws]]:
+def _drivers(dynamics: Structured, draws: Draws) -> tuple[Expr, dict[str, Draws]]:
     """g, and under each row of the result, its symbols' values (draw × step)."""
-    population, size = problem.declared, np.maximum(draws["N"][:, :-1], 1e-300)
-    rates = {k: x[:, :-1] for k, x in rate_draws(problem, draws).items() if k in population.cycle_rates}
+    population, size = dynamics.declared, np.maximum(draws["N"][:, :-1], 1e-300)
+    rates = {k: x[:, :-1] for k, x in rate_draws(dynamics, draws).items() if k in population.cycle_rates}
     drivers = {f"rate[{name}]": {f"yearly {name}": values} for name, values in rates.items()}
     drivers["structure"] = {f"share {j}": n[:, :-1] / size for j, n in enumerate(np.moveaxis(draws["n"], 2, 0))}
     vitals = population.vitals(population.yearly_rates() | {name: ex.symbol(f"yearly {name}") for name in rates})
@@ -35,7 +35,7 @@ def _drivers(problem: StructuredProblem, draws: Draws) -> tuple[Expr, dict[str, 
     if vitals.immigrants:  # a set number of them adds more to a smaller population
         drivers["size"] = {"inverse size": 1 / size}
         growth += ex.total(vitals.immigrants.values()) * ex.symbol("inverse size")
-    if management := problem.management:
+    if management := dynamics.management:
         # The step is linear in the animals, so what is taken or added counts in the same units as the shares.
         year = vitals.year_with(management.changes(population.life_cycle.seasons), last=management.events)
         expected = ex.total(year.expected(year.end))
@@ -57,11 +57,11 @@ def _steps(periods: Any, years: Array) -> list[slice]:
 
 def contributions(posterior: Posterior, periods: Sequence[Sequence[int]] | None) -> Draws:
     """The rows of the table, and the part of the remainder that is the error of taking g as linear."""
-    problem, draws = posterior.problem, posterior.draws
-    if not isinstance(problem, StructuredProblem) or not problem.has_numbers:
+    dynamics, draws = posterior.dynamics.structured, posterior.draws
+    if not dynamics or not dynamics.has_numbers:
         raise InputError("An LTRE needs a structured model, fitted to counts or to records of the whole population.")
-    spans = [slice(None)] if periods is None else _steps(periods, problem.years)
-    (growth, drivers), realised = _drivers(problem, draws), realised_growth(draws["N"])
+    spans = [slice(None)] if periods is None else _steps(periods, dynamics.years)
+    (growth, drivers), realised = _drivers(dynamics, draws), realised_growth(draws["N"])
     lived = np.isfinite(realised)
     if np.mean(np.all([lived[:, span].sum(axis=1) >= 1 + (periods is None) for span in spans], axis=0)) < 0.5:
         raise InputError("In most draws the population is empty in those years, so it has no growth to split.")

@@ -11,7 +11,6 @@ from bayesdemog.engines.compiler.by_year import ByYear
 from bayesdemog.evidence.marked import Marked
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
-from bayesdemog.inference.structured_problem import StructuredProblem
 
 _INSIDE = (1e-4, 1 - 1e-4)
 
@@ -35,18 +34,18 @@ def marked_estimates(posterior: Posterior) -> pd.DataFrame:
 
     They are from the marked animals alone, with all other rates at their fitted medians.
     """
-    problem, rows = posterior.problem, []
-    marked = [evidence for evidence in problem.evidence if isinstance(evidence, Marked)]
-    if marked and isinstance(problem, StructuredProblem) and problem.declared.varying_rates:
-        named = {name: ex.symbol(name) for name in problem.process.rates}
-        process = replace(problem.process, rates=named, vitals=problem.declared.vitals(named))
-        terms = {f"seen {k}": x for k, x in enumerate(x for e in marked for x in e.terms(problem.data, process))}
+    dynamics, rows = posterior.dynamics.structured, []
+    marked = [evidence for evidence in posterior.dynamics.evidence if isinstance(evidence, Marked)]
+    if marked and dynamics and dynamics.declared.varying_rates:
+        named = {name: ex.symbol(name) for name in dynamics.process.rates}
+        process = replace(dynamics.process, rates=named, vitals=dynamics.declared.vitals(named))
+        terms = {f"seen {k}": x for k, x in enumerate(x for e in marked for x in e.terms(dynamics.data, process))}
         total = ex.total(ex.symbol(seen) * term.log_density() for seen, term in terms.items())
         used, draws = [name for name in ex.symbols_in([total]) if name in named], posterior.some(400)
-        columns = replace(problem.space, terms=list(terms.values())).all_columns
-        likelihood = ByYear([total], used, columns | {k: x.seen for k, x in terms.items()}, len(problem.years))
-        yearly = problem.space.at([problem.process.rates[name] for name in used], draws, problem.states(draws))
-        for name in (name for name in problem.declared.varying_rates if name in used):
+        columns = replace(dynamics.space, terms=list(terms.values())).all_columns
+        likelihood = ByYear([total], used, columns | {k: x.seen for k, x in terms.items()}, len(dynamics.years))
+        yearly = dynamics.space.at([dynamics.process.rates[name] for name in used], draws, dynamics.states(draws))
+        for name in (name for name in dynamics.declared.varying_rates if name in used):
             best = _most_likely(likelihood, np.median(yearly, axis=1), used.index(name))
-            rows += [(name, year, x) for year, x in zip(problem.years, best, strict=True) if not np.isnan(x)]
+            rows += [(name, year, x) for year, x in zip(dynamics.years, best, strict=True) if not np.isnan(x)]
     return pd.DataFrame(rows, columns=["rate", "year", "estimate"])

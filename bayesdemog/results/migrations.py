@@ -15,16 +15,14 @@ import xarray as xr
 from bayesdemog.description.priors import Draws, count, take
 from bayesdemog.description.sites import at_site
 from bayesdemog.evidence.registry import Study
-from bayesdemog.inference.problem import Problem
-from bayesdemog.inference.series_problem import LEAST_SQUARES
-from bayesdemog.inference.sites_problem import SitesProblem
-from bayesdemog.inference.specification import Specification
-from bayesdemog.inference.structured_problem import StructuredProblem
-from bayesdemog.inference.variables import UNSCALED, Variables
-from bayesdemog.results.storage import FORMAT, FORMAT_KEY, as_dataset, as_variables, record, stored_data
-from bayesdemog.results.summary import undefined_shares
+from bayesdemog.findings import WARNING, warning
+from bayesdemog.inference.summary import undefined_shares
+from bayesdemog.problem.problem import Problem
+from bayesdemog.problem.specification import definition_of, model_from
+from bayesdemog.problem.variables import UNSCALED, as_draws, labelled, usual_rows
+from bayesdemog.problem.walk import LEAST_SQUARES
+from bayesdemog.results.storage import FORMAT, FORMAT_KEY, record, stored_data, stored_variables
 from bayesdemog.tables.census.values import small_fractions
-from bayesdemog.tables.oddities import WARNING
 from bayesdemog.theory.growth import without_rounding_error
 
 _DERIVED = ("lambda", "r", "s", "sigma2_e", "tau", "long_run_variance", "K", "K_total", "D")
@@ -38,13 +36,28 @@ def migrated(tree: xr.DataTree) -> xr.DataTree:
     if written == FORMAT:
         return tree
     tree = tree.copy()
-    tree.attrs["diagnostics"] = json.dumps({k: x for k, x in record(tree, "diagnostics").items() if k != "reason"})
-    if written == 1:
-        _from_format_1(tree)
-    for step in (_without_demographic_chance, _least_squares_as_points, _without_scores, _with_theory_checked):
+    tree.attrs["data"] = json.dumps({"sites": []} | record(tree, "data"))
+    steps = {
+        1: [_from_format_1],
+        5: [_without_demographic_chance, _least_squares_as_points, _without_scores, _with_theory_checked],
+        6: [_with_findings],
+    }
+    for step in (step for last, own in steps.items() if written <= last for step in own):
         step(tree)
     tree.attrs[FORMAT_KEY] = FORMAT
     return tree
+
+
+def _with_findings(tree: xr.DataTree) -> None:
+    """A note was a sentence, and only its start told a warning."""
+    run, diagnostics = record(tree, "run"), record(tree, "diagnostics")
+    run["findings"] = [
+        {"text": x.removeprefix(WARNING), "is_warning": x.startswith(WARNING)} for x in diagnostics["notes"]
+    ]
+    run["remarks"] = dict.fromkeys(run.pop("outdated", ()), "as an earlier release defined it")
+    diagnostics.pop("reason", None)
+    tree.attrs.update(run=json.dumps(run), diagnostics=json.dumps(diagnostics))
+    tree.attrs.pop("checksums", None)
 
 
 def _state_priors_of_format_1(model: dict[str, Any], tree: xr.DataTree) -> None:
@@ -107,13 +120,11 @@ def _without_scores(tree: xr.DataTree) -> None:
 
 def _as_today(problem: Problem, draws: Draws) -> Draws:
     """What follows from the rates, as this release defines it."""
-    if not isinstance(problem, SitesProblem):
-        return problem.theory(draws | problem.last_levels(draws))
     stored = {site: problem.draws_at(site, draws) for site in problem.sites}
-    each = {site: _as_today(problem.sites[site], own) for site, own in stored.items()}
+    each = {site: x.theory(stored[site] | x.last_levels(stored[site])) for site, x in problem.sites.items()}
     found = {at_site(name, site): x for site, own in each.items() for name, x in own.items()}
     kept = {site: {x: own[x] for x in own if x not in _DERIVED} | each[site] for site, own in stored.items()}
-    return found | (problem.totals(draws, kept) if problem.has_numbers else {})
+    return found | problem.of_totals(draws, kept)
 
 
 def _with_theory_checked(tree: xr.DataTree) -> None:
@@ -126,14 +137,17 @@ def _with_theory_checked(tree: xr.DataTree) -> None:
     for name in {"tau", "tau@site"}.intersection(posterior.data_vars):
         tau = posterior.to_dataset()[name]
         posterior[name] = tau.copy(data=without_rounding_error(tau.data.reshape(-1, *tau.shape[2:])).reshape(tau.shape))
-    variables = as_variables(posterior.to_dataset())
-    problem = Specification._from_spec(record(tree, "model"))._whole_problem(stored_data(tree), variables.draws())
-    draws = {"environment": np.zeros((count(variables.draws()), len(problem.years), 0))} | variables.draws()
-    if tree.attrs[FORMAT_KEY] <= 4 and isinstance(problem, StructuredProblem) and problem.declared.immigration.number:
+    draws = as_draws(stored_variables(tree))
+    problem = definition_of(model_from(record(tree, "model"))).problem(stored_data(tree), draws)
+    draws, structured = (
+        {"environment": np.zeros((count(draws), len(problem.years), 0))} | draws,
+        problem.typical.structured,
+    )
+    if tree.attrs[FORMAT_KEY] <= 4 and structured and structured.declared.immigration.number:
         again = {name: x for name, x in _as_today(problem, draws).items() if name.startswith(_OF_EQUILIBRIUM)}
-        posterior.update(as_dataset(Variables.of(again, problem.coords), posterior.sizes["chain"]))
+        posterior.update(labelled(again, problem.coords, posterior.sizes["chain"]))
         draws |= again
-        diagnostics["undefined"] = undefined_shares(as_variables(posterior.to_dataset()).usual_rows())
+        diagnostics["undefined"] = undefined_shares(usual_rows(stored_variables(tree)))
         diagnostics["notes"].append("The generation time, and any K, D and gamma, were worked out again on opening.")
     some = take(draws, np.linspace(0, count(draws) - 1, _DRAWS_CHECKED).astype(int))
     today, changes = _as_today(problem, some), dict[str, str]()
@@ -146,7 +160,9 @@ def _with_theory_checked(tree: xr.DataTree) -> None:
     if changes:
         run["outdated"], medians = list(changes), [f"{name}: {value}" for name, value in changes.items()]
         diagnostics["notes"].append(
-            f"{WARNING}some rows are as an earlier release defined them, and do not describe what is forecast, so fit "
-            f"the model again. Their medians would now be {'; '.join(medians[:12])}."
+            warning(
+                f"some rows are as an earlier release defined them, and do not describe what is forecast, so fit "
+                f"the model again. Their medians would now be {'; '.join(medians[:12])}."
+            )
         )
     tree.attrs.update(run=json.dumps(run), diagnostics=json.dumps(diagnostics))

@@ -1,17 +1,17 @@
 """A fit's draws as the free variables of `to_pymc`. PyMC would draw from its prior any that it did not find."""
 
 import numpy as np
+import xarray as xr
 
 from bayesdemog import expression as ex
+from bayesdemog.checks.parts import Part, common_effects, parts
 from bayesdemog.description.priors import Draws
 from bayesdemog.description.transition import Transition
 from bayesdemog.engines.state_space import YearEffect
 from bayesdemog.expression import ZERO, Array
 from bayesdemog.inference.posterior import Posterior
-from bayesdemog.inference.sites_problem import SitesProblem
-from bayesdemog.inference.variables import Variables, split_place
+from bayesdemog.problem.variables import by_chain, split_place
 from bayesdemog.pymc_form import names
-from bayesdemog.results.parts import Part, common_effects, parts
 
 _SETTLED = 1e-7  # as a share of its sd: with less of its own, a state follows from those before it
 
@@ -38,11 +38,11 @@ class _Step:
 
 
 def _state_noise(part: Part) -> Array:
-    space, noise = part.space, np.zeros(part.states.shape)
+    space, draws, noise = part.space, part.draws, np.zeros(part.states.shape)
     first, later = _Step(Transition(space.initial_mean, space.initial_covariance)), _Step(space.transition)
     columns, reached = space.all_columns | {x.symbol.payload: y for x, y in part.common.items()}, part.states[:, 0]
     for t in range(space.years):
-        known = part.draws | {name: x[..., max(t - 1, 0)] for name, x in columns.items()}
+        known = draws | {name: x[..., max(t - 1, 0)] for name, x in columns.items()}
         known |= {x.payload: reached[:, i] for i, x in enumerate(space.transition.state)}
         noise[:, t], reached = (later if t else first).solved(known, part.states[:, t])
     return noise
@@ -55,25 +55,18 @@ def _common_noise(effect: YearEffect, series: Array, draws: Draws) -> Array:
     return (series - ex.evaluate(slope, known) * following) / np.sqrt(ex.evaluate(variance, known) + 1e-300)
 
 
-def free_variables(posterior: Posterior) -> Variables:
-    problem, draws, found = posterior.problem, posterior.draws, Variables({}, {})
-    for parameter in problem.sampled_space.free:
+def free_variables(posterior: Posterior) -> xr.Dataset:
+    problem, draws, found = posterior.problem, posterior.draws, dict[str, tuple[tuple[str, ...], Array]]()
+    for parameter in problem.joint.free:
         name, values = names.plain_name(*split_place(parameter.name, problem.data.sites)), draws[parameter.name]
         is_stretched = parameter.prior and parameter.prior.stretched
-        found.values[names.beta_name(name) if is_stretched else name] = (), (values + 1) / 2 if is_stretched else values
+        found[names.beta_name(name) if is_stretched else name] = (), (values + 1) / 2 if is_stretched else values
     with np.errstate(all="ignore"):
-        noises = {part.site: _state_noise(part) for part in parts(posterior)}
-    found.values[names.STATE_NOISE] = ("year", "state"), np.concatenate(list(noises.values()), axis=2)
-    found.coords.update(year=problem.years.tolist(), state=list(range(sum(x.shape[2] for x in noises.values()))))
-    if not isinstance(problem, SitesProblem):
-        return found
-    labels = names.state_labels({site: noises[site].shape[2] for site in problem.sites})
-    found.coords.update(state=labels, site=list(problem.sites))
+        found[names.STATE_NOISE] = ("year", "state"), np.concatenate(list(map(_state_noise, parts(posterior))), axis=2)
     deviations: dict[str, list[Array]] = {}
     for row, pooled in problem.named.pooled.items():
         deviations.setdefault(pooled.common.name, []).append(ex.evaluate(pooled.standardised(ex.symbol(row)), draws))
-    found.values.update({names.deviation_name(x): (("site",), np.column_stack(z)) for x, z in deviations.items()})
+    found |= {names.deviation_name(x): (("site",), np.column_stack(z)) for x, z in deviations.items()}
     if effects := [_common_noise(*x, draws) for x in zip(problem.joint.common, common_effects(posterior), strict=True)]:
-        found.values[names.COMMON_NOISE] = ("year", "common_factor"), np.stack(effects, axis=2)
-        found.coords["common_factor"] = [noise.name for noise in problem.noises]
-    return found
+        found[names.COMMON_NOISE] = ("year", "common_factor"), np.stack(effects, axis=2)
+    return by_chain(found, names.coords_of_noise(problem), posterior.settings.chains)

@@ -12,7 +12,7 @@ from bayesdemog.description.maturity import mature_classes
 from bayesdemog.errors import InputError, flag, names, whole
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
-from bayesdemog.results.summary import estimates
+from bayesdemog.inference.summary import estimates
 from bayesdemog.simulation import wording
 from bayesdemog.simulation.forecasts import IUCN_CAP, generation_lengths
 from bayesdemog.simulation.past import Past

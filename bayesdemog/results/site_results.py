@@ -1,41 +1,49 @@
 """What a fit of several sites offers beside the results for their total."""
 
-from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from copy import copy
+from typing import Self
 
 import pandas as pd
 
 from bayesdemog.errors import InputError, choice
-from bayesdemog.inference.problem import Problem
-from bayesdemog.inference.sites_problem import ONE_AT_A_TIME, SitesProblem
+from bayesdemog.inference.posterior import Posterior
+from bayesdemog.machine import seed_to_use
+from bayesdemog.problem.problem import Problem
 from bayesdemog.simulation import wording
-from bayesdemog.simulation.extinction import Extinction, Threshold, extinction
+from bayesdemog.simulation.extinction import Runs, Threshold, first_passages
 from bayesdemog.simulation.forecasts import REPLICATES, Forecasts, checked_runs, checked_scenario, need_a_level
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
-from bayesdemog.simulation.site_risks import SiteRisks, site_risks
-from bayesdemog.simulation.sites_projection import SitesProjection
-from bayesdemog.tables import TOTAL
+from bayesdemog.simulation.site_risks import occupancy, risk_by_site
 from bayesdemog.tables.grid.cells import label
 
 
+def need_sites(posterior: Posterior) -> Problem:
+    """The whole fit's problem."""
+    if not posterior.sites:
+        raise InputError("This is for a fit of several sites, and the model has no [sites].")
+    return posterior.whole.problem
+
+
+def seen_as[T](fit: T, posterior: Posterior) -> T:
+    view = copy(fit)
+    vars(view).pop("idata", None)
+    vars(view).update(_posterior=posterior)
+    return view
+
+
 class SiteResults(Forecasts):
-    _place = TOTAL  # or the site or sum that this is a view of
+    _posterior: Posterior
 
-    @property
-    @abstractmethod
-    def _whole_problem(self) -> Problem: ...
+    def _projection(self, seed: int) -> Projection:
+        return self._posterior.projection()
 
-    @abstractmethod
-    def _view(self, place: str) -> Self: ...
+    def _forecast_seed(self, seed: int | None) -> int:
+        return seed_to_use(self._posterior.seed if seed is None else seed)
 
-    @property
-    def _sites_problem(self) -> SitesProblem:
-        if not isinstance(problem := self._whole_problem, SitesProblem):
-            raise InputError("This is for a fit of several sites, and the model has no [sites].")
-        return problem
+    def _record(self, sentences: Iterable[str]) -> None:
+        self._posterior.record(sentences)
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -45,8 +53,7 @@ class SiteResults(Forecasts):
             >>> bd.load_fit("sites.nc").sites
             ('site1', 'site2', 'site3')
         """
-        problem = self._whole_problem
-        return problem.members(self._place) if isinstance(problem, SitesProblem) else ()
+        return self._posterior.sites
 
     def site(self, name: str) -> Self:
         """The results for one site, or for one of the model's `sums`, from the draws of the joint fit.
@@ -67,44 +74,20 @@ class SiteResults(Forecasts):
             >>> first = bd.load_fit("sites.nc").site("site1")
             >>> growth, risk = first.summary().loc["s"], first.extinction(threshold=20, horizon=10)
         """
-        problem = self._sites_problem
-        return self._view(choice(label(name), [*problem.sites, *problem.sums], "site"))
+        problem = need_sites(self._posterior)
+        return seen_as(self, self._posterior.at(choice(label(name), [*problem.sites, *problem.sums], "site")))
 
-    @property
-    def _differing(self) -> list[str]:
-        """The parameters that are pooled or each site's own, apart from those that are free in each year."""
-        plan, named = self._sites_problem.plan, self._sites_problem.named.names[self.sites[0]]
-        return [name for name in (*plan.spreads, *plan.own) if name in named]
-
-    def _need_one_site(self) -> None:
-        if self.sites and self._place not in self._sites_problem.sites:
-            raise InputError(ONE_AT_A_TIME)
-
-    def _extinction(self, projection: Projection, *arguments: Any) -> Extinction:
-        """The total's runs give each site's fate too, which a report needs."""
-        if not isinstance(projection, SitesProjection) or self._place != TOTAL:
-            return super()._extinction(projection, *arguments)
-        found, (rule, horizon, replicates, seed, scenario, cores) = site_risks(projection, *arguments), arguments
-        passages = found.times[TOTAL].astype(float), found.minimum
-        total = extinction(projection, rule, horizon, replicates, seed, scenario, cores, passages)
-        return replace(total, _by_site=found)
-
-    def _site_risks(
-        self,
-        rule: Threshold,
-        horizon: int,
-        replicates: int = REPLICATES,
-        scenario: Scenario | None = None,
-        seed: int | None = None,
-        cores: int | None = None,
-    ) -> SiteRisks:
-        seed, scenario, _ = self._forecast_seed(seed), checked_scenario(scenario), self._sites_problem
-        projection = self._projection(seed)
-        assert isinstance(projection, SitesProjection)
-        found = site_risks(projection, rule, *checked_runs(horizon, replicates), seed, scenario, cores)
-        what = f"For each site, in the same futures, we estimated whether {found.threshold} within {horizon} years"
+    def _runs(
+        self, rule: Threshold, horizon: int, replicates: int, scenario: Scenario | None, seed: int | None
+    ) -> tuple[Runs, Threshold]:
+        """Those of `extinction` with the same seed."""
+        seed, scenario, _ = self._forecast_seed(seed), checked_scenario(scenario), need_sites(self._posterior)
+        projection, (horizon, replicates) = self._projection(seed), checked_runs(horizon, replicates)
+        index, rule = projection.spread_over_draws(replicates, seed), rule.suited_to(projection)
+        what = f"For each site, in the same futures, we estimated whether {rule} within {horizon} years"
+        found = first_passages(projection, index, rule, horizon, seed, scenario, None)
         self._record(wording.forecast_sentences(what, projection, scenario, replicates, seed))
-        return found
+        return found, rule
 
     def site_risks(
         self,
@@ -139,7 +122,7 @@ class SiteResults(Forecasts):
             >>> list(bd.load_fit("sites.nc").site_risks(decline=0.5, horizon=10).index)
             ['site1', 'site2', 'site3', 'total']
         """
-        return self._site_risks(Threshold(threshold, decline, classes), horizon, replicates, scenario, seed).by_site
+        return risk_by_site(*self._runs(Threshold(threshold, decline, classes), horizon, replicates, scenario, seed))
 
     def occupancy(
         self,
@@ -174,4 +157,5 @@ class SiteResults(Forecasts):
         """
         if self.sites:
             need_a_level(self._projection(0), threshold, "Occupancy")
-        return self._site_risks(Threshold(threshold, classes=classes), horizon, replicates, scenario, seed).occupancy
+        runs, rule = self._runs(Threshold(threshold, classes=classes), horizon, replicates, scenario, seed)
+        return occupancy(runs, rule, int(self._posterior.problem.years[-1]))

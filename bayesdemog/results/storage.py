@@ -1,10 +1,11 @@
 """A fit as one netCDF file: ArviZ groups, the tables, and JSON attributes. Nothing is pickled.
 
-The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagnostics`, `data`, `versions` and
-`checksums`; each table that was read is a group `input_NAME` with a variable for each column. That of several sites
-has the column `@site`.
+The root has `bayesdemog_format` and the JSON attributes `model`, `run`, `diagnostics`, `data` and `versions`;
+each table that was read is a group `input_NAME` with a variable for each column. That of several sites
+has the column `@site`. The file ends with the SHA-256 of its earlier bytes, unless another program wrote it.
 """
 
+import hashlib
 import io
 import json
 from collections.abc import Mapping
@@ -18,17 +19,14 @@ import xarray as xr
 
 from bayesdemog.errors import InputError
 from bayesdemog.files import PathLike, kept_on_failure, replacing
-from bayesdemog.inference.variables import Variables
-from bayesdemog.results import checksums
 from bayesdemog.tables.data import Data
 from bayesdemog.version import __version__
 
-FORMAT = 6
+FORMAT = 7
 FORMAT_KEY = "bayesdemog_format"
 FOR_PYMC = "for_pymc"  # the attribute of a variable that only repeats others, in the form that `to_pymc` has
 _RECORDS = ("model", "run", "diagnostics", "data", "versions")
-_CHECKED = (FORMAT_KEY, *_RECORDS)
-_FIRST_WITH_CHECKSUMS = 4
+_MARK = b"\nbayesdemog sha256 "  # HDF5 ignores what follows its own end
 _TABLE = "input_"
 
 
@@ -37,29 +35,10 @@ def library_versions() -> dict[str, str]:
     return {"bayesdemog": __version__} | {name: version(name) for name in libraries}
 
 
-def as_dataset(variables: Variables, chains: int) -> xr.Dataset:
-    arrays = {
-        name: (("chain", "draw", *dimensions), values.reshape(chains, -1, *values.shape[1:]))
-        for name, (dimensions, values) in variables.values.items()
-    }
-    dataset = xr.Dataset(arrays, variables.coords)
-    return dataset.assign_coords({name: np.arange(dataset.sizes.get(name, 0)) for name in ("chain", "draw")})
-
-
-def as_variables(dataset: xr.Dataset) -> Variables:
-    values = {
-        str(name): (tuple(map(str, array.dims[2:])), array.values.reshape(-1, *array.shape[2:]))
-        for name, array in dataset.data_vars.items()
-        if FOR_PYMC not in array.attrs
-    }
-    return Variables(values, {str(name): coord.values.tolist() for name, coord in dataset.coords.items()})
-
-
 def build_tree(groups: Mapping[str, xr.Dataset], data: Data, **records: Any) -> xr.DataTree:
     records["data"] = {
         "first_listed_year": data.first_listed_year,
         "whole_population": data.whole_population,
-        "notes": data.notes,
         "index_reason": data.index_reason,
         "sites": data.sites,
     }
@@ -81,6 +60,11 @@ def record(tree: xr.DataTree, name: str) -> Any:
     return json.loads(tree.attrs[name])
 
 
+def stored_variables(tree: xr.DataTree) -> xr.Dataset:
+    posterior = tree["posterior"].to_dataset()
+    return posterior.drop_vars([name for name, x in posterior.items() if FOR_PYMC in x.attrs])
+
+
 def stored_data(tree: xr.DataTree) -> Data:
     tables = {
         name.removeprefix(_TABLE): pd.DataFrame(
@@ -90,12 +74,18 @@ def stored_data(tree: xr.DataTree) -> Data:
         if name.startswith(_TABLE)
     }
     facts = record(tree, "data")
-    known = facts["first_listed_year"], facts["whole_population"], tuple(facts["notes"]), (), facts["index_reason"]
-    return Data(tables, *known, sites=tuple(facts.get("sites", ())))
+    known = facts["first_listed_year"], facts["whole_population"], (), (), facts["index_reason"]
+    return Data(tables, *known, sites=tuple(facts["sites"]))
 
 
-def with_checksums(tree: xr.DataTree) -> xr.DataTree:
-    return checksums.with_checksums(tree, _CHECKED)
+def _ending(content: bytes | memoryview) -> bytes:
+    return _MARK + hashlib.sha256(content).hexdigest().encode()
+
+
+def _is_damaged(content: bytes) -> bool:
+    """Asked before HDF5 sees a byte, since damage can send that library into an endless loop."""
+    size = len(content) - len(_ending(b""))
+    return content.startswith(_MARK, size) and content[size:] != _ending(memoryview(content)[:size])
 
 
 def _mostly_zeros(values: np.ndarray) -> bool:
@@ -110,13 +100,13 @@ def file_content(tree: xr.DataTree) -> bytes:
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
         # `to_netcdf` would load Dask's scheduler, if that is installed, which takes longer than the writing.
-        for node in with_checksums(tree).subtree:
+        for node in tree.subtree:
             group = file if node.is_root else file.create_group(node.path)
             dataset = node.to_dataset(inherit=False)
             packed = {name: {"zlib": True, "complevel": 1} for name, x in dataset.items() if _mostly_zeros(x.values)}
             dataset.dump_to_store(xr.backends.H5NetCDFStore(group), encoding=packed)
     buffer.seek(0, io.SEEK_END)
-    buffer.write(checksums.ending(buffer.getbuffer()))
+    buffer.write(_ending(buffer.getbuffer()))
     return buffer.getvalue()
 
 
@@ -131,7 +121,7 @@ def read_tree(path: PathLike) -> xr.DataTree:
     if not path.is_file():
         raise InputError(f"{path}: no such file. Name a saved fit, or the folder that `bayesdemog fit` wrote.")
     try:
-        if checksums.contradicts_its_ending(path):
+        if _is_damaged(path.read_bytes()):
             raise InputError(f"{path} is damaged: it does not match its checksum. Copy it again, or refit.")
         with xr.open_datatree(path, engine="h5netcdf") as opened:
             written = opened.attrs.get(FORMAT_KEY)
@@ -151,10 +141,4 @@ def read_tree(path: PathLike) -> xr.DataTree:
         g for g in ("posterior",) if g not in tree.children
     ]:
         raise InputError(f"{path} is damaged: it lacks its {missing[0]}. Copy it again, or refit.")
-    has_checksums = written >= _FIRST_WITH_CHECKSUMS or checksums.KEY in tree.attrs
-    if has_checksums and (altered := checksums.first_altered(tree, _CHECKED)):
-        raise InputError(
-            f'{path} is damaged, or was changed by another program: "{altered}" is not as it was saved. Copy it again, '
-            "or refit."
-        )
     return tree

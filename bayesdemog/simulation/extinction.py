@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from bayesdemog.errors import InputError, choice, names, number
 from bayesdemog.expression import Array
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
+from bayesdemog.tables import TOTAL
 
 BAND, BAND_OF_SITES = (400, 150), (100, 100)  # draws, and runs of each. A run of several sites costs one for each
 INDEX_DECLINE = 0.9  # stands for extinction where there are no animals to count down
@@ -61,6 +61,16 @@ class Threshold:
         return f"no animal is left in {', '.join(listed)}" if listed else "the population dies out"
 
 
+@dataclass(frozen=True)
+class Runs:
+    """Simulated futures, followed until they reach a threshold."""
+
+    index: Array  # each one's draw
+    times: dict[str, Array]  # the first year at or below it (inf if never): of each site, each sum, and last the total
+    minimum: Array  # the total's smallest size
+    occupied: Array  # year × number of sites: how many runs have so many above it
+
+
 def first_passages(
     projection: Projection,
     index: Array,
@@ -69,26 +79,31 @@ def first_passages(
     seed: int,
     scenario: Scenario,
     cores: int | None,
-) -> tuple[Array, Array]:
-    """For each run, the first year at or below the threshold (inf if never), and its smallest size."""
-    weights = threshold.weights(projection)
-    counts_all = (weights == 1).all()
+    purpose: str = "",
+) -> Runs:
+    weights, sites, sums = threshold.weights(projection), projection.site_names, projection.sums_of_parts
+    counts_all, members = (weights == 1).all(), np.array(list(sums.values()), dtype=float)
 
-    def reduce(block: Array, years: Iterator[Array]) -> tuple[Array, Array]:
-        times, smallest = np.full((2, len(block)), np.inf)
-        own, level = weights[:, block], np.array(threshold.level)
+    def reduce(block: Array, years: Iterator[Array]) -> tuple[Array, Array, Array]:
+        times, smallest = np.full((len(sites) + len(sums), len(block)), np.inf, np.float32), np.full(len(block), np.inf)
+        own, level, occupied = weights[:, block], np.array(threshold.level), np.zeros((horizon + 1, len(sites) + 1))
         for year, counts in enumerate(islice(years, horizon + 1)):
-            size = counts.sum(axis=0) if counts_all else np.einsum("jr,jr->r", own, counts)
+            size = (counts if counts_all else own * counts).reshape(members.shape[1], -1, len(block)).sum(axis=1)
+            size = np.vstack([size[: len(sites)], members @ size])
             if year == 0 and threshold.decline:
                 level = (1 - threshold.decline) * size
-            times[(size <= level * (1 + 1e-12)) & (times > year)] = year
-            smallest = np.minimum(smallest, size)
-            if not smallest.any():
+            is_gone = size <= level * (1 + 1e-12)
+            times[is_gone & (times > year)] = year
+            occupied[year] = np.bincount(len(sites) - is_gone[: len(sites)].sum(axis=0), minlength=len(sites) + 1)
+            smallest = np.minimum(smallest, size[-1])
+            if not (sites or smallest.any()):
                 break
-        return times, smallest
+        return times, smallest, occupied
 
-    blocks = projection.in_blocks(index, seed, scenario, reduce, cores=cores)
-    return np.concatenate([times for times, _ in blocks]), np.concatenate([smallest for _, smallest in blocks])
+    blocks = projection.in_blocks(index, seed, scenario, reduce, cores=cores, purpose=purpose)
+    times, smallest, occupied = zip(*blocks, strict=True)
+    by_place = dict(zip([*sites, *sums], np.hstack(times), strict=True))
+    return Runs(index, by_place, np.concatenate(smallest), np.sum(occupied, axis=0))
 
 
 def cumulative(times: Array, horizon: int) -> Array:
@@ -117,6 +132,9 @@ class Extinction:
         seed: The seed that repeats the runs.
         last_year: The year from which they start, or None for a model's forecast.
         assumptions: What was assumed of a trend, removals and releases, in words.
+        scenario: The change to the future that was simulated.
+        runs: The draw behind each run, and with sites each one's time in it.
+        band: The times of the further runs that give the band, by draw and run.
 
     Examples:
         >>> risk = fit.extinction(threshold=20, horizon=10, replicates=1000)
@@ -130,11 +148,10 @@ class Extinction:
     horizon: int
     seed: int
     last_year: int | None
-    _index: Array
-    _by_draw: Array  # draw × year: the probability under each of some draws
-    _ended: Array  # draw × run: whether each of the runs behind that had ended by the horizon
-    assumptions: tuple[str, ...] = ()
-    _by_site: Any = None  # for the total of a fit's sites, their `SiteRisks` in the same runs
+    assumptions: tuple[str, ...]
+    scenario: Scenario
+    runs: Runs
+    band: Array
 
     @property
     def table(self) -> pd.DataFrame:
@@ -144,9 +161,9 @@ class Extinction:
         `mc_error` is the error of the simulation itself.
         """
         ahead, probability = np.arange(1, self.horizon + 1), cumulative(self.times, self.horizon)
-        lower, upper = np.quantile(self._by_draw, [0.025, 0.975], axis=0)
+        lower, upper = np.quantile(cumulative(self.band, self.horizon), [0.025, 0.975], axis=0)
         steps, at = np.unique(probability, return_index=True)
-        errors = [monte_carlo_error(self.times <= ahead[i], self._index) for i in at]
+        errors = [monte_carlo_error(self.times <= ahead[i], self.runs.index) for i in at]
         table = pd.DataFrame({"years_ahead": ahead, "probability": probability})
         # A few risky draws can lift the mean above the band; the band is then widened to hold it.
         table = table.assign(lower=np.minimum(lower, probability), upper=np.maximum(upper, probability))
@@ -193,7 +210,7 @@ class Extinction:
     @property
     def expected_minimum_error(self) -> float:
         """The Monte Carlo standard error of `expected_minimum`."""
-        return monte_carlo_error(self.minimum, self._index)
+        return monte_carlo_error(self.minimum, self.runs.index)
 
     def __repr__(self) -> str:
         last = self.table.iloc[-1]
@@ -223,11 +240,10 @@ def extinction(
     seed: int,
     scenario: Scenario,
     cores: int | None,
-    passages: tuple[Array, Array] | None = None,
 ) -> Extinction:
-    """`passages` are those of `first_passages`, if the runs have been made."""
     index, threshold = projection.spread_over_draws(replicates, seed), threshold.suited_to(projection)
-    times, minimum = passages or first_passages(projection, index, threshold, horizon, seed, scenario, cores)
+    found = first_passages(projection, index, threshold, horizon, seed, scenario, cores)
+    times = found.times[TOTAL].astype(float)
     draws, runs = BAND if projection.populations == 1 else BAND_OF_SITES
     if projection.size == 1:
         again = times[None]
@@ -236,20 +252,10 @@ def extinction(
         again = np.full((draws, runs), np.inf)
     else:
         nested = np.repeat(spread_along(projection.outlook, draws), runs)
-        again, _ = first_passages(projection, nested, threshold, horizon, seed + 1, scenario, cores)
-        again = again.reshape(draws, runs)
-    return Extinction(
-        times,
-        minimum,
-        threshold,
-        horizon,
-        seed,
-        projection.last_year,
-        index,
-        cumulative(again, horizon),
-        again <= horizon,
-        projection.assumptions(scenario),
-    )
+        further = first_passages(projection, nested, threshold, horizon, seed, scenario, cores, "band")
+        again = further.times[TOTAL].reshape(draws, runs)
+    facts = threshold, horizon, seed, projection.last_year, projection.assumptions(scenario), scenario
+    return Extinction(times, found.minimum, *facts, found, again)
 
 
 def difference_interval(scenario: Extinction, baseline: Extinction) -> Array:
@@ -258,11 +264,12 @@ def difference_interval(scenario: Extinction, baseline: Extinction) -> Array:
     A draw's simulated change is that plus noise of known variance. Each is drawn towards a smooth curve in the draw's
     risk, by as much as leaves only the variance that the noise cannot explain.
     """
-    change = 1.0 * scenario._ended - baseline._ended
+    with_it, without = np.isfinite(scenario.band), np.isfinite(baseline.band)
+    change = 1.0 * with_it - without
     simulated, noise = change.mean(axis=1), change.var(axis=1, ddof=1) / change.shape[1]
     if len(simulated) == 1 or not noise.any():
         return np.quantile(simulated, [0.025, 0.975])
-    risk = (scenario._ended.mean(axis=1) + baseline._ended.mean(axis=1)) / 2
+    risk = (with_it.mean(axis=1) + without.mean(axis=1)) / 2
     shape = np.column_stack([np.ones(len(risk)), risk, risk**2])
     smooth = shape @ np.linalg.lstsq(shape, simulated)[0]
     scatter = np.sum((simulated - smooth) ** 2)

@@ -2,9 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -57,7 +56,7 @@ def need_a_level(projection: Projection, threshold: float, what: str) -> None:
 def _risk_sentences(result: Extinction, projection: Projection, scenario: Scenario) -> list[str]:
     what = f"We estimated the probability that {result.threshold} within {result.horizon} years"
     sentences = wording.forecast_sentences(what, projection, scenario, len(result.times), result.seed)
-    draws, runs = result._ended.shape
+    draws, runs = result.band.shape
     band = f"The 95% band of a risk is over {draws} posterior draws, each with {runs} further futures."
     return [*sentences, band] if draws > 1 else sentences
 
@@ -90,16 +89,8 @@ class Forecasts(ABC):
     def _forecast_seed(self, seed: int | None) -> int:
         return seed_to_use(seed)
 
-    @cached_property
-    def _analyses(self) -> dict[str, None]:
-        """The sentences that `methods` gives about what has been run, each once and in order."""
-        return {}
-
-    def _record(self, sentences: Iterable[str]) -> None:
-        self._analyses.update(dict.fromkeys(sentences))
-
-    def _extinction(self, projection: Projection, *arguments: Any) -> Extinction:
-        return extinction(projection, *arguments)
+    def _record(self, sentences: Iterable[str]) -> None:  # noqa: B027
+        """A fit keeps them for its methods."""
 
     def extinction(
         self,
@@ -142,7 +133,7 @@ class Forecasts(ABC):
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
         horizon, replicates = checked_runs(horizon, replicates)
         projection, scenario = self._projection(seed), checked_scenario(scenario)
-        result = self._extinction(projection, rule, horizon, replicates, seed, scenario, cores)
+        result = extinction(projection, rule, horizon, replicates, seed, scenario, cores)
         self._record(_risk_sentences(result, projection, scenario))
         return result
 
@@ -262,7 +253,7 @@ class Forecasts(ABC):
             projection.spread_over_draws(checked_runs(IUCN_CAP, replicates)[1], seed),
             rule.suited_to(projection),
         )
-        times, _ = first_passages(projection, index, rule, IUCN_CAP, seed, scenario, None)
+        times = first_passages(projection, index, rule, IUCN_CAP, seed, scenario, None).times[TOTAL]
         what = wording.criterion_e(str(rule), projection, generation_time)
         self._record(wording.forecast_sentences(what, projection, scenario, len(index), seed))
         return criterion_e(times, index, generation)
@@ -319,7 +310,7 @@ class Forecasts(ABC):
                 "difference": change.mean(),
                 "difference_lower": min(lower, change.mean()),
                 "difference_upper": max(upper, change.mean()),
-                "difference_mc_error": monte_carlo_error(change, result._index),
+                "difference_mc_error": monte_carlo_error(change, result.runs.index),
                 "expected_minimum": result.expected_minimum,
             }
         self._record(["Scenarios were compared on the same draws, starting states and weather."])
@@ -403,7 +394,7 @@ class Forecasts(ABC):
                 "immigrants, or a rate on a random walk."
             )
         index = projection.spread_over_draws(replicates, seed)
-        times, _ = first_passages(projection, index, rule, horizon, seed, UNCHANGED, None)
+        times = first_passages(projection, index, rule, horizon, seed, UNCHANGED, None).times[TOTAL]
         some, ahead = index[:1000], np.arange(1, horizon + 1)
         counts = projection.in_blocks(some, seed, UNCHANGED, lambda _, years: next(years))[0]
         start = (rule.weights(projection)[:, some] * counts).sum(axis=0)[:, None]

@@ -15,12 +15,13 @@ from bayesdemog.description.management import Management
 from bayesdemog.description.priors import Draws, count, medians
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.machine import cores_to_use
+from bayesdemog.machine import cores_to_use, generator
 from bayesdemog.progress import phase
 from bayesdemog.simulation.changes import OPEN, has_events, moves_in
 from bayesdemog.simulation.past import ASK_FOR_GENERATION, Past
 from bayesdemog.simulation.scenario import TREND, Scenario
 from bayesdemog.simulation.streams import Streams
+from bayesdemog.tables import TOTAL
 
 BLOCK = 5000
 
@@ -65,7 +66,16 @@ class Projection(ABC):
 
     @property
     def populations(self) -> int:
-        return 1
+        return len(self.weighted_parts)
+
+    @property
+    def site_names(self) -> list[str]:
+        return []
+
+    @property
+    def sums_of_parts(self) -> dict[str, list[bool]]:
+        """Which of its populations each sum holds. The total is last."""
+        return {TOTAL: [True] * self.populations}
 
     @property
     def weighted_parts(self) -> list[tuple[float, "Projection"]]:
@@ -180,12 +190,13 @@ class Projection(ABC):
         reduce: Callable[[Array, Iterator[Array]], T],
         sharing: int = 1,
         cores: int | None = None,
+        purpose: str = "",
     ) -> list[T]:
         """Run fixed blocks, each with its own generators, so that the number of threads changes nothing."""
 
         def work(start: int) -> T:
             block = index[start : start + BLOCK]
-            own = Streams.spawned(np.random.default_rng([seed, start]), sharing)
+            own = Streams.spawned(generator(seed, f"runs {purpose} from {start}"), sharing)
             years, first = self.years(block, own, scenario), self.setting.first_size
             with np.errstate(all="ignore"):
                 return reduce(block, years if first is None else (counts / first[block] for counts in years))

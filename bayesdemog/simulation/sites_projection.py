@@ -68,8 +68,13 @@ class SitesProjection(Projection):
         return self._first.classes * len(self.parts)
 
     @property
-    def populations(self) -> int:
-        return len(self.parts)
+    def site_names(self) -> list[str]:
+        return list(self.parts)
+
+    @property
+    def sums_of_parts(self) -> dict[str, list[bool]]:
+        held = {name: own for name, own in self.sums.items() if set(own) <= set(self.parts)}
+        return {name: [site in own for site in self.parts] for name, own in held.items()} | super().sums_of_parts
 
     @property
     def subject(self) -> str:
@@ -96,7 +101,8 @@ class SitesProjection(Projection):
         for weight, part in self.weighted_parts:
             past = part.setting.past
             mature = mature_and_doubtful(past.population)[0] if past.population else []
-            parents.append(weight * past.animals(mature or past.classes)[:, 0] + 1e-100)
+            first = np.ones(self.size) if past.numbers is None else past.animals(mature or past.classes)[:, 0]
+            parents.append(weight * first + 1e-100)
         return np.average(lengths, axis=0, weights=parents)
 
     @property

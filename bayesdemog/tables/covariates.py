@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 from bayesdemog.errors import InputError
+from bayesdemog.findings import warning
 from bayesdemog.tables.accounting.mixtures import refuse_groupings
 from bayesdemog.tables.accounting.subtotals import drop_margins
 from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.notes import Notes
-from bayesdemog.tables.oddities import WARNING, far_from_the_rest, missing_value_code
+from bayesdemog.tables.oddities import far_from_the_rest, missing_value_code
 from bayesdemog.tables.table import date_rows, needs, open_table
 
 FORM = Form(("year",), steps=(refuse_groupings, needs("year"), drop_margins, date_rows))
@@ -41,8 +42,10 @@ def read_covariates(
             table.refuse_code(column, values.to_numpy(), code)
         far = far_from_the_rest(yearly).iloc[:3]
         notes += [
-            f'{WARNING}{table.place(row)}: "{header}" is {value:g}, far from its other values. It will decide much of '
-            "the effect; empty the cell if it is not a measurement."
+            warning(
+                f'{table.place(row)}: "{header}" is {value:g}, far from its other values. It will decide much of '
+                "the effect; empty the cell if it is not a measurement."
+            )
             for row, value in zip(far.index, far, strict=True)
         ]
         frame[name] = first

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.expression import Array
+from bayesdemog.findings import warning
 
-WARNING = "Warning: "  # starts a note that bears on whether the results can be used
 _CODE = re.compile(r"-1|-?(9+|8{2,}|7{2,})(\.[789]+)?|-?3276[78]")
 _FAR = 5  # robust sds
 _OTHER_TREND = 0.05  # a year: how far the growth in a gap may be from that of the counted years
@@ -77,17 +77,21 @@ def shocks(counts: pd.DataFrame, name: str, are_animals: bool) -> list[str]:
         before, here = by_year.iloc[t], by_year.iloc[t + 1]
         if far[t] and t + 1 < len(steps) and abs(steps[t] + steps[t + 1]) < abs(steps[t]) / 2:
             warnings.append(
-                f"{WARNING}{here['place']}: {name} in {here.name} is {here['count']:,.6g}, far from its neighbours "
-                f"({before['count']:,.6g} and {by_year['count'].iloc[t + 2]:,.6g}). It is fitted as it stands and "
-                "will enlarge the noise; if it is mistyped or the survey failed, correct or empty the cell."
+                warning(
+                    f"{here['place']}: {name} in {here.name} is {here['count']:,.6g}, far from its neighbours "
+                    f"({before['count']:,.6g} and {by_year['count'].iloc[t + 2]:,.6g}). It is fitted as it stands and "
+                    "will enlarge the noise; if it is mistyped or the survey failed, correct or empty the cell."
+                )
             )
             t += 1
         elif far[t]:
             warnings.append(
-                f"{WARNING}{here['place']}: {name} {'jumps' if steps[t] > 0 else 'crashes'} from "
-                f"{before['count']:,.6g} in {before.name} to {here['count']:,.6g} in {here.name}, far more than in "
-                "other years. The fit takes this for ordinary noise; check both counts, and that the method and "
-                "area stayed the same."
+                warning(
+                    f"{here['place']}: {name} {'jumps' if steps[t] > 0 else 'crashes'} from "
+                    f"{before['count']:,.6g} in {before.name} to {here['count']:,.6g} in {here.name}, far more than in "
+                    "other years. The fit takes this for ordinary noise; check both counts, and that the method and "
+                    "area stayed the same."
+                )
             )
         t += 1
     return warnings

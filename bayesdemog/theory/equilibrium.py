@@ -124,7 +124,7 @@ def _regulation(years: Environments, draws: Draws, crowding: Array) -> Draws:
     mean = years.mean(vitals.matrix, at)
     weights = np.array([density.weights.get(j, 0.0) for j in range(len(population.classes))])
     eigen = perron(mean, graph, with_lingering=True)
-    closed = population.life_cycle._graph
+    closed = population.closed_graph
     generation = generation_time(closed, [years.mean(x, at) for x in life_history(closed, vitals)], eigen.root)
     entries = list(vitals.matrix.values())
     slopes = [

@@ -76,7 +76,7 @@ class _MeanMatrix:
         self.vitals = vitals = years.reference_vitals()
         self._matrices = [
             vitals.matrix,
-            *life_history(population.life_cycle._graph, vitals),
+            *life_history(population.closed_graph, vitals),
             *(vitals.contribution_covariance(j) for j in range(len(population.classes))),
             *(_by_logarithm(years, vitals, name) for name in population.rates),
         ]
@@ -88,9 +88,7 @@ class _MeanMatrix:
         population = self.years.population
         if population.immigration:
             closed = replace(self.vitals, immigrants_per_capita={})
-            quantities["lambda_local"] = perron_root(
-                self.years.mean(closed.matrix, draws), population.life_cycle._graph
-            )
+            quantities["lambda_local"] = perron_root(self.years.mean(closed.matrix, draws), population.closed_graph)
         return quantities
 
 
@@ -162,7 +160,7 @@ def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: 
         "sigma2_d": demographic / root**2,
         "tau": tau,
         "long_run_variance": environmental / root**2 + lagged,
-        "generation_time": generation_time(years.population.life_cycle._graph, history, steady),
+        "generation_time": generation_time(years.population.closed_graph, history, steady),
         "sigma2_e_absolute": environmental,
         "sigma2_d_absolute": demographic,
         "long_run_variance_absolute": environmental + lagged * root**2,

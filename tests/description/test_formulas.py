@@ -12,8 +12,9 @@ from scipy.special import expit, logit
 import bayesdemog as bd
 from bayesdemog import expression as ex
 from bayesdemog.description.formulas import parse_formula
+from bayesdemog.description.life_cycle import stages_of
 from bayesdemog.models.model_file import model_from_spec
-from tests.support import altered, one_class, problem_of, series
+from tests.support import altered, dynamics_of, one_class, series
 
 COUNTS = series([50, 55, 48, 60, 52, 57])
 EFFORT = pd.DataFrame({"year": range(2000, 2005), "effort": [1.0, 2, 0, 3, 4]})
@@ -118,11 +119,11 @@ def test_a_formula_in_place_of_a_name_says_how_to_write_it(make):
 
 def test_a_misspelt_column_or_a_gap_in_one_is_named():
     with pytest.raises(bd.InputError, match=r'character 10, "efort" is neither.*Did you mean "effort"'):
-        problem_of(hunted("exp(-q * efort)"), census=COUNTS, covariates=EFFORT)
+        dynamics_of(hunted("exp(-q * efort)"), census=COUNTS, covariates=EFFORT)
     with pytest.raises(bd.InputError, match='"effort" has no value for 2003'):
-        problem_of(hunted(), census=COUNTS, covariates=EFFORT.drop(3))
+        dynamics_of(hunted(), census=COUNTS, covariates=EFFORT.drop(3))
     with pytest.raises(bd.InputError, match="in 2002 its formula does not give a probability"):
-        problem_of(hunted("ilogit(q * log(effort))"), census=COUNTS, covariates=EFFORT)
+        dynamics_of(hunted("ilogit(q * log(effort))"), census=COUNTS, covariates=EFFORT)
 
 
 def test_a_column_is_needed_only_where_it_is_used_and_growth_is_over_those_years():
@@ -138,9 +139,9 @@ def test_a_column_is_needed_only_where_it_is_used_and_growth_is_over_those_years
         rates={"s": 0.8, "f": 0.2, "p": {"formula": "effort / 5"}},
         observation={"error": "binomial", "detection": "p"},
     )
-    problem_of(model, census=COUNTS.drop([2, 5]), covariates=EFFORT.drop(2))
+    dynamics_of(model, census=COUNTS.drop([2, 5]), covariates=EFFORT.drop(2))
     with pytest.raises(bd.InputError, match="no value for 2005"):
-        problem_of(model, census=COUNTS, covariates=EFFORT)
+        dynamics_of(model, census=COUNTS, covariates=EFFORT)
 
 
 def test_the_range_of_a_rate_that_only_formulas_use():
@@ -150,7 +151,7 @@ def test_the_range_of_a_rate_that_only_formulas_use():
         b={"dist": "Normal"},
         c={"link": "identity"},
         d={"dist": "Beta", "alpha": 1, "beta": 1},
-    )._population.rates
+    )._definition.population.rates
     assert [(rates[k].parameter.support.lower, rates[k].link) for k in "abcd"] == [
         (0, "log"), (-np.inf, "identity"), (-np.inf, "identity"), (0, "log"),
     ]  # fmt: skip
@@ -161,7 +162,7 @@ def test_the_range_of_a_rate_that_only_formulas_use():
 
 
 def test_the_prior_that_a_range_removes_is_stated_and_never_drawn():
-    problem = problem_of(hunted("1 - h", h={"dist": "Uniform", "upper": 2}), census=COUNTS)
+    problem = dynamics_of(hunted("1 - h", h={"dist": "Uniform", "upper": 2}), census=COUNTS)
     (note,) = (note for note in problem.notes if "prior mass" in note)
     assert 48 <= int(note.split("removed ")[1][:2]) <= 52
     h = problem.draw_parameters(np.random.default_rng(1), 2000)["rate[h]"]
@@ -173,7 +174,7 @@ def test_a_range_of_ages_is_the_classes_written_out():
     for last, survival in (({}, [0.5, "s", "s"]), ({"to": "age3"}, [0.5, "s", "s", "s"])):
         cycle = bd.LifeCycle(short | {"age": short["age"] | last})
         long = bd.LifeCycle.leslie(survival, [0, "f", "f", "f"], names=["calf", "age1", "age2", "age3"])
-        assert cycle._stages == long._stages
+        assert stages_of(cycle) == long._stages
         model = bd.StructuredModel(cycle)
         assert model_from_spec(tomllib.loads(model.to_toml())) == model and "ages = [1, 3]" in model.to_toml()
     with pytest.raises(bd.InputError, match="declared twice"):

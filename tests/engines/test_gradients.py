@@ -56,7 +56,7 @@ def test_the_proposal_has_the_gradient_of_its_density(name):
     tables = {key: table for key, table in model.simulate(12, seed=2).items() if key in kept}
     if name.startswith("many"):
         tables["census"]["count"] *= 10
-    space = model._problem(model._read(**tables)).space.given_spanned_factors()
+    space = model._definition.dynamics(model._definition.sources.read(**tables)).space.given_spanned_factors()
     approximation = Approximation(space, rng.exponential(size=(2, len(space.year_effects), space.years)))
     start = approximation.coordinates.start
     mode = approximation.climb(start, np.arange(len(start)), lambda: False)[1]
@@ -70,7 +70,9 @@ def test_the_proposal_has_the_gradient_of_its_density(name):
 def test_standardised_year_effects_keep_their_prior():
     model, rng = MODELS["marked"], np.random.default_rng(1)
     tables = model.simulate(6, seed=2)
-    space = model._problem(model._read(census=tables["census"], rings=tables["rings"])).space.given_spanned_factors()
+    space = model._definition.dynamics(
+        model._definition.sources.read(census=tables["census"], rings=tables["rings"])
+    ).space.given_spanned_factors()
     coordinates, free = Coordinates(space, measured=rng.exponential(5, (2, 1, 6))), len(space.free)
     position = coordinates.start + rng.normal(0, 0.5, free + 6)
     z, *moved = coordinates.values(position + np.vstack([np.zeros(free + 6), np.eye(free + 6)[free:]]))[:, free:]

@@ -9,6 +9,7 @@ from bayesdemog.description.priors import REAL, parse_parameter
 from bayesdemog.description.transition import Transition
 from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.compiler.simd import padded_zeros
+from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.engines.nuts.correction import BOUND, Correction
 from bayesdemog.engines.nuts.independence import Mixture, draw_place, log_mixture
 from bayesdemog.engines.nuts.sampler import Sampler
@@ -34,7 +35,7 @@ def funnel():
 
 @pytest.mark.parametrize("mixture", ["none", "well aimed", "blind to the neck"])
 def test_it_reaches_the_neck_of_a_funnel_as_often_as_it_should(mixture):
-    sampler = Sampler(funnel(), 4, 1, Clock(np.inf), np.random.default_rng(1), {})
+    sampler = Sampler(JointSpace.of(funnel()), 4, 1, Clock(np.inf), np.random.default_rng(1), {})
     positions = sampler.warm_up(300, lambda _: None)["position"]
     if mixture != "none":
         sampler.fit_mixture(positions if mixture == "well aimed" else positions[positions[:, 0] > -0.3])
@@ -70,9 +71,9 @@ def test_leaps_land_as_often_as_the_mixture_says():
 def test_a_far_reference_makes_no_false_mode(case_fit):
     # With autocorrelation near 1, noise can offset any fecundity: a ridge that a poor reference would make attractive.
     fit = case_fit("hundreds")
-    approximation = warmed_up(fit._problem.space).sampler.approximation
+    approximation = warmed_up(fit._posterior.dynamics.space).sampler.approximation
     far = {"rate[f]": 0.003, "environment_sd[spring]": 1.5, "autocorrelation[spring]": 0.99}
-    usual = {p.name: fit._draws[p.name][::80] for p in approximation.space.free}
+    usual = {p.name: fit._posterior.draws[p.name][::80] for p in approximation.space.free}
     there, here = (
         approximation.recorded_at(approximation.coordinates.positions(draws, 50)).lp
         for draws in (usual | {name: np.full(50, value) for name, value in far.items()}, usual)

@@ -14,7 +14,7 @@ from bayesdemog.engines.compiler.simd import get, put
 from bayesdemog.engines.particles import flows
 from bayesdemog.engines.particles.likelihood import Likelihood
 from tests.engines.plain_filter import plain_log_likelihood
-from tests.support import altered, one_class, problem_of, series, two_classes
+from tests.support import altered, dynamics_of, one_class, series, two_classes
 
 
 def estimates(space, runs, particles, effects=()):
@@ -57,7 +57,7 @@ def test_it_is_unbiased_beside_enumeration_of_a_tiny_population(error, particles
         observation={"error": error},
         initial={"median": [2, 3], "log_sd": 0.5},
     )
-    space = problem_of(model, census=series(totals), removals=series(culls).assign(**{"class": "adult"})).space
+    space = dynamics_of(model, census=series(totals), removals=series(culls).assign(**{"class": "adult"})).space
     log_estimates, states = estimates(space, 3000, particles)
     log_mean, error_of_mean = mean_and_error(log_estimates)
     assert abs(log_mean - np.log(belief.sum())) < 4 * error_of_mean < 0.08
@@ -105,7 +105,7 @@ TWINS = {
 def test_it_agrees_with_its_plain_twin(name):
     (model, changes), rng = TWINS[name], np.random.default_rng(1)
     census = model.simulate(8, seed=1)["census"].query("year != 2003")
-    space = problem_of(altered(model, **changes), census=census).space
+    space = dynamics_of(altered(model, **changes), census=census).space
     plain = np.array(
         [plain_log_likelihood(space, {p.name: p.median for p in space.parameters}, rng) for _ in range(16)]
     )
@@ -118,7 +118,7 @@ def test_a_large_walk_with_red_and_demographic_noise_is_weighed_almost_without_n
     dynamics = {"s": 0, "sd": 0.15, "autocorrelation": 0.3, "sigma2_d": 0.5}
     model = bd.ReproductiveValueModel(dynamics=dynamics, observation={"sd": 0.15})
     counts = 1e4 * np.exp(np.cumsum(np.random.default_rng(1).normal(0, 0.2, 30)))
-    assert estimates(problem_of(model, census=series(counts)).space, 200, 24)[0].std() < 0.5
+    assert estimates(dynamics_of(model, census=series(counts)).space, 200, 24)[0].std() < 0.5
 
 
 def test_marks_that_feel_density_are_weighed_at_the_numbers_drawn():
@@ -132,7 +132,7 @@ def test_marks_that_feel_density_are_weighed_at_the_numbers_drawn():
         **sections,
     )
     tables = model.simulate(3, seed=1, marked=15)
-    space, n = problem_of(model, census=tables["census"], rings=tables["rings"]).space, np.arange(30)
+    space, n = dynamics_of(model, census=tables["census"], rings=tables["rings"]).space, np.arange(30)
     survival = 1 / (1 + 0.4 / 0.6 * (np.maximum(n, 0.5) / 6) ** 2)
     step = np.array([np.convolve(stats.binom.pmf(n, k, survival[k]), stats.poisson.pmf(n, 0.4 * k))[:30] for k in n])
     seen = [stats.poisson.pmf(count, n) for count in tables["census"]["count"]]

@@ -11,9 +11,9 @@ from tests.support import (
     QUICK,
     altered,
     assert_posterior,
+    dynamics_of,
     log_likelihood,
     one_class,
-    problem_of,
     series,
 )
 from verification.cases import agreement, reference
@@ -30,13 +30,13 @@ def test_a_case_has_its_reference_posterior(case, real_fit, shared, tmp_path):
     assert all(name in bd.methods(fit) for name in scores) and "independent" in bd.methods(fit)
     (model := bd.load_model(shared / "cases" / case / "model.toml")).save(tmp_path / "model.toml")
     again = bd.load_model(tmp_path / "model.toml")
-    assert log_likelihood(problem_of(again)) == log_likelihood(problem_of(model))
+    assert log_likelihood(dynamics_of(again)) == log_likelihood(dynamics_of(model))
     at_means = {k[5:-1]: x for k, x in fit.summary()["mean"].items() if k.startswith("rate[")}
     again = altered(model, rates=at_means, environment={}) if at_means else model
-    again._folder = model._folder
-    simulated = again.simulate(12, seed=1, first_year=fit._problem.years[0])
+    again._definition.sources.folder = model._definition.sources.folder
+    simulated = again.simulate(12, seed=1, first_year=fit._posterior.problem.years[0])
     own = {name: simulated[name] for name in model.to_dict()["data"]}
-    assert np.isfinite(log_likelihood(problem_of(model, **own)))
+    assert np.isfinite(log_likelihood(dynamics_of(model, **own)))
 
 
 def test_the_starter_finds_the_rates_that_it_was_simulated_with(integrated):
@@ -58,7 +58,7 @@ def test_pymc_observes_every_data_set_with_the_same_likelihood(integrated):
         drawn = pm.draw(built["rings"], random_seed=1, mode="FAST_COMPILE")
     alone = altered(model, samples={}, data={"rings": str(integrated / "rings.csv")})
     rates = dict(zip(built.coords["rate_name"], values[0], strict=True))
-    assert rings.sum() == pytest.approx(log_likelihood(problem_of(alone), **rates), abs=1e-5)
+    assert rings.sum() == pytest.approx(log_likelihood(dynamics_of(alone), **rates), abs=1e-5)
     assert (drawn.sum(axis=1) == built.rvs_to_values[built["rings"]].data.sum(axis=1)).all()
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special
 
 import bayesdemog as bd
-from tests.support import QUICK, cjs, log_likelihood, problem_of
+from tests.support import QUICK, cjs, dynamics_of, log_likelihood
 
 SPELLINGS = {"histories.csv": {}, "marray.csv": {}, "ch.csv": {"first_year": 1981}, "dipper.inp": {"first_year": 1981}}
 
@@ -19,7 +19,7 @@ def dippers(shared):
 
 
 def test_the_dipper_likelihood_peaks_where_marks_does_in_every_spelling(dippers):
-    problems = [problem_of(cjs(), rings=source) for source in dippers]
+    problems = [dynamics_of(cjs(), rings=source) for source in dippers]
     assert np.ptp([log_likelihood(problem, phi=0.4, p=0.7) for problem in problems]) < 1e-9
     best = optimize.minimize(
         lambda x: -log_likelihood(problems[3], phi=x[0], p=x[1]), [0.5, 0.8], method="Nelder-Mead", tol=1e-9
@@ -28,7 +28,7 @@ def test_the_dipper_likelihood_peaks_where_marks_does_in_every_spelling(dippers)
 
 
 def test_survival_by_year_has_marks_deviance(dippers):
-    yearly = problem_of(cjs(environment={"year": {"rates": ["phi"]}}), rings=dippers[1])
+    yearly = dynamics_of(cjs(environment={"year": {"rates": ["phi"]}}), rings=dippers[1])
     noise = special.logit([[0.6258351, 0.4541914, 0.4783772, 0.6244043, 0.6079444, 0.5832982, 0.5]]).T
     gain = log_likelihood(yearly, noise, phi=0.5, p=0.9020662) - log_likelihood(yearly, phi=0.560243, p=0.9025835)
     assert 2 * gain == pytest.approx(666.8377 - 659.7301, abs=2e-4)
@@ -87,7 +87,7 @@ def test_hidden_classes_are_summed_over(of_dead):
     environment = {"year": {"rates": names, "shared": False}}
     model = bd.StructuredModel({"classes": CLASSES}, environment=environment, **section)
     histories = [h for h in itertools.product((0, 1), repeat=5) if any(h[:-1]) and not (of_dead and sum(h) > 2)]
-    problem, gaps = problem_of(model, rings=pd.DataFrame(histories, columns=range(2001, 2006))), []
+    problem, gaps = dynamics_of(model, rings=pd.DataFrame(histories, columns=range(2001, 2006))), []
     for noise in np.random.default_rng(1).normal(size=(3, 5, len(names))):
         rates = dict(zip(names, special.expit(noise.T), strict=True))
         exact = sum(np.log(chance_by_enumeration(history, rates, of_dead)) for history in histories)
@@ -99,21 +99,21 @@ def test_an_m_array_cannot_tell_hidden_classes_apart():
     model = bd.StructuredModel({"classes": CLASSES}, recaptures={"rings": {"marked_as": "adult", "detection": FOUND}})
     array = pd.DataFrame({"year": [2001, 2002], "2002": [5, 0], "2003": [2, 6], "never": [9, 9]})
     with pytest.raises(bd.InputError, match="m-array cannot tell"):
-        problem_of(model, rings=array)
+        dynamics_of(model, rings=array)
 
 
 def test_the_hoopoes_histories_and_m_arrays_agree(shared):
     folder = shared / "data" / "hoopoe"
     model = bd.load_model(shared / "cases" / "hoopoe" / "model.toml")
     arrays = pd.concat(pd.read_csv(folder / f"marray_{age}.csv").assign(age=age) for age in ("juvenile", "adult"))
-    values = [log_likelihood(problem_of(model, rings=x), s_juvenile=0.1, p_adult=0.8) for x in (None, arrays)]
+    values = [log_likelihood(dynamics_of(model, rings=x), s_juvenile=0.1, p_adult=0.8) for x in (None, arrays)]
     assert values[0] == pytest.approx(values[1], abs=1e-8)
 
 
 def test_simulated_rings_return_their_rates():
     keys = {"keys": {"no_effort": [2004]}}
     rings = cjs(rates={"phi": 0.7, "p": 0.4}, **keys).simulate(9, seed=1, marked=3000)["rings"]
-    problem = problem_of(cjs(**keys), rings=rings)
+    problem = dynamics_of(cjs(**keys), rings=rings)
     best = optimize.minimize(lambda x: -log_likelihood(problem, phi=x[0], p=x[1]), [0.5, 0.5], method="Nelder-Mead")
     assert best.x == pytest.approx([0.7, 0.4], abs=0.012) and not rings["2004"].sum() - 3000
     assert not any("Warning" in note for note in problem.notes)
@@ -122,7 +122,7 @@ def test_simulated_rings_return_their_rates():
 def test_transients_are_warned_of():
     rings = cjs(rates={"phi": 0.7, "p": 0.6}).simulate(8, seed=1, marked=100)["rings"].drop(columns="id")
     passing = (rings.cumsum(axis=1).cumsum(axis=1) == 1).astype(int)
-    assert any("transients" in note for note in problem_of(cjs(), rings=pd.concat([rings, passing])).notes)
+    assert any("transients" in note for note in dynamics_of(cjs(), rings=pd.concat([rings, passing])).notes)
 
 
 def test_confounded_and_uninformed_rates_are_named():
@@ -130,7 +130,7 @@ def test_confounded_and_uninformed_rates_are_named():
     cycle = {"classes": {"adult": {"survival": "phi", "to": "adult"}, "other": {"survival": "phi", "to": "adult"}}}
     model = bd.StructuredModel(cycle, recaptures={"rings": keys})
     rings = model.simulate(6, seed=1)["rings"]
-    assert any('"a", "b" are confounded' in note for note in problem_of(model, rings=rings).notes)
+    assert any('"a", "b" are confounded' in note for note in dynamics_of(model, rings=rings).notes)
     idle = bd.StructuredModel(cycle, recaptures={"rings": keys | {"detection": {"adult": "p", "other": "q"}}})
     with pytest.raises(bd.InputError, match='no data inform the rate "q"'):
-        problem_of(idle, rings=rings)
+        dynamics_of(idle, rings=rings)

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import bayesdemog as bd
 from bayesdemog.results.marked_years import marked_estimates
-from tests.support import QUICK, ROOT, altered, cjs, log_likelihood, problem_of, series
+from tests.support import QUICK, ROOT, altered, cjs, dynamics_of, log_likelihood, series
 from verification import returns
 from verification.cases import agreement, reference
 
@@ -43,7 +43,7 @@ class RandomStudy:
         self.marking = {code: shown[0] for code, shown in seen_as.items() if len(shown) == 1}
         cycle = {"classes": classes, "census": "post-breeding" if self.post_breeding else "pre-breeding"}
         sections = {"recaptures": {"rings": keys | {"seen_as": seen_as}}}
-        self.rates = list(bd.StructuredModel(cycle, **sections)._population.rates)
+        self.rates = list(bd.StructuredModel(cycle, **sections)._definition.population.rates)
         self.model = bd.StructuredModel(cycle, environment={"e": {"rates": self.rates, "shared": False}}, **sections)
 
     def split(self, x):
@@ -91,7 +91,9 @@ def test_the_likelihood_is_the_sum_over_all_paths(seed):
     assert exact[0].sum() == pytest.approx(5 * len(study.marking))
     chosen = study.rng.permutation(exact[0].index)[:150]
     rings = pd.DataFrame({"ch": chosen, "freq": study.rng.integers(1, 4, len(chosen))})
-    problem = study.model._problem(study.model._read(rings={"path": rings, "first_year": YEARS[0]}))
+    problem = study.model._definition.dynamics(
+        study.model._definition.sources.read(rings={"path": rings, "first_year": YEARS[0]})
+    )
     start = problem.years[0] - YEARS[0]
     gaps = [
         log_likelihood(problem, noise[start:], **dict.fromkeys(study.rates, 0.5))
@@ -111,10 +113,12 @@ def test_just_the_histories_that_no_path_gives_are_refused(seed):
         changed = ch[:at] + study.rng.choice(codes) + ch[at + 1 :]
         rings = {"path": pd.DataFrame({"ch": [max(possible), changed]}), "first_year": YEARS[0]}
         if changed in possible:
-            assert study.model._read(rings=rings).reading and study.model._problem(study.model._read(rings=rings))
+            assert study.model._definition.sources.read(rings=rings).reading and study.model._definition.dynamics(
+                study.model._definition.sources.read(rings=rings)
+            )
         else:
             with pytest.raises(bd.InputError, match="row 2"):
-                study.model._problem(study.model._read(rings=rings))
+                study.model._definition.dynamics(study.model._definition.sources.read(rings=rings))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -146,7 +150,7 @@ def test_survival_and_emigration_are_confounded_without_recoveries():
     with_dead = leavers(found_dead="D", reporting="r")
     rings = with_dead.simulate(8, seed=1)["rings"]
     clean, unreported, alive = (
-        " ".join(problem_of(model, rings=x).notes)
+        " ".join(dynamics_of(model, rings=x).notes)
         for model, x in ((with_dead, rings), (with_dead, rings.replace("D", "0")), (leavers(), rings.replace("D", "0")))
     )
     assert "Warning" not in clean and 'no code for "away"' in clean
@@ -156,7 +160,7 @@ def test_survival_and_emigration_are_confounded_without_recoveries():
 def test_more_animals_need_no_more_formulas():
     model = leavers(found_dead="D", reporting="r")
     rings = model.simulate(5, seed=1, marked=3000)["rings"].drop(columns="id")
-    few, many = (problem_of(model, rings=x) for x in (rings, pd.concat([rings] * 3)))
+    few, many = (dynamics_of(model, rings=x) for x in (rings, pd.concat([rings] * 3)))
     assert len(many.data.tables["rings"]) == len(few.data.tables["rings"]) < 60
     assert many.space.terms[0].log_density() is few.space.terms[0].log_density()
 
@@ -193,7 +197,7 @@ def test_the_storks_agree_with_jags(fitted, shared):
 
 
 def test_the_cormorants_are_read(shared):
-    problem = problem_of(bd.load_model(ROOT / "models" / "cormorant.toml", data=shared / "data"))
+    problem = dynamics_of(bd.load_model(ROOT / "models" / "cormorant.toml", data=shared / "data"))
     assert sum(term.observed.sum() for term in problem.space.terms if term.data_set == "rings") == 4043
 
 
@@ -221,7 +225,7 @@ def test_uncertain_histories_go_all_the_way(seabirds, tmp_path):
 
 def test_pymc_has_the_same_likelihood_and_its_gradient(seabirds):
     model = altered(seabirds, environment={})
-    problem = problem_of(model)
+    problem = dynamics_of(model)
     with model.to_pymc() as built:
         marks = built.logp([built["rings"], built["rings_afterwards"]])
         outputs = [marks, pt.grad(marks, built.rvs_to_values[built["rate_skips"]])]

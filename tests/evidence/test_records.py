@@ -120,7 +120,7 @@ def aged():
 
 def as_read(records, **options):
     model = two_classes()
-    return model._screened(model._read(individuals={"path": records, **options}))
+    return model._definition.screened(model._definition.sources.read(individuals={"path": records, **options})).only
 
 
 @pytest.mark.parametrize("death_lag", [None, 0, 1])

@@ -15,7 +15,7 @@ from bayesdemog.description.priors import medians
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.models.model_file import model_from_spec
 from tests.engines.test_particle_filter import estimates, mean_and_error
-from tests.support import QUICK, ROOT, altered, assert_posterior, cjs, one_class, problem_of, series
+from tests.support import QUICK, ROOT, altered, assert_posterior, cjs, dynamics_of, one_class, series
 from verification.cases import agreement, reference
 
 HUNT = ROOT / "docs" / "examples" / "hunt.toml"
@@ -78,7 +78,7 @@ def test_the_filter_is_unbiased_beside_enumeration_of_a_tiny_population(census, 
         initial={"median": [6], "log_sd": 0.4},
     )
     tables = {"removals": at(removed_after, removed), "releases": at("hunt", [1, 1, 1])}
-    space = problem_of(model, census=series(counts), bag=series(bag), autumn=series(autumn), **tables).space
+    space = dynamics_of(model, census=series(counts), bag=series(bag), autumn=series(autumn), **tables).space
     log_mean, error = mean_and_error(estimates(space, 4000, 32)[0])
     assert error < 0.02 and abs(log_mean - np.log(belief.sum())) < 4 * error
 
@@ -90,14 +90,14 @@ def test_a_year_split_into_seasons_is_the_old_model():
     whole = altered(
         split, life_cycle={"classes": {"adult": {"survival": ["spared", "s"], "to": "adult", "fecundity": "f"}}}
     )
-    assert problem_of(split).space.transition == problem_of(whole).space.transition
+    assert dynamics_of(split).space.transition == dynamics_of(whole).space.transition
     np.testing.assert_equal(split.analyse(), whole.analyse())
-    assert seasonal(survival="s", rates={"s": 0.7, "f": 0.3})._population.stages[0].seasons == ((), ("s",))
+    assert seasonal(survival="s", rates={"s": 0.7, "f": 0.3})._definition.population.stages[0].seasons == ((), ("s",))
 
 
 def test_a_count_within_the_year_leaves_the_moments_of_the_year_alone():
     model = seasonal(surveys={"bag": {"died_in": "hunt", "error": "poisson"}})
-    space = problem_of(model, census=COUNTS, bag=series([40] * 7)).space
+    space = dynamics_of(model, census=COUNTS, bag=series([40] * 7)).space
     year, values = space.year, medians(space.parameters) | {"animals 0": 100}
     means = [ex.evaluate(x, values)[0] for x in year.expected(year.end)]
     covariance = {place: ex.evaluate(x, values)[0] for place, x in year.covariance.items()}
@@ -127,7 +127,7 @@ def test_a_formula_that_restates_a_link_gives_its_likelihood(released, formula, 
     rates = {"s0": 0.8, "f": 0.22, "s": {"formula": f"ilogit(logit(s0) + {formula})"}} | rates
     new = altered(one_class(), rates=rates, **sections)
     tables = {"census": COUNTS, "covariates": RAIN if "rain" in formula else None}
-    found = [estimates(problem_of(model, **tables).space, 20, 16)[0] for model in (old, new)]
+    found = [estimates(dynamics_of(model, **tables).space, 20, 16)[0] for model in (old, new)]
     np.testing.assert_allclose(*found, rtol=1e-6)
 
 
@@ -140,7 +140,7 @@ def test_years_outside_a_formulas_range_have_no_mass():
         samples={"tags": {"rate": "s", "error": "binomial"}},
     )
     tags = pd.DataFrame({"year": range(2000, 2003), "lived": 0, "shot": 1})
-    space = problem_of(model, tags={"path": tags, "columns": {"events": "lived"}, "failures": ["shot"]}).space
+    space = dynamics_of(model, tags={"path": tags, "columns": {"events": "lived"}, "failures": ["shot"]}).space
     log_mean, error = mean_and_error(estimates(space, 2000, 32)[0])
     assert error < 0.02 and abs(log_mean - 3 * np.log(stats.lognorm(0.4, scale=0.6).expect(ub=1))) < 4 * error
 
@@ -162,7 +162,7 @@ def test_a_rate_that_is_free_in_each_year_has_each_years_own_posterior():
 
 def test_a_random_walk_has_the_same_prior_forwards_in_the_filter_and_backwards_in_the_sampler():
     model = cjs(environment={"drift": {"rates": ["phi"], "random_walk": True, "sd": 0.3}})
-    space = problem_of(model, rings=model.simulate(6, seed=1)["rings"]).space
+    space = dynamics_of(model, rings=model.simulate(6, seed=1)["rings"]).space
     mean, variance = ex.Evaluator([*space.transition.mean, space.transition.covariance[0, 0]])(
         medians(space.parameters) | {"state 0": 2}
     )
@@ -268,7 +268,7 @@ def test_a_forecast_draws_past_years_whole_and_holds_the_year():
 def test_the_fit_says_when_harvest_rate_and_size_cannot_be_told_apart():
     rates = {"spared": {"mean": 0.85, "sd": 0.1}, "s": 0.75, "f": {"mean": 0.36, "sd": 0.1}}
     surveys, bag = {"bag": {"died_in": "hunt", "error": "exact"}}, series([30, 33, 28, 31, 35, 29, 30])
-    alone = problem_of(seasonal(rates=rates, surveys=surveys), bag=bag)
+    alone = dynamics_of(seasonal(rates=rates, surveys=surveys), bag=bag)
     assert any("cannot be told apart" in note for note in alone.notes)
     indexed = seasonal(rates=rates, surveys=surveys, observation={"error": "poisson", "scale": {}})
     assert any("cannot be told apart" in x for x in indexed.fit(COUNTS, bag=bag, **BRIEF).diagnostics.warnings)
@@ -308,7 +308,7 @@ def test_a_covariate_of_one_series_is_a_regression_of_its_changes(model):
         (lambda: bd.ReproductiveValueModel(surveys={"x": {"scale": "q"}}), "needs a structured model"),
         (lambda: bd.ReproductiveValueModel(CYCLE, rates={"s": 0.5, "f": {"each_year": True}}), "structured"),
         (lambda: one_class(environment={"e": {"rates": "f", "random_walk": True, "autocorrelation": 0}}), "cannot"),
-        (lambda: problem_of(seasonal(survival=["spared", "s"], surveys={"x": {"died_in": "hunt"}}), x=COUNTS),
+        (lambda: dynamics_of(seasonal(survival=["spared", "s"], surveys={"x": {"died_in": "hunt"}}), x=COUNTS),
          "Give it a survival"),
     ],
 )  # fmt: skip

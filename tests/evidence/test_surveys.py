@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from tests.support import QUICK, altered, log_likelihood, one_class, problem_of, series, two_classes
+from tests.support import QUICK, altered, dynamics_of, log_likelihood, one_class, series, two_classes
 
 COUNTS = series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260, 220, 230])
 INDEX = COUNTS.assign(count=[3.1, 3.3, 3.3, 2.6, 3.2, 3.1, 2.4, 2.8, 2.5, 2.4, 2.3, 2.2])
@@ -37,8 +37,8 @@ def test_the_units_of_an_index_change_only_its_scale(kind):
 @pytest.mark.parametrize("kind", MODELS)
 def test_a_survey_split_in_two_is_the_whole(kind):
     keys = {"scale": 0.01, "sd": 0.1}
-    whole = problem_of(altered(MODELS[kind], surveys={"a": keys}), census=COUNTS.iloc[::4], a=INDEX)
-    halves = problem_of(
+    whole = dynamics_of(altered(MODELS[kind], surveys={"a": keys}), census=COUNTS.iloc[::4], a=INDEX)
+    halves = dynamics_of(
         altered(MODELS[kind], surveys={"a": keys, "b": keys}), census=COUNTS.iloc[::4], a=INDEX[:5], b=INDEX[5:]
     )
     assert log_likelihood(halves) == pytest.approx(log_likelihood(whole))
@@ -48,7 +48,7 @@ def test_a_survey_split_in_two_is_the_whole(kind):
 @pytest.mark.parametrize("kind", MODELS)
 def test_with_nothing_to_fix_the_scale_numbers_are_left_out(kind):
     model = altered(MODELS[kind], surveys={"spring": {"scale": {}}})
-    assert any("Nothing fixes the scale" in note for note in problem_of(model, spring=INDEX).notes)
+    assert any("Nothing fixes the scale" in note for note in dynamics_of(model, spring=INDEX).notes)
     fit = model.fit(spring=INDEX, **QUICK)
     summary = fit.summary()
     assert not summary.index.str.startswith(("N[", "ln_V", "sigma2_d")).any()
@@ -75,14 +75,14 @@ def test_with_nothing_to_fix_the_scale_numbers_are_left_out(kind):
 )
 def test_errors_may_be_given_as_reports_give_them(errors):
     model = bd.ReproductiveValueModel(surveys={"spring": {"scale": 0.01}})
-    plain, other = (problem_of(model, spring=INDEX.assign(**x)) for x in ({"se": 0.2 * INDEX["count"]}, errors))
+    plain, other = (dynamics_of(model, spring=INDEX.assign(**x)) for x in ({"se": 0.2 * INDEX["count"]}, errors))
     assert log_likelihood(other) == pytest.approx(log_likelihood(plain), abs=0.01)
 
 
 def test_a_wide_file_is_declared_in_a_few_lines(shared):
     path = shared / "data" / "skate" / "indices.csv"
     model = bd.ReproductiveValueModel(surveys={"trawls": {"series": ["Au.OG", "Au.NG", "Sp.OG", "Sp.NG"], "scale": {}}})
-    seen = {term.data_set: term.seen.sum() for term in problem_of(model, trawls=path).space.terms}
+    seen = {term.data_set: term.seen.sum() for term in dynamics_of(model, trawls=path).space.terms}
     assert seen == {"Au.OG": 11, "Au.NG": 10, "Sp.OG": 2, "Sp.NG": 5}
 
 
@@ -92,7 +92,7 @@ def test_each_class_may_have_its_own_counting_error():
     misses = np.log(tables["census"]["count"] / tables["truth"]["animals"]).groupby(tables["truth"]["class"]).std()
     assert misses.tolist() == pytest.approx([0.01, 0.5], rel=0.2)
     assert {"observation_sd[young]", "observation_sd[adult]"} <= {
-        p.name for p in problem_of(model, census=tables["census"]).parameters
+        p.name for p in dynamics_of(model, census=tables["census"]).parameters
     }
 
 
@@ -118,7 +118,7 @@ def test_growth_is_that_without_the_cull_and_a_forecast_can_carry_it_on(model):
 def test_removals_that_cannot_have_been_held_are_refused(kind):
     removals = pd.DataFrame({"year": [2002, 2005], "class": "adult", "count": [10, 5000]})
     with pytest.raises(bd.InputError, match=r"row 2.*after 2005"):
-        problem_of(MODELS[kind], census=COUNTS, removals=removals)
+        dynamics_of(MODELS[kind], census=COUNTS, removals=removals)
 
 
 def test_reproductive_value_from_records_alone_is_that_from_their_census():

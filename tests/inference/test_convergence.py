@@ -5,8 +5,9 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
+from bayesdemog.checks.learning import contraction
 from bayesdemog.inference.convergence import convergence
-from bayesdemog.inference.weights import pareto_smoothed
+from bayesdemog.inference.weights import judged, pareto_smoothed
 
 
 @pytest.mark.parametrize("phi", [0, 0.5, 0.8])
@@ -34,3 +35,14 @@ def test_pareto_weights_have_their_shape_and_impossible_ones_stay_so(shape):
 def test_weights_without_a_tail_to_fit():
     assert pareto_smoothed(np.zeros(100))[1] == 0 and pareto_smoothed(np.arange(3.0))[1] == np.inf
     assert pareto_smoothed(np.arange(24.0))[1] == pareto_smoothed(np.repeat([0.0, 1], 50))[1] == np.inf
+
+
+def test_one_draw_with_much_of_the_weight_lowers_the_ess():
+    log_weights = np.append(np.log(400), np.random.default_rng(1).normal(0, 0.1, 3999))  # 9% on the first
+    assert judged(log_weights, 400)["weights_ess"] < 1 / 0.09**2
+
+
+def test_a_posterior_far_from_its_prior_is_not_mostly_the_prior():
+    prior = np.random.default_rng(1).standard_normal(4000)
+    table = contraction({"near": prior, "far": prior}, {"near": 0.9 * prior, "far": 0.9 * prior + 4})
+    assert table["mostly_prior"].tolist() == [True, False]

@@ -14,7 +14,7 @@ from bayesdemog.engines.nuts.approximation import Approximation
 from bayesdemog.inference.settings import Settings
 from bayesdemog.results import refits
 from tests.results.test_stored import stored
-from tests.support import QUICK, altered, assert_posterior, one_class, problem_of, series, two_classes
+from tests.support import QUICK, altered, assert_posterior, dynamics_of, one_class, series, two_classes
 from verification.defaults import study
 
 WALK = series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260, 220, 230, 200])
@@ -44,14 +44,14 @@ def test_a_saved_fit_keeps_the_priors_that_were_the_defaults():
 def test_the_first_years_total_is_as_uncertain_for_many_classes_as_for_one(size):
     cycle = bd.LifeCycle.leslie(["s"] * 12, [0] + ["f"] * 11)
     model = bd.StructuredModel(cycle, rates={"s": {"lower": 0.5, "upper": 0.95}, "f": 0.3})
-    problem = model._problem(model._read(census=series([size] * 5)))
+    problem = model._definition.dynamics(model._definition.sources.read(census=series([size] * 5)))
     start = problem.prior_projection(4000, np.random.default_rng(1))
     total = np.log(np.maximum(start.counts.sum(axis=1), 1))
     assert total.std() == pytest.approx(1, abs=0.06) and np.median(total) == pytest.approx(np.log(size), abs=0.25)
     # Long lives put more animals in the last class.
     assert stats.spearmanr(start.draws["rate[s]"], start.counts[:, -1] / (start.counts.sum(axis=1) + 1))[0] > 0.6
     former = altered(model, initial={"log_sd": 0.5})
-    assert former._problem(problem.data).first_year.shared == ()
+    assert former._definition.dynamics(problem.data).first_year.shared == ()
 
 
 def test_exact_totals_of_whole_animals_match_the_forward_algorithm():
@@ -173,7 +173,7 @@ def vague_totals(fecundity):
 @pytest.mark.parametrize("fecundity", [[0, "f", "f"], ["f1", "f2", "f3"]])
 def test_straightening_the_ridge_changes_no_prior(fecundity):
     model, census = vague_totals(fecundity)
-    space = problem_of(model, census=census).space
+    space = dynamics_of(model, census=census).space
     straight, plain = Coordinates(space), Coordinates(replace(space, ridge=None))
     assert len(space.ridge.fecundities) == len(set(fecundity) - {0})
     for position in straight.start + np.random.default_rng(1).normal(0, 0.5, (3, len(straight.start))):
@@ -200,7 +200,7 @@ def test_a_smooth_series_passes_its_diagnostics(model):
 def test_the_proposal_holds_at_survivals_that_the_warm_up_never_saw():
     """Where it does not, the sampler meets a wall, and the interval of adult survival is cut short."""
     model, census, *_ = study(138)  # eight ages, totals only
-    approximation, rng = Approximation(problem_of(model, census=census).space), np.random.default_rng(1)
+    approximation, rng = Approximation(dynamics_of(model, census=census).space), np.random.default_rng(1)
     start = approximation.coordinates.start
     adult = [parameter.name for parameter in approximation.space.free].index("rate[s_adult]")
     near = approximation.climb(start, np.arange(len(start)), lambda: False)[1] + rng.normal(0, 0.4, (200, len(start)))

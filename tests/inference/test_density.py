@@ -18,7 +18,9 @@ FLAT = {"mean": 0, "sd": 100}
 def test_landes_birds(case, upper, real_fit):
     fit = real_fit(case)
     assert fit.diagnostics.ok and 0 < fit.summary().loc["mu_D", "median"] < upper
-    np.testing.assert_allclose(fit._draws["density_elasticity"].sum(axis=1), -fit._draws["D"], atol=1e-9)
+    np.testing.assert_allclose(
+        fit._posterior.draws["density_elasticity"].sum(axis=1), -fit._posterior.draws["D"], atol=1e-9
+    )
 
 
 def test_the_regulated_heron_reports_d(real_fit):
@@ -52,7 +54,9 @@ def test_with_flat_priors_the_autoregression_is_least_squares():
 def test_the_prior_on_regulation_peaks_at_none_and_is_the_same_for_any_lags():
     census = series(np.linspace(100, 200, 40))
     priors = [bd.AutoregressiveModel({"age_at_maturity": lags}) for lags in (1, 6)]
-    few, many = (model._problem(model._read(census=census)).parameters[0] for model in priors)
+    few, many = (
+        model._definition.dynamics(model._definition.sources.read(census=census)).parameters[0] for model in priors
+    )
     assert few == many and few.name == "mu_D"
     below, none, above = ex.evaluate(few.prior.log_density(few.symbol), {"mu_D": np.array([-0.3, 0, 0.3])})
     assert below == above < none
@@ -118,9 +122,11 @@ def test_uncertainty_in_v_is_carried_into_ln_v(tmp_path):
     fit = shipped("engen2007_bighorn_value").fit(seed=1, progress=False)
     fit.save(tmp_path / "fit.nc")
     fit = bd.load_fit(tmp_path)
-    summary, counts = fit.summary(), fit._problem.by_class
+    summary, counts = fit.summary(), fit._posterior.dynamics.by_class
     assert fit.diagnostics.ok and summary.loc["ln_V[1990]", "sd"] > 1e-4
-    np.testing.assert_allclose(fit._draws["ln_V"], np.log(fit._draws["reproductive_value"] @ counts.T), atol=1e-4)
+    np.testing.assert_allclose(
+        fit._posterior.draws["ln_V"], np.log(fit._posterior.draws["reproductive_value"] @ counts.T), atol=1e-4
+    )
     assert summary.loc["s", "lower"] < 0.088 < summary.loc["s", "upper"]
     assert fit.iucn(replicates=200)["years"].iloc[0] > 10
 

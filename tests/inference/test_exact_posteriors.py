@@ -51,7 +51,7 @@ def test_whole_animals_match_the_forward_algorithm(error, brood):
     fit = model.fit(series(counts), seed=1, progress=False)
     assert fit.diagnostics.ok
     assert_posterior(fit.summary().loc["rate[s]"], weights @ grid, np.sqrt(np.cov(grid, aweights=weights, ddof=0)))
-    assert np.mean(fit._draws["N"][:, -1] == 0) == pytest.approx(weights @ last, abs=0.05)
+    assert np.mean(fit._posterior.draws["N"][:, -1] == 0) == pytest.approx(weights @ last, abs=0.05)
 
 
 def test_an_exact_staged_census_gives_the_conjugate_posterior():
@@ -101,7 +101,7 @@ def test_dynamics_that_curve_strongly_match_quadrature():
     )
     weights = [stats.norm.pdf(m, -1.5) * stats.norm.pdf(x, m, 1.5) @ seen @ stats.norm.pdf(x, m, 1.5) for m in log_f]
     fit = model.fit(series([1e9, 0.8e9, 2.5e9]), seed=1, progress=False)
-    drawn, mean = np.log(fit._draws["rate[f]"]), np.average(log_f, weights=weights)
+    drawn, mean = np.log(fit._posterior.draws["rate[f]"]), np.average(log_f, weights=weights)
     row = {"mean": drawn.mean(), "sd": drawn.std(), "ess_bulk": fit.summary().loc["rate[f]", "ess_bulk"]}
     assert fit.diagnostics.ok
     assert_posterior(row, mean, np.sqrt(np.average((log_f - mean) ** 2, weights=weights)))
@@ -116,7 +116,7 @@ def test_a_real_census_of_few_animals_matches_jags(shared):
 
 
 def test_the_bridge_mends_a_poor_proposal_and_leaves_the_posterior_alone(case_fit):
-    run = warmed_up(case_fit("few")._problem.space, chains=4)
+    run = warmed_up(case_fit("few")._posterior.dynamics.space, chains=4)
     at = [parameter.name for parameter in run.space.free].index("rate[f]")
     lure, exact = 4 * np.eye(len(run.space.free))[[at]], reference(CASES / "few").loc["rate[f]"]
     run.sampler.approximation.correction = Correction(lure, -4 * np.log([exact["mean"]]), np.ones(1))
@@ -129,7 +129,7 @@ def test_the_bridge_mends_a_poor_proposal_and_leaves_the_posterior_alone(case_fi
 
 
 def test_weighing_again_with_less_steering_keeps_the_draws_and_the_likelihood(case_fit, monkeypatch):
-    run = warmed_up(case_fit("few")._problem.space, chains=4)
+    run = warmed_up(case_fit("few")._posterior.dynamics.space, chains=4)
     run.extend(500)
     before = run.sample
     monkeypatch.setattr("bayesdemog.inference.weighted_run._AFFORDABLE", 0)

@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog.checks.refits import Refit
 from bayesdemog.engines.nuts.approximation import Approximation
 from bayesdemog.engines.nuts.joint import JointApproximation
 from bayesdemog.progress import Clock
-from bayesdemog.results.refits import Refit
 from tests.engines.test_gradients import assert_gradient
 from tests.support import altered, assert_posterior, problem_of, two_classes
 from verification.cases import agreement, reference
@@ -73,9 +73,9 @@ def test_the_posterior_and_the_scores_are_those_of_linear_algebra(walks):
 @pytest.mark.parametrize("walks", [0], indirect=True)
 def test_a_refit_scores_one_site_and_year_exactly(walks):
     fit, exact = walks
-    seen = fit._problem.parts[1].space.seen.copy()
+    seen = fit._posterior.problem.joint.parts[1].space.seen.copy()
     seen[5] = False
-    refit = Refit(fit._posterior, fit._problem.joint.seeing({1: seen}), np.random.default_rng(1), 1, Clock(100))
+    refit = Refit(fit._posterior.problem, np.random.default_rng(1), 1, Clock(100), {1: seen})
     score, problem = refit.score(5, None, 1)
     assert not problem and score == pytest.approx(exact.left_out(YEARS + 2), abs=0.15)
 
@@ -100,7 +100,7 @@ def density_by_values(approximation, values):
     ids=lambda model: model.kind,
 )
 def test_sites_that_share_nothing_have_the_density_of_separate_fits(model, sites):
-    free = [parameter for parameter in model._parameters if parameter.prior]
+    free = [parameter for parameter in model._definition.parameters if parameter.prior]
     noise = {"environment": {"year": {"rates": ["f"], "synchrony": 0}}} if model.kind == "structured" else {}
     noise = noise or {"dynamics": model.to_dict().get("dynamics", {}) | {"synchrony": 0}}
     together = altered(model, sites={"by": "site", "own": [parameter.name for parameter in free]}, **noise)
@@ -108,7 +108,7 @@ def test_sites_that_share_nothing_have_the_density_of_separate_fits(model, sites
     values, apart = {}, 0
     for site, rows in census.groupby("site"):
         own = {x.name: np.array([x.prior.quantile(rng.uniform(0.4, 0.6))]) for x in free}
-        apart += density_by_values(Approximation(problem_of(model, census=rows.drop(columns="site")).space), own)
+        apart += density_by_values(Approximation(problem_of(model, census=rows.drop(columns="site")).only.space), own)
         values |= {f"{name}@{site}": x for name, x in own.items()}
     joint = JointApproximation(problem_of(together, census=census).joint)
     assert density_by_values(joint, values) == pytest.approx(apart, abs=1e-6)

@@ -71,7 +71,7 @@ def test_within_its_limit_a_fit_does_not_depend_on_the_clock(monkeypatch):
 
 
 def test_a_run_that_goes_on_keeps_its_draws():
-    run = warmed_up(WALK._problem(WALK._read(census=COUNTS)).space)
+    run = warmed_up(WALK._definition.dynamics(WALK._definition.sources.read(census=COUNTS)).space)
     run.extend(300)
     before = run.sample["position"]
     run.extend(400)

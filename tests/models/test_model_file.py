@@ -100,7 +100,7 @@ def test_python_and_files_round_trip(tmp_path_factory, names, survival, fecundit
 
 def test_saving_elsewhere_keeps_the_data_in_reach(tmp_path):
     bd.load_model(CASES / "few" / "model.toml").save(tmp_path / "deep" / "copy.toml")
-    assert len(bd.load_model(tmp_path / "deep" / "copy.toml")._read().tables["census"]) > 70
+    assert len(bd.load_model(tmp_path / "deep" / "copy.toml")._definition.sources.read().tables["census"]) > 70
 
 
 def test_data_that_cannot_be_shipped_says_where_it_is_published():

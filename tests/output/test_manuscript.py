@@ -83,7 +83,7 @@ def test_the_trajectory_leads_with_the_counts_and_their_standard_errors(totals):
 
 def test_a_class_that_nobody_counted_says_so_and_keeps_the_scale_of_the_counts():
     fit = two_classes(observation={"counted": ["adult"]}).fit(series(COUNTS), **QUICK | {"draws": 50})
-    fit._draws["n"][:, 0, 0] = 1  # a band that spans far more than a hundredfold
+    fit._posterior.draws["n"][:, 0, 0] = 1  # a band that spans far more than a hundredfold
     adult, young = bd.plots.trajectory(fit, 0)
     assert young.get_title("left") == "young\n(not counted)" and young.get_yscale() == adult.get_yscale() == "linear"
 

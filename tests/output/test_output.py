@@ -92,7 +92,8 @@ def test_the_trajectory_shows_real_years_classes_and_counts(case_fit, tmp_path):
     assert [ax.get_title("left") for ax in axes] == ["calf", "juvenile", "adult"]
     fitted, counts, forecast = axes[2].lines
     assert (
-        counts.get_ydata().tolist() == fit._problem.data.tables["census"].query("`class` == 'adult'")["count"].tolist()
+        counts.get_ydata().tolist()
+        == fit._posterior.problem.data.tables["census"].query("`class` == 'adult'")["count"].tolist()
     )
     assert (fitted.get_xdata()[0], forecast.get_xdata()[-1]) == (1991, 2025)
     for suffix, start in (("pdf", b"%PDF"), ("svg", b"<?xml"), ("png", b"\x89PNG")):

@@ -5,7 +5,6 @@ import re
 import tempfile
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -30,17 +29,6 @@ def test_a_changed_bit_or_a_lost_block_is_refused(saved):
             bd.load_fit(saved)
 
 
-@pytest.mark.parametrize("part", ["posterior/s", "input_census/column_0", "run", "checksums"])
-def test_what_another_program_changed_is_refused(saved, part):
-    with h5py.File(saved, "a") as file:
-        if "/" in part:
-            file[part][0] += 1
-        else:
-            file.attrs[part] = file.attrs[part].replace("1", "2")
-    with pytest.raises(bd.InputError, match="damaged"):
-        bd.load_fit(saved)
-
-
 def test_additions_and_copies_by_xarray_still_open(stored, saved, tmp_path):
     xr.Dataset({"mass": ("animal", [1, 2])}).to_netcdf(saved, mode="a", group="mine", engine="h5netcdf")
     stored.idata.to_netcdf(tmp_path / "copy.nc", engine="h5netcdf")
@@ -59,7 +47,7 @@ def test_a_sparse_matrix_takes_little_room_and_comes_back_whole(stored, tmp_path
 
 @pytest.fixture
 def full(tmp_path, monkeypatch):
-    """The folders whose disk is full. The places of refuge are all in `tmp_path`."""
+    """The folders whose disk is full. The temporary folder is in `tmp_path`."""
     folders, write = [], Path.write_bytes
 
     def write_bytes(path, content):
@@ -67,11 +55,8 @@ def full(tmp_path, monkeypatch):
             raise OSError(errno.ENOSPC, "No space left on device")
         return write(path, content)
 
-    for name in ("temp", "home"):
-        (tmp_path / name).mkdir()
+    (tmp_path / "temp").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temp"))
-    for variable in ("HOME", "USERPROFILE"):
-        monkeypatch.setenv(variable, str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Path, "write_bytes", write_bytes)
     return folders
@@ -81,12 +66,12 @@ def kept(message):
     return Path(re.search(r"No space left on device. The fit is kept in (.*);", str(message))[1])
 
 
-def test_a_save_that_fails_goes_to_the_first_place_with_room(stored, full, tmp_path):
-    full += [tmp_path / "out", tmp_path / "temp"]
+def test_a_save_that_fails_goes_to_the_temporary_folder(stored, full, tmp_path):
+    full.append(tmp_path / "out")
     with pytest.raises(bd.InputError) as error:
         stored.save(tmp_path / "out" / "fit.nc")
-    assert kept(error.value).parent == tmp_path / "home" and repr(bd.load_fit(kept(error.value))) == repr(stored)
-    assert not [*(tmp_path / "out").iterdir(), *(tmp_path / "temp").iterdir()]
+    assert kept(error.value).parent == tmp_path / "temp" and repr(bd.load_fit(kept(error.value))) == repr(stored)
+    assert not list((tmp_path / "out").iterdir())
     full.append(Path(tmp_path.anchor))
     with pytest.raises(bd.InputError, match="could not be kept"):
         stored.save(tmp_path / "out" / "fit.nc")

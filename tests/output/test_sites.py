@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
+from bayesdemog.findings import Finding
 from bayesdemog.output import report, site_plots, site_report
 from bayesdemog.results.wording import chance
 
@@ -17,14 +18,14 @@ RUNS = {"replicates": 400, "seed": 3}
 def fit(sites_fit):
     """With no analyses recorded."""
     fresh = copy(sites_fit)
-    fresh._whole, fresh._analyses = fresh, {}
+    fresh._posterior = fresh._posterior.unrecorded()
     return fresh
 
 
 @pytest.fixture
 def level(fit):
     """Which the total may or may not fall to."""
-    return round(0.5 * np.median(fit._draws["N"][:, -1]))
+    return round(0.5 * np.median(fit._posterior.draws["N"][:, -1]))
 
 
 @pytest.fixture
@@ -57,7 +58,7 @@ def test_the_total_has_the_same_runs_with_and_without_its_sites(fit, level):
 def test_a_row_of_the_report_is_that_site_s_own_result(fit, page, horizon, scenario, monkeypatch):
     monkeypatch.setattr("bayesdemog.simulation.extinction.BAND", (2, 2))
     monkeypatch.setattr("bayesdemog.simulation.extinction.BAND_OF_SITES", (2, 2))
-    level = round(0.3 * np.median(fit._draws["N@site3"][:, -1]))
+    level = round(0.3 * np.median(fit._posterior.draws["N@site3"][:, -1]))
     rows = site_rows(page(extinction=fit.extinction(level, horizon, scenario=scenario, **RUNS), generation_time=4))
     assert list(rows) == ["total", "north", *fit.sites]
     for place, row in rows.items():
@@ -67,16 +68,16 @@ def test_a_row_of_the_report_is_that_site_s_own_result(fit, page, horizon, scena
         met = own.iucn(level, generation_time=4, **RUNS)["met"]
         assert row["E"] == next((short for short, yes in zip(("CR", "EN", "VU"), met, strict=True) if yes), "none")
     assert len({row["Risk"] for row in rows.values()}) > 2
-    assert float(rows["site2"]["s"]) == pytest.approx(np.median(fit._draws["s@site2"]), abs=0.006)
+    assert float(rows["site2"]["s"]) == pytest.approx(np.median(fit._posterior.draws["s@site2"]), abs=0.006)
 
 
 def test_many_sites_and_their_notes_are_folded(fit, page, monkeypatch):
     monkeypatch.setattr(site_report, "_UNFOLDED", 2)
-    notes = [f'At "site1": note {k}.' for k in range(9)]
+    notes = [Finding.of(f"note {k}.", sites=["site1"]) for k in range(9)]
     fit.diagnostics = type(fit.diagnostics)(**fit.diagnostics.to_dict() | {"notes": [*notes, "For all."]})
     text = html.unescape(page(extinction=fit.extinction(horizon=2, **RUNS)))
     shown = re.sub(r"<details>.*?</details>", "", text, flags=re.DOTALL)
-    sizes = pd.Series({site: fit._draws[f"N@{site}"].mean() for site in fit.sites})
+    sizes = pd.Series({site: fit._posterior.draws[f"N@{site}"].mean() for site in fit.sites})
     assert list(site_rows(shown)) == ["total", "north", *sizes.nlargest(2).index] and len(site_rows(text)) == 6
     assert "For all." in shown and sum(note in shown for note in notes) == 3 and all(note in text for note in notes)
 
@@ -89,13 +90,13 @@ def test_the_report_is_of_the_whole_fit(fit, page):
 
 
 def test_a_panel_has_its_own_site_s_counts_and_the_total_their_sum(fit, monkeypatch):
-    census = fit._problem.data.tables["census"]
+    census = fit._posterior.problem.data.tables["census"]
     for panel, site in zip(bd.plots.sites(fit, ["site3", "site1"], 0), ["site3", "site1"], strict=True):
         counts = next(line for line in panel.lines if line.get_label() == "Count")
         assert panel.get_title("left") == site
         assert list(counts.get_ydata()) == list(census.loc[census["@site"] == site, "count"])
     (total,) = bd.plots.trajectory(fit.site("north"), 0)
-    both = fit._draws["N@site1"] + fit._draws["N@site2"]
+    both = fit._posterior.draws["N@site1"] + fit._posterior.draws["N@site2"]
     assert total.lines[0].get_ydata() == pytest.approx(np.median(both, axis=0), rel=0.01)
     monkeypatch.setattr(site_plots, "PANELS", 3)
     assert len(bd.plots.sites(fit, horizon=0)) == 3
@@ -105,8 +106,8 @@ def test_values_and_risks_stand_beside_their_site_s_name(fit, level):
     (ax,) = bd.plots.site_parameters(fit)
     common, medians = (line.get_xdata() for line in ax.lines)
     named = [label.get_text() for label in ax.get_yticklabels()]
-    assert common[0] == np.median(fit._draws["s"]) and sorted(medians, reverse=True) == list(medians)
-    assert list(medians) == [np.median(fit._draws[f"s@{site}"]) for site in named]
+    assert common[0] == np.median(fit._posterior.draws["s"]) and sorted(medians, reverse=True) == list(medians)
+    assert list(medians) == [np.median(fit._posterior.draws[f"s@{site}"]) for site in named]
     table = fit.site_risks(level / 4, 15, **RUNS)
     ax = bd.plots.site_risks(table)
     named = [label.get_text() for label in ax.get_yticklabels()]

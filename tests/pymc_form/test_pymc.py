@@ -51,7 +51,7 @@ def function_of(model, outputs):
 @pytest.mark.parametrize("name", MODELS)
 def test_density_and_gradient_are_those_of_the_plain_model(name):
     (model, tables), rng = built(name), np.random.default_rng(1)
-    space = MODELS[name]._problem(MODELS[name]._read(**tables)).space
+    space = MODELS[name]._definition.dynamics(MODELS[name]._definition.sources.read(**tables)).space
     noise = model.replace_rvs_by_values([model["state_noise"]])[0]
     (density, noise), vector, start = function_of(model, [model.logp(), noise])
     theirs = pytensor.function([vector], [density, noise], mode=SLOWLY)

@@ -10,7 +10,10 @@ from tests.support import ROOT
 
 def test_it_has_the_formulas_and_the_numbers_behind_the_bag():
     model = bd.load_model(ROOT / "docs" / "examples" / "hunt.toml")
-    built, effort = model.to_pymc(engine="latent"), model._read().tables["covariates"].iloc[:, 1].to_numpy()
+    built, effort = (
+        model.to_pymc(engine="latent"),
+        model._definition.sources.read().tables["covariates"].iloc[:, 1].to_numpy(),
+    )
     assert built.coords["bag_cell"][0] == "young, 2005" and built.coords["step"][0] == 2005
     nodes = [built[name] for name in ("rate", "n", "surveyed")]
     fixed = pm.do(built, {"state_noise": np.zeros([len(built.coords[k]) for k in ("year", "state")]), "rate_q": 0.2})

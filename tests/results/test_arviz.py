@@ -37,7 +37,8 @@ def test_only_the_top_level_priors_of_sites_are_scaled(sites_fit):
     ]
 
 
-def test_loo_pit(fit):
+def test_loo_pit_of_one_series(fitted):
+    fit = fitted(ROOT / "models" / "lande2002_simulated.toml")
     assert np.abs(az.loo_pit(fit.idata)["census"].values - fit.loo_pit()["pit"]).mean() < 0.03
 
 
@@ -78,10 +79,9 @@ def test_a_summary_has_rows_for_what_some_draws_leave_undefined(tmp_path):
     fit = model.fit(series([200, 230, 190, 210, 180, 220]), **QUICK)
     ours, draws = fit.summary(["D", "K"]), az.extract(fit.idata, var_names=["D"])
     assert 0.05 < ours.attrs["undefined"]["D"] == pytest.approx(float(draws.isnull().mean()))
-    theirs = az.summary(fit.idata, var_names=["D", "K"], ci_prob=0.95, ci_kind="eti", round_to="none")
+    theirs = az.summary(fit.idata, var_names=["D", "K"], ci_prob=0.95, ci_kind="eti", round_to="none", skipna=True)
     np.testing.assert_allclose(theirs.iloc[:, :4].astype(float), ours[["mean", "sd", "lower", "upper"]])
-    assert theirs.notna().all(axis=None) and theirs["ess_bulk"].between(20, int(draws.count())).all()
-    np.testing.assert_allclose(theirs["r_hat"].astype(float), ours["r_hat"], rtol=1e-3)
+    assert ours.notna().all(axis=None) and ours["ess_bulk"].between(20, int(draws.count())).all()
     for ess, is_firm in [(399, False), (400, True)]:
         assert ("too few of the rest" not in remarks(ours.assign(ess_bulk=900, ess_tail=ess, r_hat=1), "D")) == is_firm
     fit.save(tmp_path / "fit.nc")

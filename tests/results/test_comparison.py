@@ -41,7 +41,9 @@ def test_loo_agrees_with_brute_force(size):
 def test_the_census_and_the_tables_are_scored_apart(case_fit):
     fit = case_fit("hundreds")
     ours = fit.loo(refit=False)
-    assert ours.n_points == fit._problem.data.tables["census"]["year"].nunique() and ours.tables.n_points == 87
+    assert (
+        ours.n_points == fit._posterior.problem.data.tables["census"]["year"].nunique() and ours.tables.n_points == 87
+    )
 
 
 def test_refits_give_what_importance_sampling_estimates(monkeypatch):

@@ -90,7 +90,7 @@ def test_a_loaded_fit_is_the_original(case_fit, tmp_path):
 
 def test_forecasts_start_from_joint_draws(case_fit):
     fit = case_fit("thousands")
-    runs, posterior = fit.trajectories(1), fit._draws
+    runs, posterior = fit.trajectories(1), fit._posterior.draws
     index = fit._projection(1).spread_over_draws(4000, 1)
     assert np.abs(runs[:, 0].values - posterior["n"][index, -1]).max() < 1
     spring = posterior["environment_sd[spring]"] * posterior["environment"][:, -1, 1]

@@ -47,7 +47,7 @@ def test_the_red_list_gives_each_probability_the_range_that_it_is_for(project):
 
 def test_a_variance_is_never_negative(fault):
     fit = fault("negative_variance")
-    assert fit._draws["sigma2_d"].min() > 0 and "no known mother" in " ".join(fit.diagnostics.warnings)
+    assert fit._posterior.draws["sigma2_d"].min() > 0 and "no known mother" in " ".join(fit.diagnostics.warnings)
     steady = least_squares(np.log([[20, 21, 20, 21, 20]]), np.ones(1))
     assert steady["sigma2_e"] == 0
 

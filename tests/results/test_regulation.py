@@ -8,12 +8,12 @@ import pytest
 from scipy import special, stats
 
 import bayesdemog as bd
+from bayesdemog.checks.local_density import log_density_at
+from bayesdemog.checks.marginal_likelihood import _standard_effects
+from bayesdemog.checks.regulation import p_value_of, rough_regulation
 from bayesdemog.engines.coordinates import Coordinates
-from bayesdemog.inference.local_density import log_density_at
-from bayesdemog.inference.marginal_likelihood import _standard_effects
 from bayesdemog.output.overview import overview
 from bayesdemog.progress import Clock
-from bayesdemog.results.regulation import p_value_of, rough_regulation
 from tests.support import cjs, one_class, problem_of, series
 from verification import exact_autoregression as exact
 
@@ -95,7 +95,7 @@ def test_growth_that_speeds_up_leaves_no_regulated_draws_and_is_refitted():
     log_counts = 5 + 0.3 * 1.1 ** np.arange(25) + np.random.default_rng(3).normal(0, 0.05, 25)
     fit = autoregression(log_counts, 0.05)
     found = fit.regulation(cores=1)
-    assert np.mean(fit._draws["mu_D"] > 0) < 0.05 and "against regulation" in found["verdict"]
+    assert np.mean(fit._posterior.draws["mu_D"] > 0) < 0.05 and "against regulation" in found["verdict"]
     assert_factor(found, exact.log_bayes_factor(log_counts, 0.05, exact.default_quantile(25, exact.HIGHEST), 100))
 
 
@@ -133,7 +133,7 @@ def test_a_strength_for_each_rate():
 
 def test_year_effects_that_marks_measure_find_their_positions():
     model = cjs(environment={"e": {"rates": ["phi"]}}, initial={"counts": [100]})
-    space = problem_of(model, rings=model.simulate(8, seed=1)["rings"]).space.given_spanned_factors()
+    space = problem_of(model, rings=model.simulate(8, seed=1)["rings"]).only.space.given_spanned_factors()
     coordinates, free = Coordinates(space, measured=np.zeros((2, 1, space.years))), len(space.free)
     positions = np.random.default_rng(1).normal(size=(5, free + space.years))
     effects = coordinates.values(positions)[:, free:, None]

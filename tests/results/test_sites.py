@@ -55,13 +55,15 @@ def test_a_scenario_acts_on_its_sites_alone(sites_fit):
 
 def test_the_reduction_of_a_site_and_of_the_total_is_that_of_their_numbers(sites_fit):
     for fit, suffix in ((sites_fit, ""), (sites_fit.site("site2"), "@site2"), (sites_fit.site("north"), "@north")):
-        size = sites_fit._draws[f"N{suffix}"]
+        size = sites_fit._posterior.draws[f"N{suffix}"]
         change = fit.reduction(1).loc[("past", "Vulnerable"), "change"]
         assert change == pytest.approx(np.median(size[:, -1] / size[:, -11] - 1))
 
 
 def test_models_are_compared_by_site_and_year(sites_fit):
-    census = sites_fit._problem.data.tables["census"].rename(columns={"@site": "site"})[["site", "year", "count"]]
+    census = sites_fit._posterior.problem.data.tables["census"].rename(columns={"@site": "site"})[
+        ["site", "year", "count"]
+    ]
     apart = altered(sites_fit.model, dynamics={"synchrony": 0}, sites={"by": "site", "own": ["s"]})
     fits = {"pooled": sites_fit, "apart": apart.fit(census, seed=1, draws=300, chains=2, progress=False)}
     table = bd.compare(fits, refit=False)
@@ -80,12 +82,11 @@ def test_a_saved_fit_is_whole_and_checks_have_a_row_for_each_site(sites_fit, tmp
     assert len(again.predictive()) == 56 and len(again.goodness_of_fit()) == 4
 
 
-def test_what_is_not_built_is_refused_by_name(sites_fit, case_fit, tmp_path):
+def test_a_site_is_not_refitted_or_saved_apart_from_the_whole(sites_fit, case_fit, tmp_path):
     view = sites_fit.site("site1")
-    for call in (sites_fit.lfo, sites_fit.conflict, sites_fit.regulation, view.regulation, case_fit("few").site_risks):
-        with pytest.raises(bd.InputError, match=r"\[sites\]"):
-            call()
-    for call in (view.loo, lambda: view.save(tmp_path / "fit.nc")):
+    with pytest.raises(bd.InputError, match=r"\[sites\]"):
+        case_fit("few").site_risks()
+    for call in (view.loo, view.lfo, view.conflict, view.regulation, lambda: view.save(tmp_path / "fit.nc")):
         with pytest.raises(bd.InputError, match="Ask the whole fit"):
             call()
     with pytest.raises(bd.InputError, match=r"no \[sites\]"):

@@ -135,7 +135,7 @@ def test_the_band_spans_the_risk_under_each_parameter_draw():
 def test_a_band_that_is_not_simulated_is_the_one_that_would_be():
     model = one_class(f={"lower": 0.2, "upper": 0.3}, initial={"counts": [200]})
     skipped, simulated = (model.extinction(horizon=5, replicates=runs, seed=1) for runs in (20_000, 1000))
-    assert skipped.table.equals(simulated.table) and np.array_equal(skipped._ended, simulated._ended)
+    assert skipped.table.equals(simulated.table) and np.array_equal(skipped.band, simulated.band)
 
 
 def test_iucn_windows_follow_generation_length_up_to_a_century():

@@ -46,7 +46,7 @@ _ADDED = ("count", "at_risk", "survived", "mothers", "offspring", "total", "tria
 
 def read(kind, source, **options):
     model, name = KINDS[kind]
-    return model._read(**{name: {"path": source, **options}})
+    return model._definition.sources.read(**{name: {"path": source, **options}})
 
 
 def meaning(kind, source, **options):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from tests.support import cjs, log_likelihood, problem_of
+from tests.support import cjs, dynamics_of, log_likelihood
 
 CLASSES = {
     "young": {"survival": "s", "to": "breeder"},
@@ -43,7 +43,7 @@ def read(tmp_path):
     def problem(text, of=None, **options):
         path = tmp_path / ("rings.inp" if ";" in text else "rings.csv")
         path.write_text(text)
-        return problem_of(of or model(), rings={"path": path, "first_year": 2001, **options})
+        return dynamics_of(of or model(), rings={"path": path, "first_year": 2001, **options})
 
     return problem
 
@@ -81,7 +81,10 @@ def test_the_same_animals_give_the_same_likelihood(read, name):
 def test_any_letter_can_be_a_code():
     for code in string.ascii_letters:
         rings = pd.DataFrame([[code, 0, code], [code, code, 0], [0, code, code]], columns=[2001, 2002, 2003])
-        assert "3 as adult, with 3 seen" in cjs(None, keys={"seen_as": {code: "adult"}})._read(rings=rings).reading[0]
+        assert (
+            "3 as adult, with 3 seen"
+            in cjs(None, keys={"seen_as": {code: "adult"}})._definition.sources.read(rings=rings).reading[0]
+        )
 
 
 def test_live_dead_pairs_reach_a_year_past_their_last_sighting(read):

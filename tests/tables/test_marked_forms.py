@@ -188,7 +188,10 @@ def test_dates_of_occasions_in_a_model_file(tmp_path):
         '[recaptures.x]\nmarked_as = "adult"\ndetection = "p"\n'
     )
     model = bd.load_model(tmp_path / "model.toml")
-    assert "2001 to 2004. No effort in 2003." in model._read().reading[0] and '"2001-11-02"' in model.to_toml()
+    assert (
+        "2001 to 2004. No effort in 2003." in model._definition.sources.read().reading[0]
+        and '"2001-11-02"' in model.to_toml()
+    )
 
 
 def test_the_simulated_m_array_is_that_of_its_histories():

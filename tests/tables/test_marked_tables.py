@@ -3,7 +3,7 @@
 import pytest
 
 import bayesdemog as bd
-from tests.support import cjs, log_likelihood, problem_of
+from tests.support import cjs, dynamics_of, log_likelihood
 
 RECOVERIES = bd.StructuredModel(
     {"classes": {"adult": {"survival": "phi", "to": "adult"}}},
@@ -20,7 +20,7 @@ def read(tmp_path):
         path = tmp_path / ("rings.inp" if ";" in text else "rings.csv")
         path.write_text(text)
         dated = {"first_year": 2001} if ";" in text or text.startswith("ch") else {}
-        return problem_of(model or cjs(), rings={"path": path, **dated, **options})
+        return dynamics_of(model or cjs(), rings={"path": path, **dated, **options})
 
     return problem
 

@@ -19,7 +19,7 @@ def frame(**columns):
 
 
 def notes(model, **tables):
-    return " ".join(model._screened(model._read(**tables)).notes)
+    return " ".join(model._definition.screened(model._definition.sources.read(**tables)).notes)
 
 
 HERD, EFFORT = walk(700), np.linspace(8, 30, len(YEARS)).round()
@@ -152,7 +152,10 @@ def test_a_near_miss_of_a_class_is_an_error_until_it_is_mapped():
     with pytest.raises(bd.InputError, match='"n" is far below the sum'):
         model.fit(frame(young=HERD, adult=2 * HERD, n=EFFORT))
     source = {"path": frame(Ad=HERD, juv=HERD // 2, voles=RAIN), "classes": {"adult": "Ad", "young": "juv"}}
-    assert model._read(census=source).tables["census"]["count"].tolist()[:2] == [HERD[0], HERD[0] // 2]
+    assert model._definition.sources.read(census=source).tables["census"]["count"].tolist()[:2] == [
+        HERD[0],
+        HERD[0] // 2,
+    ]
     assert 'not used: "voles"' in notes(model, census=source)
 
 
@@ -177,9 +180,12 @@ def test_rate_tables_are_held_against_the_census():
     assert notes(model, census=census, fecundity=young) == ""
     assert "imply λ = 1.1" in notes(model, census=census, fecundity=young.assign(offspring=2 * young["offspring"]))
     assert "shares no year" in notes(model, census=census, fecundity=young.assign(year=YEARS - 30))
-    assert len(model._read(census=census, fecundity=pd.concat([young, young])).tables["fecundity"]) == 24
+    assert (
+        len(model._definition.sources.read(census=census, fecundity=pd.concat([young, young])).tables["fecundity"])
+        == 24
+    )
     broods = pd.DataFrame({"year": np.repeat(YEARS, 5), "mothers": 1, "offspring": np.resize([0, 0, 1, 0, 1], 120)})
-    assert len(model._read(census=census, fecundity=broods).tables["fecundity"]) == 120
+    assert len(model._definition.sources.read(census=census, fecundity=broods).tables["fecundity"]) == 120
     for year in (2040, 1960):
         with pytest.raises(bd.InputError, match=f"row 24: the year {year}"):
             notes(model, census=census, fecundity=young.replace({"year": {2013: year}}))

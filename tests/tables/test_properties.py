@@ -90,4 +90,4 @@ def test_damaged_tables_raise_no_warning_and_no_other_error(kind):
     rng, model = np.random.default_rng(4), KINDS[kind][0]
     for _ in range(12):
         with contextlib.suppress(bd.InputError):
-            model._screened(read(kind, damaged(CLEAN[kind], rng)))
+            model._definition.screened(read(kind, damaged(CLEAN[kind], rng)))

@@ -21,7 +21,7 @@ def model_of(faults, name):
 
 
 def checked(model, **tables):
-    problem = model._screened(model._read(**tables))
+    problem = model._definition.screened(model._definition.sources.read(**tables))
     return " ".join([*problem.reading, *problem.notes])
 
 
@@ -33,7 +33,7 @@ def refusal(model, **tables):
 
 def followed(model, table):
     """That table, with the first option that its refusal offers."""
-    return {table: {**model._sources()[table], **advice(refusal(model))[0]}}
+    return {table: {**model._definition.sources.stated()[table], **advice(refusal(model))[0]}}
 
 
 def assert_right(model, quantity, right, sd, **tables):

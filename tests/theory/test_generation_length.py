@@ -35,9 +35,9 @@ SEXES = {
 
 
 def test_breeders_that_rest_are_mature_and_males_are_asked_about():
-    assert mature_classes(model_of(RESTING)._population) == ["breeder", "resting"]
+    assert mature_classes(model_of(RESTING)._definition.population) == ["breeder", "resting"]
     with pytest.raises(bd.InputError, match=r'mature = \["hind", "stag"\]'):
-        mature_classes(model_of(SEXES)._population)
+        mature_classes(model_of(SEXES)._definition.population)
     with pytest.raises(bd.InputError, match="mature"):
         model_of(SEXES, mature=["buck"])
 
@@ -47,7 +47,7 @@ def test_the_reduction_is_of_the_classes_declared_mature(tmp_path):
     model.save(tmp_path / "model.toml")
     tables = model.simulate(16, seed=1)
     fit = bd.load_model(tmp_path / "model.toml").fit(tables["census"], **QUICK)
-    table, size = fit.reduction(10 / 3), fit._draws["N"]
+    table, size = fit.reduction(10 / 3), fit._posterior.draws["N"]
     assert table.attrs["classes"] == ["hind", "stag"]
     assert table.loc["past", "change"].iloc[0] == pytest.approx(np.median(size[:, -1] / size[:, -11]) - 1, abs=0.005)
 

@@ -93,7 +93,7 @@ def test_a_total_has_the_growth_and_variance_of_its_next_year(seed):
     rain = pd.concat(pd.DataFrame({"site": x, "year": years[:-1], "rain": -wet if x == "a" else wet}) for x in sizes)
     fit = model.fit(census, covariates=rain, seed=seed, draws=1500, tune=100, chains=2, progress=False)
     total = fit.trajectories(1, replicates=3000).sum("class").values
-    assert_moments(*total.T, *(fit._draws[f"{name}@total"].mean() for name in ("lambda", "sigma2_e")))
+    assert_moments(*total.T, *(fit._posterior.draws[f"{name}@total"].mean() for name in ("lambda", "sigma2_e")))
 
 
 def test_a_rate_on_a_random_walk_has_no_long_run():

@@ -9,7 +9,7 @@ import numpy as np
 from bayesdemog.description.priors import REAL, Draws, count, joined, parse_parameter, take
 from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.compiler.simd import padded_zeros
-from bayesdemog.engines.joint_space import JointSpace, Space
+from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.engines.nuts.approximation import Approximation, Proposal
 from bayesdemog.engines.nuts.chain import Chain, Moves, Record, run_chain
 from bayesdemog.engines.nuts.independence import Mixture
@@ -35,20 +35,25 @@ def impossible_data() -> InputError:
     )
 
 
+def _proposal(space: JointSpace, is_one: bool) -> Proposal:
+    """A part that is alone needs no map from the whole's position, and can be searched for several modes."""
+    if not is_one:
+        return JointApproximation(space)
+    own = replace(space.parts[0].space, parameters=space.parameters)
+    return Approximation(own.given_spanned_factors(), spanned=own.spanned_factors)
+
+
 class Sampler:
     """`held` has draws of quantities known from elsewhere, which each draw takes in turn and the data cannot bend."""
 
     def __init__(
-        self, space: Space, chains: int, cores: int, clock: Clock, rng: np.random.Generator, held: Draws
+        self, space: JointSpace, chains: int, cores: int, clock: Clock, rng: np.random.Generator, held: Draws
     ) -> None:
         self.held = {name: x for name, x in held.items() if np.ptp(x) > 0}
         own = [parse_parameter(k, {"mean": x.mean(), "sd": x.std()}, REAL, k) for k, x in self.held.items()]
+        is_one = space.is_one_space
         space = replace(space, parameters=[*(p for p in space.parameters if p.name not in self.held), *own])
-        self.approximation: Proposal = (
-            JointApproximation(space)
-            if isinstance(space, JointSpace)
-            else Approximation(space.given_spanned_factors(), spanned=space.spanned_factors)
-        )
+        self.approximation = _proposal(space, is_one)
         self._threads, self.clock, self.rng = min(cores, chains), clock, rng
         size, free = len(self.approximation.coordinates.start), len(space.free)
         self._held = np.arange(free - len(own), free)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError, whole
+from bayesdemog.findings import Finding, warning
 from bayesdemog.tables.layout.table import Table
-from bayesdemog.tables.oddities import WARNING
 
 _LONE = 5  # years without data, past which a year at either end stands alone
 _AGES_AGO = 80  # years before the next count, as a wrong century would be
@@ -83,7 +83,7 @@ def check_years(
     tables = {name: table for name, table in tables.items() if "year" in table}
     if not tables:
         return []
-    warnings, everything = [], np.concatenate([table["year"] for table in tables.values()])
+    warnings, everything = list[str](), np.concatenate([table["year"] for table in tables.values()])
     lone, census = (_ends(np.unique(everything)), tables.get("census")) if is_whole else ({}, None)
     for name, table in tables.items():
         listed = options.get(name, {}).get("lone_years", [])
@@ -115,12 +115,17 @@ def check_years(
                 name not in counts or row in misplaced or _is_a_slip(table, year, np.setdiff1d(others, list(lone)))
             )
             warnings.append(
-                f"{WARNING if doubtful else ''}{where}{hint}. It is fitted as it stands; check that it is not mistyped."
+                Finding.of(
+                    f"{where}{hint}. It is fitted as it stands; check that it is not mistyped.",
+                    is_warning=bool(doubtful),
+                )
             )
         if census is not None and not table["year"].between(census["year"].min() - 1, census["year"].max()).any():
             warnings.append(
-                f"{WARNING}the {name} table ({table['year'].min()}-{table['year'].max()}) shares no year with the "
-                f"census ({census['year'].min()}-{census['year'].max()}). The fit spans both, with the same typical "
-                f"rates."
+                warning(
+                    f"the {name} table ({table['year'].min()}-{table['year'].max()}) shares no year with the census "
+                    f"({census['year'].min()}-{census['year'].max()}). The fit spans both, with the same typical "
+                    "rates."
+                )
             )
     return warnings

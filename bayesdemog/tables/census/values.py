@@ -11,12 +11,13 @@ import pandas as pd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, choice, flag
 from bayesdemog.expression import Array
+from bayesdemog.findings import warning
 from bayesdemog.tables.census.columns import CountColumn
 from bayesdemog.tables.census.standard_errors import SMALL_INDEX, standard_errors
 from bayesdemog.tables.layout import vocabulary
 from bayesdemog.tables.layout.table import Table
 from bayesdemog.tables.layout.vocabulary import SYNONYMS
-from bayesdemog.tables.oddities import WARNING, missing_value_code, yearly_noise
+from bayesdemog.tables.oddities import missing_value_code, yearly_noise
 
 _BASES = {"e": math.e, "10": 10, "2": 2}
 _LARGEST_LOGARITHM = 50
@@ -104,7 +105,7 @@ def unit_warnings(table: Table, cells: pd.DataFrame, headers: Sequence[str]) -> 
     else:
         return []
     remedy = "Set index = true if they are not, or index = false if they are (check: --index)."
-    return [] if "index" in table.options else [f"{WARNING}{doubt}, but the counts are read as animals. {remedy}"]
+    return [] if "index" in table.options else [warning(f"{doubt}, but the counts are read as animals. {remedy}")]
 
 
 def unlikely_zeros(cells: pd.DataFrame) -> list[int]:

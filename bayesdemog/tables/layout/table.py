@@ -11,13 +11,13 @@ import pandas as pd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, is_number, quoted, suggestion
 from bayesdemog.expression import Array
+from bayesdemog.findings import Finding
 from bayesdemog.tables.grid import cells
 from bayesdemog.tables.grid.cells import Row, folded, is_missing, label
 from bayesdemog.tables.grid.source import Grid
 from bayesdemog.tables.layout.column import Column
 from bayesdemog.tables.layout.header import Layout, layout
 from bayesdemog.tables.layout.vocabulary import header_key
-from bayesdemog.tables.oddities import WARNING
 
 _UNNAMED = re.compile(r"|x|unnamed:\d+|index|rownames?|row|i", re.IGNORECASE)
 
@@ -59,7 +59,7 @@ class Table:
 
     def note(self, message: str, row: int | None = None, warning: bool = False) -> None:
         where = self.grid.name if row is None else self.place(row)
-        self.grid.notes.append(f"{WARNING if warning else ''}{where}: {message}")
+        self.grid.notes.append(Finding.of(f"{where}: {message}", is_warning=warning))
 
     def refuse(self, wrong: Any, message: str) -> None:
         if np.any(wrong):

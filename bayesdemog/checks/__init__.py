@@ -1,0 +1,1 @@
+"""What holds a fit against its data or against other models: checks, scores and tests."""
