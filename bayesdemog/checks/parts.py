@@ -38,19 +38,14 @@ class Part:
         known = {own: self.of_the_whole[name] for own, name in names.items() if name in self.of_the_whole}
         return {name: np.resize(x, len(self.states)) for name, x in medians(self.space.parameters).items()} | known
 
-    @property
-    def given_common(self) -> StateSpace:
-        """With the common effects as columns that differ between draws."""
-        columns = {**self.space.columns, **{effect.symbol.payload: x for effect, x in self.common.items()}}
-        return replace(self.space, columns=columns)
-
     def some(self, rows: Array) -> "Part":
         common = {effect: x[rows] for effect, x in self.common.items()}
         return replace(self, of_the_whole=take(self.of_the_whole, rows), states=self.states[rows], common=common)
 
     def at(self, formulas: list[Expr]) -> list[Array]:
         """Each formula by draw × year."""
-        return self.given_common.at(formulas, self.draws, self.states)
+        columns = {**self.space.columns, **{effect.symbol.payload: x for effect, x in self.common.items()}}
+        return replace(self.space, columns=columns).at(formulas, self.draws, self.states)
 
     @cached_property
     def filtered(self) -> StateSpace:

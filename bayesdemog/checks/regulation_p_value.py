@@ -4,8 +4,9 @@ Given the other parameters, the standardised errors of prediction of the model w
 particular direction. So they are turned at random, keeping their size and what they say of the first numbers and of
 the trend, which gives data that are as likely as the real ones. The share of those that regulation explains as well is
 an exact p-value in a linear normal model, whatever the trend. It is averaged over the posterior of the other
-parameters without density dependence, since counting error that may be large must count in full. Sites are independent
-given their common year effects, so those count among the other parameters.
+parameters without density dependence, since counting error that may be large must count in full.
+
+The evidence of several sites is added up, and their errors are turned together.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,7 +16,6 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesdemog.checks.linear_model import Filter, Linearisation, LinearModel
-from bayesdemog.checks.parts import Part, sampled_parts
 from bayesdemog.description.density import REFERENCE
 from bayesdemog.description.priors import Draws, Prior, joined, take
 from bayesdemog.description.series import CENTRE
@@ -23,6 +23,7 @@ from bayesdemog.engines.nuts.sampler import Sampler
 from bayesdemog.expression import Array
 from bayesdemog.inference.diagnostics import mixing
 from bayesdemog.inference.first_use import load_kernels
+from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.problem import Problem
 from bayesdemog.progress import Clock
 
@@ -35,7 +36,7 @@ _FAR_ABOVE = {REFERENCE: np.array([1e200]), CENTRE: np.array([500.0])}
 _MOST_VALUES = 4_000_000  # in one array
 
 
-def _null_draws(null: Problem, rng: np.random.Generator, clock: Clock) -> list[Part] | None:
+def _null_draws(null: Problem, rng: np.random.Generator, clock: Clock) -> tuple[Draws, Array] | None:
     """Of the Kalman approximation, with their smoothed trajectories. None unless the chains mix."""
     with clock.paused():
         load_kernels(1)
@@ -55,7 +56,7 @@ def _null_draws(null: Problem, rng: np.random.Generator, clock: Clock) -> list[P
         if not (table["r_hat"].max() > _MOST_R_HAT or table["ess_bulk"].min() < _LEAST_ESS):
             kept = np.linspace(0, len(by_chain) - 1, _DRAWS).astype(int)
             drawn = take(drawn, by_chain[kept])
-            return sampled_parts(null, take(draws, kept), approximation.states(drawn["position"], drawn["mean"]))
+            return take(draws, kept), approximation.states(drawn["position"], drawn["mean"])
     return None
 
 
@@ -76,19 +77,6 @@ def _errors(kalman: Filter, observed: Array) -> tuple[Array, Array]:
     return errors[..., :sets], errors[..., sets:]
 
 
-def _replicates(null: LinearModel, observed: Array, turned: Array, rng: np.random.Generator) -> Array:
-    """Data (draw × year × term × replicate) whose errors differ from the real ones in the cells that are `turned`."""
-    kalman, shape = Filter(null), (*observed.shape[:-1], -1)
-    errors, trend = (x * turned.reshape(-1, 1) for x in _errors(kalman, observed))
-    real, _ = _unexplained(errors, trend)
-    # Each term keeps its own spread, so that one which fits too well or too badly does not pass that on.
-    spread = np.sqrt(np.sum(real.reshape(shape) ** 2, axis=1, keepdims=True) / np.maximum(turned.sum(0), 1)[:, None])
-    drawn = spread * turned[:, :, None] * rng.standard_normal((*shape[:-1], _REPLICATES))
-    drawn, _ = _unexplained(drawn.reshape(len(real), -1, _REPLICATES), trend)
-    drawn *= np.linalg.norm(real, axis=1, keepdims=True) / (np.linalg.norm(drawn, axis=1, keepdims=True) + 1e-300)
-    return observed + kalman.response((drawn - real).reshape(shape))
-
-
 def _log_evidence(regulated: LinearModel, data: Array, cells: int) -> Array:
     """By strength, draw and set of data, up to a constant. The growth and a common scale are integrated out."""
     kalman = Filter(regulated)
@@ -98,39 +86,70 @@ def _log_evidence(regulated: LinearModel, data: Array, cells: int) -> Array:
     return np.asarray(np.fmax(by_strength, -np.inf))
 
 
-def _evidence_at(part: Part, names: Sequence[str], strengths: Array, rng: np.random.Generator) -> Array:
-    """As `_log_evidence`: of the real data of one site, and then of each replicate."""
-    linear, draws, states = Linearisation(part.given_common), part.draws, part.states
-    # The first observations of each term only say where the population started.
-    turned = linear.seen & (linear.seen.cumsum(axis=0) > max(part.dynamics.first_scored, 1))
-    model, observed = linear.at(draws, states)
-    weak, far = (
-        np.stack([linear.rows(draws, states, more | {name: np.array([_WEAK])}) - model.rows for name in names])
-        for more in ({}, _FAR_ABOVE)
-    )
-    growth = np.moveaxis(far[..., -1], 0, -1) / _WEAK
-    model = replace(model, rows=np.concatenate([model.rows, growth], axis=-1))
-    rows = np.repeat(model.rows[None], len(strengths), axis=0)
-    rows[..., : weak.shape[-1]] += np.tensordot(strengths, weak / _WEAK, 1)
-    with np.errstate(all="ignore"):
-        data = np.concatenate([observed[..., None], _replicates(model, observed[..., None], turned, rng)], -1)
-        return _log_evidence(replace(model, rows=rows), data, int(linear.seen.sum()))
+class _Site:
+    """One site's model without density dependence, linearised around some draws, and what it leaves unexplained."""
+
+    def __init__(self, dynamics: Dynamics, draws: Draws, states: Array, names: Sequence[str]) -> None:
+        linear = Linearisation(dynamics.space)
+        # The first observations of each term only say where the population started.
+        self._turned = linear.seen & (linear.seen.cumsum(axis=0) > max(dynamics.first_scored, 1))
+        (model, observed), self._cells = linear.at(draws, states), int(linear.seen.sum())
+        self._weak, far = (
+            np.stack([linear.rows(draws, states, more | {name: np.array([_WEAK])}) - model.rows for name in names])
+            for more in ({}, _FAR_ABOVE)
+        )
+        growth = np.moveaxis(far[..., -1], 0, -1) / _WEAK
+        self._model, self._observed = (
+            replace(model, rows=np.concatenate([model.rows, growth], axis=-1)),
+            observed[..., None],
+        )
+        self._kalman = Filter(self._model)
+        errors, self._trend = (x * self._turned.reshape(-1, 1) for x in _errors(self._kalman, self._observed))
+        self._real, _ = _unexplained(errors, self._trend)
+        self.errors = self._real.reshape(observed.shape) / np.sqrt(np.maximum(self._turned.sum(axis=0), 1))
+
+    def evidence(self, strengths: Array, noise: Array) -> Array:
+        """As `_log_evidence`: of the real data, and then of those whose errors go the way of `noise`."""
+        real, rows = self._real, np.repeat(self._model.rows[None], len(strengths), axis=0)
+        rows[..., : self._weak.shape[-1]] += np.tensordot(strengths, self._weak / _WEAK, 1)
+        drawn, _ = _unexplained((self._turned[:, :, None] * noise).reshape(len(real), -1, _REPLICATES), self._trend)
+        drawn *= np.linalg.norm(real, axis=1, keepdims=True) / (np.linalg.norm(drawn, axis=1, keepdims=True) + 1e-300)
+        replicates = self._observed + self._kalman.response((drawn - real).reshape(noise.shape))
+        data = np.concatenate([self._observed, replicates], axis=-1)
+        return _log_evidence(replace(self._model, rows=rows), data, self._cells)
+
+
+def _noise_like(errors: Sequence[Array], rng: np.random.Generator) -> list[Array]:
+    """By draw × year × term × replicate: independent between years, with these errors' covariance within one.
+
+    So sites keep their common years, and a term that fits too well or too badly does not pass that on.
+    """
+    together = np.concatenate(errors, axis=2)
+    root = np.linalg.qr(np.nan_to_num(together), mode="r")
+    noise = root.swapaxes(1, 2)[:, None] @ rng.standard_normal((*together.shape[:2], root.shape[1], _REPLICATES))
+    return np.split(noise, np.cumsum([x.shape[2] for x in errors])[:-1], axis=2)
 
 
 def p_value(null: Problem, priors: Mapping[str, Prior], rng: np.random.Generator, clock: Clock) -> float:
     """`null` has its strengths at zero, and `priors` are theirs under regulation. NaN if no sound draws were had."""
     (sampling, turning), nodes, as_regulated = rng.spawn(2), _STRENGTHS * len(priors), []
-    if (parts := _null_draws(null, sampling, clock)) is None:
+    if (found := _null_draws(null, sampling, clock)) is None:
         return np.nan
     # A site needs some counts beyond those that its start and its trend take up.
-    parts = [x for x in parts if len(x.dynamics.log_size) > max(x.dynamics.first_scored, 1) + 1]
+    telling = {site: x for site, x in null.sites.items() if len(x.log_size) > max(x.first_scored, 1) + 1}
+    states = dict(zip(null.parts, null.states_of_parts(*found), strict=True))
+    if not telling:
+        return 1.0
     strengths = np.array([prior.quantile((turning.permutation(nodes) + 0.5) / nodes) for prior in priors.values()]).T
     width = len(null.typical.space.terms) + null.typical.space.guess.shape[1]
     blocks = min(1 + _DRAWS * nodes * len(null.years) * width * max(width, _REPLICATES) // _MOST_VALUES, _DRAWS)
     for block in np.array_split(np.arange(_DRAWS), blocks):
         if clock.has_run_out:
             return np.nan
-        each = (_evidence_at(part.some(block), list(priors), strengths, turning) for part in parts)
-        evidence = logsumexp(sum(each, np.zeros((1, len(block), 1 + _REPLICATES))), axis=0)
+        draws = take(found[0], block)
+        with np.errstate(all="ignore"):
+            sites = [_Site(x, null.parameters_at(k, draws), states[k][block], list(priors)) for k, x in telling.items()]
+            noises = _noise_like([site.errors for site in sites], turning)
+            evidence = logsumexp(sum(x.evidence(strengths, z) for x, z in zip(sites, noises, strict=True)), axis=0)
         as_regulated.append(~(evidence[:, 1:] < evidence[:, :1] - 1e-6))  # ties and failures count against a claim
     return float((1 + np.vstack(as_regulated).sum()) / (1 + _DRAWS * _REPLICATES))

@@ -314,9 +314,9 @@ class Problem:
             draws, {site: x.theory(self.parameters_at(site, draws)) for site, x in self.sites.items()}
         )
 
-    def _whole_states(self, sampled: Chains) -> list[Array]:
+    def states_of_parts(self, draws: Draws, states: Array) -> list[Array]:
         """Those of each part's own dynamics, in which a noise is its own part and the common one together."""
-        *each, common = self.joint.split(sampled.states)
+        *each, common = self.joint.split(states)
         for k, (part, dynamics) in enumerate(zip(self.joint.parts, self.parts.values(), strict=True)):
             carried = [(e, noise) for e, noise in enumerate(self.noises) if noise.state is not None]
             if dynamics is self.common:
@@ -324,12 +324,12 @@ class Problem:
             elif carried:
                 each[k] = each[k].copy()
             for e, noise in carried:
-                factor = ex.evaluate(part.gains[e] / part.in_the_whole([noise.unit])[0], sampled.draws)
+                factor = ex.evaluate(part.gains[e] / part.in_the_whole([noise.unit])[0], draws)
                 each[k][:, :, noise.state] += np.reshape(factor, (-1, 1)) * common[:, :, e]
         return each
 
     def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
-        each, states, surveys = {}, self._whole_states(sampled), self.coords["survey"]
+        each, states, surveys = {}, self.states_of_parts(sampled.draws, sampled.states), self.coords["survey"]
         for (site, dynamics), own in zip(self.sites.items(), states, strict=False):
             draws = self.parameters_at(site, sampled.draws)
             each[site] = dynamics.quantities(replace(sampled, draws=draws, states=own), rng)
@@ -392,7 +392,7 @@ class Problem:
     def doubts(self, sampled: Chains) -> tuple[str, ...]:
         if sampled.whole_animals:
             return ()
-        each = zip(self.sites.items(), self._whole_states(sampled), strict=False)
+        each = zip(self.sites.items(), self.states_of_parts(sampled.draws, sampled.states), strict=False)
         return tuple(over_sites({
             site: dynamics.doubts(replace(sampled, draws=self.parameters_at(site, sampled.draws), states=own))
             for (site, dynamics), own in each

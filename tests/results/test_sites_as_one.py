@@ -106,10 +106,10 @@ def test_a_model_of_sites_forecasts_from_its_priors(synchrony, variance):
 
 
 class Strays:
-    """A toy event: each animal brings a tenth of another back with it."""
+    """A toy event: each animal brings in a tenth of a recruit."""
 
     def happen(self, year):
-        year.added[0] += year.chance([(year.start[0], ex.constant(0.1))], ex.ZERO)
+        year.recruited[0] += year.chance([(year.start[0], ex.constant(0.1))], ex.ZERO)
 
 
 def test_a_new_event_is_fitted_and_forecast_at_every_site(monkeypatch):

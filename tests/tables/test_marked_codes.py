@@ -91,7 +91,7 @@ def test_live_dead_pairs_reach_a_year_past_their_last_sighting(read):
     pairs = read("Y0B000 1;\nB0U100 2;\n00R0U1 1;\nB00001 1;\n0000B0 3;", live_dead=True)
     dated = read("YB00 1;\nBUD0 2;\n0RUD 1;\nB00D 1;\n00B0 3;", model(no_effort={"alive": 2004}))
     assert log_likelihood(pairs, **RATES) == pytest.approx(log_likelihood(dated, **RATES))
-    assert "2001 to 2004. No sightings in 2004." in pairs.reading[0]
+    assert "2001 to 2004. No sightings in 2004." in pairs.data.reading[0]
 
 
 def test_one_class_is_the_plain_model_and_its_dead_have_burnhams_chances(read):
