@@ -165,9 +165,15 @@ def ensure_folder(folder: Path, subfolders: Iterable[str] = ()) -> None:
         raise InputError(f"Cannot write to the folder {folder}: {_reason(error)}.") from error
 
 
+def encoded(texts: Mapping[str, str]) -> dict[str, bytes]:
+    """By file name. Excel reads accents in a CSV file only after a byte-order mark, which R would put in a header."""
+    marked = {name for name, text in texts.items() if name.lower().endswith(".csv") and not text.isascii()}
+    return {name: text.encode("utf-8-sig" if name in marked else "utf-8") for name, text in texts.items()}
+
+
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="\n")
+        scratch.write_bytes(*encoded({str(path): text}).values())
 
 
 def inert(cell: Any) -> Any:

@@ -70,7 +70,7 @@ def run_job(job: Job) -> dict[str, bytes]:
 def data_by_group(model: Model, tables: Mapping[str, Any], by: str) -> dict[str, Data | InputError]:
     """Each population's data, or what is wrong with it. A table without the column `by` is shared by all."""
     definition = definition_of(model)
-    if definition.sites and folded(by) == folded(definition.sites.by):
+    if definition.sites and [folded(by)] == list(map(folded, definition.sites.by)):
         raise InputError(
             f'[sites] fits all of "{by}" together, and a batch by it would fit each alone. Remove [sites], or use fit.'
         )

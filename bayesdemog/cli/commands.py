@@ -12,7 +12,7 @@ from typing import Any
 import bayesdemog as bd
 from bayesdemog import limits
 from bayesdemog.errors import InputError, number, whole
-from bayesdemog.files import csv_text, ensure_folder, kept_at_once, replace_together, write_csv
+from bayesdemog.files import csv_text, encoded, ensure_folder, kept_at_once, replace_together, write_csv
 from bayesdemog.machine import seed_to_use
 from bayesdemog.progress import say, showing
 
@@ -54,7 +54,7 @@ def init(args: Namespace) -> None:
 
     texts = starter_files(args.integrated)
     _refuse_overwrite(args.folder, list(texts))
-    replace_together(args.folder, {name: text.encode() for name, text in texts.items()})
+    replace_together(args.folder, encoded(texts))
     print(
         f"Wrote a model and simulated data to {args.folder}. Next:\n  bayesdemog fit {args.folder / 'model.toml'} "
         f"--out {args.folder / 'out'}"
@@ -112,7 +112,7 @@ def fit(args: Namespace) -> int:
         # Without a forecast the file is only a header, so that an earlier run's cannot be taken for this one's.
         rest = {"extinction.csv": csv_text(risk.table) if risk else "years_ahead,probability,lower,upper,mc_error\n"}
         rest |= _site_files(risk, bool(result.sites), args.out) | {"report.html": report}
-        files |= {name: text.encode() for name, text in rest.items()}
+        files |= encoded(rest)
     last = f"Seed {result.seed}. Results are in {args.out}; start with report.html."
     print(f"\n{risk!r}\n" if risk else "", last, sep="\n")
     return 0 if result.diagnostics.ok else FAILED_DIAGNOSTICS
@@ -141,7 +141,7 @@ def simulate(args: Namespace) -> None:
         _refuse_overwrite(args.out, [f"{name}.csv" for name in tables])
     origin = f"Simulated, not observed: bayesdemog {bd.__version__}, {args.model.name}, seed {seed}.\n"
     texts = {label.name: origin} | {f"{name}.csv": csv_text(table) for name, table in tables.items()}
-    replace_together(args.out, {name: text.encode() for name, text in texts.items()})
+    replace_together(args.out, encoded(texts))
     print(f"Wrote simulated {', '.join(tables)} to {args.out} (seed {seed}).")
 
 
@@ -231,19 +231,27 @@ def compare(args: Namespace) -> None:
     )
 
 
-def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
+def _pairs(given: Sequence[str], option: str) -> dict[str, Any]:
+    """A name that is given several times has a list."""
     if not all("=" in pair for pair in given):
         raise InputError(f"{option} takes two names joined by =, as in {option} year=Season.")
-    return dict(pair.split("=", 1) for pair in given)
+    pairs = [pair.split("=", 1) for pair in given]
+    listed = {key: [value for other, value in pairs if other == key] for key, _ in pairs}
+    return {key: values if len(values) > 1 else values[0] for key, values in listed.items()}
 
 
 def _counts(problem: Any) -> Any:
-    """The census, or what takes its place."""
+    """The census and the surveys, or what takes their place."""
+    import pandas as pd
+
     from bayesdemog.tables.data import SITE
 
     tables, site = problem.data.tables, [SITE] if problem.data.sites else []
-    if series := problem.study.counts(problem.data):
-        counts = tables[series[0].name].drop(columns="place", errors="ignore").dropna(axis="columns", how="all")
+    if series := {
+        e.name: tables[e.name] for e in problem.study.evidence.values() if e.counts_animals and e.name in tables
+    }:
+        counts = pd.concat(series, names=["survey"]).reset_index("survey", drop=list(series) == ["census"])
+        counts = counts.drop(columns="place", errors="ignore").dropna(axis="columns", how="all")
     elif "individuals" in tables:
         counts = tables["individuals"].groupby([*site, "year", "class"]).size().reset_index(name="count")
     else:
@@ -254,7 +262,9 @@ def _counts(problem: Any) -> Any:
 def check(args: Namespace) -> None:
     keys = ("sheet", "encoding", "decimal", "ignore", "missing", "year_starts", "lone_years", "index", "logged")
     options = {
-        key: getattr(args, key) for key in (*keys, "se_unit", "zeros", "duplicates") if getattr(args, key) is not None
+        key: getattr(args, key)
+        for key in (*keys, "se_unit", "zeros", "duplicates", "combine", "header")
+        if getattr(args, key) is not None
     }
     options |= {key: options[key] == "true" for key in ("index", "logged") if options.get(key) in ("true", "false")}
     options |= {
@@ -288,7 +298,7 @@ def check(args: Namespace) -> None:
     if args.csv:
         print(csv_text(census), end="")
         return
-    groups = census.groupby(["site", "class"] if "site" in census else "class", sort=False)
+    groups = census.groupby([key for key in ("site", "survey", "class") if key in census], sort=False)
     table = groups["count"].agg(counts="size", smallest="min", median="median", largest="max")
     if "site" in census:
         table = groups["year"].agg(first="min", last="max").join(table)

@@ -125,7 +125,7 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="ROLE=NAME",
-        help="name the year, class, count, se or survey column",
+        help="name the year, class, count, se or survey column; several counts are repeated surveys",
     )
     sub.add_argument("--select", action="append", default=[], metavar="COLUMN=VALUE", help="keep only these rows")
     sub.add_argument("--sheet", help="of a workbook")
@@ -136,8 +136,12 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--missing", nargs="*", metavar="CODE", help="values that stand for a missing one")
     sub.add_argument("--index", choices=("true", "false"), help="whether the counts are an index, not animals")
     sub.add_argument("--logged", choices=("e", "10", "2", "false"), help="the counts are logarithms to this base")
-    sub.add_argument("--se-unit", choices=("count", "cv", "percent", "log"), help="what the se column is in")
-    sub.add_argument("--zeros", choices=("missing", "counted"), help="what a count of 0 means")
+    sub.add_argument(
+        "--se-unit", choices=("count", "cv", "percent", "log", "variance"), help="what the se column is in"
+    )
+    sub.add_argument("--zeros", choices=("missing", "counted", "unlisted"), help="what a 0, or no row, means")
+    sub.add_argument("--combine", choices=("sum", "mean", "max"), help="make one count of the rows of a year")
+    sub.add_argument("--header", nargs="+", metavar="NAME", help="the columns of a file that has no header")
     sub.add_argument("--duplicates", choices=("drop", "keep"), help="what to do with rows that repeat exactly")
     sub.add_argument("--year-starts", type=int, metavar="MONTH", help="for dates: the month in which a year starts")
     sub.add_argument("--lone-years", type=int, nargs="+", metavar="YEAR", help="years that stand apart but are meant")

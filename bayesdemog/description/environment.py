@@ -11,7 +11,7 @@ from bayesdemog.description.correlation import Correlation, parse_correlation
 from bayesdemog.description.priors import CORRELATION, REAL, SCALE, Parameter, is_by_name, parse_parameter
 from bayesdemog.description.sites import parse_synchrony
 from bayesdemog.description.transition import autoregressive_step
-from bayesdemog.errors import InputError, choice, flag, is_number, names, number, section
+from bayesdemog.errors import InputError, choice, flag, is_number, names, number, section, whole
 from bayesdemog.expression import ONE, Array, Expr
 
 DEFAULT_SD = {"dist": "HalfNormal", "sigma": 0.5}
@@ -150,6 +150,11 @@ class Covariate:
     column: str
     effects: Mapping[str, Parameter]
     future: str | float
+    lag: int = 0  # the value of year t - lag acts on the step from t
+
+    @property
+    def timing(self) -> str:
+        return f", with a lag of {self.lag} year(s)" if self.lag else ""
 
     @property
     def as_measured(self) -> "Covariate":
@@ -157,17 +162,27 @@ class Covariate:
         return self if isinstance(self.future, str) else replace(self, future="stationary")
 
 
+def parse_lag(name: str, spec: Any) -> int:
+    return whole(section(spec, f"covariates.{name}").get("lag", 0), f"covariates.{name}.lag", -50, 50)
+
+
 def parse_covariate(name: str, spec: Any, rates: Sequence[str] | None) -> Covariate:
     """Without `rates`, as in a model of one series, it acts on the yearly change in log size."""
     where = f"covariates.{name}"
-    given = section(spec, where, (*(["rates"] if rates is not None else []), "effect", "column", "future"))
+    given = section(spec, where, (*(["rates"] if rates is not None else []), "effect", "column", "future", "lag"))
     moved = ["growth"] if rates is None else names(given.get("rates"), rates, f"{where}.rates")
     specs = dict.fromkeys(moved, given.get("effect"))
     future = given.get("future", "stationary")
     future = (
         number(future, where) if is_number(future) else choice(future, ("stationary", "resample"), f"{where}.future")
     )
-    return Covariate(name, str(given.get("column", name)), _per_rate("effect", name, specs, moved, where), future)
+    return Covariate(
+        name,
+        str(given.get("column", name)),
+        _per_rate("effect", name, specs, moved, where),
+        future,
+        parse_lag(name, given),
+    )
 
 
 def _lag_one(standardised: Array) -> Array:

@@ -1,5 +1,6 @@
 """Rates that come with labels are matched by them, never by position."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -61,6 +62,8 @@ def _square(matrix: Any, what: str) -> tuple[Any, list[str] | None]:
 def aligned_matrices(survival: Any, fecundity: Any, names: Sequence[str] | None) -> tuple[Any, Any, Any]:
     """Both in one order, with the names of the classes."""
     (survival, ours), (fecundity, theirs) = _square(survival, "survival"), _square(fecundity, "fecundity")
+    if ours and theirs and all(re.fullmatch(r"U[ ._]?\d+", name) for name in ours):  # COMADRE's U1 and F1 are one class
+        theirs = [re.sub(r"^F(?=[ ._]?\d+$)", "U", name) for name in theirs]
     if ours and theirs and set(ours) != set(theirs):
         raise InputError(
             f"The survival matrix has the classes {quoted(ours)}, but the fecundity matrix {quoted(theirs)}. Give "

@@ -92,7 +92,7 @@ class Pooled:
 
 @dataclass(frozen=True)
 class Sites:
-    by: str
+    by: tuple[str, ...]  # the columns that together name a site
     own: tuple[str, ...]  # parameters, by their rows in a summary
     spreads: Mapping[str, Parameter]  # the sd between sites of each pooled parameter
     sums: Mapping[str, tuple[str, ...]]
@@ -109,10 +109,10 @@ class Sites:
     def outline(self) -> list[str]:
         kinds = {"own": self.own, "pooled": self.spreads, "sums": self.sums}
         listed = [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names]
-        return ["; ".join([f"Sites by {self.by}", *listed])]
+        return ["; ".join([f"Sites by {' and '.join(self.by)}", *listed])]
 
 
-NO_SITES = Sites("", (), {}, {})
+NO_SITES = Sites((), (), {}, {})
 
 
 def _short(name: str) -> str:
@@ -149,7 +149,8 @@ def parse_sites(spec: Mapping[str, Any], parameters: Sequence[Parameter]) -> Sit
                 )
         return None
     given = section(spec["sites"], "sites", ("by", "own", "pooled", "sums"))
-    if not isinstance(by := given.get("by"), str) or not by.strip():
+    by = tuple(by) if isinstance(by := given.get("by"), list) else (by,)
+    if not by or not all(isinstance(name, str) and name.strip() for name in by):
         raise InputError('sites.by must name the column that has the site, or be "columns" if each site has its own.')
     known = {_short(parameter.name): parameter for parameter in parameters}
     known |= {parameter.name: parameter for parameter in parameters}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog.description.environment import parse_lag
 from bayesdemog.description.formulas import YEAR, Formula, columns_in
 from bayesdemog.description.inputs import column_key
 from bayesdemog.description.management import AFTER, RELEASES, REMOVALS
@@ -26,11 +27,12 @@ from bayesdemog.evidence.surveys import Survey
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.accounting.years import check_years
 from bayesdemog.tables.census.counts import in_order
-from bayesdemog.tables.covariates import read_covariates
+from bayesdemog.tables.covariates import lagged, read_covariates
 from bayesdemog.tables.data import Data
 from bayesdemog.tables.management import read_management
 from bayesdemog.tables.notes import Notes
-from bayesdemog.tables.table import OPTIONS, without_flags
+from bayesdemog.tables.options import OPTIONS
+from bayesdemog.tables.table import without_flags
 
 KINDS: list[type[Evidence]] = [
     Census,
@@ -64,6 +66,7 @@ class Study:
     seasons: Sequence[str] | None = None  # None: the model has no moments within the year
     formulas: Mapping[str, Formula] = field(default_factory=dict)  # for each column that one uses
     rate_names: Sequence[str] = ()
+    lags: Mapping[str, int] = field(default_factory=dict)  # of the covariates
 
     @classmethod
     def of(cls, spec: Mapping[str, Any], classes: Sequence[str], one_series: bool = False) -> "Study":
@@ -85,7 +88,8 @@ class Study:
             dict(zip(keys, census.covariate_columns, strict=True)),
             list(spec["rates"] if formulas else ()),
         )
-        study = cls({e.name: e for e in declared}, one_series, covariates, classes, seasons, formulas, rates)
+        lags = {name: parse_lag(name, keys) for name, keys in spec.get(COVARIATES, {}).items()}
+        study = cls({e.name: e for e in declared}, one_series, covariates, classes, seasons, formulas, rates, lags)
         for name, source in spec.get("data", {}).items():
             study._moment(name, source if isinstance(source, Mapping) else {})
         return study
@@ -150,7 +154,8 @@ class Study:
             alike = [
                 k for k, x in own.items() if x.get("path") is path or (isinstance(path, Path) and _same(x, source))
             ]
-            if others := [columns[k] for k in alike if columns[name] and columns[k] not in (None, columns[name])]:
+            rivals = [columns[k] for k in alike if columns[name] and columns[k] not in (None, columns[name])]
+            if others := [header for x in rivals for header in (x if isinstance(x, list) else [x])]:
                 ignored = source.get("ignore", [])
                 own[name] = {**source, "ignore": [*(ignored if isinstance(ignored, list) else [ignored]), *others]}
         return own
@@ -181,7 +186,9 @@ class Study:
             name, formula = next(iter(self.formulas.items()))
             what = 'not a rate. If it is a column, add covariates = "FILE" to [data]'
             raise formula.unknown(name, what, [*self.rate_names, YEAR])
-        return read_covariates(_covariate_source(sources), self.covariates, notes, self._absent_column)
+        return lagged(
+            read_covariates(_covariate_source(sources), self.covariates, notes, self._absent_column), self.lags
+        )
 
     @np.errstate(all="ignore")
     def read(self, sources: Mapping[str, Mapping[str, Any]], is_whole: bool = True) -> Data:
@@ -189,7 +196,7 @@ class Study:
         own = self._sources(sources)
         given = own | {name: sources[name] for name in MANAGEMENT if name in sources}
         named = [x for source in given.values() for x in section(source.get("columns"), "columns").values()]
-        notes = Notes([*named, *self.covariates.values()])
+        notes = Notes([*(x for own in named for x in np.atleast_1d(own).tolist()), *self.covariates.values()])
         readings = {name: self._read_one(name, source, notes) for name, source in given.items()}
         options = {name: {k: v for k, v in x.items() if k != "path"} for name, x in {**sources, **own}.items()}
         tables, words = {name: r.table for name, r in readings.items()}, [r.words for r in readings.values()]

@@ -1,6 +1,6 @@
 """Reading the tables of several sites. Each site's rows are read and checked as those of one population are."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 from bayesdemog.errors import InputError, quoted
 from bayesdemog.evidence.kind import extent
 from bayesdemog.evidence.registry import COVARIATES, MANAGEMENT, Study
-from bayesdemog.findings import over_sites, warning
+from bayesdemog.findings import Finding, over_sites, warning
 from bayesdemog.tables import covariates
 from bayesdemog.tables.accounting.years import check_years
 from bayesdemog.tables.census.counts import describe
@@ -18,7 +18,8 @@ from bayesdemog.tables.data import SITE, Data
 from bayesdemog.tables.grid.cells import folded
 from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.management import management_form
-from bayesdemog.tables.sites import SiteTable
+from bayesdemog.tables.site_names import refuse_misspelt, sum_of_the_others
+from bayesdemog.tables.sites import COLUMNS, SiteTable
 
 type Sources = Mapping[str, Mapping[str, Any]]
 
@@ -100,38 +101,49 @@ def _in_words(study: Study, data: Data, split: Mapping[str, SiteTable], by_site:
         yield f"Covariates are {'by site' if SITE in data.tables[COVARIATES] else 'the same at all sites'}."
 
 
-def sources_at(site: str, study: Study, sources: Sources, by: str) -> dict[str, Mapping[str, Any]]:
+def sources_at(site: str, study: Study, sources: Sources, by: Sequence[str]) -> dict[str, Mapping[str, Any]]:
     """One site's part of each table that has one."""
-    split = {name: SiteTable(source, name, forms_of(study)[name], by, (), ()) for name, source in sources.items()}
+    split = {name: SiteTable(source, name, forms_of(study)[name], by) for name, source in sources.items()}
     return {name: source for name, table in split.items() if (source := table.source_of(site))}
 
 
-def read_sites(study: Study, sources: Sources, by: str) -> Data:
+def read_sites(study: Study, sources: Sources, by: Sequence[str]) -> Data:
     if (main := main_source(study, sources)) is None:
         raise InputError('A model with [sites] needs a table that names them. Add census = "FILE" to [data].')
     forms, claimed = forms_of(study), set(map(folded, study.census.covariate_columns))
-    first = SiteTable(sources[main], main, forms[main], by, (), claimed)
-    sites, notes = [site for site in first.parts if first.source_of(site)], []
-    if empty := [site for site in first.parts if site not in sites]:
-        notes.append(warning(f"{first.name} has no count for {quoted(empty)}, so the total is without them."))
-    if not sites:
-        raise InputError(f"{first.name} holds no site with data.")
-    split = {
-        name: first if name == main else SiteTable(source, name, forms[name], by, sites, claimed)
-        for name, source in sources.items()
-    }
+    counting, sites, notes = {e.source for e in study.evidence.values() if e.counts_animals}, list[str](), list[str]()
+    split: dict[str, SiteTable] = {}
+    for name in sorted(sources, key=lambda name: (name != main, name not in counting)):
+        may_add = name == main or name in counting
+        split[name] = table = SiteTable(sources[name], name, forms[name], by, sites, claimed, may_add)
+        sites = [*sites, *(site for site in table.parts if site not in sites and table.source_of(site))]
+        if not sites:
+            raise InputError(f"{table.name} holds no site with data.")
+    if empty := [site for site in split[main].parts if site not in sites]:
+        notes.append(warning(f"{split[main].name} has no count for {quoted(empty)}, so the total is without them."))
     common = {name: sources[name] for name, table in split.items() if not table.parts}
     for name, table in split.items():
         notes += table.notes
         if name in common:
-            _refuse_without_sites(study, name, "site" if by == "columns" else by)
+            _refuse_without_sites(study, name, "site" if COLUMNS in by else by[-1])
         elif absent := [site for site in sites if not table.source_of(site)]:
-            notes.append(warning(f"{table.name} has nothing for {quoted(absent)}, and is fitted without them."))
+            text = f"{table.name} has nothing for {quoted(absent)}, and is fitted without them."
+            notes.append(Finding.of(text, is_warning=name not in counting))
     by_site, everywhere = {}, {name: common.pop(name) for name in (COVARIATES,) if name in common}
     for site in sites:
         with naming(site):
             own = {name: source for name, table in split.items() if (source := table.source_of(site))}
             by_site[site] = study.read(own | everywhere, is_whole=False)
+    counts = {k: x for k, x in _stacked(by_site).items() if k in study.evidence and study.evidence[k].counts_animals}
+    for name, rows in counts.items():
+        if (
+            sources[study.evidence[name].source].get("subtotals") != "keep"
+            and (total := sum_of_the_others(rows)) in sites
+        ):
+            notes.append(f'"{total}" is the sum of the other sites, and is left out.')
+            del by_site[sites.pop(sites.index(str(total)))]
+    if counts:
+        refuse_misspelt(list(counts.values()))
     shared = study.without_covariates().read(common, is_whole=False)
     tables, options = (
         _stacked(by_site) | dict(shared.tables),
@@ -145,7 +157,7 @@ def read_sites(study: Study, sources: Sources, by: str) -> Data:
         min(listed, default=None),
         by_site[sites[0]].whole_population,
         (*notes, *over_sites({site: data.notes for site, data in by_site.items()}), *shared.notes),
-        index_reason=_one_unit(by_site),
+        index_reason=_one_unit({site: data for site, data in by_site.items() if "census" in data.tables}),
         options=options,
         sites=tuple(sites),
     )

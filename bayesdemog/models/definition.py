@@ -14,7 +14,7 @@ from bayesdemog.description.plain import plain
 from bayesdemog.description.priors import Draws, Parameter
 from bayesdemog.description.sites import parse_sites
 from bayesdemog.errors import InputError, section
-from bayesdemog.evidence.registry import Study
+from bayesdemog.evidence.registry import COVARIATES, Study
 from bayesdemog.expression import Array
 from bayesdemog.models.own_tables import OwnTables
 from bayesdemog.models.simulated_sites import SimulatedSite, simulate_sites
@@ -23,6 +23,7 @@ from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.problem import Problem
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.tables import TOTAL
+from bayesdemog.tables.covariates import lagged
 from bayesdemog.tables.data import Data
 
 PRIOR_DRAWS = 4000
@@ -117,7 +118,11 @@ class Definition(ABC):
         own = self.own_tables()
 
         def one(site: SimulatedSite) -> dict[str, pd.DataFrame]:
-            return self.simulate_one(design, own, site, rng)
+            tables, back = (
+                self.simulate_one(design, own, site, rng),
+                {self.study.covariates[k]: -x for k, x in self.study.lags.items()},
+            )
+            return {name: lagged(table, back) if name == COVARIATES else table for name, table in tables.items()}
 
         if self.sites:
             together = self.draw_together(rng) if design.from_priors else None

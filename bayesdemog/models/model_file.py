@@ -15,7 +15,7 @@ from bayesdemog.models.base import Model
 from bayesdemog.problem.specification import definition_of, model_from
 from bayesdemog.tables.grid.source import BACKSLASHES, read_bytes
 from bayesdemog.tables.grid.text import decode
-from bayesdemog.tables.table import OPTIONS
+from bayesdemog.tables.options import OPTIONS
 
 
 def model_from_spec(spec: Mapping[str, Any]) -> Model:
@@ -34,13 +34,6 @@ def _dates_as_text(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_dates_as_text, value))
     return value.isoformat() if isinstance(value, datetime.date) else value
-
-
-def _parsed(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError:  # text pasted from a web page is spaced with no-break spaces
-        return tomllib.loads(text.replace("\xa0", " "))
 
 
 def load_model(path: PathLike, *, data: PathLike | None = None) -> Model:
@@ -63,8 +56,8 @@ def load_model(path: PathLike, *, data: PathLike | None = None) -> Model:
     """
     path = Path(path)
     text, _ = decode(read_bytes(path, limits.MODEL_FILE_BYTES), path.name)
-    try:
-        model = model_from_spec(_dates_as_text(_parsed(text)))
+    try:  # text pasted from a web page is spaced with no-break spaces
+        model = model_from_spec(_dates_as_text(tomllib.loads(text.replace("\xa0", " "))))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = " Replace its curly quotation marks with straight ones." if set(text) & set("“”‘’") else ""
         if "\\" in text:

@@ -51,7 +51,7 @@ class OwnTables:
         if self._plan is None or (source := self._sources.stated().get(COVARIATES)) is None:
             return {}
         try:
-            table = SiteTable(source, COVARIATES, forms_of(self._study)[COVARIATES], self._plan.by, (), ())
+            table = SiteTable(source, COVARIATES, forms_of(self._study)[COVARIATES], self._plan.by)
         except InputError:  # it names none; any other fault shows when it is read whole
             return {}
         return {site: own for site in table.parts if (own := table.source_of(site))}

@@ -71,7 +71,9 @@ class _SeriesDefinition(Definition):
 
     def _noise_outline(self) -> list[str]:
         colour = "white" if self.series.autocorrelation.is_zero else "AR(1)"
-        covariates = [f"Covariate {c.name}: acts on growth; future values: {c.future}" for c in self.series.covariates]
+        covariates = [
+            f"Covariate {c.name}: acts on growth{c.timing}; future values: {c.future}" for c in self.series.covariates
+        ]
         return [*covariates, f"Environmental noise: {colour}", *self._observation_outline()]
 
     def _settled(self, own: OwnTables, site: str = ONLY) -> Series:

@@ -27,12 +27,12 @@ class SimulatedSite:
     )
 
 
-def _as_one(by_site: Mapping[str, Tables], by: str) -> Tables:
-    column, tables = "site" if by == COLUMNS else by, {}
+def _as_one(by_site: Mapping[str, Tables], by: Sequence[str]) -> Tables:
+    column, tables = "site" if COLUMNS in by or len(by) > 1 else by[0], {}
     for name in dict.fromkeys(name for own in by_site.values() for name in own):
         each = {site: own[name] for site, own in by_site.items() if name in own}
         tables[name] = pd.concat(each, names=[column]).reset_index(column).reset_index(drop=True)
-    if by == COLUMNS:
+    if COLUMNS in by:
         keys = ["year", "class"] if tables["census"]["class"].nunique() > 1 else ["year"]
         wide = tables["census"].pivot(index=keys, columns=column, values="count")
         tables["census"] = wide[list(by_site)].rename_axis(columns=None).reset_index()

@@ -91,7 +91,7 @@ class StructuredDefinition(Definition):
         lines += [f"Year effects on {', '.join(x.rates)}, with {x.wording}" for x in population.correlations]
         lines += [] if population.factors else ["No environmental noise"]
         lines += [
-            f"Covariate {c.name}: acts on {', '.join(c.effects)}; future values: {c.future}"
+            f"Covariate {c.name}: acts on {', '.join(c.effects)}{c.timing}; future values: {c.future}"
             for c in population.covariates
         ]
         if density := population.density:

@@ -134,7 +134,7 @@ def _structure(fit: Fit) -> list[str]:
         if f not in white
     ]
     sentences += [
-        f'The covariate "{c.name}" acted on {", ".join(c.effects)} (future values: {c.future}).'
+        f'The covariate "{c.name}" acted on {", ".join(c.effects)}{c.timing} (future values: {c.future}).'
         for c in population.covariates
     ]
     if density := population.density:

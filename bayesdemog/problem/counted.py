@@ -58,13 +58,13 @@ class Counted(Structured):
         structure = starting_point.typical_structure(population, max(size, 1))
         if series:
             rough = rough_counts(self.study, self.data, structure, first, population)
-            cells, groups, self.study, self._warnings = rough.cells, rough.groups, rough.study, rough.warnings
+            cells, groups, self.study, self.rough = rough.cells, rough.groups, rough.study, rough
             self.has_scale = rough.has_scale and not self.data.index_reason
         else:  # the classes are only compared with one another
             cells = pd.DataFrame(
                 {"year": self.years[[0, -1]], "class": TOTAL, "count": 1, "animals": sum(first.values()) or 1}
             )
-            groups, self.has_scale, self._warnings = {TOTAL: tuple(range(len(structure)))}, bool(first), []
+            groups, self.has_scale = {TOTAL: tuple(range(len(structure)))}, bool(first)
         if not self.has_scale:
             self.unit = _COUNTLESS / float(cells["animals"].median())
         return cells.assign(animals=cells["animals"] * self.unit), groups, structure
@@ -114,7 +114,6 @@ class Counted(Structured):
     def screen(self) -> None:
         if self.data.options.get("census", {}).get("index") is not True:
             screening.refuse_an_index(self.data, "a life cycle needs numbers of animals")
-        self.notes += self._warnings
         if not self.has_scale:
             self.notes.append(NO_SCALE)
         super().screen()

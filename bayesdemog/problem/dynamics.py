@@ -19,6 +19,7 @@ from bayesdemog.evidence.kind import Evidence
 from bayesdemog.evidence.registry import Study
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import Array
+from bayesdemog.problem.rough_counts import RoughCounts
 from bayesdemog.problem.synchrony import Noise
 from bayesdemog.simulation.past import Past
 from bayesdemog.simulation.projection import Projection, Setting
@@ -38,6 +39,7 @@ class Dynamics(ABC):
     has_numbers = True  # false in a fit of rates alone
     has_scale = True  # whether anything ties those numbers to animals, or to an index of the user's
     management: Management | None = None
+    rough: RoughCounts | None = None  # what the counts say at a glance
     unit = 1.0  # see `Process.unit`
 
     @property

@@ -9,6 +9,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, Parameter, count, fixed, joined, take
@@ -40,7 +41,7 @@ COMMON = "all sites"  # in place of a site, for the tables that name none
 ONE_AT_A_TIME = 'This is for one population at a time, and the fit has several sites. Choose one with fit.site("NAME").'
 
 
-def _over_the_same_years(sites: Sequence[str], data: Data, build: Builder, common: Builder) -> list[Dynamics]:
+def _over_the_same_years(plan: Sites, data: Data, build: Builder, common: Builder) -> list[Dynamics]:
     """Each site's dynamics, and last that of any common tables. Each needs to know a little of the others."""
     dated = [table["year"] for name, table in data.tables.items() if "year" in table and name != COVARIATES]
     among = Among(tuple(np.unique(np.concatenate(dated)).tolist()) if dated else ())
@@ -51,11 +52,20 @@ def _over_the_same_years(sites: Sequence[str], data: Data, build: Builder, commo
         with naming(site):
             return build(data.at(site, among))
 
-    places = [*sites, *([None] if set(data.common(among, without=[COVARIATES]).tables) else [])]
-    parts = list(map(built, places))
+    places = [*data.sites, *([None] if set(data.common(among, without=[COVARIATES]).tables) else [])]
+    first = {}
+    # Those with the most kinds of count come first, since an index that they calibrate is calibrated everywhere.
+    for place in sorted(places, key=lambda x: -len(data.at(x, among).tables) if x else 0):
+        first[place] = x = built(place)
+        if x.has_scale and x.rough:
+            own = [e.name for e in x.study.counts(x.data) if e.scale and e.scale.name in plan.own]
+            among = replace(
+                among, scales={k: v for k, v in x.rough.scales.items() if k not in own} | dict(among.scales)
+            )
+    parts = [first[place] for place in places]
     spreads = [float(x.log_size.std()) for x in parts if len(x.log_size) > 1]
     years = tuple(range(min(x.years[0] for x in parts), max(x.years[-1] for x in parts) + 1))
-    among = Among(years, max(spreads, default=0.0))
+    among = replace(among, years=years, log_sd=max(spreads, default=0.0))
     parts = [
         x if len(x.years) == len(years) and len(x.log_size) != 1 else built(site)
         for site, x in zip(places, parts, strict=True)
@@ -105,7 +115,7 @@ class Problem:
 
     @classmethod
     def of_sites(cls, plan: Sites, data: Data, build: Builder, build_common: Builder) -> "Problem":
-        parts = _over_the_same_years(data.sites, data, build, build_common)
+        parts = _over_the_same_years(plan, data, build, build_common)
         return cls(plan, data, dict(zip(data.sites, parts, strict=False)), *parts[len(data.sites) :])
 
     def changed(self, change: Callable[[Dynamics], Dynamics], plan: Sites | None = None) -> "Problem":
@@ -247,6 +257,15 @@ class Problem:
             with naming(site):
                 dynamics.screen()
         self.notes += [x for x in over_sites({site: x.notes for site, x in self.sites.items()}) if x not in self.notes]
+        ratios = pd.DataFrame([x.rough.mismatches for x in self.sites.values() if x.rough], dtype=float)
+        for name, ratio in ((str(k), x) for k, x in ratios.median().items() if not 1 / 1.5 < x < 1.5):
+            self.notes.append(
+                warning(
+                    f'"{name}" is about {ratio:.2g} times the other counts in the same years, yet is fitted as '
+                    "counting the same animals. If it is an index, give "
+                    f"[{'observation' if name == 'census' else f'surveys.{name}'}] scale = {{}}."
+                )
+            )
         if self.common:
             for evidence in self.common.evidence:
                 self.notes += evidence.screen(self.common.data, self.common.structured.process)

@@ -14,7 +14,6 @@ from bayesdemog.evidence.census import Census
 from bayesdemog.evidence.kind import Groups
 from bayesdemog.evidence.registry import Study
 from bayesdemog.expression import Array
-from bayesdemog.findings import warning
 from bayesdemog.tables.data import Data
 
 FIRM = 3  # a prior fixes the scale if the ends of its 95% range are within this factor
@@ -67,7 +66,8 @@ class RoughCounts:
     groups: Groups
     study: Study  # with the default priors of scales placed by the counts
     has_scale: bool
-    warnings: list[str]
+    scales: dict[str, float]  # roughly, of the indices
+    mismatches: dict[str, float]  # of counts that should be of the same animals as those before, their ratio
 
 
 def _level(cells: pd.DataFrame, groups: Groups, structure: Array) -> pd.Series:
@@ -99,39 +99,33 @@ def rough_counts(
 ) -> RoughCounts:
     """`first` has the population's size in a year, if that is firmly known apart from the counts."""
     frames, groups = list[pd.DataFrame](), dict[str, tuple[int, ...]]()
-    evidence, warnings = dict(study.evidence), []
+    evidence, scales, mismatches = dict(study.evidence), dict(data.among.scales if data.among else {}), {}
     firm = {series.name: _is_firm(series, study, population) for series in study.counts(data)}
     waiting = sorted(study.counts(data), key=lambda x: (not firm[x.name], x.of_dead, bool(x.within_step or x.share)))
-    has_scale = bool(first) or any(firm.values())
+    has_scale = bool(first) or any(firm.values()) or not scales.keys().isdisjoint(firm)
     for series in waiting:
         cells, own = _cells(series, data, population)
         known = _level(pd.concat(frames), groups, structure) if frames else np.log(pd.Series(first, dtype=float))
         level, scale = _level(cells, own, structure), series.scale.median if series.scale else 1.0
         if series.share and series.is_scaled:
             scale = max(multiply(series.share, _typical_rates(population)).payload, 1e-9)
-        ratio = _ratio(level, known) if len(known) else scale
+        ratio = _ratio(level, known) if len(known) else scales.get(series.name, scale)
         if not firm[series.name]:
-            scale, evidence[series.name] = ratio, series.centred(ratio)
+            scale, scales[series.name], evidence[series.name] = ratio, ratio, series.centred(ratio)
         elif series.within_step or series.share:  # whose level rests on the priors of rates
             scale = ratio
         elif (
             frames
             and len(level.index.intersection(known.index))
             and set(cells["class"].map(own)) <= _counted(frames, groups)
-            and not 1 / 1.5 < ratio / scale < 1.5
         ):
-            warnings.append(
-                warning(
-                    f'"{series.name}" is about {ratio / scale:.2g} times the other counts in the same years, yet '
-                    f"is fitted as counting the same animals. If it is an index, give [{series.where}] scale = {{}}."
-                )
-            )
+            mismatches[series.name] = ratio / scale
         if series.of_dead and frames:
             continue
         frames.append(cells.assign(animals=cells["animals"] / scale))
         groups |= own
     return RoughCounts(
-        pd.concat(frames, ignore_index=True), groups, replace(study, evidence=evidence), has_scale, warnings
+        pd.concat(frames, ignore_index=True), groups, replace(study, evidence=evidence), has_scale, scales, mismatches
     )
 
 

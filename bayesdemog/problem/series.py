@@ -39,7 +39,6 @@ _ADDED = ex.symbol("added since the step")
 class OneSeries(Dynamics):
     series: Series
     classes: tuple[str, ...] = ()
-    _warnings: Sequence[str] = ()
 
     def __init__(self, series: Series, study: Study, data: Data) -> None:
         self.series, self.study, self.data, self.notes = series, study, data, list(data.notes)
@@ -48,7 +47,7 @@ class OneSeries(Dynamics):
         if not self.series.sigma2_d.is_zero:
             screening.refuse_an_index(self.data, "sigma2_d is not 0, and demographic noise needs numbers of animals")
         self.notes += [note for series in self.study.counts(self.data) for note in series.idle_years(self.data)]
-        self.notes += [*self._warnings, *starting_point.unknown_covariate_notes(self.unknown_covariates)]
+        self.notes += starting_point.unknown_covariate_notes(self.unknown_covariates)
         if not self.has_scale:
             self.notes.append(NO_SCALE)
         if self.management and len(self.classes) < 2:  # with all that a very good year could add
@@ -95,7 +94,7 @@ class OneSeries(Dynamics):
         if not self.study.counts(self.data):
             raise InputError('This model needs a census or a survey. Add census = "FILE" to [data].')
         rough = rough_counts(self.study, self.data, np.full(len(self.classes) or 1, 1 / (len(self.classes) or 1)), {})
-        self.study, self.has_scale, self._warnings = rough.study, rough.has_scale, rough.warnings
+        self.study, self.has_scale, self.rough = rough.study, rough.has_scale, rough
         self.series = self.series.of_an_index() if self.is_index else self.series
         if not self.has_scale and not self.series.sigma2_d.is_zero:
             raise InputError(

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesdemog.checks import predictive
 from bayesdemog.errors import InputError, flag, names
-from bayesdemog.files import PathLike, csv_text
+from bayesdemog.files import PathLike, csv_text, encoded
 from bayesdemog.findings import Finding
 from bayesdemog.inference import summary
 from bayesdemog.inference.diagnostics import Diagnostics, mixing
@@ -299,4 +299,4 @@ def result_files(fit: Fit) -> dict[str, bytes]:
     texts = {"summary.csv": csv_text(fit.summary().reset_index()), "yearly.csv": csv_text(fit.yearly())}
     texts["diagnostics.json"] = fit.diagnostics.to_json()
     saved = storage.file_content(_tree_of(fit))  # `save` would keep its own copy on failure
-    return {"fit.nc": saved, **{name: text.encode() for name, text in texts.items()}}
+    return {"fit.nc": saved, **encoded(texts)}

@@ -19,6 +19,7 @@ class Among:
 
     years: tuple[int, ...]  # with data anywhere
     log_sd: float = 0.0  # the widest sd of any site's ln counts
+    scales: Mapping[str, float] = field(default_factory=dict)  # roughly, of the indices that counts of animals fix
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from bayesdemog.tables.accounting.subtotals import adds_up
 from bayesdemog.tables.accounting.years import note_absent_years
 from bayesdemog.tables.data import match_labels
 from bayesdemog.tables.grid.cells import folded
-from bayesdemog.tables.layout.header import layout_or_across
 from bayesdemog.tables.layout.table import Form, Table
 from bayesdemog.tables.layout.vocabulary import RELEASED, REMOVED, SUMS, names_a_multiple, names_an_aside, says
 from bayesdemog.tables.notes import Notes
@@ -79,7 +78,7 @@ def management_form(what: str, classes: Sequence[str]) -> Form:
         measures=("count", *(f"count of {name}" for name in classes)),
         options=OPTIONS,
         steps=tally_steps(needs("year"), _find_numbers, _refuse_other_units),
-        layout=layout_or_across,
+        may_run_across=True,
         counted=REMOVED if what == "removals" else RELEASED,
     )
 

@@ -4,16 +4,29 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from bayesdemog import limits
 from bayesdemog.errors import InputError, quoted, section, suggestion
 from bayesdemog.tables.accounting.subtotals import drop_margins
-from bayesdemog.tables.grid.cells import folded, is_missing, label
-from bayesdemog.tables.groups import part_of
+from bayesdemog.tables.census.columns import is_unlike_counts
+from bayesdemog.tables.grid.cells import folded, label
+from bayesdemog.tables.groups import split_by
+from bayesdemog.tables.layout.column import Column
 from bayesdemog.tables.layout.roles import assign_roles
 from bayesdemog.tables.layout.table import Form, Table
-from bayesdemog.tables.layout.vocabulary import GROUPINGS, SUMS, header_key, names_a_remark, words
+from bayesdemog.tables.layout.vocabulary import (
+    GROUPINGS,
+    SUMS,
+    SYNONYMS,
+    header_key,
+    is_only_a_measurement,
+    is_only_a_remark,
+    words,
+)
 from bayesdemog.tables.marked.mark_file import is_mark_file
-from bayesdemog.tables.table import select_rows, unlabelled_table
+from bayesdemog.tables.marked.occasions import numbered
+from bayesdemog.tables.table import unlabelled_table
 
 COLUMNS = "columns"  # in place of a column's name: each site has a column of its own
 _BESIDE_THE_SITES = ("year", "class", "survey", "effort")
@@ -39,23 +52,32 @@ def _refuse_variants(table: Table, names: Sequence[str], places: Sequence[str]) 
         raise InputError(f"{table.grid.name} has more than {limits.SITES:,} sites, the limit.")
 
 
-def _long(table: Table, at: int) -> dict[str, Table]:
-    table.roles["site"], table.options = at, {**table.options, "columns": {"site": table.header[at]}}
-    names = table.labels("site")
-    _refuse_variants(table, names, table.places())
-    rows: dict[str, list[int]] = {}
-    for row, name in enumerate(names):
-        rows.setdefault(name, []).append(row)
-    kept = [c for c in range(len(table.header)) if c != at]
-    return {name: part_of(table, own, kept) for name, own in rows.items()}
-
-
 def _site_columns(table: Table) -> dict[int, int | None]:
-    """Each with the column of its standard errors."""
-    spare = [c for c in table.unexplained() if not names_a_remark(table.header[c]) and not table.column(c).is_worded]
+    """Each with the column of its standard errors. Words, and remarks in a few small codes, are no sites."""
+
+    def is_remark(column: Column) -> bool:
+        in_words = len(column.known) < np.sum(column.labels != "") / 2
+        return in_words or (is_only_a_remark(column.header) and column.known.max(initial=0) < 10)
+
+    spare = [c for c in table.unexplained() if not is_remark(table.column(c))]
     by_name = {folded(table.header[c]): c for c in spare}
     errors = {c: by_name.get(f"{folded(table.header[c])}se") for c in spare}
     return {c: se for c, se in errors.items() if c not in errors.values()}
+
+
+def _refuse_doubtful_columns(table: Table, columns: Mapping[int, int | None]) -> None:
+    odd = [c for c in columns if is_only_a_measurement(table.header[c]) or is_unlike_counts(table, c, columns)]
+    for header in (table.header[c] for c in odd if len(odd) < len(columns)):
+        table.doubt(
+            f'"{header}" does not look like the counts of a site. Leave it out with ignore = ["{header}"], or if it is '
+            'one, give the table a row for each site and year, or a name such as "Site 1".'
+        )
+    for site, se in ((table.column(c), table.column(x)) for c, x in columns.items() if x and None in columns.values()):
+        if se.is_whole and not se.header.endswith("_se"):
+            table.doubt(
+                f'"{se.header}" could be a site, or the standard errors of "{site.header}". Rename it: '
+                f'"{site.header} south-east" is a site, and "{site.header}_se" its errors.'
+            )
 
 
 def _wide(table: Table, columns: Mapping[int, int | None]) -> dict[str, Table]:
@@ -68,21 +90,40 @@ def _wide(table: Table, columns: Mapping[int, int | None]) -> dict[str, Table]:
     parts = {}
     for at, se in columns.items():
         own = [at] if se is None else [at, se]
-        parts[table.header[at]] = part = part_of(table, range(len(table.rows)), [*rest, *own])
+        parts[table.header[at]] = part = table.part(table.rows, [*rest, *own])
         part.header[len(rest) :] = ["count", "se"][: len(own)]
     return parts
+
+
+def _find(table: Table, name: str) -> int:
+    """A first column of names may have lost its header."""
+    try:
+        return table.find(name, "sites.by")
+    except InputError as error:
+        worded = [c for c in range(len(table.header)) if table.column(c).is_worded and not table.column(c).holds_years]
+        if len(worded) == 1 and not table.header[worded[0]]:
+            return worded[0]
+        raise InputError(f'{error} If each site has a column of its own, set by = "{COLUMNS}".') from None
 
 
 class SiteTable:
     """`parts` has a table for each site. It is empty if the table names none, and so is about them all.
 
-    `known` has the sites of the main table, unless this is that one. `claimed` has the folded headers of covariates.
+    `known` has the sites of the tables of counts before it, to which it `may_add`. `claimed` has the folded headers of
+    covariates.
     """
 
     def __init__(
-        self, source: Mapping[str, Any], what: str, form: Form, by: str, known: Sequence[str], claimed: Collection[str]
+        self,
+        source: Mapping[str, Any],
+        what: str,
+        form: Form,
+        by: Sequence[str],
+        known: Sequence[str] = (),
+        claimed: Collection[str] = (),
+        may_add: bool = False,
     ) -> None:
-        self.source, self.what, self.notes = source, what, list[str]()
+        self.source, self.what, self.notes, self._may_add = source, what, list[str](), may_add
         self.parts: dict[str, Table] = {}
         self.words = ""  # how the sites were found
         if is_mark_file(source.get("path")):
@@ -90,53 +131,57 @@ class SiteTable:
                 raise InputError(f"data.{what} is a MARK file, which has no column for the site. Save it as a table.")
             return
         self._table = table = unlabelled_table(source, what, form)
-        table.what, table.options, table.claimed = what, source, frozenset(claimed)
-        table.settled = set(table.ignored())
-        select_rows(table, section(source.get("select"), f"data.{what}.select"))
-        self.name, parts = table.grid.name, self._split(form, by, known)
+        table.claimed, self._are_counts = frozenset(claimed), "count" in form.roles
+        table.settled = {c for c, x in enumerate(table.header) if x in {*table.set_aside, *(table.selected or ())}}
+        self.name, parts = table.grid.name, self._split(list(by), known)
         for name in [name for name in parts if _is_a_total(name)]:
             self.notes.append(f'{self.name}: "{name}" is taken for a total of the sites, and is left out.')
             del parts[name]
         self.parts = {self._matched(name, known): part for name, part in parts.items()}
 
-    def _split(self, form: Form, by: str, known: Sequence[str]) -> dict[str, Table]:
-        table, wanted = self._table, folded("site" if by == COLUMNS else by)
-        named = [c for c, x in enumerate(table.header) if wanted in (folded(x), header_key(x))]
-        if named or (by != COLUMNS and not known):
-            at = named[0] if named else self._find(by)
-            self.words = f'by "{table.header[at]}"'
-            return _long(table, at)
-        if "count" in form.roles:
+    def _split(self, by: list[str], known: Sequence[str]) -> dict[str, Table]:
+        table, is_wide = self._table, by == [COLUMNS]
+        headers = {*map(folded, table.header), *map(header_key, table.header)}
+        is_named = headers.issuperset(map(folded, by))
+        by = ["site"] if is_wide or (len(by) > 1 and not is_named and "site" in headers) else by
+        if headers.issuperset(map(folded, by)) or not (is_wide or known):
+            columns = [_find(table, name) for name in by]
+            self.words, parts = (
+                f"by {quoted(table.header[c] or 'its first column' for c in columns)}",
+                split_by(table, columns, "site"),
+            )
+            _refuse_variants(table, list(parts), [x.place(0) if x.rows else table.grid.name for x in parts.values()])
+            return parts
+        if self._are_counts:
             table.form, stated = Form(_BESIDE_THE_SITES), section(self.source.get("columns"), "columns")
             assign_roles(table, {role: header for role, header in stated.items() if role in _BESIDE_THE_SITES})
-            columns = _site_columns(table)
+            sites = _site_columns(table)
             if not known:
-                self._refuse_a_long_table(columns)
-            if not known or {folded(table.header[c]) for c in columns} & set(map(folded, known)):
+                self._refuse_a_long_table(sites)
+            if not known or {folded(table.header[c]) for c in sites} & set(map(folded, known)):
                 self.words = "a column for each site"
-                return _wide(table, columns)
+                _refuse_doubtful_columns(table, sites)
+                return _wide(table, sites)
         for column in map(table.column, table.spare()):
-            if column.is_worded and set(map(_key, column.levels)) & set(map(_key, known)):
+            if (
+                column.is_worded
+                and not numbered(column.header)
+                and set(map(_key, column.levels)) & set(map(_key, known))
+            ):
                 raise InputError(
                     f'{table.grid.name}: "{column.header}" seems to name the sites, which are read from a column '
-                    f'"{"site" if by == COLUMNS else by}". Rename it, or set ignore = ["{column.header}"] if the '
-                    "table is about all sites together."
+                    f'{quoted(by)}. Rename it, or set ignore = ["{column.header}"] if the table is about all sites '
+                    "together."
                 )
         return {}
-
-    def _find(self, by: str) -> int:
-        try:
-            return self._table.find(by, "sites.by")
-        except InputError as error:
-            raise InputError(f'{error} If each site has a column of its own, set by = "{COLUMNS}".') from None
 
     def _refuse_a_long_table(self, columns: Collection[int]) -> None:
         table = self._table
         for header in (table.header[c] for c in table.spare() if header_key(table.header[c]) in GROUPINGS):
             if len(table.column(table.header.index(header)).levels) > 1:
-                raise InputError(
-                    f'{table.grid.name} has a column "{header}". If it names the site, set by = "{header}".'
-                )
+                table.doubt(f'it has a column "{header}". If it names the site, set by = "{header}".')
+        if table.row_labels is not None and "count" in table.header:
+            table.doubt(f'its years run across. If its rows are sites, set by = "{table.row_labels or "site"}".')
         if not columns:
             raise InputError(f"{table.grid.name} has no columns of counts. Its columns are {quoted(table.header)}.")
 
@@ -144,9 +189,11 @@ class SiteTable:
         if not known or name in known:
             return name
         near = [x for x in known if _key(x) == _key(name)] or [x for x in known if folded(x) == folded(name)]
+        if self._may_add and not near and not (name.isdigit() and int(name) in {int(x) for x in known if x.isdigit()}):
+            return name
         if len(near) != 1 or folded(name).isdigit():
             raise InputError(
-                f'{self.name} has the site "{name}", which the main table of counts lacks. {suggestion(name, known)} '
+                f'{self.name} has the site "{name}", which the tables of counts lack. {suggestion(name, known)} '
                 "Spell it as there, or leave it out with select or ignore."
             )
         self.notes.append(f'{self.name}: "{name}" is taken for the site "{near[0]}".')
@@ -156,11 +203,10 @@ class SiteTable:
         """None if that site has no values here."""
         if (part := self.parts.get(site)) is None:
             return None
-        counts = [c for c, header in enumerate(part.header) if header_key(header) == "count"]
-        if counts and all(is_missing(cell) for cell in part.cells(counts[0])):
+        part = replace(part, options=self.source)
+        stated = map(label, np.atleast_1d(self.source.get("columns", {}).get("count", [])).tolist())
+        named = {*map(header_key, stated)} or set(SYNONYMS["count"].split())
+        counts = [c for c, header in enumerate(part.header) if header_key(header) in named and self._are_counts]
+        if counts and not any(part.column(c).levels for c in counts) and not (part.unlisted and not part.rows):
             return None
-        headers = set(map(folded, part.header))
-        ignored = [x for x in self._table.listed("ignore") if folded(label(x)) in headers]
-        ignored += [x for x in section(self.source.get("select"), "select") if folded(x) in headers]
-        kept = {key: value for key, value in self.source.items() if key not in ("select", "ignore")}
-        return kept | {"path": replace(part), "ignore": ignored}
+        return {**self.source, "path": part}

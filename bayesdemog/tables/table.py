@@ -6,59 +6,41 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from bayesdemog.errors import InputError, choice, is_number, section
+from bayesdemog.errors import InputError, choice, section
 from bayesdemog.tables.grid.cells import label
 from bayesdemog.tables.grid.source import read_grid
 from bayesdemog.tables.layout.header import square
 from bayesdemog.tables.layout.roles import assign_roles
 from bayesdemog.tables.layout.table import Form, Table
 from bayesdemog.tables.layout.years import read_years
-
-OPTIONS = (
-    "path",
-    "sheet",
-    "encoding",
-    "decimal",
-    "columns",
-    "select",
-    "ignore",
-    "missing",
-    "year_starts",
-    "subtotals",
-    "published",
-)
+from bayesdemog.tables.options import OPTIONS, apply_options, stack_surveys, stated_header
 
 
-def select_rows(table: Table, selection: Mapping[str, Any]) -> None:
-    for name, wanted in selection.items():
-        column = table.find(name, "select")
-        labels = [label(cell) for cell in table.cells(column)]
-        keep = [label(value) for value in (wanted if isinstance(wanted, list | tuple) else [wanted])]
-        for value in keep:
-            choice(value, dict.fromkeys(labels), f"{table.grid.name}, select.{name}")
-        table.take(np.flatnonzero([text in keep for text in labels]))
-        table.settled.add(column)
-
-
-def unlabelled_table(options: Mapping[str, Any], what: str, form: Form) -> Table:
-    """Header and rows, before any column has a role."""
-    source, encoding = options.get("path"), options.get("encoding")
-    if source is None:
-        raise InputError(f'data.{what} needs a path, as in {what} = "{what}.csv".')
-    if isinstance(source, Table):
-        return source
+def _found(options: Mapping[str, Any], what: str, form: Form) -> Table:
+    source, encoding = options["path"], options.get("encoding")
     grid = read_grid(source, what, options.get("sheet"), None if encoding is None else str(encoding))
     grid.origin = (Path(source).resolve(), grid.name) if isinstance(source, str | os.PathLike) else id(source)
     decimal = options.get("decimal") and choice(options["decimal"], ".,", f"data.{what}.decimal")
-    named = section(options.get("columns"), f"data.{what}.columns").get(form.roles[0])
     if grid.delimiter is None and encoding is not None:
         raise InputError(f"{grid.name} is not a text file, so it has no encoding to choose.")
-    header, body = form.layout(grid, form.roles[0], named)
+    names = options.get("header")
+    header, body = form.layout(grid, form.roles[0], options) if names is None else stated_header(grid, names, what)
     lines = {line for line, _ in body}
     remarks = [" ".join(map(label, row)) for line, row in grid.rows if line not in lines and row is not header]
     return Table(grid, *square(grid, header, body), decimal, "\n".join(remarks))
+
+
+def unlabelled_table(options: Mapping[str, Any], what: str, form: Form) -> Table:
+    """Header and rows with the user's options applied, before any column has a role."""
+    if (source := options.get("path")) is None:
+        raise InputError(f'data.{what} needs a path, as in {what} = "{what}.csv".')
+    options = {key: value for key, value in options.items() if value is not None}
+    section(options.get("columns"), f"data.{what}.columns")
+    table = source if isinstance(source, Table) else _found(options, what, form)
+    table.what, table.form, table.options = what, form, options
+    if table.selected is None:
+        apply_options(table)
+    return table
 
 
 def date_rows(table: Table) -> None:
@@ -88,13 +70,10 @@ def open_table(
     options = source if isinstance(source, Mapping) else {"path": source}
     options = section(options, f"data.{what}", (*OPTIONS, *form.options))
     table = unlabelled_table(options, what, form)
-    table.what, table.form, table.classes, table.claimed = what, form, classes, frozenset(claimed)
-    table.options = {key: value for key, value in options.items() if value is not None}
-    if any(not isinstance(code, str) and not is_number(code) for code in table.listed("missing")):
-        raise InputError(f"data.{what}.missing lists the numbers or words that stand for a missing value.")
-    table.settled = set(table.ignored())
-    assign_roles(table, section(options.get("columns"), f"data.{what}.columns", form.roles))
-    select_rows(table, section(options.get("select"), f"data.{what}.select"))
+    stack_surveys(table)
+    table.classes, table.claimed, table.settled = classes, frozenset(claimed), set(table.ignored())
+    assign_roles(table, section(table.options.get("columns"), f"data.{what}.columns", form.roles))
+    table.settled |= {at for at, header in enumerate(table.header) if header in (table.selected or ())}
     for step in form.steps:
         step(table)
     return table

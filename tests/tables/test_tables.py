@@ -62,7 +62,7 @@ def test_every_form_reads_as_the_clean_file(read, form):
     assert read(SAME[form]) == CLEAN
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252", "mac_roman"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
 def test_class_names_survive(read, encoding):
     cells = read("year,1,5+,Ad.,Ålder 1,Größe\n2000,1,2,3,4,5\n2001,1,2,3,4,5\n".encode(encoding))
     assert {name: count for _, name, count in cells} == {"1": 1, "5+": 2, "Ad.": 3, "Ålder 1": 4, "Größe": 5}
@@ -141,9 +141,7 @@ def test_a_total_adds_only_what_its_classes_lack(read):
         ("year;count\n2000;1.200\n2001;950\n", "line 2.*ambiguous.*decimal"),
         ("year\tcount\n2000\t1,200\n2001\t950\n", "line 2.*ambiguous.*decimal"),
         ("year,count\n2000,1.200\n2001,13.400\n", "line 2.*ambiguous.*decimal"),
-        ("year,count,class\n2000,1,幼鸟种群\n".encode("gbk"), "encoding"),
-        ("year,count,class\n2000,1,シイサセ\n".encode("cp932"), "encoding"),
-        ("year,Ålder,Größe\n2000,1,2\n#".encode() + b"\xe9", "line 3: a stray byte"),
+        ("year,Ålder,Größe\n2000,1,2\n".encode("mac_roman"), "encoding"),
         ("year a b\n2000 1 2\n2001 3\n", "line 3: 2 cells under 3 headers"),
         ("year,sex,count\n2000,f,5\n2000,m,7\n", 'line 3: the column "sex" mixes'),
         ("year,island,count\n2000,a,5\n2000,b,7\n2001,a,5\n2001,b,7\n", 'the column "island" mixes'),
@@ -153,7 +151,7 @@ def test_a_total_adds_only_what_its_classes_lack(read):
         ("year,count\n", "holds no counts"),
         ("", "is empty"),
         (b"\xd0\xcf\x11\xe0abc", "Save it as xlsx"),
-        (bytes(range(256)), "not a text file|encoding is unknown"),
+        (bytes(range(256)), "not a text file|its encoding"),
     ],
 )
 def test_bad_files_name_the_cause(read, content, message):

@@ -18,13 +18,15 @@ def _refuse_mixture(table: Table, at: int, otherwise: str = "", may_be_sites: bo
     column = table.column(at)
     name, (first, second, *_) = column.header, column.levels
     pooling = f'If they belong together, set ignore = ["{name}"].' if "survey" not in table.form.roles else ""
+    if "combine" in table.form.options and not pooling:
+        otherwise += f' To make one value of each year, set combine = "sum", "mean" or "max", and ignore = ["{name}"].'
     together = f'If they are sites, fit them together with [sites] by = "{name}". ' if may_be_sites else ""
     table.fail(
         int(np.argmax(column.labels == second)),
         f'the column "{name}" mixes {quoted(column.levels)}. Choose one with '
         f'select = {{ {toml_key(name)} = "{first}" }} '
         f"(check: --select {name}={first}), or fit each with `bayesdemog batch`. "
-        f"{together}{otherwise or pooling}".rstrip(),
+        f"{together}{otherwise.strip() or pooling}".rstrip(),
     )
 
 

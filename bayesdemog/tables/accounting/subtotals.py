@@ -116,7 +116,7 @@ def drop_subtotals(table: Table, measures: Sequence[int] = ()) -> None:
         )
 
 
-def _is_beyond_chance(totals: Array) -> bool:
+def is_beyond_chance(totals: Array) -> bool:
     totals = np.unique(totals[totals > 0])
     return len(totals) >= 3 and np.log(totals).sum() > _BEYOND_CHANCE
 
@@ -127,7 +127,7 @@ def _sums_of_the_rest(values: pd.Series, groups: Array) -> Array:
     possible = (values > 0).groupby(groups).transform("sum") >= 3
     is_sum = (possible & (2 * values == grouped.transform("sum"))).to_numpy()
     usual = is_sum.sum() >= 0.8 * len(set(groups[possible]))
-    return is_sum & (usual and _is_beyond_chance(values[is_sum].to_numpy()))
+    return is_sum & (usual and is_beyond_chance(values[is_sum].to_numpy()))
 
 
 def _sums_of_some(values: pd.Series, groups: Array, labels: Array) -> Array:
@@ -136,7 +136,7 @@ def _sums_of_some(values: pd.Series, groups: Array, labels: Array) -> Array:
         wide = values.groupby([groups, labels]).sum().unstack(fill_value=0)
         for name in wide:
             total, rest = wide[name].to_numpy(), wide.drop(columns=name).to_numpy()[wide[name] > 0].T
-            for size in range(2, len(rest) + 1) if _is_beyond_chance(total) else ():
+            for size in range(2, len(rest) + 1) if is_beyond_chance(total) else ():
                 for some in map(list, combinations(range(len(rest)), size)):
                     agrees = adds_up(total[total > 0], list(rest[some])) & ((rest[some] > 0).sum(axis=0) > 1)
                     if agrees.mean() >= 0.8:

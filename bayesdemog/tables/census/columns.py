@@ -68,7 +68,7 @@ def _is_near_miss(header: str, classes: Sequence[str]) -> bool:
     return spelled or shares_a_word or key[:1].isdigit() or vocabulary.names_a_life_stage(header)
 
 
-def _is_unlike_counts(table: Table, at: int, beside: Collection[int]) -> bool:
+def is_unlike_counts(table: Table, at: int, beside: Collection[int]) -> bool:
     """Negative fractions, as of a climate index; or beside whole animals, a rate, or fractions that are far smaller."""
     values, header = np.nan_to_num(_values(table, at)), table.header[at]
     if vocabulary.logarithm_in(header):
@@ -85,7 +85,7 @@ def _class_columns(table: Table, labels: dict[int, str], classes: Sequence[str],
     named = [c for c, name in labels.items() if {folded(name), f"age{folded(name)}"} & {*known, *TOTAL_NAMES}]
     if classes and named:
         return [c for c, name in labels.items() if c in named or _is_near_miss(name, classes)]
-    others = [c for c in labels if vocabulary.names_a_measurement(labels[c]) or _is_unlike_counts(table, c, labels)]
+    others = [c for c in labels if vocabulary.names_a_measurement(labels[c]) or is_unlike_counts(table, c, labels)]
     return [c for c in labels if c in named or c not in others] or list(labels)
 
 

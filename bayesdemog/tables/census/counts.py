@@ -19,9 +19,10 @@ from bayesdemog.tables.accounting.subtotals import drop_margins
 from bayesdemog.tables.accounting.years import check_years
 from bayesdemog.tables.census import standard_errors
 from bayesdemog.tables.census.columns import TOTAL_NAMES, CountColumn, class_map, count_columns, with_own_errors
+from bayesdemog.tables.census.unlisted import add_unlisted_zeros
 from bayesdemog.tables.census.values import counts_and_errors, unit_warnings, why_an_index, with_zeros_settled
+from bayesdemog.tables.combining import combined_counts, refuse_groups_as_surveys
 from bayesdemog.tables.grid.cells import folded, label
-from bayesdemog.tables.layout.header import layout_or_across
 from bayesdemog.tables.layout.table import Form, Table
 from bayesdemog.tables.layout.vocabulary import names_an_index
 from bayesdemog.tables.notes import Notes
@@ -36,9 +37,9 @@ def _need_years(table: Table) -> None:
 FORM = Form(
     roles=("year", "count", "class", "se", "survey", *standard_errors.ROLES, "effort"),
     measures=("count",),
-    options=("classes", "index", "logged", "se_unit", "interval", "zeros", "duplicates", "lone_years"),
-    steps=(refuse_groupings, _need_years, drop_margins, date_rows),
-    layout=layout_or_across,
+    options=("classes", "index", "logged", "se_unit", "interval", "zeros", "duplicates", "lone_years", "combine"),
+    steps=(refuse_groupings, _need_years, drop_margins, date_rows, add_unlisted_zeros),
+    may_run_across=True,
 )
 
 
@@ -132,12 +133,9 @@ def parse_census(
     cells["class"] = _unify(cells["class"], known)
     if cells["class"].nunique() > limits.CLASSES:
         raise InputError(f"{table.grid.name} has more than {limits.CLASSES} classes, the limit.")
-    refuse_mixed_populations(table, cells, table.spare())
     parts = [name for name in cells["class"].unique() if name != TOTAL]
-    cells = _parts_added(without_pasted_counts(cells.dropna(subset="count"), table), table)
-    cells = with_zeros_settled(table, cells, of_dead)
-    find_effort(table, cells, is_index and not any(map(names_an_index, written)))
-    cells = with_effort(table, cells)
+    may_have_effort = is_index and not any(map(names_an_index, written))
+    cells = (_combined if "combine" in table.options else _as_surveys)(table, cells, of_dead, may_have_effort)
     notes.add(table)
     cells = without_double_counts(cells, TOTAL, parts, notes)
     if cells.empty:
@@ -155,6 +153,26 @@ def parse_census(
     words += f' and the effort in "{table.header[table.roles["effort"]]}"' if "effort" in cells else ""
     kept = [column for column in ("year", "class", "count", "se", "effort", "place") if column in cells]
     return Census(cells[kept], int(years.min()), reason, words)
+
+
+def _as_surveys(table: Table, cells: pd.DataFrame, of_dead: bool, may_have_effort: bool) -> pd.DataFrame:
+    refuse_mixed_populations(table, cells, table.spare())
+    cells = _parts_added(without_pasted_counts(cells.dropna(subset="count"), table), table)
+    cells = with_zeros_settled(table, cells, of_dead)
+    find_effort(table, cells, may_have_effort)
+    cells = with_effort(table, cells)
+    refuse_groups_as_surveys(table, per_effort(cells).assign(part=cells.get("part", "")))
+    return cells
+
+
+def _combined(table: Table, cells: pd.DataFrame, of_dead: bool, may_have_effort: bool) -> pd.DataFrame:
+    """Equal rows are data, unless the user says otherwise."""
+    cells = without_pasted_counts(cells, table) if "duplicates" in table.options else cells
+    cells = with_zeros_settled(table, cells) if "zeros" in table.options else cells
+    find_effort(table, counted := cells.dropna(subset="count"), may_have_effort)
+    cells = pd.concat([with_effort(table, counted), cells.drop(counted.index)])
+    cells = _parts_added(combined_counts(table, cells).dropna(subset="count"), table)
+    return cells if "zeros" in table.options else with_zeros_settled(table, cells, of_dead)
 
 
 def per_effort(cells: pd.DataFrame, unit: float = 1) -> pd.DataFrame:
@@ -216,7 +234,7 @@ def _parts_added(cells: pd.DataFrame, table: Table) -> pd.DataFrame:
         needed=needed, variance=cells["se"] ** 2, repeat=cells.groupby(["year", "visit", "part"]).cumcount()
     )
     sums = cells.groupby(["year", "visit", "class", "repeat"], as_index=False, sort=False)
-    firsts = {column: (column, "first") for column in ("place", "row")}
+    firsts = {column: (column, "first") for column in ("place", "row", "effort") if column in cells}
     added = sums.agg(count=("count", "sum"), found=("count", "size"), needed=("needed", "max"), **firsts)
     added["se"] = np.sqrt(sums["variance"].sum(min_count=1)["variance"])
     if lacking := (added["found"] < added["needed"]).sum():

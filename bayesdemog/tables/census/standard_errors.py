@@ -23,7 +23,16 @@ def _unit(table: Table, column: int, counts: Array, base: float | None) -> str:
     given, is_cv = (errors > 0) & (counts > 0), column == table.roles.get("cv")
     per_cent = "%" in header or {"percent", "pct"} & set(vocabulary.words(header))
     if "se_unit" in table.options:
-        return choice(table.options["se_unit"], ("count", "cv", "percent", "log"), f"data.{table.what}.se_unit")
+        return choice(
+            table.options["se_unit"], ("count", "cv", "percent", "log", "variance"), f"data.{table.what}.se_unit"
+        )
+    is_huge = not base and not is_cv and not per_cent and given.any() and np.median(errors[given] / counts[given]) > 3
+    if is_huge or {"var", "variance"} & set(vocabulary.words(header)):
+        table.fail(
+            int(np.argmax(given)),
+            f'"{header}" looks like variances, not standard errors. Set se_unit = "variance" to take their square '
+            'roots (check: --se-unit variance), or se_unit = "count" if they are standard errors.',
+        )
     if base or column == table.roles.get("log_se"):
         return "log"
     if is_cv and not per_cent:
@@ -73,6 +82,8 @@ def standard_errors(table: Table, column: int | None, counts: Array, base: float
     if column is None:
         return np.full(len(counts), np.nan)
     errors, unit = table.numbers(column), _unit(table, column, counts, base)
+    if unit == "variance":
+        errors, unit = np.sqrt(errors), "log" if base else "count"
     if unit == "count":
         return errors
     table.grid.notes.append(

@@ -44,6 +44,20 @@ def _logarithm(table: Table, column: int, is_class: bool) -> vocabulary.Logarith
     return written
 
 
+def _base_of_whole_numbers(values: Array) -> str | None:
+    """If undoing a logarithm gives whole numbers, within the digits that are written, beyond what chance would."""
+    values = np.unique(values[values % 1 > 0])
+    if not len(values) or values.max() > _LARGEST_LOGARITHM:
+        return None
+    digits = next((k for k in range(1, 12) if np.allclose(values, np.round(values, k), rtol=0, atol=1e-13)), 12)
+    for name, base in _BASES.items():
+        undone = base**values
+        leeway = np.minimum(0.6 * 10.0**-digits * math.log(base) * undone, 0.5)
+        if np.all(np.abs(undone - np.rint(undone)) <= leeway) and np.prod(2 * leeway) < 1e-6:
+            return name
+    return None
+
+
 def counts_and_errors(
     table: Table, at: CountColumn, wording: Callable[[int], str], is_class: bool
 ) -> tuple[Array, Array]:
@@ -53,16 +67,27 @@ def counts_and_errors(
         assert logarithm.base
         if np.any(huge := counts > math.log(limits.ANIMALS, logarithm.base)):
             table.fail(int(np.argmax(huge)), f"{counts[huge][0]:g} is too large to be a logarithm. Set logged = false.")
-        counts = np.maximum(logarithm.base**counts - logarithm.offset, 0)
+        undone = logarithm.base**counts
+        counts = np.maximum(
+            (np.rint(undone) if _BASES.get(_base_of_whole_numbers(counts) or "") == logarithm.base else undone)
+            - logarithm.offset,
+            0,
+        )
         table.note(
             f'"{table.header[at.column]}" holds logarithms to base '
             f"{'e' if logarithm.base == math.e else logarithm.base}, which are undone."
         )
-    elif "missing" not in table.options:
+        return counts, standard_errors(table, at.se, counts, logarithm.base)
+    if "logged" not in table.options and (base := _base_of_whole_numbers(counts)):
+        table.doubt(
+            f'"{table.header[at.column]}" seems to hold logarithms, since {base} to the power of each is a whole '
+            f'number. Set logged = "{base}" (check: --logged {base}), or logged = false if it does not.'
+        )
+    if "missing" not in table.options:
         code = missing_value_code(counts) or 0
         if code >= 999 and set(f"{code:.10g}") <= set("9.") and code > 3 * np.nanmax(counts[counts != code], initial=0):
             table.refuse_code(at.column, counts, code)
-    return counts, standard_errors(table, at.se, counts, logarithm.base if logarithm else None)
+    return counts, standard_errors(table, at.se, counts, None)
 
 
 def small_fractions(cells: pd.DataFrame) -> bool:
@@ -140,7 +165,7 @@ def with_zeros_settled(table: Table, cells: pd.DataFrame, of_dead: bool = False)
         return cells
     zero = cells["count"] == 0
     if (
-        choice(table.options["zeros"], ("missing", "counted"), f"data.{table.what}.zeros") == "counted"
+        choice(table.options["zeros"], ("missing", "counted", "unlisted"), f"data.{table.what}.zeros") != "missing"
         or not zero.any()
     ):
         return cells

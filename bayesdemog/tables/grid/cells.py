@@ -19,6 +19,7 @@ NUMERIC = re.compile(r"[+-]?[\d.,]*\d[\d.,' ’]*([eE][+-]?\d+)?")
 # Either a decimal with three places or a thousand: the cell alone cannot tell.
 AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SEASON = re.compile(r"(\d{4})\s*[/–_-]\s*(\d{1,2}|\d{4})")
+_NAMED_SEASON = re.compile(r"(?:[^\W\d]+ )?(\d{4}|\d\d(?=/))\s*[/–_-]\s*(\d\d|\d{4})")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"(?:[ T]\d{1,2}:\d\d.*)?"
 _DATES = [
@@ -82,6 +83,14 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
     return marks
 
 
+def season_year(cell: Any) -> int | None:
+    """The first year of "1998/99", "Winter 1998-1999" or "98/99". Two digits mean 1950 to 2049."""
+    if not (found := _NAMED_SEASON.fullmatch(label(cell))):
+        return None
+    start = int(found[1]) if len(found[1]) == 4 else 1950 + (int(found[1]) - 50) % 100
+    return start if str(start + 1).endswith(found[2]) else None
+
+
 def parse_year(cell: Any) -> int | None:
     """The year of 1998, 1998.0, a date, or the season 1998/99 (which counts as 1998)."""
     if isinstance(cell, datetime.date | pd.Period):
@@ -89,7 +98,8 @@ def parse_year(cell: Any) -> int | None:
     text = label(cell)
     if plain := re.fullmatch(r"(-?\d{1,12})|X(\d{4})|([12])[,. ](\d{3})", text, re.ASCII):
         return int("".join(part or "" for part in plain.groups()))
+    if start := season_year(text):
+        return start
     if season := _SEASON.fullmatch(text):
-        start, end = int(season[1]), season[2]
-        return start if str(start + 1).endswith(end) or 1 <= int(end) <= 12 else None
+        return int(season[1]) if str(int(season[1]) + 1).endswith(season[2]) or 1 <= int(season[2]) <= 12 else None
     return next((int(match[1]) for date in _DATES if (match := date.fullmatch(text))), None)

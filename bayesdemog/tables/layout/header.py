@@ -1,19 +1,21 @@
 """Finding the header and the rows among titles, comments and years that run across."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any
 
 from bayesdemog import limits
 from bayesdemog.errors import InputError
+from bayesdemog.findings import Finding
 from bayesdemog.tables.grid import cells
 from bayesdemog.tables.grid.cells import Row, is_missing, label, parse_year
 from bayesdemog.tables.grid.source import Grid
-from bayesdemog.tables.layout.vocabulary import GROUPINGS, SYNONYMS, header_key, names_a_year
+from bayesdemog.tables.layout.vocabulary import SYNONYMS, header_key, names_a_multiple, names_a_year
 
-type Layout = Callable[[Grid, str, str | None], tuple[list[Any], list[Row]]]  # finds the header and the rows
+type Layout = Callable[[Grid, str, Mapping[str, Any]], tuple[list[Any], list[Row]]]  # finds the header and the rows
 
+_PREFIXED_YEAR = re.compile(r"([^\W\d]+)[ .]?((?:18|19|20)\d\d)")
 _ROW_NAME = re.compile(r"[A-Za-z]*\d+")
 
 
@@ -26,7 +28,12 @@ def _find_header(rows: list[Row], is_key: Callable[[Any], bool], of_years: bool,
                 following = [r for _, r in rows[i + 1 : i + 2]]
                 if any(is_key(c) and not least for r in following for c in r):
                     continue  # a title that mentions the year, just above the real header
-                if of_years and any(_years_across(r) is not None for r in (row, *(following if least else ()))):
+                is_dated = bool(below) and all(1800 <= (parse_year(r[0]) or 0) <= 2100 for r in below if r)
+                if (
+                    of_years
+                    and any(map(year_columns, (row, *(following if least else ()))))
+                    and (least or not is_dated)
+                ):
                     continue
                 years = [year for r in below for c in r if (year := parse_year(c)) is not None]
                 if not below or any(not least or year >= least for year in years):
@@ -41,42 +48,35 @@ def _is_title(row: list[Any], following: list[Any]) -> bool:
     return sum(cell != "" for cell in row) < 2 or (is_header and len(worded) >= sum(cell != "" for cell in row))
 
 
-def _years_across(row: list[Any]) -> int | None:
-    """The column at which a header's years start, if that is what it holds."""
-    years = [(parse_year(cell) or 0) >= 1000 for cell in row]
-    if sum(years) < 2 or any(cells.looks_numeric(c) and not y for c, y in zip(row, years, strict=True)):
-        return None
-    start = years.index(True)
-    return start if all(y or c == "" for c, y in zip(row[start:], years[start:], strict=True)) else None
+def year_columns(row: list[Any]) -> dict[int, int]:
+    """The year at each place, if the row is a header whose years run across, as "1998" or "Count1998" do."""
+    years = {at: year for at, cell in enumerate(row) if (year := parse_year(cell) or 0) >= 1000}
+    prefixed = {at: found for at, cell in enumerate(row) if (found := _PREFIXED_YEAR.fullmatch(label(cell)))}
+    if not years and len({found[1] for found in prefixed.values()}) == 1:
+        years = {at: int(found[2]) for at, found in prefixed.items()}
+    if len(years) < 2 or any(cells.looks_numeric(cell) for at, cell in enumerate(row) if at not in years):
+        return {}
+    # With words after them, only a run of years shows that this is no row of data.
+    is_run = len(years) > 2 and all(0 < b - a <= 25 for a, b in pairwise(years.values()))
+    return years if is_run or all(cell == "" or at in years for at, cell in enumerate(row) if at > min(years)) else {}
 
 
 def is_comment(row: list[Any]) -> bool:
     return str(row[0]).startswith("#") and not is_missing(row[0])
 
 
-def _unpivot(grid: Grid, header: list[Any], body: list[Row], start: int) -> tuple[list[Any], list[Row]]:
-    """Years across as a long table."""
-    names = [label(h) for h in header[:start]]
-    if len(body) * len(header) > limits.ROWS:
-        raise InputError(f"{grid.name} has more than {limits.ROWS:,} counts, the limit.")
-    body = [(line, row + [""] * (len(header) - len(row))) for line, row in body]
-    for line, row in body:
-        if any(c != "" for c in row[len(header) :]):
-            raise InputError(f"{grid.place(line)}: this row has more cells than there are years.")
-    if names and not any(header_key(name) in SYNONYMS["class"].split() for name in names):
-        free = [i for i, name in enumerate(names) if header_key(name) not in GROUPINGS]
-        if free:
-            names[free[-1]] = "class"
-    long = [
-        (line, [*row[:start], year, cell])
-        for line, row in body
-        for year, cell in zip(header[start:], row[start:], strict=False)
-        if year != ""
-    ]
-    return [*names, "year", "count"], long
+def _after(grid: Grid, header: list[Any], body: list[Row]) -> tuple[list[Any], list[Row]]:
+    """Less a line of words, such as units, just under the header."""
+    if len(body) < 2 or any(cells.looks_numeric(c) or parse_year(c) or (c and is_missing(c)) for c in body[0][1]):
+        return header, body
+    said = " ".join(filter(None, map(label, body[0][1])))
+    text = f'{grid.place(body[0][0])}: "{said}" is taken for a remark on the headers, and is left out.'
+    grid.notes.append(Finding.of(text, is_warning=names_a_multiple(said)))
+    return header, body[1:]
 
 
-def layout(grid: Grid, first_role: str, named: str | None, wide: bool = False) -> tuple[list[Any], list[Row]]:
+def layout(grid: Grid, first_role: str, options: Mapping[str, Any]) -> tuple[list[Any], list[Row]]:
+    named = options.get("columns", {}).get(first_role)
     rows = [(line, row) for line, row in grid.rows if any(cell != "" for cell in row)]
     if not rows:
         raise InputError(f"{grid.name} is empty.")
@@ -86,21 +86,17 @@ def layout(grid: Grid, first_role: str, named: str | None, wide: bool = False) -
     searches = [(candidates, lambda cell: header_key(cell) in wanted, 0) for candidates in (plain, rows)]
     for candidates, is_key, least in [*searches, *([(plain, names_a_year, 1000)] if of_years and not named else [])]:
         if (at := _find_header(candidates, is_key, of_years, least)) is not None:
-            return candidates[at][1], [row for row in candidates[at + 1 :] if not is_comment(row[1])]
+            header, body = candidates[at][1], [row for row in candidates[at + 1 :] if not is_comment(row[1])]
+            return _after(grid, header, body) if of_years else (header, body)
     at = next((i for i, (a, b) in enumerate(pairwise([*plain, (0, [])])) if not _is_title(a[1], b[1])), 0)
     if at and len(plain[at - 1][1]) > 1 and plain[at - 1][1][0] == "" and cells.looks_numeric(plain[at][1][1]):
         at -= 1  # one named column beside an unnamed index
     for i, (_, row) in enumerate(plain[at : at + 10], start=at):
-        if wide and (start := _years_across(row)) is not None and (start or len(plain) == i + 2):
-            return _unpivot(grid, row, plain[i + 1 :], start)
+        if of_years and (years := year_columns(row)) and (min(years) or len(plain) == i + 2):
+            return row, plain[i + 1 :]
         if sum(map(cells.looks_numeric, row)) > 1:
             break
     return (plain or rows)[at][1], plain[at + 1 :]
-
-
-def layout_or_across(grid: Grid, first_role: str, named: str | None) -> tuple[list[Any], list[Row]]:
-    """Its years may run across."""
-    return layout(grid, first_role, named, wide=True)
 
 
 def _without_stray_cells(grid: Grid, header: list[Any], body: list[Row]) -> tuple[list[Any], list[Row]]:
@@ -127,11 +123,15 @@ def square(grid: Grid, header: list[Any], body: list[Row]) -> tuple[list[str], l
     width = len(header)
     if width * len(body) > limits.CELLS:
         raise InputError(f"{grid.name} has more than {limits.CELLS:,} cells, the limit.")
-    rows = []
+    # A short line shifts its cells, unless it is the last under months or years that are still to come.
+    ends = width > 2 and (label(header[-1])[:3].casefold() == "dec" or year_columns(header))
+    rows, unfinished = [], body[-1][0] if body and ends else None
     for line, row in body:
         if row[:width] == header or all(map(is_missing, row)):
             continue
-        if any(cell != "" for cell in row[width:]) or (grid.delimiter == " " and len(row) < width):
+        if any(cell != "" for cell in row[width:]) or (
+            grid.delimiter == " " and len(row) < width and line != unfinished
+        ):
             raise InputError(
                 f"{grid.place(line)}: {len(row)} cells under {width} headers. Quote any cell that holds the "
                 'separator, as in "1,200", write NA for a missing value, and start a comment line with #.'

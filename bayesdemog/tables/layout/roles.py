@@ -59,8 +59,16 @@ def _find_year(table: Table) -> None:
 
 
 def _find_class(table: Table) -> None:
-    """Under any header, a column of nothing but the model's own labels."""
+    """What labels rows whose years ran across; or under any header, a column of nothing but the model's own labels."""
     known = {folded(name) for name in table.classes if not name.isdigit()}
+    for at in (at for at, header in enumerate(table.header) if header == table.row_labels):
+        if (
+            not table.classes
+            or table.row_labels not in (table.selected or ())
+            or known & set(map(folded, table.column(at).levels))
+        ):
+            table.roles["class"] = at
+            return
     for column in table.spare() if len(known) > 1 else ():
         labels = set(table.column(column).labels)
         if 1 < len(labels) <= 2 * len(known) and known.issuperset(map(folded, labels)):

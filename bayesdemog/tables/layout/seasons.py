@@ -38,9 +38,6 @@ def _month(cell: Any, day_first: bool, bare_numbers: bool) -> int:
 def possible_months(column: Sequence[Any], bare_numbers: bool = False) -> list[Array]:
     """Each row's month, once for every order of day and month that suits the whole column."""
     distinct = set(column)
-    seasons = [re.fullmatch(r"(\d{4})[-/](\d\d)", label(cell)) for cell in distinct]
-    if all(found and (int(found[1]) + 1) % 100 == int(found[2]) for found in seasons):
-        return []
     readings = [{cell: _month(cell, day_first, bare_numbers) for cell in distinct} for day_first in (True, False)]
     return [
         np.array([months[cell] for cell in column])

@@ -1,8 +1,8 @@
 """A table on its way through the reader, and what its kind of data expects of it."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -31,6 +31,7 @@ class Form:
     options: Sequence[str] = ()  # beyond those of every table
     steps: Sequence[Callable[["Table"], None]] = ()  # from `accounting`, or the kind's own
     layout: Layout = layout
+    may_run_across: bool = False  # whether its years may be the headers
     counted: frozenset[str] = frozenset()  # words that name what its `count` is of
 
 
@@ -49,6 +50,13 @@ class Table:
     roles: dict[str, int] = field(default_factory=dict)
     settled: set[int] = field(default_factory=set)  # columns with no role that are accounted for
     row_years: Array | None = None
+    selected: Mapping[str, list[str]] | None = (
+        None  # the labels that `select` kept, by header; None until it is applied
+    )
+    set_aside: frozenset[str] = frozenset()  # the headers that `ignore` names
+    unlisted: list[Row] = field(default_factory=list)  # rows of the same surveys that `select` left out
+    has_zeros: bool = True  # whether the file has any, where there are such rows
+    row_labels: str | None = None  # where the years ran across, the header of what told the rows apart
     _columns: dict[int, Column] = field(default_factory=dict, init=False)
 
     def fail(self, row: int, message: str) -> NoReturn:
@@ -100,6 +108,22 @@ class Table:
         self.rows, self._columns = [self.rows[row] for row in rows], {}
         self.row_years = None if self.row_years is None else self.row_years[rows]
 
+    def part(self, rows: Iterable[Row], columns: Sequence[int], unlisted: Iterable[Row] = ()) -> "Table":
+        """A table that no role has yet been found in."""
+        kept, left = ([(line, [row[c] for c in columns]) for line, row in some] for some in (rows, unlisted))
+        grid, header = replace(self.grid, notes=list(self.grid.notes)), [self.header[c] for c in columns]
+        return replace(self, grid=grid, header=header, rows=kept, unlisted=left, roles={}, settled=set())
+
+    def stack(self, columns: Mapping[int, Any], label_header: str) -> None:
+        """Those columns become one of counts, beside one with the label that each has in `columns`."""
+        if len(self.rows) * len(columns) > limits.ROWS:
+            raise InputError(f"{self.grid.name} has more than {limits.ROWS:,} counts, the limit. Choose with select.")
+        rest = [c for c in range(len(self.header)) if c not in columns]
+        self.rows = [
+            (line, [*(row[c] for c in rest), x, row[at]]) for line, row in self.rows for at, x in columns.items()
+        ]
+        self.header, self.unlisted, self._columns = [*(self.header[c] for c in rest), label_header, "count"], [], {}
+
     def set_column(self, role: str, values: Sequence[Any]) -> None:
         """Give a role values that were worked out, not written."""
         self.rows = [(line, [*row, value]) for (line, row), value in zip(self.rows, values, strict=True)]
@@ -125,10 +149,17 @@ class Table:
         matches = [i for i, h in enumerate(self.header) if h == name]
         matches = matches or [i for i, h in enumerate(self.header) if folded(h) == folded(name)]
         matches = matches or [i for i, h in enumerate(self.header) if header_key(h) == folded(name)]
+        matches = matches or [i for i, h in enumerate(self.header) if (h, name) == (self.row_labels, "class")]
         if not matches:
             known = suggestion(name, filter(None, self.header))
-            raise InputError(f'{self.grid.name} has no column "{name}" ({where}). {known}')
+            raise InputError(f'{self.grid.name} has no column "{name}" ({where}). {known}{self._lacks_a_header}')
         return matches[0]
+
+    @property
+    def _lacks_a_header(self) -> str:
+        if sum(map(cells.looks_numeric, self.header)) < 2:
+            return ""
+        return ' If the file has no header, name its columns, as in header = ["year", "count"] (check: --header).'
 
     def require(self, *roles: str, otherwise: str = "") -> None:
         if absent := [role for role in roles if role not in self.roles]:
@@ -136,7 +167,7 @@ class Table:
             raise InputError(
                 f"{self.grid.name} has no {absent[0]} column. Its columns are {quoted(filter(None, self.header))}. "
                 f"If one of them is the {absent[0]}, name it with the table's option columns = {{ {named} }} "
-                f"(check: --column {absent[0]}=NAME).{otherwise}"
+                f"(check: --column {absent[0]}=NAME).{otherwise}{self._lacks_a_header}"
             )
 
     def spare(self) -> list[int]:
@@ -149,7 +180,7 @@ class Table:
         return [c for c in self.spare() if folded(self.header[c]) not in self.claimed]
 
     def ignored(self) -> list[int]:
-        return [self.find(label(name), "ignore") for name in self.listed("ignore")]
+        return [at for at, header in enumerate(self.header) if header in self.set_aside]
 
     def _is_filler(self, at: int) -> bool:
         """Empty and unnamed, or the numbers of the rows."""

@@ -35,7 +35,7 @@ SYNONYMS = {
     "events": "events successes",
     "estimate": "estimate mean value rate",
     "history": "ch history capturehistory encounterhistory eh",
-    "frequency": "freq frequency",
+    "frequency": "freq frequency s:",
     "effort": "",
     "interval_months": "intervalmonths",
     "never": "never neverseen neverrecaptured neverrecovered notseen notrecaptured notrecovered "
@@ -48,7 +48,7 @@ GROUPINGS = ("site", "sites", "sex", "population", "location", "colony", "region
 
 def header_key(header: Any) -> str:
     """A header without a bracketed unit: "Count (pairs)" is a count."""
-    return folded(re.sub(r"(?<=\w)\s*[(\[].*[)\]]$", "", label(header)).lstrip("# "))
+    return folded(re.sub(r"(?<=\w)\s*[(\[].*[)\]]$", "", label(header)).lstrip("# ").split("COV:")[-1])
 
 
 def _vocabulary(text: str) -> frozenset[str]:
@@ -128,6 +128,8 @@ GATHERINGS = TRIALS | _vocabulary("colonies groups packs flocks herds leks fledg
 FATES = _vocabulary("survival surv survive survives")
 DEATHS = _vocabulary("died dead deaths mortalities")
 CENSORED = _vocabulary("censored censor lost")
+_TAXA = _vocabulary("species sp spp taxon binomial scientific vernacular aou art espèce")
+_QUALIFIERS = _vocabulary("mean average avg total annual index n no num number of in c m h air sea water")
 _LOGARITHM = re.compile(
     r"\b(?P<word>natural log(?:arithm)?|log(?:arithm)?(?: base)? (?:10|2|e)\b|log 1 p|logarithm|logged|loge|logs|log"
     r"|ln|lg)(?:\b|(?=(?:n|count|counts|abundance|pop|index|density)\b))"
@@ -187,6 +189,19 @@ def names_a_remark(header: str) -> bool:
 
 def names_populations(header: str) -> bool:
     return bool(_POPULATIONS.intersection(words(header)))
+
+
+def names_a_taxon(header: str) -> bool:
+    return says(header, _TAXA)
+
+
+def is_only_a_measurement(header: str) -> bool:
+    """As "winter_rain" and "Visits" are, and the place "Snow Hill" is not."""
+    return names_a_measurement(header) and set(words(header)) <= _MEASUREMENTS | _QUALIFIERS | SEASONS | PERIODS
+
+
+def is_only_a_remark(header: str) -> bool:
+    return bool(words(header)) and set(words(header)) <= _REMARKS
 
 
 def names_a_life_stage(header: str) -> bool:

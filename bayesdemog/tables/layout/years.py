@@ -7,7 +7,7 @@ import numpy as np
 from bayesdemog import limits
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
-from bayesdemog.tables.grid.cells import parse_year
+from bayesdemog.tables.grid.cells import parse_year, season_year
 from bayesdemog.tables.layout.seasons import MONTHS, possible_months, season_start
 from bayesdemog.tables.layout.table import Table
 from bayesdemog.tables.layout.vocabulary import header_key
@@ -41,9 +41,10 @@ def read_years(table: Table) -> Array:
 
 def _by_season(table: Table, years: Array) -> Array:
     """Months come from dates in the year column, or else from a column of dates or months beside it."""
-    dated = possible_months(table.cells(table.roles["year"])) if len(years) else []
-    readings = dated
-    for column, header in enumerate(table.header if len(years) else ()):
+    if all(map(season_year, set(written := table.cells(table.roles["year"])))):  # such a label is a year already
+        return years
+    readings = dated = possible_months(written)
+    for column, header in enumerate(table.header):
         if not readings and header_key(header) in ("month", "date", "surveydate"):
             readings = possible_months(table.cells(column), bare_numbers=header_key(header) == "month")
     if "year_starts" not in table.options:

@@ -1,5 +1,6 @@
 """Program MARK's input file, as a table of `ch`, `group` and `freq`."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from bayesdemog.tables.grid.cells import label
 from bayesdemog.tables.grid.source import Grid, read_bytes, refuse_size
 from bayesdemog.tables.grid.text import decode
 from bayesdemog.tables.layout.table import Table
+
+_GROUP_LABEL = re.compile(r"glabel\((\d+)\) *=([^;\n]*);", re.IGNORECASE)
 
 
 def is_mark_file(source: Any) -> bool:
@@ -100,12 +103,14 @@ def _how_many_groups(grid: Grid, histories: list[str], values: Array) -> int:
 
 def mark_table(options: Mapping[str, Any], what: str, is_coded: bool) -> Table:
     path, stated = Path(options["path"]), options.get("groups")
-    if idle := {"sheet", "decimal", "columns"} & set(options):
+    if idle := {"sheet", "decimal", "columns", "header"} & set(options):
         raise InputError(f"data.{what}.{idle.pop()} has no meaning for a MARK file.")
     grid = Grid(path.name, [], " ")
     text, _ = decode(read_bytes(path, limits.FILE_BYTES), path.name, options.get("encoding"))
     text, comments = _without_comments(grid, text)
-    records = _records(grid, text, is_coded)
+    labels = [name.strip() for _, name in sorted((int(k), x) for k, x in _GROUP_LABEL.findall(text))]
+    records = _records(grid, _GROUP_LABEL.sub("", text), is_coded)
+    stated = labels if labels and stated in (None, len(labels)) else stated
     values = _numbers(grid, records)
     if stated is None:
         stated = _how_many_groups(grid, [words[0] for _, words in records], values)

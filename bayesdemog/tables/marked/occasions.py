@@ -1,7 +1,7 @@
 """Which columns are occasions, and in which years."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,25 +23,52 @@ _PLAIN_STEMS = "x y yr year t v o occ occasion ch c cap capt caught capture seen
 
 
 def numbered(header: Any) -> tuple[str, int] | None:
-    """The stem and number of "1981", "X1981", "1981/82" or "t3"."""
+    """The stem and number of "1981", "X1981", "1981/82", "t3" or E-SURGE's "H:O3"."""
     if (year := parse_year(header)) is not None and year >= 1000:
         return "", year
-    found = _NUMBERED.fullmatch(label(header))
+    found = re.fullmatch(r"(H):\D*(\d{1,4})", label(header)) or _NUMBERED.fullmatch(label(header))
     return (found[1], int(found[2])) if found else None
 
 
-def marked_layout(grid: Grid, first_role: str, named: str | None) -> tuple[list[Any], list[Row]]:
-    """The header is the first row that names a history, or two occasions."""
+def _bare_histories(grid: Grid, rows: list[Row]) -> list[Any] | None:
+    """A header for rows that are all histories: a string each, or a digit in each cell."""
+    written = [list(map(label, row)) for _, row in rows]
+    if all(len(row) == 1 and re.fullmatch(r"[\d.]{2,}", row[0]) for row in written):
+        return ["ch"]
+    if (
+        not all(re.fullmatch(r"[\d.]", cell) for row in written for cell in row)
+        or len(set(written[0])) == len(written[0]) > 2
+    ):
+        return None
+    if all(row[-1] != "0" for row in written):
+        raise InputError(
+            f"{grid.name}: the last column is never 0, so it may be a frequency. Name the columns, as in header = "
+            '[2003, 2004, 2005, "freq"].'
+        )
+    return [f"t{k + 1}" for k in range(len(written[0]))]
+
+
+def marked_layout(grid: Grid, first_role: str, options: Mapping[str, Any]) -> tuple[list[Any], list[Row]]:
+    """The header is the first row that names a history or the animal, or two occasions."""
     rows = [(line, row) for line, row in grid.rows if any(cell != "" for cell in row) and not is_comment(row)]
-    wanted = {header_key(named)} if named else set(SYNONYMS["history"].split())
+    named = options.get("columns", {})
+    if rows and {"first_year", "occasions"} & set(options) and (header := _bare_histories(grid, rows)):
+        return header, rows
+    wanted = {header_key(named[role]) for role in ("history", "id") if role in named} or set(
+        SYNONYMS["history"].split()
+    )
     for at, (_, row) in enumerate(rows[:200]):
         occasions = list(filter(None, map(numbered, row)))
         is_a_history = len(occasions) > 3 and sum(x in (("", 0), ("", 1)) for x in occasions) > 2
-        if wanted.intersection(map(header_key, row)) or (len(set(occasions)) > 1 and not is_a_history):
+        is_a_capture = len(occasions) == 2 and occasions[0][0] != occasions[1][0]  # a ring's number and a date
+        if wanted.intersection(map(header_key, row)) or (
+            len(set(occasions)) > 1 and not (is_a_history or is_a_capture)
+        ):
             return row, rows[at + 1 :]
     raise InputError(
         f'{grid.name} has no header that names its occasions. Give a column for each year, a column "ch" of strings '
-        'such as 0110 (or name it with columns = { history = "..." }), or a MARK file whose name ends in .inp.'
+        'such as 0110 (or name it with columns = { history = "..." }), or a MARK file whose name ends in .inp. For a '
+        'row for each capture, set columns = { id = "...", year = "..." }; for histories with no header, first_year.'
     )
 
 
