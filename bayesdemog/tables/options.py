@@ -83,7 +83,7 @@ def apply_options(table: Table) -> None:
         name: x for name, x in selection.items() if years and (folded(name) not in headers or folded(name) == "year")
     }
     table.selected = _select(table, {name: x for name, x in selection.items() if name not in later})
-    if years and (min(years) or len(table.rows) == 1):
+    if years and (len(years) < len(table.header) or len(table.rows) == 1):
         table.header = ["class" if header_key(h) in SYNONYMS["year"].split() else h for h in table.header]
         _as_long(table, {at: year for at, year in years.items() if table.header[at] not in table.set_aside})
     if later:

@@ -36,6 +36,7 @@ def saved(tmp_path, text, name="table.csv"):
 SAME_SITES = {
     "years across": (ACROSS, "Island", {}),
     "and their mean": (ACROSS.assign(Mean=7.5), "Island", {"ignore": ["Mean"]}),
+    "backwards": (ACROSS.iloc[:, ::-1], "Island", {}),
     "with a prefix": (ACROSS.rename(columns=lambda x: f"Count{x}" if x != "Island" else x), "Island", {}),
     "no header for the names": (ACROSS.set_index("Island").rename_axis(None), "site", {}),
     "their sum": (WIDE.assign(**{"Total pairs": sum(COUNTS.values())}), "columns", {}),

@@ -57,7 +57,8 @@ def year_columns(row: list[Any]) -> dict[int, int]:
     if len(years) < 2 or any(cells.looks_numeric(cell) for at, cell in enumerate(row) if at not in years):
         return {}
     # With words after them, only a run of years shows that this is no row of data.
-    is_run = len(years) > 2 and all(0 < b - a <= 25 for a, b in pairwise(years.values()))
+    in_order = list(years.values()) in (sorted(years.values()), sorted(years.values(), reverse=True))
+    is_run = len(years) > 2 and all(0 < abs(b - a) <= 25 for a, b in pairwise(years.values())) and in_order
     return years if is_run or all(cell == "" or at in years for at, cell in enumerate(row) if at > min(years)) else {}
 
 
@@ -92,7 +93,7 @@ def layout(grid: Grid, first_role: str, options: Mapping[str, Any]) -> tuple[lis
     if at and len(plain[at - 1][1]) > 1 and plain[at - 1][1][0] == "" and cells.looks_numeric(plain[at][1][1]):
         at -= 1  # one named column beside an unnamed index
     for i, (_, row) in enumerate(plain[at : at + 10], start=at):
-        if of_years and (years := year_columns(row)) and (min(years) or len(plain) == i + 2):
+        if of_years and (years := year_columns(row)) and (len(years) < len(row) or len(plain) == i + 2):
             return row, plain[i + 1 :]
         if sum(map(cells.looks_numeric, row)) > 1:
             break
