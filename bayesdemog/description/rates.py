@@ -109,6 +109,12 @@ def _check_names(given: Mapping[str, Any], used: Collection[str], formulas: Mapp
         )
 
 
+def _bounds(prior: Any, where: str) -> tuple[float, float] | None:
+    """Of a named distribution."""
+    parsed = parse_parameter("", prior, REAL, where).prior if isinstance(prior, Mapping) and "dist" in prior else None
+    return parsed.bounds if parsed else None
+
+
 def _is_signed(prior: Any, where: str) -> bool:
     if not isinstance(prior, Mapping) or "dist" not in prior:
         value = prior.get("value") if isinstance(prior, Mapping) else prior
@@ -117,8 +123,7 @@ def _is_signed(prior: Any, where: str) -> bool:
                 f'{where} is {value:g}, but a rate is positive. Write {{ value = {value:g}, link = "identity" }}.'
             )
         return False
-    parsed = parse_parameter("", prior, REAL, where).prior
-    return parsed is not None and parsed.bounds[0] < 0
+    return (_bounds(prior, where) or (0, 0))[0] < 0
 
 
 def parse_rates(
@@ -135,7 +140,8 @@ def parse_rates(
         keys = dict(entry) if isinstance(entry, Mapping) else {}
         link, each_year = keys.pop("link", None), flag(keys.pop("each_year", False), f"{where}.each_year")
         prior = keys if isinstance(entry, Mapping) else entry
-        bounded = name in in_products and keys.get("dist") in ("Beta", "LogitNormal")
+        bounded = keys.get("dist") in ("Beta", "LogitNormal") and name in in_products
+        bounded |= name not in used and link is None and _bounds(prior, where) == (0, 1)
         support = PROBABILITY if link == "logit" or bounded else used.get(name, POSITIVE)
         if name not in used and link in (None, "identity") and (link or name in formulas or _is_signed(prior, where)):
             support = REAL

@@ -52,8 +52,8 @@ def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagno
     wanted, most = settings.draws, min(_MOST_LENGTHENING * settings.draws, _most_draws(run.space, settings) // 4)
     while True:
         run.extend(wanted)
-        was_stopped = run.size < wanted
-        result = diagnosed(run.chains())
+        was_stopped, chains = run.size < wanted, run.chains()
+        result, drawn = diagnosed(chains), chains.weights.get("proposals", len(chains.states)) // chains.chains
         found = result.diagnostics
         needs_more = found.is_short and settings.may_lengthen and wanted < most
         if not needs_more or clock.has_run_out:
@@ -61,17 +61,17 @@ def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagno
         wanted = min(round(wanted * np.clip(1.5 * LEAST_ESS / (found.min_ess or 1), 1.5, 3)), most)
         run.attempts.append(f"{found.problems[0].split('. ')[0]}, so each chain went on to {wanted} draws")
         say(f"{run.attempts[-1]}.")
-        del result  # which may be most of the memory
+        del result, chains  # which may be most of the memory
     problems = found.problems
     if (was_stopped or needs_more) and not found.ok:
         stopped = (
-            f"The time limit of {clock.seconds:g} s ran out after {run.size} draws in each chain. Allow more with "
+            f"The time limit of {clock.seconds:g} s ran out after {drawn} draws in each chain. Allow more with "
             "time_limit (--time-limit), or use more cores."
         )
         problems = [stopped, *problems]
     elif was_stopped:
-        run.attempts.append(f"The time limit of {clock.seconds:g} s ended the run after {run.size} draws in each chain")
-    run.attempts.append(f"{run.size} draws in each chain {'passed' if found.ok else 'failed'} the diagnostics")
+        run.attempts.append(f"The time limit of {clock.seconds:g} s ended the run after {drawn} draws in each chain")
+    run.attempts.append(f"{drawn} draws in each chain {'passed' if found.ok else 'failed'} the diagnostics")
     result.diagnostics = replace(found, problems=problems, attempts=run.attempts)
     return result
 

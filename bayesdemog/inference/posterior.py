@@ -140,7 +140,8 @@ class Posterior:
         """Some draws, and the Kalman filter's predictions at each."""
         draws = self.some(min(self.size, REVISITED_DRAWS))
         refined = predictions(self.dynamics.space, draws, self.dynamics.states(draws), True, self.settings.cores)
-        settled = refined["converged"]
+        if not (settled := refined["converged"]).any():
+            raise InputError("The Kalman smoother came to rest at none of the draws, so this check cannot be made.")
         return (draws, refined) if settled.all() else (take(draws, settled), take(refined, settled))
 
     def _variables_at(self, place: str) -> xr.Dataset:

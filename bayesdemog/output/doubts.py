@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from bayesdemog import expression as ex
 from bayesdemog.description.sites import at_site
-from bayesdemog.errors import quoted
+from bayesdemog.errors import InputError, quoted
 from bayesdemog.findings import finding
 from bayesdemog.output.drivers import measured_rates
 from bayesdemog.output.overview import RECENT_YEARS
@@ -30,7 +30,10 @@ def _has_runs(fit: Fit, sites: int) -> bool:
     """Whether errors in predicting a count persist into the next years, by the test of Box and Pierce."""
     if not posterior_of(fit).problem.has_numbers or len(posterior_of(fit).problem.years) < RECENT_YEARS:
         return False
-    counts, lagged = fit.residuals().count(), fit.residual_autocorrelation(2)
+    try:
+        counts, lagged = fit.residuals().count(), fit.residual_autocorrelation(2)
+    except InputError:
+        return False
     return bool((chdtrc(2, counts * (lagged.clip(lower=0) ** 2).sum()) < 0.01 / len(counts) / sites).any())
 
 

@@ -19,6 +19,7 @@ from bayesdemog.findings import warning
 from bayesdemog.theory.environments import Environments
 from bayesdemog.theory.perron import perron
 
+CONFOUNDED = "confounded"
 _STEP = 1e-4
 
 type Compared = Sequence[Sequence[tuple[int, ...]]]
@@ -77,7 +78,8 @@ def confounding_warnings(
         notes.append(
             warning(
                 f"the rates {quoted(np.array(informed)[tangled])} are confounded: the data show only combinations "
-                "of them, so each one's own interval rests on the priors. Add data on one of them, or fix one."
+                "of them, so each one's own interval rests on the priors. Add data on one of them, or fix one.",
+                CONFOUNDED,
             )
         )
     strays = [name for name in informed if name not in population.dynamic_rates]

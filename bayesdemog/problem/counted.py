@@ -201,6 +201,10 @@ class Counted(Structured):
             usual = ex.substitute([growth], {name: float(x.mean()) for name, x in space.columns.items()})[0]
             seen = self.years < self.years[-1]
             terms.append(Term("", "growth", growth - usual, Lognormal(SIGNAL, ex.ONE), ZERO, {}, seen, self.years))
+        # A set number of immigrants keeps the classes off their stable shares, so each step shows its own rates.
+        for members in self._groups if population.immigration.number else ():
+            expected, seen = ex.log(ex.total(ex.exp(steps[j][1]) for j in members)), self.years < self.years[-1]
+            terms.append(Term("", "step", expected, Lognormal(SIGNAL, ex.ONE), ZERO, {}, seen, self.years))
         return replace(space, terms=terms)
 
     @property

@@ -21,7 +21,8 @@ from bayesdemog.evidence.kind import Evidence
 from bayesdemog.evidence.registry import COVARIATES
 from bayesdemog.evidence.sites import naming
 from bayesdemog.expression import Array
-from bayesdemog.findings import over_sites, warning
+from bayesdemog.findings import finding, over_sites, warning
+from bayesdemog.problem.confounding import CONFOUNDED
 from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.impossible_rows import refuse_impossible_rows
 from bayesdemog.problem.site_parameters import SiteParameters
@@ -256,7 +257,11 @@ class Problem:
         for site, dynamics in self.sites.items():
             with naming(site):
                 dynamics.screen()
-        self.notes += [x for x in over_sites({site: x.notes for site, x in self.sites.items()}) if x not in self.notes]
+        notes = {site: list(dynamics.notes) for site, dynamics in self.sites.items()}
+        # What one site tells apart is told apart at all, unless each has rates of its own.
+        if not (self.plan.own or all(CONFOUNDED in {finding(x).kind for x in own} for own in notes.values())):
+            notes = {site: [x for x in own if finding(x).kind != CONFOUNDED] for site, own in notes.items()}
+        self.notes += [note for note in over_sites(notes) if note not in self.notes]
         ratios = pd.DataFrame([x.rough.mismatches for x in self.sites.values() if x.rough], dtype=float)
         for name, ratio in ((str(k), x) for k, x in ratios.median().items() if not 1 / 1.5 < x < 1.5):
             self.notes.append(

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesdemog.description.formulas import formulas_in
 from bayesdemog.description.priors import Draws, count, take
 from bayesdemog.description.sites import at_site
 from bayesdemog.evidence.registry import Study
@@ -39,7 +40,13 @@ def migrated(tree: xr.DataTree) -> xr.DataTree:
     tree.attrs["data"] = json.dumps({"sites": []} | record(tree, "data"))
     steps = {
         1: [_from_format_1],
-        5: [_without_demographic_chance, _least_squares_as_points, _without_scores, _with_theory_checked],
+        5: [
+            _with_log_links,
+            _without_demographic_chance,
+            _least_squares_as_points,
+            _without_scores,
+            _with_theory_checked,
+        ],
         6: [_with_findings],
     }
     for step in (step for last, own in steps.items() if written <= last for step in own):
@@ -102,6 +109,18 @@ def _without_demographic_chance(tree: xr.DataTree) -> None:
     if model["model"] == "autoregressive":  # under a name that adds no row to its summary
         posterior = tree["posterior"]
         posterior[UNSCALED + "sigma2_d"] = 0.0 * posterior["chain"] * posterior["draw"]
+
+
+def _with_log_links(tree: xr.DataTree) -> None:
+    """A rate that only formulas used took the log link, even under a prior on (0, 1)."""
+    model = record(tree, "model")
+    if model["model"] == "structured" and formulas_in(model.get("rates", {})):
+        definition = definition_of(model_from(model))
+        used = {*definition.cycle.rate_names, *definition.study.rates, *definition.population.immigration.rate_names}
+        for name, rate in definition.population.rates.items():
+            if name not in used and rate.link == "logit":
+                model["rates"][name].setdefault("link", "log")
+        tree.attrs["model"] = json.dumps(model)
 
 
 def _least_squares_as_points(tree: xr.DataTree) -> None:

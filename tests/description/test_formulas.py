@@ -179,3 +179,9 @@ def test_a_range_of_ages_is_the_classes_written_out():
         assert model_from_spec(tomllib.loads(model.to_toml())) == model and "ages = [1, 3]" in model.to_toml()
     with pytest.raises(bd.InputError, match="declared twice"):
         bd.LifeCycle(short | {"age2": {}})
+
+
+def test_a_prior_on_the_unit_interval_gives_the_logit_link():
+    rates = {"f": 0.3, "each": {"dist": "Beta", "alpha": 7, "beta": 3}, "s": {"formula": "each ^ 2"}}
+    model = bd.StructuredModel({"classes": {"adult": {"survival": "s", "to": "adult", "fecundity": "f"}}}, rates=rates)
+    assert model._definition.population.rates["each"].link == "logit"

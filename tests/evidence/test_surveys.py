@@ -129,3 +129,8 @@ def test_reproductive_value_from_records_alone_is_that_from_their_census():
     counted = model.fit(tables["census"].query("year < 2011"), **QUICK).summary()
     assert recorded.loc["ln_V[2010]", "mean"] == pytest.approx(counted.loc["ln_V[2010]", "mean"], abs=1e-5)
     assert_alike(recorded.loc[["s", "sigma2_e"]], counted.loc[["s", "sigma2_e"]])
+
+
+def test_counts_of_an_open_population_at_sites_tell_its_rates_apart(shared):
+    model = bd.load_model(shared / "faults" / "models" / "false_confounding_warning" / "model.toml")
+    assert not any("confounded" in note for note in model._definition.screened(model._definition.sources.read()).notes)

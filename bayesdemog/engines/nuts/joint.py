@@ -7,6 +7,7 @@ differ greatly, so there is no funnel in either case.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -21,12 +22,31 @@ from bayesdemog.engines.state_space import Ridge, StateSpace, YearEffect
 from bayesdemog.expression import ZERO, Array, Expr
 
 _STEP = 0.01
+_MANY = 8  # sites, from which the curvature repays the time that it adds to each gradient
 _SHORT_CLIMBS = 8  # between two measurements
 
 
-def _filtered(part: JointPart, common: Sequence[YearEffect]) -> StateSpace:
+def _with_curvature(space: StateSpace) -> Transition:
+    """The step of ln n with the mean that a linear one loses to a factor's variance. Over sites that loss adds up.
+
+    It is half the second derivative along the factor, and along the shift that the factor left in last year's classes.
+    """
+    state, step = space.transition.state, space.transition
+    classes, means = range(len(state) - space.log_counts, len(state) - space.tallies), list(step.mean)
+    slopes = [ex.derivatives(step.mean, x) for x in state]
+    for factor in range(len(state) - space.log_counts) if classes else ():
+        for direction in ({factor: ex.ONE}, {k: slopes[factor][k] for k in classes}):
+            for (j, a), (k, b) in product(direction.items(), repeat=2):
+                second = ex.derivatives(slopes[j], state[k])
+                for i in classes:
+                    means[i] += second[i] * a * b * space.initial_variance[factor] / 2
+    return Transition(means, step.covariance)
+
+
+def _filtered(part: JointPart, common: Sequence[YearEffect], is_among_many: bool) -> StateSpace:
     """Its position holds the values of its parameters, its own spanned factors, and the common effects."""
     given = part.space.given_spanned_factors()
+    given = replace(given, transition=_with_curvature(given)) if is_among_many else given
     return replace(given, year_effects=[*given.year_effects, *(common[k] for k in part.gains)], penalty=ZERO)
 
 
@@ -69,7 +89,11 @@ class JointApproximation(Proposal):
     def __init__(self, joint: JointSpace) -> None:
         self.joint = joint
         self._parts = [
-            Approximation(_filtered(part, joint.common), each=own_value, spanned=part.space.spanned_factors)
+            Approximation(
+                _filtered(part, joint.common, len(joint.parts) >= _MANY),
+                each=own_value,
+                spanned=part.space.spanned_factors,
+            )
             for part in joint.parts
         ]
         self._effects = list(joint.common)
