@@ -245,6 +245,7 @@ def _counts(problem: Any) -> Any:
     import pandas as pd
 
     from bayesdemog.tables.data import SITE
+    from bayesdemog.tables.described import column_key
 
     tables, site = problem.data.tables, [SITE] if problem.data.sites else []
     if series := {
@@ -256,7 +257,9 @@ def _counts(problem: Any) -> Any:
         counts = tables["individuals"].groupby([*site, "year", "class"]).size().reset_index(name="count")
     else:
         return None
-    return counts[[*site, *counts.columns.drop(site)]].rename(columns={SITE: "site"})
+    return counts[[*site, *counts.columns.drop(site)]].rename(
+        columns=lambda x: x.removeprefix(column_key("")).lstrip("@")
+    )
 
 
 def check(args: Namespace) -> None:

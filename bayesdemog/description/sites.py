@@ -6,7 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import CORRELATION, PROBABILITY, SCALE, Parameter, Prior, parse_parameter
+from bayesdemog.description.priors import (
+    CORRELATION,
+    PROBABILITY,
+    REAL,
+    SCALE,
+    Parameter,
+    Prior,
+    fixed,
+    parse_parameter,
+)
 from bayesdemog.errors import InputError, choice, section
 from bayesdemog.expression import Expr
 from bayesdemog.tables import TOTAL
@@ -49,8 +58,12 @@ class Pooled:
             return "inverse hyperbolic tangent"
         return "natural" if support.lower < 0 else "log" if support.upper == math.inf else "logit"
 
+    @property
+    def _centre(self) -> Expr:
+        return self.common.symbol if self.common.prior else ex.constant(self.common.median)
+
     def value(self, deviation: Expr) -> Expr:
-        common = self.common.symbol
+        common = self._centre
         match self.scale:
             case "natural":
                 return common + deviation
@@ -67,7 +80,7 @@ class Pooled:
             links = {"natural": value, "log": ex.log(value), "logit": ex.logit(value)}
             return links.get(self.scale, ex.logit((value + 1) / 2) / 2)
 
-        return (link(x) - link(self.common.symbol)) / ex.maximum(self.sd.symbol, 1e-150)
+        return (link(x) - link(self._centre)) / ex.maximum(self.sd.symbol, 1e-150)
 
     def log_density(self, x: Expr) -> Expr:
         """Of a site's value, given the common one and the sd."""
@@ -88,6 +101,18 @@ class Pooled:
         }
         flat = Prior("Beta", {"alpha": 1.0, "beta": 1.0}, stretched=common.support is CORRELATION)
         return replace(common, prior=wide.get(self.scale, flat))
+
+
+@dataclass(frozen=True)
+class PooledEffect(Parameter):
+    """One of many that are normal around 0, such as an observer's. Its own prior serves only as a rough range."""
+
+    pooled: Pooled | None = None
+
+    @classmethod
+    def of(cls, name: str, sd: Parameter) -> "PooledEffect":
+        around = Pooled(fixed(name.rpartition(":")[0] + "]", 0.0), sd)
+        return cls(name, REAL, Prior("Normal", {"mu": 0.0, "sigma": 1.0}), 0.0, pooled=around)
 
 
 @dataclass(frozen=True)

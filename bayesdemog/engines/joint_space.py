@@ -40,7 +40,9 @@ class JointSpace:
     def is_one_space(self) -> bool:
         """Whether its only part holds all that there is to sample."""
         (first, *rest), names = self.parts, [parameter.name for parameter in self.parameters]
-        return not (rest or self.common) and names == [parameter.name for parameter in first.space.parameters]
+        return not (rest or self.common or self.pooled) and names == [
+            parameter.name for parameter in first.space.parameters
+        ]
 
     @property
     def years(self) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,9 @@ from bayesdemog import limits
 from bayesdemog.description.formulas import columns_in
 from bayesdemog.description.priors import POSITIVE, PROBABILITY, Parameter, Support, is_by_name, parse_parameter
 from bayesdemog.description.stage import Product, multiply, parse_product, rate_names
-from bayesdemog.errors import InputError, choice, names, section, whole
+from bayesdemog.errors import InputError, choice, names, quoted, section, whole
+from bayesdemog.evidence import count_effects
+from bayesdemog.evidence.count_effects import CountEffects
 from bayesdemog.evidence.families import (
     COUNTING_ERRORS,
     CountingError,
@@ -37,8 +39,9 @@ from bayesdemog.tables.layout.vocabulary import names_an_index
 from bayesdemog.tables.notes import Notes
 
 ALL = ""  # the key of an error that holds for every label
-KEYS = ("error", "sd", "detection", "counted", "sums", "exact_years", "scale")
+KEYS = ("error", "sd", "detection", "counted", "sums", "exact_years", "scale", *count_effects.KEYS)
 _SCALE_SPREAD = 2  # of the default prior, on the log scale, around the ratio that the counts suggest
+_BY_MEMBER = {"detection": {"dist": "Uniform"}, "scale": {"dist": "LogNormal", "mu": 0, "sigma": 1}}
 _SURELY = 1e-9  # how near a detection may come to 0 or 1
 
 
@@ -85,6 +88,24 @@ def _errors(
     return error, {ALL: parameter} if parameter else {}
 
 
+def _by_member(
+    given: Mapping[str, Any], spec: Mapping[str, Any], classes: Sequence[str], where: str, stem: str
+) -> tuple[Mapping[str, Any], dict[int, Parameter]]:
+    """A detection or scale that is a table by class, and the section with a number in its place."""
+    for key, support in (("detection", PROBABILITY), ("scale", POSITIVE)):
+        if is_by_name(table := given.get(key), classes):
+            if spec["model"] != "structured":
+                raise InputError(f"{where}.{key} by class needs a structured model.")
+            name = stem.replace("_sd", f"_{key}", 1)
+            name, usual = name.replace("]", ":{}]") if "[" in name else name + "[{}]", _BY_MEMBER[key]
+            own = {
+                classes.index(k): parse_parameter(name.replace("{}", k), x, support, f"{where}.{key}.{k}", usual)
+                for k, x in table.items()
+            }
+            return {**given, key: 0.5 if key == "detection" else 1.0}, own
+    return given, {}
+
+
 def _groups(given: Mapping[str, Any], classes: Sequence[str], where: str) -> Groups:
     sums = section(given.get("sums"), f"{where}.sums")
     if clash := set(sums) & {*classes, TOTAL}:
@@ -107,6 +128,8 @@ class Census(Evidence):
     where: str  # its section of the model file
     scale: Parameter | None = None  # counts for each animal; with one, they are continuous
     share: Product = ()  # the named rates that are its detection, or else its scale
+    effects: CountEffects = field(default_factory=lambda: CountEffects("", {}, {}, {}))
+    by_member: Mapping[int, Parameter] = field(default_factory=dict)  # each class's own detection, or else scale
 
     unit, reach, options, counts_animals = "a year's counts", 0, FORM.options, True
 
@@ -120,7 +143,13 @@ class Census(Evidence):
         cls, name: str, given: Mapping[str, Any], spec: Mapping[str, Any], classes: Sequence[str], where: str, stem: str
     ) -> Self:
         groups = _groups(given, classes, where)
+        given, by_member = _by_member(given, spec, classes, where, stem)
         error, errors = _errors(given, list(groups), where, stem, spec["model"] == "structured")
+        errors = {} if by_member and error is Detection else errors
+        if (effects := CountEffects.of(name, given, where)).columns and error is Exact:
+            raise InputError(
+                f"{where}: exact counts have no detection or scale for {quoted(effects.columns)} to act on."
+            )
         years = given.get("exact_years", [])
         exact = frozenset(whole(y, f"{where}.exact_years") for y in (years if isinstance(years, list) else [years]))
         covariates = section(spec.get("covariates"), "covariates")
@@ -129,9 +158,11 @@ class Census(Evidence):
         if "scale" in given and (exact or not error.takes_scale):
             raise InputError(f"{where}: exact and binomial counts are of whole animals, and take no scale.")
         named, share = _named_share(given, where, spec["model"] == "structured")
-        own_scale = "scale" in given and not named
+        own_scale = "scale" in given and not (named or by_member)
         scale = _scale(stem.replace("_sd", "_scale", 1), given["scale"], where) if own_scale else None
-        return cls(name, error, errors, groups, exact, "counted" not in given, columns, where, scale, share)
+        return cls(
+            name, error, errors, groups, exact, "counted" not in given, columns, where, scale, share, effects, by_member
+        )
 
     def centred(self, usual: float) -> Self:
         """With a default prior on the scale placed where the counts suggest."""
@@ -141,7 +172,7 @@ class Census(Evidence):
 
     @property
     def is_scaled(self) -> bool:
-        return bool(self.scale or (self.share and self.error is not Detection))
+        return bool(self.scale or ((self.share or self.by_member) and self.error is not Detection))
 
     @property
     def of_dead(self) -> bool:
@@ -161,13 +192,20 @@ class Census(Evidence):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [*self.errors.values(), *([self.scale] if self.scale else [])]
+        return [
+            *self.errors.values(),
+            *([self.scale] if self.scale else []),
+            *self.by_member.values(),
+            *self.effects.stated,
+        ]
 
     def parameters_for(self, data: Data) -> list[Parameter]:
         cells = data.tables.get(self.name)
         labels = () if cells is None else cells.loc[~self._exact(cells), "class"].unique()
         used = [self.scale, *(self.errors.get(label, self.errors.get(ALL)) for label in labels)]
-        return [parameter for parameter in self.parameters if any(parameter is x for x in used)]
+        used += [self.by_member.get(j) for label in labels for j in self.groups[label]]
+        effects = self.effects.parameters_for(cells, data.whole(self.name)) if cells is not None else []
+        return [*(parameter for parameter in self.parameters if any(parameter is x for x in used)), *effects]
 
     def error_of(self, label: str) -> Parameter | None:
         if self.errors and not {label, ALL} & set(self.errors):
@@ -197,7 +235,16 @@ class Census(Evidence):
         if self.is_scaled and "index" in source:
             raise InputError(f"data.{self.source}.index has nothing to settle, since {self.where} has a scale.")
         classes = [k for k in groups or () if k != TOTAL]
-        census = parse_census(source, notes, classes, self.covariate_columns, self.name, self._is_index, self.of_dead)
+        census = parse_census(
+            source,
+            notes,
+            classes,
+            self.covariate_columns,
+            self.name,
+            self._is_index,
+            self.of_dead,
+            self.effects.columns,
+        )
         cells = census.cells
         if census.index_reason and cells["class"].nunique() == 1 and names_an_index(cells["class"].iloc[0]):
             cells = cells.assign(**{"class": TOTAL})
@@ -279,17 +326,31 @@ class Census(Evidence):
 
     def terms(self, data: Data, process: Process) -> list[Term]:
         cells = data.tables[self.name]
-        return self.count_terms(cells, process.years, process.counts, True, process.unit, process.rates)
+        return self.count_terms(cells, data, process.years, process.counts, True, process.unit, process.rates)
 
     def scale_in(self, rates: Mapping[str, Expr]) -> Expr:
         return self.scale.symbol if self.scale else multiply(self.share if self.is_scaled else (), rates)
 
-    def _detection_in(self, rates: Mapping[str, Expr]) -> Expr:
+    def _of_member(self, j: int) -> Parameter:
+        if j not in self.by_member:
+            name = next(label for label, members in self.groups.items() if members == (j,) and label != TOTAL)
+            raise InputError(f'{self.where}: "{name}" is counted, and has no detection or scale of its own. Add one.')
+        return self.by_member[j]
+
+    def _detection_in(self, rates: Mapping[str, Expr], label: str) -> Expr:
+        if self.by_member and len(self.groups[label]) > 1:
+            raise InputError(
+                f'{self.where}.detection by class is not built for the sum "{label}", which is then not binomial. Give '
+                'those rates as scale, with error = "poisson" or "negative-binomial".'
+            )
+        if self.by_member:
+            return self._of_member(self.groups[label][0]).symbol
         return multiply(self.share, rates) if self.share else self.errors[ALL].symbol
 
     def count_terms(
         self,
         cells: pd.DataFrame,
+        data: Data,
         years: Array,
         counts: Sequence[Expr],
         of_animals: bool,
@@ -322,31 +383,43 @@ class Census(Evidence):
                 effort = columns[f"{self.name} effort {key}"] = by_year(rows, "effort", years, 1)
                 family = replace(family, exposure=ex.symbol(f"{self.name} effort {key}"))
             animals = ex.total(counts[j] for j in self.groups[label])
-            signal = ex.log(animals)
-            if isinstance(family, Detection) and (self.share or spare):
-                detection = ex.minimum(ex.maximum(self._detection_in(rates or {}), _SURELY), 1 - _SURELY)
+            signal, (shift, own) = ex.log(animals), self.effects.shift(rows, data.whole(self.name), years, key)
+            shift, columns = (ZERO, columns) if isinstance(family, Exact) else (shift, columns | own)
+            if self.by_member and self.is_scaled:
+                signal = ex.log(ex.total(self._of_member(j).symbol * counts[j] for j in self.groups[label]))
+            if isinstance(family, Detection) and (self.share or spare or self.by_member or shift is not ZERO):
+                detection = ex.minimum(ex.maximum(self._detection_in(rates or {}, label), _SURELY), 1 - _SURELY)
+                detection = detection if shift is ZERO else ex.expit(ex.logit(detection) + shift)
                 signal, family = (
                     ex.log(detection) + ex.log(animals + (1 - spare)),
                     YearlyDetection(SIGNAL, detection, spare),
                 )
             term = Term(self.name, label, signal, family, count, columns, seen, observed, classes=self.groups[label])
             term = replace(term, effort=effort, step=step)
+            if shift is not ZERO and not isinstance(family, YearlyDetection):
+                term = replace(term, signal=signal + shift, classes=(), shift=shift)
             if self.is_scaled or unit not in (None, 1):
                 scale = (ex.safe_log if self.share else ex.log)(self.scale_in(rates or {}))
-                term = replace(term, signal=signal + scale - float(np.log(unit or 1)), classes=())
+                term = replace(term, signal=term.signal + scale - float(np.log(unit or 1)), classes=())
             terms.append(term)
         return terms
 
     def rough_animals(self, cells: pd.DataFrame, rates: Mapping[str, Expr]) -> pd.Series:
         """The counts, corrected for what this error typically misses. `rates` are constants."""
-        detection = 1.0
-        if self.error is Detection:
+        detection: Any = 1.0
+        if self.by_member:
+            typical = {k: np.mean([self._of_member(j).median for j in self.groups[k]]) for k in cells["class"].unique()}
+            detection = cells["class"].map(typical).clip(lower=0.01)
+        elif self.error is Detection:
             detection = max(multiply(self.share, rates).payload, 0.01) if self.share else self.errors[ALL].median
         return per_effort(cells)["count"] / np.where(self._exact(cells), 1, detection)
 
     def idle_years(self, data: Data) -> list[str]:
         uncounted = sorted(self.exact_years - set(data.tables[self.name]["year"]))
         return [warning(f"{self.where}.exact_years lists {uncounted[0]}, which has no count.")] if uncounted else []
+
+    def screen_whole(self, data: Data) -> list[str]:
+        return self.effects.screen(data.tables[self.name]) if self.name in data.tables else []
 
     def screen(self, data: Data, process: Process) -> list[str]:
         """A cohort can fail, but animals that stay in their class do not all vanish for a year and return."""
@@ -368,18 +441,35 @@ class Census(Evidence):
         )
         sizes = [history.parameters[p.name][0] if (p := self.error_of(label)) else 0 for label in labels]
         rates = {name: ex.symbol(f"yearly {name}") for name in self.rates}
-        size = self._detection_in(rates) if self.error is Detection else ex.symbol("size")
-        family = self.error.of(ex.log(self.scale_in(rates) * ex.symbol("n")), size, ZERO)
-        values = history.parameters | {"n": animals, "size": np.array(sizes)}
+        shift, described = self.effects.simulated(history.parameters, animals.shape, rng)
+        values = history.parameters | {"n": animals, "size": np.array(sizes), "shift": shift}
+        if self.by_member:
+            each = [{j: history.parameters[self._of_member(j).name][0] for j in self.groups[x]} for x in labels]
+            seen = np.stack([counts[:, list(own)] @ list(own.values()) for own in each], axis=1)
+            values |= {"size": seen / np.maximum(animals, 1)} if self.error is Detection else {"n": seen}
+        size, expected = ex.symbol("size"), ex.log(self.scale_in(rates) * ex.symbol("n"))
+        if self.error is Detection:
+            size = size if self.by_member else self._detection_in(rates, TOTAL)
+            size = ex.expit(ex.logit(size) + ex.symbol("shift")) if described else size
+        family = self.error.of(expected if self.error is Detection else expected + ex.symbol("shift"), size, ZERO)
         values |= {f"yearly {name}": history.rates[name][: len(years), None] for name in self.rates}
         seen = family.draw(lambda x: np.broadcast_to(ex.evaluate(x, values), animals.shape), rng)
         seen = np.where(np.isin(years, list(self.exact_years))[:, None], animals, seen)
         # Lognormal error cannot count an empty class.
-        return long_table(years, labels, count=seen if family.whole else np.where(seen > 0, seen, np.nan))
+        return long_table(years, labels, count=seen if family.whole else np.where(seen > 0, seen, np.nan), **described)
 
     def exactly(self) -> "Census":
         """Every class, without error."""
-        return replace(self, error=Exact, errors={}, by_class=True, scale=None, share=())
+        return replace(
+            self,
+            error=Exact,
+            errors={},
+            by_class=True,
+            scale=None,
+            share=(),
+            effects=CountEffects("", {}, {}, {}),
+            by_member={},
+        )
 
     def sentence(self, data: Data) -> str:
         index = " The counts were taken as an index, proportional to abundance." if data.index_reason else ""
@@ -389,6 +479,8 @@ class Census(Evidence):
         has_effort = "effort" in data.tables.get(self.name, ())
         effort = " Each count's mean was proportional to its effort." if has_effort else ""
         what = "scale" if self.is_scaled else "detection probability"
+        effort += self.effects.sentence("logit of detection" if self.error is Detection else "log mean")
+        effort += f" Each class had its own {what}." if self.by_member else ""
         return effort + (f" Its {what} was each year's {' × '.join(map(str, self.share))}." if self.share else "")
 
 

@@ -157,6 +157,10 @@ class Evidence(ABC):
                 used[name] = used.get(name, False) | (cells[:-1] != cells[-1]).any(axis=1)
         return used
 
+    def screen_whole(self, data: Data) -> list[str]:
+        """As `screen`, for what shows only in the rows of all sites together."""
+        return []
+
     def screen(self, data: Data, process: Process) -> list[str]:
         """Warnings from holding the table against the model; InputError if it was probably misread."""
         return []

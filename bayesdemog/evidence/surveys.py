@@ -75,6 +75,11 @@ class Survey(Timed, Census):  # type: ignore[override]
         if self.timing is None:
             return super().terms(data, process)
         cells, tallies, classes = data.tables[self.name], self.tallies(data), process.vitals.classes
+        for label in (label for label, x in tallies.items() if self.by_member and len(x.classes) > 1):
+            raise InputError(
+                f'{self.where}: within a step, a detection or scale by class needs counts by class, and "{label}" is '
+                "a sum."
+            )
         if self.of_dead:
             spared = [k for k, x in tallies.items() if all(classes[j].seasons[x.moment - 1] is ONE for j in x.classes)]
             message = f'the life cycle has no "{{class}}"{self.whom.replace("{", "{{").replace("}", "}}")}.'
@@ -83,9 +88,13 @@ class Survey(Timed, Census):  # type: ignore[override]
             )
             cells = cells[~cells["class"].isin(spared)]
         own = replace(self, groups={label: (process.tallies[self.name, x],) for label, x in tallies.items()})
+        own = replace(
+            own,
+            by_member={own.groups[k][0]: self._of_member(x.classes[0]) for k, x in tallies.items() if self.by_member},
+        )
         counts, spare = [*process.counts, *process.tallied], int(self.error is Detection)
         later = cells.assign(year=cells["year"] + 1)
-        terms = own.count_terms(later, process.years, counts, True, process.unit, process.earlier_rates, spare)
+        terms = own.count_terms(later, data, process.years, counts, True, process.unit, process.earlier_rates, spare)
         return [replace(term, lag=1) for term in terms]
 
     def read(self, source: Mapping[str, Any], groups: Groups | None, notes: Notes) -> Reading:

@@ -37,6 +37,7 @@ class Term:
     effort: Array | float = 1.0  # by year, of a count whose mean is in proportion to it
     lag: int = 0  # 1 if it is about the step before the year whose state shows it; its row is dated by that step
     step: float = 0.0  # for a count of whole animals, scaled or not: it is taken as rounded to multiples of this
+    shift: Expr = ZERO  # the part of `signal` that comes of who counted, and in what conditions
     among: tuple[int, ...] = ()  # for a share of animals: the classes that they were drawn from
 
     @property

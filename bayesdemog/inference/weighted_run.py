@@ -71,7 +71,7 @@ class WeightedRun:
             last = sampler.warm_up(self.settings.tune, advance)
         self._before = last["position"]
         self._allot_particles(last)
-        if len(self.space.parts) > 1:
+        if not self.space.is_one_space:
             self._learn_from_warm_up(last)
         if self.clock.has_run_out:
             self._keep_warm_up(last)

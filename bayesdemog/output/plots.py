@@ -26,7 +26,7 @@ from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.tables import TOTAL
 
 __all__ = [
-    "class_tau", "comparison", "data_sets", "elasticities", "extinction", "extinction_times", "growth_parts",
+    "class_tau", "comparison", "count_effects", "data_sets", "elasticities", "extinction", "extinction_times", "growth_parts",
     "life_cycle", "ltre", "occupancy", "predictive", "prior_posterior", "regulation", "reproductive_value", "residuals",
     "site_parameters", "site_risks", "sites", "smallest_size", "trajectory", "yearly",
 ]  # fmt: skip
@@ -99,7 +99,11 @@ def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: An
         prior = _as_viewed(fitted, learning.prior_rows(fitted.whole.problem, fit.seed, 4000))
         prior = {name: x for name, x in prior.items() if name in fitted.rows}
     posterior = fitted.rows
-    free = [p.name for p in posterior_of(fit).problem.parameters if p.prior and p.name in posterior]
+    free = [
+        p.name
+        for p in posterior_of(fit).problem.parameters
+        if p.prior and p.name in posterior and not p.name.startswith("group_effect[")
+    ]
     free = ([name for name in free if not split_place(name, fit.sites)[1]] or free)[:24]
     if not (chosen := free if parameters is None else names(parameters, prior, "parameters")):
         raise InputError("This figure needs a parameter with a prior.")
@@ -213,6 +217,41 @@ def elasticities(fit: Fit, *, ax: Any = None) -> Axes:
     if variable == "rate_elasticity":  # a detection has none
         rows = rows[(rows["lower"] != 0) | (rows["upper"] != 0)]
     return style.intervals(ax, rows, list(rows.index), f"{label} (median and 95% interval)")
+
+
+def count_effects(fit: Fit, *, ax: Any = None) -> Axes:
+    """Draw the effects on single counts, as medians with 95% intervals.
+
+    Of more than 20 pooled effects, such as those of observers, it draws the 20 furthest from zero.
+
+    Args:
+        fit: That of a model with `covariates`, `pooled` or `own` in `[observation]` or a survey.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> windy = bd.ReproductiveValueModel(observation={"covariates": ["wind"]})
+        >>> ax = bd.plots.count_effects(windy.fit(windy.simulate(10, seed=1)["census"], seed=1, progress=False))
+    """
+    posterior = posterior_of(fit)
+    tables = tuple(
+        f"{stem}[{e.name}:" for e in posterior.problem.evidence for stem in ("effect", "group_sd", "group_effect")
+    )
+    rows = summary.estimates({name: x for name, x in posterior.rows.items() if name.startswith(tables)})
+    if rows.empty:
+        raise InputError("This figure needs effects on single counts.")
+    pooled = rows[rows.index.str.startswith("group_effect[")]
+    rows = pd.concat(
+        [rows.drop(pooled.index), pooled.loc[pooled["median"].abs().nlargest(20).index].sort_values("median")]
+    )
+    labels = [
+        ("sd of " if x.startswith("group_sd") else "") + x.partition("[")[2][:-1].replace(":", ": ") for x in rows.index
+    ]
+    return style.intervals(
+        ax, rows, labels, "Effect on the log count, or the logit of detection (median and 95% interval)"
+    )
 
 
 def comparison(table: pd.DataFrame, *, ax: Any = None) -> Axes:

@@ -141,6 +141,8 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
             "lines; runs of one sign suggest a missing trend or autocorrelation.": of(plots.residuals),
             "Left: intervals should cross the diagonal. Right: the curve should stay in the band, or predictions are "
             "too sure or too vague.": predictive,
+            "What the day, the observer or the method did to a count. A covariate's effect is for one standard "
+            "deviation.": of(plots.count_effects),
             _LEARNED: of(plots.prior_posterior),
         },
         "The life cycle": {_CYCLE: lambda: plots.life_cycle(fit.model)},

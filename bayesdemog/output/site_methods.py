@@ -33,7 +33,7 @@ def priors(fit: Fit) -> dict[str, str]:
 
 def _parameters(fit: Fit) -> list[str]:
     problem, plan = posterior_of(fit).problem, posterior_of(fit).problem.plan
-    pooled = {as_stated(x.common.name): x for x in problem.named.pooled.values()}
+    pooled = {as_stated(x.common.name): x for x in problem.named.pooled.values() if x.common.prior}
     sentences = [
         f"Each site's {name} was normal on the {x.scale} scale around a common value, with the standard deviation "
         f"{x.sd.name}; the prior stated for {name} is that of the common value."

@@ -27,6 +27,7 @@ class _Series:
     classes: tuple[int, ...]
     unit: Array  # by year: counts for each unit that is drawn
     name: str
+    effects: Array | float = 1.0  # by year: the factor that the wind, the observer and the like gave its count
 
 
 def _counted_series(fit: Fit) -> list[_Series]:
@@ -49,7 +50,8 @@ def _counted_series(fit: Fit) -> list[_Series]:
             rates = dynamics.structured.process.rates if dynamics.structured else {}
             unit = unit_of(index.scale_in(rates), first)
             classes = index.groups[term.label] if "n" in draws else (0,)
-            found.append(_Series(term, classes, unit, f"{term.data_set} / its scale"))
+            name = f"{term.data_set} / its scale" if index.is_scaled or not dynamics.has_scale else "Count"
+            found.append(_Series(term, classes, unit, name, unit_of(ex.exp(term.shift))))
     return sorted(found, key=lambda series: series.term.data_set != "census")
 
 
@@ -69,7 +71,11 @@ def _points(panel: Axes, dynamics: Dynamics, series: _Series) -> None:
     unit = (series.unit * term.effort)[term.seen]
     counts, errors = term.observed[term.seen] / unit, _standard_errors(dynamics, term) / unit
     look: Any = {"color": colour, "marker": "os^Dv"[order % 5], "markersize": 2.5}
-    panel.plot(years, counts, linestyle="", label=style.text(series.name), **look)
+    if term.shift is not ex.ZERO:
+        panel.plot(years, counts, linestyle="", label="As counted", markerfacecolor="none", alpha=0.4, **look)
+        counts, errors = (x / np.asarray(series.effects)[term.seen] for x in (counts, errors))
+    name = series.name if term.shift is ex.ZERO else f"{series.name}, corrected"
+    panel.plot(years, counts, linestyle="", label=style.text(name), **look)
     if (stated := errors > 0).any():
         bars: Any = {"fmt": "none", "ecolor": colour, "elinewidth": 0.7, "label": "± 1 stated SE"}
         panel.errorbar(years[stated], counts[stated], errors[stated], **bars)

@@ -13,6 +13,7 @@ from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.management import Management
 from bayesdemog.description.priors import Draws, Parameter, medians
+from bayesdemog.description.sites import PooledEffect
 from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.kind import Evidence
@@ -161,6 +162,7 @@ class Dynamics(ABC):
     def unused(self) -> list[str]:
         """Parameters of a data set that no term has."""
         used = ex.symbols_in(term.log_density() for term in self.space.terms)
+        used = [*used, *(x.pooled.sd.name for x in self.parameters if isinstance(x, PooledEffect) and x.pooled)]
         return [parameter.name for parameter in self.study.parameters if parameter.name not in used]
 
     @abstractmethod

@@ -45,7 +45,7 @@ ONE_AT_A_TIME = 'This is for one population at a time, and the fit has several s
 def _over_the_same_years(plan: Sites, data: Data, build: Builder, common: Builder) -> list[Dynamics]:
     """Each site's dynamics, and last that of any common tables. Each needs to know a little of the others."""
     dated = [table["year"] for name, table in data.tables.items() if "year" in table and name != COVARIATES]
-    among = Among(tuple(np.unique(np.concatenate(dated)).tolist()) if dated else ())
+    among = Among(tuple(np.unique(np.concatenate(dated)).tolist()) if dated else (), data.tables)
 
     def built(site: str | None) -> Dynamics:
         if site is None:
@@ -262,6 +262,7 @@ class Problem:
         if not (self.plan.own or all(CONFOUNDED in {finding(x).kind for x in own} for own in notes.values())):
             notes = {site: [x for x in own if finding(x).kind != CONFOUNDED] for site, own in notes.items()}
         self.notes += [note for note in over_sites(notes) if note not in self.notes]
+        self.notes += [note for evidence in self.evidence for note in evidence.screen_whole(self.data)]
         ratios = pd.DataFrame([x.rough.mismatches for x in self.sites.values() if x.rough], dtype=float)
         for name, ratio in ((str(k), x) for k, x in ratios.median().items() if not 1 / 1.5 < x < 1.5):
             self.notes.append(

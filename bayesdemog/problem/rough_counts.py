@@ -32,6 +32,9 @@ def _is_firm(series: Census, study: Study, population: Population | None) -> boo
         lower, upper = np.quantile(
             ex.evaluate(multiply(series.share, population.yearly_rates()), draws), [0.025, 0.975]
         )
+    elif series.by_member and series.is_scaled:
+        ranges = [x.prior.quantile([0.025, 0.975]) if x.prior else [1, 1] for x in series.by_member.values()]
+        lower, upper = min(ranges, key=lambda x: x[1] / x[0])
     elif series.scale is None or series.scale.prior is None:
         return True
     else:

@@ -86,7 +86,7 @@ class OneSeries(Dynamics):
             each.check(cells, of_animals)
             counts = [ex.exp(self.counted_size), *[ZERO] * (len(self.classes) - 1)]
             terms += replace(each, groups=dict.fromkeys(each.groups, (0,))).count_terms(
-                cells, self.years, counts, of_animals
+                cells, self.data, self.years, counts, of_animals
             )
         return terms
 

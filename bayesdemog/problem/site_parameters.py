@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import Draws, Parameter, Prior
-from bayesdemog.description.sites import Pooled, Sites, as_stated, at_site
+from bayesdemog.description.sites import Pooled, PooledEffect, Sites, as_stated, at_site
 from bayesdemog.expression import Expr
 
 
@@ -23,7 +23,8 @@ class _PooledValue(Parameter):
     def describe(self) -> str:
         assert isinstance(self.prior, _AroundCommon)
         pooled = self.prior.pooled
-        return f"normal on the {pooled.scale} scale, around {pooled.common.name} with sd {pooled.sd.name}"
+        centre = pooled.common.name if pooled.common.prior else f"{pooled.common.median:g}"
+        return f"normal on the {pooled.scale} scale, around {centre} with sd {pooled.sd.name}"
 
 
 class SiteParameters:
@@ -47,6 +48,9 @@ class SiteParameters:
         for name, own in each.items():
             first = next(iter(own.values()))
             differs = first.prior is None and len({x.median for x in own.values()}) > 1
+            if isinstance(first, PooledEffect) and first.pooled:
+                self.pooled[name] = first.pooled
+                continue
             if as_stated(name) in sites.spreads:
                 self.stated += [x for x in (first, sites.pooled(first).sd) if x not in self.stated]
                 self.pooled |= {at_site(name, site): sites.pooled(first) for site in order}
@@ -61,6 +65,19 @@ class SiteParameters:
     def at(self, site: str, draws: Draws, parameters: Sequence[Parameter]) -> Draws:
         """Of these parameters, by the names that the site itself has for them."""
         return {x.name: draws[self.names[site].get(x.name, x.name)] for x in parameters}
+
+    @property
+    def families(self) -> dict[str, dict[str, str]]:
+        """The pooled values by their common one, each under its site or label."""
+        found: dict[str, dict[str, str]] = {}
+        for name, pooled in self.pooled.items():
+            label = (
+                name.removeprefix(at_site(pooled.common.name, " ")[:-1])
+                if pooled.common.prior
+                else name[len(pooled.common.name) : -1]
+            )
+            found.setdefault(pooled.common.name, {})[label] = name
+        return found
 
     def stated_for(self, name: str) -> list[Parameter]:
         """Behind a site's parameter of that name: the shared or common one, or else each site's own."""

@@ -90,6 +90,11 @@ class Walk(OneSeries):
         observation = self.study.census
         if not observation.scores_logarithms:
             raise InputError('observation.error: ln V of several classes takes "lognormal" or "exact" error.')
+        if observation.effects.columns:
+            raise InputError(
+                "observation: effects on single counts are not built for ln V of several classes. Use the structured "
+                "model."
+            )
         if observation.is_scaled:
             raise InputError("observation.scale: ln V is of animals. Declare an index under [surveys].")
         if set(observation.errors) - {ALL}:

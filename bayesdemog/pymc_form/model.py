@@ -17,7 +17,15 @@ from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.problem import Problem
 from bayesdemog.problem.specification import Specification
 from bayesdemog.problem.variables import split_place
-from bayesdemog.pymc_form.names import COMMON_NOISE, beta_name, coords_of_noise, deviation_name, of_site, plain_name
+from bayesdemog.pymc_form.names import (
+    COMMON_NOISE,
+    beta_name,
+    coords_of_noise,
+    deviation_dimension,
+    deviation_name,
+    of_site,
+    plain_name,
+)
 from bayesdemog.pymc_form.nodes import Nodes
 from bayesdemog.pymc_form.observed import observe, with_room
 from bayesdemog.pymc_form.states import state_noise
@@ -87,13 +95,13 @@ def _stated(problem: Problem, parameter: Parameter) -> Any:
 
 def _parameters(problem: Problem) -> dict[str, Any]:
     """A pooled value is the common one, moved on its link by the sd between sites times a standard normal."""
-    values, deviations = {x.name: _stated(problem, x) for x in problem.named.stated}, {}
-    for name, pooled in problem.named.pooled.items():
-        common, site = split_place(name, problem.data.sites)
-        if common not in deviations:
-            deviations[common] = pm.Normal(deviation_name(common), dims="site")
-        known = values | {"deviation": deviations[common][list(problem.data.sites).index(str(site))]}
-        (values[name],) = translate([pooled.value(pooled.sd.symbol * ex.symbol("deviation"))], known)
+    values = {x.name: _stated(problem, x) for x in problem.named.stated}
+    for common, names in problem.named.families.items():
+        deviations = pm.Normal(deviation_name(common), dims=deviation_dimension(problem, common))
+        for k, name in enumerate(names.values()):
+            pooled = problem.named.pooled[name]
+            formula = pooled.value(pooled.sd.symbol * ex.symbol("deviation"))
+            (values[name],) = translate([formula], values | {"deviation": deviations[k]})
     return values
 
 

@@ -26,8 +26,13 @@ def deviation_name(pooled: str) -> str:
     return f"{plain_name(pooled)}_deviation"
 
 
+def deviation_dimension(problem: Problem, pooled: str) -> str:
+    return "site" if tuple(problem.named.families[pooled]) == problem.data.sites else f"{plain_name(pooled)}_label"
+
+
 def coords_of_noise(problem: Problem) -> dict[str, list[Any]]:
     widths = {site: part.space.guess.shape[1] for site, part in zip(problem.sites, problem.joint.parts, strict=False)}
     states = [f"{site}, {i}" if site else i for site, width in widths.items() for i in range(width)]
     places = {"site": list(problem.data.sites), "common_factor": [noise.name for noise in problem.noises]}
+    places |= {deviation_dimension(problem, name): list(own) for name, own in problem.named.families.items()}
     return {"year": problem.years.tolist(), "state": states} | {name: x for name, x in places.items() if x}

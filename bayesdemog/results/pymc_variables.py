@@ -63,10 +63,9 @@ def free_variables(posterior: Posterior) -> xr.Dataset:
         found[names.beta_name(name) if is_stretched else name] = (), (values + 1) / 2 if is_stretched else values
     with np.errstate(all="ignore"):
         found[names.STATE_NOISE] = ("year", "state"), np.concatenate(list(map(_state_noise, parts(posterior))), axis=2)
-    deviations: dict[str, list[Array]] = {}
-    for row, pooled in problem.named.pooled.items():
-        deviations.setdefault(pooled.common.name, []).append(ex.evaluate(pooled.standardised(ex.symbol(row)), draws))
-    found |= {names.deviation_name(x): (("site",), np.column_stack(z)) for x, z in deviations.items()}
+    for common, rows in problem.named.families.items():
+        each = [ex.evaluate(problem.named.pooled[row].standardised(ex.symbol(row)), draws) for row in rows.values()]
+        found[names.deviation_name(common)] = (names.deviation_dimension(problem, common),), np.column_stack(each)
     if effects := [_common_noise(*x, draws) for x in zip(problem.joint.common, common_effects(posterior), strict=True)]:
         found[names.COMMON_NOISE] = ("year", "common_factor"), np.stack(effects, axis=2)
     return by_chain(found, names.coords_of_noise(problem), posterior.settings.chains)

@@ -27,6 +27,7 @@ _DETAIL = (
     "offspring_dispersion[",
     "dying_mother_ratio[",
     "yearly_rate[",
+    "group_effect[",
     "s_small_noise",
 )
 

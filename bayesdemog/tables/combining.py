@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayesdemog.errors import choice
 from bayesdemog.expression import Array
+from bayesdemog.tables.described import column_key
 from bayesdemog.tables.layout.table import Table
 from bayesdemog.tables.layout.vocabulary import PERIODS, says
 
@@ -45,7 +46,9 @@ def combined_counts(table: Table, cells: pd.DataFrame) -> pd.DataFrame:
 def refuse_groups_as_surveys(table: Table, cells: pd.DataFrame) -> None:
     """Rows of one visit that differ many times over are the groups that were seen, and not counts of them all."""
     visits = (
-        cells[cells["count"] > 0].assign(log=lambda x: np.log(x["count"])).groupby(["year", "class", "part", "visit"])
+        cells[cells["count"] > 0]
+        .assign(log=lambda x: np.log(x["count"]))
+        .groupby(["year", "class", "part", "visit", *cells.filter(like=column_key(""))])
     )
     spread, beyond_chance = visits["log"].std(), visits["count"].var() > 4 * visits["count"].mean()
     if "duplicates" not in table.options and ((spread > _SPREAD_OF_GROUPS) & beyond_chance).mean() > 0.5:

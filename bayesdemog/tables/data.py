@@ -18,6 +18,7 @@ class Among:
     """What one site takes from the others."""
 
     years: tuple[int, ...]  # with data anywhere
+    tables: Mapping[str, pd.DataFrame]  # of all sites
     log_sd: float = 0.0  # the widest sd of any site's ln counts
     scales: Mapping[str, float] = field(default_factory=dict)  # roughly, of the indices that counts of animals fix
 
@@ -41,6 +42,10 @@ class Data:
             for site, rows in table.groupby(SITE, sort=False) if SITE in table else ():
                 found[str(site)][name] = rows.drop(columns=SITE).reset_index(drop=True)
         return found
+
+    def whole(self, name: str) -> pd.DataFrame:
+        """That table with the rows of all sites."""
+        return (self.among.tables if self.among else self.tables)[name]
 
     def at(self, site: str, among: Among) -> "Data":
         everywhere = {name: table for name, table in self.tables.items() if name == "covariates" and SITE not in table}

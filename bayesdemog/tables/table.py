@@ -60,11 +60,16 @@ def needs(*roles: str) -> Callable[[Table], None]:
 
 
 def open_table(
-    source: Any, what: str, form: Form | Sequence[str], classes: Sequence[str] = (), claimed: Collection[str] = ()
+    source: Any,
+    what: str,
+    form: Form | Sequence[str],
+    classes: Sequence[str] = (),
+    claimed: Collection[str] = (),
+    described: Collection[str] = (),
 ) -> Table:
     """Read `source`: a path, frame or array, or a mapping of `path` (any of those) and reading options.
 
-    Roles alone stand for a `form` whose one step is to date the rows.
+    Roles alone stand for a `form` whose one step is to date the rows. Columns that are `described` take no role.
     """
     form = form if isinstance(form, Form) else Form(form, steps=[date_rows])
     options = source if isinstance(source, Mapping) else {"path": source}
@@ -72,6 +77,7 @@ def open_table(
     table = unlabelled_table(options, what, form)
     stack_surveys(table)
     table.classes, table.claimed, table.settled = classes, frozenset(claimed), set(table.ignored())
+    table.settled |= {table.find(header, f"which the model names for data.{what}") for header in described}
     assign_roles(table, section(table.options.get("columns"), f"data.{what}.columns", form.roles))
     table.settled |= {at for at, header in enumerate(table.header) if header in (table.selected or ())}
     for step in form.steps:

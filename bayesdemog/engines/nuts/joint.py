@@ -196,7 +196,9 @@ class JointApproximation(Proposal):
                 values = ex.evaluate(joint.pooled[name].value(ex.symbol("d")), draws | moved)
                 below, above = (density(x + (value - x[i]) * units[i])[0] for value in values)
                 slope, precision = (above - below) / (2 * _STEP), (2 * height - above - below) / _STEP**2
-                by_deviation[name] = _at_zero(np.array(slope), np.array(precision), deviation[name])
+                by_deviation[name] = by_deviation[name] + _at_zero(
+                    np.array(slope), np.array(precision), deviation[name]
+                )
             for j, (e, gain) in enumerate(gains_here):
                 size, places = np.ravel(ex.evaluate(gain, draws))[0], len(names) + j * years + np.arange(years)
                 slopes[e] += size * gradient[places]

@@ -1,7 +1,7 @@
 """A census, long or wide, as observed cells."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ from bayesdemog.tables.census.columns import TOTAL_NAMES, CountColumn, class_map
 from bayesdemog.tables.census.unlisted import add_unlisted_zeros
 from bayesdemog.tables.census.values import counts_and_errors, unit_warnings, why_an_index, with_zeros_settled
 from bayesdemog.tables.combining import combined_counts, refuse_groups_as_surveys
+from bayesdemog.tables.described import column_key, with_descriptions
 from bayesdemog.tables.grid.cells import folded, label
 from bayesdemog.tables.layout.table import Form, Table
 from bayesdemog.tables.layout.vocabulary import names_an_index
@@ -107,12 +108,13 @@ def parse_census(
     what: str = "census",
     is_index: bool = False,
     of_dead: bool = False,
+    described: Mapping[str, bool] = {},
 ) -> Census:
     """Read a census, in the order of its rows. `classes` and `covariates` are the model's, if there is one.
 
     `is_index` if the model estimates its scale. Counts `of_dead` animals may leap about, and be 0 in a closed season.
     """
-    table = open_table(source, what, FORM, classes, notes.claimed)
+    table = open_table(source, what, FORM, classes, notes.claimed, described)
     standard_errors.choose_errors(table, by_header=what != "census")
     known, years = {folded(name) for name in classes}, table.years()
     columns = count_columns(table, classes, covariates)
@@ -135,7 +137,9 @@ def parse_census(
         raise InputError(f"{table.grid.name} has more than {limits.CLASSES} classes, the limit.")
     parts = [name for name in cells["class"].unique() if name != TOTAL]
     may_have_effort = is_index and not any(map(names_an_index, written))
+    cells = with_descriptions(table, cells, described)
     cells = (_combined if "combine" in table.options else _as_surveys)(table, cells, of_dead, may_have_effort)
+    cells = with_descriptions(table, cells, described)
     notes.add(table)
     cells = without_double_counts(cells, TOTAL, parts, notes)
     if cells.empty:
@@ -151,7 +155,11 @@ def parse_census(
     words = f"{table.grid.name}, column{'s' if len(written) > 1 else ''} {quoted(written)}{by_class}"
     words += f" with the errors in {quoted(errors)}" if errors else ""
     words += f' and the effort in "{table.header[table.roles["effort"]]}"' if "effort" in cells else ""
-    kept = [column for column in ("year", "class", "count", "se", "effort", "place") if column in cells]
+    kept = [
+        column
+        for column in ("year", "class", "count", "se", "effort", "place", *map(column_key, described))
+        if column in cells
+    ]
     return Census(cells[kept], int(years.min()), reason, words)
 
 
