@@ -60,11 +60,13 @@ def _priors_to_test(posterior: Posterior) -> dict[str, Prior]:
     """By the names that they have in the fit."""
     posterior.need_the_whole("The test of regulation")
     problem = posterior.problem
-    if (
-        (structured := problem.typical.structured)
-        and structured.declared.density
-        and structured.declared.density.capacity
-    ):
+    density = problem.typical.structured.declared.density if problem.typical.structured else None
+    if density and density.numbers:
+        raise InputError(
+            "Nothing says which values of a formula of number() mean no regulation, so it is not tested. Give "
+            "[density] instead, or compare this fit with one without that formula."
+        )
+    if density and density.capacity:
         raise InputError(
             "A density.capacity assumes regulation, since no value of it means none. To test it, give a strength."
         )

@@ -1,11 +1,12 @@
 """Density dependence, and the limits that only a simulation can follow."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from bayesdemog import expression as ex
 from bayesdemog import limits
+from bayesdemog.description.formulas import Formula
 from bayesdemog.description.priors import CORRELATION, POSITIVE, REAL, Parameter, is_by_name, parse_parameter
 from bayesdemog.errors import InputError, choice, names, number, section, whole
 from bayesdemog.expression import Expr
@@ -17,13 +18,38 @@ FEWEST = 0.5  # an empty population is as uncrowded as half an animal
 
 @dataclass(frozen=True)
 class Density:
+    """The crowding is a weighted sum of classes. A formula's number of other classes is a ratio to it."""
+
     form: str
-    rates: tuple[str, ...]
+    formed: tuple[str, ...]  # the rates that follow the form
     weights: Mapping[int, float]
     reference: float | None
     strengths: Mapping[str, Parameter]
     shape: Parameter | None
     capacity: str | None  # the rate that is k in exp(-(N/k)^shape)
+    numbers: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # the classes of each that formulas name
+    by_formula: tuple[str, ...] = ()  # the rates whose formulas name one
+
+    @property
+    def rates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.formed, *self.by_formula]))
+
+    @property
+    def other_numbers(self) -> dict[str, tuple[int, ...]]:
+        """Those that are not the crowding itself."""
+        return {name: own for name, own in self.numbers.items() if dict.fromkeys(own, 1) != self.weights}
+
+    @property
+    def is_in_animals(self) -> bool:
+        return bool(self.reference or self.capacity or self.numbers)
+
+    @property
+    def phrase(self) -> str:
+        ways = {
+            f"of {self.form.title().replace('Modified-', 'modified ')} form": self.formed,
+            "by formula": self.by_formula,
+        }
+        return " and ".join(f"{how} in {', '.join(rates)}" for how, rates in ways.items() if rates)
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -31,6 +57,19 @@ class Density:
 
     def crowding(self, counts: Sequence[Expr]) -> Expr:
         return ex.total(weight * counts[j] for j, weight in self.weights.items())
+
+    def ratios(self, counts: Sequence[Expr]) -> dict[str, Expr]:
+        crowding = ex.maximum(self.crowding(counts), FEWEST)
+        return {name: ex.total(counts[j] for j in own) / crowding for name, own in self.other_numbers.items()}
+
+    def numbers_at(self, crowding: Expr, ratios: Mapping[str, Expr]) -> dict[str, Expr]:
+        level, others = ex.maximum(crowding, FEWEST), self.other_numbers
+        return {
+            name: ex.maximum(level * ratios.get(name, len(own) / sum(self.weights.values())), FEWEST)
+            if name in others
+            else level
+            for name, own in self.numbers.items()
+        }
 
     def link_shift(self, rate: str, crowding: Expr) -> Expr:
         """Zero at the reference density, where its slope on ln N is -strength in every form."""
@@ -53,15 +92,37 @@ class Density:
         return ex.exp(-ex.exp(self.shape.symbol * ex.log(relative)))
 
 
-def parse_density(spec: Any, rates: Sequence[str], classes: Sequence[str], years: int) -> Density:
+def _numbers(formulas: Mapping[str, Formula], classes: Sequence[str]) -> dict[str, tuple[int, ...]]:
+    return {
+        name: tuple(sorted(_indices(list(listed or classes), classes, f"{formula.where}, {name}")))
+        for formula in formulas.values()
+        for name, listed in formula.numbers.items()
+    }
+
+
+def parse_density(
+    spec: Any, rates: Sequence[str], classes: Sequence[str], years: int, formulas: Mapping[str, Formula]
+) -> Density | None:
+    """`rates` are those that move the population."""
+    numbers, by_formula = _numbers(formulas, classes), tuple(name for name, x in formulas.items() if x.numbers)
+    if spec is None and not numbers:
+        return None
     given = section(spec, "density", ("rates", "classes", "form", "reference", "strength", "shape", "capacity"))
+    reference = number(given["reference"], "density.reference", FEWEST) if "reference" in given else None
+    if numbers and set(given) <= {"reference"}:
+        if set(by_formula).isdisjoint(rates):
+            raise InputError(
+                f"rates.{by_formula[0]} may use number() only if a rate of the life cycle depends on numbers too."
+            )
+        weights = dict.fromkeys(sorted({j for own in numbers.values() for j in own}), 1.0)
+        return Density("", (), weights, reference, {}, None, None, numbers, by_formula)
     form = choice(given.get("form", "gompertz"), FORMS, "density.form")
     affected = names(given.get("rates"), rates, "density.rates")
     exerting = given.get("classes", list(classes))
-    weights = (
+    exerting = (
         exerting if isinstance(exerting, Mapping) else dict.fromkeys(names(exerting, classes, "density.classes"), 1)
     )
-    names(list(weights), classes, "density.classes")
+    names(list(exerting), classes, "density.classes")
     if form != "modified-ricker" and {"shape", "capacity"} & set(given):
         raise InputError('density: shape and capacity belong to form = "modified-ricker".')
     shape = None
@@ -73,11 +134,13 @@ def parse_density(spec: Any, rates: Sequence[str], classes: Sequence[str], years
     return Density(
         form,
         affected,
-        {classes.index(name): number(w, f"density.classes.{name}", 1e-9) for name, w in weights.items()},
-        number(given["reference"], "density.reference", FEWEST) if "reference" in given else None,
+        {classes.index(name): number(w, f"density.classes.{name}", 1e-9) for name, w in exerting.items()},
+        reference,
         {} if capacity else _strengths(given.get("strength"), affected, form, years),
         shape,
         capacity,
+        numbers,
+        by_formula,
     )
 
 

@@ -13,7 +13,7 @@ from bayesdemog.errors import InputError, suggestion
 from bayesdemog.expression import ONE, Expr
 
 YEAR = "year"
-_FUNCTIONS = ("exp", "log", "logit", "ilogit", "min", "max")
+_FUNCTIONS = ("exp", "log", "logit", "ilogit", "min", "max", "number")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d][\w.]*|`[^`]+`)|\*\*|\S"
 )
@@ -35,6 +35,7 @@ class Formula:
     names: Mapping[str, int]  # each with the place of its first use
     value: Expr
     domain: tuple[Expr, ...]  # it is defined where none of these is negative
+    numbers: Mapping[str, tuple[str, ...]]  # the names that stand for animals, each with its classes; none: all
 
     def at(self, values: Mapping[str, Expr]) -> list[Expr]:
         """Its `value`, and then its `domain`."""
@@ -54,6 +55,7 @@ class _Parser:
         self.next = self.depth = 0
         self.names: dict[str, int] = {}
         self.domain: list[Expr] = []
+        self.numbers: dict[str, tuple[str, ...]] = {}
 
     def fail(self, message: str, at: int | None = None) -> NoReturn:
         raise _pointing(self.where, self.text, self.tokens[self.next][2] if at is None else at, message)
@@ -149,12 +151,29 @@ class _Parser:
         self.names.setdefault(name := word.strip("`"), at)
         return ex.symbol(f"named {name}")
 
+    def number(self, at: int, opened: int) -> Expr:
+        classes: list[str] = []
+        while self.tokens[self.next][1] not in (")", "") and (not classes or self.take(",")):
+            kind, word, _ = self.tokens[self.next]
+            if kind is None:
+                self.unexpected("the name of a class")
+            classes.append(word.strip("`"))
+            self.next += 1
+        self.closed(opened)
+        if len(set(classes)) < len(classes):
+            self.fail("this lists a class twice.", at)
+        self.names.setdefault(name := f"number({', '.join(sorted(classes))})", at)
+        self.numbers[name] = tuple(classes)
+        return ex.symbol(f"named {name}")
+
     def call(self, name: str, at: int) -> Expr:
         if name not in _FUNCTIONS:
             hint = f'Write "{_OTHER_NAMES[name]}".' if name in _OTHER_NAMES else suggestion(name, _FUNCTIONS)
             self.fail(f'"{name}" is not a function. {hint}', at)
         opened = self.tokens[self.next][2]
         self.next += 1
+        if name == "number":
+            return self.number(at, opened)
         arguments = [self.sum()]
         while self.take(","):
             arguments.append(self.sum())
@@ -183,7 +202,7 @@ def parse_formula(text: Any, where: str) -> Formula:
         )
     parser = _Parser(text, where)
     value = parser.whole()
-    return Formula(where, text, parser.names, value, tuple(dict.fromkeys(parser.domain)))
+    return Formula(where, text, parser.names, value, tuple(dict.fromkeys(parser.domain)), parser.numbers)
 
 
 def is_a_formula(name: str) -> bool:
@@ -207,6 +226,8 @@ def formulas_in(rates: Any) -> dict[str, Formula]:
 
 
 def columns_in(rates: Any) -> dict[str, Formula]:
-    """What the formulas of a [rates] section name besides rates and the year, each with one that does."""
+    """What the formulas of a [rates] section name besides rates, numbers and the year, each with one that does."""
     formulas = formulas_in(rates).values()
-    return {name: formula for formula in formulas for name in formula.names if name not in rates and name != YEAR}
+    return {
+        name: formula for formula in formulas for name in formula.names if name not in (*rates, YEAR, *formula.numbers)
+    }

@@ -1,7 +1,7 @@
 """A structured population: its life cycle, and how each rate follows from noise, covariates and density."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,6 +63,7 @@ class Population:
     inputs: Inputs | None = None
     year: float | None = None  # what that name stands for in a formula, where theory is taken
     reference: float | None = None
+    ratios: Mapping[str, Expr] = field(default_factory=dict)  # of the density's other numbers to its crowding
     recorded_breeders: tuple[int, ...] = ()  # classes whose spread of offspring comes from records
 
     @property
@@ -104,7 +105,8 @@ class Population:
     def _needs(self) -> dict[str, list[str]]:
         """The rates and inputs from which each rate is worked out, with the rates in such an order."""
         needs = {name: list(rate.formula.names) if rate.formula else [] for name, rate in self.rates.items()}
-        for name in self.density.rates if self.density and self.density.capacity else ():
+        needs = {name: [x for x in own if x not in self.numbers] for name, own in needs.items()}
+        for name in self.density.formed if self.density and self.density.capacity else ():
             needs[name].append(self.density.capacity)  # type: ignore[arg-type, union-attr]
         return {name: needs[name] for name in in_order_of_need(needs)}
 
@@ -119,7 +121,12 @@ class Population:
     def columns(self) -> list[str]:
         """Those of the covariates that formulas use as they stand."""
         named = dict.fromkeys(name for needs in self._needs.values() for name in needs)
-        return [name for name in named if name not in self.rates and name != YEAR]
+        return [name for name in named if name not in (*self.rates, YEAR)]
+
+    @property
+    def numbers(self) -> list[str]:
+        """The names that stand for animals in formulas."""
+        return list(self.density.numbers if self.density else ())
 
     @cached_property
     def input_names(self) -> list[str]:
@@ -267,6 +274,12 @@ class Population:
     def spread_names(self, j: int) -> tuple[str, str]:
         return f"offspring_dispersion[{self.classes[j]}]", f"dying_mother_ratio[{self.classes[j]}]"
 
+    def among(self, counts: Sequence[Expr]) -> tuple["Population", Expr | None]:
+        """With the ratios of those counts, and their crowding, for `yearly_rates`."""
+        if self.density is None:
+            return self, None
+        return replace(self, ratios=self.density.ratios(counts)), self.density.crowding(counts)
+
     def yearly_rates(
         self,
         noise: Sequence[Expr] = (),
@@ -286,6 +299,9 @@ class Population:
         densities = {name: crowding.get(name) if isinstance(crowding, Mapping) else crowding for name in self.rates}
         for name in self._needs:
             rate = self.rates[name]
+            if self.density and name in self.density.by_formula:
+                usual = ex.symbol(regulation.REFERENCE) if self.reference else ex.ONE
+                values |= self.density.numbers_at(densities[name] or usual, self.ratios)
             typical = rate.formula.at(values)[0] if rate.formula else values.get(name, rate.parameter.symbol)
             changed = adjusted(name, typical) if adjusted and rate.is_worked_out else typical
             if rate.formula or changed is not typical:
@@ -298,15 +314,19 @@ class Population:
             if self.density and (level := densities[name]) is not None:
                 shift += self.density.link_shift(name, level)
             values[name] = rate.shifted(typical, shift, floor)
-            if self.density and self.density.capacity and name in self.density.rates and level is not None:
+            if self.density and self.density.capacity and name in self.density.formed and level is not None:
                 values[name] *= self.density.multiplier(values[self.density.capacity], level)
         return {name: values[name] for name in self.rates}
 
     def margins(self, rates: Mapping[str, Expr], inputs: Mapping[str, Expr]) -> dict[str, list[Expr]]:
-        """For each formula that something uses, what must not be negative if it is to be defined and in its range."""
+        """For each formula that something uses, what must not be negative if it is to be defined and in its range.
+
+        One of numbers has none. A forecast can reach any density, so it is cut off at its range instead.
+        """
+        crowded = self.density.by_formula if self.density else ()
         found, values = {}, {name: self.typical_input(name) for name in self.input_names} | {**inputs, **rates}
         for name, rate in self.rates.items():
-            if rate.formula and name in self.used_rates:
+            if rate.formula and name in self.used_rates and self.behind([name]).isdisjoint(crowded):
                 value, *domain = rate.formula.at(values)
                 found[name] = [*domain, *rate.margins(value)]
         return found

@@ -48,7 +48,7 @@ def parse_population(
         dynamic += (
             [x for x in formulas[name].names if x in spec["rates"] and x not in dynamic] if name in formulas else []
         )
-    density = regulation.parse_density(spec["density"], dynamic, classes, years) if "density" in spec else None
+    density = regulation.parse_density(spec.get("density"), dynamic, classes, years, formulas)
     capacity = density.capacity if density else None
     used = dict.fromkeys([*cycle.rate_names, *([capacity] if capacity else []), *immigration.rate_names], POSITIVE)
     used |= observed_rates

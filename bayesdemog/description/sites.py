@@ -8,6 +8,7 @@ from typing import Any
 from bayesdemog import expression as ex
 from bayesdemog.description.priors import (
     CORRELATION,
+    POSITIVE,
     PROBABILITY,
     REAL,
     SCALE,
@@ -16,13 +17,15 @@ from bayesdemog.description.priors import (
     fixed,
     parse_parameter,
 )
-from bayesdemog.errors import InputError, choice, section
+from bayesdemog.errors import InputError, choice, number, section
 from bayesdemog.expression import Expr
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.grid.cells import folded, label
 
 DEFAULT_SITE_SD = {"dist": "HalfNormal", "sigma": 0.5}
 DEFAULT_SYNCHRONY = {"dist": "Uniform"}
+INITIAL = "initial"
+_INITIAL_SD = {"dist": "HalfNormal", "sigma": 2}
 ONLY = ""  # the name of the one site of a model without [sites]
 PAST_S = "s_past"  # the stated s of a random walk, where covariates make the s of its forecasts another
 
@@ -116,11 +119,43 @@ class PooledEffect(Parameter):
 
 
 @dataclass(frozen=True)
+class PooledStart:
+    """The log of each site's first number is normal around that of `median`. It is a state, so it adds no parameter."""
+
+    median: Parameter
+    sd: Parameter
+
+    @classmethod
+    def declared(cls, spec: Mapping[str, Any]) -> "PooledStart | None":
+        if INITIAL not in (pooled := _pooled(section(spec.get("sites"), "sites"))):
+            return None
+        if spec["model"] == "structured" and spec.get(INITIAL):
+            raise InputError("sites.pooled estimates the first numbers, which [initial] states. Remove one of them.")
+        sd = parse_parameter(f"site_sd[{INITIAL}]", pooled[INITIAL], SCALE, f"sites.pooled.{INITIAL}", _INITIAL_SD)
+        return cls(fixed(INITIAL, 1.0), sd)
+
+    def around(self, usual: float) -> "PooledStart":
+        default = {"dist": "LogNormal", "mu": math.log(usual), "sigma": 3}
+        return replace(self, median=parse_parameter(INITIAL, None, POSITIVE, INITIAL, default))
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [self.median, self.sd]
+
+    @property
+    def sentence(self) -> str:
+        return (
+            f"The sites' first numbers were lognormal, with the median {INITIAL} and the log-scale sd {self.sd.name}."
+        )
+
+
+@dataclass(frozen=True)
 class Sites:
     by: tuple[str, ...]  # the columns that together name a site
     own: tuple[str, ...]  # parameters, by their rows in a summary
     spreads: Mapping[str, Parameter]  # the sd between sites of each pooled parameter
     sums: Mapping[str, tuple[str, ...]]
+    weights: str | Mapping[str, float] | None = None  # in totals and sums: a column of the census, or by site
 
     def pooled(self, common: Parameter) -> Pooled:
         return Pooled(common, self.spreads[as_stated(common.name)])
@@ -150,6 +185,22 @@ def _listed(value: Any, where: str) -> list[Any]:
     return [value] if isinstance(value, str) else list(value)
 
 
+def _pooled(given: Mapping[str, Any]) -> dict[str, Any]:
+    pooled = given.get("pooled", {})
+    return (
+        dict(pooled) if isinstance(pooled, Mapping) else {str(name): None for name in _listed(pooled, "sites.pooled")}
+    )
+
+
+def parse_weights(spec: Mapping[str, Any]) -> str | dict[str, float] | None:
+    weights = section(spec.get("sites"), "sites").get("weights")
+    if isinstance(weights, Mapping):
+        return {label(site): number(x, f"sites.weights.{site}", 1e-12) for site, x in weights.items()}
+    if not isinstance(weights, str | None):
+        raise InputError('sites.weights names a column of the census, as in "area", or is a table of numbers by site.')
+    return weights
+
+
 def _sums(spec: Any) -> dict[str, tuple[str, ...]]:
     sums = {}
     for name, members in section(spec, "sites.sums").items():
@@ -173,15 +224,14 @@ def parse_sites(spec: Mapping[str, Any], parameters: Sequence[Parameter]) -> Sit
                     f"{where}.synchrony is between sites, and this model has no [sites]. Add or remove one."
                 )
         return None
-    given = section(spec["sites"], "sites", ("by", "own", "pooled", "sums"))
+    given = section(spec["sites"], "sites", ("by", "own", "pooled", "sums", "weights"))
     by = tuple(by) if isinstance(by := given.get("by"), list) else (by,)
     if not by or not all(isinstance(name, str) and name.strip() for name in by):
         raise InputError('sites.by must name the column that has the site, or be "columns" if each site has its own.')
     known = {_short(parameter.name): parameter for parameter in parameters}
     known |= {parameter.name: parameter for parameter in parameters}
     own = [known[choice(name, known, "sites.own")] for name in _listed(given.get("own", []), "sites.own")]
-    pooled = given.get("pooled", {})
-    pooled = pooled if isinstance(pooled, Mapping) else {str(name): None for name in _listed(pooled, "sites.pooled")}
+    pooled = {name: sd for name, sd in _pooled(given).items() if name != INITIAL}
     common = [known[choice(name, known, "sites.pooled")] for name in pooled]
     names = [parameter.name for parameter in (*own, *common)]
     for name in (name for name in names if names.count(name) > 1):
@@ -195,4 +245,4 @@ def parse_sites(spec: Mapping[str, Any], parameters: Sequence[Parameter]) -> Sit
         x.name: parse_parameter(f"site_sd[{_short(x.name)}]", sd, SCALE, f"sites.pooled.{name}", DEFAULT_SITE_SD)
         for x, (name, sd) in zip(common, pooled.items(), strict=True)
     }
-    return Sites(by, tuple(parameter.name for parameter in own), spreads, _sums(given.get("sums")))
+    return Sites(by, tuple(parameter.name for parameter in own), spreads, _sums(given.get("sums")), parse_weights(spec))

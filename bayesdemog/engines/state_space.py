@@ -55,7 +55,8 @@ class StateSpace:
     columns: Mapping[str, Array] = field(default_factory=dict)
     penalty: Expr = ZERO  # added to the log prior
     year: Year | None = None  # if the last states are logs of animals: their true step, which `transition` matches
-    initial_shared: tuple[int, ...] = ()  # states, counted from the end, that share one more unit normal at first
+    initial_shared: tuple[int, ...] = ()  # states, counted from the end, that share one more normal at first
+    shared_variance: Expr = ex.ONE
     ridge: Ridge | None = None
     stable_logs: Mapping[int, Expr] = field(default_factory=dict)  # by state from the end: how the rates shift it
     year_effects: Sequence[YearEffect] = ()
@@ -87,7 +88,12 @@ class StateSpace:
     def initial_covariance(self) -> dict[tuple[int, int], Expr]:
         """On and below the diagonal."""
         size = len(self.initial_variance)
-        shared = {(size + i, size + j): ex.ONE for i in self.initial_shared for j in self.initial_shared if i >= j}
+        shared = {
+            (size + i, size + j): self.shared_variance
+            for i in self.initial_shared
+            for j in self.initial_shared
+            if i >= j
+        }
         return shared | {(i, i): x + shared.get((i, i), ZERO) for i, x in enumerate(self.initial_variance)}
 
     @property

@@ -12,6 +12,7 @@ from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.formulas import columns_in
 from bayesdemog.description.priors import POSITIVE, PROBABILITY, Parameter, Support, is_by_name, parse_parameter
+from bayesdemog.description.sites import parse_weights
 from bayesdemog.description.stage import Product, multiply, parse_product, rate_names
 from bayesdemog.errors import InputError, choice, names, quoted, section, whole
 from bayesdemog.evidence import count_effects
@@ -130,13 +131,15 @@ class Census(Evidence):
     share: Product = ()  # the named rates that are its detection, or else its scale
     effects: CountEffects = field(default_factory=lambda: CountEffects("", {}, {}, {}))
     by_member: Mapping[int, Parameter] = field(default_factory=dict)  # each class's own detection, or else scale
+    weight_column: str | None = None  # of the sites in totals
 
     unit, reach, options, counts_animals = "a year's counts", 0, FORM.options, True
 
     @classmethod
     def declared(cls, spec: Mapping[str, Any], classes: Sequence[str]) -> Sequence[Evidence]:
         given = section(spec.get("observation"), "observation", KEYS)
-        return [cls._of("census", given, spec, classes, "observation", "observation_sd")]
+        census, weights = cls._of("census", given, spec, classes, "observation", "observation_sd"), parse_weights(spec)
+        return [replace(census, weight_column=weights) if isinstance(weights, str) else census]
 
     @classmethod
     def _of(
@@ -169,6 +172,11 @@ class Census(Evidence):
         if self.scale is None or not self.scale.is_default:
             return self
         return replace(self, scale=_scale(self.scale.name, None, self.where, usual))
+
+    @property
+    def described(self) -> dict[str, bool]:
+        """The further columns of its table, and whether each holds numbers."""
+        return self.effects.columns | ({self.weight_column: True} if self.weight_column else {})
 
     @property
     def is_scaled(self) -> bool:
@@ -243,7 +251,7 @@ class Census(Evidence):
             self.name,
             self._is_index,
             self.of_dead,
-            self.effects.columns,
+            self.described,
         )
         cells = census.cells
         if census.index_reason and cells["class"].nunique() == 1 and names_an_index(cells["class"].iloc[0]):

@@ -15,6 +15,7 @@ from bayesdemog.description.inputs import column_key
 from bayesdemog.description.management import AFTER, RELEASES, REMOVALS
 from bayesdemog.description.priors import PROBABILITY, Parameter, Support
 from bayesdemog.description.seasons import CENSUS, moment_of
+from bayesdemog.description.sites import PooledStart
 from bayesdemog.errors import InputError, quoted, section
 from bayesdemog.evidence.census import Census
 from bayesdemog.evidence.individuals import Individuals
@@ -67,6 +68,7 @@ class Study:
     formulas: Mapping[str, Formula] = field(default_factory=dict)  # for each column that one uses
     rate_names: Sequence[str] = ()
     lags: Mapping[str, int] = field(default_factory=dict)  # of the covariates
+    pooled_start: PooledStart | None = None
 
     @classmethod
     def of(cls, spec: Mapping[str, Any], classes: Sequence[str], one_series: bool = False) -> "Study":
@@ -89,7 +91,17 @@ class Study:
             list(spec["rates"] if formulas else ()),
         )
         lags = {name: parse_lag(name, keys) for name, keys in spec.get(COVARIATES, {}).items()}
-        study = cls({e.name: e for e in declared}, one_series, covariates, classes, seasons, formulas, rates, lags)
+        study = cls(
+            {e.name: e for e in declared},
+            one_series,
+            covariates,
+            classes,
+            seasons,
+            formulas,
+            rates,
+            lags,
+            PooledStart.declared(spec),
+        )
         for name, source in spec.get("data", {}).items():
             study._moment(name, source if isinstance(source, Mapping) else {})
         return study

@@ -110,7 +110,7 @@ def sources_at(site: str, study: Study, sources: Sources, by: Sequence[str]) -> 
 def read_sites(study: Study, sources: Sources, by: Sequence[str]) -> Data:
     if (main := main_source(study, sources)) is None:
         raise InputError('A model with [sites] needs a table that names them. Add census = "FILE" to [data].')
-    forms, claimed = forms_of(study), set(map(folded, [*study.census.covariate_columns, *study.census.effects.columns]))
+    forms, claimed = forms_of(study), set(map(folded, [*study.census.covariate_columns, *study.census.described]))
     counting, sites, notes = {e.source for e in study.evidence.values() if e.counts_animals}, list[str](), list[str]()
     split: dict[str, SiteTable] = {}
     for name in sorted(sources, key=lambda name: (name != main, name not in counting)):

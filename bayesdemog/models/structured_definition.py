@@ -96,7 +96,7 @@ class StructuredDefinition(Definition):
         ]
         if density := population.density:
             exerting = ", ".join(population.classes[j] for j in density.weights)
-            lines.append(f"Density dependence ({density.form}) in {', '.join(density.rates)}, exerted by {exerting}")
+            lines.append(f"Density dependence {density.phrase}, exerted by {exerting}")
         lines += [f"Immigration {phrase}" for phrase in population.immigration.phrases(population.classes)]
         lines += [f"Trend in {', '.join(population.trend.effects)}"] if population.trend else []
         lines += [f"{name.capitalize()}: {self.spec[name]}" for name in ("ceiling", "helpers") if name in self.spec]
@@ -128,9 +128,10 @@ class StructuredDefinition(Definition):
         elif years is not None and population.input_names:
             population = formula_inputs.with_known_inputs(population, None, years)
         if population.density and lacks_reference:
-            if not population.density.capacity:
+            if population.density.strengths:
                 raise InputError("density.reference is needed, since there is no census to take it from.")
-            (found,) = equilibrium_density(population, medians(population.parameters), cut_off=False)
+            near = replace(population, reference=SIMULATED_ANIMALS) if population.numbers else population
+            (found,) = equilibrium_density(near, medians(near.parameters), cut_off=False)
             population = replace(population, reference=FEWEST if np.isnan(found) else float(found))
         return population
 

@@ -138,10 +138,7 @@ def _structure(fit: Fit) -> list[str]:
         for c in population.covariates
     ]
     if density := population.density:
-        form = density.form.title().replace("Modified-", "modified ")
-        sentences.append(
-            f"Density dependence of {form} form acted on {', '.join(density.rates)}; D follows Lande et al. (2002)."
-        )
+        sentences.append(f"There was density dependence {density.phrase}; D follows Lande et al. (2002).")
     if phrases := population.immigration.phrases(cycle.classes):
         sentences.append(f"Immigration was Poisson: {'; '.join(phrases)}.")
     if trend := posterior_of(fit).problem.typical.structured.population.trend:

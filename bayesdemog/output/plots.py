@@ -26,7 +26,8 @@ from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.tables import TOTAL
 
 __all__ = [
-    "class_tau", "comparison", "count_effects", "data_sets", "elasticities", "extinction", "extinction_times", "growth_parts",
+    "class_tau", "comparison", "count_effects", "data_sets", "elasticities", "extinction", "extinction_times",
+    "growth_parts",
     "life_cycle", "ltre", "occupancy", "predictive", "prior_posterior", "regulation", "reproductive_value", "residuals",
     "site_parameters", "site_risks", "sites", "smallest_size", "trajectory", "yearly",
 ]  # fmt: skip

@@ -72,6 +72,12 @@ def _total(fit: Fit) -> list[str]:
         return []
     sentences = ["The total was the sum of the sites' fitted numbers in each draw, in years without a count too."]
     sentences += [f'"{name}" was the sum of {quoted(sites)}.' for name, sites in problem.sums.items()]
+    if weights := problem.stated_weights:
+        source = f'their "{column}"' if isinstance(column := problem.plan.weights, str) else "stated weights"
+        sentences.append(
+            f"In every sum the sites were multiplied by {source} ({min(weights.values()):g} to "
+            f"{max(weights.values()):g})."
+        )
     if "K@total" in posterior_of(fit).draws:
         sentences.append("The total's K was the sum of the sites'.")
     return [
@@ -93,7 +99,11 @@ def structure(fit: Fit) -> list[str]:
 def first_year(fit: Fit) -> list[str]:
     problem = posterior_of(fit).problem
     if len(notes := problem.prior_notes) <= 1:
-        return [*notes, "That held at each site independently."] if notes and fit.sites else notes
+        return (
+            [*notes, "That held at each site independently."]
+            if notes and fit.sites and not problem.study.pooled_start
+            else notes
+        )
     if not problem.typical.structured:
         return [
             f"Each site's log size in the first {problem.typical.first_scored} year(s) had a normal prior around the "

@@ -27,7 +27,7 @@ from bayesdemog.evidence.terms import SIGNAL, Term
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.problem import harvest, screening, starting_point
 from bayesdemog.problem.dynamics import NO_SCALE
-from bayesdemog.problem.first_year import first_year
+from bayesdemog.problem.first_year import first_year, pooled_first_year
 from bayesdemog.problem.rough_counts import FIRM, rough_counts
 from bayesdemog.problem.stable_state import growth_ridge
 from bayesdemog.problem.structured import Structured
@@ -77,11 +77,14 @@ class Counted(Structured):
                 "under "
                 "[surveys] with scale = {}."
             )
-        if population.immigration.number or self.management or (density and (density.reference or density.capacity)):
+        if population.immigration.number or self.management or (density and density.is_in_animals):
             raise InputError(
-                "Removals, releases, a number of immigrants, and a reference density or capacity are in animals, but "
-                "nothing fixes the scale of these counts. Add a count of animals, or a firm prior on a survey's scale."
+                "Removals, releases, a number of immigrants, number() and a reference density or capacity are in "
+                "animals, but nothing fixes the scale of these counts. Add a count of animals, or a firm prior on a "
+                "survey's scale."
             )
+        if self.study.pooled_start:
+            raise InputError("sites.pooled: first numbers are in animals, but nothing fixes the scale of these counts.")
         return replace(population, initial=Initial(None, None))
 
     def _settled(self, population: Population) -> Population:
@@ -101,10 +104,14 @@ class Counted(Structured):
         self._only_the_dead = bool(series) and all(each.of_dead for each in series)
         if self._only_the_dead:  # who show no trend
             self.log_size = self.log_size[:1]
-        self.first_year = first_year(population, groups, cells, self.trajectory)
         self._groups = [groups[label] for label in cells["class"].unique()] if series else []
         population = starting_point.with_origin(population, self.years[counted])
-        return starting_point.with_reference(population, self.trajectory, counted)
+        population = starting_point.with_reference(population, self.trajectory, counted)
+        if start := self.pooled_start:
+            self.first_year = pooled_first_year(population, start, self.trajectory)
+        else:
+            self.first_year = first_year(population, groups, cells, self.trajectory)
+        return population
 
     @property
     def _counted_groups(self) -> list[list[tuple[int, ...]]]:
@@ -179,10 +186,11 @@ class Counted(Structured):
             space,
             transition=Transition([*space.transition.mean, *animals.mean], covariance),
             initial_mean=[*space.initial_mean, *self.first_year.means, *nothing],
-            initial_variance=[*space.initial_variance, *map(ex.constant, self.first_year.sds**2), *nothing],
+            initial_variance=[*space.initial_variance, *map(ex.square, self.first_year.sds), *nothing],
             guess=np.hstack([space.guess, guess, np.zeros((len(guess), len(tallies)))]),
             year=year,
             initial_shared=tuple(j - len(counts) for j in self.first_year.shared),
+            shared_variance=ex.square(self.first_year.shared_sd),
             ridge=self._ridge(space),
             stable_logs={j - len(counts): x for j, x in self.first_year.unseen.items()},
         )
@@ -245,6 +253,11 @@ class Counted(Structured):
         if not self.has_scale:
             return [
                 "The counts had no known scale, so the first year had a broad prior and demographic noise was omitted."
+            ]
+        if start := self.pooled_start:
+            return [
+                start.sentence
+                + " Each class was lognormal (log-scale sd 0.5) around its stable share." * bool(self.first_year.shared)
             ]
         return [self.first_year.sentence(self.declared.classes)]
 

@@ -13,7 +13,7 @@ from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.management import Management
 from bayesdemog.description.priors import Draws, Parameter, medians
-from bayesdemog.description.sites import PooledEffect
+from bayesdemog.description.sites import PooledEffect, PooledStart
 from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.kind import Evidence
@@ -157,6 +157,12 @@ class Dynamics(ABC):
 
     def past(self, posterior: Draws) -> Past:
         return Past(numbers=posterior["N"][:, :, None])
+
+    @property
+    def pooled_start(self) -> PooledStart | None:
+        """Once `log_size` is set."""
+        start = self.study.pooled_start if self.has_numbers else None
+        return start and start.around(float(np.exp(self.log_size.iloc[0])))
 
     @property
     def unused(self) -> list[str]:

@@ -10,34 +10,43 @@ from bayesdemog import expression as ex
 from bayesdemog.description.initial import Initial
 from bayesdemog.description.population import Population
 from bayesdemog.description.priors import Draws, count
+from bayesdemog.description.sites import PooledStart
 from bayesdemog.evidence.kind import Groups
 from bayesdemog.expression import Array, Expr
-from bayesdemog.problem.stable_state import log_shares
+from bayesdemog.problem.stable_state import log_shares, mean_growth, stable_shares
 
 _UNSEEN_SD = 0.5  # of a class that is never counted alone, around its share
 
 
 @dataclass(frozen=True)
 class FirstYear:
-    """ln n is normal, with `means` that may depend on parameters. The `shared` classes have one more unit normal."""
+    """ln n is normal, with `means` that may depend on parameters. The `shared` classes have one more normal."""
 
     typical: Initial  # from the counts and the prior medians
     means: list[Expr]
-    sds: Array
+    sds: list[Expr]
     shared: tuple[int, ...] = ()
     unseen: Mapping[int, Expr] = field(default_factory=dict)  # the classes that follow the rates' stable structure
+    shared_sd: Expr = ex.ONE
 
     @classmethod
     def stated(cls, initial: Initial) -> "FirstYear":
         assert initial.median is not None and initial.log_sd is not None
-        return cls(initial, list(map(ex.constant, np.log(np.maximum(initial.median, 1e-3)))), initial.log_sd)
+        return cls(
+            initial,
+            list(map(ex.constant, np.log(np.maximum(initial.median, 1e-3)))),
+            list(map(ex.constant, initial.log_sd)),
+        )
 
     def draw(self, draws: Draws, rng: np.random.Generator) -> Array:
         size = count(draws)
-        means = np.stack([np.broadcast_to(x, size) for x in ex.Evaluator(self.means)(draws)], axis=1)
+        means, sds, common = (
+            np.stack([np.broadcast_to(x, size) for x in ex.Evaluator(each)(draws)], axis=1)
+            for each in (self.means, self.sds, [self.shared_sd])
+        )
         if self.shared:
-            means[:, list(self.shared)] += rng.standard_normal((size, 1))
-        return Initial(np.exp(means), self.sds).draw(rng, size)
+            means[:, list(self.shared)] += common * rng.standard_normal((size, 1))
+        return Initial(np.exp(means), sds).draw(rng, size)
 
     def sentence(self, classes: tuple[str, ...]) -> str:
         assert self.typical.median is not None and self.typical.log_sd is not None
@@ -55,6 +64,19 @@ class FirstYear:
                 + (", times a common lognormal factor (log-scale sd 1)" if self.shared else "")
             )
         return f"Numbers in the first year had {'; and '.join(parts)}."
+
+
+def pooled_first_year(population: Population, start: PooledStart, trajectory: Array) -> FirstYear:
+    """Each class is around its stable share of the site's number."""
+    classes, typical = (
+        tuple(range(trajectory.shape[1])),
+        Initial(np.maximum(trajectory[0], 1), np.ones(trajectory.shape[1])),
+    )
+    if len(classes) == 1:
+        return FirstYear(typical, [ex.log(start.median.symbol)], [start.sd.symbol])
+    shares = stable_shares(population, mean_growth(trajectory), float(trajectory[0].sum()))
+    means = [ex.log(start.median.symbol * share / ex.total(shares)) for share in shares]
+    return FirstYear(typical, means, [ex.constant(_UNSEEN_SD)] * len(classes), classes, shared_sd=start.sd.symbol)
 
 
 def first_year(population: Population, groups: Groups, census: pd.DataFrame, trajectory: Array) -> FirstYear:

@@ -26,6 +26,7 @@ from bayesdemog.problem.confounding import CONFOUNDED
 from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.impossible_rows import refuse_impossible_rows
 from bayesdemog.problem.site_parameters import SiteParameters
+from bayesdemog.problem.site_weights import site_weights
 from bayesdemog.problem.synchrony import with_common_effects, with_common_effects_alone
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import UNCHANGED
@@ -38,6 +39,7 @@ from bayesdemog.theory.total import total_quantities
 type Builder = Callable[[Data], Dynamics]
 
 _DRAWS_AT_ONCE = 500  # a site's loadings can be thousands of numbers for each
+_IN_ANIMALS = ("K", "K_total", "sigma2_d")
 COMMON = "all sites"  # in place of a site, for the tables that name none
 ONE_AT_A_TIME = 'This is for one population at a time, and the fit has several sites. Choose one with fit.site("NAME").'
 
@@ -94,6 +96,7 @@ class Problem:
     def __init__(self, plan: Sites, data: Data, sites: Mapping[str, Dynamics], common: Dynamics | None = None) -> None:
         self.plan, self.data, self.common, self.notes = plan, data, common, list(data.notes)
         self.sites, self._alone, self.sums = dict(sites), sites, _sums(plan, data.sites)
+        self.stated_weights = site_weights(plan, data)
         longest = sorted(sites, key=lambda site: -sites[site].data.span)
         self.typical = first = sites[longest[0]]
         self.years, self.study, self.scale, self.supplied = first.years, first.study, first.scale, first.supplied
@@ -376,6 +379,10 @@ class Problem:
         has, found = next(iter(known.values())), dict[str, Array]()
         last = {site: np.exp(own["ln_V"][:, -1]) if "ln_V" in own else own["N"][:, -1] for site, own in known.items()}
         loadings = {site: self.sites[site].growth_loadings(own) for site, own in known.items() if "sigma2_e" in has}
+        known = {
+            site: own | {name: self.stated_weights.get(site, 1.0) * own[name] for name in _IN_ANIMALS if name in own}
+            for site, own in known.items()
+        }
         for place in self.totals:
             members = self.members(place)
             sizes = np.column_stack([self.weight(site) * last[site] for site in members])
@@ -411,8 +418,8 @@ class Problem:
         return found
 
     def weight(self, site: str) -> float:
-        """What brings its numbers to the scale of the others', where nothing fixes that in animals."""
-        return self.typical.unit / self.sites[site].unit
+        """What brings its numbers to the scale of the total: its stated weight, and its unit if that is not animals."""
+        return self.stated_weights.get(site, 1.0) * self.typical.unit / self.sites[site].unit
 
     def doubts(self, sampled: Chains) -> tuple[str, ...]:
         if sampled.whole_animals:
@@ -433,20 +440,24 @@ class Problem:
             | self.parameters_at(site, posterior)
         )
 
-    def _together(self, parts: Mapping[str, Projection], draws: Draws, weights: Mapping[str, float]) -> Projection:
+    def _together(
+        self, parts: Mapping[str, Projection], draws: Draws, weights: Mapping[str, float], stated: Mapping[str, float]
+    ) -> Projection:
         synchrony = {noise.name: draws[noise.synchrony.name] for noise in self.noises}
-        return parts.get(ONLY) or SitesProjection(parts, list(self.sites), synchrony, weights, self.sums)
+        return parts.get(ONLY) or SitesProjection(parts, list(self.sites), synchrony, weights, self.sums, stated)
 
     def projection(self, posterior: Draws, place: str, made: dict[str, Projection]) -> Projection:
         """`made` keeps the sites' own from one call to the next, since their theory is slow to work out."""
         members = self.members(place)
         made |= {x: self.sites[x].projection(self.draws_at(x, posterior)) for x in members if x not in made}
-        return self._together({x: made[x] for x in members}, posterior, {x: self.weight(x) for x in members})
+        stated = {} if place in self.sites else self.stated_weights
+        weights = {x: self.weight(x) / (1 if stated else self.stated_weights.get(x, 1.0)) for x in members}
+        return self._together({x: made[x] for x in members}, posterior, weights, stated)
 
     def prior_numbers(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Those that these parameters lead to in the years of the data. `draws` has their theory too."""
         parts = {site: x.prior_projection(self.parameters_at(site, draws), rng) for site, x in self.sites.items()}
-        years = self._together(parts, draws, {}).years(np.arange(count(draws)), Streams.spawned(rng), UNCHANGED)
+        years = self._together(parts, draws, {}, {}).years(np.arange(count(draws)), Streams.spawned(rng), UNCHANGED)
         animals, each = np.array(list(islice(years, len(self.years))), dtype=float).transpose(2, 0, 1), {}
         for site, n in zip(parts, np.split(animals, len(parts), axis=2), strict=True):
             each[site] = {"N": n.sum(axis=2)}

@@ -23,7 +23,7 @@ class RatesAlone(Structured):
 
     def _settled(self, population: Population) -> Population:
         if population.density or set(MANAGEMENT) & set(self.data.tables):
-            raise InputError('[density], removals and releases need counts. Add census = "FILE" to [data].')
+            raise InputError('[density], number(), removals and releases need counts. Add census = "FILE" to [data].')
         self.years, self.log_size = self._years(), pd.Series(dtype=float)
         return starting_point.with_origin(population, self.years)
 

@@ -50,6 +50,8 @@ class Recorded(Structured):
                 )
         self.trajectory = self.records.counts(self.years)
         counted, totals = self.trajectory.any(axis=1), self.trajectory.sum(axis=1)
+        if self.study.pooled_start:
+            raise InputError("sites.pooled: records of whole populations leave no doubt about the first numbers.")
         self.first_year = FirstYear.stated(Initial(self.trajectory[0], 0 * self.trajectory[0]))
         self.log_size = pd.Series(np.log(np.maximum(totals, 0.5)), self.years)[counted]
         population = starting_point.with_origin(population, self.years[counted])

@@ -134,11 +134,14 @@ class OneSeries(Dynamics):
         mean[at] = started * mean[at] + (1 - started) * centre
         covariance[at, at] = started * covariance[at, at] + (1 - started) * broad
         self.guess = np.interp(self.years, log_size.index, log_size)
+        start = self.pooled_start
+        first = (ex.log(start.median.symbol), ex.square(start.sd.symbol)) if start else (ex.constant(centre), broad)
+        constants = [*constants, *(start.parameters if start else ())]
         self.space = StateSpace(
             [*series.parameters, fixed(CENTRE, series.centre(centre)), *constants, *self.unknown_covariates.values()],
             Transition(mean, covariance),
-            [*[ZERO] * at, *[ex.constant(centre)] * series.lags],
-            [*[ONE] * at, broad, *[ZERO] * (series.lags - 1)],
+            [*[ZERO] * at, first[0], *[ex.constant(centre)] * (series.lags - 1)],
+            [*[ONE] * at, first[1], *[ZERO] * (series.lags - 1)],
             terms,
             self._stack(np.zeros((1, len(self.years), at)), self.guess[None])[0],
             {"started": np.arange(len(self.years)) >= series.lags - 1} | added | columns,
@@ -154,6 +157,8 @@ class OneSeries(Dynamics):
 
     @property
     def prior_notes(self) -> list[str]:
+        if start := self.pooled_start:
+            return [start.sentence]
         at = self.series.size_index
         mean, sd = self.space.initial_mean[at].payload, self.space.initial_variance[at].payload ** 0.5
         return [f"Log size in the first {self.series.lags} year(s) had the prior Normal({mean:.3g}, {sd:.3g})."]

@@ -79,8 +79,8 @@ def growth_ridge(
     # Classes that nobody counts crowd too, in numbers that depend on the rates.
     level = np.log(np.maximum(trajectory[:, list(counted)].sum(axis=1), 1))
     usual_counts = [ex.exp(x + float(level.mean() - level[0])) for x in log_shares(population, trajectory, counted)]
-    crowding = population.density.crowding(usual_counts) if population.density else None
-    rates = population.yearly_rates(noise, crowding=crowding)
+    crowded, crowding = population.among(usual_counts)
+    rates = crowded.yearly_rates(noise, crowding=crowding)
     for name in (name for name, rate in population.rates.items() if rate.link == "log"):  # at their means over years
         rates[name] *= ex.exp(ex.total(ex.square(f.weights.get(name, ZERO) * f.scale) for f in population.factors) / 2)
     vitals = population.vitals(rates)

@@ -19,6 +19,7 @@ from bayesdemog.theory.perron import perron
 
 def typical_structure(population: Population, size: float = 100) -> Array:
     """Roughly the stable structure at the prior medians, with every class present. `size` dilutes immigrants."""
+    population = replace(population, reference=population.reference or size)
     vitals, typical = population.vitals(), medians(population.parameters)
     matrix, births = np.zeros((2, 1, len(population.classes), len(population.classes)))
     for dense, formulas in ((matrix, vitals.matrix), (births, vitals.fecundity_matrix)):
@@ -51,10 +52,12 @@ def rough_trajectory(structure: Array, groups: Groups, census: pd.DataFrame, yea
 
 def with_reference(population: Population, trajectory: Array, counted: Array) -> Population:
     """The default reference density is the geometric mean over the years in `counted`."""
-    if population.density is None or population.reference:
+    if (density := population.density) is None:
         return population
-    crowding = sum(weight * trajectory[counted, j] for j, weight in population.density.weights.items())
-    return replace(population, reference=float(np.exp(np.mean(np.log(np.maximum(crowding, 0.5))))))
+    crowding = sum(weight * trajectory[counted, j] for j, weight in density.weights.items())
+    ratios = density.ratios(list(map(ex.constant, trajectory[counted].mean(axis=0))))
+    usual = float(np.exp(np.mean(np.log(np.maximum(crowding, 0.5)))))
+    return replace(population, reference=population.reference or usual, ratios=ratios)
 
 
 def with_origin(population: Population, years: Array) -> Population:

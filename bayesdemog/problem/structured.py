@@ -143,7 +143,7 @@ class Structured(Dynamics):
 
     @property
     def _own_parameters(self) -> list[Parameter]:
-        return list(self.unknown_covariates.values())
+        return [*self.unknown_covariates.values(), *(self.pooled_start.parameters if self.pooled_start else ())]
 
     @property
     def grows_by_itself(self) -> bool:
@@ -203,9 +203,9 @@ class Structured(Dynamics):
             population.covariate_series, self.unknown_covariates, len(self.years)
         )
         columns = columns | own | ({ELAPSED.payload: self.years - population.trend.origin} if population.trend else {})
-        crowding = population.density.crowding(crowd) if population.density else None
+        crowded, crowding = population.among(crowd)
         noise = state_symbols(len(population.factors))
-        rates = population.yearly_rates(noise, covariates, crowding, 1e-9, ELAPSED, inputs)
+        rates = crowded.yearly_rates(noise, covariates, crowding, 1e-9, ELAPSED, inputs)
         self._margins = population.margins(rates, inputs)
         vitals = population.vitals(rates)
         classes = list(vitals.classes)

@@ -126,11 +126,8 @@ class AnimalProjection(Projection):
 
     @cached_property
     def yearly_rates(self) -> dict[str, ex.Expr]:
-        population = self.population
-        crowding = None
-        if population.density:
-            counts = [ex.symbol(f"count {j}") for j in range(len(self.classes))]
-            crowding = population.density.crowding(counts) / ex.symbol(CAPACITY)
+        population, crowding = self.population.among([ex.symbol(f"count {j}") for j in range(len(self.classes))])
+        crowding = crowding and crowding / ex.symbol(CAPACITY)
         # A walk is kept as it stands, so that a new sd changes only its further steps.
         noise = [(1 if f.walks else f.scale) * ex.symbol(f"noise {q}") for q, f in enumerate(population.factors)]
         return population.yearly_rates(noise, self.covariates, crowding, 0.0, ELAPSED, self.inputs, self._adjusted)

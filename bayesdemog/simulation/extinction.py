@@ -89,7 +89,7 @@ def first_passages(
         own, level, occupied = weights[:, block], np.array(threshold.level), np.zeros((horizon + 1, len(sites) + 1))
         for year, counts in enumerate(islice(years, horizon + 1)):
             size = (counts if counts_all else own * counts).reshape(members.shape[1], -1, len(block)).sum(axis=1)
-            size = np.vstack([size[: len(sites)], members @ size])
+            size = np.vstack([size[: len(sites)] / projection.site_weights[:, None], members @ size])
             if year == 0 and threshold.decline:
                 level = (1 - threshold.decline) * size
             is_gone = size <= level * (1 + 1e-12)

@@ -73,6 +73,11 @@ class Projection(ABC):
         return []
 
     @property
+    def site_weights(self) -> Array:
+        """What each site's animals count for in its counts. A site's own risk is without that."""
+        return np.ones(0)
+
+    @property
     def sums_of_parts(self) -> dict[str, list[bool]]:
         """Which of its populations each sum holds. The total is last."""
         return {TOTAL: [True] * self.populations}

@@ -53,8 +53,11 @@ class SitesProjection(Projection):
     parts: Mapping[str, Projection]
     sites: Sequence[str]  # all of the fit's, of which the parts may be some
     synchrony: Draws
-    weights: Mapping[str, float] = field(default_factory=dict)  # for indices in units of their own
+    weights: Mapping[str, float] = field(
+        default_factory=dict
+    )  # for indices in units of their own, times those `stated`
     sums: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    stated: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._first = first = next(iter(self.parts.values()))
@@ -70,6 +73,10 @@ class SitesProjection(Projection):
     @property
     def site_names(self) -> list[str]:
         return list(self.parts)
+
+    @property
+    def site_weights(self) -> Array:
+        return np.array([self.stated.get(site, 1.0) for site in self.parts])
 
     @property
     def sums_of_parts(self) -> dict[str, list[bool]]:

@@ -1,7 +1,7 @@
 """The equilibrium of a regulated population and its density dependence D (Lande et al. 2002)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,8 @@ from bayesdemog.theory.perron import perron, perron_root, sandwich
 
 _CROWDING = "crowding"
 _SEARCH_STEPS = (0.25, 0.5, 1, 2, 4, 8, 14)  # in ln N, away from the reference
+_SCAN_STEP = 0.1
+_RATIO_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,59 @@ def _downward_crossing(surplus: Callable[[Array, Array], Array], start: Array) -
     return far
 
 
+def _highest_growing(surplus: Callable[[Array, Array], Array], rows: Array, most: float) -> Array:
+    """For those rows, the ln N just below the highest at which λ falls through 1; NaN where there is none."""
+    found, falls = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=bool)
+    for level in np.arange(most, np.log(FEWEST), -_SCAN_STEP):
+        if len(left := np.flatnonzero(np.isnan(found))):
+            above = surplus(np.full(len(left), level), rows[left])
+            found[left[falls[left] & (above > 0)]] = level
+            falls[left] |= above < -1e-12
+    return found
+
+
+def _with_free_ratios(population: Population) -> Population:
+    assert population.density is not None
+    return replace(population, ratios={name: ex.symbol(name) for name in population.density.other_numbers})
+
+
+def _members(population: Population) -> tuple[Array, dict[str, Array]]:
+    """Each class's part in the crowding, and in each other number."""
+    density, classes = population.density, range(len(population.classes))
+    assert density is not None
+    weights = np.array([density.weights.get(j, 0.0) for j in classes])
+    return weights, {name: 1.0 * np.isin(classes, own) for name, own in density.other_numbers.items()}
+
+
+def _stable_ratios(years: Environments, draws: Draws, crowding: Array) -> Draws:
+    """Those of the stable structure that they themselves lead to at that crowding; NaN where they do not settle."""
+    weights, members = _members(years.population)
+    if not members:
+        return {}
+    (vitals, graph), rows = _crowded(years, ex.symbol(_CROWDING)), np.arange(len(crowding))
+    each = np.array(list(members.values()))
+    ratios = np.tile(each.sum(axis=1) / weights.sum(), (len(rows), 1))
+    for step in range(_RATIO_STEPS):
+        at = take(draws, rows) | {_CROWDING: crowding[rows]} | dict(zip(members, ratios[rows].T, strict=True))
+        structure = perron(years.mean(vitals.matrix, at), graph).structure
+        change = structure @ each.T / (structure @ weights)[:, None] - ratios[rows]
+        ratios[rows] += change / (1 + step / 10)  # ever more damped, in case they swing
+        if not len(rows := rows[(np.abs(change) > 1e-9).any(axis=1)]):
+            break
+    ratios[rows] = np.nan
+    return dict(zip(members, ratios.T, strict=True))
+
+
 def growth_curve(population: Population, cut_off: bool = True) -> Callable[[Draws, Array], Array]:
     """λ of the mean matrix, immigrants included, as a function of draws and a density for each."""
-    years = Environments(population, cut_off)
+    years = Environments(_with_free_ratios(population), cut_off)
     vitals, graph = _crowded(years, ex.symbol(_CROWDING))
-    return lambda draws, crowding: perron_root(years.mean(vitals.matrix, draws | {_CROWDING: crowding}), graph)
+
+    def growth(draws: Draws, crowding: Array) -> Array:
+        at = draws | {_CROWDING: crowding} | _stable_ratios(years, draws, crowding)
+        return perron_root(years.mean(vitals.matrix, at), graph)
+
+    return growth
 
 
 def equilibrium_density(population: Population, draws: Draws, cut_off: bool) -> Array:
@@ -87,7 +137,14 @@ def equilibrium_density(population: Population, draws: Draws, cut_off: bool) -> 
         else (draws | worked_out_rates(population, draws))[f"rate[{density.capacity}]"]
     )
     with np.errstate(all="ignore"):
-        return np.exp(_downward_crossing(surplus, np.log(start)))
+        found = _downward_crossing(surplus, np.log(start))
+        if density.numbers and len(lost := np.flatnonzero(np.isnan(found))):
+            # A formula may let numbers grow only within a range, as an Allee effect does.
+            below = _highest_growing(surplus, lost, float(np.log(start.max())) + _SEARCH_STEPS[-2])
+            lost, below = lost[~np.isnan(below)], below[~np.isnan(below)]
+            if len(lost):
+                found[lost] = _downward_crossing(lambda x, rows: surplus(x, lost[rows.astype(int)]), below)
+        return np.exp(found)
 
 
 def equilibrium_quantities(population: Population, draws: Draws) -> Draws:
@@ -103,7 +160,10 @@ def equilibrium_quantities(population: Population, draws: Draws) -> Draws:
 
 
 def _equilibrium(population: Population, draws: Draws, cut_off: bool) -> Draws:
-    capacity, years = equilibrium_density(population, draws, cut_off), Environments(population, cut_off)
+    capacity, years = (
+        equilibrium_density(population, draws, cut_off),
+        Environments(_with_free_ratios(population), cut_off),
+    )
     exists = ~np.isnan(capacity)
     with np.errstate(all="ignore"):
         at_equilibrium = _regulation(years, draws, np.where(exists, capacity, draws[REFERENCE]))
@@ -120,9 +180,9 @@ def _regulation(years: Environments, draws: Draws, crowding: Array) -> Draws:
     assert density is not None
     densities = {rate: ex.symbol(f"{_CROWDING} {rate}") for rate in density.rates}
     (vitals, graph), levels = _crowded(years, densities), [*densities.values(), ex.symbol(_CROWDING)]
-    at = draws | {level.payload: crowding for level in levels}
+    at = draws | {level.payload: crowding for level in levels} | _stable_ratios(years, draws, crowding)
     mean = years.mean(vitals.matrix, at)
-    weights = np.array([density.weights.get(j, 0.0) for j in range(len(population.classes))])
+    weights, members = _members(population)
     eigen = perron(mean, graph, with_lingering=True)
     closed = population.closed_graph
     generation = generation_time(closed, [years.mean(x, at) for x in life_history(closed, vitals)], eigen.root)
@@ -134,6 +194,10 @@ def _regulation(years: Environments, draws: Draws, crowding: Array) -> Draws:
     parts = np.stack([-generation * sandwich(eigen, slope) / eigen.root for slope in slopes], axis=1)
     share = eigen.structure @ weights
     feedback = (np.sum(slopes, axis=0) @ eigen.structure[:, :, None]) * weights / share[:, None, None]
+    for name, own in members.items():
+        slope = years.mean(dict(zip(vitals.matrix, ex.derivatives(entries, ex.symbol(name)), strict=True)), at)
+        moves = (own - at[name][:, None] * weights) / share[:, None]
+        feedback += (slope @ eigen.structure[:, :, None]) * moves[:, None]
     radius = np.abs(np.linalg.eigvals(np.nan_to_num(mean + feedback, posinf=1e100, neginf=-1e100))).max(axis=1)
     return {
         "D": parts.sum(axis=1),

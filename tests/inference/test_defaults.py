@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog.checks import refits
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.smoothing import settle
 from bayesdemog.engines.nuts.approximation import Approximation
 from bayesdemog.inference.settings import Settings
-from bayesdemog.results import refits
 from tests.results.test_stored import stored
 from tests.support import QUICK, altered, assert_posterior, dynamics_of, one_class, series, two_classes
 from verification.defaults import study

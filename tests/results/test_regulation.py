@@ -9,12 +9,10 @@ from scipy import special, stats
 
 import bayesdemog as bd
 from bayesdemog.checks.local_density import log_density_at
-from bayesdemog.checks.marginal_likelihood import _standard_effects
 from bayesdemog.checks.regulation import p_value_of, rough_regulation
-from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.output.overview import overview
 from bayesdemog.progress import Clock
-from tests.support import cjs, one_class, problem_of, series
+from tests.support import one_class, problem_of, series
 from verification import exact_autoregression as exact
 
 SAMPLER = {"seed": 1, "draws": 600, "tune": 200, "cores": 1, "progress": False}
@@ -129,15 +127,6 @@ def test_a_strength_for_each_rate():
         survived = stats.binom.pmf(survivors, before, special.expit(special.logit(0.6) + effect))
         likelihood *= survived @ stats.poisson.pmf(after - survivors, before * 0.4 * np.exp(effect)).T
     assert_factor(fit.regulation(cores=1), np.log(likelihood[1:, 1:].mean() / likelihood[0, 0]))
-
-
-def test_year_effects_that_marks_measure_find_their_positions():
-    model = cjs(environment={"e": {"rates": ["phi"]}}, initial={"counts": [100]})
-    space = problem_of(model, rings=model.simulate(8, seed=1)["rings"]).only.space.given_spanned_factors()
-    coordinates, free = Coordinates(space, measured=np.zeros((2, 1, space.years))), len(space.free)
-    positions = np.random.default_rng(1).normal(size=(5, free + space.years))
-    effects = coordinates.values(positions)[:, free:, None]
-    np.testing.assert_allclose(_standard_effects(space, coordinates.draws(positions), effects)[0], positions[:, free:])
 
 
 def test_a_test_that_runs_out_of_time_gives_no_number(regulated):

@@ -40,6 +40,7 @@ class Model(NamedTuple):
     end: Array
     left: Array
     shared: Array  # whether a state has the first year's common factor
+    shared_variance: int  # its row
     has_common_factor: bool
 
     @classmethod
@@ -66,7 +67,14 @@ class Model(NamedTuple):
         by_flow = {(k, first + j): x for k, effect in enumerate(effects) for j, x in effect.items()}
         stepped = [*means, *variances, *slopes.values()]
         for_flows = [*by_flow.values(), *end, *left, *(x for source in sources for x in source)]
-        formulas = [*stepped, *for_flows, *terms.values(), *space.initial_mean, *space.initial_variance]
+        formulas = [
+            *stepped,
+            *for_flows,
+            *terms.values(),
+            *space.initial_mean,
+            *space.initial_variance,
+            space.shared_variance,
+        ]
         logs = {x.payload: ex.safe_log(n) for x, n in zip(state[first:], counts, strict=True)}
         bound = coordinates.bind(ex.substitute(formulas, logs))
         known, stages = space.all_columns, [bound[: len(stepped)], bound[: len(stepped) + len(for_flows)], bound]
@@ -101,6 +109,7 @@ class Model(NamedTuple):
             rows_of(row, end),
             rows_of(row, left),
             np.isin(range(-len(state), 0), space.initial_shared),
+            row[space.shared_variance],
             bool(space.initial_shared),
         )
 

@@ -68,10 +68,13 @@ def first_animals(m: Model, s: Steering, own: Particles, stream: Array) -> None:
             delta[i, p] = values[m.opening[MEAN, i], 0] - (np.log(centre[i]) if i >= first else centre[i])
         delta[size, p] = 1.0
         if m.has_common_factor:  # a logistic proposal, for its tails
-            precision, u = 1 + s.precisions[0, 0], uniform(stream)
+            variance = values[m.shared_variance, 0]
+            precision, u = 1 / variance + s.precisions[0, 0], uniform(stream)
             scale = 0.6 / np.sqrt(precision)
             common = scale * np.log(u / (1 - u)) + _pull(s.pulls[0, 0], delta, p) / precision
-            own.log_weights[p] += np.log(scale / (u * (1 - u)) / np.sqrt(2 * np.pi)) - 0.5 * common * common
+            own.log_weights[p] += (
+                np.log(scale / (u * (1 - u)) / np.sqrt(2 * np.pi * variance)) - 0.5 * common * common / variance
+            )
             for i in range(first, size):
                 delta[i, p] += common * m.shared[i]
         for i in range(first, size):

@@ -65,7 +65,7 @@ class Steering(NamedTuple):
         if year:
             counts = [ex.exp(x) for x in state[first:]]
             means += year.from_counts(year.expected(year.end), counts)
-            opening.append((ONE, {len(state) + j: counts[j] for j in space.initial_shared}))
+            opening.append((space.shared_variance, {len(state) + j: counts[j] for j in space.initial_shared}))
             opening += [(space.initial_variance[first + j], {first + j: n}) for j, n in enumerate(counts)]
             for variance, effect in zip(year.from_counts(year.variances, counts), year.effects, strict=True):
                 later.append((variance, {first + j: x for j, x in effect.items()}))
