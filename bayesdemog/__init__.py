@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from bayesdemog.output.manuscript import table
     from bayesdemog.output.methods import methods
     from bayesdemog.output.report import write_report
+    from bayesdemog.results.average import average
     from bayesdemog.results.comparison import compare
     from bayesdemog.results.fit import Fit, load_fit
     from bayesdemog.simulation.scenario import Scenario
@@ -31,6 +32,7 @@ __all__ = [
     "Scenario",
     "StructuredModel",
     "__version__",
+    "average",
     "compare",
     "fit_many",
     "load_fit",
@@ -52,6 +54,7 @@ _HOMES = {
     "ReproductiveValueModel": "models.one_dimensional",
     "Scenario": "simulation.scenario",
     "StructuredModel": "models.structured",
+    "average": "results.average",
     "compare": "results.comparison",
     "fit_many": "batch",
     "load_fit": "models.fits",

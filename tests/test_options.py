@@ -31,6 +31,7 @@ WALK = bd.ReproductiveValueModel(observation={"sd": 0.05})
 COUNTS = series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260, 220, 230, 200])
 COLONIES = two_classes(initial={"median": [150, 350]}, sites={"by": "site", "pooled": ["f"]})
 CULL = bd.Scenario(harvest_share={"adult": 0.1})
+BIAS = pd.DataFrame({"median": 2, "lower": 1, "upper": 3}, ["sigma2_d", "sigma2_d_leslie", "years", "years_leslie"])
 LIFE_TABLE = pd.DataFrame({"age": [0, 1, 2], "survival": [0.9, 0.6, 0.5], "fecundity": [0, 1, 1]})
 
 
@@ -43,6 +44,16 @@ def a_fit(seed=1):
 def a_walk(seed=1):
     """One count is far out, so that leaving it out needs a refit. With fewer draws every year would."""
     return WALK.fit(COUNTS.replace({"count": {200: 90}}), **TINY | {"seed": seed, "draws": 100})
+
+
+@cache
+def a_sound_walk(seed):
+    return WALK.fit(COUNTS, seed=seed, progress=False)
+
+
+@cache
+def a_windy_walk():
+    return altered(WALK, observation={"covariates": ["wind"]}).fit(COUNTS.assign(wind=COUNTS["year"] % 3), **TINY)
 
 
 @cache
@@ -109,7 +120,7 @@ SECTIONS = {
     "ceiling": {"capacity": 9}, "helpers": {"helped": "adult", "classes": ["adult"], "otherwise": "adult"},
     "forecast": {"burn_in": 2}, "data": {"census": "x.csv"}, "dynamics": {"sd": 0.1},
     "life_cycle": one_class().life_cycle, "immigration": {"adult": {"number": 2}}, "trend": {"rates": ["f"]},
-    "surveys": {"spring": {}}, "sites": {"by": "site"},
+    "surveys": {"spring": {}}, "sites": {"by": "site"}, "scenarios": {"cull": {"harvest": {"adult": 1}}},
 }  # fmt: skip
 OTHER_TABLES = {name: TABLES[name] for name in ("survival", "fecundity")} | {
     "individuals": RECORDS,
@@ -171,7 +182,18 @@ CALLS = {
     "trajectories": (on_fit("trajectories", horizon=3, **RUNS), FORECAST),
     "forecast": (on_fit("forecast", horizon=3, **RUNS), FORECAST),
     "iucn": (on_fit("iucn", threshold=300, **RUNS), FORECAST | LIMITS | {"generation_time": 9}),
-    "scenarios": (on_fit("scenarios", {"cull": CULL}, **RISK), FORECAST | LIMITS),
+    "scenarios": (on_fit("scenarios", scenarios={"a": CULL}, **RISK), FORECAST | LIMITS | {"scenarios": {"b": CULL}}),
+    "sweep": (on_fit("sweep", "harvest.adult", [5], **RISK), FORECAST | LIMITS),
+    "parts": (on_fit("parts"), {"quantity": "sigma2_d"}),
+    "learned": (on_fit("learned"), {"extinction": lambda: a_fit().extinction(**RISK)}),
+    "average": (
+        lambda **options: bd.average({"a": a_sound_walk(1), "b": a_sound_walk(2)}, **options).weights,
+        {"weights": {"a": 1, "b": 3}},
+    ),
+    "plots.sweep": (lambda **options: bd.plots.sweep(MODEL.sweep("f", [0.3], **RISK), **options), AXES),
+    "plots.count_effects": (lambda **options: bd.plots.count_effects(a_windy_walk(), **options), AXES),
+    "plots.growth_parts": (of_fit(bd.plots.growth_parts), AXES | {"quantity": "sigma2_d"}),
+    "plots.autocorrelation_bias": (partial(bd.plots.autocorrelation_bias, BIAS), AXES),
     "site_risks": (on_fit("site_risks", fit=some_sites, decline=0.05, horizon=1, **RUNS), FORECAST | LIMITS),
     "occupancy": (
         lambda **options: some_sites().occupancy(**RISK | {"threshold": last_size()} | options), FORECAST | LIMITS
@@ -215,7 +237,7 @@ CALLS = {
     "plots.predictive": (of_fit(bd.plots.predictive), AXES | {"kind": "prior"}),
     **{
         f"plots.{name}": (of_fit(getattr(bd.plots, name)), AXES)
-        for name in ("reproductive_value", "growth_parts", "elasticities", "residuals", "yearly")
+        for name in ("reproductive_value", "elasticities", "residuals", "yearly")
     },
     "plots.class_tau": (lambda **options: bd.plots.class_tau(records_fit(), **options), AXES),
     "plots.life_cycle": (partial(bd.plots.life_cycle, MODEL), AXES),
@@ -315,7 +337,8 @@ COMMANDS = {
     "extinction": (
         "crowded.toml --threshold 400 --horizon 5 --replicates 200 --seed 1",
         SAMPLER | {"horizon": "6", "threshold": "450", "replicates": "201", "decline": "0.1", "classes": "adult",
-            "measure": "reproductive_value", "iucn": "", "generation_time": "4", "site": "a"},
+            "measure": "reproductive_value", "iucn": "", "generation_time": "4", "site": "a",
+            "weights": "1 2"},
     ),
     "loo": ("1.nc", {"json": "", "no_refit": "", "time_limit": "0.001"}),
     "regulation": ("lagged.nc", {"json": "", "time_limit": "0.001"}),
@@ -326,6 +349,7 @@ COMMANDS = {
             "csv": "", "column": "count=se", "select": "year=2001", "sheet": "1", "encoding": "utf-16", "decimal": ",",
             "classes": "adult=count", "ignore": "se", "missing": "7", "index": "true", "logged": "e", "se_unit": "cv",
             "zeros": "missing", "duplicates": "drop", "year_starts": "7", "lone_years": "1900", "data": "other",
+            "combine": "sum", "header": "a b c",
         },
     ),
 }  # fmt: skip

@@ -13,11 +13,14 @@ from bayesdemog.inference.posterior import Posterior
 from bayesdemog.machine import generator
 from bayesdemog.problem.problem import Problem
 from bayesdemog.problem.variables import labelled, usual_rows
+from bayesdemog.simulation.extinction import Extinction, first_passages
+from bayesdemog.tables import TOTAL
 
 LEAST_CONTRACTION = 0.5  # below it, the prior supplies more of the precision than the data do
 _CONFLICT = 3  # standard errors of a shift from the prior
 _LEAST_NARROWING = 0.1  # less cannot be told from none, with a thousand draws
 _POWER = 1.01
+_RUNS_A_DRAW = 50
 
 
 def log_priors(problem: Problem, draws: Draws) -> Draws:
@@ -96,11 +99,19 @@ def mostly_prior(problem: Problem, posterior: Draws, rows: Draws, seed: int, siz
     return [str(name) for name in table.index if name in flagged]
 
 
-def learned(posterior: Posterior) -> pd.DataFrame:
+def _risk_by_draw(posterior: Posterior, risk: Extinction) -> Array:
+    index, rule = np.repeat(np.arange(posterior.size), _RUNS_A_DRAW), risk.threshold
+    runs = first_passages(posterior.projection(), index, rule, risk.horizon, risk.seed, risk.scenario, None, "by draw")
+    return np.asarray(np.isfinite(runs.times[TOTAL]).reshape(posterior.size, -1).mean(axis=1))
+
+
+def learned(posterior: Posterior, risk: Extinction | None = None) -> pd.DataFrame:
     """Sensitivities are those of Kallioinen et al. (2024); above 0.05 is noteworthy."""
-    rows = posterior.rows
+    rows = posterior.rows | ({"risk": _risk_by_draw(posterior, risk)} if risk else {})
     table = contraction(prior_rows(posterior.problem, posterior.seed), rows)
-    table = table.reindex([name for name, x in rows.items() if name in table.index or np.ptp(_quantiles(x)) > 0])
+    table = table.reindex(
+        [name for name, x in rows.items() if name in table.index or np.ptp(_quantiles(x)) > 0 or name == "risk"]
+    )
     components = {
         "prior_sensitivity": sum(log_priors(posterior.problem, posterior.draws).values(), np.zeros(posterior.size)),
         "likelihood_sensitivity": posterior.stats["marginal_log_likelihood"],
@@ -109,7 +120,7 @@ def learned(posterior: Posterior) -> pd.DataFrame:
         table[column] = np.nan
         for name in table.index:
             defined = np.isfinite(rows[name]) & np.isfinite(component)
-            if defined.sum() > 10:
+            if defined.sum() > 10 and np.ptp(rows[name][defined]):
                 centred = component[defined] - component[defined].mean()
                 # So small a change of power needs no smoothing of the weights.
                 lower, upper = (np.exp((power - 1) * centred)[None] for power in (1 / _POWER, _POWER))

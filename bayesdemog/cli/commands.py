@@ -23,7 +23,7 @@ _SITE_FILES = {
 }
 
 
-_LATER_FILES = (*_SITE_FILES, "extinction.csv", "report.html")
+_LATER_FILES = (*_SITE_FILES, "extinction.csv", "scenarios.csv", "report.html")
 
 
 def _tell(message: str) -> None:
@@ -82,6 +82,14 @@ def _site_files(risk: Any, has_sites: bool, out: Path) -> dict[str, str]:
     return texts
 
 
+def _scenario_text(table: Any) -> str:
+    return str(
+        table[["probability", "lower", "upper", "difference", "probability_best"]].to_string(
+            float_format="{:.3f}".format
+        )
+    )
+
+
 def fit(args: Namespace) -> int:
     from bayesdemog.simulation.extinction import Threshold
 
@@ -97,7 +105,7 @@ def fit(args: Namespace) -> int:
     if not problem.has_scale and args.threshold:
         raise InputError("Nothing fixes the scale of this fit, so --threshold has no meaning. Give --decline.")
     ensure_folder(args.out)
-    from bayesdemog.output.report import report_text
+    from bayesdemog.output.report import report_text, stated_scenarios
     from bayesdemog.results.fit import result_files
     from bayesdemog.results.fitting import fit_model
 
@@ -108,13 +116,16 @@ def fit(args: Namespace) -> int:
         risk = None
         if problem.has_numbers:
             risk = result.extinction(args.threshold, args.horizon, decline=args.decline, cores=args.cores)
-        report = report_text(result, risk, args.generation_time)
+        options = stated_scenarios(result, risk)
+        report = report_text(result, risk, args.generation_time, options)
         # Without a forecast the file is only a header, so that an earlier run's cannot be taken for this one's.
         rest = {"extinction.csv": csv_text(risk.table) if risk else "years_ahead,probability,lower,upper,mc_error\n"}
         rest |= _site_files(risk, bool(result.sites), args.out) | {"report.html": report}
+        if options is not None or (args.out / "scenarios.csv").exists():
+            rest["scenarios.csv"] = "scenario,probability\n" if options is None else csv_text(options.reset_index())
         files |= encoded(rest)
     last = f"Seed {result.seed}. Results are in {args.out}; start with report.html."
-    print(f"\n{risk!r}\n" if risk else "", last, sep="\n")
+    print(f"\n{risk!r}\n" if risk else "", *([] if options is None else [_scenario_text(options), ""]), last, sep="\n")
     return 0 if result.diagnostics.ok else FAILED_DIAGNOSTICS
 
 
@@ -151,20 +162,40 @@ def _warn_if_failed(fit: Any) -> None:
 
 
 def extinction(args: Namespace) -> None:
-    is_model = args.source.suffix.lower() == ".toml"
+    from bayesdemog.problem.specification import definition_of
+
+    is_model = any(path.suffix.lower() == ".toml" for path in args.source)
+    if len(args.source) > 1 and is_model:
+        raise InputError("Only fits can be averaged, and not model files.")
+    if args.weights and not 1 < len(args.source) == len(args.weights):
+        raise InputError("--weights gives one number for each of several fits.")
     if args.data and not is_model:
         raise InputError("--data goes with a model file; a fit holds its own data.")
     if args.generation_time is not None and not args.iucn:
         raise InputError("--generation-time goes with --iucn.")
     if args.site is not None and is_model:
         raise InputError("--site goes with a fit of several sites, not with a model file.")
-    source: Any = bd.load_model(args.source, data=args.data) if is_model else bd.load_fit(args.source)
-    source = source if args.site is None else source.site(args.site)
-    shared = {key: getattr(args, key) for key in ("classes", "replicates", "seed")}
+    names = _distinct_names(args.source)
+    each: list[Any] = [bd.load_model(x, data=args.data) if is_model else bd.load_fit(x) for x in args.source]
+    each = each if args.site is None else [x.site(args.site) for x in each]
+    weights = args.weights and dict(zip(names, args.weights, strict=True))
+    source = bd.average(dict(zip(names, each, strict=True)), weights) if len(each) > 1 else each[0]
+    shared: dict[str, Any] = {key: getattr(args, key) for key in ("classes", "replicates", "seed")}
     risk = source.extinction(
         args.threshold, args.horizon, decline=args.decline, measure=args.measure, cores=args.cores, **shared
     )
+    shared["seed"] = risk.seed
     words = [f"{risk!r} Seed {risk.seed}."]
+    if any(definition_of(x if is_model else x.model).scenarios for x in each):
+        options = source.scenarios(
+            None,
+            args.threshold,
+            args.horizon,
+            decline=args.decline,
+            measure=args.measure,
+            **shared,
+        )
+        words.append(_scenario_text(options))
     if args.iucn:
         words.append(source.iucn(args.threshold, generation_time=args.generation_time, **shared).to_string())
     if args.out:
@@ -172,8 +203,8 @@ def extinction(args: Namespace) -> None:
     else:
         print(csv_text(risk.table), end="")
     print(*words, sep="\n", file=sys.stdout if args.out else sys.stderr)
-    if not is_model:
-        _warn_if_failed(source)
+    for fitted in () if is_model else each:
+        _warn_if_failed(fitted)
 
 
 def loo(args: Namespace) -> None:

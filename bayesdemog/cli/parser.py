@@ -81,7 +81,14 @@ def build_parser() -> argparse.ArgumentParser:
     _seed(sub)
     _data(sub)
 
-    sub = command("extinction", "simulate times to extinction", "source", "a fit's folder or file, or a model file")
+    sub = command(
+        "extinction",
+        "simulate times to extinction",
+        "source",
+        "a fit's folder or file, several to average, or a model file",
+        many=True,
+    )
+    sub.add_argument("--weights", type=float, nargs="+", metavar="W", help="of several fits (default: pseudo-BMA+)")
     _risk(sub)
     sub.add_argument("--replicates", type=int, default=20_000, help="default: 20,000")
     sub.add_argument("--classes", nargs="+", metavar="CLASS", help="count only these")

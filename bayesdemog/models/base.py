@@ -21,6 +21,7 @@ from bayesdemog.models.definition import Definition, Design
 from bayesdemog.problem.specification import MODELS, definition_of
 from bayesdemog.simulation.forecasts import Forecasts
 from bayesdemog.simulation.projection import Projection
+from bayesdemog.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
     from bayesdemog.results.fit import Fit
@@ -29,7 +30,7 @@ MARKED = 30
 
 
 def _text(spec: Mapping[str, Any]) -> str:
-    return model_text(spec, ["environment", COVARIATES, *sections()])
+    return model_text(spec, ["environment", "scenarios", COVARIATES, *sections()])
 
 
 def _seen_from(folder: Path, path: Path) -> str:
@@ -56,6 +57,9 @@ class Model(Forecasts):
 
     def _projection(self, seed: int) -> Projection:
         return self._definition.projection(seed)
+
+    def _stated_scenarios(self) -> Mapping[str, Scenario]:
+        return self._definition.scenarios
 
     @property
     def title(self) -> str:
@@ -270,13 +274,22 @@ class Model(Forecasts):
 
         return pymc_model_of(self._definition, problem, engine)
 
-    def __repr__(self) -> str:
+    def _account(self) -> tuple[list[str], dict[str, str]]:
+        """Its outline, and each parameter's prior."""
         definition, plan = self._definition, self._definition.sites
         parameters = [*definition.parameters, *([*plan.spreads.values(), *definition.synchronies] if plan else [])]
-        width = max((len(parameter.name) for parameter in parameters), default=0)
-        priors = [f"  {parameter.name:<{width}}  {parameter.describe()}" for parameter in parameters]
-        outline = [*definition.outline(), *(plan.outline if plan else [])]
-        return "\n".join([self.title, *outline, *(["Priors"] if priors else []), *priors])
+        return [self.title, *definition.outline(), *(plan.outline if plan else [])], {
+            x.name: x.describe() for x in parameters
+        }
+
+    def __repr__(self) -> str:
+        outline, priors = self._account()
+        width = max(map(len, priors), default=0)
+        return "\n".join(
+            [*outline, *(["Priors"] if priors else []), *(f"  {k:<{width}}  {x}" for k, x in priors.items())]
+        )
 
     def _repr_html_(self) -> str:
-        return f"<pre>{escape(repr(self))}</pre>"
+        (title, *outline), priors = self._account()
+        structure = escape("\n".join(outline))
+        return f"<h4>{escape(title)}</h4><pre>{structure}</pre>{pd.DataFrame({'Prior': priors}).to_html()}"

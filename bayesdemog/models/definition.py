@@ -22,6 +22,7 @@ from bayesdemog.models.sources import Sources
 from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.problem import Problem
 from bayesdemog.simulation.projection import Projection
+from bayesdemog.simulation.scenario import parse_scenarios
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.covariates import lagged
 from bayesdemog.tables.data import Data
@@ -47,6 +48,7 @@ class Definition(ABC):
         section(spec.get("data"), "data", self.study.table_names)
         self._parse()
         self.sites = parse_sites(spec, self.parameters)
+        self.scenarios = parse_scenarios(spec.get("scenarios"))
         self.sources = Sources(spec.get("data", {}), self.study, self.sites)
 
     @abstractmethod
@@ -107,6 +109,11 @@ class Definition(ABC):
     def screened(self, data: Data) -> Problem:
         problem = self.problem(data)
         problem.screen()
+        for name, scenario in self.scenarios.items():  # now, and not after the fit
+            try:
+                problem.try_out(scenario)
+            except InputError as error:
+                raise InputError(f"scenarios.{name}: {error}") from error
         return problem
 
     def own_tables(self) -> OwnTables:

@@ -29,6 +29,7 @@ class AutoregressiveModel(Model):
         title: Heads the printed model, its fits and their reports.
         surveys: Further series of counts or indices, by name.
         covariates: Measured series by name, each with its `effect` on the yearly change in ln N.
+        scenarios: By name, the arguments of a `Scenario`. The command and the report compare them.
         sites: Makes it a model of several sites: the column `by` that names them (or `"columns"`), the parameters that
             are each site's `own` or `pooled`, and further `sums`. Each noise then takes a `synchrony`.
 
@@ -56,11 +57,13 @@ class AutoregressiveModel(Model):
         surveys: Mapping[str, Any] | None = None,
         covariates: Mapping[str, Any] | None = None,
         sites: Mapping[str, Any] | None = None,
+        scenarios: Mapping[str, Any] | None = None,
     ) -> None:
         spec = self._spec(
             title,
             data,
             sites=sites,
+            scenarios=scenarios,
             life_history=life_history,
             dynamics=dynamics,
             covariates=covariates,
@@ -107,6 +110,7 @@ class ReproductiveValueModel(Model):
         data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative
             to the working folder. Tables can be passed to `fit` instead.
         title: Heads the printed model, its fits and their reports.
+        scenarios: By name, the arguments of a `Scenario`. The command and the report compare them.
         sites: Makes it a model of several sites: the column `by` that names them (or `"columns"`), the parameters that
             are each site's `own` or `pooled`, and further `sums`. Each noise then takes a `synchrony`.
         **data_sets: `surveys`, and with a life cycle `recaptures`, `recoveries` or `samples`, each a dict of data sets
@@ -140,6 +144,7 @@ class ReproductiveValueModel(Model):
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
         sites: Mapping[str, Any] | None = None,
+        scenarios: Mapping[str, Any] | None = None,
         **data_sets: Mapping[str, Any] | None,
     ) -> None:
         cycle = None if life_cycle is None else parse_life_cycle(life_cycle).to_dict()
@@ -147,6 +152,7 @@ class ReproductiveValueModel(Model):
             title,
             data,
             sites=sites,
+            scenarios=scenarios,
             life_cycle=cycle,
             rates=rates,
             environment=environment,

@@ -49,6 +49,7 @@ class StructuredModel(Model):
         data: The tables by name, each a path, a DataFrame, or a dict of `path` and reading options. Paths are relative
             to the working folder. Tables can be passed to `fit` instead.
         title: Heads the printed model, its fits and their reports.
+        scenarios: By name, the arguments of a `Scenario`. The command and the report compare them.
         sites: Makes it a model of several sites: the column `by` that names them (or `"columns"`), the parameters that
             are each site's `own` or `pooled`, and further `sums`. Each noise then takes a `synchrony`.
         **data_sets: `surveys`, `recaptures`, `recoveries` or `samples`, each a dict of data sets by name.
@@ -92,6 +93,7 @@ class StructuredModel(Model):
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
         sites: Mapping[str, Any] | None = None,
+        scenarios: Mapping[str, Any] | None = None,
         **data_sets: Mapping[str, Any] | None,
     ) -> None:
         cycle = parse_life_cycle(life_cycle, must_breed=not immigration and not any(data_sets.values()))
@@ -99,6 +101,7 @@ class StructuredModel(Model):
             title,
             data,
             sites=sites,
+            scenarios=scenarios,
             life_cycle=cycle.to_dict(),
             rates=rates,
             environment=environment,

@@ -110,3 +110,17 @@ def data_sets(fit: Fit, *, ax: Any = None) -> list[Axes]:
         style.year_axis(panel, len(axes) > 1)
     style.legend(axes)
     return axes
+
+
+def chains(fit: Fit, most: int = 12) -> list[Axes]:
+    """Each chain's draws of the parameters, in order. For the report."""
+    posterior = posterior_of(fit)
+    names = [x.name for x in posterior.problem.named.stated if x.prior and x.name in posterior.rows][:most]
+    if not names:
+        raise InputError("This figure needs a parameter with a prior.")
+    axes = panels(None, len(names), columns=2, height=1.5)
+    for panel, name in zip(axes, names, strict=True):
+        for k, draws in enumerate(posterior.rows[name].reshape(posterior.settings.chains, -1)):
+            panel.plot(draws, color=style.COLOURS[k % len(style.COLOURS)], linewidth=0.3, alpha=0.7)
+        style.title(panel, name)
+    return axes

@@ -1,8 +1,10 @@
 """Tables of estimates for a manuscript."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -12,23 +14,8 @@ from bayesdemog.files import csv_text
 from bayesdemog.problem.variables import rows_of
 from bayesdemog.results import wording
 from bayesdemog.results.fit import Fit, posterior_of
+from bayesdemog.results.symbols import QUANTITIES, in_words
 
-# Symbol in plain text, symbol in LaTeX, and meaning.
-QUANTITIES = {
-    "lambda": ("λ", r"\lambda", "growth factor of the mean matrix"),
-    "lambda_local": ("λ_local", r"\lambda_\mathrm{local}", "the same without immigrants"),
-    "r": ("r", "r", "ln λ"),
-    "s": ("s", "s", "long-run stochastic growth rate"),
-    "s_small_noise": ("s (small noise)", r"s_\mathrm{small}", "the same by the formula r - σ²_e/2 + τ/λ"),
-    "sigma2_e": ("σ²_e", r"\sigma^2_e", "environmental variance"),
-    "sigma2_d": ("σ²_d", r"\sigma^2_d", "demographic variance"),
-    "tau": ("τ", r"\tau", "effect of autocorrelation on growth"),
-    "D": ("D", "D", "total density dependence"),
-    "mu_D": ("μD", r"\mu D", "adult mortality times D"),
-    "gamma": ("γ", r"\gamma", "rate of return to equilibrium"),
-    "K": ("K", "K", "equilibrium size"),
-    "R2": ("R²", "R^2", "share of variance explained"),
-}
 # The columns of a comparison, with their headings and decimal places.
 _SCORES = {
     "elpd": ("elpd", 1),
@@ -47,11 +34,15 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "–": "--",
+    "λ": r"$\lambda$",
+    "σ": r"$\sigma$",
+    "τ": r"$\tau$",
+    "²": "$^2$",
 }
 
 
 def _latex(text: str) -> str:
-    return re.sub(r"[\\~^<>|–&%$#_{}]", lambda found: _LATEX.get(found[0], "\\" + found[0]), text)
+    return re.sub(r"[\\~^<>|–λστ²&%$#_{}]", lambda found: _LATEX.get(found[0], "\\" + found[0]), text)
 
 
 def _markdown(text: str) -> str:
@@ -87,8 +78,7 @@ class _Table:
     of_quantities: bool = True  # whether the first column names rows of a summary
 
     def markdown(self) -> str:
-        symbols = QUANTITIES if self.of_quantities else {}
-        body = [[symbols.get(name, (name,))[0], *rest] for name, *rest in self.body]
+        body = [[in_words(name) if self.of_quantities else name, *rest] for name, *rest in self.body]
         header, *lines = (" | ".join(map(_markdown, row)) for row in (self.header, *body))
         rule = " | ".join(":--" if side == "l" else "--:" for side in self.alignment)
         below = [*map(_markdown, self.notes), *(f"**{_markdown(text)}**" for text in self.warnings)]
@@ -97,7 +87,9 @@ class _Table:
     def latex(self) -> str:
         lines = [" & ".join(map(_latex, self.header)) + r" \\ \midrule"]
         for name, *rest in self.body:
-            first = f"${QUANTITIES[name][1]}$" if self.of_quantities and name in QUANTITIES else _latex(name)
+            first = _latex(in_words(name) if self.of_quantities else name)
+            if self.of_quantities and (stem := name.partition("@")[0]) in QUANTITIES:
+                first = f"${QUANTITIES[stem][1]}${first.removeprefix(_latex(QUANTITIES[stem][0]))}"
             first = "{}" + first if first.startswith(("[", "*")) else first  # or the line break would read it
             cells = [re.sub(r"(?<!\w)-(?=\d)", "$-$", _latex(cell)) for cell in rest]
             lines.append(" & ".join([first, *cells]) + r" \\")
@@ -179,6 +171,54 @@ def _of_comparison(scores: pd.DataFrame) -> _Table:
     return _Table(header, alignment, body, values, notes=notes, of_quantities=False)
 
 
+def _of_results(results: pd.DataFrame) -> _Table:
+    """Any other table of a fit. An estimate with its interval takes one column, and the digits that it can bear."""
+    values = results.reset_index(drop=results.index.names == [None])
+    cells: dict[str, list[str]] = {}
+    centres = {
+        "lower": next((x for x in ("median", "change", "probability") if x in values), ""),
+        "difference_lower": "difference",
+    }
+    intervals = {x: (low, low.replace("lower", "upper")) for low, x in centres.items() if {low, x} <= set(values)}
+    hidden = {*(end for ends in intervals.values() for end in ends), *(("mean", "sd") if "median" in intervals else ())}
+    for key, column in ((str(key), column) for key, column in values.items() if key not in hidden):
+        heading = key.replace("mc_", "Monte Carlo ").replace("_", " ")
+        heading = heading[:1].upper() + heading[1:]
+        if key in intervals:
+            texts = wording.estimate_texts(
+                values[[key, *intervals[key]]].set_axis(["median", "lower", "upper"], axis=1)
+            )
+            if key in ("probability", "difference"):  # their digits are limited by the number of runs
+                texts = values[[key, *intervals[key]]].map("{:z.3f}".format)
+            cells[f"{heading} (95% interval)"] = [
+                x if lo == hi else f"{x} ({lo} to {hi})" for x, lo, hi in texts.to_numpy()
+            ]
+        else:
+            cells[heading] = [in_words(x) if key in ("quantity", "parameter") else _cell(x, key) for x in column]
+    numeric = [pd.api.types.is_numeric_dtype(column) for key, column in values.items() if key not in hidden]
+    notes = [f"{results.attrs['risk']}."] if "risk" in results.attrs else []
+    notes += results.attrs.get("assumptions", [])
+    body = [list(row) for row in zip(*cells.values(), strict=True)]
+    return _Table(list(cells), "".join("lr"[x] for x in numeric), body, values, notes=notes, of_quantities=False)
+
+
+def html_table(results: pd.DataFrame) -> dict[str, Any]:
+    """For a template, which escapes it."""
+    return vars(_of_results(results))
+
+
+def _cell(value: Any, column: str) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    if math.isnan(value):
+        return "–"
+    if column.startswith(("probability", "at_least")) or column.endswith("mc_error"):
+        return f"{value:.3f}"
+    return f"{value:.0f}" if 1000 <= abs(value) < math.inf else f"{value:z.3g}"
+
+
 def table(
     fit: Fit | Mapping[str, Fit] | pd.DataFrame,
     format: str = "markdown",
@@ -192,7 +232,8 @@ def table(
     Estimates are medians with intervals, and their digits follow their precision. Failed diagnostics are stated.
 
     Args:
-        fit: A fit, several fits by name (a column each), or the result of `compare`.
+        fit: A fit, several fits by name (a column each), or a table of results, such as that of `compare`, `scenarios`,
+            `sweep`, `yearly`, `parts`, `iucn`, `reduction` or `learned`.
         format: `"markdown"`, `"latex"` (which needs booktabs) or `"csv"`.
         parameters: Rows of `fit.summary()`; by default the main ones, and of single sites what is pooled or own. A
             model that lacks one has an empty cell.
@@ -211,13 +252,13 @@ def table(
         made = _of_one_fit(fit, parameters, probability, interval)
     elif isinstance(fit, Mapping) and fit and all(isinstance(each, Fit) for each in fit.values()):
         made = _of_several_fits(fit, parameters, probability, interval)
-    elif isinstance(fit, pd.DataFrame) and {"elpd", "elpd_diff", "dse", "diagnostics_ok"} <= set(fit):
+    elif isinstance(fit, pd.DataFrame):
         if (parameters, probability, interval) != (None, 0.95, "equal-tailed"):
-            raise InputError("A comparison has scores, not estimates, so it takes no parameters or interval.")
-        made = _of_comparison(fit)
+            raise InputError("A table of results is already worked out, so it takes no parameters or interval.")
+        made = (_of_comparison if {"elpd", "elpd_diff", "dse", "diagnostics_ok"} <= set(fit) else _of_results)(fit)
     else:
         raise InputError(
-            'table takes a fit, several by name as in table({"white": fit_a, "red": fit_b}), or the result of compare. '
+            'table takes a fit, several by name as in table({"white": fit_a, "red": fit_b}), or a table of results. '
             f"This {type(fit).__name__} is none of them."
         )
     return csv_text(made.values) if format == "csv" else made.markdown() if format == "markdown" else made.latex()

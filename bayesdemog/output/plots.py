@@ -16,20 +16,21 @@ from bayesdemog.output import style
 from bayesdemog.output.check_plots import data_sets, predictive, residuals
 from bayesdemog.output.life_cycle_graph import life_cycle
 from bayesdemog.output.regulation_plot import regulation
-from bayesdemog.output.risk_plots import extinction, extinction_times, smallest_size
+from bayesdemog.output.risk_plots import extinction, extinction_times, smallest_size, sweep
 from bayesdemog.output.site_plots import occupancy, site_parameters, site_risks, sites
 from bayesdemog.output.style import BLUE, ORANGE, panels
 from bayesdemog.output.trajectory_plot import trajectory
 from bayesdemog.output.yearly_plots import ltre, yearly
 from bayesdemog.problem.variables import rows_of, split_place
 from bayesdemog.results.fit import Fit, posterior_of
+from bayesdemog.results.symbols import QUANTITIES
 from bayesdemog.tables import TOTAL
 
 __all__ = [
-    "class_tau", "comparison", "count_effects", "data_sets", "elasticities", "extinction", "extinction_times",
-    "growth_parts",
-    "life_cycle", "ltre", "occupancy", "predictive", "prior_posterior", "regulation", "reproductive_value", "residuals",
-    "site_parameters", "site_risks", "sites", "smallest_size", "trajectory", "yearly",
+    "autocorrelation_bias", "class_tau", "comparison", "count_effects", "data_sets", "elasticities", "extinction",
+    "extinction_times", "growth_parts", "life_cycle", "ltre", "occupancy", "predictive", "prior_posterior",
+    "regulation", "reproductive_value", "residuals", "site_parameters", "site_risks", "sites", "smallest_size", "sweep",
+    "trajectory", "yearly",
 ]  # fmt: skip
 
 
@@ -125,35 +126,53 @@ def prior_posterior(fit: Fit, parameters: Sequence[str] | None = None, *, ax: An
     return axes
 
 
-def growth_parts(fit: Fit, *, ax: Any = None) -> Axes:
-    """Draw the long-run growth rate s and its parts, r - σ²_e/2 + τ/λ, as medians with 95% intervals.
-
-    Where the noise is too large for that formula, a further part has the rest.
+def growth_parts(fit: Fit, quantity: str = "s", *, ax: Any = None) -> Axes:
+    """Draw the parts of s, σ²_e, σ²_d or D from `Fit.parts`, as medians with 95% intervals.
 
     Args:
-        fit: That of a structured or reproductive-value model.
+        fit: The fit to draw.
+        quantity: `"s"`, `"sigma2_e"`, `"sigma2_d"` or `"D"`.
         ax: The axes to draw on; by default those of a new figure.
 
     Returns:
         The axes.
 
     Examples:
-        >>> ax = bd.plots.growth_parts(fit)
-
-    References:
-        Engen et al. (2013). Methods in Ecology and Evolution 4:573-584.
+        >>> ax = bd.plots.growth_parts(fit, "sigma2_d")
     """
     posterior_of(fit).need_one_site()
-    tau, draws = _needs(fit, "tau", "a model with a long-run growth rate"), posterior_of(fit).draws
-    parts = {
-        "r (mean matrix)": draws["r"],
-        "−σ²ₑ/2 (environmental variance)": -draws["sigma2_e"] / 2,
-        "τ/λ (autocorrelation)": tau / draws["lambda"],
-    }
-    if np.any(np.abs(rest := draws["s"] - sum(parts.values())) > 1e-9):
-        parts["Higher orders of the noise"] = rest
-    parts["s (their sum)"] = draws["s"]
-    return style.intervals(ax, summary.estimates(parts), list(parts), "Growth per year (median and 95% interval)")
+    rows = fit.parts(quantity)
+    if not rows.any(axis=None):
+        raise InputError(f"In this fit {quantity} is zero, so it has no parts to draw.")
+    labels = {
+        "r": "r (mean matrix)", "-sigma2_e/2": "−σ²ₑ/2 (environmental variance)", "tau/lambda": "τ/λ (autocorrelation)",
+        "higher orders": "Higher orders of the noise", "total": f"{QUANTITIES[quantity][0]} (their sum)",
+    }  # fmt: skip
+    what = "Growth per year" if quantity == "s" else QUANTITIES[quantity][2].capitalize()
+    return style.intervals(ax, rows, [labels.get(x, x) for x in rows.index], f"{what} (median and 95% interval)")
+
+
+def autocorrelation_bias(table: pd.DataFrame, *, ax: Any = None) -> list[Axes]:
+    """Draw σ²_d and the time to extinction with and without the memory of past breeding.
+
+    Args:
+        table: That of `systems.autocorrelation_bias`.
+        ax: Two axes to draw on; by default those of a new figure.
+
+    Returns:
+        The two axes.
+
+    Examples:
+        >>> cycle = bd.LifeCycle.by_offspring_number(
+        ...     3, survival=0.85, transitions=[[0.9, 0.1], [0.1, 0.9]], first_litter=[0.5, 0.5], young_survival=0.25
+        ... )
+        >>> axes = bd.plots.autocorrelation_bias(bd.systems.autocorrelation_bias(bd.StructuredModel(cycle)))
+    """
+    axes = panels(ax, 2, columns=1, height=1.1)
+    for panel, (row, what) in zip(axes, (("sigma2_d", "σ²_d"), ("years", "Mean years to extinction")), strict=True):
+        labels = ["With reproductive autocorrelation", "Without (Leslie model)"]
+        style.intervals(panel, table.loc[[row, f"{row}_leslie"]], labels, f"{what} (median and 95% interval)")
+    return axes
 
 
 def class_tau(fit: Fit, *, ax: Any = None) -> list[Axes]:

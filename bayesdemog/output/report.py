@@ -11,15 +11,19 @@ import pandas as pd
 
 from bayesdemog.errors import InputError
 from bayesdemog.files import PathLike, write_text
-from bayesdemog.output import overview, plots, site_overview
+from bayesdemog.output import overview, plots, site_methods, site_overview
+from bayesdemog.output.check_plots import chains
 from bayesdemog.output.doubts import POOR_FIT, main_doubt
 from bayesdemog.output.drivers import driver
-from bayesdemog.output.manuscript import QUANTITIES, estimate_rows
+from bayesdemog.output.equations import equations
+from bayesdemog.output.manuscript import estimate_rows, html_table
 from bayesdemog.output.methods import methods
 from bayesdemog.output.risk_plots import LEAST_RISK
 from bayesdemog.output.site_report import site_contents, site_figures
 from bayesdemog.output.style import OFF_SCREEN, png
+from bayesdemog.problem.specification import definition_of
 from bayesdemog.results.fit import Fit, posterior_of
+from bayesdemog.results.symbols import MEANINGS, in_words
 from bayesdemog.results.wording import chance, conditions, main_rows
 from bayesdemog.simulation.extinction import Extinction
 
@@ -54,12 +58,21 @@ def write_report(
     if extinction and not set(fit.sites) <= set(extinction.runs.times):
         raise InputError("The report of several sites takes the forecast of their total, from fit.extinction().")
     risk = extinction or (fit.extinction() if posterior_of(fit).problem.has_numbers else None)
-    write_text(path, report_text(fit, risk, generation_time))
+    write_text(path, report_text(fit, risk, generation_time, stated_scenarios(fit, risk)))
 
 
 type Figures = dict[str, Callable[[], Any]]
 type Pictures = dict[str, dict[str, str]]  # by heading and caption
 
+SCENARIO_COLUMNS = (
+    "probability",
+    "lower",
+    "upper",
+    "difference",
+    "difference_lower",
+    "difference_upper",
+    "probability_best",
+)
 _LEARNED = "Where a posterior follows its prior, the data said little about that quantity."
 _CYCLE = (
     "Solid arrows carry survivors and dashed ones offspring, in one year. The rates that multiply along each stand "
@@ -88,9 +101,9 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
     def of(plot: Callable[[Fit], Any]) -> Callable[[], Any]:
         return lambda: plot(fit)
 
-    def predictive() -> Any:
+    def predictive(kind: str = "posterior") -> Any:
         posterior_of(fit).need_one_site()  # for many sites it would take longer than the fit
-        return plots.predictive(fit)
+        return plots.predictive(fit, kind)
 
     def value_against_numbers() -> Any:
         if posterior_of(fit).problem.has_numbers and np.allclose(
@@ -121,6 +134,9 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
             elasticities: of(plots.elasticities),
             "Good and bad years lower long-run growth below the mean year's; runs of them can act either way."
             + held: of(plots.growth_parts),
+            "Chance in single animals' fates. Fecundity's part holds its covariance with survival.": lambda: (
+                plots.growth_parts(fit, "sigma2_d")
+            ),
             "V weighs each animal by its future offspring. Where N departs from it, the age structure is out of "
             "balance, and N will drift back.": value_against_numbers,
             "Each point is a year. A class that does well just when it is common raises long-run growth.": of(
@@ -146,6 +162,11 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
             _LEARNED: of(plots.prior_posterior),
         },
         "The life cycle": {_CYCLE: lambda: plots.life_cycle(fit.model)},
+        "Chains and the prior": {
+            "The draws of each chain, in order. They should overlap, without drifting.": of(chains),
+            "Left: what the priors alone predict for each count. The intervals should be wide, and should cross the "
+            "diagonal. Right: as above.": lambda: predictive("prior"),
+        },
     }
 
 
@@ -188,7 +209,29 @@ def _overview(fit: Fit, risk: Extinction | None, red_list: str, goodness: pd.Dat
     return {topic: text for topic, text in topics.items() if text}
 
 
-def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None = None) -> str:
+def stated_scenarios(fit: Fit, risk: Extinction | None) -> pd.DataFrame | None:
+    """Those of the model file, for the same event as that risk."""
+    if not (risk and definition_of(fit.model).scenarios):
+        return None
+    rule, runs = risk.threshold, {"replicates": len(risk.times), "seed": risk.seed}
+    return fit.scenarios(
+        None, rule.level, risk.horizon, decline=rule.decline, classes=rule.classes, measure=rule.measure, **runs
+    )
+
+
+def _leading(rows: pd.DataFrame) -> list[dict[Any, Any]]:
+    """Of one population, or of the total."""
+    stems = rows["parameter"].str.replace(r"\[\d+]|@total$", "", regex=True)
+    return [
+        row | {"meaning": meaning}
+        for name, meaning in MEANINGS.items()
+        for row in rows[stems == name].to_dict("records")
+    ]
+
+
+def report_text(
+    fit: Fit, risk: Extinction | None, generation_time: float | None = None, scenarios: pd.DataFrame | None = None
+) -> str:
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
         files(__package__).joinpath("report.html").read_text("utf-8")
     )
@@ -207,10 +250,14 @@ def report_text(fit: Fit, risk: Extinction | None, generation_time: float | None
         chance=chance,
         goodness=goodness.dropna(subset="p_value").reset_index().to_dict("records"),
         poor_fit=POOR_FIT,
-        mostly_prior=[name for name in rows["parameter"] if name in posterior_of(fit).mostly_prior],
+        mostly_prior=[in_words(name) for name in rows["parameter"] if name in posterior_of(fit).mostly_prior],
         figures=_pictures(fit, risk),
         rows=rows.to_dict("records"),
-        quantities=QUANTITIES,
+        in_words=in_words,
+        leading=_leading(rows),
+        scenarios=None if scenarios is None else html_table(scenarios[list(SCENARIO_COLUMNS)]),
+        equations=equations(posterior_of(fit).problem.typical),
+        priors=site_methods.priors(fit),
         methods=methods(fit).split("\n\n"),
         model=fit.model.to_toml(),
     )

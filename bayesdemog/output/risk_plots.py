@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesdemog.output import style
@@ -99,4 +100,33 @@ def smallest_size(result: Extinction, *, ax: Any = None) -> Axes:
     unit = "index" if result.threshold.of_index else result.threshold.measure.replace("_", " ")
     ax.set(xlim=(0, None), ylim=(0, 1.02), ylabel="Probability of falling this low", xlabel=f"Size ({unit})")
     ax.set_title(f"The smallest size reached in {result.horizon} years", fontsize=9, loc="left")
+    return ax
+
+
+def sweep(table: pd.DataFrame, *, ax: Any = None) -> Axes:
+    """Draw the risk against the value that was swept, with its 95% band over draws.
+
+    Args:
+        table: The result of `sweep`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = bd.plots.sweep(fit.sweep("harvest.adult", [0, 5], threshold=20, horizon=5, replicates=500))
+    """
+    (ax,), rows = panels(ax), table.sort_index()
+    ax.fill_between(rows.index, rows["lower"], rows["upper"], color=BLUE, alpha=0.18, linewidth=0)
+    ax.plot(
+        rows.index,
+        rows["probability"],
+        "o-",
+        color=BLUE,
+        markersize=3,
+        label="Probability, with its 95% band over draws",
+    )
+    ax.set(ylim=(-0.02, 1.02), ylabel="Probability", xlabel=style.text(table.index.name, 60))
+    ax.set_title(style.text(table.attrs.get("risk", ""), 90), fontsize=9, loc="left")
+    style.legend([ax])
     return ax

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import Draws, Parameter, count, fixed, joined, take
+from bayesdemog.description.priors import Draws, Parameter, count, fixed, joined, medians, take
 from bayesdemog.description.sites import NO_SITES, ONLY, Sites, as_stated, at_site
 from bayesdemog.engines.joint_space import JointPart, JointSpace
 from bayesdemog.engines.state_space import Chains, StateSpace, YearEffect
@@ -29,7 +29,7 @@ from bayesdemog.problem.site_parameters import SiteParameters
 from bayesdemog.problem.site_weights import site_weights
 from bayesdemog.problem.synchrony import with_common_effects, with_common_effects_alone
 from bayesdemog.simulation.projection import Projection
-from bayesdemog.simulation.scenario import UNCHANGED
+from bayesdemog.simulation.scenario import UNCHANGED, Scenario
 from bayesdemog.simulation.sites_projection import SitesProjection
 from bayesdemog.simulation.streams import Streams
 from bayesdemog.tables import TOTAL
@@ -454,12 +454,23 @@ class Problem:
         weights = {x: self.weight(x) / (1 if stated else self.stated_weights.get(x, 1.0)) for x in members}
         return self._together({x: made[x] for x in members}, posterior, weights, stated)
 
+    def _from_the_start(self, draws: Draws, rng: np.random.Generator) -> Projection:
+        parts = {site: x.prior_projection(self.parameters_at(site, draws), rng) for site, x in self.sites.items()}
+        return self._together(parts, draws, {}, {})
+
+    def try_out(self, scenario: Scenario) -> None:
+        """Raise what a forecast under it would."""
+        if not self.has_numbers:
+            raise InputError("A fit of rates alone has no forecast.")
+        rng = np.random.default_rng(0)
+        with np.errstate(all="ignore"):
+            self._from_the_start(self.draw_parameters(rng, 1) | medians(self.parameters), rng).try_out(scenario)
+
     def prior_numbers(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Those that these parameters lead to in the years of the data. `draws` has their theory too."""
-        parts = {site: x.prior_projection(self.parameters_at(site, draws), rng) for site, x in self.sites.items()}
-        years = self._together(parts, draws, {}, {}).years(np.arange(count(draws)), Streams.spawned(rng), UNCHANGED)
+        years = self._from_the_start(draws, rng).years(np.arange(count(draws)), Streams.spawned(rng), UNCHANGED)
         animals, each = np.array(list(islice(years, len(self.years))), dtype=float).transpose(2, 0, 1), {}
-        for site, n in zip(parts, np.split(animals, len(parts), axis=2), strict=True):
+        for site, n in zip(self.sites, np.split(animals, len(self.sites), axis=2), strict=True):
             each[site] = {"N": n.sum(axis=2)}
             if (value := draws.get(at_site("reproductive_value", site))) is not None:
                 each[site] |= {"n": n, "ln_V": np.log(np.einsum("stj,sj->st", n, value))}

@@ -1,6 +1,7 @@
 """Comparing models of the same observations."""
 
 from collections.abc import Mapping, Sequence
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -108,6 +109,67 @@ def stacking_weights(scores: Array) -> Array:
     return np.asarray(softmax(minimize(loss, np.zeros(scores.shape[1]), jac=True, tol=1e-9).x))
 
 
+def need_fits(fits: Any, call: str) -> None:
+    if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError(f'{call} needs at least two fits by name, as in {call}({{"white": fit_a, "red": fit_b}}).')
+
+
+def common_tables(problems: Mapping[str, Problem]) -> list[str]:
+    """Those that are scored by default, of fits whose data sets are all the same."""
+    (first_name, first), *others = problems.items()
+    for name, problem in others:
+        if differing := sorted(set(first.data_sets) ^ set(problem.data_sets)):
+            raise InputError(
+                f'"{first_name}" and "{name}" were fitted to different data: only one has {quoted(differing)}.'
+            )
+    _scored_tables(problems, [e.name for e in first.evidence if e.name in first.data_sets], None)
+    return _scored_tables(problems, None, None)
+
+
+def pointwise_scores(
+    fits: Mapping[str, Fit], scored: Sequence[str], ahead: int | None, refit: bool, time_limit: float | None
+) -> tuple[pd.DataFrame, dict[str, dict[str, Any]], str]:
+    """Point × model, with each model's counts of unreliable points, and the scale."""
+    posteriors = {name: posterior_of(fit) for name, fit in fits.items()}
+    problems = {name: posterior.problem for name, posterior in posteriors.items()}
+    first = next(iter(problems.values()))
+    by_table: dict[str, dict[str, pd.Series]] = {table: {} for table in scored}
+    extra = {}
+    for name, fit in fits.items():
+        if ahead is None:
+            clock = refit_clock(posteriors[name], time_limit)
+            scores_of_all = leave_one_out(posteriors[name], refit, cores_to_use(None), clock, scored).data_sets
+            each = [(table, loo) for table, loo in scores_of_all.items() if table in scored]
+            for table, loo in each:  # models may split a year's animals differently, so its points are added up
+                by_table[table][name] = loo.pointwise.groupby(loo.pointwise.index.names)["elpd"].agg(
+                    pd.Series.sum, skipna=False
+                )
+            extra[name] = {k: sum(getattr(loo, k) for _, loo in each) for k in ("p", "n_high_k", "n_failed_refits")}
+        else:
+            lfo = fit.lfo([whole(ahead, "ahead", 1)], time_limit=time_limit)
+            points = pd.DataFrame(lfo.attrs["pointwise"])
+            by_table[scored[0]][name] = points.set_index(["site", "year"] if fit.sites else "year")["elpd"]
+            extra[name] = {"n_failed_refits": lfo["n_failed_refits"].sum()}
+    scale = first.scale if scored[0] == first.main_table else "count"
+    for key, columns in by_table.items():
+        logs = {name: _log_counts(problem, key) for name, problem in problems.items()}
+        if len({round(x.sum(), 6) for x in logs.values()}) > 1:
+            by_table[key] = {name: x - logs[name][x.index] for name, x in columns.items()}
+            scale = "count" if key == scored[0] else scale
+    scores = pd.concat([pd.concat(columns, axis=1, join="inner") for columns in by_table.values()])
+    if not np.isfinite(scores.to_numpy()).all():
+        remedy = "Allow more time with time_limit (--time-limit)." if refit else "Compare with refit=True."
+        raise InputError(f"Some years could not be scored without a refit. {remedy}")
+    return scores, extra, scale
+
+
+class Comparison(pd.DataFrame):
+    """A plain table, which a notebook shows with its verdict."""
+
+    def _repr_html_(self) -> str:
+        return f"{self.to_html(float_format='{:.2f}'.format)}<p>{escape(self.attrs['verdict'])}</p>"
+
+
 def compare(
     fits: Mapping[str, Fit],
     *,
@@ -146,40 +208,13 @@ def compare(
 
         Yao, Vehtari, Simpson and Gelman (2018). Bayesian Analysis 13:917-1007.
     """
-    if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise InputError('compare needs at least two fits by name, as in compare({"white": fit_a, "red": fit_b}).')
+    need_fits(fits, "compare")
     if ahead is not None and not refit:
         raise InputError("Scores of years ahead always come from refits, so refit=False goes only with LOO.")
     posteriors = {name: posterior_of(fit) for name, fit in fits.items()}
     problems = {name: posterior.problem for name, posterior in posteriors.items()}
-    scored, first = _scored_tables(problems, tables, ahead), next(iter(problems.values()))
-    by_table: dict[str, dict[str, pd.Series]] = {table: {} for table in scored}
-    extra = {}
-    for name, fit in fits.items():
-        if ahead is None:
-            clock = refit_clock(posteriors[name], time_limit)
-            scores_of_all = leave_one_out(posteriors[name], refit, cores_to_use(None), clock, scored).data_sets
-            each = [(table, loo) for table, loo in scores_of_all.items() if table in scored]
-            for table, loo in each:  # models may split a year's animals differently, so its points are added up
-                by_table[table][name] = loo.pointwise.groupby(loo.pointwise.index.names)["elpd"].agg(
-                    pd.Series.sum, skipna=False
-                )
-            extra[name] = {k: sum(getattr(loo, k) for _, loo in each) for k in ("p", "n_high_k", "n_failed_refits")}
-        else:
-            lfo = fit.lfo([whole(ahead, "ahead", 1)], time_limit=time_limit)
-            points = pd.DataFrame(lfo.attrs["pointwise"])
-            by_table[scored[0]][name] = points.set_index(["site", "year"] if fit.sites else "year")["elpd"]
-            extra[name] = {"n_failed_refits": lfo["n_failed_refits"].sum()}
-    scale = first.scale if scored[0] == first.main_table else "count"
-    for key, columns in by_table.items():
-        logs = {name: _log_counts(problem, key) for name, problem in problems.items()}
-        if len({round(x.sum(), 6) for x in logs.values()}) > 1:
-            by_table[key] = {name: x - logs[name][x.index] for name, x in columns.items()}
-            scale = "count" if key == scored[0] else scale
-    scores = pd.concat([pd.concat(columns, axis=1, join="inner") for columns in by_table.values()])
-    if not np.isfinite(scores.to_numpy()).all():
-        remedy = "Allow more time with time_limit (--time-limit)." if refit else "Compare with refit=True."
-        raise InputError(f"Some years could not be scored without a refit. {remedy}")
+    scored = _scored_tables(problems, tables, ahead)
+    scores, extra, scale = pointwise_scores(fits, scored, ahead, refit, time_limit)
     scores = scores[scores.sum().sort_values(ascending=False, kind="stable").index]
     behind = scores.rsub(scores.iloc[:, 0], axis=0)
     table = pd.DataFrame({
@@ -193,6 +228,7 @@ def compare(
     table["diagnostics_ok"] = [fits[name].diagnostics.ok for name in table.index]
     # Forecasts that overlap score each year's change several times, so chance alone gives larger leads.
     least = LEAST_DIFFERENCE * np.sqrt(ahead or 1)
+    table = Comparison(table)
     table.attrs = {"scale": scale, "verdict": _verdict(table, least), "tables": scored, "ahead": ahead}
     if len(scored) > 1:
         table.attrs["verdict"] += f" The scores are of {quoted(scored)} together."
@@ -227,7 +263,9 @@ def _method(models: list[str], scored: list[str], ahead: int | None, refit: bool
 
 
 def _allows_regulation(problem: Problem) -> bool:
-    return bool(problem.typical.strengths)
+    return bool(
+        problem.typical.strengths or (problem.typical.structured and problem.typical.structured.declared.numbers)
+    )
 
 
 def _close_rivals(table: pd.DataFrame, least: float) -> pd.Index:

@@ -1,6 +1,6 @@
 """A fitted model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from html import escape
 
@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.checks import predictive
-from bayesdemog.errors import InputError, flag, names
+from bayesdemog.errors import InputError, names
 from bayesdemog.files import PathLike, csv_text, encoded
 from bayesdemog.findings import Finding
 from bayesdemog.inference import summary
@@ -20,10 +20,10 @@ from bayesdemog.problem.variables import as_draws, rows_of
 from bayesdemog.results import arviz_groups, migrations, storage, wording
 from bayesdemog.results.fit_checks import FitChecks
 from bayesdemog.results.ltre import ltre
-from bayesdemog.results.reduction import reduction
+from bayesdemog.results.parts import parts_of
 from bayesdemog.results.site_results import SiteResults
+from bayesdemog.results.symbols import in_words
 from bayesdemog.results.yearly import yearly
-from bayesdemog.simulation.forecasts import checked_scenario
 from bayesdemog.simulation.scenario import Scenario
 from bayesdemog.tables import TOTAL
 
@@ -91,6 +91,9 @@ class Fit(SiteResults, FitChecks):
             *(run[key] for key in ("mostly_prior", "priors", "remarks")),
         )
 
+    def _stated_scenarios(self) -> Mapping[str, Scenario]:
+        return definition_of(self.model).scenarios
+
     def summary(
         self, variables: Sequence[str] | None = None, *, probability: float = 0.95, interval: str = "equal-tailed"
     ) -> pd.DataFrame:
@@ -150,7 +153,8 @@ class Fit(SiteResults, FitChecks):
 
         Returns:
             The `mean`, `sd`, `median` and 95% interval (`lower`, `upper`) by `year` and `quantity`. The quantities are
-                each varying `rate[NAME]`, `N[CLASS]`, `N[total]` and `growth`, which is N(t+1)/N(t). A rate is dated by
+                each varying `rate[NAME]`, `N[CLASS]`, `N[total]`, `ln_N`, `ln_V` and `growth`, which is N(t+1)/N(t).
+                A rate is dated by
                 the year that starts its step. If nothing fixes the scale, `relative_N` takes the place of `N`.
 
         Examples:
@@ -187,50 +191,27 @@ class Fit(SiteResults, FitChecks):
         """
         return self._posterior.by_site(lambda own: ltre(own, periods))
 
-    def reduction(
-        self,
-        generation_time: float | None = None,
-        *,
-        classes: Sequence[str] | None = None,
-        ceased: bool = False,
-        year: int | None = None,
-        moving_window: bool = False,
-        smooth: bool = False,
-        scenario: Scenario | None = None,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """Red List criterion A: the past and projected change over the longer of 10 years and 3 generations.
+    def parts(self, quantity: str = "s") -> pd.DataFrame:
+        """Split s, σ²_e, σ²_d or D into parts that add up to it in every draw.
+
+        s is r - σ²_e/2 + τ/λ. The variances are split by class, into survival and fecundity, and D by class and rate.
 
         Args:
-            generation_time: The generation length, in years. By default each draw has its own, the mean age of a
-                cohort's parents, which needs a life cycle or life history.
-            classes: Those that count as mature; by default the life cycle's `mature`.
-            ceased: Whether the causes are reversible, understood and have ceased. The past is then held to the
-                thresholds of A1.
-            year: That of the assessment; by default the data's last.
-            moving_window: Add the period `"moving"` (A4): the window of past and future with the greatest median
-                reduction.
-            smooth: Take the median of three years at each end of a period.
-            scenario: A change to the future; by default none.
-            seed: For the projection; by default the fit's own.
+            quantity: `"s"`, `"sigma2_e"`, `"sigma2_d"` or `"D"`.
 
         Returns:
-            By `period` and `category`, the least reduction (`threshold`), the `probability` of that category, and that
-                of `at_least` it. Each period has its `start`, `end` and `years`, the median `change` as a share with
-                its 95% interval (`lower`, `upper`), and the share of draws `extrapolated` to before the data.
+            The `mean`, `sd`, `median` and 95% interval (`lower`, `upper`) of each part, and of the `total`.
 
         Examples:
-            >>> table = fit.reduction()
-            >>> threatened = table.loc[("past", "Vulnerable"), "at_least"]
+            >>> list(fit.parts("sigma2_d").index)
+            ['yearling: survival', 'adult: survival', 'adult: fecundity', 'total']
 
         References:
-            IUCN (2012). IUCN Red List Categories and Criteria: Version 3.1. Second edition.
+            Engen, Lande, Sæther and Festa-Bianchet (2007). Journal of Theoretical Biology 244:308-317.
+
+            Lande, Engen and Sæther (2002). Philosophical Transactions of the Royal Society B 357:1179-1184.
         """
-        options = flag(ceased, "ceased"), checked_scenario(scenario), self._forecast_seed(seed)
-        given = self._posterior, self._projection(self.seed), generation_time, classes
-        table = reduction(*given, *options, year=year, moving_window=moving_window, smooth=smooth)
-        self._record(table.attrs["method"])
-        return table
+        return self._posterior.by_site(lambda own: summary.estimates(parts_of(own, quantity)).rename_axis("part"))
 
     def individual_values(self) -> pd.DataFrame:
         """Estimate each recorded animal's contribution to next year's total reproductive value.
@@ -258,7 +239,11 @@ class Fit(SiteResults, FitChecks):
         return wording.fit_text(title, self._posterior, self.summary())
 
     def _repr_html_(self) -> str:
-        return f"<pre>{escape(repr(self))}</pre>"
+        rows, (opening, *_, closing) = self.summary(), repr(self).split("\n\n")
+        rows = rows.loc[wording.main_rows(self._posterior, rows.index)]
+        table = wording.estimate_texts(rows).assign(note=[wording.remarks(rows, name) for name in rows.index])
+        table = table.rename(index=in_words).rename_axis(None)
+        return f"<p>{escape(opening)}</p>{table.to_html()}<p>{escape(closing)}</p>"
 
 
 def posterior_of(fit: Fit) -> Posterior:

@@ -15,6 +15,7 @@ from bayesdemog.checks.regulation import regulation
 from bayesdemog.errors import choice, whole
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.machine import cores_to_use
+from bayesdemog.simulation.extinction import Extinction
 
 
 class FitChecks:
@@ -230,8 +231,11 @@ class FitChecks:
             self._posterior.record([found["method"]])
         return found
 
-    def learned(self) -> pd.DataFrame:
+    def learned(self, extinction: Extinction | None = None) -> pd.DataFrame:
         """How much the data taught about each quantity, and how much it leans on the priors.
+
+        Args:
+            extinction: A result of this fit's `extinction`. It adds the row `risk`, with its sensitivities.
 
         Returns:
             For each quantity the `contraction`, which is 1 - (posterior width / prior width)² of the 90% intervals, and
@@ -245,4 +249,4 @@ class FitChecks:
             Kallioinen, Paananen, Bürkner and Vehtari (2024). Statistics and Computing 34:57.
         """
         self._posterior.need_the_whole("What was learned")
-        return learning.learned(self._posterior)
+        return learning.learned(self._posterior, extinction)

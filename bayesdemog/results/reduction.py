@@ -11,7 +11,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from bayesdemog.description.maturity import mature_classes
 from bayesdemog.errors import InputError, flag, names, whole
 from bayesdemog.expression import Array
-from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.summary import estimates
 from bayesdemog.simulation import wording
 from bayesdemog.simulation.forecasts import IUCN_CAP, generation_lengths
@@ -125,7 +124,7 @@ def _account(table: pd.DataFrame, generations: str, ceased: bool, smooth: bool) 
 
 
 def reduction(
-    posterior: Posterior,
+    years: Array,
     projection: Projection,
     generation_time: float | None,
     classes: Sequence[str] | None,
@@ -137,18 +136,21 @@ def reduction(
     moving_window: bool = False,
     smooth: bool = False,
 ) -> pd.DataFrame:
-    years = posterior.problem.years
     first, last = int(years[0]) + flag(smooth, "smooth"), int(years[-1])
     year = last if year is None else whole(year, "year")
     if not first < year <= last + IUCN_CAP:
         raise InputError(f"year is {year}; with these data an assessment can be from {first + 1} to {last + IUCN_CAP}.")
-    mature = _mature_classes(projection.setting.past, classes)
     index = projection.spread_over_draws(-(-_LEAST_RUNS // projection.size) * projection.size, seed)
     generation = generation_lengths(projection, generation_time)
     window = np.maximum(_GENERATIONS * generation, _LEAST_YEARS)[index]
     now, ahead = np.full(len(index), float(year)), np.minimum(window, IUCN_CAP)
     horizon = max(year + int(np.ceil(ahead.max())) + smooth - last, 0)
-    sizes = _sizes(projection, mature, index, horizon, scenario, seed)
+    projection.check(scenario)
+    sizes, mature = np.empty((len(index), len(years) + horizon)), list[str]()
+    for part, at, own in projection.by_model(index):
+        counted = _mature_classes(part.setting.past, classes)
+        sizes[at] = _sizes(part, counted, own, horizon, scenario, seed)
+        mature += [name for name in counted if name not in mature]
     paths = _Paths(np.median(sliding_window_view(sizes, 3, axis=1), axis=2) if smooth else sizes, first, year)
     periods = [
         _rows("past", paths, now - window, now, CEASED_THRESHOLDS if ceased else THRESHOLDS),

@@ -7,12 +7,14 @@ from typing import Self
 import pandas as pd
 
 from bayesdemog.errors import InputError, choice
+from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.machine import seed_to_use
 from bayesdemog.problem.problem import Problem
+from bayesdemog.results.assessments import Assessments
 from bayesdemog.simulation import wording
 from bayesdemog.simulation.extinction import Runs, Threshold, first_passages
-from bayesdemog.simulation.forecasts import REPLICATES, Forecasts, checked_runs, checked_scenario, need_a_level
+from bayesdemog.simulation.forecasts import REPLICATES, checked_runs, checked_scenario, need_a_level
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario
 from bayesdemog.simulation.site_risks import occupancy, risk_by_site
@@ -33,8 +35,12 @@ def seen_as[T](fit: T, posterior: Posterior) -> T:
     return view
 
 
-class SiteResults(Forecasts):
+class SiteResults(Assessments):
     _posterior: Posterior
+
+    @property
+    def _years(self) -> Array:
+        return self._posterior.problem.years
 
     def _projection(self, seed: int) -> Projection:
         return self._posterior.projection()

@@ -69,10 +69,17 @@ def _conditions_at(dynamics: Dynamics, rows: Draws) -> dict[str, list[str]]:
         listed.append((f"without {' and '.join(dynamics.management.kinds)}", (*GROWTH, "growth", "K", "K_total")))
     if "s_small_noise" in rows and "s" in rows and np.mean(rows["s"] != rows["s_small_noise"]) > 0.5:
         listed.append(
-            ("a formula for small noise, and this noise is not", ("s_small_noise", "tau", "long_run_variance"))
+            (
+                "a formula for small noise, and this noise is not",
+                ("s_small_noise", "tau", "tau_over_lambda", "long_run_variance"),
+            )
         )
     fixed = [p.name for p in dynamics.parameters if not p.prior and p.name not in (REFERENCE, *dynamics.supplied)]
-    zero = [name for name in ("sigma2_e", "tau", "long_run_variance") if np.max(np.abs(rows.get(name, 1))) < 1e-20]
+    zero = [
+        name
+        for name in ("sigma2_e", "tau", "tau_over_lambda", "long_run_variance")
+        if np.max(np.abs(rows.get(name, 1))) < 1e-20
+    ]
     for text, names in [*listed, ("fixed", fixed), ("zero by the form of the model", zero)]:
         for name in (name for name in names if name in rows):
             found.setdefault(name, []).append(text)

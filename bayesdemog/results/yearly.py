@@ -55,6 +55,9 @@ def _series(posterior: Posterior) -> Draws:
     if "n" in draws:
         series |= {f"{stem}[{name}]": draws["n"][:, :, j] / unit for j, name in enumerate(problem.coords["class"])}
     series |= {f"{stem}[{TOTAL}]": draws["N"] / unit, "growth": realised_growth(draws["N"])}
+    if problem.has_scale:
+        with np.errstate(divide="ignore"):
+            series |= {"ln_N": np.log(draws["N"])} | ({"ln_V": draws["ln_V"]} if "ln_V" in draws else {})
     labels = problem.coords["survey"] if "surveyed" in draws and problem.has_scale else []
     return series | {f"surveyed[{label}]": draws["surveyed"][:, :, k] for k, label in enumerate(labels)}
 

@@ -25,6 +25,7 @@ from bayesdemog.simulation.changes import (
     apply_events,
     changed_draws,
     changes_in,
+    event_amounts,
     midway,
     moves_in,
     unadjusted,
@@ -152,10 +153,10 @@ class AnimalProjection(Projection):
         """
         population, size, passed = self.population, len(self.classes), 0
         draws, changes = take(self.draws, index if self.size > 1 else [0]), self._changes(scenario)
-        values = yearly_values(scenario, draws, population.dynamic_parameters, self._worked_out)
+        values = yearly_values(scenario, streams, draws, population.dynamic_parameters, self._worked_out)
         self._refuse_impossible_rates(scenario, draws)
         step = Step(self.step.vitals, changes, tallies) if changes or tallies else self.step
-        present = ex.Evaluator(after_the_count(count_symbols(size), changes))
+        present, sizes = ex.Evaluator(after_the_count(count_symbols(size), changes)), event_amounts(scenario, streams)
         if self.counts is None:
             counts = self._initial(take(self.draws, index), len(index), streams)
         else:
@@ -172,13 +173,13 @@ class AnimalProjection(Projection):
             if population.year is not None and YEAR not in population.rates:
                 environment[f"input {YEAR}"] = np.array(population.year + passed)
             if changes:
-                environment |= self._numbers(year, scenario)
+                environment |= sizes | self._numbers(year, scenario)
                 crowding = present(environment | {f"animals {j}": n for j, n in enumerate(counts)})
                 environment |= {f"count {j}": n for j, n in enumerate(crowding)}
             rates = step.rates(self._with_counts(values(year) | environment, counts))
             yield counts, rates, environment
-            counts = self._advance(step, counts[:size], rates, float(values(year)[CAPACITY]), streams.demography)
-            apply_events(scenario, counts[:size], self.classes, year, streams)
+            counts = self._advance(step, counts[:size], rates, values(year)[CAPACITY], streams.demography)
+            apply_events(scenario, sizes, counts[:size], self.classes, year, streams)
             self._manage(counts[:size], year, scenario)
             passed += self.setting.replays or (TREND in scenario.carry_on and changes_in(scenario, year))
 
@@ -211,7 +212,7 @@ class AnimalProjection(Projection):
         if not (population.has_formulas and (scenario.set or scenario.multiply)):
             return
         changed = changed_draws(
-            scenario, draws | unadjusted(self._worked_out), population.dynamic_parameters, self._worked_out
+            scenario, {}, draws | unadjusted(self._worked_out), population.dynamic_parameters, self._worked_out
         )
         rates = population.yearly_rates(inputs=self.inputs, adjusted=self._adjusted)
         for name, margins in population.margins(rates, self.inputs).items():
@@ -233,7 +234,9 @@ class AnimalProjection(Projection):
         usual = {CAPACITY: 1.0, OPEN: 1.0, ELAPSED.payload: self.population.elapsed}
         return usual | unadjusted(self._worked_out) | {f"count {j}": n for j, n in enumerate(counts)} | values
 
-    def _advance(self, step: Step, counts: Array, rates: Rates, capacity: float, rng: np.random.Generator) -> Array:
+    def _advance(
+        self, step: Step, counts: Array, rates: Rates, capacity: Array | float, rng: np.random.Generator
+    ) -> Array:
         counts = step(counts, rates, rng)
         if self.population.ceiling:
             enforce_ceiling(counts, self.population.ceiling, capacity, rng)

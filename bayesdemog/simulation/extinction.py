@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from html import escape
 from itertools import islice
 
 import numpy as np
@@ -12,7 +13,7 @@ from bayesdemog.description.priors import spread_along
 from bayesdemog.errors import InputError, choice, names, number
 from bayesdemog.expression import Array
 from bayesdemog.simulation.projection import Projection
-from bayesdemog.simulation.scenario import Scenario
+from bayesdemog.simulation.scenario import Scenario, uncertain
 from bayesdemog.tables import TOTAL
 
 BAND, BAND_OF_SITES = (400, 150), (100, 100)  # draws, and runs of each. A run of several sites costs one for each
@@ -80,6 +81,7 @@ def first_passages(
     scenario: Scenario,
     cores: int | None,
     purpose: str = "",
+    together: int = 1,
 ) -> Runs:
     weights, sites, sums = threshold.weights(projection), projection.site_names, projection.sums_of_parts
     counts_all, members = (weights == 1).all(), np.array(list(sums.values()), dtype=float)
@@ -100,7 +102,7 @@ def first_passages(
                 break
         return times, smallest, occupied
 
-    blocks = projection.in_blocks(index, seed, scenario, reduce, cores=cores, purpose=purpose)
+    blocks = projection.in_blocks(index, seed, scenario, reduce, cores=cores, purpose=purpose, together=together)
     times, smallest, occupied = zip(*blocks, strict=True)
     by_place = dict(zip([*sites, *sums], np.hstack(times), strict=True))
     return Runs(index, by_place, np.concatenate(smallest), np.sum(occupied, axis=0))
@@ -135,6 +137,8 @@ class Extinction:
         scenario: The change to the future that was simulated.
         runs: The draw behind each run, and with sites each one's time in it.
         band: The times of the further runs that give the band, by draw and run.
+        band_minimum: Their smallest sizes.
+        by_model: For an average, each model's `weight` and own `probability` at the horizon. Otherwise it is empty.
 
     Examples:
         >>> risk = fit.extinction(threshold=20, horizon=10, replicates=1000)
@@ -152,6 +156,8 @@ class Extinction:
     scenario: Scenario
     runs: Runs
     band: Array
+    band_minimum: Array
+    by_model: pd.DataFrame
 
     @property
     def table(self) -> pd.DataFrame:
@@ -225,11 +231,21 @@ class Extinction:
             f"Expected minimum: {self.expected_minimum:{places}} (Monte Carlo error "
             f"{float(f'{self.expected_minimum_error:.2g}'):,.12g})."
         )
+        if len(self.by_model):
+            each = [f'"{name}" {p:.3f} (weight {w:.2f})' for name, (w, p) in self.by_model.iterrows()]
+            text += f"\nThat is the average over models. Their own risks: {'; '.join(each)}."
         if self.threshold.of_index:
             text += "\nAn index has no last animal, so this is the risk of a decline, not of extinction."
         if self.assumptions:
             text += "\n" + " ".join(self.assumptions)
         return text
+
+    def _repr_html_(self) -> str:
+        rows = self.table.set_index("years_ahead").iloc[
+            np.unique(np.linspace(0, self.horizon, 6)[1:].round().clip(1)).astype(int) - 1
+        ]
+        words = "".join(f"<p>{escape(line)}</p>" for line in repr(self).split("\n"))
+        return words + rows.to_html(float_format="{:.3f}".format)
 
 
 def extinction(
@@ -240,38 +256,27 @@ def extinction(
     seed: int,
     scenario: Scenario,
     cores: int | None,
+    nested: bool = False,
 ) -> Extinction:
-    index, threshold = projection.spread_over_draws(replicates, seed), threshold.suited_to(projection)
-    found = first_passages(projection, index, threshold, horizon, seed, scenario, cores)
-    times = found.times[TOTAL].astype(float)
+    """If `nested`, the band's runs are made even where it needs none."""
+    threshold = threshold.suited_to(projection)
+
+    def runs_of(own: Projection) -> Runs:
+        return first_passages(own, own.spread_over_draws(replicates, seed), threshold, horizon, seed, scenario, cores)
+
+    found = runs_of(projection)
+    times, nested = found.times[TOTAL].astype(float), nested or bool(uncertain(scenario))
     draws, runs = BAND if projection.populations == 1 else BAND_OF_SITES
-    if projection.size == 1:
-        again = times[None]
-    elif replicates >= 3 * runs / 0.025 and np.isinf(times).all():
+    if projection.size == 1 and not nested:
+        band = times[None], found.minimum[None]
+    elif replicates >= 3 * runs / 0.025 and np.isinf(times).all() and not nested:
         # The risk is then under 3 in all these runs, so in 97.5% of draws it is under one in the band's runs.
-        again = np.full((draws, runs), np.inf)
+        band = np.full((draws, runs), np.inf), np.full((draws, runs), np.nan)
     else:
-        nested = np.repeat(spread_along(projection.outlook, draws), runs)
-        further = first_passages(projection, nested, threshold, horizon, seed, scenario, cores, "band")
-        again = further.times[TOTAL].reshape(draws, runs)
+        index = np.repeat(spread_along(projection.outlook, draws), runs)
+        further = first_passages(projection, index, threshold, horizon, seed, scenario, cores, "band", runs)
+        band = further.times[TOTAL].reshape(draws, runs), further.minimum.reshape(draws, runs)
+    each = {name: (w, np.isfinite(runs_of(x).times[TOTAL]).mean()) for name, (w, x) in projection.models.items()}
+    by_model = pd.DataFrame.from_dict(each, orient="index", columns=["weight", "probability"]).rename_axis("model")
     facts = threshold, horizon, seed, projection.last_year, projection.assumptions(scenario), scenario
-    return Extinction(times, found.minimum, *facts, found, again)
-
-
-def difference_interval(scenario: Extinction, baseline: Extinction) -> Array:
-    """The 95% range, over draws, of the true change in risk.
-
-    A draw's simulated change is that plus noise of known variance. Each is drawn towards a smooth curve in the draw's
-    risk, by as much as leaves only the variance that the noise cannot explain.
-    """
-    with_it, without = np.isfinite(scenario.band), np.isfinite(baseline.band)
-    change = 1.0 * with_it - without
-    simulated, noise = change.mean(axis=1), change.var(axis=1, ddof=1) / change.shape[1]
-    if len(simulated) == 1 or not noise.any():
-        return np.quantile(simulated, [0.025, 0.975])
-    risk = (with_it.mean(axis=1) + without.mean(axis=1)) / 2
-    shape = np.column_stack([np.ones(len(risk)), risk, risk**2])
-    smooth = shape @ np.linalg.lstsq(shape, simulated)[0]
-    scatter = np.sum((simulated - smooth) ** 2)
-    real = max(1 - noise.sum() / scatter, 0) if scatter else 0
-    return np.quantile(smooth + np.sqrt(real) * (simulated - smooth), [0.025, 0.975])
+    return Extinction(times, found.minimum, *facts, found, *band, by_model)

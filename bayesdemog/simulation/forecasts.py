@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,14 @@ from bayesdemog.simulation import wording
 from bayesdemog.simulation.extinction import (
     Extinction,
     Threshold,
-    difference_interval,
     extinction,
     first_passages,
     monte_carlo_error,
 )
+from bayesdemog.simulation.options import risk_row, side_by_side
 from bayesdemog.simulation.past import LONGEST_GENERATION
 from bayesdemog.simulation.projection import Projection
-from bayesdemog.simulation.scenario import UNCHANGED, Scenario
+from bayesdemog.simulation.scenario import UNCHANGED, Scenario, uncertain, with_amount
 from bayesdemog.tables import TOTAL
 from bayesdemog.theory import diffusion
 
@@ -61,6 +61,11 @@ def _risk_sentences(result: Extinction, projection: Projection, scenario: Scenar
     return [*sentences, band] if draws > 1 else sentences
 
 
+def _about(table: pd.DataFrame, result: Extinction) -> pd.DataFrame:
+    table.attrs["risk"] = f"Risk that {result.threshold} within {result.horizon} years"
+    return table
+
+
 def generation_lengths(projection: Projection, given: float | None) -> Array:
     """For each draw: the user's, or else its own."""
     if given is not None:
@@ -88,6 +93,9 @@ class Forecasts(ABC):
 
     def _forecast_seed(self, seed: int | None) -> int:
         return seed_to_use(seed)
+
+    def _stated_scenarios(self) -> Mapping[str, Scenario]:
+        return {}
 
     def _record(self, sentences: Iterable[str]) -> None:  # noqa: B027
         """A fit keeps them for its methods."""
@@ -260,7 +268,7 @@ class Forecasts(ABC):
 
     def scenarios(
         self,
-        scenarios: Mapping[str, Scenario],
+        scenarios: Mapping[str, Scenario] | None = None,
         threshold: float = 0,
         horizon: int = 100,
         *,
@@ -273,7 +281,8 @@ class Forecasts(ABC):
         """Estimate how each scenario changes the risk, on the same draws, starting states and weather.
 
         Args:
-            scenarios: Scenarios by name. The unchanged future is added as `"baseline"`, unless one has that name.
+            scenarios: Scenarios by name; by default those of the model file. The unchanged future is added as
+                `"baseline"`, unless one has that name.
             threshold: As for `extinction`.
             horizon: How many years ahead to simulate.
             decline: As for `extinction`.
@@ -286,7 +295,8 @@ class Forecasts(ABC):
             For each scenario the `probability` at the horizon with `lower`, `upper` and `mc_error`, the
                 `expected_minimum`, and the `difference` in risk from the baseline. Its 95% interval
                 (`difference_lower`, `difference_upper`) leaves out the simulation's own noise, which is in
-                `difference_mc_error`.
+                `difference_mc_error`. `probability_best` is the share of draws, of the parameters and of any uncertain
+                amounts, in which it has the lowest risk.
 
         Examples:
             >>> boxes = bd.Scenario(multiply={"f": 1.1})
@@ -296,25 +306,67 @@ class Forecasts(ABC):
         seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
         horizon, replicates = checked_runs(horizon, replicates)
         projection = self._projection(seed)
-        listed = {"baseline": UNCHANGED} | section(scenarios, "scenarios")
+        if scenarios is None and not (scenarios := self._stated_scenarios()):
+            raise InputError(
+                "There are no scenarios to compare. Pass some by name, or add [scenarios.NAME] to the model."
+            )
+        listed = {"baseline": UNCHANGED} | {k: checked_scenario(x) for k, x in section(scenarios, "scenarios").items()}
+        nested = projection.size > 1 or any(map(uncertain, listed.values()))
         results = {
-            k: extinction(projection, rule, horizon, replicates, seed, checked_scenario(s), None)
-            for k, s in listed.items()
+            k: extinction(projection, rule, horizon, replicates, seed, x, None, nested) for k, x in listed.items()
         }
-        base, rows = results["baseline"], {}
-        for name, result in results.items():
-            self._record(_risk_sentences(result, projection, checked_scenario(listed[name])))
-            change = 1.0 * (result.times <= horizon) - (base.times <= horizon)
-            lower, upper = difference_interval(result, base)
-            rows[name] = result.table.iloc[-1][["probability", "lower", "upper", "mc_error"]].to_dict() | {
-                "difference": change.mean(),
-                "difference_lower": min(lower, change.mean()),
-                "difference_upper": max(upper, change.mean()),
-                "difference_mc_error": monte_carlo_error(change, result.runs.index),
-                "expected_minimum": result.expected_minimum,
-            }
+        for result in results.values():
+            self._record(_risk_sentences(result, projection, result.scenario))
         self._record(["Scenarios were compared on the same draws, starting states and weather."])
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
+        return _about(side_by_side(results), results["baseline"])
+
+    def sweep(
+        self,
+        name: str,
+        values: Sequence[Any],
+        threshold: float = 0,
+        horizon: int = 100,
+        *,
+        decline: float | None = None,
+        classes: Sequence[str] | None = None,
+        measure: str = "animals",
+        replicates: int = REPLICATES,
+        scenario: Scenario | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Estimate the risk at each value of a parameter or an action, on the same draws and weather.
+
+        Args:
+            name: A parameter, as `Scenario(set=...)` takes it; or a field of a scenario, as in `"capacity"`,
+                `"harvest.adult"` or `"multiply.f"`. With one class, `"harvest"` is enough.
+            values: Those to try.
+            threshold: As for `extinction`.
+            horizon: How many years ahead to simulate.
+            decline: As for `extinction`.
+            classes: As for `extinction`.
+            measure: As for `extinction`.
+            replicates: How many futures to simulate for each.
+            scenario: What else changes, such as the `catastrophe_survival` in a sweep of its probability.
+            seed: By default a fit's own, and for a model a new one.
+
+        Returns:
+            For each value the `probability` at the horizon, with its band (`lower`, `upper`) and `mc_error`.
+
+        Examples:
+            >>> table = fit.sweep("harvest.adult", [0, 5, 10], threshold=20, horizon=10, replicates=1000)
+            >>> largest_safe = table.query("probability < 0.05").index.max()
+        """
+        seed, rule = self._forecast_seed(seed), Threshold(threshold, decline, classes, measure)
+        (horizon, replicates), projection = checked_runs(horizon, replicates), self._projection(seed)
+        if not isinstance(name, str) or np.ndim(values) != 1 or not len(values):
+            raise InputError('sweep takes a name and a list of values, as in sweep("harvest.adult", [0, 5, 10]).')
+        known, rest, rows = list(dict.fromkeys(projection.classes)), checked_scenario(scenario), []
+        for own in [with_amount(rest, name, value, known) for value in values]:
+            result = extinction(projection, rule, horizon, replicates, seed, own, None)
+            rows.append(risk_row(result))
+        what = f"We estimated the risk that {result.threshold} within {horizon} years at {len(rows)} values of {name}"
+        self._record(wording.forecast_sentences(what, projection, rest, replicates, seed))
+        return _about(pd.DataFrame(rows, pd.Index(list(values), name=name)), result)
 
     def uncertainty_shares(self, horizon: int = 50, *, seed: int | None = None) -> pd.Series:
         """Split the variance of future ln(1 + N) among its sources, by nested simulation.
@@ -388,6 +440,8 @@ class Forecasts(ABC):
         barrier = threshold if projection.is_index else max(threshold, 1)
         if projection.populations > 1:
             raise InputError('The diffusion approximations are of one population. Choose one with fit.site("NAME").')
+        if projection.models:
+            raise InputError("The diffusion approximations are of one model, and not of an average.")
         if projection.is_regulated or projection.has_known_additions or "s" not in projection.theory:
             raise InputError(
                 "The diffusion approximations hold only without density dependence, a ceiling, a set number of "

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,14 +12,14 @@ import numpy as np
 from bayesdemog import limits
 from bayesdemog.description.environment import Covariate
 from bayesdemog.description.management import Management
-from bayesdemog.description.priors import Draws, count, medians
+from bayesdemog.description.priors import Draws, count, medians, take
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.machine import cores_to_use, generator
 from bayesdemog.progress import phase
 from bayesdemog.simulation.changes import OPEN, has_events, moves_in
 from bayesdemog.simulation.past import ASK_FOR_GENERATION, Past
-from bayesdemog.simulation.scenario import TREND, Scenario
+from bayesdemog.simulation.scenario import TREND, Scenario, uncertain
 from bayesdemog.simulation.streams import Streams
 from bayesdemog.tables import TOTAL
 
@@ -87,6 +87,15 @@ class Projection(ABC):
         """Its populations in the order of its counts, each with what brings its own numbers to their scale."""
         return [(1.0, self)]
 
+    @property
+    def models(self) -> dict[str, tuple[float, "Projection"]]:
+        """Those that it averages over, each with its weight."""
+        return {}
+
+    def by_model(self, index: Array) -> list[tuple["Projection", Array, Array]]:
+        """The model behind each of those runs: its projection, their places, and their draws in it."""
+        return [(self, np.arange(len(index)), index)]
+
     @cached_property
     def generation_length(self) -> Array:
         """The Red List's, by draw."""
@@ -132,6 +141,10 @@ class Projection(ABC):
             raise InputError("Scenario closed: this model has no [immigration] to stop.")
         if absent := [name for name in scenario.carry_on if name not in self.features]:
             raise InputError(f"Scenario carry_on: there is no fit with {absent[0]} here to carry on.")
+
+    def try_out(self, scenario: Scenario) -> None:
+        """Raise what a forecast under it would."""
+        self.in_blocks(np.zeros(1, dtype=int), 0, scenario, lambda _, years: (next(years), next(years)), cores=1)
 
     def assumptions(self, scenario: Scenario) -> tuple[str, ...]:
         """What a reader of the forecast could not guess."""
@@ -196,12 +209,22 @@ class Projection(ABC):
         sharing: int = 1,
         cores: int | None = None,
         purpose: str = "",
+        together: int = 1,
     ) -> list[T]:
-        """Run fixed blocks, each with its own generators, so that the number of threads changes nothing."""
+        """Run fixed blocks, each with its own generators, so that the number of threads changes nothing.
+
+        So many consecutive runs have the scenario's uncertain amounts `together`. Scenarios that state one alike draw
+        it alike.
+        """
+        groups, quantiles = len(index) // together, {}
+        for label, prior in uncertain(scenario).items():
+            order = generator(seed, f"{purpose} {label} {sorted(prior.items())}").permutation(groups)
+            quantiles[label] = np.repeat((order + 0.5) / groups, together)
 
         def work(start: int) -> T:
             block = index[start : start + BLOCK]
             own = Streams.spawned(generator(seed, f"runs {purpose} from {start}"), sharing)
+            own = replace(own, quantiles=take(quantiles, slice(start, start + BLOCK)))
             years, first = self.years(block, own, scenario), self.setting.first_size
             with np.errstate(all="ignore"):
                 return reduce(block, years if first is None else (counts / first[block] for counts in years))

@@ -1,16 +1,23 @@
 """What a forecast changes: parameters, capacity, and yearly events."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
 from bayesdemog import limits
 from bayesdemog.description.management import RELEASES, REMOVALS
+from bayesdemog.description.priors import POSITIVE, PROBABILITY, REAL, Support, parse_parameter
 from bayesdemog.errors import InputError, flag, names, number, section, whole
 
 TREND = "trend"
 _ALWAYS = (1, limits.HORIZON)
+# The fields that hold amounts, which may be uncertain, each with the values that it can take.
+BY_NAME = {"set": REAL, "multiply": POSITIVE, "harvest": POSITIVE, "harvest_share": PROBABILITY, "release": POSITIVE}
+SINGLE = {"capacity": POSITIVE, "catastrophe_probability": PROBABILITY, "catastrophe_survival": PROBABILITY}
+
+type Amount = float | Mapping[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +26,8 @@ class Scenario:
 
     After each year's step, just before the census, come catastrophes, `harvest_share`, `harvest` and `release`, in that
     order, unless `after` moves the last three.
+
+    Any amount may be a prior, such as `{"mean": 1.1, "sd": 0.05}`. Each run draws one value, and keeps it.
 
     Args:
         set: New values of parameters, by their names in the summary or a rate's bare name; or of a formula, or a
@@ -45,17 +54,17 @@ class Scenario:
         >>> numbers = fit.forecast(10, scenario=rescue)
     """
 
-    set: Mapping[str, float] = field(default_factory=dict)
-    multiply: Mapping[str, float] = field(default_factory=dict)
-    capacity: float = 1.0
-    harvest: Mapping[str, int] = field(default_factory=dict)
-    harvest_share: Mapping[str, float] = field(default_factory=dict)
-    release: Mapping[str, int] = field(default_factory=dict)
+    set: Mapping[str, Amount] = field(default_factory=dict)
+    multiply: Mapping[str, Amount] = field(default_factory=dict)
+    capacity: Amount = 1.0
+    harvest: Mapping[str, Amount] = field(default_factory=dict)
+    harvest_share: Mapping[str, Amount] = field(default_factory=dict)
+    release: Mapping[str, Amount] = field(default_factory=dict)
     after: str | None = None
     years: tuple[int, int] = _ALWAYS
     change_years: tuple[int, int] | None = None
-    catastrophe_probability: float = 0.0
-    catastrophe_survival: float = 1.0
+    catastrophe_probability: Amount = 0.0
+    catastrophe_survival: Amount = 1.0
     closed: bool = False
     carry_on: Sequence[str] = ()
     sites: Sequence[str] = ()
@@ -66,9 +75,14 @@ class Scenario:
         object.__setattr__(self, "sites", tuple(map(str, listed)))
         if self.carry_on not in ((), []):
             object.__setattr__(self, "carry_on", names(self.carry_on, (REMOVALS, RELEASES, TREND), "carry_on"))
-        number(self.capacity, "capacity", 1e-6, 1e6)
-        chance = number(self.catastrophe_probability, "catastrophe_probability", 0, 1)
-        if (chance > 0) != (number(self.catastrophe_survival, "catastrophe_survival", 0, 1) < 1):
+        for label, (amount, support) in amounts(self).items():
+            if isinstance(amount, Mapping):
+                parse_parameter(label, amount, support, label)
+            elif label.startswith(("harvest.", "release.")):
+                whole(amount, label, 0, limits.ANIMALS)
+            else:
+                number(amount, label, *((1e-6, 1e6) if label == "capacity" else (support.lower, support.upper)))
+        if (self.catastrophe_probability != 0) != (self.catastrophe_survival != 1):
             raise InputError("A catastrophe needs both catastrophe_probability and catastrophe_survival.")
         for key, span in (
             ("years", self.years),
@@ -86,11 +100,47 @@ class Scenario:
             )
         if self.after is not None and not (self.harvest or self.harvest_share or self.release):
             raise InputError("after is the moment of a harvest or release, and this scenario has none.")
-        for key in ("harvest", "release"):
-            for name, value in section(getattr(self, key), key).items():
-                whole(value, f"{key}.{name}", 0, limits.ANIMALS)
-        for name, value in section(self.harvest_share, "harvest_share").items():
-            number(value, f"harvest_share.{name}", 0, 1)
+
+
+def amounts(scenario: Scenario) -> dict[str, tuple[Amount, Support]]:
+    """By a field, or a field and a name, as in "harvest.adult"."""
+    found = {key: (getattr(scenario, key), support) for key, support in SINGLE.items()}
+    for key, support in BY_NAME.items():
+        found |= {f"{key}.{name}": (x, support) for name, x in section(getattr(scenario, key), key).items()}
+    return found
+
+
+def uncertain(scenario: Scenario) -> dict[str, Mapping[str, Any]]:
+    return {label: amount for label, (amount, _) in amounts(scenario).items() if isinstance(amount, Mapping)}
+
+
+def with_amount(scenario: Scenario, name: str, amount: Any, classes: Sequence[str]) -> Scenario:
+    """`name` is as in `amounts`, or else a parameter to set. A population of one class need not name it."""
+    key, _, rest = name.partition(".")
+    if name in SINGLE:
+        stated = {x: getattr(scenario, x) for x in SINGLE} | {name: amount}
+        harmless = stated["catastrophe_probability"] == 0 or stated["catastrophe_survival"] == 1
+        calm: dict[str, Any] = {"catastrophe_probability": 0, "catastrophe_survival": 1}
+        return replace(scenario, **stated | (calm if harmless and scenario.catastrophe_probability else {}))
+    if key not in BY_NAME:
+        key, rest = "set", name
+    if not rest and (key in ("set", "multiply") or len(classes) > 1):
+        raise InputError(
+            f'Say what {key} acts on, as in "{key}.{"NAME" if key in ("set", "multiply") else classes[-1]}".'
+        )
+    return replace(scenario, **{key: {**getattr(scenario, key), rest or classes[0]: amount}})  # type: ignore[arg-type]
+
+
+def parse_scenarios(spec: Any) -> dict[str, Scenario]:
+    """Those of a model file."""
+    found = {}
+    for name, keys in section(spec, "scenarios").items():
+        given = section(keys, f"scenarios.{name}", [x.name for x in fields(Scenario)])
+        try:
+            found[name] = Scenario(**given)
+        except InputError as error:
+            raise InputError(f"scenarios.{name}: {error}") from error
+    return found
 
 
 def moves_animals(scenario: Scenario) -> bool:

@@ -12,7 +12,7 @@ from bayesdemog.description.priors import Draws, Parameter, take
 from bayesdemog.description.transition import Transition
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.simulation.changes import CAPACITY, apply_events, has_events, yearly_values
+from bayesdemog.simulation.changes import CAPACITY, apply_events, event_amounts, has_events, yearly_values
 from bayesdemog.simulation.covariates import future_covariates
 from bayesdemog.simulation.projection import Projection, Setting, whole_at_random
 from bayesdemog.simulation.scenario import Scenario
@@ -63,14 +63,17 @@ class SeriesProjection(Projection):
         variance = ex.maximum(self.transition.covariance[0, 0], 1e-300)
         environmental = ex.Evaluator([ex.ONE if self.size_index else ex.square(ex.symbol("noise_sd")) / variance])
         used = ex.symbols_in(step.outputs)
-        values = yearly_values(scenario, take(self.draws, index), [p for p in self.parameters if p.name in used])
+        values = yearly_values(
+            scenario, streams, take(self.draws, index), [p for p in self.parameters if p.name in used]
+        )
+        sizes = event_amounts(scenario, streams)
         state, at, alive = self.states[index].T.copy(), self.size_index, np.ones(len(index), dtype=bool)
         for year in range(limits.HORIZON + 2):
             state[at] = np.fmin(state[at], np.log(limits.ANIMALS))
             counts = np.exp(state[at : at + 1]) * alive
             if year and (has_events(scenario) or (self.setting.replays and self.management)):
                 struck = counts if self.is_index else whole_at_random(counts, streams.demography)
-                apply_events(scenario, struck, self.classes, year, streams)
+                apply_events(scenario, sizes, struck, self.classes, year, streams)
                 self._manage(struck, year, scenario)
                 counts = struck.astype(float)
             least = 1e-300 if self.is_index else 1

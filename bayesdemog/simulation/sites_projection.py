@@ -33,7 +33,8 @@ class SiteStreams(Streams):
         return [
             cls(
                 seeded([start, k]), seeded(environment), seeded(catastrophe), seeded([demography, k]), streams.sharing,
-                common=seeded([environment, 1]), local=seeded([environment, k + 2]), synchrony=synchrony,
+                streams.quantiles, common=seeded([environment, 1]), local=seeded([environment, k + 2]),
+                synchrony=synchrony,
             )
             for k in numbers
         ]  # fmt: skip

@@ -115,10 +115,10 @@ def _allot(animals: Array, shares: Shares, chain: Shares, into: Array, rates: Ra
         animals = animals - taken
 
 
-def enforce_ceiling(counts: Array, ceiling: Ceiling, capacity: float, rng: np.random.Generator) -> None:
-    room = round(ceiling.capacity * capacity)
+def enforce_ceiling(counts: Array, ceiling: Ceiling, capacity: Array | float, rng: np.random.Generator) -> None:
+    room = np.broadcast_to(np.rint(ceiling.capacity * capacity).astype(np.int64), counts.shape[1])
     over = np.flatnonzero(counts[list(ceiling.classes)].sum(axis=0) > room)
-    others, places = counts[list(ceiling.classes)][:, over].sum(axis=0), np.full(len(over), room)
+    others, places = counts[list(ceiling.classes)][:, over].sum(axis=0), room[over]
     for j in ceiling.classes:
         here = counts[j, over]
         others = others - here

@@ -1,7 +1,7 @@
 """The random numbers of a forecast."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Streams:
     catastrophe: np.random.Generator
     demography: np.random.Generator
     sharing: int = 1  # this many consecutive runs share one environment
+    quantiles: Mapping[str, Array] = field(default_factory=dict)  # by run, of a scenario's uncertain amounts
 
     @classmethod
     def spawned(cls, rng: np.random.Generator, sharing: int = 1) -> "Streams":

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.simulation.projection import Projection
-from bayesdemog.simulation.scenario import UNCHANGED, Scenario
+from bayesdemog.simulation.scenario import UNCHANGED, Scenario, uncertain
 
 _SIMULATION = (
     "Each simulated future started from one joint posterior draw of the parameters and the last year's state, and "
@@ -17,7 +17,10 @@ _SIMULATION = (
 
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
-        return " and ".join(f"{name} {x:g}" for name, x in value.items())
+        return " and ".join(
+            f"{name} {f'({_value(x)})' if isinstance(x, Mapping) else x if isinstance(x, str) else f'{x:g}'}"
+            for name, x in value.items()
+        )
     if isinstance(value, list | tuple):  # names, or a first and a last year
         return (", " if all(isinstance(x, str) for x in value) else " to ").join(map(str, value))
     return str(value).lower()
@@ -56,4 +59,5 @@ def forecast_sentences(what: str, projection: Projection, scenario: Scenario, ru
     under = f", under a scenario ({changed})" if (changed := changes(scenario)) else ""
     usual = " ".join(projection.assumptions(UNCHANGED))
     assumed = [f"Unless a scenario says otherwise, the forecasts assume the following. {usual}"] if usual else []
+    assumed += ["Each future drew the scenario's uncertain amounts once."] if uncertain(scenario) else []
     return [_SIMULATION, *assumed, f"{what}{projection.subject}{under}, from {runs:,} simulated futures (seed {seed})."]

@@ -16,12 +16,13 @@ from bayesdemog.description.year import Shares, Sparse
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.theory.environments import Environments, can_leave_range, cut_off_where_it_matters
 from bayesdemog.theory.growth import generation_time, growth_quantities, life_history, worked_out_rates
-from bayesdemog.theory.perron import perron, perron_root, sandwich
+from bayesdemog.theory.perron import perron, perron_root
 
 _CROWDING = "crowding"
 _SEARCH_STEPS = (0.25, 0.5, 1, 2, 4, 8, 14)  # in ln N, away from the reference
 _SCAN_STEP = 0.1
 _RATIO_STEPS = 200
+D_PARTS = "D parts"  # draw × class × rate, and last a set number of immigrants
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,10 @@ def equilibrium_density(population: Population, draws: Draws, cut_off: bool) -> 
 
 
 def equilibrium_quantities(population: Population, draws: Draws) -> Draws:
+    return {name: x for name, x in equilibrium_in_parts(population, draws).items() if name != D_PARTS}
+
+
+def equilibrium_in_parts(population: Population, draws: Draws) -> Draws:
     """D = -T ∂ln λ/∂ln N at the density K where the mean matrix has λ = 1; NaN for draws with no such K.
 
     A set number of immigrants adds less to the growth of a larger population. That part of D is `D_immigration`.
@@ -191,7 +196,8 @@ def _regulation(years: Environments, draws: Draws, crowding: Array) -> Draws:
         years.mean({k: x * level for k, x in zip(vitals.matrix, ex.derivatives(entries, level), strict=True)}, at)
         for level in levels
     ]
-    parts = np.stack([-generation * sandwich(eigen, slope) / eigen.root for slope in slopes], axis=1)
+    by_class = np.einsum("si,ksij,sj,s->sjk", eigen.value, slopes, eigen.structure, -generation / eigen.root)
+    parts = by_class.sum(axis=1)
     share = eigen.structure @ weights
     feedback = (np.sum(slopes, axis=0) @ eigen.structure[:, :, None]) * weights / share[:, None, None]
     for name, own in members.items():
@@ -206,6 +212,7 @@ def _regulation(years: Environments, draws: Draws, crowding: Array) -> Draws:
         "K_total": crowding / share,
         "D_by_rate": parts[:, :-1],
         **({"D_immigration": parts[:, -1]} if vitals.immigrants else {}),
+        D_PARTS: by_class,
         "stable": radius < 1,
     }
 

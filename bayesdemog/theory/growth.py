@@ -1,7 +1,8 @@
 """Growth and its variances for a structured population (Engen et al. 2007, 2013)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,12 @@ from bayesdemog.description.year import Sparse
 from bayesdemog.expression import Array
 from bayesdemog.theory.environments import Environments, can_leave_range, cut_off_where_it_matters
 from bayesdemog.theory.long_run import LongRun
-from bayesdemog.theory.perron import block, leading, perron, perron_root, sandwich, transient
+from bayesdemog.theory.perron import Perron, block, leading, perron, perron_root, sandwich, transient
 
 # A rate on a random walk has none.
 _NEED_A_LONG_RUN = (
     "s_small_noise", "sigma2_e", "tau", "long_run_variance", "sigma2_e_absolute", "long_run_variance_absolute",
+    "tau_over_lambda",
 )  # fmt: skip
 
 
@@ -81,9 +83,9 @@ class _MeanMatrix:
             *(_by_logarithm(years, vitals, name) for name in population.rates),
         ]
 
-    def __call__(self, draws: Draws) -> Draws:
+    def __call__(self, draws: Draws, with_parts: bool = False) -> Draws:
         with np.errstate(all="ignore"):
-            parts = [_growth(self.years, self.vitals, self._matrices, x) for x in self.years.chunks(draws)]
+            parts = [_growth(self.years, self.vitals, self._matrices, x, with_parts) for x in self.years.chunks(draws)]
         quantities = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
         population = self.years.population
         if population.immigration:
@@ -100,11 +102,21 @@ class Growth:
         self._cut = _MeanMatrix(self.years)
         self._uncut = _MeanMatrix(Environments(population, cut_off=False)) if can_leave_range(population) else None
 
+    def _as_it_matters(self, of: Callable[[_MeanMatrix], Draws]) -> Draws:
+        found = of(self._cut)
+        return (
+            cut_off_where_it_matters(of(self._uncut), found, {"lambda": 0.001, "sigma2_e": 0.03})
+            if self._uncut
+            else found
+        )
+
+    def variance_parts(self, draws: Draws) -> Draws:
+        """With those of `sigma2_e` and `sigma2_d`, as draw × class × (survival, fecundity)."""
+        return self._as_it_matters(lambda own: own(draws, with_parts=True))
+
     def small_noise(self, draws: Draws) -> Draws:
         """All but s, which takes a simulation."""
-        found = self._cut(draws)
-        if self._uncut:
-            found = cut_off_where_it_matters(self._uncut(draws), found, {"lambda": 0.001, "sigma2_e": 0.03})
+        found = self._as_it_matters(lambda own: own(draws))
         absent = _NEED_A_LONG_RUN if self.population.dynamic_walks else ()
         return {name: x for name, x in found.items() if name not in absent}
 
@@ -119,7 +131,34 @@ def growth_quantities(population: Population, draws: Draws) -> Draws:
     return Growth(population)(draws)
 
 
-def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: Draws) -> Draws:
+def _variance_parts(
+    years: Environments,
+    matrices: Sequence[Mapping[tuple[int, int], Array]],
+    eigen: Perron,
+    deviation: Array,
+    demographic: Array,
+) -> Draws:
+    """Engen et al. (2007). A part of σ²_e is a covariance with the whole `deviation`, so the parts add up.
+
+    Fecundity's part of a class's `demographic` variance is all that survival leaves, and so holds their covariance.
+    """
+    (u, v), (size, classes) = (eigen.structure, eigen.value), demographic.shape
+    of_years, of_survivors = np.zeros((2, size, classes)), np.zeros((size, classes))
+    for j in range(classes):
+        columns = [{i: x for (i, k), x in matrix.items() if k == j} for matrix in matrices]
+        whole, alive = (sum((v[:, i, None] * x for i, x in own.items()), np.zeros((size, 1))) for own in columns)
+        squares = sum((v[:, i, None] ** 2 * x for i, x in columns[1].items()), np.zeros((size, 1)))
+        of_survivors[:, j] = u[:, j] * years.average(squares - alive**2)
+        for k, x in enumerate((alive, whole - alive)):
+            of_years[k, :, j] = u[:, j] * years.average((x - years.average(x)[:, None]) * deviation)
+    scale = eigen.root[:, None, None] ** 2
+    return {
+        "sigma2_e parts": np.stack(list(of_years), axis=2) / scale,
+        "sigma2_d parts": np.stack([of_survivors, demographic - of_survivors], axis=2) / scale,
+    }
+
+
+def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: Draws, with_parts: bool) -> Draws:
     size, graph, classes = count(draws), years.population.graph, len(vitals.classes)
     entries, survival, births, *others = years.each_over_years(matrices, draws)
     covariances, slopes = others[:classes], others[classes:]
@@ -127,12 +166,15 @@ def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: 
     eigen = perron(mean, graph)
     root, u, v = eigen.root, eigen.structure, eigen.value
 
-    deviation = sum((v[:, i] * u[:, j])[:, None] * (x - mean[:, i, j, None]) for (i, j), x in entries.items())
+    deviation: Any = sum((v[:, i] * u[:, j])[:, None] * (x - mean[:, i, j, None]) for (i, j), x in entries.items())
     environmental = years.average(np.square(deviation))
-    demographic = np.zeros(size)
+    by_class = np.zeros((size, classes))
     for j, covariance in enumerate(covariances):
         for (a, b), x in covariance.items():
-            demographic += (1 if a == b else 2) * u[:, j] * v[:, a] * v[:, b] * years.average(x)
+            by_class[:, j] += (1 if a == b else 2) * u[:, j] * v[:, a] * v[:, b] * years.average(x)
+    demographic, parts = by_class.sum(axis=1), {}
+    if with_parts:
+        parts = _variance_parts(years, (entries, survival), eigen, deviation, by_class)
 
     tau, lagged = np.zeros((2, size))
     core = graph.breeding
@@ -152,13 +194,14 @@ def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: 
     by_rate = [sandwich(eigen, years.dense(slope, size)) / root for slope in slopes]
     # A set number of immigrants holds steady a population that would shrink without them.
     steady = np.maximum(root, 1) if vitals.immigrants else root
-    return {
+    return parts | {
         "lambda": root,
         "r": np.log(root),
         "s_small_noise": np.log(root) - environmental / root**2 / 2 + tau / root,
         "sigma2_e": environmental / root**2,
         "sigma2_d": demographic / root**2,
         "tau": tau,
+        "tau_over_lambda": tau / root,
         "long_run_variance": environmental / root**2 + lagged,
         "generation_time": generation_time(years.population.closed_graph, history, steady),
         "sigma2_e_absolute": environmental,

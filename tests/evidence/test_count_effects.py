@@ -68,7 +68,7 @@ def test_such_a_fit_is_saved_scored_and_reported(fit, tmp_path):
     pd.testing.assert_frame_equal(again.summary(), fit.summary())
     assert np.isfinite(again.loo().elpd) and "standardised wind" in bd.methods(again)
     assert "What the day, the observer" in report_text(again, None)
-    assert {"As counted", "Count, corrected"} <= set(bd.plots.trajectory(again).get_legend_handles_labels()[1])
+    assert {"As counted", "Count, corrected"} <= set(bd.plots.trajectory(again)[0].get_legend_handles_labels()[1])
 
 
 @pytest.mark.parametrize("error", ["lognormal", "normal", "poisson", "negative-binomial", "binomial"])

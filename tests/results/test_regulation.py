@@ -10,7 +10,7 @@ from scipy import special, stats
 import bayesdemog as bd
 from bayesdemog.checks.local_density import log_density_at
 from bayesdemog.checks.regulation import p_value_of, rough_regulation
-from bayesdemog.output.overview import overview
+from bayesdemog.output.overview import regulation_text
 from bayesdemog.progress import Clock
 from tests.support import one_class, problem_of, series
 from verification import exact_autoregression as exact
@@ -26,7 +26,7 @@ def autoregression(log_counts, error, sampler=SAMPLER, **dynamics):
 
 
 def sentence(fit):
-    return overview(fit, fit.extinction(horizon=1, replicates=10), fit.goodness_of_fit())["Regulation"]
+    return regulation_text(fit)
 
 
 def assert_factor(found, log_factor):
