@@ -47,3 +47,7 @@ def over_sites(by_site: Mapping[str, Sequence[str]]) -> list[str]:
             sites.setdefault(note, []).append(site)
     about = {note: dict[str, Any](fields(note), sites=own) for note, own in sites.items() if len(own) < len(by_site)}
     return [Finding.of(**about[note]) if note in about else note for note in sites]
+
+
+def chance(probability: float) -> str:
+    return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"

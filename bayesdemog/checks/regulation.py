@@ -18,12 +18,12 @@ from bayesdemog.description.priors import SCALE, Draws, Parameter, Prior
 from bayesdemog.engines.gaussian.smoother import Smoother
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Expr
+from bayesdemog.findings import chance
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.machine import generator
 from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.problem import Problem
 from bayesdemog.progress import Clock, phase
-from bayesdemog.results.wording import chance
 
 STRETCHES = {"halved": 0.5, "doubled": 2.0}
 SUGGESTIVE, STRONG = 0.9, 0.99  # probabilities

@@ -5,11 +5,11 @@ import pandas as pd
 
 from bayesdemog import expression as ex
 from bayesdemog.errors import InputError
+from bayesdemog.findings import chance
 from bayesdemog.problem import harvest
 from bayesdemog.problem.structured import Structured
 from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.results.ltre import NONLINEAR, NOT_CAUSES, contributions
-from bayesdemog.results.wording import chance
 
 
 def measured_rates(dynamics: Structured) -> set[str]:

@@ -7,11 +7,11 @@ from bayesdemog.checks.contradictions import growth_contradiction
 from bayesdemog.checks.regulation import rough_regulation
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
+from bayesdemog.findings import chance
 from bayesdemog.inference import summary
 from bayesdemog.problem.problem import Problem
 from bayesdemog.results import wording
 from bayesdemog.results.fit import Fit, posterior_of
-from bayesdemog.results.wording import chance
 from bayesdemog.simulation.extinction import Extinction
 
 RECENT_YEARS = 10

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesdemog.errors import InputError
 from bayesdemog.files import PathLike, write_text
+from bayesdemog.findings import chance
 from bayesdemog.output import overview, plots, site_methods, site_overview
 from bayesdemog.output.check_plots import chains
 from bayesdemog.output.doubts import POOR_FIT, main_doubt
@@ -24,7 +25,7 @@ from bayesdemog.output.style import OFF_SCREEN, png
 from bayesdemog.problem.specification import definition_of
 from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.results.symbols import MEANINGS, in_words
-from bayesdemog.results.wording import chance, conditions, main_rows
+from bayesdemog.results.wording import conditions, main_rows
 from bayesdemog.simulation.extinction import Extinction
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.description.sites import at_site
+from bayesdemog.findings import chance
 from bayesdemog.output import overview as one
 from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.results.site_results import need_sites
-from bayesdemog.results.wording import chance
 from bayesdemog.simulation.extinction import Extinction
 from bayesdemog.simulation.site_risks import occupancy, risk_by_site
 from bayesdemog.tables import TOTAL

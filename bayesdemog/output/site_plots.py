@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesdemog.description.sites import at_site
 from bayesdemog.errors import InputError, names
+from bayesdemog.findings import chance
 from bayesdemog.inference.summary import estimates
 from bayesdemog.output import style
 from bayesdemog.output.style import BLUE, GREY, VERMILION, panels
@@ -17,7 +18,6 @@ from bayesdemog.output.trajectory_plot import draw_site
 from bayesdemog.problem.variables import split_place
 from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.results.site_results import need_sites, seen_as
-from bayesdemog.results.wording import chance
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.grid.cells import label
 

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesdemog.description.sites import at_site
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
-from bayesdemog.findings import finding
+from bayesdemog.findings import chance, finding
 from bayesdemog.output import overview as one
 from bayesdemog.output import plots
 from bayesdemog.output.risk_plots import LEAST_RISK
@@ -18,7 +18,6 @@ from bayesdemog.output.site_overview import has_long_run_growth, red_list
 from bayesdemog.output.site_plots import PANELS, largest_sites
 from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.results.site_results import need_sites, seen_as
-from bayesdemog.results.wording import chance
 from bayesdemog.simulation import wording
 from bayesdemog.simulation.extinction import Extinction, Threshold, first_passages
 from bayesdemog.simulation.forecasts import IUCN_CAP, criterion_e, generation_lengths, need_a_level

@@ -44,10 +44,6 @@ def rounded(values: list[float], spread: float) -> list[str]:
     ]
 
 
-def chance(probability: float) -> str:
-    return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"
-
-
 def percent(share: float) -> str:
     return f"{share:.1%}" if share >= 0.0005 else f"{share:.2%}"
 

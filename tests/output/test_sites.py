@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.findings import Finding
+from bayesdemog.findings import Finding, chance
 from bayesdemog.output import report, site_plots, site_report
-from bayesdemog.results.wording import chance
 
 RUNS = {"replicates": 400, "seed": 3}
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog.checks import loo as loo_module
 from bayesdemog.inference.settings import Settings
-from bayesdemog.results import loo as loo_module
 from bayesdemog.results.comparison import stacking_weights
 from tests.support import QUICK, one_class, series, two_classes
 from verification.loo import brute_force

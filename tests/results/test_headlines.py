@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.output.overview import overview, trend
+from bayesdemog.output.overview import trend
+from bayesdemog.output.report import _overview
 from bayesdemog.theory.fluctuations import least_squares
 from tests.support import QUICK, one_class, series
 
@@ -17,7 +18,7 @@ def fault(fitted, shared):
 
 
 def sentences(fit, **options):
-    return overview(fit, fit.extinction(horizon=10, replicates=500, **options), fit.goodness_of_fit())
+    return _overview(fit, fit.extinction(horizon=10, replicates=500, **options), "", fit.goodness_of_fit())
 
 
 def test_a_stationary_series_gets_no_probability_of_decline(fault):
