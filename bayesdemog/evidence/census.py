@@ -459,7 +459,9 @@ class Census(Evidence):
         if self.error is Detection:
             size = size if self.by_member else self._detection_in(rates, TOTAL)
             size = ex.expit(ex.logit(size) + ex.symbol("shift")) if described else size
-        family = self.error.of(expected if self.error is Detection else expected + ex.symbol("shift"), size, ZERO)
+        family = self.error.of(
+            expected + ex.symbol("shift") if described and self.error is not Detection else expected, size, ZERO
+        )
         values |= {f"yearly {name}": history.rates[name][: len(years), None] for name in self.rates}
         seen = family.draw(lambda x: np.broadcast_to(ex.evaluate(x, values), animals.shape), rng)
         seen = np.where(np.isin(years, list(self.exact_years))[:, None], animals, seen)

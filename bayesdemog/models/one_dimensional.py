@@ -56,8 +56,8 @@ class AutoregressiveModel(Model):
         title: str | None = None,
         surveys: Mapping[str, Any] | None = None,
         covariates: Mapping[str, Any] | None = None,
-        sites: Mapping[str, Any] | None = None,
         scenarios: Mapping[str, Any] | None = None,
+        sites: Mapping[str, Any] | None = None,
     ) -> None:
         spec = self._spec(
             title,
@@ -143,8 +143,8 @@ class ReproductiveValueModel(Model):
         observation: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
-        sites: Mapping[str, Any] | None = None,
         scenarios: Mapping[str, Any] | None = None,
+        sites: Mapping[str, Any] | None = None,
         **data_sets: Mapping[str, Any] | None,
     ) -> None:
         cycle = None if life_cycle is None else parse_life_cycle(life_cycle).to_dict()

@@ -92,8 +92,8 @@ class StructuredModel(Model):
         forecast: Mapping[str, Any] | None = None,
         data: Mapping[str, Any] | None = None,
         title: str | None = None,
-        sites: Mapping[str, Any] | None = None,
         scenarios: Mapping[str, Any] | None = None,
+        sites: Mapping[str, Any] | None = None,
         **data_sets: Mapping[str, Any] | None,
     ) -> None:
         cycle = parse_life_cycle(life_cycle, must_breed=not immigration and not any(data_sets.values()))

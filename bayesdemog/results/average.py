@@ -98,7 +98,7 @@ def average(fits: Mapping[str, Fit], weights: Mapping[str, float] | None = None)
         InputError: If the fits are of different data, or one failed its diagnostics.
 
     Examples:
-        >>> both = bd.average({"a": bd.load_fit("walk.nc"), "b": bd.load_fit("regulated.nc")}, {"a": 3, "b": 1})
+        >>> both = bd.average({"one": fit, "another": bd.load_fit("study/out")}, {"one": 3, "another": 1})
         >>> both.extinction(threshold=20, horizon=10, replicates=1000).by_model["weight"].tolist()
         [0.75, 0.25]
 

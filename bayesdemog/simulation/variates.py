@@ -20,6 +20,8 @@ _LEAST_MEAN = 40  # for rejection, which is valid from 10 but until here slower 
 _NEAR_MODE = 15
 _TILE = 256
 _ENDLESS = 2.0**110
+# Each run has random numbers of its own, so that under two scenarios it has the same luck.
+_STRIDE = np.uint64((0x9E3779B97F4A7C15 << 16) % 2**64)
 
 
 @_inlined
@@ -129,13 +131,16 @@ def _fill(drawn: Array, trials: Array, probabilities: Array, state: Any, work: A
             small += (n * rarer > 0) & (n * rarer < _LEAST_MEAN)
             large += n * rarer >= _LEAST_MEAN
         for at in range(small):
-            work[2, at], state = split_mix(state)
+            i = places[0, at]
+            u, _ = split_mix(state + np.uint64(i) * _STRIDE)
+            work[2, at] = 1 - u if probabilities[i] > 0.5 else u
         _by_inversion(work, small)
         for at in range(small):
             drawn[places[0, at]] = work[4, at]
         for at in range(large):
             i = places[1, at]
-            drawn[i], state = _by_rejection(trials[i], min(probabilities[i], 1 - probabilities[i]), state)
+            own = state + np.uint64(i) * _STRIDE
+            drawn[i], _ = _by_rejection(trials[i], min(probabilities[i], 1 - probabilities[i]), own)
         for i in range(first, last):
             drawn[i] = trials[i] - drawn[i] if probabilities[i] > 0.5 else drawn[i]
 

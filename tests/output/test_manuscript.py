@@ -54,7 +54,7 @@ def test_a_comparison_gives_a_table_and_enters_each_fits_methods(stored):
 
 
 def test_table_refuses_anything_else(stored):
-    for thing in (stored.summary(), [stored], {}, {"a": stored.model}):
+    for thing in (stored.model, [stored], {}, {"a": stored.model}):
         with pytest.raises(bd.InputError, match="several by name"):
             bd.table(thing)
 

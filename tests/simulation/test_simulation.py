@@ -57,7 +57,7 @@ def test_extinction_matches_the_branching_process(census, brood):
 @pytest.mark.parametrize("brood", BROODS)
 @pytest.mark.parametrize(("census", "ratio"), [("pre-breeding", 1), ("pre-breeding", 0.3), ("post-breeding", 1)])
 def test_one_step_has_the_mean_and_covariance_of_the_likelihood(census, ratio, brood):
-    vitals, start = cycle(census, BROODS[brood][0])._vitals({}), [4, 6, 9]
+    vitals, start = bd.StructuredModel(cycle(census, BROODS[brood][0]))._definition.population.vitals(), [4, 6, 9]
     vitals = replace(vitals, classes=tuple(replace(c, dying_ratio=ex.constant(ratio)) for c in vitals.classes))
     step, year, counts = Step(vitals), vitals.year, [ex.constant(n) for n in start]
     after = step(np.tile(start, (200_000, 1)).T, step.rates({}), np.random.default_rng(1))
