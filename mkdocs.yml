@@ -54,6 +54,7 @@ nav:
       - docs/recipes/hunt.md
       - docs/recipes/ipm.md
       - docs/recipes/breeders.md
+      - docs/recipes/density.md
       - docs/recipes/sites.md
       - docs/recipes/failures.md
   - docs/switching.md

@@ -153,7 +153,7 @@ def test_the_range_of_a_rate_that_only_formulas_use():
         d={"dist": "Beta", "alpha": 1, "beta": 1},
     )._definition.population.rates
     assert [(rates[k].parameter.support.lower, rates[k].link) for k in "abcd"] == [
-        (0, "log"), (-np.inf, "identity"), (-np.inf, "identity"), (0, "log"),
+        (0, "log"), (-np.inf, "identity"), (-np.inf, "identity"), (0, "logit"),
     ]  # fmt: skip
     with pytest.raises(bd.InputError, match='link = "identity"'):
         hunted("ilogit(b)", b=-1)

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import brentq
 
 import bayesdemog as bd
+from tests.support import ROOT
 
 ONE_CLASS = {"classes": {"adult": {"survival": "s", "to": "adult", "fecundity": "f"}}}
 TWO_CLASSES = {
@@ -83,3 +84,11 @@ def test_each_rate_may_feel_classes_of_its_own():
 def test_a_number_of_no_class_is_refused(formula, cause):
     with pytest.raises(bd.InputError, match=cause):
         one_class(formula)
+
+
+def test_the_theta_logistic_recipe_agrees_with_jags():
+    """JAGS 4 had binomial survivors and Poisson births: 200,000 iterations, with a smallest ESS of 1,170."""
+    means = {"rate[s]": 0.8866, "rate[r]": 0.1338, "rate[k]": 152.07, "rate[theta]": 1.223, "observation_sd": 0.02895}
+    fit = bd.load_model(ROOT / "docs" / "examples" / "theta_logistic.toml").fit(seed=1, cores=1, progress=False)
+    found = fit.summary().loc[list(means)]
+    assert fit.diagnostics.ok and (np.abs(found["mean"] - pd.Series(means)) < 0.1 * found["sd"]).all()
