@@ -27,25 +27,25 @@ packaging: $(VENV)/installed-dev
 	site/bin/bayesdemog init x && site/bin/bayesdemog fit x/model.toml --out x/out --seed 1
 
 lowest:
-	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && $$(sh scripts/find-python) -m venv "$$scratch" && \
-	"$$scratch/bin/python" scripts/lowest_versions.py > "$$scratch/lowest.txt" && \
+	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && $$(sh .ci/find-python) -m venv "$$scratch" && \
+	"$$scratch/bin/python" .ci/lowest_versions.py > "$$scratch/lowest.txt" && \
 	"$$scratch/bin/pip" install -q -c "$$scratch/lowest.txt" -e ".[dev]" && "$$scratch/bin/pytest" -q -n auto
 
 verify: $(VENV)/installed
-	$(BIN)/python -m verification $(PARTS)
+	$(BIN)/python -m tests.verification $(PARTS)
 
 bench: $(VENV)/installed
-	$(BIN)/python -m benchmarks $(PARTS)
+	$(BIN)/python -m tests.benchmarks $(PARTS)
 
 # Runs every example and notebook, stores their results, and builds out/site. PAGES runs only some.
 docs: $(VENV)/installed-dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m scripts.manual $(PAGES)
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m docs.manual $(PAGES)
 
 docs-quick: $(VENV)/installed-dev
-	$(BIN)/python -m scripts.manual --quick
+	$(BIN)/python -m docs.manual --quick
 
 $(BIN)/python:
-	python=$$(sh scripts/find-python) && "$$python" -m venv $(VENV)
+	python=$$(sh .ci/find-python) && "$$python" -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt -e .

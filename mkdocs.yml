@@ -1,4 +1,4 @@
-# `make docs` gathers the pages in docs_dir first; see scripts/manual.
+# `make docs` gathers the pages in docs_dir first; see docs/manual.
 site_name: bayesdemog
 docs_dir: out/site-source
 site_dir: out/site

@@ -12,7 +12,7 @@ from filelock import FileLock
 import bayesdemog as bd
 from bayesdemog.cli import main
 from tests.support import CASES, ROOT
-from verification.page import OUTSIDE_DATA
+from tests.verification.page import OUTSIDE_DATA
 
 gc.set_threshold(50_000)  # Numba and PyMC leave millions of objects for each search to go through
 

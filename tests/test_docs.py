@@ -8,8 +8,8 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog.cli import commands
-from scripts.manual import site
-from scripts.manual.examples import LONG, BrokenExample, run_page
+from docs.manual import site
+from docs.manual.examples import LONG, BrokenExample, run_page
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -16,7 +16,7 @@ from tests.support import (
     one_class,
     series,
 )
-from verification.cases import agreement, reference
+from tests.verification.cases import agreement, reference
 
 
 @pytest.mark.parametrize("case", ["hoopoe", "peregrine", "ringed", "culled", "skate"])

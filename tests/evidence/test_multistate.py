@@ -11,8 +11,8 @@ from scipy import special, stats
 import bayesdemog as bd
 from bayesdemog.results.marked_years import marked_estimates
 from tests.support import QUICK, ROOT, altered, cjs, dynamics_of, log_likelihood, series
-from verification import returns
-from verification.cases import agreement, reference
+from tests.verification import returns
+from tests.verification.cases import agreement, reference
 
 YEARS = range(2001, 2007)
 
@@ -190,7 +190,7 @@ def test_the_breeders_have_their_reference_posterior(real_fit, shared):
 
 
 def test_the_storks_agree_with_jags(fitted, shared):
-    """The figures are of `verification/stork.R each pooled`, whose Monte Carlo errors are 0.05 sd."""
+    """The figures are of `tests/verification/stork.R each pooled`, whose Monte Carlo errors are 0.05 sd."""
     fit = fitted(ROOT / "models" / "white_stork.toml", shared / "data")
     rows = fit.summary().loc[["rate[s]", "rate[fidelity]", "rate[r]", "environment_sd[survival]"]]
     assert fit.diagnostics.ok and (abs(rows["mean"] - [0.820, 0.915, 0.049, 0.514]) < 0.2 * rows["sd"]).all()

@@ -16,7 +16,7 @@ from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.models.model_file import model_from_spec
 from tests.engines.test_particle_filter import estimates, mean_and_error
 from tests.support import QUICK, ROOT, altered, assert_posterior, cjs, dynamics_of, one_class, series
-from verification.cases import agreement, reference
+from tests.verification.cases import agreement, reference
 
 HUNT = ROOT / "docs" / "examples" / "hunt.toml"
 COUNTS = series([200, 210, 190, 230, 220, 205, 240, 235])

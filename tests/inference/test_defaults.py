@@ -15,7 +15,7 @@ from bayesdemog.engines.nuts.approximation import Approximation
 from bayesdemog.inference.settings import Settings
 from tests.results.test_stored import stored
 from tests.support import QUICK, altered, assert_posterior, dynamics_of, one_class, series, two_classes
-from verification.defaults import study
+from tests.verification.defaults import study
 
 WALK = series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260, 220, 230, 200])
 

@@ -9,7 +9,7 @@ import bayesdemog as bd
 from bayesdemog.engines.nuts.correction import Correction
 from bayesdemog.inference.convergence import convergence
 from tests.support import CASES, ROOT, assert_posterior, one_class, series, two_classes, warmed_up
-from verification.cases import errors, reference
+from tests.verification.cases import errors, reference
 
 SIZES = np.arange(61)
 ERRORS = {
@@ -110,7 +110,7 @@ def test_dynamics_that_curve_strongly_match_quadrature():
 @pytest.mark.long
 def test_a_real_census_of_few_animals_matches_jags(shared):
     fit = bd.load_model(shared / "censuses" / "amur_tiger" / "stated.toml").fit(seed=1, progress=False)
-    exact = pd.read_csv(ROOT / "verification" / "references" / "amur_tiger.csv", index_col="parameter")
+    exact = pd.read_csv(ROOT / "tests" / "verification" / "references" / "amur_tiger.csv", index_col="parameter")
     mean, sd = errors(fit, exact.drop("N[1966]"))  # which is nearly always 4
     assert fit.diagnostics.ok and mean.max() < 0.2 and sd.max() < 0.15
 

@@ -12,7 +12,7 @@ from bayesdemog.engines.nuts.joint import JointApproximation
 from bayesdemog.progress import Clock
 from tests.engines.test_gradients import assert_gradient
 from tests.support import altered, assert_posterior, problem_of, two_classes
-from verification.cases import agreement, reference
+from tests.verification.cases import agreement, reference
 
 SD, ERROR, BETWEEN, RHO, DRIFT, YEARS = 0.2, 0.1, 0.08, 0.6, 0.1, 8
 

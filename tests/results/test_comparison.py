@@ -10,7 +10,7 @@ from bayesdemog.checks import loo as loo_module
 from bayesdemog.inference.settings import Settings
 from bayesdemog.results.comparison import stacking_weights
 from tests.support import QUICK, one_class, series, two_classes
-from verification.loo import brute_force
+from tests.verification.loo import brute_force
 
 COUNTS = np.rint(1000 * np.exp(np.cumsum(np.random.default_rng(1).normal(0, 0.1, 16))))
 

@@ -9,7 +9,7 @@ import pytest
 
 import bayesdemog as bd
 from tests.support import CASES, QUICK, one_class, series, two_classes
-from verification.cases import errors, reference
+from tests.verification.cases import errors, reference
 
 
 @pytest.mark.parametrize("case", ["few", "hundreds", "thousands", "ten_ages", "stages"])

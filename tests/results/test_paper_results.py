@@ -8,7 +8,7 @@ import pytest
 
 import bayesdemog as bd
 from tests.support import QUICK, altered, one_class, series
-from verification.conflict import FITTED, study
+from tests.verification.conflict import FITTED, study
 
 NOISY = {"year": {"rates": ["f"], "sd": 0.3, "autocorrelation": 0}}
 

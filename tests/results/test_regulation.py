@@ -13,7 +13,7 @@ from bayesdemog.checks.regulation import p_value_of, rough_regulation
 from bayesdemog.output.overview import regulation_text
 from bayesdemog.progress import Clock
 from tests.support import one_class, problem_of, series
-from verification import exact_autoregression as exact
+from tests.verification import exact_autoregression as exact
 
 SAMPLER = {"seed": 1, "draws": 600, "tune": 200, "cores": 1, "progress": False}
 BRIEF = SAMPLER | {"draws": 20, "tune": 20}
