@@ -31,7 +31,11 @@ def written(x: Expr, names: Mapping[Expr, str], binding: int = 0) -> str:
     if x.operation not in _SIGNS:
         return f"{_FUNCTIONS.get(x.operation, x.operation)}({', '.join(written(a, names) for a in x.arguments)})"
     (sign, own), (left, right) = _SIGNS[x.operation], x.arguments
-    text = written(left, names, own) + sign + written(right, names, own + (x.operation in ("subtract", "divide")))
+    text = (
+        f"−{written(right, names, 2)}"
+        if left is ex.ZERO
+        else written(left, names, own) + sign + written(right, names, own + (x.operation in ("subtract", "divide")))
+    )
     return f"({text})" if own < binding else text
 
 

@@ -183,7 +183,7 @@ def _of_results(results: pd.DataFrame) -> _Table:
     hidden = {*(end for ends in intervals.values() for end in ends), *(("mean", "sd") if "median" in intervals else ())}
     for key, column in ((str(key), column) for key, column in values.items() if key not in hidden):
         heading = key.replace("mc_", "Monte Carlo ").replace("_", " ")
-        heading = heading[:1].upper() + heading[1:]
+        heading = key if key == results.attrs.get("swept") else heading[:1].upper() + heading[1:]
         if key in intervals:
             texts = wording.estimate_texts(
                 values[[key, *intervals[key]]].set_axis(["median", "lower", "upper"], axis=1)

@@ -149,7 +149,10 @@ def growth_parts(fit: Fit, quantity: str = "s", *, ax: Any = None) -> Axes:
         "higher orders": "Higher orders of the noise", "total": f"{QUANTITIES[quantity][0]} (their sum)",
     }  # fmt: skip
     what = "Growth per year" if quantity == "s" else QUANTITIES[quantity][2].capitalize()
-    return style.intervals(ax, rows, [labels.get(x, x) for x in rows.index], f"{what} (median and 95% interval)")
+    ax = style.intervals(ax, rows, [labels.get(x, x) for x in rows.index], f"{what} (median and 95% interval)")
+    if "share_of_draws" in rows:
+        ax.set_title(f"In the {rows['share_of_draws'].min():.0%} of draws that have it", fontsize=9, loc="left")
+    return ax
 
 
 def autocorrelation_bias(table: pd.DataFrame, *, ax: Any = None) -> list[Axes]:
@@ -269,9 +272,7 @@ def count_effects(fit: Fit, *, ax: Any = None) -> Axes:
     labels = [
         ("sd of " if x.startswith("group_sd") else "") + x.partition("[")[2][:-1].replace(":", ": ") for x in rows.index
     ]
-    return style.intervals(
-        ax, rows, labels, "Effect on the log count, or the logit of detection (median and 95% interval)"
-    )
+    return style.intervals(ax, rows, labels, "Effect on a count's log or logit (median and 95% interval)")
 
 
 def comparison(table: pd.DataFrame, *, ax: Any = None) -> Axes:

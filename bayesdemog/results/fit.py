@@ -20,7 +20,7 @@ from bayesdemog.problem.variables import as_draws, rows_of
 from bayesdemog.results import arviz_groups, migrations, storage, wording
 from bayesdemog.results.fit_checks import FitChecks
 from bayesdemog.results.ltre import ltre
-from bayesdemog.results.parts import parts_of
+from bayesdemog.results.parts import parts_table
 from bayesdemog.results.site_results import SiteResults
 from bayesdemog.results.symbols import in_words
 from bayesdemog.results.yearly import yearly
@@ -200,7 +200,8 @@ class Fit(SiteResults, FitChecks):
             quantity: `"s"`, `"sigma2_e"`, `"sigma2_d"` or `"D"`.
 
         Returns:
-            The `mean`, `sd`, `median` and 95% interval (`lower`, `upper`) of each part, and of the `total`.
+            The `mean`, `sd`, `median` and 95% interval (`lower`, `upper`) of each part, and of the `total`. If
+                some draws lack the quantity, these are over the `share_of_draws` that have it.
 
         Examples:
             >>> list(fit.parts("sigma2_d").index)
@@ -211,7 +212,7 @@ class Fit(SiteResults, FitChecks):
 
             Lande, Engen and Sæther (2002). Philosophical Transactions of the Royal Society B 357:1179-1184.
         """
-        return self._posterior.by_site(lambda own: summary.estimates(parts_of(own, quantity)).rename_axis("part"))
+        return self._posterior.by_site(lambda own: parts_table(own, quantity))
 
     def individual_values(self) -> pd.DataFrame:
         """Estimate each recorded animal's contribution to next year's total reproductive value.

@@ -1,10 +1,12 @@
 """s, σ²_e, σ²_d and D, each split into parts that add up to it."""
 
 import numpy as np
+import pandas as pd
 
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import InputError, choice
 from bayesdemog.inference.posterior import Posterior
+from bayesdemog.inference.summary import estimates
 from bayesdemog.theory.equilibrium import D_PARTS, equilibrium_in_parts
 
 SPLIT = ("s", "sigma2_e", "sigma2_d", "D")
@@ -16,7 +18,7 @@ def _of_growth(draws: Draws) -> Draws:
     return parts | ({"higher orders": rest} if np.any(np.abs(rest) > 1e-9) else {})
 
 
-def parts_of(posterior: Posterior, name: str) -> Draws:
+def _parts(posterior: Posterior, name: str) -> Draws:
     """Those that are not always zero, and last the total."""
     draws, dynamics = posterior.draws, posterior.dynamics
     if choice(name, SPLIT, "quantity") not in draws or (name == "s" and "tau" not in draws):
@@ -39,3 +41,9 @@ def parts_of(posterior: Posterior, name: str) -> Draws:
         f"{label}: {rate}": split[:, j, k] for j, label in enumerate(population.classes) for k, rate in enumerate(rates)
     }
     return {label: x for label, x in each.items() if (np.abs(x) > 1e-12).any()} | {"total": draws[name]}
+
+
+def parts_table(posterior: Posterior, name: str) -> pd.DataFrame:
+    parts = _parts(posterior, name)
+    table, share = estimates(parts).rename_axis("part"), np.isfinite(parts["total"]).mean()
+    return table if share == 1 else table.assign(share_of_draws=share)

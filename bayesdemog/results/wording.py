@@ -53,7 +53,11 @@ def estimate_texts(summary: pd.DataFrame) -> pd.DataFrame:
     rows = {}
     for name, (median, lower, upper) in summary[["median", "lower", "upper"]].iterrows():
         sides = [side for side in (median - lower, upper - median) if side > 0]
-        rows[name] = rounded([median, lower, upper], max(min(sides), (upper - lower) / 50) / 2 if sides else 0)
+        spread = max(min(sides), (upper - lower) / 50) / 2 if sides else 0
+        # Where one limit is vastly further off, only it is rounded so coarsely, or the median would read as zero.
+        near = min(sides, default=0) / 2
+        own = [min(spread, max(abs(x), near)) if near else spread for x in (median, lower, upper)]
+        rows[name] = [rounded([median, x], place)[1] for x, place in zip((median, lower, upper), own, strict=True)]
         if lower > 0 and not rows[name][1].strip("0."):  # a positive limit must not read as zero
             rows[name][1] = f"{lower:.1g}"
     return pd.DataFrame.from_dict(rows, orient="index", columns=["median", "lower", "upper"]).rename_axis("parameter")

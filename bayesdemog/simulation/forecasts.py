@@ -366,7 +366,9 @@ class Forecasts(ABC):
             rows.append(risk_row(result))
         what = f"We estimated the risk that {result.threshold} within {horizon} years at {len(rows)} values of {name}"
         self._record(wording.forecast_sentences(what, projection, rest, replicates, seed))
-        return _about(pd.DataFrame(rows, pd.Index(list(values), name=name)), result)
+        table = _about(pd.DataFrame(rows, pd.Index(list(values), name=name)), result)
+        table.attrs["swept"] = name
+        return table
 
     def uncertainty_shares(self, horizon: int = 50, *, seed: int | None = None) -> pd.Series:
         """Split the variance of future ln(1 + N) among its sources, by nested simulation.

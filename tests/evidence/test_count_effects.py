@@ -195,3 +195,10 @@ def test_a_weight_that_changes_is_refused():
     table.iloc[2, 3] = 7
     with pytest.raises(bd.InputError, match='"s0" changes to 7'):
         walk({}, sites={"by": "site", "weights": "area"}).fit(table)
+
+
+def test_the_pymc_form_has_an_effect_for_each_observer(fit):
+    model = fit.model.to_pymc(visits())
+    assert [list(labels) for labels in model.coords.values()].count(list("ABCDE")) == 1
+    assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")(model.initial_point()))
+    assert {x.name for x in model.free_RVs} <= set(fit.idata["posterior"].data_vars)

@@ -9,6 +9,7 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog.output import style
+from bayesdemog.results.wording import estimate_texts
 from tests.support import QUICK, ROOT, series, two_classes
 
 COUNTS = np.array([500, 540, 610, 570, 660, 720, 700, 810, 790, 900, 980, 950])
@@ -103,3 +104,8 @@ def test_the_reports_layout_keeps_panels_and_legend_apart(totals):
     boxes = [part.get_tightbbox() for part in (*axes, *figure.legends)]
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_a_vast_upper_limit_leaves_the_median_its_digits():
+    summary = pd.DataFrame({"median": [312.0], "lower": 61.0, "upper": 9_612_345.0})
+    assert estimate_texts(summary).iloc[0].tolist() == ["310", "60", "9,612,000"]
