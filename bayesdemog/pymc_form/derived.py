@@ -112,6 +112,12 @@ def _mean_matrix(growth: Growth, values: Tensors) -> Tensors:
     }
 
 
+def _of_the_process(free: Sequence[Parameter], of_the_data: Sequence[Parameter]) -> list[str]:
+    """The others would draw edges in the model's graph along which nothing passes."""
+    idle = {parameter.name for parameter in of_the_data}
+    return [parameter.name for parameter in free if parameter.name not in idle]
+
+
 def _structured(dynamics: Structured, values: Tensors, states: Sequence[Any], recorded: Tensors) -> Tensors:
     population, growth = dynamics.population, dynamics.growth
     spread = [name for j in population.recorded_breeders for name in population.spread_names(j)]
@@ -119,12 +125,16 @@ def _structured(dynamics: Structured, values: Tensors, states: Sequence[Any], re
     typical = medians(dynamics.parameters) | dict.fromkeys(spread, np.ones(1))
     levels = {walk_level(f.name): states[q][-1] for q, f in enumerate(population.factors) if f.walks}
     values, typical = values | levels, typical | dict.fromkeys(levels, np.zeros(1))
-    inputs, nodes = [*(p.name for p in dynamics.space.free), *levels], dict[str, Any]()
+    inputs, nodes = (
+        [*_of_the_process(dynamics.space.free, population.observation_parameters), *levels],
+        dict[str, Any](),
+    )
     if "lambda" in recorded:
         nodes = Theory(growth.small_noise, typical, [*inputs, *spread], dynamics.parameters).nodes("growth", values)
         nodes |= {} if can_leave_range(population) else _mean_matrix(growth, values)
     if "s" in recorded:
-        nodes["s"] = with_gradient_of(nodes["s_small_noise"], recorded["s"])
+        long_run = Theory(lambda draws: {"s": growth(draws)["s"]}, typical, [*inputs, *spread], dynamics.parameters)
+        nodes["s"] = with_gradient_of(nodes["s_small_noise"], long_run.nodes("long-run growth", values)["s"])
     if population.density:
         equilibrium = Theory(partial(equilibrium_quantities, population), typical, inputs, dynamics.parameters)
         nodes |= equilibrium.nodes("equilibrium", values)
@@ -139,9 +149,8 @@ def smooth_nodes(dynamics: Dynamics, values: Tensors, recorded: Tensors, example
     nodes = {name: pt.stack(translate(own, values), axis=1) for name, own in formulas.items()}
     nodes = {name: x if example[name].ndim > 2 else x[:, 0] for name, x in nodes.items()}
     if not dynamics.structured:
-        theory = Theory(
-            dynamics.theory, medians(dynamics.parameters), [p.name for p in dynamics.free], dynamics.parameters
-        )
+        inputs = _of_the_process(dynamics.free, [x for e in dynamics.evidence for x in e.parameters_for(dynamics.data)])
+        theory = Theory(dynamics.theory, medians(dynamics.parameters), inputs, dynamics.parameters)
         # With the rates known, N/V in each year is a constant of the counts.
         ratio = example["N"][0] / np.exp(example["ln_V"][0]) if "ln_V" in example else 1
         return nodes | theory.nodes("theory", values) | {"N": nodes["N"] * ratio}

@@ -44,6 +44,12 @@ def _counted(posterior: Posterior) -> np.ndarray:
     return np.stack([term.observed for term in space.terms[space.side_terms :]], axis=1)
 
 
+def _observed(posterior: Posterior) -> xr.Dataset:
+    """Whole counts are integers, by which ArviZ knows them for discrete."""
+    found = _in_cells(posterior, _counted)
+    return found if (found[posterior.problem.main_table] % 1).any() else found.astype(np.int64)
+
+
 def _replicated(posterior: Posterior) -> np.ndarray:
     replicates = predictive.left_out_replicates(posterior, posterior.rng("left-out replicates"))
     return replicates.reshape(posterior.settings.chains, -1, *replicates.shape[1:])
@@ -54,7 +60,7 @@ def stored(posterior: Posterior) -> dict[str, xr.Dataset]:
     return {
         "posterior": posterior.variables,
         "sample_stats": labelled(stats, {}, posterior.settings.chains),
-        "observed_data": _in_cells(posterior, _counted),
+        "observed_data": _observed(posterior),
     }
 
 
@@ -89,7 +95,7 @@ def completed(tree: xr.DataTree, posterior: Posterior) -> xr.DataTree:
     groups = {
         "prior": learning.prior_variables(problem, posterior.seed, _PRIOR_DRAWS, True),
         "log_prior": labelled(learning.log_priors(problem, posterior.draws), problem.coords, chains),
-        "observed_data": _in_cells(posterior, _counted),
+        "observed_data": _observed(posterior),
     }
     replicates = _in_cells(posterior, _replicated)
     groups["posterior_predictive"] = replicates.assign_coords({k: tree["posterior"][k] for k in ("chain", "draw")})

@@ -35,7 +35,7 @@ def test_the_report_is_self_contained_escaped_and_leads_with_a_failure(labelled_
         < page.index("<img")
         < page.index("Methods")
     )
-    assert page.count("<img") in (11, 12)
+    assert page.count("<img") in (14, 15)
 
 
 def test_tables_escape_labels_and_admit_failure(labelled_fit):

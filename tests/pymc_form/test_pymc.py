@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph import ancestors
 from scipy import stats
 
 import bayesdemog as bd
@@ -201,3 +202,10 @@ def test_ctrl_c_ends_the_sampling_as_it_ends_any_command(tmp_path):
         command.send_signal(signal.SIGINT)
         assert command.stderr.read() == "bayesdemog: interrupted. No earlier result is damaged.\n"
     assert command.returncode == 130
+
+
+@pytest.mark.parametrize("model", [two_classes(), bd.ReproductiveValueModel()])
+def test_counting_error_has_no_edge_to_growth(model):
+    graph = model.to_pymc(series([50, 60, 55, 70, 65]))
+    for name in ("s", "lambda", "sigma2_e", "tau"):
+        assert graph["observation_sd"] not in set(ancestors([graph[name]]))
