@@ -23,7 +23,7 @@ _OWN_PAGE = {
         "Fit",
         "inference.diagnostics.Diagnostics",
         "simulation.extinction.Extinction",
-        "results.loo.Loo",
+        "checks.loo.Loo",
     ),
     "Plots": ("plots",),
     "Systems": ("systems",),
