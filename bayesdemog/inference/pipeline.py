@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdemog import limits
 from bayesdemog.engines.joint_space import JointSpace
+from bayesdemog.engines.policy import POLICY
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
 from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
@@ -16,12 +17,6 @@ from bayesdemog.inference.settings import Settings
 from bayesdemog.inference.weighted_run import WeightedRun
 from bayesdemog.problem.problem import Problem
 from bayesdemog.progress import Clock, say
-
-_MOST_LENGTHENING = 20
-# Time and memory go with the states, so large models keep fewer draws by default. With less than the least share,
-# chance alone would lift the largest of many R-hats past its limit.
-_STATES_IN_FULL, _LEAST_SHARE = 1500, 0.5
-_TUNING_A_NUMBER = 20  # draws of warm-up that each number in the sampler's position needs
 
 
 class Run(Protocol):
@@ -49,7 +44,7 @@ def _most_draws(space: JointSpace, settings: Settings) -> int:
 def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagnosed: Callable[[Chains], T]) -> T:
     """Each round keeps the draws of the rounds before."""
     # Each draw in hand has a smoothed trajectory beside its states.
-    wanted, most = settings.draws, min(_MOST_LENGTHENING * settings.draws, _most_draws(run.space, settings) // 4)
+    wanted, most = settings.draws, min(POLICY.most_lengthening * settings.draws, _most_draws(run.space, settings) // 4)
     while True:
         run.extend(wanted)
         was_stopped, chains = run.size < wanted, run.chains()
@@ -83,12 +78,12 @@ def sample(problem: Problem, settings: Settings, clock: Clock, rng: np.random.Ge
             "Ask for fewer."
         )
     space = problem.joint
-    share = float(np.clip(_STATES_IN_FULL / max(space.guess.size, 1), _LEAST_SHARE, 1))
+    share = float(np.clip(POLICY.states_in_full / max(space.guess.size, 1), POLICY.least_share, 1))
     if settings.may_lengthen:
         settings = replace(settings, draws=min(settings.draws, round(share * Settings.draws)))
     run = WeightedRun(space, settings, clock, rng, problem.typical.held)
     if settings.may_tune_less:
-        enough = max(round(share * Settings.tune), _TUNING_A_NUMBER * run.sampler.positions.shape[1])
+        enough = max(round(share * Settings.tune), POLICY.tuning_a_dimension * run.sampler.positions.shape[1])
         run.settings = settings = replace(settings, tune=min(settings.tune, enough))
     run.warm_up()
     return until_sound(run, settings, clock, lambda chains: Posterior.of(problem, chains, settings, "auto", rng))

@@ -18,6 +18,7 @@ class Settings:
     cores: int = 1
     may_lengthen: bool = True
     may_tune_less: bool = True
+    may_give_up: bool = False  # at once, if the time limit cannot suffice
 
 
 def checked_time_limit(seconds: float | None, default: float = limits.FIT_SECONDS) -> float:
@@ -35,4 +36,5 @@ def checked_settings(
         cores=cores_to_use(cores),
         may_lengthen=draws is None,
         may_tune_less=tune is None,
+        may_give_up=time_limit is None,
     )

@@ -29,34 +29,22 @@ class Weigher:
     def proposal(self) -> Proposal:
         return self.sampler.approximation
 
-    @property
-    def looks_far(self) -> bool:
-        return self.likelihoods[0].looks_far
-
-    @looks_far.setter
-    def looks_far(self, value: bool) -> None:
-        for likelihood in self.likelihoods:
-            likelihood.looks_far = value
-
     def _noise(self, own: Sequence[Array]) -> Array:
         return np.column_stack([allotment.noise(x) for allotment, x in zip(self.allotments, own, strict=True)])
-
-    def particles(self, positions: Array) -> Array:
-        """By draw × part."""
-        return on_ladder(best_numbers(self._noise(self.proposal.positions_of_parts(positions))))
 
     def _of_part(self, k: int, likelihood: Likelihood, own: Array, *arguments: Array) -> Draws:
         return likelihood.with_streams(self.proposal.parts[k].coordinates.values(own), *arguments)
 
-    def estimates(self, drawn: Draws, rng: np.random.Generator) -> Draws:
+    def estimates(self, drawn: Draws, rng: np.random.Generator, number: int | None = None) -> Draws:
         """The true `log_posterior` at each position, unnormalised, and its `log_weight` against the proposal's `lp`.
 
-        `particles` and `log_estimate` end in an axis of parts; `states` has them side by side.
+        `particles` and `log_estimate` end in an axis of parts; `states` has them side by side. A `number` of particles
+        takes the place of the allotted ones.
         """
         proposal, positions, parts = self.proposal, drawn["position"], len(self.likelihoods)
         own, starts = proposal.positions_of_parts(positions), proposal.split(drawn["mean"].astype(float))
         noise, streams = self._noise(own), new_streams(rng, len(positions) * parts).reshape(-1, parts, 1)
-        particles = on_ladder(best_numbers(noise))
+        particles = on_ladder(best_numbers(noise)) if number is None else np.full(noise.shape, number)
         needed = particles if parts == 1 else best_numbers(noise.reshape(-1, 1)).reshape(noise.shape)
         needed = needed * self._may_stray  # an exact steering needs no defensive particles
         each: list[Draws] = [{}] * parts
@@ -78,9 +66,9 @@ class Weigher:
         log_weight = log_posterior - np.where(np.isfinite(drawn["lp"]), drawn["lp"], np.inf)
         return found | {"log_posterior": log_posterior, "log_weight": log_weight}
 
-    def estimates_at(self, positions: Array, rng: np.random.Generator) -> Array:
+    def estimates_at(self, positions: Array, rng: np.random.Generator, number: int | None = None) -> Draws:
         drawn = {"position": positions, "mean": self.proposal.trajectories(positions), "lp": np.zeros(len(positions))}
-        return self.estimates(drawn, rng)["log_posterior"]
+        return self.estimates(drawn, rng, number)
 
     def log_weights_seeing(self, sample: Draws, k: int, seen: Array, rng: np.random.Generator) -> Array:
         """Those that the same draws would have, with these cells of that part observed."""
@@ -135,13 +123,21 @@ class Weigher:
             return log_estimates + np.column_stack([x.coordinates.log_priors(own) for x, own in each]) - densities
 
     def predicted_weights(self, sample: Draws, rng: np.random.Generator, clock: Clock) -> Array:
-        """The part of the log weights that a correction could remove. The rest is the filter's noise."""
+        """The part of the log weights that a correction could remove. The rest is the filter's noise.
+
+        It is judged on the last third of the draws, since with many parameters a correction fits its own by chance.
+        """
         positions, parts = sample["position"], self.proposal.parts
         own = self.proposal.positions_of_parts(positions)
         gaps = self._gaps(positions, sample["log_estimate"], sample["uncorrected"])
         gaps -= np.column_stack([part.correction.at(x) for part, x in zip(parts, own, strict=True)])
-        fitted = self._corrections(positions, gaps, rng, clock)
-        return np.sum([correction.at(x) for correction, x in zip(fitted, own, strict=True)], axis=0)
+        taught = len(positions) * 2 // 3
+        fitted = self._corrections(positions[:taught], gaps[:taught], rng, clock)
+        predicted = np.sum([correction.at(x[taught:]) for correction, x in zip(fitted, own, strict=True)], axis=0)
+        actual = gaps[taught:].sum(axis=1)
+        known = np.isfinite(actual)
+        (variance, covariance), _ = np.cov(predicted[known], actual[known]) if known.sum() > 2 else np.zeros((2, 2))
+        return predicted * np.clip(covariance / (variance + 1e-300), 0, 1)
 
     def correct(self, training: Draws, rng: np.random.Generator, clock: Clock) -> None:
         """Give each part a correction from these draws, weighed against the proposal as it now stands."""

@@ -5,8 +5,7 @@ proposal towards the truth in steps, and what was drawn on the way counts as war
 """
 
 import time
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,28 +13,20 @@ from bayesdemog.description.priors import Draws, count, joined, take
 from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.engines.nuts.approximation import CLIMBS
 from bayesdemog.engines.nuts.sampler import Sampler
+from bayesdemog.engines.policy import POLICY
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.inference import weights
 from bayesdemog.inference.diagnostics import LEAST_ESS
 from bayesdemog.inference.first_use import load_kernels
+from bayesdemog.inference.obstacles import missed_modes, refuse_a_noisy_filter
 from bayesdemog.inference.settings import Settings
 from bayesdemog.inference.weighing import Weigher
 from bayesdemog.progress import Clock, next_block, phase
 
 METHOD = "NUTS on a Kalman approximation, corrected by importance weights from a particle filter"
 _STATS = ("diverging", "reached_max_treedepth", "n_steps", "energy")
-_TRIAL = 1000  # draws, after which the weights of a new proposal are first judged
-_ENOUGH = 0.6  # the share of draws that should be effective
-# A step of the bridge is taken if the part of the weights that it can remove leaves less than this share effective. The
-# share falls with each step taken, and with the number of draws that would become warm-up.
-_WORTHWHILE, _PATIENCE = 0.85, 0.85
-_MOST_BRIDGE_STEPS, _MOST_SHORTENINGS = 6, 3
-_STEPS_FOR_A_TAIL = 2  # before the filter steers less, and again after; a tail that outlasts them is left to more draws
-_AFFORDABLE = 1.5  # times the particles: if a filter that steers less needs more, the steering was of use
-_NOISE_DRAWS, _MOST_TRAINING_DRAWS = 150, 4000
-_GRACE_SECONDS = 5.0
 _FILTERS_A_BLOCK = 30  # each costs a little to call, so more of them get longer blocks of draws
 
 
@@ -54,7 +45,7 @@ class WeightedRun:
         self._set_aside: Draws = {}  # the last sample that became warm-up
         self._before: Array  # positions that were drawn on the way to this proposal, and are like its own
         self._training: list[Draws] = []  # all that the bridge has seen of the true likelihood
-        self._shortenings, self._tried_steering_less = 0, False
+        self._shortenings = 0
 
     @property
     def size(self) -> int:
@@ -67,6 +58,8 @@ class WeightedRun:
             load_kernels(self.settings.cores)
         with phase("Searching for the mode", CLIMBS, self.clock) as advance:
             sampler.find_start(advance)
+        if self.settings.may_lengthen and self.settings.may_give_up:
+            refuse_a_noisy_filter(self.weigher, self.settings, self.rng)
         with phase("Warming up", self.settings.tune, self.clock) as advance:
             last = sampler.warm_up(self.settings.tune, advance)
         self._before = last["position"]
@@ -79,24 +72,19 @@ class WeightedRun:
     def _learn_from_warm_up(self, drawn: Draws) -> None:
         """The errors of several sites add up, so a step of the bridge is likely, and need not wait for a sample."""
         self._allot_particles(drawn)  # again, now that each filter is as defensive as it needs to be
-        if (weighed := self._weighed_in_time(drawn, "Weighing the warm-up")) and count(weighed) >= LEAST_ESS:
-            found = weights.judged(weighed["log_weight"], LEAST_ESS)
-            if found["weights_ess"] and self._is_worth_a_step(weighed, found):
-                self._bridge(weighed)
-
-    def _weighed_in_time(self, drawn: Draws, what: str) -> Draws | None:
         parts, block = [], 25 * self.settings.chains
-        with phase(what, count(drawn), self.clock) as advance:
+        with phase("Weighing the warm-up", count(drawn), self.clock) as advance:
             for start in range(0, count(drawn), block):
                 if self.clock.has_run_out:
-                    return None
+                    return
                 parts.append(self._weighed(take(drawn, slice(start, start + block))))
                 advance(count(parts[-1]))
-        return joined(parts)
+        if self._is_worth_a_step(weighed := joined(parts), count(drawn) / self.settings.draws / self.settings.chains):
+            self._bridge(weighed)
 
     def _keep_warm_up(self, drawn: Draws) -> None:
         """Weighs its latest draws, for a few seconds more."""
-        grace, parts, chains = Clock(_GRACE_SECONDS), list[Draws](), self.settings.chains
+        grace, parts, chains = Clock(POLICY.grace_seconds), list[Draws](), self.settings.chains
         for end in range(count(drawn), 0, -chains):
             parts.insert(0, self._weighed(take(drawn, slice(end - chains, end))))
             if grace.has_run_out:
@@ -104,7 +92,7 @@ class WeightedRun:
         self.sample = joined(parts)
 
     def _allot_particles(self, drawn: Draws) -> None:
-        size = min(_NOISE_DRAWS, count(drawn), self.settings.draws * self.settings.chains // 8)
+        size = min(POLICY.noise_draws, count(drawn), self.settings.draws * self.settings.chains // 8)
         self.weigher.allot_particles(drawn, size, self.rng, self.clock)
 
     def _weighed(self, drawn: Draws) -> Draws:
@@ -132,7 +120,7 @@ class WeightedRun:
         while self.size < draws and not (self.sample and self.clock.has_run_out):
             remedy = None
             with phase("Sampling and weighing", draws - self.size, self.clock) as advance:
-                for stop in (min(-(-_TRIAL // chains), draws), draws):
+                for stop in (min(-(-POLICY.trial // chains), draws), draws):
                     if stop > self.size:
                         self._draw(stop - self.size, advance)
                         remedy = None if self.clock.has_run_out else self._remedy()
@@ -143,52 +131,33 @@ class WeightedRun:
                 remedy(self._set_aside)
 
     def _remedy(self) -> Callable[[Draws], None] | None:
-        log_weights, steps = self.sample["log_weight"], len(self._training)
-        if self.sample["diverging"].any() and self._shortenings < _MOST_SHORTENINGS:
+        """What to change before drawing afresh, if anything."""
+        if self.sample["diverging"].any() and self._shortenings < POLICY.most_halvings:
             return self._shorten_steps
-        if len(log_weights) < LEAST_ESS or steps == _MOST_BRIDGE_STEPS:
-            return None
-        if not np.isfinite(log_weights).any():  # one step brings more particles; after that the data are impossible
-            return None if steps else self._bridge
-        # Each draw's share of the weight will fall as the chains reach their length.
-        found = weights.judged(log_weights, LEAST_ESS * min(self.size / self.settings.draws, 1))
-        if not found["passed"] and steps < _STEPS_FOR_A_TAIL:
-            return self._bridge
-        outlasts_bridge = not found["passed"] and steps >= _STEPS_FOR_A_TAIL and self.size >= self.settings.draws
-        if outlasts_bridge and not self._tried_steering_less:
-            return self._steer_less
-        if not found["passed"] and not self.weigher.looks_far and steps < 2 * _STEPS_FOR_A_TAIL:
-            return self._bridge  # the tail is no longer the filter's, so it can now be learned
-        return self._bridge if self._is_worth_a_step(self.sample, found) else None
+        return self._bridge if self._is_worth_a_step(self.sample, min(self.size / self.settings.draws, 1)) else None
 
-    def _is_worth_a_step(self, sample: Draws, found: Mapping[str, Any]) -> bool:
-        size = count(sample)
-        if not self.space.free or (found["passed"] and found["weights_ess"] >= _ENOUGH * size):
+    def _is_worth_a_step(self, sample: Draws, share_drawn: float) -> bool:
+        size, steps = count(sample), len(self._training)
+        if size < LEAST_ESS or steps == POLICY.most_bridge_steps:
             return False
-        predicted = self.weigher.predicted_weights(
-            take(sample, slice(-_MOST_TRAINING_DRAWS, None)), self.rng, self.clock
-        )
-        worthwhile = _WORTHWHILE * _PATIENCE ** len(self._training) * min(_TRIAL / size, 1) ** 0.2
+        # Each draw's share of the weight will fall as the chains reach their length.
+        found = weights.judged(sample["log_weight"], LEAST_ESS * share_drawn)
+        if not found["weights_ess"]:  # one step brings more particles; after that the data are impossible
+            return not steps
+        if not found["passed"] and steps < POLICY.steps_for_a_tail:
+            return True
+        if not self.space.free or (found["passed"] and found["weights_ess"] >= POLICY.enough * size):
+            return False
+        latest = take(sample, slice(-POLICY.most_training_draws, None))
+        predicted = self.weigher.predicted_weights(latest, self.rng, self.clock)
+        # More must be gained for each step already taken, and the more draws would become warm-up.
+        worthwhile = POLICY.worthwhile ** (1 + steps) * min(POLICY.trial / size, 1) ** 0.2
         return weights.effective_size(predicted) < worthwhile * len(predicted)
 
     def _shorten_steps(self, sample: Draws) -> None:
         self.attempts.append(f"{sample['diverging'].sum()} of {count(sample)} draws diverged, so steps were halved")
         self._shortenings += 1
         self.sampler.steps /= 2
-
-    def _steer_less(self, sample: Draws) -> None:
-        """Where numbers may cycle, a filter that follows one trajectory finds the others seldom, with huge weights.
-
-        The same draws are weighed again. Whether to is decided by the cost alone, and not by the weights that come out.
-        """
-        before, proposals = self.weigher.allotments, {name: sample[name] for name in ("position", "mean", "lp")}
-        self._tried_steering_less, self.weigher.looks_far = True, False
-        self._allot_particles(proposals)
-        if self.weigher.particles(sample["position"]).mean() > _AFFORDABLE * sample["particles"].mean():
-            self.weigher.allotments, self.weigher.looks_far, self.sample = before, True, sample
-            return
-        self.attempts.append("The weights kept a heavy tail, so the draws were weighed by a filter that steers less")
-        self.sample = self._weighed_in_time(sample, "Weighing again") or sample
 
     def _bridge(self, sample: Draws) -> None:
         """One step. The weights are tempered, so that a few draws cannot decide where the proposal goes next."""
@@ -200,9 +169,11 @@ class WeightedRun:
         self._training.append({name: sample[name] for name in ("position", "log_estimate")})
         chosen = take(sample, weights.resampled(weights.tempered(sample["log_weight"], 0.3), 600, self.rng))
         # The unweighted draws too, since a reference that is fitted to few distinct ones runs wild beyond them.
-        guides = joined([take(sample, slice(None, None, max(count(sample) // _TRIAL, 1))), chosen])
+        guides = joined([take(sample, slice(None, None, max(count(sample) // POLICY.trial, 1))), chosen])
         sampler.adapt(guides)
-        self.weigher.correct(take(joined(self._training), slice(-_MOST_TRAINING_DRAWS, None)), self.rng, self.clock)
+        self.weigher.correct(
+            take(joined(self._training), slice(-POLICY.most_training_draws, None)), self.rng, self.clock
+        )
         self._allot_particles(chosen)
         with phase("Warming up on a better proposal", self.settings.tune // 6, self.clock) as advance:
             tuned = sampler.draw(max(self.settings.tune // 6, 1), advance, tuning=True)
@@ -227,7 +198,7 @@ class WeightedRun:
         rows = [c + chains * weights.resampled(own, size, self.rng) for c, own in enumerate(by_chain)]
         kept = {name: x[np.concatenate(rows)] for name, x in sample.items() if name != "mean"}
         figures = {"particles": float(sample["particles"].mean()), "bridge_steps": len(self._training)}
-        figures["leaps"] = self.sampler.independence_moves
+        figures["independence_moves"] = self.sampler.independence_moves
         return Chains(
             METHOD,
             chains,
@@ -236,7 +207,7 @@ class WeightedRun:
             {name: kept[name] for name in (*_STATS, "marginal_log_likelihood")},
             whole_animals=any(part.space.year for part in approximation.parts),
             weights=figures | weights.judged(sample["log_weight"], LEAST_ESS),
-            problems=self._missed_modes(sample),
+            problems=missed_modes(self.weigher, sample, self.rng),
             stats_before_resampling={name: sample[name] for name in _STATS},
         )
 
@@ -244,22 +215,3 @@ class WeightedRun:
         """In the model's own order, which held quantities leave."""
         draws = self.sampler.approximation.draws(positions)
         return {parameter.name: draws[parameter.name] for parameter in self.space.parameters} | draws
-
-    def _missed_modes(self, sample: Draws) -> tuple[str, ...]:
-        """A problem, if a climb ended about as high as these draws reach, but where none of them went."""
-        positions, approximation = sample["position"], self.sampler.approximation
-        for place in self.sampler.modes if len(positions) >= LEAST_ESS else ():
-            beyond = np.maximum(place - positions.max(axis=0), positions.min(axis=0) - place)
-            beyond /= positions.std(axis=0) + 1e-12
-            if beyond.max(initial=0) <= 1:
-                continue
-            there = self.weigher.estimates_at(place[None], self.rng)
-            if there > np.quantile(sample["log_posterior"], 0.9, method="higher") - 3:
-                name = approximation.space.free[int(beyond.argmax())].name
-                value = approximation.coordinates.draws(place[None])[name][0]
-                return (
-                    f"The posterior has a second mode, near {name} = {value:.3g}, that the chains never reached. The "
-                    "data allow two explanations, or contradict a prior: choose with a firmer prior, and report both "
-                    "fits.",
-                )
-        return ()

@@ -12,6 +12,7 @@ from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.tables import TOTAL
 
 _MOST_PANELS = 24
+_MOST_IN_A_TRACE = 400  # draws, about the width of its panel in dots
 
 
 def residuals(fit: Fit, *, ax: Any = None) -> list[Axes]:
@@ -30,7 +31,7 @@ def residuals(fit: Fit, *, ax: Any = None) -> list[Axes]:
     posterior_of(fit).need_one_site()
     table = fit.residuals()
     lagged = fit.residual_autocorrelation(min(8, len(table) - 2))
-    axes = by_year, by_lag = panels(ax, 2)
+    axes = by_year, by_lag = panels(ax, 2, height=3)
     by_year.plot(table.index, table.to_numpy(), "o", color=BLUE, markersize=2.5, alpha=0.7)
     by_lag.plot(lagged.index, lagged.to_numpy(), "o", color=BLUE, markersize=3.5, alpha=0.7)
     for panel, limit in ((by_year, 1.96), (by_lag, 1.96 / np.sqrt(max(table.count().mean(), 1)))):
@@ -57,13 +58,16 @@ def predictive(fit: Fit, kind: str = "posterior", *, ax: Any = None) -> list[Axe
         >>> replicates, calibration = bd.plots.predictive(fit)
     """
     table, pit = fit.predictive(kind), np.sort(fit.loo_pit()["pit"])
-    axes = replicated, calibration = panels(ax, 2)
+    axes = replicated, calibration = panels(ax, 2, height=3)
     replicated.vlines(table["count"], table["lower"], table["upper"], color=BLUE, alpha=0.4, linewidth=0.8)
     replicated.plot(table["count"], table["median"], "o", color=BLUE, markersize=2.5)
     ends = [table["count"].min(), table["count"].max()]
     replicated.plot(ends, ends, color="black", linewidth=0.8)
     if kind == "prior" or ends[1] > 30 * max(ends[0], 1):
         replicated.set(xscale="symlog", yscale="symlog")
+        for axis in (replicated.xaxis, replicated.yaxis):
+            axis.set_major_formatter("{x:,.6g}")
+            axis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
     else:
         replicated.locator_params("x", nbins=4)
     replicated.set(xlabel="Observed count", ylabel=f"Replicated count ({kind})")
@@ -113,7 +117,7 @@ def data_sets(fit: Fit, *, ax: Any = None) -> list[Axes]:
 
 
 def chains(fit: Fit, most: int = 12) -> list[Axes]:
-    """Each chain's draws of the parameters, in order. For the report."""
+    """Each chain's draws of the parameters, in order and thinned. For the report."""
     posterior = posterior_of(fit)
     names = [x.name for x in posterior.problem.named.stated if x.prior and x.name in posterior.rows][:most]
     if not names:
@@ -121,6 +125,8 @@ def chains(fit: Fit, most: int = 12) -> list[Axes]:
     axes = panels(None, len(names), columns=2, height=1.5)
     for panel, name in zip(axes, names, strict=True):
         for k, draws in enumerate(posterior.rows[name].reshape(posterior.settings.chains, -1)):
-            panel.plot(draws, color=style.COLOURS[k % len(style.COLOURS)], linewidth=0.3, alpha=0.7)
+            shown = np.arange(0, len(draws), 1 + len(draws) // _MOST_IN_A_TRACE)
+            panel.plot(shown, draws[shown], color=style.COLOURS[k % len(style.COLOURS)], linewidth=0.4, alpha=0.7)
+        panel.locator_params(nbins=3)
         style.title(panel, name)
     return axes

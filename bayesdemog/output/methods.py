@@ -161,7 +161,7 @@ def _sampling(fit: Fit) -> list[str]:
     chains = f"{settings.chains} chains" if settings.chains > 1 else "one chain"
     draws = f"{chains} of {settings.draws} draws after warm-up (seed {fit.seed})"
     if "weights_ess" in found.approximation:
-        moves = " and by independence Metropolis steps" if found.approximation.get("leaps") else ""
+        moves = " and by independence Metropolis steps" if found.approximation.get("independence_moves") else ""
         return [
             "Parameters were proposed by NUTS (Hoffman and Gelman 2014) with locally adapted steps (Bou-Rabee et al. "
             f"2025){moves}, with the hidden states integrated out by a Kalman approximation. Each proposal was "

@@ -64,13 +64,14 @@ def panels(ax: Any, count: int = 1, columns: int = 3, height: float = 2.1, wide_
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelsize=8)
+        panel.set_title("", y=1)  # or each drawing would measure the whole panel to place it
         for label in (panel.xaxis.label, panel.yaxis.label, panel.yaxis.offsetText, panel.xaxis.offsetText):
             label.set_fontsize(9)
     return axes
 
 
 def title(ax: Axes, label: Any, remark: str = "") -> None:
-    ax.set_title(f"{text(label)}\n({remark})" if remark else text(label), fontsize=9, loc="left")
+    ax.set_title(f"{text(label)}\n({remark})" if remark else text(label), fontsize=9, loc="left", y=1)
 
 
 def year_axis(ax: Axes, crowded: bool = False) -> None:

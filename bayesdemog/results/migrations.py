@@ -63,6 +63,8 @@ def _with_findings(tree: xr.DataTree) -> None:
     ]
     run["remarks"] = dict.fromkeys(run.pop("outdated", ()), "as an earlier release defined it")
     diagnostics.pop("reason", None)
+    if "leaps" in (figures := diagnostics.get("approximation", {})):
+        figures["independence_moves"] = figures.pop("leaps")
     tree.attrs.update(run=json.dumps(run), diagnostics=json.dumps(diagnostics))
     tree.attrs.pop("checksums", None)
 

@@ -59,7 +59,7 @@ def test_the_proposal_has_the_gradient_of_its_density(name):
     space = model._definition.dynamics(model._definition.sources.read(**tables)).space.given_spanned_factors()
     approximation = Approximation(space, rng.exponential(size=(2, len(space.year_effects), space.years)))
     start = approximation.coordinates.start
-    mode = approximation.climb(start, np.arange(len(start)), lambda: False)[1]
+    approximation.climb(mode := start.copy(), np.arange(len(start)), lambda: False)
     near = mode + rng.normal(0, 0.05, (30, len(mode)))
     mean = approximation.trajectories(near) + rng.normal(0, 0.01, (30, *space.guess.shape))
     approximation.follow({"position": near, "mean": mean, "converged": np.ones((30, 1), bool)})

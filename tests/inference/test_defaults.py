@@ -12,6 +12,7 @@ from bayesdemog.checks import refits
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.smoothing import settle
 from bayesdemog.engines.nuts.approximation import Approximation
+from bayesdemog.engines.policy import Policy
 from bayesdemog.inference.settings import Settings
 from tests.results.test_stored import stored
 from tests.support import QUICK, altered, assert_posterior, dynamics_of, one_class, series, two_classes
@@ -94,11 +95,11 @@ def test_exact_totals_of_many_animals_are_met_in_every_draw():
 
 
 def test_a_large_model_has_half_the_draws_and_warm_up_unless_they_are_set(monkeypatch):
-    monkeypatch.setattr("bayesdemog.inference.pipeline._STATES_IN_FULL", 1)
+    monkeypatch.setattr("bayesdemog.inference.pipeline.POLICY", Policy(states_in_full=1))
     model, counts = bd.ReproductiveValueModel(), series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260])
     default, chosen = (model.fit(counts, seed=1, progress=False, **x) for x in ({}, {"draws": 600, "tune": 300}))
     assert [(fit._run["draws"], fit._run["tune"]) for fit in (default, chosen)] == [(500, 150), (600, 300)]
-    assert default.diagnostics.approximation["leaps"] and "independence Metropolis" in bd.methods(default)
+    assert default.diagnostics.approximation["independence_moves"] and "independence Metropolis" in bd.methods(default)
 
 
 def test_a_second_mode_is_reported():
@@ -204,7 +205,8 @@ def test_the_proposal_holds_at_survivals_that_the_warm_up_never_saw():
     approximation, rng = Approximation(dynamics_of(model, census=census).space), np.random.default_rng(1)
     start = approximation.coordinates.start
     adult = [parameter.name for parameter in approximation.space.free].index("rate[s_adult]")
-    near = approximation.climb(start, np.arange(len(start)), lambda: False)[1] + rng.normal(0, 0.4, (200, len(start)))
+    approximation.climb(mode := start.copy(), np.arange(len(start)), lambda: False)
+    near = mode + rng.normal(0, 0.4, (200, len(start)))
     near[:, adult] = rng.normal(1, 0.4, 200)
     trajectories = approximation.trajectories(near)
     at_rest = [settle(approximation.system, *draw)[1] for draw in zip(near, trajectories, strict=True)]

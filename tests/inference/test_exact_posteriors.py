@@ -128,21 +128,6 @@ def test_the_bridge_mends_a_poor_proposal_and_leaves_the_posterior_alone(case_fi
     assert_posterior(row | {"ess_bulk": ess}, exact["mean"], exact["sd"])
 
 
-def test_weighing_again_with_less_steering_keeps_the_draws_and_the_likelihood(case_fit, monkeypatch):
-    run = warmed_up(case_fit("few")._posterior.dynamics.space, chains=4)
-    run.extend(500)
-    before = run.sample
-    monkeypatch.setattr("bayesdemog.inference.weighted_run._AFFORDABLE", 0)
-    run._steer_less(before)
-    assert run.sample is before and run.weigher.looks_far
-    monkeypatch.setattr("bayesdemog.inference.weighted_run._AFFORDABLE", np.inf)
-    run._steer_less(before)
-    assert np.array_equal(run.sample["position"], before["position"])
-    first, second = (np.exp(x["log_weight"] - np.median(before["log_weight"])) for x in (before, run.sample))
-    assert not np.array_equal(first, second)
-    assert abs(np.mean(second - first)) < 4 * stats.sem(second - first)
-
-
 @pytest.mark.long
 def test_a_short_series_that_may_cycle_passes(shared):
     model = bd.load_model(shared / "faults" / "slow" / "short_series" / "model.toml")

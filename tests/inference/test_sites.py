@@ -83,10 +83,7 @@ def test_a_refit_scores_one_site_and_year_exactly(walks):
 def density_by_values(approximation, values):
     """Of the parameters themselves, which does not depend on the sampler's coordinates."""
     position = approximation.coordinates.positions(values, 1)[0]
-    for _ in range(3):
-        for part, own in zip(approximation.parts, approximation.positions_of_parts(position[None]), strict=True):
-            part.anchor_near(own[0], part.space.guess)
-    return approximation.density()(position)[0]
+    return approximation.climb(position, np.arange(0), lambda: False)
 
 
 @pytest.mark.parametrize("sites", [1, 3])

@@ -1,5 +1,7 @@
 """A state-space model linearised around a trajectory, as a tape that holds the entries of a `Gaussian`."""
 
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +29,7 @@ from bayesdemog.engines.gaussian.model import A0, OFFSET, P0, C, F, Gaussian, Q,
 from bayesdemog.engines.gaussian.stand_ins import normal_stand_in
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.terms import SIGNAL
-from bayesdemog.expression import ZERO, Array
+from bayesdemog.expression import ZERO, Array, Expr
 
 # The mean of ln n lies half a variance below ln E[n], and a linearised model never gets that back: classes of a few
 # animals dwindle, unless counts resolve them. So it is given back this share of it.
@@ -62,6 +64,23 @@ class Reference(NamedTuple):
         return self.slopes[0] + np.tensordot(np.clip(features, *self.bounds.T), self.slopes[1:], 1)
 
 
+def _curvature(space: StateSpace, slopes: Sequence[Sequence[Expr]]) -> dict[int, Expr]:
+    """By class, the mean of ln n that a linear step loses to the factors' variance. `slopes` are by state, then mean.
+
+    It is half the second derivative along each factor, and along the shift that the factor left in last year's classes.
+    """
+    state = space.transition.state
+    first = len(state) - space.log_counts
+    lost = dict.fromkeys(range(first, len(state) - space.tallies), ZERO)
+    for factor in range(first) if lost else ():
+        for direction in ({factor: ex.ONE}, {k: slopes[factor][k] for k in lost}):
+            for (j, a), (k, b) in combinations_with_replacement(direction.items(), 2):
+                weight = a * b * space.initial_variance[factor] / (2 if j == k else 1)
+                for i, second in zip(lost, ex.derivatives([slopes[j][i] for i in lost], state[k]), strict=True):
+                    lost[i] += second * weight
+    return lost
+
+
 def linearise(space: StateSpace, coordinates: Coordinates) -> System:
     state, signals = space.transition.state, [term.signal for term in space.terms]
     means, size = list(space.transition.mean), len(state)
@@ -70,9 +89,10 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
     local = [term.signal if space.is_local(term) else ZERO for term in space.terms]
     slopes = [ex.derivatives([*means, *local], x) for x in state]
     entries = {(Q, i, j): entry for (i, j), entry in space.transition.covariance.items()}
+    lost = _curvature(space, slopes) if space.is_among_many else {}
     for i, mean in enumerate(means):
         entries |= {(F, i, j): slopes[j][i] for j in range(size)}
-        entries[C, i, 0] = mean - ex.total(slopes[j][i] * state[j] for j in range(size))
+        entries[C, i, 0] = mean + lost.get(i, ZERO) - ex.total(slopes[j][i] * state[j] for j in range(size))
         entries[A0, i, 0] = space.initial_mean[i]
     entries |= {(P0, i, j): entry for (i, j), entry in space.initial_covariance.items()}
     probes = {}

@@ -6,7 +6,7 @@ from bayesdemog.evidence.families import TINY_VARIANCE, NormalForm
 from bayesdemog.evidence.terms import SIGNAL, Term
 from bayesdemog.expression import Expr
 
-_SHARP = 2000  # the precision of a Poisson count of that size
+_SHARP = 1e5  # the precision of a Poisson count of that size: a reference that is 2% out then errs by a tenth
 _OVERSHOOT = 0.3
 
 

@@ -24,6 +24,7 @@ from bayesdemog.machine import in_threads
 _REACH = 4  # posterior sds
 _RESTRAINT = 0.002  # a ridge penalty, for each draw
 _STEP = 0.01
+_LONGEST_ROUND = 0.7  # of a climb, in each coordinate
 CLIMBS = 3
 
 
@@ -118,18 +119,44 @@ class Proposal(ABC):
         run_chain(*self.target(), chain, Moves.of(padded_zeros(0, size), 0), -1, np.arange(size), held, found)
         return found
 
-    def short_climb(self, position: Array, moving: Array) -> float:
-        """Moves `position`, never far, and returns how far."""
-        density, start = self.density(), position[moving]
+    def climb(self, position: Array, moving: Array, stop: Callable[[], bool], rounds: int = 20) -> float:
+        """Moves `position` to a mode, and returns its height. The references are left at its trajectories.
+
+        Each place that is tried gets its own smoothed trajectories, since fixed ones would give false slopes. Those of
+        the highest place so far start the search, and a round never goes far, so that they stay the same solution.
+        """
+        parts, best, height = self.parts, [part.space.guess for part in self.parts], -np.inf
+        for part in parts:
+            part.reference = Reference(np.zeros(part.reference.slopes.shape), part.reference.bounds)
+        density = self.density()
 
         def downhill(x: Array) -> tuple[float, Array]:
+            nonlocal best, height
             position[moving] = x
+            for part, own, start in zip(parts, self.parts_at(position), best, strict=True):
+                trajectory = part.reference.slopes[0]
+                trajectory[:] = start
+                settle(part.system, own, trajectory)
+                if not np.isfinite(trajectory).all():
+                    trajectory[:] = start
             value, slope = density(position)
+            if value > height:
+                best, height = [part.reference.slopes[0].copy() for part in parts], value
             return (-value, -slope[moving]) if np.isfinite(value) else (1e100, np.zeros(len(x)))
 
-        bounds = np.column_stack([start - 0.7, start + 0.7])
-        position[moving] = minimize(downhill, start, jac=True, bounds=bounds, options={"maxiter": 20}).x
-        return float(np.abs(position[moving] - start).max())
+        place = position[moving]
+        for _ in range(rounds if len(moving) else 0):
+            start, bounds = place, np.column_stack([place - _LONGEST_ROUND, place + _LONGEST_ROUND])
+            place = minimize(downhill, start, jac=True, bounds=bounds, options={"maxiter": 20, "maxfun": 40}).x
+            if np.abs(place - start).max() < 0.1 or stop():
+                break
+        found = -downhill(place)[0]
+        for part, own in zip(parts, self.parts_at(position), strict=True):
+            part.anchor(own, part.reference.slopes[0])
+        return found if found > -1e100 else -np.inf
+
+    def parts_at(self, position: Array) -> list[Array]:
+        return [own[0] for own in self.positions_of_parts(position[None])]
 
 
 class Approximation(Proposal):
@@ -150,7 +177,7 @@ class Approximation(Proposal):
         self.part_map = PartMap.of(
             self.coordinates, space.years, [(self.coordinates.symbols, self.coordinates.yearly)], ZERO
         )
-        self._anchor(self.coordinates.start, space.guess)
+        self.anchor(self.coordinates.start, space.guess)
 
     @property
     def parts(self) -> Sequence["Approximation"]:
@@ -178,29 +205,11 @@ class Approximation(Proposal):
             slopes[p, :, state] = 1
         return slopes
 
-    def _anchor(self, position: Array, trajectory: Array) -> None:
+    def anchor(self, position: Array, trajectory: Array) -> None:
         """A reference that is this trajectory at that position."""
         slopes = self._structural_slopes()
         slopes[0] = trajectory - np.tensordot(self.coordinates.features_at(position[None])[0], slopes[1:], 1)
         self.reference = Reference(slopes, np.tile([-np.inf, np.inf], (len(slopes) - 1, 1)))
-
-    def anchor_near(self, position: Array, trajectory: Array) -> Array:
-        """At the smoothed trajectory that a search from this one finds, which it returns."""
-        settled = np.array(trajectory, order="C")
-        settle(self.system, position, settled)
-        trajectory = settled if np.isfinite(settled).all() else trajectory
-        self._anchor(position, trajectory)
-        return trajectory
-
-    def climb(self, position: Array, moving: Array, stop: Callable[[], bool]) -> tuple[float, Array]:
-        """The height and place of a mode, by short climbs that never go far from where the reference was found."""
-        trajectory, position, moved = self.space.guess, position.copy(), np.inf if len(moving) else 0.0
-        for climbs in range(20, -1, -1):
-            trajectory = self.anchor_near(position, trajectory)
-            if moved < 0.1 or not climbs or stop():
-                break
-            moved = self.short_climb(position, moving)
-        return np.nan_to_num(self.density()(position)[0], nan=-np.inf), position
 
     def started(
         self, held: Array, rng: np.random.Generator, stop: Callable[[], bool], advance: Callable[[int], object]
@@ -209,17 +218,16 @@ class Approximation(Proposal):
         coordinates, free, found = self.coordinates, len(self.space.free), []
         moving = np.delete(np.arange(len(coordinates.start)), held)
         for start in (coordinates.start, *coordinates.dispersed(rng, CLIMBS // 2))[: CLIMBS if free else 1]:
-            height, place = self.climb(
-                np.where(np.isin(range(len(start)), held), 0, start), moving[moving < free], stop
-            )
-            found.append((height, place, self.reference))
+            place = np.where(np.isin(range(len(start)), held), 0.0, start)
+            found.append((self.climb(place, moving[moving < free], stop), place, self.reference))
             advance(1)
         # A climb stops short of its mode, so another must be clearly higher to count as better.
         best = max(found, key=lambda mode: mode[0])
         height, position, self.reference = best if best[0] > found[0][0] + 1 else found[0]
         refitted = self.refitted_at(position) if np.isfinite(height) else self
         if self.space.year_effects:  # which those climbs left at zero, so they found no modes
-            return Start(refitted, refitted.climb(position, moving, stop)[1], height, [])
+            refitted.climb(position, moving, stop)
+            return Start(refitted, position, height, [])
         return Start(refitted, position, height, [place for _, place, _ in found])
 
     def measured_at(self, position: Array) -> Array:
@@ -243,24 +251,24 @@ class Approximation(Proposal):
     def refitted_at(self, position: Array) -> "Approximation":
         """With coordinates that suit that position."""
         refitted = Approximation(self.space, self.measured_at(position), spanned=self.spanned)
-        refitted._anchor(position, self.trajectories(position[None])[0])
+        refitted.anchor(position, self.trajectories(position[None])[0])
         return refitted
 
     def follow(self, drawn: Draws) -> None:
-        """Regress the reference on the features of these draws."""
+        """Regress the reference on the features of these draws. Slopes that they do not show stay as they were."""
         positions, trajectories = (drawn[name][drawn["converged"][:, 0]] for name in ("position", "mean"))
         if len(positions) < 10:
             return
-        features, structural = self.coordinates.features_at(positions), self._structural_slopes()
-        values = trajectories - np.tensordot(features, structural[1:], 1)
+        features, former = self.coordinates.features_at(positions), self.reference.slopes
+        values = trajectories - former[0] - np.tensordot(features, former[1:], 1)
         centre, spread = features.mean(axis=0), features.std(axis=0) + 1e-9
         scaled, own = (features - centre) / spread, np.arange(len(centre)) < len(self.space.free)
         # The other features nearly repeat the parameters', so their free slopes would run wild beyond these draws.
         restraint = np.where(own, 1.0, 1 + _RESTRAINT * len(features))
         solver = np.linalg.solve(scaled.T @ scaled + np.diag(restraint), scaled.T) / spread[:, None]
         slopes = np.tensordot(solver, values - values.mean(axis=0), 1)
-        structural += np.concatenate([[values.mean(axis=0) - np.tensordot(centre, slopes, 1)], slopes])
+        slopes = former + np.concatenate([[values.mean(axis=0) - np.tensordot(centre, slopes, 1)], slopes])
         # States offset a rate linearly however far it moves; their response to anything else cannot be extrapolated.
         endless = [p.name.startswith("rate[") for p in self.space.free] + [True] * len(self.space.stable_logs)
         reach = np.where(endless + [False] * (len(centre) - len(endless)), np.inf, _REACH * spread)
-        self.reference = Reference(structural, np.column_stack([centre - reach, centre + reach]))
+        self.reference = Reference(slopes, np.column_stack([centre - reach, centre + reach]))

@@ -7,7 +7,6 @@ differ greatly, so there is no funnel in either case.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
@@ -23,31 +22,14 @@ from bayesdemog.expression import ZERO, Array, Expr
 
 _STEP = 0.01
 _MANY = 8  # sites, from which the curvature repays the time that it adds to each gradient
-_SHORT_CLIMBS = 8  # between two measurements
-
-
-def _with_curvature(space: StateSpace) -> Transition:
-    """The step of ln n with the mean that a linear one loses to a factor's variance. Over sites that loss adds up.
-
-    It is half the second derivative along the factor, and along the shift that the factor left in last year's classes.
-    """
-    state, step = space.transition.state, space.transition
-    classes, means = range(len(state) - space.log_counts, len(state) - space.tallies), list(step.mean)
-    slopes = [ex.derivatives(step.mean, x) for x in state]
-    for factor in range(len(state) - space.log_counts) if classes else ():
-        for direction in ({factor: ex.ONE}, {k: slopes[factor][k] for k in classes}):
-            for (j, a), (k, b) in product(direction.items(), repeat=2):
-                second = ex.derivatives(slopes[j], state[k])
-                for i in classes:
-                    means[i] += second[i] * a * b * space.initial_variance[factor] / 2
-    return Transition(means, step.covariance)
+_ROUNDS = 8  # of a climb, between two measurements
 
 
 def _filtered(part: JointPart, common: Sequence[YearEffect], is_among_many: bool) -> StateSpace:
     """Its position holds the values of its parameters, its own spanned factors, and the common effects."""
     given = part.space.given_spanned_factors()
-    given = replace(given, transition=_with_curvature(given)) if is_among_many else given
-    return replace(given, year_effects=[*given.year_effects, *(common[k] for k in part.gains)], penalty=ZERO)
+    effects = [*given.year_effects, *(common[k] for k in part.gains)]
+    return replace(given, year_effects=effects, penalty=ZERO, is_among_many=is_among_many)
 
 
 def _geometric_mean(formulas: Sequence[Expr]) -> Expr:
@@ -175,10 +157,6 @@ class JointApproximation(Proposal):
         for k, (part, own, mean) in enumerate(each):
             part.follow({"position": own, "mean": mean, "converged": drawn["converged"][:, [k]]})
 
-    def _anchored(self, position: Array, trajectories: Sequence[Array]) -> list[Array]:
-        each = zip(self._parts, self.positions_of_parts(position[None]), trajectories, strict=True)
-        return [part.anchor_near(own[0], trajectory) for part, own, trajectory in each]
-
     def _measured_at(self, position: Array) -> tuple[dict[str, Array], Array]:
         joint, years, at = self.joint, self.joint.years, position[None]
         deviations = self.coordinates.evaluate(self._bound(list(self._deviations.values())), at)[0]
@@ -219,15 +197,10 @@ class JointApproximation(Proposal):
     def started(
         self, held: Array, rng: np.random.Generator, stop: Callable[[], bool], advance: Callable[[int], object]
     ) -> Start:
-        position, trajectories = self.coordinates.start.copy(), [part.space.guess for part in self._parts]
-        everything = np.arange(len(position))
+        position = self.coordinates.start.copy()
         for climbs in range(CLIMBS):
             if climbs and (recentred := self.recentred(position)) is not None:
                 position = recentred
-            for _ in range(_SHORT_CLIMBS):
-                trajectories = self._anchored(position, trajectories)
-                if stop() or not len(position) or self.short_climb(position, everything) < 0.1:
-                    break
+            height = self.climb(position, np.arange(len(position)), stop, _ROUNDS)
             advance(1)
-        self._anchored(position, trajectories)
-        return Start(self, position, self.density()(position)[0], [])
+        return Start(self, position, height, [])

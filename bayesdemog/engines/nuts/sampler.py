@@ -15,16 +15,12 @@ from bayesdemog.engines.nuts.chain import Chain, Moves, Record, run_chain
 from bayesdemog.engines.nuts.independence import Mixture
 from bayesdemog.engines.nuts.joint import JointApproximation
 from bayesdemog.engines.nuts.metric import axes_from_curvature, axes_from_draws
+from bayesdemog.engines.policy import POLICY
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.machine import in_threads
 from bayesdemog.progress import Clock, next_block
 
-_WINDOWS = (0.06, 0.16, 0.4, 0.85, 1)  # their ends, as shares of the warm-up. The last sets the step size alone.
-_ORBITS_FOR_EACH_HELD = 3  # after which a chain has forgotten the held values before
-_MOST_ORBITS = 4  # for each draw
-_ORBITS_BESIDE_INDEPENDENCE = 0.3  # which find what the mixture misses
-_LEAST_ACCEPTANCE = 0.3  # below it, independence moves gained nothing on the integrated cases
 _MOST_TO_FIT = 2000  # draws, for the mixture
 
 
@@ -61,7 +57,7 @@ class Sampler:
         self._padded, self._streams = padded_zeros(chains, size), new_streams(rng, chains)
         self.positions = self._padded[:, :size]
         self.axes = np.eye(len(self._moving))
-        self.steps, self.orbits = np.full(chains, 0.4), _ORBITS_FOR_EACH_HELD if self.held else 1
+        self.steps, self.orbits = np.full(chains, 0.4), POLICY.trajectories_when_held if self.held else 1
         self.mixture, self.acceptance = Mixture.none(), 0.0
         self.modes: list[Array] = []  # the place of each that was found
         self._drawn, self._block = 0, 1
@@ -74,20 +70,30 @@ class Sampler:
         self._start_at(position)
 
     def _start_at(self, position: Array) -> None:
-        self.positions[:], density = position, self.approximation.density()
+        """A reference that does not yet move with the parameters gives false curvature where data are missed by far."""
+        self.positions[:], approximation = position, self.approximation
+        if not len(self._moving):
+            return
+        self.axes = self._axes_at(position)
+        features = max(len(part.reference.bounds) for part in approximation.parts)
+        around = np.tile(position, (POLICY.draws_a_feature * features, 1))
+        around[:, self._moving] += self.rng.standard_normal((len(around), len(self.axes))) @ self.axes
+        self._follow(approximation.recorded_at(around)._asdict())
+        self.axes = self._axes_at(position)
+
+    def _axes_at(self, position: Array) -> Array:
+        density, shifted = self.approximation.density(), position.copy()
 
         def gradient(moved: Array) -> Array:
-            shifted = position.copy()
             shifted[self._moving] = moved
             return density(shifted)[1][self._moving]
 
-        if len(self._moving):
-            self.axes = axes_from_curvature(gradient, position[self._moving])
+        return axes_from_curvature(gradient, position[self._moving])
 
     def warm_up(self, draws: int, advance: Callable[[int], object]) -> Draws:
         """Returns the draws of the last windows."""
         done, windows = 0, list[Draws]()
-        for end in _WINDOWS:
+        for end in POLICY.windows:
             if (windows and self.clock.has_run_out) or (length := round(end * draws) - done) == 0:
                 continue
             windows.append(self.draw(length, advance, tuning=True))
@@ -95,7 +101,7 @@ class Sampler:
             if end < 1 and not self.clock.has_run_out:
                 self.adapt(take(windows[-1], slice(None, None, 1 + count(windows[-1]) // 600)))
             # The mode of a hierarchy has too little noise, so coordinates are set again once there are some draws.
-            if end == _WINDOWS[1] and done < round(_WINDOWS[-3] * draws) and not self.clock.has_run_out:
+            if end == POLICY.windows[1] and done < round(POLICY.windows[-3] * draws) and not self.clock.has_run_out:
                 middle = self.approximation.recentred(windows[-1]["position"].mean(axis=0))
                 if middle is not None:
                     self._start_at(middle)
@@ -104,15 +110,19 @@ class Sampler:
         self.thin_for(last)
         return last
 
-    def adapt(self, drawn: Draws) -> None:
-        """The reference and then the axes, to these draws."""
-        approximation, positions = self.approximation, drawn["position"]
+    def _follow(self, drawn: Draws) -> None:
+        approximation = self.approximation
         before = [part.reference for part in approximation.parts]
         approximation.follow(drawn)
         if not all(np.isfinite(density) for density, _ in map(approximation.density(), self.positions)):
             for part, reference in zip(approximation.parts, before, strict=True):
                 part.reference = reference
-        gradients = approximation.densities(positions, self._threads, True)[1][:, self._moving]
+
+    def adapt(self, drawn: Draws) -> None:
+        """The reference and then the axes, to these draws."""
+        self._follow(drawn)
+        positions = drawn["position"]
+        gradients = self.approximation.densities(positions, self._threads, True)[1][:, self._moving]
         finite = np.isfinite(gradients).all(axis=1)
         if finite.sum() >= 10 and len(self._moving):
             self.axes = axes_from_draws(positions[finite][:, self._moving], gradients[finite], self.axes)
@@ -124,7 +134,7 @@ class Sampler:
             chains = len(self.steps)
             # The time over which an AR(1) series forgets, if its steps are this short.
             memory = np.max(4 * x.var(axis=0) / (np.mean((x[chains:] - x[:-chains]) ** 2, axis=0) + 1e-300) - 1)
-            self.orbits = int(np.clip(np.round(memory / 2), self.orbits, _MOST_ORBITS))
+            self.orbits = int(np.clip(np.round(memory / 2), self.orbits, POLICY.most_trajectories))
 
     def fit_mixture(self, positions: Array) -> None:
         """At these draws, of which the last fifth only judges how often an independence move is accepted."""
@@ -138,7 +148,7 @@ class Sampler:
     @property
     def independence_moves(self) -> int:
         """For each draw: enough for a few to be accepted, and more where orbits too are slow to forget."""
-        return int((2.5 + self.orbits) / self.acceptance) if self.acceptance >= _LEAST_ACCEPTANCE else 0
+        return int((2.5 + self.orbits) / self.acceptance) if self.acceptance >= POLICY.least_acceptance else 0
 
     def _moves(self, tuning: bool) -> Moves:
         axes = padded_zeros(len(self.axes), self.positions.shape[1])
@@ -146,7 +156,7 @@ class Sampler:
         if tuning or not len(axes):
             return Moves.of(axes, min(len(axes), 1))
         if self.independence_moves:
-            return Moves.of(axes, _ORBITS_BESIDE_INDEPENDENCE, self.independence_moves, self.mixture)
+            return Moves.of(axes, POLICY.trajectories_beside_independence, self.independence_moves, self.mixture)
         return Moves.of(axes, self.orbits)
 
     def draw(self, draws: int, advance: Callable[[int], object], tuning: bool = False) -> Draws:

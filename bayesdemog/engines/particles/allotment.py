@@ -7,14 +7,14 @@ import numpy as np
 from bayesdemog.expression import Array
 
 _LADDER = np.array([8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024])  # whole SIMD vectors
-_OTHER_WORK = 100  # of a draw, in particles
+OTHER_WORK = 100  # of a draw, in particles
 _LARGEST_VARIANCE, _RESTRAINT = 8.0, 20.0
 
 
 def best_numbers(noise: Array) -> Array:
     """By draw × filter, from each one's V. An effective draw costs Σ(other work + n) exp(Σ V/n), least at these n."""
     half = np.sqrt(noise).sum(axis=1, keepdims=True) / 2
-    return np.sqrt(noise) * (half + np.sqrt(half**2 + noise.shape[1] * _OTHER_WORK))
+    return np.sqrt(noise) * (half + np.sqrt(half**2 + noise.shape[1] * OTHER_WORK))
 
 
 def on_ladder(numbers: Array) -> Array:

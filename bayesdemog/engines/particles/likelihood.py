@@ -72,7 +72,6 @@ class Likelihood:
             )
             for system in self._smoother.systems
         ]
-        self.looks_far = True  # if not, later data steer little: noisier, but safer where many histories fit
         self._filters: dict[tuple[int, int], tuple[Model, Particles]] = {}
 
     def _filter(self, thread: int, particles: int) -> tuple[Model, Particles]:
@@ -94,7 +93,7 @@ class Likelihood:
         scores = self._smoother.at(positions, centres)
         lost = ~np.isfinite(centres).all(axis=(1, 2))
         centres[lost] = self.space.guess
-        trusted, defensive = scores["converged"] & self.looks_far, np.minimum(needed / _DEFENSIVE_PARTICLES, 1.0) ** 2
+        trusted, defensive = scores["converged"], np.minimum(needed / _DEFENSIVE_PARTICLES, 1.0) ** 2
         return scores | self.filtered(positions, centres, trusted, defensive, particles, streams)
 
     def filtered(

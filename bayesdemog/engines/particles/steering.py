@@ -33,6 +33,16 @@ _LONGEST_STEP = 2.0
 _EXACT_SD = 0.15  # animals: narrow enough to single out one whole number
 
 
+def _may_boom(space: StateSpace, factor: int) -> bool:
+    """Whether it can multiply the animals without bound, as through a log link but not a logit."""
+    states = np.repeat(space.guess[None], 4, axis=0)
+    states[:, :, factor] = [[10], [-10], [20], [-20]]
+    typical = medians(space.parameters) | {effect.symbol.payload: np.zeros(1) for effect in space.year_effects}
+    with np.errstate(all="ignore"):
+        logs = space.at(space.transition.mean[states.shape[2] - space.log_counts :], typical, states)
+    return any(np.nanmax(x[2:]) > np.nanmax(x[:2]) + 1 for x in logs)
+
+
 class Steering(NamedTuple):
     tape: Tape
     positions: Array  # tape rows, as are the next three
@@ -43,6 +53,7 @@ class Steering(NamedTuple):
     variances: Array  # first year or later × source: its row
     effects: Array  # first year or later × source × state: the row of b, in animals, or -1
     exact: Array  # year × term: the count, where that is exact; else NaN
+    furthest: Array  # by state other than animals: how far from zero it is linearised
     classes: int
     longest_step: float  # of Newton's method, in prior sds
     # Results, by year:
@@ -97,6 +108,7 @@ class Steering(NamedTuple):
             variances,
             effects,
             exact,
+            np.array([_FURTHEST if _may_boom(space, i) else np.inf for i in range(first)]),
             classes,
             _LONGEST_STEP if year else 1e9,
             np.zeros((years, len(state))),
@@ -186,8 +198,8 @@ def steer(
         for i in range(size):
             if i >= first:
                 trajectory[t, i] = max(trajectory[t, i], np.log(_FEWEST))
-            elif s.classes:
-                trajectory[t, i] = min(max(trajectory[t, i], -_FURTHEST), _FURTHEST)
+            else:
+                trajectory[t, i] = min(max(trajectory[t, i], -s.furthest[i]), s.furthest[i])
             values[s.states[i], t] = trajectory[t, i]
             s.centre[t, i] = np.exp(trajectory[t, i]) if i >= first else trajectory[t, i]
     run(s.tape, np.int64(PARAMETERS), np.int64(STATES))
