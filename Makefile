@@ -4,14 +4,18 @@ export PYTHON
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint packaging lowest verify bench docs docs-quick
+.PHONY: demo test test-long lint packaging lowest verify bench docs docs-quick
 
 demo: $(VENV)/installed
 	test -f out/demo/model.toml || $(BIN)/bayesdemog init out/demo
 	$(BIN)/bayesdemog fit out/demo/model.toml --out out/demo/results --seed 1
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/python -m compileall -q bayesdemog
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not (long or statistics)"
+
+test-long: $(VENV)/installed-dev
+	$(BIN)/pytest -q -n auto --dist worksteal -m long
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -31,7 +35,7 @@ lowest:
 	"$$scratch/bin/python" .ci/lowest_versions.py > "$$scratch/lowest.txt" && \
 	"$$scratch/bin/pip" install -q -c "$$scratch/lowest.txt" -e ".[dev]" && "$$scratch/bin/pytest" -q -n auto
 
-verify: $(VENV)/installed
+verify: $(VENV)/installed-dev
 	$(BIN)/python -m tests.verification $(PARTS)
 
 bench: $(VENV)/installed

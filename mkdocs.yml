@@ -79,6 +79,7 @@ nav:
       - docs/batch.md
   - The papers:
       - docs/papers.md
+      - models/README.md
       - notebooks/engen_2007.md
       - notebooks/engen_2013.md
       - notebooks/lande_2002.md
@@ -98,6 +99,8 @@ nav:
       - docs/limits.md
       - docs/verification.md
       - docs/speed.md
+      - tests/verification/results.md
+      - tests/benchmarks/results.md
       - data/README.md
   - For contributors:
       - CONTRIBUTING.md

@@ -17,10 +17,8 @@ from tests.verification.page import OUTSIDE_DATA
 gc.set_threshold(50_000)  # Numba and PyMC leave millions of objects for each search to go through
 
 
-def pytest_collection_modifyitems(items):
-    """Long tests start first, so that no core idles at the end."""
+def pytest_collection_finish():
     gc.freeze()  # the libraries are loaded, and their objects need never be searched again
-    items.sort(key=lambda item: not item.get_closest_marker("long"))
 
 
 @pytest.fixture(scope="session")

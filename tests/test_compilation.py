@@ -48,6 +48,7 @@ def probe(package, **settings):
     return done.stdout.split()
 
 
+@pytest.mark.long
 def test_an_upgrade_over_a_warm_cache_compiles_the_new_code(installed):
     assert [probe(installed), probe(installed)] == [["1.0", "0"], ["1.0", "1"]]
     called = installed / "engines" / "gaussian" / "matrices.py"
@@ -58,18 +59,21 @@ def test_an_upgrade_over_a_warm_cache_compiles_the_new_code(installed):
     assert len(list(installed.glob("__pycache__/bayesdemog-kernels-*"))) == 1
 
 
+@pytest.mark.long
 def test_a_run_with_a_cache_of_its_own_leaves_the_installed_one(installed, tmp_path):
     probe(installed)
     assert probe(installed, NUMBA_CACHE_DIR=str(tmp_path / "elsewhere")) == ["1.0", "0"]
     assert probe(installed) == ["1.0", "1"]
 
 
+@pytest.mark.long
 def test_an_untested_numba_is_given_no_private_options(installed):
     source = installed / "engines" / "compiler" / "kernels.py"
     source.write_text(re.sub(r"_LAST_TESTED = .*", "_LAST_TESTED = (0, 0)", source.read_text("utf-8")), "utf-8")
     assert probe(installed) == ["1.0", "0"]
 
 
+@pytest.mark.long
 def test_with_nowhere_to_cache_it_compiles_and_goes_on(installed):
     for folder in [installed, *(path for path in installed.iterdir() if path.is_dir())]:
         (folder / "__pycache__").touch()  # a file in its place stops even the superuser

@@ -87,6 +87,7 @@ def test_a_quick_build_stops_at_long_fits_and_notices_a_changed_file(follow):
         ("absent.png", "absent.png"),
     ],
 )
+@pytest.mark.long
 def test_a_broken_link_or_anchor_fails(link, complaint, tmp_path, capfd):
     shutil.copy(ROOT / "mkdocs.yml", tmp_path / "real.yml")
     (tmp_path / "mkdocs.yml").write_text("INHERIT: real.yml\nnav: [README.md]\nplugins: []\n")

@@ -78,6 +78,7 @@ def study(project, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
+@pytest.mark.long
 def test_an_example_runs(name, study, monkeypatch):
     folder, names = study
     monkeypatch.chdir(folder)

@@ -283,6 +283,7 @@ def usual_result(name):
 
 
 @pytest.mark.parametrize(("name", "option"), OPTIONS)
+@pytest.mark.long
 def test_an_option_acts_or_raises(name, option, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (call, values), usual = CALLS[name], usual_result(name)
@@ -386,6 +387,7 @@ def desk(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("command", "option", "flag"), FLAGS)
+@pytest.mark.long
 def test_a_flag_acts_or_is_refused(command, option, flag, desk, tmp_path, monkeypatch, capsys):
     def outcome(extra):
         monkeypatch.chdir(shutil.copytree(desk[0], tmp_path / str(len(extra))))

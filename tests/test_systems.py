@@ -61,6 +61,7 @@ def test_lee_system_1(w, absolute, scaled, years):
     assert round(leslie["sigma2_d_absolute"], 2) == 0.35
 
 
+@pytest.mark.statistics
 def test_a_moose_like_cycle_is_recovered_from_records():
     model = shipped("lee_moose_like")
     tables = model.simulate(20, seed=1, individuals=True)
@@ -98,6 +99,7 @@ SELF_CONTAINED = sorted(
 
 
 @pytest.mark.parametrize("name", SELF_CONTAINED)
+@pytest.mark.statistics
 def test_each_system_fits_what_it_simulates(name):
     model = shipped(name)
     recorded = name.startswith("lee")

@@ -19,7 +19,7 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 
 from bayesdemog import expression as ex
-from bayesdemog.checks.parts import Part, parts
+from bayesdemog.checks.filter_inputs import Part, parts
 from bayesdemog.description.priors import Draws, take
 from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.gaussian.smoother import Smoother

@@ -9,9 +9,9 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from bayesdemog import expression as ex
+from bayesdemog.checks.filter_inputs import Part, parts, sampled_parts
 from bayesdemog.checks.local_density import log_density_at
 from bayesdemog.checks.marginal_likelihood import Estimate, log_marginal_likelihood
-from bayesdemog.checks.parts import Part, parts, sampled_parts
 from bayesdemog.checks.refits import Refit, out_of_time, refit_clock
 from bayesdemog.checks.regulation_p_value import p_value
 from bayesdemog.description.priors import SCALE, Draws, Parameter, Prior

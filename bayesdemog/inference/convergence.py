@@ -2,8 +2,6 @@
 
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from bayesdemog.description.priors import Draws
 from bayesdemog.expression import Array
@@ -13,13 +11,6 @@ def without_gaps(chain: Array) -> Array:
     """Its defined draws, in order, repeated evenly to its full length. Repeats add nothing to an ESS."""
     defined = chain[np.isfinite(chain)]
     return defined[np.arange(len(chain)) * len(defined) // len(chain)] if len(defined) else chain
-
-
-def _normal_scores(chains: Array) -> Array:
-    """Of each quantity's ranks. arviz-stats would rank one quantity at a time, three times over, at twice the cost."""
-    size = chains[0].size
-    scores = ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))  # tied ranks are halves
-    return scores[(2 * rankdata(chains.reshape(-1, size), axis=1)).astype(int)].reshape(chains.shape)
 
 
 def convergence(values: Array) -> Draws:
@@ -33,9 +24,9 @@ def convergence(values: Array) -> Draws:
         varies = np.isfinite(spread) & (spread > 1e-12 * np.abs(chains).max(axis=(1, 2)) + 1e-14)
         if varies.any() and half >= 2:
             chains = chains[varies]
+            results["ess_bulk"][varies] = array_stats.ess(chains, method="bulk")
             results["ess_tail"][varies] = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
-            halves = np.concatenate([chains[:, :, :half], chains[:, :, -half:]], axis=1)
-            bulk, folded = map(_normal_scores, (halves, np.abs(halves - np.median(halves, (1, 2), keepdims=True))))
-            results["ess_bulk"][varies] = array_stats.ess(bulk, method="identity")
-            results["r_hat"][varies] = np.fmax(*(array_stats.rhat(x, method="identity") for x in (bulk, folded)))
+            if len(values) == 1:  # R-hat needs two chains, so one is judged by its halves
+                chains = np.concatenate([chains[:, :, :half], chains[:, :, -half:]], axis=1)
+            results["r_hat"][varies] = array_stats.rhat(chains)
     return results

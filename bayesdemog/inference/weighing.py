@@ -123,21 +123,13 @@ class Weigher:
             return log_estimates + np.column_stack([x.coordinates.log_priors(own) for x, own in each]) - densities
 
     def predicted_weights(self, sample: Draws, rng: np.random.Generator, clock: Clock) -> Array:
-        """The part of the log weights that a correction could remove. The rest is the filter's noise.
-
-        It is judged on the last third of the draws, since with many parameters a correction fits its own by chance.
-        """
+        """The part of the log weights that a correction could remove. The rest is the filter's noise."""
         positions, parts = sample["position"], self.proposal.parts
         own = self.proposal.positions_of_parts(positions)
         gaps = self._gaps(positions, sample["log_estimate"], sample["uncorrected"])
         gaps -= np.column_stack([part.correction.at(x) for part, x in zip(parts, own, strict=True)])
-        taught = len(positions) * 2 // 3
-        fitted = self._corrections(positions[:taught], gaps[:taught], rng, clock)
-        predicted = np.sum([correction.at(x[taught:]) for correction, x in zip(fitted, own, strict=True)], axis=0)
-        actual = gaps[taught:].sum(axis=1)
-        known = np.isfinite(actual)
-        (variance, covariance), _ = np.cov(predicted[known], actual[known]) if known.sum() > 2 else np.zeros((2, 2))
-        return predicted * np.clip(covariance / (variance + 1e-300), 0, 1)
+        fitted = self._corrections(positions, gaps, rng, clock)
+        return np.sum([correction.at(x) for correction, x in zip(fitted, own, strict=True)], axis=0)
 
     def correct(self, training: Draws, rng: np.random.Generator, clock: Clock) -> None:
         """Give each part a correction from these draws, weighed against the proposal as it now stands."""

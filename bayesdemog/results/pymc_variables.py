@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog import expression as ex
-from bayesdemog.checks.parts import Part, common_effects, parts
+from bayesdemog.checks.filter_inputs import Part, common_effects, parts
 from bayesdemog.description.priors import Draws
 from bayesdemog.description.transition import Transition
 from bayesdemog.engines.state_space import YearEffect

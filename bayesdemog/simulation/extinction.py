@@ -261,10 +261,8 @@ def extinction(
     """If `nested`, the band's runs are made even where it needs none."""
     threshold = threshold.suited_to(projection)
 
-    def runs_of(own: Projection) -> Runs:
-        return first_passages(own, own.spread_over_draws(replicates, seed), threshold, horizon, seed, scenario, cores)
-
-    found = runs_of(projection)
+    index = projection.spread_over_draws(replicates, seed)
+    found = first_passages(projection, index, threshold, horizon, seed, scenario, cores)
     times, nested = found.times[TOTAL].astype(float), nested or bool(uncertain(scenario))
     draws, runs = BAND if projection.populations == 1 else BAND_OF_SITES
     if projection.size == 1 and not nested:
@@ -276,7 +274,15 @@ def extinction(
         index = np.repeat(spread_along(projection.outlook, draws), runs)
         further = first_passages(projection, index, threshold, horizon, seed, scenario, cores, "band", runs)
         band = further.times[TOTAL].reshape(draws, runs), further.minimum.reshape(draws, runs)
-    each = {name: (w, np.isfinite(runs_of(x).times[TOTAL]).mean()) for name, (w, x) in projection.models.items()}
-    by_model = pd.DataFrame.from_dict(each, orient="index", columns=["weight", "probability"]).rename_axis("model")
     facts = threshold, horizon, seed, projection.last_year, projection.assumptions(scenario), scenario
-    return Extinction(times, found.minimum, *facts, found, *band, by_model)
+    return Extinction(times, found.minimum, *facts, found, *band, pd.DataFrame(columns=["weight", "probability"]))
+
+
+def with_each_model(average: Extinction, projection: Projection, cores: int | None) -> Extinction:
+    """Each has as many runs of its own, since one of little weight has few in the average."""
+    each, facts = {}, (average.threshold, average.horizon, average.seed, average.scenario, cores)
+    for name, (weight, own) in projection.models.items():
+        runs = first_passages(own, own.spread_over_draws(len(average.times), average.seed), *facts)
+        each[name] = weight, np.isfinite(runs.times[TOTAL]).mean()
+    table = pd.DataFrame.from_dict(each, orient="index", columns=average.by_model.columns)
+    return replace(average, by_model=table.rename_axis("model"))

@@ -19,6 +19,7 @@ from bayesdemog.simulation.extinction import (
     extinction,
     first_passages,
     monte_carlo_error,
+    with_each_model,
 )
 from bayesdemog.simulation.options import risk_row, side_by_side
 from bayesdemog.simulation.past import LONGEST_GENERATION
@@ -143,7 +144,7 @@ class Forecasts(ABC):
         projection, scenario = self._projection(seed), checked_scenario(scenario)
         result = extinction(projection, rule, horizon, replicates, seed, scenario, cores)
         self._record(_risk_sentences(result, projection, scenario))
-        return result
+        return with_each_model(result, projection, cores)
 
     def trajectories(
         self, horizon: int = 50, *, replicates: int = 4000, scenario: Scenario | None = None, seed: int | None = None

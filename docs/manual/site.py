@@ -14,7 +14,10 @@ import bayesdemog as bd
 from bayesdemog.cli.parser import build_parser
 from docs.manual.notebooks import as_markdown
 
-SOURCES = ("README.md", "CHANGELOG.md", "CONTRIBUTING.md", "data/README.md", "docs", "notebooks")
+SOURCES = (
+    "README.md", "CHANGELOG.md", "CONTRIBUTING.md", "data/README.md", "models/README.md", "docs", "notebooks",
+    "tests/verification/results.md", "tests/benchmarks/results.md",
+)  # fmt: skip
 _ONE_DIMENSIONAL = ("AutoregressiveModel", "ReproductiveValueModel")
 _OWN_PAGE = {
     "Models": ("load_model", "StructuredModel", *_ONE_DIMENSIONAL, "LifeCycle"),

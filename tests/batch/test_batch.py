@@ -45,6 +45,7 @@ def test_a_bad_population_loses_nothing_else(first_run):
     )
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_same_results_in_another_order(first_run, sites, tmp_path):
     from distributed import LocalCluster
 
@@ -60,6 +61,7 @@ def test_a_cluster_gives_the_same_results_in_another_order(first_run, sites, tmp
     assert table.set_index(by)["mean"].sort_index().equals(good(first_run[1]).set_index(by)["mean"].sort_index())
 
 
+@pytest.mark.long
 def test_a_rerun_fits_only_what_changed(first_run, sites):
     out, _ = first_run
     before = {name: (out / folder_name(name) / "fit.nc").stat().st_mtime_ns for name in ("north", "../up")}
@@ -79,12 +81,14 @@ def fragile(task):
     return 1 / task
 
 
+@pytest.mark.long
 def test_a_killed_worker_takes_only_its_own_task():
     results = dict(in_processes(fragile, [1, "killed", 0, 2, 4], 2))
     assert isinstance(results.pop("killed"), WorkerLost) and isinstance(results.pop(0), ZeroDivisionError)
     assert results == {1: 1, 2: 0.5, 4: 0.25}
 
 
+@pytest.mark.long
 def test_many_models_over_one_census(sites, tmp_path, capsys):
     sites.query("site == 'north'").to_csv(tmp_path / "census.csv", index=False)
     MODEL.save(tmp_path / "white.toml")

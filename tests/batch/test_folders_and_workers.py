@@ -47,6 +47,7 @@ list(workers.in_processes(work, [sys.argv[1]], 1))
 SAME_PARENT = "import os\nif os.name != 'nt':\n    os.getppid = lambda parent=os.getppid(): parent\n"
 
 
+@pytest.mark.long
 def test_a_worker_leaves_when_its_batch_is_killed(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(SAME_PARENT)
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (tmp_path, ROOT)))}

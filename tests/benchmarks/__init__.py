@@ -1,1 +1,1 @@
-"""Timings and memory. `make bench` runs them and rewrites docs/speed.md."""
+"""Timings and memory. `make bench` runs them and rewrites results.md beside them."""

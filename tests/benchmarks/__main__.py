@@ -11,7 +11,6 @@ if __name__ == "__main__":
         "benchmarks",
         (
             "simple", "commands", "jags", "integrated", "stan", "tmb", "scaling", "awkward", "multistate", "sites",
-            "loo", "pymc_form", "hot_loops",
+            "hard_fits", "loo", "pymc_form", "hot_loops",
         ),
-        "speed.md",
     )  # fmt: skip

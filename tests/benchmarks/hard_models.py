@@ -8,13 +8,13 @@ import pandas as pd
 import bayesdemog as bd
 from tests.benchmarks.models import ages
 from tests.benchmarks.sites import YEARS, colonies
-from tests.verification.page import outside_cases
+from tests.verification.page import CASES
 
 type Study = tuple[bd.StructuredModel | bd.ReproductiveValueModel, dict[str, pd.DataFrame]]
 
 
 def _given(name: str) -> Study:
-    return bd.load_model(outside_cases().parent / "faults" / "models" / name / "model.toml"), {}
+    return bd.load_model(CASES / name / "model.toml"), {}
 
 
 def structured_sites(sites: int, seed: int) -> Study:

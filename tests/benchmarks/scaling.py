@@ -59,7 +59,6 @@ def run() -> Section:
             Figure("a gradient with 300 years, over one with 30", _gradient_ratio(), "×", 12),
             *_large(30, 1e5, 30, 1000, Path(folder) / "30"),
             *_large(100, 1e7, 300, 2000, Path(folder) / "100"),
-            *_large(100, 1e5, 300, 2000, Path(folder) / "100 with few old animals"),
             Figure(
                 f"a population in a batch of {POPULATIONS}, over one alone",
                 _batch_overhead(Path(folder) / "batch"),

@@ -45,7 +45,10 @@ def run() -> Section:
         walls = [bayesdemog("fit", model, *options, may_fail=True).wall for model in censuses]
     figures += [
         Figure(
-            f"the median of {len(censuses)} [real censuses](verification.md#real-censuses)", np.median(walls), "s", 10
+            f"the median of {len(censuses)} [real censuses](../verification/results.md#real-censuses)",
+            np.median(walls),
+            "s",
+            10,
         ),
         Figure("the slowest of them", max(walls), "s"),
     ]

@@ -1,6 +1,5 @@
 """Many sites in one model."""
 
-import math
 import tempfile
 import timeit
 from functools import partial
@@ -57,16 +56,10 @@ def _gradient_ratio() -> float:
 
 def run() -> Section:
     figures = [Figure("a gradient with 200 sites, over one with 20", _gradient_ratio(), "×", 13)]
-    structured = colonies(0.15).simulate(YEARS, seed=1, sites=30, marked=0)["census"]
     with tempfile.TemporaryDirectory() as folder:
-        for name, model, census, seconds in (
-            ("200 random walks", walks(), scheme(200), 600),
-            ("30 structured sites", colonies(), structured, math.inf),
-        ):
-            figures += fit_figures(name, *fitted(model, census, Path(folder) / name), seconds, 2000)
+        figures += fit_figures("200 random walks", *fitted(walks(), scheme(200), Path(folder) / "walks"), 600, 2000)
     method = (
-        f"Each is the whole process on a warm cache and default settings, with forecasts and report. The {YEARS} years "
-        "of counts are simulated. The random walks have pooled growth and synchrony. The structured sites have two "
-        "classes, of which the adults are counted, and a pooled fecundity with synchronous noise."
+        f"It is the whole process on a warm cache and default settings, with forecasts and report. The {YEARS} years "
+        "of counts are simulated, with pooled growth and synchrony."
     )
     return figures_section("Sites", method, figures)

@@ -36,6 +36,7 @@ def test_init_and_fit(project, run):
     assert "already exists" in run("simulate", project / "model.toml", "--years", 5, "--out", project, status=2).err
 
 
+@pytest.mark.long
 def test_extinction_from_a_fit_repeats_its_forecast(project, run, tmp_path):
     run("extinction", project / "out", "--out", tmp_path / "again.csv")
     assert (tmp_path / "again.csv").read_text("utf-8") == (project / "out" / "extinction.csv").read_text("utf-8")
@@ -50,6 +51,7 @@ def test_extinction_from_a_model_file(run):
     )
 
 
+@pytest.mark.long
 def test_failed_diagnostics_exit_3_and_loo_and_compare_work(project, run, tmp_path):
     printed = run("fit", project / "model.toml", "--out", tmp_path / "short", "--draws", 60, "--seed", 1, status=3)
     assert (
@@ -104,6 +106,7 @@ def test_an_interrupted_forecast_leaves_the_fit(project, run, tmp_path, monkeypa
 
 
 @pytest.mark.parametrize("stage", ["forecast", "report", 1, 4, 7])
+@pytest.mark.long
 def test_an_interrupted_fit_leaves_the_run_before(stage, project, run, tmp_path, monkeypatch):
     out, moves, move = shutil.copytree(project / "out", tmp_path / "out"), [], Path.replace
 

@@ -30,6 +30,7 @@ def scheme(once):
     return once("scheme", make)
 
 
+@pytest.mark.long
 def test_fit_writes_each_site_s_risk_and_names_stay_text(scheme, run):
     fit, (risks, left) = bd.load_fit(scheme / "out"), (pd.read_csv(scheme / "out" / name) for name in FILES)
     assert list(risks["site"]) == ["'=1+1", *NAMES[1:], "total"]
@@ -45,6 +46,7 @@ def test_fit_writes_each_site_s_risk_and_names_stay_text(scheme, run):
 @pytest.mark.parametrize(
     ("model", "options", "emptied"), [("one", [], FILES), ("model", ["--decline", 0.5], FILES[1:])]
 )
+@pytest.mark.long
 def test_no_earlier_run_s_sites_are_left(scheme, model, options, emptied, run, tmp_path, monkeypatch):
     monkeypatch.setattr(report, "report_text", lambda *_: "")
     out = shutil.copytree(scheme / "out", tmp_path / "out")

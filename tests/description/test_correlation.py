@@ -55,6 +55,7 @@ def test_what_cannot_be_correlated_is_refused(keys, cause):
         one_class(environment=years(**keys))
 
 
+@pytest.mark.statistics
 def test_covarying_rates_are_estimated_or_else_pointed_out():
     def fitted(truth, correlation):
         model = one_class(0.6, 0.35, environment=years(truth, sd=0.4), initial={"counts": [3000]})

@@ -34,6 +34,7 @@ def funnel():
 
 
 @pytest.mark.parametrize("mixture", ["none", "well aimed", "blind to the neck"])
+@pytest.mark.statistics
 def test_it_reaches_the_neck_of_a_funnel_as_often_as_it_should(mixture):
     sampler = Sampler(JointSpace.of(funnel()), 4, 1, Clock(np.inf), np.random.default_rng(1), {})
     positions = sampler.warm_up(300, lambda _: None)["position"]
@@ -68,6 +69,7 @@ def test_leaps_land_as_often_as_the_mixture_says():
         assert abs(ratios.mean() - 1) < 3.5 * stats.sem(ratios) < 0.15
 
 
+@pytest.mark.statistics
 def test_a_far_reference_makes_no_false_mode(case_fit):
     # With autocorrelation near 1, noise can offset any fecundity: a ridge that a poor reference would make attractive.
     fit = case_fit("hundreds")

@@ -62,6 +62,7 @@ def test_the_effects_have_the_posterior_of_a_linear_mixed_model(fit):
     np.testing.assert_allclose(found["sd"], sd, rtol=0.1)
 
 
+@pytest.mark.long
 def test_such_a_fit_is_saved_scored_and_reported(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     again = bd.load_fit(tmp_path / "fit.nc")
@@ -131,6 +132,7 @@ def colonies(sites=12):
     return pd.concat(each)[["site", "year", "count", "area"]]
 
 
+@pytest.mark.long
 def test_pooled_first_numbers_have_their_exact_posterior():
     table = colonies().drop(columns="area")
     fit = bd.ReproductiveValueModel(
@@ -151,6 +153,7 @@ def test_pooled_first_numbers_have_their_exact_posterior():
         assert abs(found["mean"] - (weights * values).sum() / weights.sum()) < 0.1 * found["sd"]
 
 
+@pytest.mark.long
 def test_a_life_cycle_pools_its_first_numbers():
     table = colonies().drop(columns="area")
     model = bd.StructuredModel(TWO_CLASSES, rates={"s": 0.7, "f": 0.45}, sites={"by": "site", "pooled": ["initial"]})

@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayesdemog as bd
 from tests.support import (
+    CASES,
     QUICK,
     altered,
     assert_posterior,
@@ -20,15 +21,17 @@ from tests.verification.cases import agreement, reference
 
 
 @pytest.mark.parametrize("case", ["hoopoe", "peregrine", "ringed", "culled", "skate"])
-def test_a_case_has_its_reference_posterior(case, real_fit, shared, tmp_path):
-    fit = real_fit(case)
-    found = agreement(fit, reference(shared / "cases" / case), 0.15)
+@pytest.mark.statistics
+def test_a_case_has_its_reference_posterior(case, fitted, request, tmp_path):
+    folder = (CASES if (CASES / case).is_dir() else request.getfixturevalue("shared") / "cases") / case
+    fit = fitted(folder / "model.toml")
+    found = agreement(fit, reference(folder), 0.15)
     assert found["met"], found
     scores = fit.loo(refit=False).data_sets
     assert set(scores) == set(fit.goodness_of_fit().index) == set(fit.model.to_dict()["data"]) - {"removals"}
     assert all(x.unit and np.isfinite(x.elpd) and len(fit.predictive(table=name)) for name, x in scores.items())
     assert all(name in bd.methods(fit) for name in scores) and "independent" in bd.methods(fit)
-    (model := bd.load_model(shared / "cases" / case / "model.toml")).save(tmp_path / "model.toml")
+    (model := bd.load_model(folder / "model.toml")).save(tmp_path / "model.toml")
     again = bd.load_model(tmp_path / "model.toml")
     assert log_likelihood(dynamics_of(again)) == log_likelihood(dynamics_of(model))
     at_means = {k[5:-1]: x for k, x in fit.summary()["mean"].items() if k.startswith("rate[")}

@@ -79,6 +79,7 @@ def tagged(detection, **sections):
     return bd.StructuredModel(one_class().life_cycle, rates=rates, tags=tags, **sections)
 
 
+@pytest.mark.long
 def test_a_new_kind_goes_from_model_file_to_saved_fit(tmp_path, run):
     model = tagged(
         0.5, observation={"sd": 30}, initial={"median": [1e6]}, data={"census": "census.csv", "collars": "collars.csv"}
@@ -109,6 +110,7 @@ def test_a_new_kind_goes_from_model_file_to_saved_fit(tmp_path, run):
         model.fit(tables["census"], collars=False)
 
 
+@pytest.mark.long
 def test_a_fit_and_pymc_agree_on_a_likelihood_that_spans_years():
     environment = {"e": {"rates": ["s"], "sd": {"mean": 0.5, "sd": 0.1}}}
     sections = {

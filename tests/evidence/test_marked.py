@@ -34,6 +34,7 @@ def test_survival_by_year_has_marks_deviance(dippers):
     assert 2 * gain == pytest.approx(666.8377 - 659.7301, abs=2e-4)
 
 
+@pytest.mark.long
 def test_a_fit_of_rates_alone_goes_all_the_way(dippers, tmp_path, run):
     cjs(data={"rings": dippers[3]}).save(tmp_path / "model.toml")
     assert "pooled" in run("check", tmp_path / "model.toml").err

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import bayesdemog as bd
 from bayesdemog.results.marked_years import marked_estimates
-from tests.support import QUICK, ROOT, altered, cjs, dynamics_of, log_likelihood, series
+from tests.support import CASES, QUICK, ROOT, altered, cjs, dynamics_of, log_likelihood, series
 from tests.verification import returns
 from tests.verification.cases import agreement, reference
 
@@ -174,6 +174,7 @@ def test_more_animals_need_no_more_formulas():
         ("one class", "trap-happy", "p_trap_dependence", "trap-happy"),
     ],
 )
+@pytest.mark.statistics
 def test_the_check_of_the_m_array_names_a_planted_fault(design, fault, check, word):
     fit = returns.MODELS[design].fit(rings=returns.histories(design, fault, 100), **QUICK)
     found, warnings = (
@@ -184,11 +185,13 @@ def test_the_check_of_the_m_array_names_a_planted_fault(design, fault, check, wo
     assert len(warnings) == bool(check) and word in " ".join(warnings)
 
 
-def test_the_breeders_have_their_reference_posterior(real_fit, shared):
-    found = agreement(real_fit("breeders"), reference(shared / "cases" / "breeders"), 0.15)
+@pytest.mark.statistics
+def test_the_breeders_have_their_reference_posterior(case_fit):
+    found = agreement(case_fit("breeders"), reference(CASES / "breeders"), 0.15)
     assert found["met"], found
 
 
+@pytest.mark.statistics
 def test_the_storks_agree_with_jags(fitted, shared):
     """The figures are of `tests/verification/stork.R each pooled`, whose Monte Carlo errors are 0.05 sd."""
     fit = fitted(ROOT / "models" / "white_stork.toml", shared / "data")
@@ -211,6 +214,7 @@ def seabirds():
     return altered(model, life_cycle=cycle, data={"rings": rings}, observation={"sd": 0.2})
 
 
+@pytest.mark.long
 def test_uncertain_histories_go_all_the_way(seabirds, tmp_path):
     seabirds.fit(series([500, 520, 480, 530, 510], 2015), **QUICK).save(tmp_path / "fit.nc")
     fit = bd.load_fit(tmp_path / "fit.nc")

@@ -21,6 +21,7 @@ def herd():
     return one_class(offspring="bernoulli", initial={"counts": [30]}).simulate(12, seed=1, individuals=True)
 
 
+@pytest.mark.statistics
 def test_complete_records_give_the_conjugate_posterior_with_or_without_their_census(herd):
     records = herd["individuals"]
     alone, beside = (
@@ -57,6 +58,7 @@ def test_demographic_variance_follows_the_records_not_the_poisson():
     assert fit.summary().loc["rate[f]", "sd"] == pytest.approx(np.sqrt((truth - 0.39) / len(pd.concat(rows))), rel=0.15)
 
 
+@pytest.mark.statistics
 def test_empirical_tau_is_the_papers_covariance():
     model = shipped("engen2013_three_classes")
     noise = {"noise": {"rates": ["f"], "sd": 0.35, "autocorrelation": 0.8}}

@@ -15,7 +15,7 @@ from bayesdemog.description.priors import medians
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.models.model_file import model_from_spec
 from tests.engines.test_particle_filter import estimates, mean_and_error
-from tests.support import QUICK, ROOT, altered, assert_posterior, cjs, dynamics_of, one_class, series
+from tests.support import CASES, QUICK, ROOT, altered, assert_posterior, cjs, dynamics_of, one_class, series
 from tests.verification.cases import agreement, reference
 
 HUNT = ROOT / "docs" / "examples" / "hunt.toml"
@@ -40,10 +40,10 @@ def hunt_fit(fitted):
     return fitted(HUNT)
 
 
-@pytest.mark.long
-def test_the_hunted_case_agrees_with_jags(real_fit, shared):
-    fit = real_fit("hunted")
-    assert agreement(fit, reference(shared / "cases" / "hunted"), 0.15)["met"]
+@pytest.mark.statistics
+def test_the_hunted_case_agrees_with_jags(case_fit):
+    fit = case_fit("hunted")
+    assert agreement(fit, reference(CASES / "hunted"), 0.15)["met"]
     assert not fit.diagnostics.warnings
 
 

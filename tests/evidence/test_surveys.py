@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from tests.support import QUICK, altered, dynamics_of, log_likelihood, one_class, series, two_classes
+from tests.support import CASES, QUICK, altered, dynamics_of, log_likelihood, one_class, series, two_classes
 
 COUNTS = series([300, 340, 310, 280, 330, 290, 250, 270, 240, 260, 220, 230])
 INDEX = COUNTS.assign(count=[3.1, 3.3, 3.3, 2.6, 3.2, 3.1, 2.4, 2.8, 2.5, 2.4, 2.3, 2.2])
@@ -22,6 +22,7 @@ def assert_alike(a, b):
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.statistics
 def test_the_units_of_an_index_change_only_its_scale(kind):
     a, b = (
         altered(MODELS[kind], surveys={"spring": {"scale": lognormal(0.01 * unit)}})
@@ -131,6 +132,7 @@ def test_reproductive_value_from_records_alone_is_that_from_their_census():
     assert_alike(recorded.loc[["s", "sigma2_e"]], counted.loc[["s", "sigma2_e"]])
 
 
-def test_counts_of_an_open_population_at_sites_tell_its_rates_apart(shared):
-    model = bd.load_model(shared / "faults" / "models" / "false_confounding_warning" / "model.toml")
+@pytest.mark.statistics
+def test_counts_of_an_open_population_at_sites_tell_its_rates_apart():
+    model = bd.load_model(CASES / "false_confounding_warning" / "model.toml")
     assert not any("confounded" in note for note in model._definition.screened(model._definition.sources.read()).notes)

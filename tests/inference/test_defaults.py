@@ -84,6 +84,7 @@ def test_exact_totals_of_whole_animals_match_the_forward_algorithm():
     )
 
 
+@pytest.mark.statistics
 def test_exact_totals_of_many_animals_are_met_in_every_draw():
     census = two_classes(
         initial={"counts": [3000, 7000]}, observation={"error": "exact", "counted": ["young", "adult"]}
@@ -102,6 +103,7 @@ def test_a_large_model_has_half_the_draws_and_warm_up_unless_they_are_set(monkey
     assert default.diagnostics.approximation["independence_moves"] and "independence Metropolis" in bd.methods(default)
 
 
+@pytest.mark.long
 def test_a_second_mode_is_reported():
     # Counts in every second year show the square of the coefficient, 1 - mu_D, and not its sign.
     known = {"growth": 0, "sd": 0.1}
@@ -116,6 +118,7 @@ def test_a_second_mode_is_reported():
     assert not found.ok and "second mode" in repr(found)
 
 
+@pytest.mark.statistics
 def test_every_draw_of_a_two_stage_fit_has_its_own_reproductive_values():
     truth = two_classes(initial={"median": [300, 700]})
     model = bd.ReproductiveValueModel(truth.life_cycle, rates=truth.to_dict()["rates"])
@@ -124,6 +127,7 @@ def test_every_draw_of_a_two_stage_fit_has_its_own_reproductive_values():
     assert "reproductive_value[adult]" in fit.summary().attrs["mostly_prior"]
 
 
+@pytest.mark.long
 def test_refits_that_fail_their_diagnostics_are_flagged(monkeypatch):
     fits = {
         name: bd.ReproductiveValueModel(dynamics={"s": s}).fit(WALK, seed=1, progress=False)
@@ -187,6 +191,7 @@ def test_straightening_the_ridge_changes_no_prior(fecundity):
         assert straight.positions(straight.draws(nearby), len(nearby)) == pytest.approx(nearby, abs=1e-8)
 
 
+@pytest.mark.statistics
 def test_totals_alone_can_be_fitted_on_default_priors():
     model, census = vague_totals([0, "f", "f"])
     fit = model.fit(census, seed=1, progress=False)
@@ -195,6 +200,7 @@ def test_totals_alone_can_be_fitted_on_default_priors():
 
 
 @pytest.mark.parametrize("model", [bd.ReproductiveValueModel(), bd.AutoregressiveModel({"age_at_maturity": 1})])
+@pytest.mark.statistics
 def test_a_smooth_series_passes_its_diagnostics(model):
     assert model.fit(series(np.rint(300 * 1.04 ** np.arange(25))), seed=1, progress=False).diagnostics.ok
 

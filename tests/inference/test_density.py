@@ -15,6 +15,7 @@ FLAT = {"mean": 0, "sd": 100}
 
 
 @pytest.mark.parametrize(("case", "upper"), [("grey_heron_ar", 0.246), ("mute_swan_ar", 0.184)])
+@pytest.mark.statistics
 def test_landes_birds(case, upper, real_fit):
     fit = real_fit(case)
     assert fit.diagnostics.ok and 0 < fit.summary().loc["mu_D", "median"] < upper
@@ -23,6 +24,7 @@ def test_landes_birds(case, upper, real_fit):
     )
 
 
+@pytest.mark.statistics
 def test_the_regulated_heron_reports_d(real_fit):
     fit = real_fit("grey_heron_regulated")
     assert fit.diagnostics.ok and fit.summary().loc["D", "lower"] > 0 and "stable equilibrium" in repr(fit)
@@ -62,6 +64,7 @@ def test_the_prior_on_regulation_peaks_at_none_and_is_the_same_for_any_lags():
     assert below == above < none
 
 
+@pytest.mark.statistics
 def test_both_routes_recover_a_known_d():
     rates, density = (
         {"s_young": 0.6, "s_adult": 0.7, "f": 0.5},
@@ -106,6 +109,7 @@ def test_count_based_viability_has_the_closed_form():
     )
 
 
+@pytest.mark.statistics
 def test_ln_v_recovers_the_environmental_variance_where_ln_n_does_not():
     truth = altered(shipped("engen2007_fecundity"), initial={"counts": [2e11, 1e11]}, observation={"error": "exact"})
     census, spec = truth.simulate(1200, seed=1)["census"], truth.to_dict()
@@ -118,6 +122,7 @@ def test_ln_v_recovers_the_environmental_variance_where_ln_n_does_not():
     assert means.tolist() == pytest.approx([0.006944, 0.006944, 0.048611, 0.048611], rel=0.1)
 
 
+@pytest.mark.statistics
 def test_uncertainty_in_v_is_carried_into_ln_v(tmp_path):
     fit = shipped("engen2007_bighorn_value").fit(seed=1, progress=False)
     fit.save(tmp_path / "fit.nc")

@@ -107,7 +107,7 @@ def test_dynamics_that_curve_strongly_match_quadrature():
     assert_posterior(row, mean, np.sqrt(np.average((log_f - mean) ** 2, weights=weights)))
 
 
-@pytest.mark.long
+@pytest.mark.statistics
 def test_a_real_census_of_few_animals_matches_jags(shared):
     fit = bd.load_model(shared / "censuses" / "amur_tiger" / "stated.toml").fit(seed=1, progress=False)
     exact = pd.read_csv(ROOT / "tests" / "verification" / "references" / "amur_tiger.csv", index_col="parameter")
@@ -115,6 +115,7 @@ def test_a_real_census_of_few_animals_matches_jags(shared):
     assert fit.diagnostics.ok and mean.max() < 0.2 and sd.max() < 0.15
 
 
+@pytest.mark.statistics
 def test_the_bridge_mends_a_poor_proposal_and_leaves_the_posterior_alone(case_fit):
     run = warmed_up(case_fit("few")._posterior.dynamics.space, chains=4)
     at = [parameter.name for parameter in run.space.free].index("rate[f]")
@@ -128,9 +129,9 @@ def test_the_bridge_mends_a_poor_proposal_and_leaves_the_posterior_alone(case_fi
     assert_posterior(row | {"ess_bulk": ess}, exact["mean"], exact["sd"])
 
 
-@pytest.mark.long
-def test_a_short_series_that_may_cycle_passes(shared):
-    model = bd.load_model(shared / "faults" / "slow" / "short_series" / "model.toml")
+@pytest.mark.statistics
+def test_a_short_series_that_may_cycle_passes():
+    model = bd.load_model(CASES / "short_series" / "model.toml")
     assert model.fit(seed=1, progress=False).diagnostics.ok
 
 
@@ -140,6 +141,7 @@ def test_exact_years_pin_the_population():
     assert summary.loc["N[2002]", ["mean", "sd"]].tolist() == [15, 0] and summary.loc["N[2003]", "sd"] > 1
 
 
+@pytest.mark.long
 def test_impossible_exact_counts_are_refused():
     census = pd.DataFrame({"year": [2000, 2001, 2002], "young": [0, 1, 2], "adult": [3, 9, 4]})
     with pytest.raises(bd.InputError, match="No history of whole animals"):

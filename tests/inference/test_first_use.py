@@ -1,5 +1,6 @@
 """The kernels that are compiled ahead of a first fit, and the sharing of that work."""
 
+import pytest
 from filelock import FileLock
 
 from bayesdemog.engines.gaussian.smoothing import predict
@@ -31,6 +32,7 @@ def test_a_job_that_another_process_has_is_left_to_it(tmp_path, monkeypatch):
     assert done == ["free"]
 
 
+@pytest.mark.long
 def test_a_helper_runs_to_its_end_from_any_folder(tmp_path, monkeypatch):
     first_use.load_kernels(1)
     (tmp_path / "numpy.py").write_text("raise ImportError")

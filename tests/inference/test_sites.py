@@ -128,7 +128,7 @@ def test_the_joint_proposal_has_the_gradient_of_its_density():
     assert_gradient(approximation.density(), position + rng.normal(0, 0.05, len(position)), rng)
 
 
-@pytest.mark.long
+@pytest.mark.statistics
 def test_the_penguin_agrees_with_its_exact_posterior(real_fit, shared):
     assert agreement(real_fit("penguin"), reference(shared / "cases" / "penguin"), 0.15)["met"]
 

@@ -23,6 +23,7 @@ def tick(monkeypatch, module, seconds):
 
 
 @pytest.mark.parametrize("engine", ["auto", "pymc"])
+@pytest.mark.long
 def test_a_fit_that_is_stopped_in_warm_up_is_written_and_names_the_remedy(engine, run, tmp_path):
     model = CASES / "hundreds" / "model.toml"
     run(
@@ -47,6 +48,7 @@ def test_a_fit_that_is_stopped_in_warm_up_is_written_and_names_the_remedy(engine
     assert np.isfinite(bd.load_fit(tmp_path).summary().loc["lambda", "mean"]) and (tmp_path / "report.html").exists()
 
 
+@pytest.mark.long
 def test_a_fit_that_is_stopped_with_enough_draws_passes(monkeypatch):
     monkeypatch.setattr(progress.Clock, "has_run_out", property(lambda clock: clock.seconds < 0))
     draw = weighted_run.WeightedRun._draw
@@ -61,6 +63,7 @@ def test_a_fit_that_is_stopped_with_enough_draws_passes(monkeypatch):
     assert "time limit" in " ".join(fit.diagnostics.attempts)
 
 
+@pytest.mark.long
 def test_within_its_limit_a_fit_does_not_depend_on_the_clock(monkeypatch):
     model = two_classes()
     census = model.simulate(8, seed=1)["census"]

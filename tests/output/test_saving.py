@@ -35,6 +35,7 @@ def test_additions_and_copies_by_xarray_still_open(stored, saved, tmp_path):
     assert repr(bd.load_fit(saved)) == repr(bd.load_fit(tmp_path / "copy.nc")) == repr(stored)
 
 
+@pytest.mark.long
 def test_a_sparse_matrix_takes_little_room_and_comes_back_whole(stored, tmp_path):
     posterior, before, after = stored.idata["posterior"], tmp_path / "before.nc", tmp_path / "after.nc"
     stored.save(before)

@@ -54,6 +54,7 @@ def test_the_total_has_the_same_runs_with_and_without_its_sites(fit, level):
 
 
 @pytest.mark.parametrize(("horizon", "scenario"), [(100, None), (10, bd.Scenario(set={"s": 0.3}, sites=["north"]))])
+@pytest.mark.long
 def test_a_row_of_the_report_is_that_site_s_own_result(fit, page, horizon, scenario, monkeypatch):
     monkeypatch.setattr("bayesdemog.simulation.extinction.BAND", (2, 2))
     monkeypatch.setattr("bayesdemog.simulation.extinction.BAND_OF_SITES", (2, 2))

@@ -50,6 +50,7 @@ def function_of(model, outputs):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_density_and_gradient_are_those_of_the_plain_model(name):
     (model, tables), rng = built(name), np.random.default_rng(1)
     space = MODELS[name]._definition.dynamics(MODELS[name]._definition.sources.read(**tables)).space
@@ -102,6 +103,7 @@ def test_density_and_gradient_are_those_of_the_plain_model(name):
         ("walk", ["ln_V", "sigma2_e", "lambda"]),
     ],
 )
+@pytest.mark.long
 def test_derived_nodes_have_their_gradients(name, nodes):
     model, rng = built(name)[0], np.random.default_rng(1)
     if name == "records":  # its bootstrap of offspring numbers is drawn anew at every point
@@ -119,6 +121,7 @@ def test_derived_nodes_have_their_gradients(name, nodes):
     np.testing.assert_allclose(gradients(point) @ direction, slopes, rtol=2e-3)
 
 
+@pytest.mark.long
 def test_the_prior_predictive_has_not_seen_the_data():
     model = one_class(0.8, {"mean": 0.2, "sd": 0.01}, initial={"median": [1e4], "log_sd": 0.1}, observation={"sd": 0.1})
     with model.to_pymc(series([1e4, 5e3, 2500, 1200])):
@@ -132,6 +135,7 @@ def test_the_prior_predictive_has_not_seen_the_data():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_every_data_set_is_observed_and_can_be_drawn(name):
     model, tables = built(name)
     assert {x.name for x in model.observed_RVs} >= set(tables) and not model.potentials
@@ -141,6 +145,7 @@ def test_every_data_set_is_observed_and_can_be_drawn(name):
     assert "state_noise" in pm.model_to_graphviz(model).source
 
 
+@pytest.mark.long
 def test_pm_sample_and_the_tools_that_follow_it(case_fit):
     with bd.load_model(CASES / "hundreds" / "model.toml").to_pymc() as model:
         trace = pm.sample(1000, tune=400, chains=2, random_seed=1, progressbar=False)
@@ -161,6 +166,7 @@ def test_pm_sample_and_the_tools_that_follow_it(case_fit):
     assert growth.max() < 1.01 and np.median(size[:, -1]) < 30
 
 
+@pytest.mark.long
 def test_an_extended_model_gives_a_whole_fit(tmp_path):
     model = bd.ReproductiveValueModel(dynamics={"s": {"mean": 0, "sd": 0.1}, "sd": 0.2}, observation={"error": "exact"})
     census = series([100, 120, 90, np.nan, 80])
@@ -186,8 +192,8 @@ def test_an_extended_model_gives_a_whole_fit(tmp_path):
             call()
 
 
-@pytest.mark.long
 @pytest.mark.skipif(sys.platform == "win32", reason="one process cannot send Ctrl-C to another alone")
+@pytest.mark.long
 def test_ctrl_c_ends_the_sampling_as_it_ends_any_command(tmp_path):
     series([300, 340, 310, 280, 330, 290]).to_csv(tmp_path / "counts.csv", index=False)
     bd.ReproductiveValueModel(data={"census": tmp_path / "counts.csv"}).save(tmp_path / "model.toml")

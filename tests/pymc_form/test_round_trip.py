@@ -30,6 +30,7 @@ def assert_the_fits_numbers(fit, model):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_the_free_variables_give_the_fitted_numbers(kind):
     model = KINDS[kind]
     census = model.simulate(7, seed=2, **({"sites": ["a", "b"]} if "sites" in kind else {}))["census"]
@@ -42,6 +43,7 @@ def test_seasons_and_a_bag():
 
 
 @pytest.mark.parametrize("kind", ["regulated", "white sites"])
+@pytest.mark.long
 def test_nothing_is_drawn_from_the_prior(kind, tmp_path):
     census = KINDS[kind].simulate(7, seed=2, **({"sites": ["a", "b"]} if "sites" in kind else {}))["census"]
     fit, model = KINDS[kind].fit(census, **BRIEF), KINDS[kind].to_pymc(census)

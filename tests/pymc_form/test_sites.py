@@ -39,6 +39,7 @@ def guided():
 
 
 @pytest.mark.parametrize("phi", [0, 0.6])
+@pytest.mark.long
 def test_sites_have_the_means_and_covariances_of_the_stated_model(phi):
     """Given the parameters, ln N is linear in the standard normals, so its slopes by them give its covariance."""
     census, rng = counts(regulated(phi)), np.random.default_rng(1)
@@ -82,6 +83,7 @@ def test_sites_have_the_means_and_covariances_of_the_stated_model(phi):
     np.testing.assert_allclose(pulls, mu + between * deviations)
 
 
+@pytest.mark.long
 def test_the_guide_changes_no_density_and_gradients_are_right():
     (model, ours), rng = guided(), np.random.default_rng(1)
     plain = model.to_pymc(counts(model), engine="latent")

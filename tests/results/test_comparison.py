@@ -25,6 +25,7 @@ def known_noise():
 
 
 @pytest.mark.parametrize("size", [300, 20])
+@pytest.mark.statistics
 def test_loo_agrees_with_brute_force(size):
     model = two_classes(
         observation={"error": "negative-binomial"}, initial={"median": [0.3 * size, 0.7 * size], "log_sd": 0.3}
@@ -46,6 +47,7 @@ def test_the_census_and_the_tables_are_scored_apart(case_fit):
     )
 
 
+@pytest.mark.statistics
 def test_refits_give_what_importance_sampling_estimates(monkeypatch):
     # With a large, known counting error no year is very influential, so importance sampling can serve as the reference.
     model = two_classes(initial={"median": [100, 200], "log_sd": 0.2}, observation={"sd": 0.4})
@@ -89,10 +91,12 @@ def test_a_year_of_several_exact_counts_is_scored_exactly():
 
 
 @pytest.mark.parametrize("case", ["grey_heron", "horseshoe_bat"])
+@pytest.mark.statistics
 def test_no_high_k_is_left_in_real_data(case, real_fit):
     assert real_fit(case).loo().n_high_k == 0
 
 
+@pytest.mark.statistics
 def test_leave_future_out_has_the_closed_form(known_noise):
     x, table = np.log(COUNTS), known_noise.lfo([1, 3], min_years=11)
     for h in (1, 3):
@@ -115,6 +119,7 @@ def test_scores_are_put_on_one_scale():
     )
 
 
+@pytest.mark.statistics
 def test_different_lags_are_scored_on_the_same_years(known_noise):
     lagged = bd.AutoregressiveModel({"age_at_maturity": 4}, observation={"error": "exact"}).fit(series(COUNTS), **QUICK)
     table = bd.compare({"walk": known_noise, "lagged": lagged})
@@ -161,6 +166,7 @@ def test_loo_pit_and_predictive_checks_tell_a_right_model_from_a_wrong_one(case_
     assert ((prior["upper"] - prior["lower"]) > (posterior["upper"] - posterior["lower"])).all()
 
 
+@pytest.mark.statistics
 def test_noise_autocorrelations_show_red_noise():
     model = bd.ReproductiveValueModel(
         dynamics={"s": 0.01, "sd": 0.03, "autocorrelation": 0.7}, observation={"error": "exact"}
@@ -183,6 +189,7 @@ def test_contraction_has_the_conjugate_value():
     assert learned.loc["s", "likelihood_sensitivity"] > learned.loc["s", "prior_sensitivity"]
 
 
+@pytest.mark.statistics
 def test_forecasts_show_regulation_where_loo_is_weak():
     history, error = {"age_at_maturity": 1, "adult_survival": 0.7}, {"sd": 0.1}
     truth = bd.AutoregressiveModel(history, dynamics={"mu_D": 0.8, "growth": 0, "sd": 0.3}, observation=error)

@@ -93,6 +93,7 @@ def test_other_data_and_failed_fits_are_not_averaged(fits):
         ("catastrophe_probability", 0, 0.3, {"catastrophe_survival": 0.5}),
     ],
 )  # fmt: skip
+@pytest.mark.statistics
 def test_an_uncertain_action_is_the_mean_of_certain_ones(name, low, high, rest):
     model, (key, _, inner) = one_class(initial={"counts": [60]}), name.partition(".")
 
@@ -107,6 +108,7 @@ def test_an_uncertain_action_is_the_mean_of_certain_ones(name, low, high, rest):
 
 
 @pytest.mark.parametrize("threshold", [3, 40])
+@pytest.mark.long
 def test_the_best_option_is_that_with_the_greatest_effect(threshold):
     model = one_class(f={"mean": 0.2, "sd": 0.02}, initial={"counts": [60]})
     boxes = {"dist": "LogNormal", "mu": 0.05, "sigma": 0.1}
@@ -166,6 +168,7 @@ def test_every_table_of_a_fit_can_be_printed(structured, form):
     assert {"ln_N", "ln_V"} <= set(tables[1]["quantity"])
 
 
+@pytest.mark.long
 def test_the_report_leads_with_the_main_quantities_and_has_an_appendix(structured, tmp_path):
     bd.write_report(structured, tmp_path / "r.html", extinction=structured.extinction(20, 5, replicates=500))
     page = (tmp_path / "r.html").read_text("utf-8")

@@ -13,6 +13,7 @@ from tests.verification.cases import errors, reference
 
 
 @pytest.mark.parametrize("case", ["few", "hundreds", "thousands", "ten_ages", "stages"])
+@pytest.mark.statistics
 def test_simulated_cases_match_their_exact_posteriors(case, case_fit):
     fit = case_fit(case)
     assert fit.diagnostics.ok
@@ -23,6 +24,7 @@ def test_simulated_cases_match_their_exact_posteriors(case, case_fit):
 
 
 @pytest.mark.parametrize("case", ["horseshoe_bat", "grey_heron", "wildebeest"])
+@pytest.mark.statistics
 def test_real_censuses_pass_and_are_followed(case, real_fit):
     table = real_fit(case).predictive()
     assert real_fit(case).diagnostics.ok
@@ -34,6 +36,7 @@ def test_the_reference_moves_with_the_parameters(real_fit):
     assert real_fit("grey_heron").summary().loc["rate[s_adult]", "mean"] > 0.7
 
 
+@pytest.mark.statistics
 def test_the_reported_ess_allows_for_the_weights(case_fit):
     fit = case_fit("few")
     found = fit.diagnostics.approximation
@@ -41,6 +44,7 @@ def test_the_reported_ess_allows_for_the_weights(case_fit):
     assert fit.summary()["ess_bulk"].max() <= found["weights_ess"] and "Pareto k" in repr(fit.diagnostics)
 
 
+@pytest.mark.statistics
 def test_summary_and_idata_have_the_contract_names(case_fit):
     fit = case_fit("hundreds")
     summary, posterior = fit.summary(), fit.idata.posterior
@@ -131,6 +135,7 @@ def test_the_seed_alone_decides_and_absent_years_equal_empty_ones():
     assert not empty.summary().equals(model.fit(census, **QUICK | {"seed": 2}).summary())
 
 
+@pytest.mark.long
 def test_a_short_run_fails_in_plain_words():
     fit = bd.load_model(CASES / "hundreds" / "model.toml").fit(**QUICK | {"draws": 20})
     assert not fit.diagnostics.ok and fit.idata.posterior.sizes["draw"] == 20
@@ -165,8 +170,8 @@ HARD = {
 }
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.statistics
 def test_hard_data_fit_and_pass_their_diagnostics(name, tmp_path):
     counts, error = HARD[name]
     fit = two_classes(observation={"error": error}, environment={"year": {"rates": ["f", "s_adult"]}}).fit(

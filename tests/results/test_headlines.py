@@ -9,12 +9,12 @@ import bayesdemog as bd
 from bayesdemog.output.overview import trend
 from bayesdemog.output.report import _overview
 from bayesdemog.theory.fluctuations import least_squares
-from tests.support import QUICK, one_class, series
+from tests.support import FAULTS, QUICK, one_class, series
 
 
 @pytest.fixture
-def fault(fitted, shared):
-    return lambda name: fitted(shared / "faults" / "results" / name / "model.toml")
+def fault(fitted):
+    return lambda name: fitted(FAULTS / "results" / name / "model.toml")
 
 
 def sentences(fit, **options):
@@ -28,6 +28,7 @@ def test_a_stationary_series_gets_no_probability_of_decline(fault):
     assert "Bayes factor" in found["Regulation"] and "nothing checks" in found["Main doubt"]
 
 
+@pytest.mark.long
 def test_a_risk_names_the_immigrants_that_it_rests_on(fault):
     fit = fault("risk_rests_on_immigrants")
     found = sentences(fit)
@@ -46,6 +47,7 @@ def test_the_red_list_gives_each_probability_the_range_that_it_is_for(project):
     assert re.search("80% or more.*50% to 80%.*30% to 50%.*under 30%", page, re.DOTALL)
 
 
+@pytest.mark.long
 def test_a_variance_is_never_negative(fault):
     fit = fault("negative_variance")
     assert fit._posterior.draws["sigma2_d"].min() > 0 and "no known mother" in " ".join(fit.diagnostics.warnings)

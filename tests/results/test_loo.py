@@ -32,6 +32,7 @@ def exact_scores():
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.statistics
 def test_every_year_is_near_its_exact_score(seed):
     survival = {"dist": "Beta", "alpha": 24, "beta": 16}
     model = one_class(survival, 0.4, observation={"sd": SD}, initial={"counts": [int(COUNTS[0])]})

@@ -81,6 +81,7 @@ def test_goodness_of_fit_finds_the_table_whose_years_vary_too_much(large):
 
 
 @pytest.mark.parametrize("loss", [0, 0.2])
+@pytest.mark.statistics
 def test_conflict_finds_tag_loss_and_nothing_else(loss):
     table = FITTED.fit(**study(0, loss), **QUICK).conflict()
     assert table.loc[("rings", "rate[s]"), "conflict"] == table["conflict"].any() == (loss > 0)

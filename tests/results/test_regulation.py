@@ -41,6 +41,7 @@ def regulated():
     return log_counts, autoregression(log_counts, None, SAMPLER | {"draws": None})  # it goes on until it passes
 
 
+@pytest.mark.statistics
 def test_default_priors_with_counting_error_and_the_command(regulated, tmp_path, run):
     log_counts, fit = regulated
     found = fit.regulation(cores=1)
@@ -74,6 +75,7 @@ def test_the_density_of_draws_at_an_end_or_in_a_tail(a, b, point):
         (0, {"dist": "LogNormal", "mu": -1, "sigma": 0.3}, stats.lognorm(0.3, scale=np.exp(-1))),  # far from zero
     ],
 )
+@pytest.mark.statistics
 def test_a_stated_prior_and_that_prior_halved_and_doubled(mu_d, prior, distribution):
     log_counts = exact.series(mu_d, 0.2, 0.05, 25, np.random.default_rng(2))
     fit = autoregression(log_counts, 0.05, mu_D=prior)
@@ -89,6 +91,7 @@ def test_a_stated_prior_and_that_prior_halved_and_doubled(mu_d, prior, distribut
     assert moved == pytest.approx([halved - stated, doubled - stated], abs=0.3)
 
 
+@pytest.mark.statistics
 def test_growth_that_speeds_up_leaves_no_regulated_draws_and_is_refitted():
     log_counts = 5 + 0.3 * 1.1 ** np.arange(25) + np.random.default_rng(3).normal(0, 0.05, 25)
     fit = autoregression(log_counts, 0.05)
@@ -98,6 +101,7 @@ def test_growth_that_speeds_up_leaves_no_regulated_draws_and_is_refitted():
 
 
 @pytest.mark.parametrize("f", [0.4, {"dist": "LogNormal", "mu": np.log(0.4), "sigma": 0.3}])
+@pytest.mark.statistics
 def test_whole_animals_counted_exactly(f):
     """Each year is a binomial number of survivors plus a Poisson number of young."""
     counts = np.array([12, 17, 20, 19, 24, 21, 18, 22, 25, 20, 16, 19, 23, 21, 20])
@@ -160,6 +164,7 @@ def test_the_curve_crosses_one_at_k(regulated):
     assert len(years.get_xdata()) == 29
 
 
+@pytest.mark.statistics
 def test_a_recovery_is_called_regulated():
     log_counts = np.log(1000) - 2 * 0.7 ** np.arange(30) + np.random.default_rng(1).normal(0, 0.07, 30)
     fit = autoregression(log_counts, None, SAMPLER | {"draws": None})
@@ -168,6 +173,7 @@ def test_a_recovery_is_called_regulated():
     assert found["regulated"] and found["p_value"] < 0.01 and found["verdict"].startswith("There is strong evidence")
 
 
+@pytest.mark.statistics
 def test_the_p_value_of_exact_counts_is_uniform_among_random_walks():
     model = bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics={"sigma2_d": 0}, observation={"error": "exact"})
     rng = np.random.default_rng(1)

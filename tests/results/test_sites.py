@@ -60,6 +60,7 @@ def test_the_reduction_of_a_site_and_of_the_total_is_that_of_their_numbers(sites
         assert change == pytest.approx(np.median(size[:, -1] / size[:, -11] - 1))
 
 
+@pytest.mark.long
 def test_models_are_compared_by_site_and_year(sites_fit):
     census = sites_fit._posterior.problem.data.tables["census"].rename(columns={"@site": "site"})[
         ["site", "year", "count"]
@@ -72,6 +73,7 @@ def test_models_are_compared_by_site_and_year(sites_fit):
     assert az.loo(sites_fit.idata).elpd == pytest.approx(of_counts, abs=0.3)
 
 
+@pytest.mark.long
 def test_a_saved_fit_is_whole_and_checks_have_a_row_for_each_site(sites_fit, tmp_path):
     sites_fit.save(tmp_path / "fit.nc")
     again = bd.load_fit(tmp_path)

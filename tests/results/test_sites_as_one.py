@@ -40,6 +40,7 @@ def apart_and_alone():
     return apart, [autoregression().fit(rows.drop(columns="site"), **QUICK) for _, rows in census.groupby("site")]
 
 
+@pytest.mark.statistics
 def test_the_bayes_factor_of_independent_sites_is_the_product_of_theirs(apart_and_alone):
     together, each = apart_and_alone[0].regulation(), [fit.regulation() for fit in apart_and_alone[1]]
     assert together["ok"] and together["bayes_factor"] == pytest.approx(
@@ -47,12 +48,14 @@ def test_the_bayes_factor_of_independent_sites_is_the_product_of_theirs(apart_an
     )
 
 
+@pytest.mark.statistics
 def test_the_forecast_score_of_independent_sites_is_the_sum_of_theirs(apart_and_alone):
     together, *each = (fit.lfo([1], min_years=18) for fit in (apart_and_alone[0], *apart_and_alone[1]))
     assert together.loc[1, "n_points"] == 4 and together.attrs["pointwise"]["site"] == ["a", "b", "a", "b"]
     assert together.loc[1, "elpd"] == pytest.approx(sum(x.loc[1, "elpd"] for x in each), abs=0.15)
 
 
+@pytest.mark.statistics
 def test_pooled_sites_show_regulation_and_synchronous_walks_seldom_do():
     model, rng = autoregression({"by": "site", "pooled": ["mu_D"]}, {}), np.random.default_rng(2)
 
@@ -66,6 +69,7 @@ def test_pooled_sites_show_regulation_and_synchronous_walks_seldom_do():
     assert sum(claims) <= 2  # more has a chance of 0.3%
 
 
+@pytest.mark.statistics
 def test_a_table_that_contradicts_the_counts_of_sites_is_found():
     sites = {"by": "site", "pooled": ["f"]}
     model = one_class(

@@ -15,6 +15,7 @@ def stored(name):
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.long
 def test_an_old_fit_opens_whole_and_saves_again(path, tmp_path):
     fit, means = bd.load_fit(path), pd.read_csv(path.with_suffix(".csv"), index_col="parameter")["mean"]
     pd.testing.assert_series_equal(fit.summary()["mean"], means, check_exact=False, atol=1e-14)

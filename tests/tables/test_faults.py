@@ -53,12 +53,14 @@ def test_a_misreading_is_refused_and_the_option_named(name, facts, run, tmp_path
         ("unrecorded_class", "individuals", {}, "N[2014]", 132, 7),
     ],
 )
+@pytest.mark.statistics
 def test_read_rightly_it_gives_the_truth(name, table, options, quantity, truth, tolerance):
     result = fit(name, table, **options)
     assert median(result, quantity) == pytest.approx(truth, abs=tolerance)
     assert result.diagnostics.warnings == []
 
 
+@pytest.mark.statistics
 def test_an_index_has_the_same_risk_at_any_scale(run, tmp_path):
     printed = run("fit", FAULTS / "index_below_one" / "model.toml", "--out", tmp_path, "--seed", 1).out
     page, small = (tmp_path / "report.html").read_text("utf-8"), bd.load_fit(tmp_path)

@@ -131,6 +131,7 @@ def test_shocks_get_a_warning_and_are_kept():
     assert "1950" in bd.read_census(frame(count=HERD).replace({"year": {1990: 1950}})).attrs["notes"][-1]
 
 
+@pytest.mark.statistics
 def test_ordinary_series_are_never_refused_and_seldom_warned_of():
     warned = 0
     for seed in range(150):

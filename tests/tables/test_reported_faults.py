@@ -1,23 +1,18 @@
-"""The simulated inputs in the outside data's faults/reading, with right values worked out apart from the product."""
+"""Simulated tables that are easy to misread, with right values worked out apart from the product."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from tests.support import QUICK
+from tests.support import FAULTS, QUICK
 from tests.tables.support import advice
 
-
-@pytest.fixture
-def faults(shared):
-    if not (shared / "faults" / "reading").is_dir():
-        pytest.skip("the outside data have no faults/reading")
-    return shared / "faults" / "reading"
+READING = FAULTS / "reading"
 
 
-def model_of(faults, name):
-    return bd.load_model(faults / name / "model.toml")
+def model_of(name):
+    return bd.load_model(READING / name / "model.toml")
 
 
 def checked(model, **tables):
@@ -60,8 +55,8 @@ def assert_right(model, quantity, right, sd, **tables):
         ("years_out_of_order", "rate[s]", 0.659, 0.026),
     ],
 )
-def test_it_is_read_as_it_stands(name, quantity, right, sd, faults):
-    assert_right(model_of(faults, name), quantity, right, sd)
+def test_it_is_read_as_it_stands(name, quantity, right, sd):
+    assert_right(model_of(name), quantity, right, sd)
 
 
 @pytest.mark.parametrize(
@@ -74,55 +69,55 @@ def test_it_is_read_as_it_stands(name, quantity, right, sd, faults):
         ("visits_within_years", "rings", ["intervals"], "rate[s]", 0.597, 0.032),
     ],
 )
-def test_its_refusal_leads_to_the_right_value(name, table, facts, quantity, right, sd, faults):
-    model = model_of(faults, name)
+def test_its_refusal_leads_to_the_right_value(name, table, facts, quantity, right, sd):
+    model = model_of(name)
     assert [fact for fact in facts if fact not in refusal(model)] == []
     assert_right(model, quantity, right, sd, **followed(model, table))
 
 
-def test_a_repeated_ring(faults):
-    model = model_of(faults, "repeated_ring")
+def test_a_repeated_ring():
+    model = model_of("repeated_ring")
     assert '"K100" is repeated' in refusal(model)
-    joined = pd.read_csv(faults / "repeated_ring" / "rings.csv").groupby("ring_no", as_index=False).max()
+    joined = pd.read_csv(READING / "repeated_ring" / "rings.csv").groupby("ring_no", as_index=False).max()
     assert_right(model, "rate[p]", 0.470, 0.035, rings=joined)
 
 
-def test_known_fates(faults):
-    assert "live-dead pairs" in refusal(model_of(faults, "known_fate_inp"))
-    lines = (faults / "known_fate_inp" / "collars.inp").read_text("utf-8").splitlines()[1:]
+def test_known_fates():
+    assert "live-dead pairs" in refusal(model_of("known_fate_inp"))
+    lines = (READING / "known_fate_inp" / "collars.inp").read_text("utf-8").splitlines()[1:]
     digits = np.array([list(line.split()[-2]) for line in lines], dtype=int).sum(axis=0)
     table = pd.DataFrame({"year": range(2001, 2007), "at_risk": digits[::2], "survived": digits[::2] - digits[1::2]})
     model = bd.StructuredModel({"classes": {"adult": {"survival": "s", "to": "adult", "fecundity": 0.2}}})
     assert_right(model, "rate[s]", 0.673, 0.026, survival=table)
 
 
-def test_absent_years_of_a_harvest(faults):
-    model = model_of(faults, "harvest_years_absent")
+def test_absent_years_of_a_harvest():
+    model = model_of("harvest_years_absent")
     assert "Warning: harvest.csv: there is no row for 2006, 2007, 2008, 2009, 2013, 2014" in checked(model)
-    full = pd.read_csv(faults / "hunters_as_harvest" / "harvest.csv")
+    full = pd.read_csv(READING / "hunters_as_harvest" / "harvest.csv")
     assert_right(model, "s", 0.120, 0.005, removals=full[["year", "harvest"]])
 
 
-def test_a_row_for_each_brood(faults):
-    model, young = model_of(faults, "row_per_brood"), pd.read_csv(faults / "row_per_brood" / "broods.csv")["fledglings"]
+def test_a_row_for_each_brood():
+    model, young = model_of("row_per_brood"), pd.read_csv(READING / "row_per_brood" / "broods.csv")["fledglings"]
     assert "150 poisson samples" in checked(model)
     assert_right(model, "rate[f]", young.mean(), np.sqrt(young.mean() / 150))
 
 
-def test_effort_multiplies_the_mean_of_whole_counts(faults):
+def test_effort_multiplies_the_mean_of_whole_counts():
     model = bd.ReproductiveValueModel(surveys={"transects": {"scale": {}, "error": "poisson"}})
-    assert_right(model, "s", -0.042, 0.007, transects=faults / "effort_changes" / "counts.csv")
+    assert_right(model, "s", -0.042, 0.007, transects=READING / "effort_changes" / "counts.csv")
 
 
-def test_a_true_zero(faults):
-    model = model_of(faults, "zero_count_advice")
+def test_a_true_zero():
+    model = model_of("zero_count_advice")
     assert advice(refusal(model))[0] == {"error": "negative-binomial"}
     counted = bd.ReproductiveValueModel(observation=advice(refusal(model))[0])
-    assert "Warning" not in checked(counted, census=faults / "zero_count_advice" / "census.csv")
+    assert "Warning" not in checked(counted, census=READING / "zero_count_advice" / "census.csv")
 
 
-def test_a_zero_frequency(faults):
-    model = model_of(faults, "inp_zero_frequency")
+def test_a_zero_frequency():
+    model = model_of("inp_zero_frequency")
     assert "5 as adult" in checked(model, **followed(model, "rings"))
 
 
@@ -142,13 +137,13 @@ def test_a_zero_frequency(faults):
         ("workbook_advice/census.xlsx", 0, "cells under no header", "separator"),
     ],
 )
-def test_what_check_says(file, status, said, unsaid, faults, run):
-    printed = " ".join(" ".join(run("check", faults / file, status=status)).split())
+def test_what_check_says(file, status, said, unsaid, run):
+    printed = " ".join(" ".join(run("check", READING / file, status=status)).split())
     assert said in printed and unsaid not in printed
 
 
-def test_an_empty_class_names_its_column(faults, run):
-    command = ("check", faults / "class_is_empty" / "records.csv", "--column", "count=pop_size")
+def test_an_empty_class_names_its_column(run):
+    command = ("check", READING / "class_is_empty" / "records.csv", "--column", "count=pop_size")
     assert "--ignore age" in run(*command, status=2).err
     assert 'ignore = ["id"]' in " ".join(run(*command, "--ignore", "age", status=2).err.split())
     assert "read as animals" in run(*command, "--ignore", "age", "id").out
@@ -163,15 +158,15 @@ def test_an_empty_class_names_its_column(faults, run):
     ],
     ids=["rows", "comments", "span"],
 )
-def test_the_limits_of_a_mark_file(text, times, cause, faults, tmp_path):
+def test_the_limits_of_a_mark_file(text, times, cause, tmp_path):
     (tmp_path / "rings.inp").write_text(text * times)
-    assert cause in refusal(bd.load_model(faults / "inp_limits" / "model.toml", data=tmp_path))
+    assert cause in refusal(bd.load_model(READING / "inp_limits" / "model.toml", data=tmp_path))
 
 
-def test_life_tables(faults):
+def test_life_tables():
     with pytest.raises(bd.InputError, match="ages must be whole years"):
-        bd.LifeCycle.from_life_table(faults / "life_table_messages" / "half_years.csv")
-    textbook = faults / "life_table_messages" / "textbook.csv"
+        bd.LifeCycle.from_life_table(READING / "life_table_messages" / "half_years.csv")
+    textbook = READING / "life_table_messages" / "textbook.csv"
     other = pd.read_csv(textbook).rename(columns={"b(x)": "eggs"})
     with pytest.raises(bd.InputError, match=r'from_life_table\({"path": \.\.\., "columns": { ?"fecundity": '):
         bd.LifeCycle.from_life_table(other)

@@ -223,6 +223,7 @@ LABELS = st.sampled_from(["adult", "5+", "Ad.", "Ålder 1", "=SUM(A1)", "+x", "-
     st.sampled_from([",", ";", "\t"]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
 )
+@pytest.mark.long
 def test_tables_round_trip(tmp_path_factory, cells, separator, encoding):
     path = tmp_path_factory.getbasetemp() / "round_trip.csv"
     table = pd.DataFrame([(*key, float(count)) for key, count in cells.items()], columns=["year", "class", "count"])

@@ -86,6 +86,7 @@ def test_a_number_of_no_class_is_refused(formula, cause):
         one_class(formula)
 
 
+@pytest.mark.statistics
 def test_the_theta_logistic_recipe_agrees_with_jags():
     """JAGS 4 had binomial survivors and Poisson births: 200,000 iterations, with a smallest ESS of 1,170."""
     means = {"rate[s]": 0.8866, "rate[r]": 0.1338, "rate[k]": 152.07, "rate[theta]": 1.223, "observation_sd": 0.02895}

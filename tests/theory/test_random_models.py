@@ -76,6 +76,7 @@ def test_growth_and_its_variance_are_those_of_the_forecast(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.statistics
 def test_a_total_has_the_growth_and_variance_of_its_next_year(seed):
     """The sites differ in size, and share part of their years. One is dry when the others are wet."""
     rng = np.random.default_rng([40, seed])

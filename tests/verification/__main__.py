@@ -2,39 +2,13 @@ import sys
 
 from tests.verification.page import run_parts
 
+USUAL = ("statistics", "cases", "censuses", "risk", "bayes_factor", "loo", "sites", "exact_totals")
+# These take hours, or need R, JAGS or Chromium.
+FURTHER = (
+    "calibration", "integrated_calibration", "hunted_calibration", "sites_calibration", "defaults", "regulated",
+    "regulation", "headlines", "records", "detection", "comparison", "conflict", "returns", "pymc_form", "integrated",
+    "seasons", "hunted_published", "censuses_jags", "multistate", "sites_published", "browser",
+)  # fmt: skip
+
 if __name__ == "__main__":
-    passed = run_parts(
-        "verification",
-        (
-            "cases",
-            "integrated",
-            "calibration",
-            "integrated_calibration",
-            "seasons",
-            "hunted_calibration",
-            "hunted_published",
-            "defaults",
-            "regulated",
-            "censuses",
-            "censuses_jags",
-            "exact_totals",
-            "regulation",
-            "bayes_factor",
-            "risk",
-            "headlines",
-            "records",
-            "detection",
-            "comparison",
-            "loo",
-            "conflict",
-            "returns",
-            "multistate",
-            "sites",
-            "sites_published",
-            "sites_calibration",
-            "pymc_form",
-            "browser",
-        ),
-        "verification.md",
-    )
-    sys.exit(not passed)
+    sys.exit(not run_parts("verification", USUAL, FURTHER))

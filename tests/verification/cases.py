@@ -1,11 +1,12 @@
 """Each simulated case against its exact posterior."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import bayesdemog as bd
-from tests.verification.page import CASE_NAMES, CASES, Section, markdown, outside_cases
+from tests.verification.page import CASE_NAMES, CASES, Section, markdown
 from tests.verification.parallel import rows_of
 
 LIMIT = 0.1
@@ -17,10 +18,11 @@ def errors(fit: bd.Fit | pd.DataFrame, exact: pd.DataFrame) -> tuple[pd.Series, 
     return ((ours["mean"] - exact["mean"]) / exact["sd"]).abs(), (ours["sd"] / exact["sd"] - 1).abs()
 
 
-def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float, sd_limit: float | None = None) -> dict:
+def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float, sd_limit: float | None = None, kurtosis: Any = 0) -> dict:
     """Means must be within `limit` sds of the reference, beyond two Monte Carlo errors.
 
-    Sds must be within the share `sd_limit`, by default the same.
+    Sds must be within the share `sd_limit`, by default the same. The Monte Carlo error of an sd grows with the excess
+    `kurtosis`.
     """
     mean, sd = errors(fit, exact)
     weights = fit.diagnostics.approximation
@@ -34,7 +36,7 @@ def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float, sd_limit: float | 
         "worst sd": f"{sd.max():.0%}",
         "met": fit.diagnostics.ok
         and (mean - chance).max() <= limit
-        and (sd - chance / 2**0.5).max() <= (sd_limit or limit),
+        and (sd - chance * (kurtosis + 2) ** 0.5 / 2).max() <= (sd_limit or limit),
     }
 
 
@@ -44,13 +46,15 @@ def reference(folder: Path) -> pd.DataFrame:
 
 def _row(folder: Path) -> dict:
     fit = bd.load_model(folder / "model.toml").fit(seed=1, cores=1, progress=False)
-    return {"case": folder.name} | agreement(fit, reference(folder), LIMIT)
+    exact = reference(folder)
+    kurtosis = pd.DataFrame(fit._posterior.rows)[exact.index].kurtosis()
+    return {"case": folder.name} | agreement(fit, exact, LIMIT, kurtosis=kurtosis)
 
 
 def run() -> Section:
-    table = rows_of(_row, [*(CASES / case for case in CASE_NAMES), outside_cases() / "regulated"])
+    table = rows_of(_row, [CASES / case for case in (*CASE_NAMES, "regulated", "regulated_by_formula", "observers")])
     text = (
-        "Fits on default settings against long runs of the exact model, which [data/](../data/README.md) describes. "
+        "Fits on default settings against long runs of the exact model, which [data/](../../data/README.md) describes. "
         "Errors are the largest over all monitored quantities; chance alone gives about 0.04 sd in each. "
         "The effective share is that of the proposals, after weighting."
     )

@@ -114,6 +114,6 @@ def run() -> Section:
         "error is known), or the same two classes unregulated.",
         markdown(table.drop(columns="met")),
         "LOO has little power for regulation, and forecasts have less when the counting error must be estimated; "
-        "[Comparing models](comparison.md#testing-for-regulation) says why.",
+        "[Comparing models](../../docs/comparison.md#testing-for-regulation) says why.",
     ]
     return Section("Comparison", "\n\n".join(parts), bool(table["met"].all()))

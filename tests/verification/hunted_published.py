@@ -74,7 +74,7 @@ def run() -> Section:
     text = (
         "`models/elk.toml` and `models/black_grouse.toml`, on default settings, beside the posterior means and sds of "
         f"Schaub and Kéry (2022, chapters 17 and 15). {'Both fits pass their' if sound else 'A fit fails its'} "
-        f"diagnostics. The largest shift is, {', and '.join(worst)}. [The papers' systems](papers.md#real-data) says "
+        f"diagnostics. The largest shift is, {', and '.join(worst)}. [The models' notes](../../models/README.md) say "
         "how the models differ."
     )
     return Section("Elk and black grouse", f"{text}\n\n{markdown(shown)}", sound and table["shift"].abs().max() < LIMIT)

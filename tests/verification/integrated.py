@@ -9,7 +9,7 @@ import pandas as pd
 
 import bayesdemog as bd
 from tests.verification.cases import agreement, reference
-from tests.verification.page import INTEGRATED_CASES, OUTSIDE_DATA, Section, markdown, need, outside_cases
+from tests.verification.page import INTEGRATED_CASES, OUTSIDE_DATA, Section, case_folder, markdown, need, outside_cases
 from tests.verification.parallel import rows_of
 
 LIMIT = 0.15
@@ -57,8 +57,8 @@ def _managed(kind: str) -> dict:
 def _row(case: str) -> dict:
     if case in MANAGED:
         return _managed(case)
-    fit = bd.load_model(outside_cases() / case / "model.toml").fit(seed=1, cores=1, progress=False)
-    return {"case": case, "summary": fit.summary()} | agreement(fit, reference(outside_cases() / case), LIMIT)
+    fit = bd.load_model(case_folder(case) / "model.toml").fit(seed=1, cores=1, progress=False)
+    return {"case": case, "summary": fit.summary()} | agreement(fit, reference(case_folder(case)), LIMIT)
 
 
 def _beside_published(case: str, ours: pd.DataFrame) -> list[dict]:

@@ -103,7 +103,7 @@ def run() -> Section:
     table, agrees = stork(storks, data / "white_stork")
     parts = [
         "Posterior means (sds) of `models/white_stork.toml` and `cormorant.toml` on default settings, beside those of "
-        "Schaub and Kéry (2022). [The papers' page](papers.md#storks-and-cormorants) explains the differences. "
+        "Schaub and Kéry (2022). [The models' notes](../../models/README.md) explain the differences. "
         '"As the script" gives a missed bird the rates of its year of release, and "mended" those of each year. JAGS '
         "ran 20,000 iterations of `tests/verification/stork.R`.",
         markdown(table),

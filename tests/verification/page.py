@@ -1,5 +1,6 @@
-"""Results as sections of a docs page."""
+"""Results as sections of a page."""
 
+import hashlib
 import os
 import re
 import shutil
@@ -16,7 +17,8 @@ CASES = ROOT / "data" / "simulated_cases"
 CASE_NAMES = ("few", "hundreds", "thousands", "ten_ages", "stages")
 INTEGRATED_CASES = ("hoopoe", "peregrine", "skate", "culled", "ringed")
 OUTSIDE_DATA = Path(os.environ.get("BAYESDEMOG_OUTSIDE_DATA", ROOT.parent / "shared"))
-WORK = ROOT / "out" / "verify"
+_SOURCE = b"".join(path.read_bytes() for path in sorted((ROOT / "bayesdemog").rglob("*.py")))
+WORK = ROOT / "out" / "verify" / hashlib.sha256(_SOURCE).hexdigest()[:12]  # so that no fit of other code is reused
 
 
 @dataclass
@@ -30,6 +32,10 @@ def outside_cases() -> Path:
     if not (OUTSIDE_DATA / "data").is_dir():
         sys.exit("This needs the outside data; see data/README.md.")
     return OUTSIDE_DATA / "cases"
+
+
+def case_folder(name: str) -> Path:
+    return (CASES if (CASES / name).is_dir() else outside_cases()) / name
 
 
 def need(program: str, packages: str) -> str:
@@ -49,18 +55,17 @@ def rewrite(page: Path, section: Section) -> None:
     page.write_text("\n\n".join([head.strip(), *sections.values()]) + "\n", "utf-8")
 
 
-def run_parts(package: str, parts: tuple[str, ...], page: str) -> bool:
-    """Run the modules named on the command line, or all. True if each meets its criteria."""
-    if not set(sys.argv[1:]) <= set(parts):
-        sys.exit(f"Choose among {', '.join(parts)}.")
+def run_parts(package: str, usual: tuple[str, ...], further: tuple[str, ...] = ()) -> bool:
+    """Run the modules named on the command line, `all`, or else the usual ones. True if each meets its criteria."""
+    named = [*usual, *further] if sys.argv[1:] == ["all"] else sys.argv[1:] or usual
+    if not set(named) <= {*usual, *further}:
+        sys.exit(f"Choose all, or among {', '.join((*usual, *further))}.")
     passed = []
-    for part in sys.argv[1:] or parts:
+    for part in named:
         start = time.monotonic()
         section = import_module(f"tests.{package}.{part}").run()
-        rewrite(ROOT / "docs" / page, section)
-        verdict = (
-            f"{'met its criteria' if section.passed else 'MISSED its criteria'} in {time.monotonic() - start:.0f} s"
-        )
-        print(f"{section.title}: {verdict}\n\n{section.text}\n", flush=True)
+        rewrite(ROOT / "tests" / package / "results.md", section)
+        verdict = "met its criteria" if section.passed else "MISSED its criteria"
+        print(f"{section.title}: {verdict} in {time.monotonic() - start:.0f} s\n\n{section.text}\n", flush=True)
         passed.append(section.passed)
     return all(passed)

@@ -9,7 +9,7 @@ import pandas as pd
 import bayesdemog as bd
 from tests.verification import sites_exact_regulated as exact
 from tests.verification.cases import agreement, reference
-from tests.verification.page import ROOT, Section, markdown, outside_cases
+from tests.verification.page import ROOT, Section, case_folder, markdown
 from tests.verification.parallel import rows_of
 
 LIMIT = 0.15
@@ -32,7 +32,7 @@ def _row(case: str) -> dict:
     if scheme := SCHEMES.get(case):
         fit = bd.AutoregressiveModel(**scheme.sections()).fit(scheme.counts().reset_index(), **SETTINGS)
         return {"case": case} | agreement(_with_log_sizes(fit), exact.posterior(scheme), LIMIT)
-    folder, own = outside_cases() / case, ROOT / "tests" / "verification" / "references" / f"{case}.csv"
+    folder, own = case_folder(case), ROOT / "tests" / "verification" / "references" / f"{case}.csv"
     posterior = pd.read_csv(own, index_col="parameter") if own.exists() else reference(folder)
     return {"case": case} | agreement(bd.load_model(folder / "model.toml").fit(**SETTINGS), posterior, LIMIT)
 

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 import pandas as pd
 
-from tests.verification.page import ROOT, outside_cases
+from tests.verification.page import CASES, ROOT
 
 CHAINS, SWEEPS, THINNING = 4, 50_000, 10
 YOUNG, ADULT, COMMON_F, BETWEEN, SD, SYNCHRONY, AUTOCORRELATION, ERROR, LOG_F = range(9)  # places in `x`
@@ -195,7 +195,7 @@ def _chain(x, z, n, y, sweeps, rng):
 
 
 def posterior(sweeps: int = SWEEPS) -> pd.DataFrame:
-    counts = pd.read_csv(outside_cases() / "colonies" / "census.csv").pivot(index="colony", columns="year")
+    counts = pd.read_csv(CASES / "colonies" / "census.csv").pivot(index="colony", columns="year")
     adults = counts.T.interpolate(limit_direction="both").T.round().to_numpy(int)
     chains, y = [], counts.to_numpy(float)
     for rng in np.random.default_rng(1).spawn(CHAINS):
