@@ -9,7 +9,7 @@ from bayesdemog.checks import predictive
 from bayesdemog.checks.returns import return_warnings
 from bayesdemog.description.priors import Draws
 from bayesdemog.errors import quoted
-from bayesdemog.evidence.census import ALL
+from bayesdemog.evidence.counting import ALL
 from bayesdemog.evidence.families import Normal
 from bayesdemog.evidence.terms import SIGNAL
 from bayesdemog.findings import warning

@@ -1,6 +1,5 @@
 """The census: counts of classes or their sums, with the error that [observation] declares."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -11,19 +10,20 @@ import pandas as pd
 from bayesdemog import expression as ex
 from bayesdemog import limits
 from bayesdemog.description.formulas import columns_in
-from bayesdemog.description.priors import POSITIVE, PROBABILITY, Parameter, Support, is_by_name, parse_parameter
+from bayesdemog.description.priors import POSITIVE, PROBABILITY, Parameter, Support
 from bayesdemog.description.sites import parse_weights
-from bayesdemog.description.stage import Product, multiply, parse_product, rate_names
-from bayesdemog.errors import InputError, choice, names, quoted, section, whole
+from bayesdemog.description.stage import Product, multiply, rate_names
+from bayesdemog.errors import InputError, quoted, section, whole
 from bayesdemog.evidence import count_effects
 from bayesdemog.evidence.count_effects import CountEffects
+from bayesdemog.evidence.counting import ALL, named_share, parse_by_member, parse_errors, parse_groups, parse_scale
 from bayesdemog.evidence.families import (
-    COUNTING_ERRORS,
     CountingError,
     Detection,
     Exact,
     Lognormal,
     Poisson,
+    UnequalDetection,
     YearlyDetection,
 )
 from bayesdemog.evidence.kind import Evidence, Groups, History, Process, Reading, long_table
@@ -39,83 +39,8 @@ from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.layout.vocabulary import names_an_index
 from bayesdemog.tables.notes import Notes
 
-ALL = ""  # the key of an error that holds for every label
 KEYS = ("error", "sd", "detection", "counted", "sums", "exact_years", "scale", *count_effects.KEYS)
-_SCALE_SPREAD = 2  # of the default prior, on the log scale, around the ratio that the counts suggest
-_BY_MEMBER = {"detection": {"dist": "Uniform"}, "scale": {"dist": "LogNormal", "mu": 0, "sigma": 1}}
 _SURELY = 1e-9  # how near a detection may come to 0 or 1
-
-
-def _scale(name: str, spec: Any, where: str, usual: float = 1.0) -> Parameter:
-    default = {"dist": "LogNormal", "mu": math.log(usual), "sigma": _SCALE_SPREAD}
-    scale = parse_parameter(name, spec, POSITIVE, f"{where}.scale", default)
-    if scale.is_zero:
-        raise InputError(f"{where}.scale must be above 0.")
-    return scale
-
-
-def _named_share(given: Mapping[str, Any], where: str, structured: bool) -> tuple[str | None, Product]:
-    """Which of `detection` and `scale` names a rate, if either does, and its factors."""
-    for key in ("detection", "scale"):
-        spec = given.get(key)
-        if isinstance(spec, str | list) or (isinstance(spec, Mapping) and "formula" in spec):
-            factors = parse_product(spec, f"{where}.{key}", 1 if key == "detection" else math.inf)
-            if not rate_names(factors) or 0 in factors:
-                raise InputError(f"{where}.{key} must be a quantity, name a rate, or list one among factors above 0.")
-            if not structured:
-                raise InputError(f"{where}.{key} names a rate, which needs a structured model. Give a number or prior.")
-            return key, factors
-    return None, ()
-
-
-def _errors(
-    given: Mapping[str, Any], labels: Sequence[str], where: str, stem: str, structured: bool
-) -> tuple[type[CountingError], dict[str, Parameter]]:
-    """`stem` names the sd, with a place for its label."""
-    offered = [name for name, family in COUNTING_ERRORS.items() if family.in_one_dimension or structured]
-    error = COUNTING_ERRORS[choice(given.get("error", Lognormal.name), offered, f"{where}.error")]
-    if unused := {"sd", "detection"} & set(given) - {error.key}:
-        key = min(unused)
-        other = ", or give it as scale, which multiplies the mean" if key == "detection" and error.takes_scale else ""
-        raise InputError(f'{where}.{key} has no meaning with error = "{error.name}". Remove one or the other{other}.')
-    spec = given.get(error.key or "")
-    if _named_share(given, where, structured)[0] == "detection":
-        return error, {}
-    if error.key == "sd" and is_by_name(spec, labels):
-        name = stem.replace("]", ":{}]") if "[" in stem else stem + "[{}]"
-        parsed = {k: error.parse(x, f"{where}.sd.{k}", name.replace("{}", k))[1] for k, x in spec.items()}
-        return error, {label: parameter for label, parameter in parsed.items() if parameter}
-    error, parameter = error.parse(spec, f"{where}.{error.key}", stem)
-    return error, {ALL: parameter} if parameter else {}
-
-
-def _by_member(
-    given: Mapping[str, Any], spec: Mapping[str, Any], classes: Sequence[str], where: str, stem: str
-) -> tuple[Mapping[str, Any], dict[int, Parameter]]:
-    """A detection or scale that is a table by class, and the section with a number in its place."""
-    for key, support in (("detection", PROBABILITY), ("scale", POSITIVE)):
-        if is_by_name(table := given.get(key), classes):
-            if spec["model"] != "structured":
-                raise InputError(f"{where}.{key} by class needs a structured model.")
-            name = stem.replace("_sd", f"_{key}", 1)
-            name, usual = name.replace("]", ":{}]") if "[" in name else name + "[{}]", _BY_MEMBER[key]
-            own = {
-                classes.index(k): parse_parameter(name.replace("{}", k), x, support, f"{where}.{key}.{k}", usual)
-                for k, x in table.items()
-            }
-            return {**given, key: 0.5 if key == "detection" else 1.0}, own
-    return given, {}
-
-
-def _groups(given: Mapping[str, Any], classes: Sequence[str], where: str) -> Groups:
-    sums = section(given.get("sums"), f"{where}.sums")
-    if clash := set(sums) & {*classes, TOTAL}:
-        raise InputError(f'{where}.sums: "{clash.pop()}" already names a class or the total. Choose another name.')
-    members = {TOTAL: given.get("counted", list(classes)), **{name: [name] for name in classes}, **sums}
-    return {
-        label: tuple(sorted(map(classes.index, names(listed, classes, f"{where} (counted or sums), {label}"))))
-        for label, listed in members.items()
-    }
 
 
 @dataclass(frozen=True)
@@ -145,9 +70,9 @@ class Census(Evidence):
     def _of(
         cls, name: str, given: Mapping[str, Any], spec: Mapping[str, Any], classes: Sequence[str], where: str, stem: str
     ) -> Self:
-        groups = _groups(given, classes, where)
-        given, by_member = _by_member(given, spec, classes, where, stem)
-        error, errors = _errors(given, list(groups), where, stem, spec["model"] == "structured")
+        groups = parse_groups(given, classes, where)
+        given, by_member = parse_by_member(given, spec, classes, where, stem)
+        error, errors = parse_errors(given, list(groups), where, stem, spec["model"] == "structured")
         errors = {} if by_member and error is Detection else errors
         if (effects := CountEffects.of(name, given, where)).columns and error is Exact:
             raise InputError(
@@ -160,9 +85,9 @@ class Census(Evidence):
         columns += tuple(columns_in(spec.get("rates")))
         if "scale" in given and (exact or not error.takes_scale):
             raise InputError(f"{where}: exact and binomial counts are of whole animals, and take no scale.")
-        named, share = _named_share(given, where, spec["model"] == "structured")
+        named, share = named_share(given, where, spec["model"] == "structured")
         own_scale = "scale" in given and not (named or by_member)
-        scale = _scale(stem.replace("_sd", "_scale", 1), given["scale"], where) if own_scale else None
+        scale = parse_scale(stem.replace("_sd", "_scale", 1), given["scale"], where) if own_scale else None
         return cls(
             name, error, errors, groups, exact, "counted" not in given, columns, where, scale, share, effects, by_member
         )
@@ -171,7 +96,7 @@ class Census(Evidence):
         """With a default prior on the scale placed where the counts suggest."""
         if self.scale is None or not self.scale.is_default:
             return self
-        return replace(self, scale=_scale(self.scale.name, None, self.where, usual))
+        return replace(self, scale=parse_scale(self.scale.name, None, self.where, usual))
 
     @property
     def described(self) -> dict[str, bool]:
@@ -345,15 +270,14 @@ class Census(Evidence):
             raise InputError(f'{self.where}: "{name}" is counted, and has no detection or scale of its own. Add one.')
         return self.by_member[j]
 
-    def _detection_in(self, rates: Mapping[str, Expr], label: str) -> Expr:
-        if self.by_member and len(self.groups[label]) > 1:
-            raise InputError(
-                f'{self.where}.detection by class is not built for the sum "{label}", which is then not binomial. Give '
-                'those rates as scale, with error = "poisson" or "negative-binomial".'
-            )
+    def _detections(self, rates: Mapping[str, Expr], label: str, shift: Expr) -> list[Expr]:
+        """Of each class in that count if they have their own, or else one for all."""
         if self.by_member:
-            return self._of_member(self.groups[label][0]).symbol
-        return multiply(self.share, rates) if self.share else self.errors[ALL].symbol
+            each = [self._of_member(j).symbol for j in self.groups[label]]
+        else:
+            each = [multiply(self.share, rates) if self.share else self.errors[ALL].symbol]
+        each = [ex.minimum(ex.maximum(p, _SURELY), 1 - _SURELY) for p in each]
+        return each if shift is ZERO else [ex.expit(ex.logit(p) + shift) for p in each]
 
     def count_terms(
         self,
@@ -396,12 +320,15 @@ class Census(Evidence):
             if self.by_member and self.is_scaled:
                 signal = ex.log(ex.total(self._of_member(j).symbol * counts[j] for j in self.groups[label]))
             if isinstance(family, Detection) and (self.share or spare or self.by_member or shift is not ZERO):
-                detection = ex.minimum(ex.maximum(self._detection_in(rates or {}, label), _SURELY), 1 - _SURELY)
-                detection = detection if shift is ZERO else ex.expit(ex.logit(detection) + shift)
-                signal, family = (
-                    ex.log(detection) + ex.log(animals + (1 - spare)),
-                    YearlyDetection(SIGNAL, detection, spare),
-                )
+                first, *others = chances = self._detections(rates or {}, label, shift)
+                if others:
+                    family = UnequalDetection.among(SIGNAL, [counts[j] for j in self.groups[label]], chances)
+                    signal = ex.log(family.mean + family.probability)
+                else:
+                    signal, family = (
+                        ex.log(first) + ex.log(animals + (1 - spare)),
+                        YearlyDetection(SIGNAL, first, spare),
+                    )
             term = Term(self.name, label, signal, family, count, columns, seen, observed, classes=self.groups[label])
             term = replace(term, effort=effort, step=step)
             if shift is not ZERO and not isinstance(family, YearlyDetection):
@@ -439,34 +366,37 @@ class Census(Evidence):
                 raise InputError(zeros_message(rows, years, f'the count for "{label}"'))
         return self.idle_years(data)
 
+    def _parts(self, label: str, rates: Mapping[str, Expr], shift: Expr) -> list[tuple[Expr, Expr]]:
+        """The signal and the error's parameter, for each of the draws that add up to a simulated count."""
+        animals = [ex.symbol(f"n {j}") for j in self.groups[label]]
+        if self.error is Detection:
+            logs = map(ex.log, animals if self.by_member else [ex.total(animals)])
+            return list(zip(logs, self._detections(rates, label, shift), strict=True))
+        if self.by_member:
+            animals = [self._of_member(j).symbol * n for j, n in zip(self.groups[label], animals, strict=True)]
+        size = self.error_of(label)
+        return [(ex.log(self.scale_in(rates) * ex.total(animals)) + shift, size.symbol if size else ZERO)]
+
     def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame:
         labels = history.classes if self.by_class else [TOTAL]
         labels = labels if ALL in self.errors or not self.errors else list(self.errors)
         counts = history.within[self.within_step] if self.within_step else history.counts
-        animals, years = (
-            np.stack([counts[:, list(self.groups[label])].sum(axis=1) for label in labels], axis=1),
-            history.years[: len(counts)],
-        )
-        sizes = [history.parameters[p.name][0] if (p := self.error_of(label)) else 0 for label in labels]
-        rates = {name: ex.symbol(f"yearly {name}") for name in self.rates}
-        shift, described = self.effects.simulated(history.parameters, animals.shape, rng)
-        values = history.parameters | {"n": animals, "size": np.array(sizes), "shift": shift}
-        if self.by_member:
-            each = [{j: history.parameters[self._of_member(j).name][0] for j in self.groups[x]} for x in labels]
-            seen = np.stack([counts[:, list(own)] @ list(own.values()) for own in each], axis=1)
-            values |= {"size": seen / np.maximum(animals, 1)} if self.error is Detection else {"n": seen}
-        size, expected = ex.symbol("size"), ex.log(self.scale_in(rates) * ex.symbol("n"))
-        if self.error is Detection:
-            size = size if self.by_member else self._detection_in(rates, TOTAL)
-            size = ex.expit(ex.logit(size) + ex.symbol("shift")) if described else size
-        family = self.error.of(
-            expected + ex.symbol("shift") if described and self.error is not Detection else expected, size, ZERO
-        )
-        values |= {f"yearly {name}": history.rates[name][: len(years), None] for name in self.rates}
-        seen = family.draw(lambda x: np.broadcast_to(ex.evaluate(x, values), animals.shape), rng)
+        years, rates = history.years[: len(counts)], {name: ex.symbol(f"yearly {name}") for name in self.rates}
+        shift, described = self.effects.simulated(history.parameters, (len(years), len(labels)), rng)
+        values = history.parameters | {f"yearly {name}": history.rates[name][: len(years)] for name in self.rates}
+        values |= {f"n {j}": n for j, n in enumerate(counts.T)} | {"shift": shift[:, 0]}
+        parts = [self._parts(label, rates, ex.symbol("shift") if described else ZERO) for label in labels]
+        columns = [[ex.evaluate(x, values) + np.zeros(len(years)) for x in part] for own in parts for part in own]
+        signal, size = np.transpose(columns, (1, 2, 0))
+        family = self.error.of(ex.symbol("signal"), ex.symbol("size"), ZERO)
+        drawn = family.draw(lambda x: ex.evaluate(x, {"signal": signal, "size": size}) + np.zeros(size.shape), rng)
+        seen = np.add.reduceat(drawn, np.cumsum([0, *map(len, parts[:-1])]), axis=1)
+        animals = np.stack([counts[:, list(self.groups[label])].sum(axis=1) for label in labels], axis=1)
         seen = np.where(np.isin(years, list(self.exact_years))[:, None], animals, seen)
         # Lognormal error cannot count an empty class.
-        return long_table(years, labels, count=seen if family.whole else np.where(seen > 0, seen, np.nan), **described)
+        return long_table(
+            years, labels, count=seen if self.error.whole else np.where(seen > 0, seen, np.nan), **described
+        )
 
     def exactly(self) -> "Census":
         """Every class, without error."""
@@ -491,6 +421,8 @@ class Census(Evidence):
         what = "scale" if self.is_scaled else "detection probability"
         effort += self.effects.sentence("logit of detection" if self.error is Detection else "log mean")
         effort += f" Each class had its own {what}." if self.by_member else ""
+        if self.by_member and self.error is Detection:
+            effort += " A count of several classes was taken as the binomial with the same mean and variance."
         return effort + (f" Its {what} was each year's {' × '.join(map(str, self.share))}." if self.share else "")
 
 

@@ -400,6 +400,27 @@ class YearlyDetection(CountingError):
 
 
 @dataclass(frozen=True)
+class UnequalDetection(YearlyDetection):
+    """One count of classes that are each seen at their own rate.
+
+    Their sum of binomials is taken as the one binomial with the same mean and variance, whose trials need not be whole.
+    """
+
+    mean: Expr = ZERO
+
+    @classmethod
+    def among(cls, signal: Expr, animals: Sequence[Expr], chances: Sequence[Expr]) -> "UnequalDetection":
+        seen = [(n + 1e-9) * p for n, p in zip(animals, chances, strict=True)]
+        mean = ex.total(seen)
+        return cls(signal, ex.total(x * p for x, p in zip(seen, chances, strict=True)) / mean, mean=mean)
+
+    def of_whole_animals(self, count: Expr, animals: Expr, step: float) -> Expr:
+        trials = ex.maximum(self.mean / self.probability, count)  # more may be seen, up to all the animals
+        matched = Binomial(ex.logit(self.mean / trials), trials)
+        return matched.log_density(count) + IMPOSSIBLE * ex.maximum(count - animals, 0)
+
+
+@dataclass(frozen=True)
 class Exact(CountingError):
     log_animals: Expr
     per_animal: bool = True  # score the probability of the count, not the density of its logarithm

@@ -13,7 +13,7 @@ from bayesdemog.description.series import RandomWalk
 from bayesdemog.description.sites import PAST_S
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
-from bayesdemog.evidence.census import ALL
+from bayesdemog.evidence.counting import ALL
 from bayesdemog.evidence.families import Lognormal
 from bayesdemog.evidence.kind import Evidence
 from bayesdemog.evidence.registry import Study

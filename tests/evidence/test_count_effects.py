@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog import expression as ex
 from bayesdemog.output.report import report_text
 from tests.support import problem_of
 
@@ -100,6 +101,48 @@ def test_each_class_has_its_own_scale_within_one_count():
     known = {x.name: np.array([x.median]) for x in space.parameters}
     (signal,) = space.at([space.terms[0].signal], known, np.log(truth[["young", "adult"]].to_numpy(float))[None])
     np.testing.assert_allclose(np.exp(signal[0]), expected)
+
+
+def test_each_class_has_its_own_detection_within_one_count():
+    """Against the convolution of the two binomials."""
+    observation = {"error": "binomial", "counted": ["young", "adult"], "detection": {"young": 0.3, "adult": 0.8}}
+    model = bd.StructuredModel(
+        TWO_CLASSES, rates={"s": 0.7, "f": 0.45}, observation=observation, initial={"counts": [9000, 20000]}
+    )
+    tables = model.simulate(150, seed=1)
+    truth = tables["truth"].pivot_table("animals", "year", "class")[["young", "adult"]].to_numpy()
+    errors = (tables["census"]["count"] - truth @ [0.3, 0.8]) / np.sqrt(truth @ [0.21, 0.16])
+    assert stats.kstest(errors, "norm").pvalue > 0.001
+    (term,) = problem_of(model, census=tables["census"].head(5)).only.space.terms
+    counts = np.arange(52.0)
+    known = {"state 0": np.log(20), "state 1": np.log(30), term.value.payload: counts}
+    known |= {"observation_detection[young]": 0.3, "observation_detection[adult]": 0.8}
+    ours = np.exp(ex.evaluate(term.of_whole_animals([ex.constant(20), ex.constant(30)]), known))
+    exact = np.convolve(stats.binom.pmf(range(21), 20, 0.3), stats.binom.pmf(range(31), 30, 0.8))
+    assert np.abs(ours[:-1] - exact).sum() / 2 < 0.02 and ours[-2] > 0 == ours[-1]
+
+
+def test_a_fit_finds_the_numbers_behind_unequal_detections():
+    observation = {"error": "binomial", "counted": ["young", "adult"], "detection": {"young": 0.3, "adult": 0.8}}
+    sections = {"observation": observation, "initial": {"median": [90, 200], "log_sd": 0.3}}
+    tables = bd.StructuredModel(TWO_CLASSES, rates={"s": 0.7, "f": 0.45}, **sections).simulate(15, seed=1)
+    fit = bd.StructuredModel(TWO_CLASSES, rates={"s": 0.7, "f": {}}, **sections).fit(tables["census"], **SAMPLER)
+    rows, last = fit.summary(), tables["truth"].query("year == 2014")["animals"].sum()
+    assert fit.diagnostics.ok and fit.diagnostics.approximation["weights_ess"] > 2000
+    for name, truth in (("rate[f]", 0.45), ("N[2014]", last)):
+        assert abs(rows.loc[name, "mean"] - truth) < 3.5 * rows.loc[name, "sd"]
+    assert "same mean and variance" in bd.methods(fit)
+
+
+def test_a_survey_of_an_autoregression_recovers_the_wind():
+    def model(wind):
+        surveys = {"spring": {"scale": 0.5, "sd": 0.05, "covariates": {"wind": wind}, "pooled": ["observer"]}}
+        return bd.AutoregressiveModel({"age_at_maturity": 1}, dynamics={"mu_D": 0.3, "sd": 0.1}, surveys=surveys)
+
+    tables = model(-0.3).simulate(30, seed=1)
+    fit = model({}).fit(tables["census"], spring=tables["spring"], **SAMPLER)
+    row = fit.summary().loc["effect[spring:wind]"]
+    assert fit.diagnostics.ok and abs(row["mean"] + 0.3) < 3.5 * row["sd"] < 0.15
 
 
 def test_a_missing_or_constant_covariate_is_refused_with_its_line(tmp_path):
