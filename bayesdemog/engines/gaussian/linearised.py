@@ -68,14 +68,16 @@ def _curvature(space: StateSpace, slopes: Sequence[Sequence[Expr]]) -> dict[int,
     """By class, the mean of ln n that a linear step loses to the factors' variance. `slopes` are by state, then mean.
 
     It is half the second derivative along each factor, and along the shift that the factor left in last year's classes.
+    Counts resolve large year effects, so of a variance v only v / (1 + v) is taken. More would flatter large noise.
     """
     state = space.transition.state
     first = len(state) - space.log_counts
     lost = dict.fromkeys(range(first, len(state) - space.tallies), ZERO)
     for factor in range(first) if lost else ():
+        unresolved = space.initial_variance[factor] / (1 + space.initial_variance[factor])
         for direction in ({factor: ex.ONE}, {k: slopes[factor][k] for k in lost}):
             for (j, a), (k, b) in combinations_with_replacement(direction.items(), 2):
-                weight = a * b * space.initial_variance[factor] / (2 if j == k else 1)
+                weight = a * b * unresolved / (2 if j == k else 1)
                 for i, second in zip(lost, ex.derivatives([slopes[j][i] for i in lost], state[k]), strict=True):
                     lost[i] += second * weight
     return lost

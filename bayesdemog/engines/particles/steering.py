@@ -7,6 +7,9 @@ Other states enter as x - x̄. With a 1 appended to that deviation δ, the data 
     Ω ← Ω - uu'/(1/v + b'u),   u = Ωb,
 
 taking the sources in reverse order. Its u and b'u are then what steers it, given the sources before it.
+
+It knows one smoothed trajectory. Where the data allow several, as when a boom could have fallen in any year of a gap,
+the others are found rarely, and the weights get a heavy tail.
 """
 
 from typing import Any, NamedTuple
