@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
@@ -26,7 +27,7 @@ def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float, sd_limit: float | 
     """
     mean, sd = errors(fit, exact)
     weights = fit.diagnostics.approximation
-    chance = 2 * (1 / exact["ess"] + 1 / fit.summary().loc[exact.index, "ess_bulk"]) ** 0.5
+    chance = 2 * (1 / exact.get("ess", np.inf) + 1 / fit.summary().loc[exact.index, "ess_bulk"]) ** 0.5
     return {
         "diagnostics": "passed" if fit.diagnostics.ok else "failed",
         "lowest ESS": f"{fit.diagnostics.min_ess:.0f}",
