@@ -367,15 +367,15 @@ class Census(Evidence):
         return self.idle_years(data)
 
     def _parts(self, label: str, rates: Mapping[str, Expr], shift: Expr) -> list[tuple[Expr, Expr]]:
-        """The signal and the error's parameter, for each of the draws that add up to a simulated count."""
+        """The scaled animals and the error's parameter, for each of the draws that add up to a simulated count."""
         animals = [ex.symbol(f"n {j}") for j in self.groups[label]]
         if self.error is Detection:
-            logs = map(ex.log, animals if self.by_member else [ex.total(animals)])
-            return list(zip(logs, self._detections(rates, label, shift), strict=True))
+            each = animals if self.by_member else [ex.total(animals)]
+            return list(zip(each, self._detections(rates, label, shift), strict=True))
         if self.by_member:
             animals = [self._of_member(j).symbol * n for j, n in zip(self.groups[label], animals, strict=True)]
         size = self.error_of(label)
-        return [(ex.log(self.scale_in(rates) * ex.total(animals)) + shift, size.symbol if size else ZERO)]
+        return [(self.scale_in(rates) * ex.total(animals) * ex.exp(shift), size.symbol if size else ZERO)]
 
     def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame:
         labels = history.classes if self.by_class else [TOTAL]
@@ -387,9 +387,9 @@ class Census(Evidence):
         values |= {f"n {j}": n for j, n in enumerate(counts.T)} | {"shift": shift[:, 0]}
         parts = [self._parts(label, rates, ex.symbol("shift") if described else ZERO) for label in labels]
         columns = [[ex.evaluate(x, values) + np.zeros(len(years)) for x in part] for own in parts for part in own]
-        signal, size = np.transpose(columns, (1, 2, 0))
-        family = self.error.of(ex.symbol("signal"), ex.symbol("size"), ZERO)
-        drawn = family.draw(lambda x: ex.evaluate(x, {"signal": signal, "size": size}) + np.zeros(size.shape), rng)
+        n, size = np.transpose(columns, (1, 2, 0))
+        family = self.error.of(ex.log(ex.symbol("n")), ex.symbol("size"), ZERO)
+        drawn = family.draw(lambda x: ex.evaluate(x, {"n": n, "size": size}) + np.zeros(size.shape), rng)
         seen = np.add.reduceat(drawn, np.cumsum([0, *map(len, parts[:-1])]), axis=1)
         animals = np.stack([counts[:, list(self.groups[label])].sum(axis=1) for label in labels], axis=1)
         seen = np.where(np.isin(years, list(self.exact_years))[:, None], animals, seen)
