@@ -1,4 +1,4 @@
-"""Every number by which a fit steers its own sampling. docs/diagnostics.md tells the steps in order."""
+"""The numbers by which a fit chooses its sampler's steps. docs/diagnostics.md tells the steps in order."""
 
 from dataclasses import dataclass
 

@@ -17,8 +17,8 @@ def _row(name: str) -> dict:
     try:
         found = model.fit(**tables, seed=SEED, progress=False).diagnostics
         outcome = f"{'passes' if found.ok else 'fails'}; lowest ESS {found.min_ess:.0f}"
-    except bd.InputError:
-        outcome = "stops with the cause"
+    except bd.InputError as error:
+        outcome = f"stops: {error}"
     print(row := {"study": name, "seconds": f"{time.monotonic() - start:.0f}", "outcome": outcome}, flush=True)
     return row
 

@@ -1,7 +1,6 @@
 """Each simulated case against its exact posterior."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,11 +18,10 @@ def errors(fit: bd.Fit | pd.DataFrame, exact: pd.DataFrame) -> tuple[pd.Series, 
     return ((ours["mean"] - exact["mean"]) / exact["sd"]).abs(), (ours["sd"] / exact["sd"] - 1).abs()
 
 
-def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float, sd_limit: float | None = None, kurtosis: Any = 0) -> dict:
+def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float, sd_limit: float | None = None) -> dict:
     """Means must be within `limit` sds of the reference, beyond two Monte Carlo errors.
 
-    Sds must be within the share `sd_limit`, by default the same. The Monte Carlo error of an sd grows with the excess
-    `kurtosis`.
+    Sds must be within the share `sd_limit`, by default the same.
     """
     mean, sd = errors(fit, exact)
     weights = fit.diagnostics.approximation
@@ -37,7 +35,7 @@ def agreement(fit: bd.Fit, exact: pd.DataFrame, limit: float, sd_limit: float | 
         "worst sd": f"{sd.max():.0%}",
         "met": fit.diagnostics.ok
         and (mean - chance).max() <= limit
-        and (sd - chance * (kurtosis + 2) ** 0.5 / 2).max() <= (sd_limit or limit),
+        and (sd - chance / 2**0.5).max() <= (sd_limit or limit),
     }
 
 
@@ -47,9 +45,7 @@ def reference(folder: Path) -> pd.DataFrame:
 
 def _row(folder: Path) -> dict:
     fit = bd.load_model(folder / "model.toml").fit(seed=1, cores=1, progress=False)
-    exact = reference(folder)
-    kurtosis = pd.DataFrame(fit._posterior.rows)[exact.index].kurtosis()
-    return {"case": folder.name} | agreement(fit, exact, LIMIT, kurtosis=kurtosis)
+    return {"case": folder.name} | agreement(fit, reference(folder), LIMIT)
 
 
 def run() -> Section:

@@ -11,6 +11,8 @@ from bayesdemog.machine import cores_to_use
 from tests.benchmarks.measure import bayesdemog, hardware
 from tests.verification.page import OUTSIDE_DATA, Section, markdown, outside_cases
 
+MEDIAN_SECONDS, MOST_SECONDS, MOST_MEGABYTES = 15, 60, 1000
+
 
 def _row(model: Path) -> dict:
     with tempfile.TemporaryDirectory() as out:
@@ -40,4 +42,7 @@ def run() -> Section:
         f"{rows['megabytes'].max():.0f} MB. A cell has the CPU time, the lowest ESS, and the share of proposals that "
         "the weights leave effective."
     )
-    return Section("Real censuses", f"{text}\n\n{markdown(table)}", bool(rows["ok"].all()))
+    met = rows["ok"].all() and rows["cpu"].median() <= MEDIAN_SECONDS and rows["cpu"].max() <= MOST_SECONDS
+    return Section(
+        "Real censuses", f"{text}\n\n{markdown(table)}", bool(met and rows["megabytes"].max() < MOST_MEGABYTES)
+    )
