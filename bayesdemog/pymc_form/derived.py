@@ -9,68 +9,21 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from bayesdemog.description.life_cycle import Graph
-from bayesdemog.description.priors import Draws, Parameter, medians
+from bayesdemog.description.priors import Draws, medians
 from bayesdemog.expression import Array
 from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.structured import Structured
 from bayesdemog.pymc_form.tensors import Function, translate
+from bayesdemog.pymc_form.theory import TRIALS, Tensors, Theory
 from bayesdemog.theory.environments import can_leave_range, walk_level
 from bayesdemog.theory.equilibrium import equilibrium_quantities
 from bayesdemog.theory.growth import Growth
 from bayesdemog.theory.perron import perron
 
-type Tensors = dict[str, Any]
-
-_STEP = 1e-5
-
-
-def side_by_side(draws: Draws, names: Sequence[str]) -> Array:
-    return np.hstack([draws[name].reshape(len(draws[name]), -1) for name in names])
-
-
-def split_by(vector: Any, example: Draws) -> Tensors:
-    ends = np.cumsum([x.size for x in example.values()]).tolist()
-    return {
-        name: vector[end - x.size : end].reshape(x.shape[1:]) if x.ndim > 1 else vector[end - 1]
-        for (name, x), end in zip(example.items(), ends, strict=True)
-    }
-
 
 def with_gradient_of(small_noise: Any, s: Any) -> Any:
     """s is partly simulated, so it takes the gradient of the papers' formula."""
     return small_noise + disconnected_grad(s - small_noise)
-
-
-class Theory:
-    """A function of draws, at one vector of values. It is batched, so central differences take a single call."""
-
-    def __init__(
-        self, function: Callable[[Draws], Draws], typical: Draws, inputs: Sequence[str], parameters: Sequence[Parameter]
-    ) -> None:
-        self.function, self.typical, self.inputs = function, typical, inputs
-        bounds = {p.name: p.prior.bounds for p in parameters if p.prior}
-        self.lower, self.upper = np.reshape([bounds.get(name, (-np.inf, np.inf)) for name in inputs], (-1, 2)).T
-        with np.errstate(all="ignore"):
-            self.example = {name: x for name, x in function(typical).items() if x.size}
-
-    def _at(self, vectors: Array) -> Array:
-        draws = {name: np.repeat(x, len(vectors)) for name, x in self.typical.items()}
-        return side_by_side(self.function(draws | dict(zip(self.inputs, vectors.T, strict=True))), list(self.example))
-
-    def value(self, vector: Array) -> Array:
-        return self._at(vector[None])[0]
-
-    def pull(self, vector: Array, cotangent: Array) -> Array:
-        room = np.minimum(np.minimum(vector - self.lower, self.upper - vector), np.maximum(np.abs(vector), 0.1))
-        steps, wanted = _STEP * np.maximum(room, 1e-4), cotangent != 0
-        above, below = np.split(self._at(np.vstack([vector + np.diag(steps), vector - np.diag(steps)]))[:, wanted], 2)
-        return (above - below) @ cotangent[wanted] / (2 * steps)
-
-    def nodes(self, name: str, values: Tensors) -> Tensors:
-        operation = Function(name, sum(x.size for x in self.example.values()), self.value, self.pull)
-        return split_by(
-            operation.of(pt.stack([values[key] for key in self.inputs]) if self.inputs else pt.zeros(0)), self.example
-        )
 
 
 class _Perron:
@@ -112,50 +65,48 @@ def _mean_matrix(growth: Growth, values: Tensors) -> Tensors:
     }
 
 
-def _of_the_process(free: Sequence[Parameter], of_the_data: Sequence[Parameter]) -> list[str]:
-    """The others would draw edges in the model's graph along which nothing passes."""
-    idle = {parameter.name for parameter in of_the_data}
-    return [parameter.name for parameter in free if parameter.name not in idle]
-
-
-def _structured(dynamics: Structured, values: Tensors, states: Sequence[Any], recorded: Tensors) -> Tensors:
+def _structured(
+    dynamics: Structured, values: Tensors, states: Sequence[Any], recorded: Tensors, trials: Draws
+) -> Tensors:
     population, growth = dynamics.population, dynamics.growth
     spread = [name for j in population.recorded_breeders for name in population.spread_names(j)]
-    values = values | {name: disconnected_grad(recorded[name]) for name in spread}
-    typical = medians(dynamics.parameters) | dict.fromkeys(spread, np.ones(1))
-    levels = {walk_level(f.name): states[q][-1] for q, f in enumerate(population.factors) if f.walks}
-    values, typical = values | levels, typical | dict.fromkeys(levels, np.zeros(1))
-    inputs, nodes = (
-        [*_of_the_process(dynamics.space.free, population.observation_parameters), *levels],
-        dict[str, Any](),
-    )
+    given = {name: disconnected_grad(recorded[name]) for name in spread}
+    given |= {walk_level(f.name): states[q][-1] for q, f in enumerate(population.factors) if f.walks}
+    typical = medians(dynamics.parameters) | {name: np.full(1, 1.0 * (name in spread)) for name in given}
+    trials = trials | dict(zip(given, np.random.default_rng(0).uniform(size=(len(given), TRIALS)), strict=True))
+    inputs, nodes = {x.name: values[x.name] for x in dynamics.free} | given, dict[str, Any]()
+
+    def theory(function: Callable[[Draws], Draws]) -> Theory:
+        return Theory(function, typical, trials, dynamics.parameters)
+
     if "lambda" in recorded:
-        nodes = Theory(growth.small_noise, typical, [*inputs, *spread], dynamics.parameters).nodes("growth", values)
-        nodes |= {} if can_leave_range(population) else _mean_matrix(growth, values)
+        moving = (small_noise := theory(growth.small_noise)).inputs(inputs)
+        nodes = small_noise.nodes("growth", inputs, moving)
+        idle = {key: typical[key][0] for key in inputs if key not in moving["mean_matrix"]}
+        nodes |= {} if can_leave_range(population) else _mean_matrix(growth, values | given | idle)
     if "s" in recorded:
-        long_run = Theory(lambda draws: {"s": growth(draws)["s"]}, typical, [*inputs, *spread], dynamics.parameters)
-        nodes["s"] = with_gradient_of(nodes["s_small_noise"], long_run.nodes("long-run growth", values)["s"])
+        long_run = theory(lambda draws: {"s": growth(draws)["s"]}).nodes("long-run growth", inputs)
+        nodes["s"] = with_gradient_of(nodes["s_small_noise"], long_run["s"])
     if population.density:
-        equilibrium = Theory(partial(equilibrium_quantities, population), typical, inputs, dynamics.parameters)
-        nodes |= equilibrium.nodes("equilibrium", values)
+        nodes |= theory(partial(equilibrium_quantities, population)).nodes("equilibrium", inputs)
     if spare := [tally.spare for _, tally in dynamics.process.tallies]:
         nodes["surveyed"] = pt.exp(pt.stack(states[-len(spare) :], axis=1)[1:]) - np.array(spare)
     return nodes
 
 
-def smooth_nodes(dynamics: Dynamics, values: Tensors, recorded: Tensors, example: Draws) -> Tensors:
+def smooth_nodes(dynamics: Dynamics, values: Tensors, recorded: Tensors, example: Draws, trials: Draws) -> Tensors:
     """Those of one site's quantities that have a gradient. `values` has all that its formulas may hold."""
     formulas = {name: own for name, own in dynamics.formulas_of_states().items() if own}
     nodes = {name: pt.stack(translate(own, values), axis=1) for name, own in formulas.items()}
     nodes = {name: x if example[name].ndim > 2 else x[:, 0] for name, x in nodes.items()}
     if not dynamics.structured:
-        inputs = _of_the_process(dynamics.free, [x for e in dynamics.evidence for x in e.parameters_for(dynamics.data)])
-        theory = Theory(dynamics.theory, medians(dynamics.parameters), inputs, dynamics.parameters)
+        theory = Theory(dynamics.theory, medians(dynamics.parameters), trials, dynamics.parameters)
+        nodes |= theory.nodes("theory", {x.name: values[x.name] for x in dynamics.free})
         # With the rates known, N/V in each year is a constant of the counts.
         ratio = example["N"][0] / np.exp(example["ln_V"][0]) if "ln_V" in example else 1
-        return nodes | theory.nodes("theory", values) | {"N": nodes["N"] * ratio}
+        return nodes | {"N": nodes["N"] * ratio}
     states = [values[x.payload] for x in dynamics.space.transition.state]
-    nodes |= _structured(dynamics.structured, values, states, recorded)
+    nodes |= _structured(dynamics.structured, values, states, recorded, trials)
     if not dynamics.has_numbers:
         return nodes
     n = nodes.get("n", disconnected_grad(recorded["n"]))

@@ -19,6 +19,7 @@ from bayesdemog.problem.specification import Specification
 from bayesdemog.problem.variables import split_place
 from bayesdemog.pymc_form.names import (
     COMMON_NOISE,
+    STATES,
     beta_name,
     coords_of_noise,
     deviation_dimension,
@@ -26,7 +27,7 @@ from bayesdemog.pymc_form.names import (
     of_site,
     plain_name,
 )
-from bayesdemog.pymc_form.nodes import Nodes
+from bayesdemog.pymc_form.nodes import Nodes, Place
 from bayesdemog.pymc_form.observed import observe, with_room
 from bayesdemog.pymc_form.states import state_noise
 from bayesdemog.pymc_form.tensors import Function, translate
@@ -40,6 +41,7 @@ class Trajectory(Function):
         super().__init__("trajectory", problem.joint.guess.size, walker.states, walker.pull_states)
         self.model, self.problem = model, problem
         self.built: dict[str, str] = {}  # the kind of each variable, as it was handed over
+        self.places: dict[str, Place] = {}  # of the free parameters
 
 
 def variable_kinds(model: pm.Model) -> dict[str, str]:
@@ -133,6 +135,11 @@ def _observe(problem: Problem, part: JointPart, site: str | None, known: dict[st
     return yearly
 
 
+def _vector(single: list[Any], series: list[Any], years: int) -> Any:
+    first = pt.stack([pt.as_tensor(x, dtype="float64") for x in single]) if single else pt.zeros(0)
+    return pt.specify_shape(pt.concatenate([first, *series]), len(single) + len(series) * years)
+
+
 def pymc_model_of(specification: Specification, problem: Problem, engine: str) -> pm.Model:
     """Free variables are named as in `rate_f`; the nodes carry the names and dimensions of `fit.idata`."""
     for site, dynamics in problem.sites.items():
@@ -140,22 +147,26 @@ def pymc_model_of(specification: Specification, problem: Problem, engine: str) -
             _refuse(dynamics)
     walker = JointWalker(problem, choice(engine, ("auto", "latent"), "engine") != "latent")
     joint, nodes, trajectory = problem.joint, Nodes(problem), Trajectory(walker, specification, problem)
-    widths, names = [part.space.guess.shape[1] for part in joint.parts], [parameter.name for parameter in problem.free]
-    with pm.Model(coords=coords_of_noise(problem)) as model:
+    widths, coords = [part.space.guess.shape[1] for part in joint.parts], coords_of_noise(problem)
+    with pm.Model(coords=coords | {"any_state": [*coords["state"], *coords.get("common_factor", ())]}) as model:
         values = nodes.of_parameters(_parameters(problem))
-        free, effects = pt.stack([values[x] for x in names]) if names else pt.zeros(0), _common_effects(problem, values)
+        effects = _common_effects(problem, values)
         scaled = [_scaled_effects(problem, part, values, effects) for part in joint.parts]
         series = [*effects, *(x for own in scaled for x in own.values())]
-        given = pt.specify_shape(pt.concatenate([free, *series]), len(names) + len(series) * joint.years)
-        states, yearly = trajectory.of(given, state_noise(walker, given)).reshape(joint.guess.shape), []
-        firsts = np.cumsum([0, *widths]).tolist()
+        every, acting = (
+            _vector([values[x.name] if x.name in names else x.median for x in problem.free], series, joint.years)
+            for names in (values, walker.acting)
+        )
+        states = trajectory.of(acting, state_noise(walker, every)).reshape(joint.guess.shape)
+        states = pm.Deterministic(STATES, states, dims=("year", "any_state"))
+        firsts, yearly = np.cumsum([0, *widths]).tolist(), []
         for part, place, known, first in zip(joint.parts, [*problem.sites, None], scaled, firsts, strict=False):
             known |= {x.name: values[part.names.get(x.name, x.name)] for x in part.space.free}
             known |= {x.payload: states[:, first + i] for i, x in enumerate(part.space.transition.state)}
             yearly.append(_observe(problem, part, place, known))
-        nodes.of_the_rest(values, free, states, yearly)
+        nodes.of_the_rest(values, states, yearly)
         penalty = ex.total(dict.fromkeys(part.in_the_whole([part.space.penalty])[0] for part in joint.parts))
         if not penalty.is_constant:
             pm.Potential("transitions_within_one", translate([penalty], values)[0])
-    trajectory.built = variable_kinds(model)
+    trajectory.built, trajectory.places = variable_kinds(model), nodes.places
     return model

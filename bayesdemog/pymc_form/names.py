@@ -5,7 +5,7 @@ from typing import Any
 from bayesdemog.description.sites import at_site
 from bayesdemog.problem.problem import Problem
 
-STATE_NOISE, COMMON_NOISE = "state_noise", "common_noise"
+STATES, STATE_NOISE, COMMON_NOISE = "states", "state_noise", "common_noise"
 
 
 def plain_name(row: str, site: str | None = None) -> str:

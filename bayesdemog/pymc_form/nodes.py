@@ -10,32 +10,41 @@ import pytensor.tensor as pt
 from bayesdemog.description.priors import Draws, medians
 from bayesdemog.description.sites import at_site
 from bayesdemog.engines.state_space import Chains
-from bayesdemog.expression import Array
 from bayesdemog.problem.problem import Problem
 from bayesdemog.problem.variables import layout
-from bayesdemog.pymc_form.derived import Tensors, side_by_side, smooth_nodes, split_by
-from bayesdemog.pymc_form.tensors import Function, translate
+from bayesdemog.pymc_form.derived import smooth_nodes
+from bayesdemog.pymc_form.names import STATES
+from bayesdemog.pymc_form.tensors import translate
+from bayesdemog.pymc_form.theory import TRIALS, Tensors, Theory
 from bayesdemog.tables import TOTAL
+
+type Place = tuple[str, tuple[int, ...]]  # a node, and an index into it
 
 
 class Nodes:
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.derived = self._quantities(np.append([p.median for p in problem.free], problem.joint.guess))
+        self.problem, typical = problem, medians(problem.parameters) | {STATES: problem.joint.guess[None]}
+        self.derived = self._quantities(typical)
         self.example = medians(problem.parameters) | self.derived
         self.variables, self.coords = layout(self.example, problem.coords)
+        rng, free = np.random.default_rng(0), {parameter.name for parameter in problem.free}
+        states = problem.joint.guess + rng.normal(0, 0.1, (TRIALS, *problem.joint.guess.shape))
+        self.trials = problem.draw_parameters(rng, TRIALS) | {STATES: states}
+        self._all = Theory(self._quantities, typical, self.trials, problem.parameters, has_gradient=False)
+        self.places: dict[str, Place] = {
+            key: (name, at)
+            for name, (_, keys) in self.variables.items()
+            for at, key in np.ndenumerate(keys)
+            if key in free
+        }
 
-    def _quantities(self, vector: Array) -> Draws:
-        """All that a fit derives from one draw."""
-        problem, free = self.problem, self.problem.free
-        draws = medians(problem.parameters) | {p.name: vector[[i]] for i, p in enumerate(free)}
-        states = vector[len(free) :].reshape(1, *problem.joint.guess.shape)
-        rng = np.random.default_rng(np.frombuffer(vector.tobytes(), np.uint32))  # a node is a function of its inputs
+    def _quantities(self, draws: Draws) -> Draws:
+        """All that a fit derives. A node is a function of its inputs, so they seed what is left to chance."""
+        states, parameters = draws[STATES], {x.name: draws[x.name] for x in self.problem.parameters}
+        seed = states if states.size else np.array(list(parameters.values()))
+        rng = np.random.default_rng(np.frombuffer(seed.tobytes(), np.uint32))
         with np.errstate(all="ignore"):
-            return problem.quantities(Chains("", 1, draws, states, {}), rng)
-
-    def _vector(self, vector: Array) -> Array:
-        return side_by_side(self._quantities(vector), list(self.derived))[0]
+            return self.problem.quantities(Chains("", 1, parameters, states, {}), rng)
 
     def _record(self, tensors: Tensors) -> None:
         """Those variables that these tensors fill, and that are not there yet."""
@@ -55,19 +64,17 @@ class Nodes:
             own = part.in_the_whole(list(dynamics.worked_out.values()))
             formulas |= {at_site(name, site): x for name, x in zip(dynamics.worked_out, own, strict=True)}
         self._record(values | dict(zip(formulas, translate(list(formulas.values()), values), strict=True)))
-        free, found = {parameter.name for parameter in problem.free}, dict(values)
-        for name, (_, keys) in self.variables.items():
-            found |= {key: model[name][at] if at else model[name] for at, key in np.ndenumerate(keys) if key in free}
-        return found
+        return values | {key: model[name][at] if at else model[name] for key, (name, at) in self.places.items()}
 
-    def of_the_rest(self, values: Tensors, free: Any, states: Any, yearly: Sequence[Tensors]) -> None:
+    def of_the_rest(self, values: Tensors, states: Any, yearly: Sequence[Tensors]) -> None:
         """`yearly` has, by site, all that its formulas may hold."""
-        problem, size = self.problem, sum(x.size for x in self.derived.values())
-        tensors, each = split_by(Function("this quantity", size, self._vector).of(free, states), self.derived), {}
+        problem, each = self.problem, {}
+        tensors = self._all.nodes("this quantity", {key: values[key] for key in self.places} | {STATES: states})
         for (site, dynamics), known in zip(problem.sites.items(), yearly, strict=False):
             suffix = at_site("", site)
             example = {name.removesuffix(suffix): x for name, x in self.derived.items() if name.endswith(suffix)}
-            each[site] = smooth_nodes(dynamics, known, {name: tensors[name + suffix] for name in example}, example)
+            recorded = {name: tensors[name + suffix] for name, x in example.items() if x.size}
+            each[site] = smooth_nodes(dynamics, known, recorded, example, problem.parameters_at(site, self.trials))
             if problem.noises:  # the site's states then lack the common part
                 each[site].pop("environment", None)
             if dynamics.coords.get("survey") != problem.coords["survey"]:

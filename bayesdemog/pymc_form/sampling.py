@@ -20,7 +20,7 @@ from bayesdemog.problem.problem import Problem
 from bayesdemog.problem.specification import Specification
 from bayesdemog.progress import Clock, phase
 from bayesdemog.pymc_form.model import Trajectory, variable_kinds
-from bayesdemog.pymc_form.names import STATE_NOISE
+from bayesdemog.pymc_form.names import STATE_NOISE, STATES
 from bayesdemog.tables.data import Data
 
 METHOD = "NUTS on the PyMC form of the model: the parameters and the yearly states"
@@ -31,7 +31,6 @@ _STATS = {
     "energy": "energy",
 }
 _ACCEPTANCES = (0.85, 0.95, 0.99)
-_INPUTS, _STATES = "parameters and noise", "hidden states"
 
 
 def _trajectory_in(model: Any) -> Any:
@@ -81,10 +80,11 @@ class _Run:
         self.problem, built = states.owner.op.problem, states.owner.op.built
         self.space, self.attempts = self.problem.joint, list[str]()
         self.added = [x.name for x in (*self.model.free_RVs, *self.model.deterministics) if x.name not in built]
-        with self.model:
-            pm.Deterministic(_INPUTS, states.owner.inputs[0])
-            pm.Deterministic(_STATES, states)
-        self.compiled = nutpie.compile_pymc_model(self.model, var_names=[_INPUTS, _STATES, *self.added])
+        self.places = states.owner.op.places
+        wanted = {name: self.model[name] for name in (STATES, *(name for name, _ in self.places.values()))}
+        with self.model:  # since `pm.do` may have made some of them constants, which nutpie does not keep
+            kept = [pm.Deterministic(f"kept {name}", x + 0).name for name, x in wanted.items()]
+        self.compiled = nutpie.compile_pymc_model(self.model, var_names=[*kept, *self.added])
         self.clock, self._acceptances = Clock(settings.time_limit), list(_ACCEPTANCES)
         self._kept: xr.Dataset | None = None
 
@@ -142,12 +142,11 @@ class _Run:
         assert self._kept is not None
         kept, space, chains = self._kept, self.space, self._kept.sizes["chain"]
         size = chains * self.size
-        inputs = kept[_INPUTS].values.reshape(size, -1)
         draws = {name: np.repeat(x, size) for name, x in medians(self.problem.parameters).items()}
-        draws |= {parameter.name: inputs[:, i] for i, parameter in enumerate(self.problem.free)}
+        draws |= {key: kept[f"kept {name}"].values[:, :, *at].ravel() for key, (name, at) in self.places.items()}
         added = {name: 1.0 * kept[name].drop_vars(["chain", "draw"]) for name in self.added}
         stats = {name: kept[key].values.ravel() for name, key in _STATS.items()}
-        states = kept[_STATES].values.reshape(size, *space.guess.shape)
+        states = kept[f"kept {STATES}"].values.reshape(size, *space.guess.shape)
         return Chains(METHOD, chains, draws, states, stats, added=added)
 
 

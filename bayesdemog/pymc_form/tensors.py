@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch import numba_funcify
 
 from bayesdemog import expression as ex
 from bayesdemog.expression import Array, Expr
@@ -57,7 +57,7 @@ class Function(Op):
     def __init__(
         self,
         name: str,
-        size: int,
+        size: int | None,
         function: Callable[[Array], Array],
         pull: Callable[[Array, Array], Array] | None = None,
     ) -> None:
@@ -82,7 +82,7 @@ class Function(Op):
         output_storage[0][0] = self.evaluate(inputs[0])
 
     def _pulled(self, joined: Array) -> Array:
-        assert self.pull is not None
+        assert self.pull is not None and self.size
         return self.pull(joined[: -self.size], joined[-self.size :])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
@@ -100,17 +100,17 @@ def _evaluate(number: int, vector: Array) -> Array:
     return _COMPILED[number].evaluate(vector)
 
 
-@register_funcify_and_cache_key(Function)
+@numba_funcify.register(Function)
 def _call_from_numba(op: Function, node: Any = None, **_: Any) -> Any:
-    """The compiled code knows a function only by its number, so PyTensor can cache it, and the graphs that hold it."""
+    """Numba pickles what the compiled code refers to, so that knows a function only by its number."""
     if op not in _COMPILED:
         _COMPILED.append(op)
     number = _COMPILED.index(op)
 
-    @numba_njit
+    @numba.njit
     def call(vector: Array) -> Array:
         with numba.objmode(result="float64[::1]"):
             result = _evaluate(number, vector)
         return result
 
-    return call, f"bayesdemog_function_{number}"
+    return call

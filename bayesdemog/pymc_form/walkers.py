@@ -25,6 +25,12 @@ _PILOT_DRAWS = 200
 _LARGEST = 300.0  # of a state that an extreme prior draw has run away with
 
 
+def _in_the_step(space: StateSpace) -> set[str]:
+    """The symbols that the states depend on."""
+    step, first = space.transition, [*space.initial_mean, *space.initial_covariance.values()]
+    return set(ex.symbols_in([*step.mean, *step.covariance.values(), *first]))
+
+
 class Walker:
     """The kernels' walk through the years, from a vector of the free parameters' values and then the noise."""
 
@@ -38,6 +44,8 @@ class Walker:
         system = linearise(linear.space, coordinates)
         self.guide = guided.Guide.of(guided.true_dynamics(space, coordinates), system, linear.reference)
         self.shape = space.guess.shape
+        stepping = _in_the_step(space)
+        self._acting = np.append([x.name in stepping for x in space.free], np.ones(space.guess.size)).astype(bool)
         self._threads: dict[int, tuple[guided.Guide, dict[bool, bytes], Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -46,10 +54,10 @@ class Walker:
     def _walk(self, vector: Array, is_guided: bool) -> tuple[guided.Guide, Any]:
         """Each chain has its own workspace. Its last walk serves the trajectory after the guide, and both gradients."""
         guide, last, path = self._threads.get(threading.get_ident()) or (self.guide.fresh(), {}, None)
-        if vector.tobytes() != last.get(is_guided):
+        if (given := (vector if is_guided else vector[self._acting]).tobytes()) != last.get(is_guided):
             path = guided.walk(guide, vector, is_guided)
-            plain = vector[: len(vector) - path.innovations.size].tobytes() + path.innovations.tobytes()
-            self._threads[threading.get_ident()] = guide, {False: plain, is_guided: vector.tobytes()}, path
+            plain = np.append(vector[: len(vector) - path.innovations.size], path.innovations)[self._acting]
+            self._threads[threading.get_ident()] = guide, {False: plain.tobytes(), is_guided: given}, path
         return guide, path
 
     def _back(
@@ -128,6 +136,7 @@ class JointWalker:
             common.reshape(len(joint.common), years).T,
             len(names) + len(common) + sum(map(len, scaled)),
         )
+        self.acting = {part.names.get(name, name) for part in joint.parts for name in _in_the_step(part.space)}
         noise = self._count + np.arange(years * sum(widths)).reshape(self.shape)
         self._parts: list[tuple[Walker, Array, Array]] = []  # with its places in the vector, and its columns
         for part, effects, columns in zip(joint.parts, scaled, _runs(0, widths), strict=True):
