@@ -36,7 +36,7 @@ def generator(seed: int, purpose: str) -> "np.random.Generator":
 
 def block_size(draws: int, threads: int) -> int:
     """For a thread at a time: enough draws to repay a call, unless that would leave another thread idle."""
-    return min(max(draws // (4 * threads), 1), 20)
+    return min(max(draws // (4 * threads), 1), 20) if threads > 1 else 200
 
 
 def in_threads(cores: int, work: Callable[[int, int], object], count: int) -> None:

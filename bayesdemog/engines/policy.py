@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Policy:
     # How many draws. Time and memory go with the states, so large models keep fewer by default.
-    states_in_full: int = 1500  # years times states, up to which all the default draws are made
+    states_in_full: int = 1500  # years times a site's states, up to which all the default draws are made
     least_share: float = 0.5  # of them. With fewer, chance alone would lift the largest of many R-hats past its limit.
     most_lengthening: int = 20  # times the default draws, which bounds the memory
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 from arviz_stats.base import array_stats
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from bayesdemog.description.priors import Draws
 from bayesdemog.expression import Array
@@ -11,6 +13,12 @@ def without_gaps(chain: Array) -> Array:
     """Its defined draws, in order, repeated evenly to its full length. Repeats add nothing to an ESS."""
     defined = chain[np.isfinite(chain)]
     return defined[np.arange(len(chain)) * len(defined) // len(chain)] if len(defined) else chain
+
+
+def _normal_scores(chains: Array) -> Array:
+    """Of all quantities at once. arviz-stats would spend most of its time ranking them one by one, and twice."""
+    ranks = rankdata(chains.reshape(len(chains), -1), axis=1)
+    return np.asarray(ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4))).reshape(chains.shape)
 
 
 def convergence(values: Array) -> Draws:
@@ -24,9 +32,10 @@ def convergence(values: Array) -> Draws:
         varies = np.isfinite(spread) & (spread > 1e-12 * np.abs(chains).max(axis=(1, 2)) + 1e-14)
         if varies.any() and half >= 2:
             chains = chains[varies]
-            results["ess_bulk"][varies] = array_stats.ess(chains, method="bulk")
             results["ess_tail"][varies] = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
-            if len(values) == 1:  # R-hat needs two chains, so one is judged by its halves
-                chains = np.concatenate([chains[:, :, :half], chains[:, :, -half:]], axis=1)
-            results["r_hat"][varies] = array_stats.rhat(chains)
+            chains = np.concatenate([chains[:, :, :half], chains[:, :, -half:]], axis=2)
+            scores = _normal_scores(chains), _normal_scores(np.abs(chains - np.median(chains, (1, 2), keepdims=True)))
+            results["ess_bulk"][varies] = array_stats.ess(scores[0], method="mean")
+            halves = (x.reshape(len(x), -1, half) for x in scores)
+            results["r_hat"][varies] = np.fmax(*(array_stats.rhat(x, method="identity") for x in halves))
     return results

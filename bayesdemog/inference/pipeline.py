@@ -11,7 +11,7 @@ from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.engines.policy import POLICY
 from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
-from bayesdemog.inference.diagnostics import LEAST_ESS, Diagnostics
+from bayesdemog.inference.diagnostics import LEAST_ESS, MOST_R_HAT, Diagnostics
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.inference.settings import Settings
 from bayesdemog.inference.weighted_run import WeightedRun
@@ -53,7 +53,8 @@ def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagno
         needs_more = found.is_short and settings.may_lengthen and wanted < most
         if not needs_more or clock.has_run_out:
             break
-        wanted = min(round(wanted * np.clip(1.5 * LEAST_ESS / (found.min_ess or 1), 1.5, 3)), most)
+        lacking = max(LEAST_ESS / (found.min_ess or 1), ((found.max_r_hat or 1) - 1) / (MOST_R_HAT - 1))
+        wanted = min(round(wanted * np.clip(1.3 * lacking, 1.5, 3)), most)
         run.attempts.append(f"{found.problems[0].split('. ')[0]}, so each chain went on to {wanted} draws")
         say(f"{run.attempts[-1]}.")
         del result, chains  # which may be most of the memory
@@ -78,7 +79,8 @@ def sample(problem: Problem, settings: Settings, clock: Clock, rng: np.random.Ge
             "Ask for fewer."
         )
     space = problem.joint
-    share = float(np.clip(POLICY.states_in_full / max(space.guess.size, 1), POLICY.least_share, 1))
+    states = max(1, *(part.space.guess.size for part in space.parts))
+    share = float(np.clip(POLICY.states_in_full / states, POLICY.least_share, 1))
     if settings.may_lengthen:
         settings = replace(settings, draws=min(settings.draws, round(share * Settings.draws)))
     run = WeightedRun(space, settings, clock, rng, problem.typical.held)

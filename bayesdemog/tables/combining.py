@@ -45,13 +45,15 @@ def combined_counts(table: Table, cells: pd.DataFrame) -> pd.DataFrame:
 
 def refuse_groups_as_surveys(table: Table, cells: pd.DataFrame) -> None:
     """Rows of one visit that differ many times over are the groups that were seen, and not counts of them all."""
+    if "duplicates" in table.options or not cells["year"].duplicated().any():
+        return
     visits = (
         cells[cells["count"] > 0]
         .assign(log=lambda x: np.log(x["count"]))
         .groupby(["year", "class", "part", "visit", *cells.filter(like=column_key(""))])
     )
     spread, beyond_chance = visits["log"].std(), visits["count"].var() > 4 * visits["count"].mean()
-    if "duplicates" not in table.options and ((spread > _SPREAD_OF_GROUPS) & beyond_chance).mean() > 0.5:
+    if ((spread > _SPREAD_OF_GROUPS) & beyond_chance).mean() > 0.5:
         table.doubt(
             "counts of one year and date differ many times over, as repeated surveys would not. If each row is a group "
             'that was seen, add them up with combine = "sum" (check: --combine sum). If each is a count of the whole '

@@ -7,6 +7,7 @@ Koopman (2012), where (r r' - N)/2 is the gradient by a year's predicted covaria
 import numpy as np
 
 from bayesdemog.engines.compiler.kernels import leaf, within
+from bayesdemog.engines.gaussian import one_state
 from bayesdemog.engines.gaussian.matrices import (
     add_outer,
     add_scaled,
@@ -25,6 +26,7 @@ from bayesdemog.engines.gaussian.model import (
     A0,
     FILTERED,
     INNOVATION,
+    LOG_2PI,
     OFFSET,
     PRECISION,
     PULL,
@@ -42,7 +44,6 @@ from bayesdemog.engines.gaussian.model import (
 )
 from bayesdemog.expression import Array
 
-LOG_2PI = float(np.log(2 * np.pi))
 N_MATRIX, _WORK, _TURNED, _GAINS, _MOMENTS, VECTORS = range(6)
 TOGETHER = 4  # observations that share one reading of N, which is too large for the nearest cache
 
@@ -50,6 +51,8 @@ TOGETHER = 4  # observations that share one reading of N, which is too large for
 @leaf
 def kalman_filter(m: Gaussian) -> float:
     """The log-likelihood, with the offsets."""
+    if m.covariance.shape[1] == 1:
+        return one_state.kalman_filter(m)
     (years, terms), size, values = m.seen.shape, m.covariance.shape[1], m.values
     work, turned, gains, moments = m.matrices[_WORK], m.matrices[_TURNED], m.matrices[_GAINS], m.matrices[_MOMENTS]
     clear(m.matrices, np.int64(_WORK))
@@ -100,6 +103,8 @@ def kalman_filter(m: Gaussian) -> float:
 @leaf
 def smooth_means(m: Gaussian) -> None:
     """After the filter. Also r and u."""
+    if m.covariance.shape[1] == 1:
+        return one_state.smooth_means(m)
     (years, terms), size, r = m.seen.shape, m.covariance.shape[1], m.by_state[PULL]
     clear(m.by_state, np.int64(PULL))
     for t in range(years - 1, -1, -1):
@@ -166,6 +171,8 @@ def add_gradient(m: Gaussian, g: Array, by_loadings: bool) -> None:
 
     That by Z costs as much again, and is left out unless `by_loadings`.
     """
+    if m.covariance.shape[1] == 1:
+        return one_state.add_gradient(m, g, by_loadings)
     (years, terms), size, r, cells = m.seen.shape, m.covariance.shape[1], m.by_state[PULL], m.cells
     N, NF, P = m.matrices[N_MATRIX], m.matrices[_TURNED], m.matrices[_MOMENTS, :size]
     clear(m.matrices, np.int64(N_MATRIX))

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesdemog.engines.compiler.kernels import leaf
 from bayesdemog.engines.compiler.simd import padded_zeros
-from bayesdemog.engines.gaussian.kalman import LOG_2PI, N_MATRIX, TOGETHER, VECTORS, observe_back, step_back
+from bayesdemog.engines.gaussian.kalman import N_MATRIX, TOGETHER, VECTORS, observe_back, step_back
 from bayesdemog.engines.gaussian.matrices import add_scaled, clear, combine, set_zero
-from bayesdemog.engines.gaussian.model import PRECISION, SURPRISE, Gaussian, Y, add_line
+from bayesdemog.engines.gaussian.model import LOG_2PI, PRECISION, SURPRISE, Gaussian, Y, add_line
 from bayesdemog.expression import Array
 
 

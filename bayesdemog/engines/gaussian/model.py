@@ -18,6 +18,7 @@ from bayesdemog.expression import Array
 C, A0, Y, R, OFFSET, F, Z, Q, P0 = range(9)
 FILTERED, SMOOTHED, PULL = range(3)  # means, and r: the gradient by the predicted mean
 INNOVATION, VARIANCE, SURPRISE, PRECISION = range(4)  # the last two are u and D: -u is the gradient by y
+LOG_2PI = float(np.log(2 * np.pi))
 _MATRICES = 6
 
 
@@ -68,9 +69,14 @@ class Gaussian(NamedTuple):
 
 
 @within
+def noise_line(m: Gaussian, t: int) -> int:
+    """That of the covariance that year t brings: P0 in the first year, and Q after it."""
+    return len(m.starts) - (2 if t == 0 else 3)
+
+
+@within
 def noise_cells(m: Gaussian, t: int) -> tuple[int, int]:
-    """The range of those of the covariance that year t brings: P0 in the first year, and Q after it."""
-    line = len(m.starts) - (2 if t == 0 else 3)
+    line = noise_line(m, t)
     return m.starts[line], m.starts[line + 1]
 
 

@@ -1,7 +1,7 @@
 """Normal stand-ins for likelihoods that are not normal."""
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.gaussian.kalman import LOG_2PI
+from bayesdemog.engines.gaussian.model import LOG_2PI
 from bayesdemog.evidence.families import TINY_VARIANCE, NormalForm
 from bayesdemog.evidence.terms import SIGNAL, Term
 from bayesdemog.expression import Expr

@@ -14,10 +14,10 @@ def _power(matrix: Array, exponent: float) -> Array:
     return (vectors * np.maximum(values, 1e-12) ** exponent) @ vectors.T
 
 
-def axes_from_curvature(gradient: Callable[[Array], Array], position: Array) -> Array:
-    """Before there are draws. No axis is longer than 1, which is about the width of a prior."""
-    here = gradient(position)
-    hessian = np.nan_to_num([(here - gradient(position + shift)) / 1e-5 for shift in 1e-5 * np.eye(len(position))])
+def axes_from_curvature(gradients: Callable[[Array], Array], size: int) -> Array:
+    """Before any draws, from `gradients` at shifts of a place. No axis is longer than 1, about a prior's width."""
+    here, *beside = gradients(1e-5 * np.eye(size + 1, size, -1))
+    hessian = np.nan_to_num((here - beside) / 1e-5)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     return (vectors / np.sqrt(np.maximum(np.abs(values), 1))).T
 

@@ -82,13 +82,12 @@ class Sampler:
         self.axes = self._axes_at(position)
 
     def _axes_at(self, position: Array) -> Array:
-        density, shifted = self.approximation.density(), position.copy()
+        def gradients(shifts: Array) -> Array:
+            places = np.tile(position, (len(shifts), 1))
+            places[:, self._moving] += shifts
+            return self.approximation.densities(places, self._threads, True)[1][:, self._moving]
 
-        def gradient(moved: Array) -> Array:
-            shifted[self._moving] = moved
-            return density(shifted)[1][self._moving]
-
-        return axes_from_curvature(gradient, position[self._moving])
+        return axes_from_curvature(gradients, len(self._moving))
 
     def warm_up(self, draws: int, advance: Callable[[int], object]) -> Draws:
         """Returns the draws of the last windows."""

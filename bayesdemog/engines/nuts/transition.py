@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesdemog.engines.compiler.kernels import inlined, leaf
 from bayesdemog.engines.compiler.random import fill_normal, uniform
-from bayesdemog.engines.gaussian.matrices import add_scaled, combine, dot
+from bayesdemog.engines.gaussian.matrices import add_scaled, combine, dot, set_scaled
 from bayesdemog.engines.nuts.target import Target, log_density
 from bayesdemog.expression import Array
 
@@ -52,16 +52,22 @@ def measure(target: Target, position: Array, axes: Array, point: Array) -> None:
 def _leapfrog(
     target: Target, origin: Array, axes: Array, start: Array, end: Array, time: float, steps: int, tolerance: float
 ) -> int:
-    """Fills the point `end`. Returns the steps taken, negated if it gave up since the energy ranged too widely."""
-    step, position = time / steps, np.empty(len(origin))
+    """Fills the point `end`. Returns the steps taken, negated if it gave up since the energy ranged too widely.
+
+    In place of h/2 and h it takes tan(h/2) and sin h, which follow a standard normal exactly. So a step can be as long
+    as the axes are good, however many there are.
+    """
+    kick, drift, position = np.tan(time / steps / 2), np.sin(time / steps), np.empty(len(origin))
     lowest = highest = start[ENERGY, TOTAL]
     copy_point(end, start)
     for taken in range(1, steps + 1):
-        add_scaled(end[MOMENTUM], 0.5 * step, end[GRADIENT])
-        add_scaled(end[POSITION], step, end[MOMENTUM])
-        combine(position, origin, end[POSITION], axes)
+        add_scaled(end[MOMENTUM], kick, end[GRADIENT])
+        add_scaled(end[POSITION], drift, end[MOMENTUM])
+        set_scaled(position, 1.0, origin)
+        for i in range(len(axes)):  # row by row, since many axes outgrow the cache
+            add_scaled(position, end[POSITION, i], axes[i])
         measure(target, position, axes, end)
-        add_scaled(end[MOMENTUM], 0.5 * step, end[GRADIENT])
+        add_scaled(end[MOMENTUM], kick, end[GRADIENT])
         energy = 0.5 * dot(end[MOMENTUM], end[MOMENTUM]) - end[ENERGY, DENSITY]
         end[ENERGY, TOTAL], lowest, highest = energy, min(lowest, energy), max(highest, energy)
         if np.isnan(energy) or highest - lowest > tolerance:

@@ -40,7 +40,7 @@ class Allotment:
     def fitted(cls, positions: Array, first: Array, second: Array, particles: Array) -> "Allotment":
         """From two estimates of ln likelihood at each position, each made with so many `particles`."""
         with np.errstate(invalid="ignore"):
-            noise = np.fmin((first - second) ** 2 / 2, _LARGEST_VARIANCE) * particles + 0.01
+            noise = np.fmin((first - second) ** 2 / 2, _LARGEST_VARIANCE) * particles + 0.001
         spread = positions.std(axis=0) + 1e-9
         x = (positions - positions.mean(axis=0)) / spread
         slopes = np.linalg.solve(x.T @ x + _RESTRAINT * np.eye(len(spread)), x.T @ np.log(noise)) / spread

@@ -25,7 +25,7 @@ from bayesdemog.engines.compiler.simd import (
     total,
 )
 from bayesdemog.engines.compiler.simd_functions import exp, log, log_gamma, sqrt
-from bayesdemog.engines.gaussian.kalman import LOG_2PI
+from bayesdemog.engines.gaussian.model import LOG_2PI
 from bayesdemog.expression import Array
 
 _LOG_FACTORIALS = gammaln(np.arange(8192) + 1.0)

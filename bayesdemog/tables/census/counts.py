@@ -253,6 +253,8 @@ def _parts_added(cells: pd.DataFrame, table: Table) -> pd.DataFrame:
 def without_double_counts(cells: pd.DataFrame, name: str, parts: Sequence[str], notes: list[str]) -> pd.DataFrame:
     """Drop counts of the sum `name` that only add up its `parts`; keep those from a separate survey."""
     is_sum, is_part = cells["class"] == name, cells["class"].isin(parts)
+    if not (is_sum.any() and is_part.any()):
+        return cells
     by_year = cells[is_part].groupby("year")
     added, seen = by_year["count"].sum(), by_year["class"].nunique()
     sums = cells[is_sum & cells["year"].isin(added.index)]

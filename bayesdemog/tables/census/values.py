@@ -92,8 +92,9 @@ def counts_and_errors(
 
 def small_fractions(cells: pd.DataFrame) -> bool:
     """Whether the counts are fractions and a year's are typically too few to be estimates of animals."""
-    totals = cells.groupby(["year", "class"])["count"].mean().groupby("year").sum()
-    return bool((cells["count"] % 1 > 0).any() and totals.median() < SMALL_INDEX)
+    if not (cells["count"] % 1 > 0).any():
+        return False
+    return bool(cells.groupby(["year", "class"])["count"].mean().groupby("year").sum().median() < SMALL_INDEX)
 
 
 def _has_width(table: Table) -> Array:
@@ -135,6 +136,8 @@ def unit_warnings(table: Table, cells: pd.DataFrame, headers: Sequence[str]) -> 
 
 def unlikely_zeros(cells: pd.DataFrame) -> list[int]:
     """The years in which these counts, added up, are zero where their neighbours all but rule that out."""
+    if cells["count"].all():
+        return []
     totals = cells.groupby(["year", "class"])["count"].min().groupby("year").sum()
     positive = cells[cells["count"] > 0].groupby(["year", "class"])["count"].mean().groupby("year").sum()
     if len(positive) < 5 or positive.quantile(0.1) < 10:
