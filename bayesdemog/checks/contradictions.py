@@ -15,6 +15,8 @@ from bayesdemog.evidence.terms import SIGNAL
 from bayesdemog.findings import warning
 from bayesdemog.inference.posterior import Posterior
 from bayesdemog.problem.dynamics import Dynamics
+from bayesdemog.tables.census.counts import per_effort
+from bayesdemog.tables.data import SITE
 from bayesdemog.theory.fluctuations import observed_growth
 
 _LEAST_YEARS = 8
@@ -62,13 +64,17 @@ def _strays(label: str, cells: pd.DataFrame) -> list[str]:
     ]
 
 
-def _swallowed(posterior: Posterior, cells: pd.DataFrame) -> list[str]:
-    census = posterior.dynamics.study.census
+def _swallowed(posterior: Posterior) -> list[str]:
+    """An error that the sites share is held against all their counts, since some sites are steady by chance."""
+    census, is_own = posterior.dynamics.study.census, "observation_sd" in posterior.whole.problem.differing
     sd = census.errors.get(ALL) if census.error is not Normal and posterior.dynamics.main_table == "census" else None
-    if sd is None or sd.name != "observation_sd" or sd.prior is None or cells["year"].nunique() < _LEAST_YEARS:
+    if sd is None or sd.name != "observation_sd" or sd.prior is None:
+        return []
+    cells = per_effort((posterior if is_own else posterior.whole).problem.data.tables["census"])
+    if cells["year"].nunique() < _LEAST_YEARS:
         return []
     positive = cells[cells["count"] > 0]
-    spread = np.log(positive["count"]).groupby(positive["class"]).var().mean()
+    spread = np.log(positive["count"]).groupby([positive[key] for key in (SITE, "class") if key in cells]).var().mean()
     error = float(np.median(posterior.draws[sd.name]))
     if error < 0.6 and (error < 0.2 or error**2 < 0.7 * spread):
         return []
@@ -137,5 +143,5 @@ def contradictions(posterior: Posterior) -> list[str]:
         cells = predictive.predictive(posterior, "posterior", 400, series.name)
         prefix = f"{series.name}: " if series.section else ""
         strays = [text for k, own in cells.groupby("class", sort=False) for text in _strays(f"{prefix}{k}", own)]
-        warnings += strays[:2] + ([] if series.section else _swallowed(posterior, cells))
+        warnings += strays[:2] + ([] if series.section else _swallowed(posterior))
     return warnings

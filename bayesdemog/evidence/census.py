@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog import limits
 from bayesdemog.description.formulas import columns_in
 from bayesdemog.description.priors import POSITIVE, PROBABILITY, Parameter, Support
 from bayesdemog.description.sites import parse_weights
@@ -31,10 +30,11 @@ from bayesdemog.evidence.terms import SIGNAL, Term, by_year
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.findings import warning
 from bayesdemog.tables import TOTAL
-from bayesdemog.tables.census.counts import FORM, describe, parse_census, per_effort, without_double_counts
+from bayesdemog.tables.census.counts import FORM, describe, parse_census, per_effort
 from bayesdemog.tables.census.counts import Census as CensusTable
+from bayesdemog.tables.census.labels import as_one_series, by_group
 from bayesdemog.tables.census.values import rounding_step, unlikely_zeros, zeros_message
-from bayesdemog.tables.data import Data, match_labels, refuse_rows
+from bayesdemog.tables.data import Data
 from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.layout.vocabulary import names_an_index
 from bayesdemog.tables.notes import Notes
@@ -121,7 +121,7 @@ class Census(Evidence):
 
     def years_using(self, data: Data, process: Process) -> dict[str, Array]:
         cells = data.tables[self.name]
-        return dict.fromkeys(self.rates, np.isin(process.years, cells.loc[~self._exact(cells), "year"]))
+        return dict.fromkeys(self.rates, np.isin(process.years, cells.loc[~self.is_exact(cells), "year"]))
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -134,7 +134,7 @@ class Census(Evidence):
 
     def parameters_for(self, data: Data) -> list[Parameter]:
         cells = data.tables.get(self.name)
-        labels = () if cells is None else cells.loc[~self._exact(cells), "class"].unique()
+        labels = () if cells is None else cells.loc[~self.is_exact(cells), "class"].unique()
         used = [self.scale, *(self.errors.get(label, self.errors.get(ALL)) for label in labels)]
         used += [self.by_member.get(j) for label in labels for j in self.groups[label]]
         effects = self.effects.parameters_for(cells, data.whole(self.name)) if cells is not None else []
@@ -148,11 +148,6 @@ class Census(Evidence):
     def family(self, label: str, log_animals: Expr, se_variance: Expr = ZERO) -> CountingError:
         parameter = self.error_of(label)
         return self.error.of(log_animals, parameter.symbol if parameter else ZERO, se_variance)
-
-    def _has_no_error(self, label: str) -> bool:
-        """Apart from any standard errors in the table."""
-        parameter = self.error_of(label)
-        return self.error is Exact or bool(self.error.takes_se and parameter and parameter.is_zero)
 
     @property
     def scores_logarithms(self) -> bool:
@@ -181,7 +176,7 @@ class Census(Evidence):
         cells = census.cells
         if census.index_reason and cells["class"].nunique() == 1 and names_an_index(cells["class"].iloc[0]):
             cells = cells.assign(**{"class": TOTAL})
-        cells = _one_series(cells) if groups is None else _labelled(cells, groups, notes)
+        cells = as_one_series(cells) if groups is None else by_group(cells, groups, notes)
         return self._reading(self._allowing_for_effort(cells), census)
 
     def _allowing_for_effort(self, cells: pd.DataFrame) -> pd.DataFrame:
@@ -203,59 +198,8 @@ class Census(Evidence):
     def _unit(self) -> str:
         return "an index" if self._is_index else "animals times their scale" if self.is_scaled else "animals"
 
-    def _exact(self, cells: pd.DataFrame) -> pd.Series:
+    def is_exact(self, cells: pd.DataFrame) -> pd.Series:
         return cells["year"].isin(self.exact_years) | (self.error is Exact)
-
-    def check(self, cells: pd.DataFrame, of_animals: bool = True) -> None:
-        """Refuse counts that this error cannot give, of whole animals or else in a model of ln count."""
-        exact = self._exact(cells)
-        on_log_scale = ~exact & self.scores_logarithms if of_animals else cells["count"].notna()
-        counting = f'Set error = "negative-binomial" or "poisson" in [{self.where}]'
-        remedy = counting if of_animals or cells["class"].nunique() == 1 else f"{counting} of a structured model"
-        refuse_rows(
-            cells,
-            on_log_scale & (cells["count"] == 0),
-            'the count for "{class}" in {year} is zero, which lognormal error, or any model of ln count, cannot give. '
-            + f'{remedy}, or if that year was not surveyed, leave the cell empty or set zeros = "missing".',
-        )
-        refuse_rows(
-            cells,
-            ~on_log_scale & (exact | self.error.whole) & (cells["count"] % 1 > 0),
-            'the count for "{class}" in {year} is {count:g}, a fraction, but this error counts whole animals. '
-            'Use error = "lognormal" for estimates and indices.',
-        )
-        refuse_rows(
-            cells,
-            cells["se"].notna() & ((not self.error.takes_se) | (exact & (cells["se"] > 0))),
-            'a standard error (se) can only be used with "lognormal" or "normal" error, outside exact_years. Change it '
-            "(with sd = 0 for nothing beyond se), or remove the column.",
-        )
-        errorless = cells["class"].map(self._has_no_error).astype(bool)
-        refuse_rows(
-            cells,
-            errorless & cells["se"].isna() & cells["se"].notna().any() & ~exact,
-            "this count has no se while others do, and with sd = 0 it would be taken as exact. Give its se (0 if "
-            "exact).",
-        )
-        errorless &= cells["se"].fillna(0) == 0
-        refuse_rows(
-            cells,
-            errorless & ~exact & (not self.scores_logarithms or self.is_scaled),
-            'with sd = 0 this count has no error at all. Give an sd, or for counts of animals, error = "exact".',
-        )
-        exact |= errorless
-        keys = ["year", "class"]
-        refuse_rows(
-            cells[exact],
-            cells[exact].groupby(keys)["count"].transform("nunique") > 1,
-            'exact counts of "{class}" in {year} differ. Keep one, or allow for counting error.',
-        )
-        refuse_rows(
-            cells,
-            cells.groupby(keys).cumcount() >= limits.SURVEYS_A_YEAR,
-            f'"{{class}}" has more than {limits.SURVEYS_A_YEAR} counts in {{year}}, the limit. Are several sites '
-            f"mixed?",
-        )
 
     def terms(self, data: Data, process: Process) -> list[Term]:
         cells = data.tables[self.name]
@@ -269,6 +213,11 @@ class Census(Evidence):
             name = next(label for label, members in self.groups.items() if members == (j,) and label != TOTAL)
             raise InputError(f'{self.where}: "{name}" is counted, and has no detection or scale of its own. Add one.')
         return self.by_member[j]
+
+    def _counted(self, label: str, counts: Sequence[Expr]) -> Expr:
+        """The animals of that count, each times its class's own scale if it has one."""
+        has_own = self.by_member and self.is_scaled
+        return ex.total(counts[j] * (self._of_member(j).symbol if has_own else 1) for j in self.groups[label])
 
     def _detections(self, rates: Mapping[str, Expr], label: str, shift: Expr) -> list[Expr]:
         """Of each class in that count if they have their own, or else one for all."""
@@ -295,7 +244,7 @@ class Census(Evidence):
         They are whole animals if `unit` (see `Process`) is 1. A model whose numbers are continuous has none.
         """
         step = 0.0 if unit != 1 else rounding_step(cells["count"].to_numpy()) if self.is_scaled else 1.0
-        cells = cells.assign(exact=self._exact(cells))
+        cells = cells.assign(exact=self.is_exact(cells))
         cells = cells[~(cells["exact"] & cells.duplicated(["year", "class"]))]
         cells = cells.assign(
             survey=cells.groupby(["year", "class"]).cumcount(),
@@ -314,11 +263,9 @@ class Census(Evidence):
                 assert isinstance(family, Poisson)
                 effort = columns[f"{self.name} effort {key}"] = by_year(rows, "effort", years, 1)
                 family = replace(family, exposure=ex.symbol(f"{self.name} effort {key}"))
-            animals = ex.total(counts[j] for j in self.groups[label])
+            animals = self._counted(label, counts)
             signal, (shift, own) = ex.log(animals), self.effects.shift(rows, data.whole(self.name), years, key)
             shift, columns = (ZERO, columns) if isinstance(family, Exact) else (shift, columns | own)
-            if self.by_member and self.is_scaled:
-                signal = ex.log(ex.total(self._of_member(j).symbol * counts[j] for j in self.groups[label]))
             if isinstance(family, Detection) and (self.share or spare or self.by_member or shift is not ZERO):
                 first, *others = chances = self._detections(rates or {}, label, shift)
                 if others:
@@ -347,7 +294,7 @@ class Census(Evidence):
             detection = cells["class"].map(typical).clip(lower=0.01)
         elif self.error is Detection:
             detection = max(multiply(self.share, rates).payload, 0.01) if self.share else self.errors[ALL].median
-        return per_effort(cells)["count"] / np.where(self._exact(cells), 1, detection)
+        return per_effort(cells)["count"] / np.where(self.is_exact(cells), 1, detection)
 
     def idle_years(self, data: Data) -> list[str]:
         uncounted = sorted(self.exact_years - set(data.tables[self.name]["year"]))
@@ -368,14 +315,12 @@ class Census(Evidence):
 
     def _parts(self, label: str, rates: Mapping[str, Expr], shift: Expr) -> list[tuple[Expr, Expr]]:
         """The scaled animals and the error's parameter, for each of the draws that add up to a simulated count."""
-        animals = [ex.symbol(f"n {j}") for j in self.groups[label]]
+        counts = [ex.symbol(f"n {j}") for j in range(max(self.groups[label]) + 1)]
         if self.error is Detection:
-            each = animals if self.by_member else [ex.total(animals)]
+            each = [counts[j] for j in self.groups[label]] if self.by_member else [self._counted(label, counts)]
             return list(zip(each, self._detections(rates, label, shift), strict=True))
-        if self.by_member:
-            animals = [self._of_member(j).symbol * n for j, n in zip(self.groups[label], animals, strict=True)]
         size = self.error_of(label)
-        return [(self.scale_in(rates) * ex.total(animals) * ex.exp(shift), size.symbol if size else ZERO)]
+        return [(self.scale_in(rates) * self._counted(label, counts) * ex.exp(shift), size.symbol if size else ZERO)]
 
     def simulate(self, history: History, rng: np.random.Generator) -> pd.DataFrame:
         labels = history.classes if self.by_class else [TOTAL]
@@ -424,29 +369,3 @@ class Census(Evidence):
         if self.by_member and self.error is Detection:
             effort += " A count of several classes was taken as the binomial with the same mean and variance."
         return effort + (f" Its {what} was each year's {' × '.join(map(str, self.share))}." if self.share else "")
-
-
-def _one_series(cells: pd.DataFrame) -> pd.DataFrame:
-    refuse_rows(
-        cells,
-        cells["class"] != cells["class"].iloc[0],
-        'this model takes one series, but the census also has "{class}". Choose one with '
-        'select = {{ class = "..." }} or columns = {{ count = "..." }}. If they are sites, fit them together with '
-        '[sites] by = "columns" (or the column that names them); `bayesdemog batch` fits each of a long table alone.',
-    )
-    return cells.assign(**{"class": TOTAL})
-
-
-def _labelled(cells: pd.DataFrame, groups: Groups, notes: list[str]) -> pd.DataFrame:
-    hint = (
-        ' Give a class its column or label with classes = { CLASS = "..." }, leave a column out with ignore = ["..."], '
-        'declare a sum in [observation.sums], or name the one count column with columns = { count = "..." }. '
-        'If each column is a site, fit them together with [sites] by = "columns"; `bayesdemog batch` fits each of a '
-        "long table alone."
-    )
-    cells = match_labels(cells, list(groups), hint)
-    for name, members in groups.items():
-        parts = [k for k, m in groups.items() if len(m) == 1 and m[0] in members and k not in (name, TOTAL)]
-        if len(members) > 1 and cells["class"].isin(parts).any():
-            cells = without_double_counts(cells, name, parts, notes)
-    return cells

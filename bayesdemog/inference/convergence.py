@@ -36,6 +36,6 @@ def convergence(values: Array) -> Draws:
             chains = np.concatenate([chains[:, :, :half], chains[:, :, -half:]], axis=2)
             scores = _normal_scores(chains), _normal_scores(np.abs(chains - np.median(chains, (1, 2), keepdims=True)))
             results["ess_bulk"][varies] = array_stats.ess(scores[0], method="mean")
-            halves = (x.reshape(len(x), -1, half) for x in scores)
-            results["r_hat"][varies] = np.fmax(*(array_stats.rhat(x, method="identity") for x in halves))
+            each = (x.reshape(len(x), max(len(values), 2), -1) for x in scores)  # one chain is judged by its halves
+            results["r_hat"][varies] = np.fmax(*(array_stats.rhat(x, method="split") for x in each))
     return results

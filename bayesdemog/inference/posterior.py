@@ -99,7 +99,7 @@ class Posterior:
     @property
     def sites(self) -> tuple[str, ...]:
         """The named ones that it is of."""
-        return tuple(filter(None, self.whole.problem.members(self.place)))
+        return tuple(filter(None, self.whole.problem.totals.members(self.place)))
 
     def rng(self, purpose: str, number: int = 0) -> np.random.Generator:
         return generator(self.seed, f"{purpose} {number}")
@@ -146,7 +146,7 @@ class Posterior:
 
     def _variables_at(self, place: str) -> xr.Dataset:
         problem, derived = self.problem, at_place(self.variables, place) if place != COMMON else xr.Dataset()
-        if place in problem.sums:
+        if place in problem.totals.sums:
             return derived
         draws = problem.common_draws(self.draws) if place == COMMON else problem.parameters_at(place, self.draws)
         draws |= rows_of(derived, {"rate"}.intersection(derived))  # formulas are derived, yet stand among the rates
@@ -167,7 +167,7 @@ class Posterior:
 
         return replace(
             whole,
-            problem=problem if place in problem.sums else Problem.alone(problem.parts[place]),
+            problem=problem if place in problem.totals.sums else Problem.alone(problem.parts[place]),
             variables=Posterior._variables_at(whole, place),
             mostly_prior=sorted(set(own(whole.mostly_prior).values())),
             remarks={name: whole.remarks[row] for row, name in own(whole.remarks).items()},

@@ -21,6 +21,7 @@ from bayesdemog.models.simulated_sites import SimulatedSite, simulate_sites
 from bayesdemog.models.sources import Sources
 from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.problem import Problem
+from bayesdemog.problem.whole_screening import screen
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import parse_scenarios
 from bayesdemog.tables import TOTAL
@@ -108,7 +109,7 @@ class Definition(ABC):
 
     def screened(self, data: Data) -> Problem:
         problem = self.problem(data)
-        problem.screen()
+        screen(problem)
         for name, scenario in self.scenarios.items():  # now, and not after the fit
             try:
                 problem.try_out(scenario)

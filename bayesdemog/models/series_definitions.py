@@ -37,6 +37,7 @@ from bayesdemog.problem.series import Autoregressive, autoregression_coords
 from bayesdemog.problem.specification import definition_of
 from bayesdemog.problem.starting_point import covariate_series
 from bayesdemog.problem.walk import Walk
+from bayesdemog.problem.whole_screening import screen
 from bayesdemog.simulation.changes import CAPACITY
 from bayesdemog.simulation.projection import Projection, Setting
 from bayesdemog.simulation.scenario import UNCHANGED
@@ -204,7 +205,7 @@ class WalkDefinition(_SeriesDefinition):
         problem = super().screened(data)
         if structured := self.first_stage(data):
             first = structured.problem(data)  # may leave the counting error to the second stage
-            first.screen()
+            screen(first)
             problem.notes += [note for note in first.notes if note not in problem.notes]
         elif (
             others := set(data.tables)

@@ -65,7 +65,7 @@ def _uncounted(fit: Fit) -> list[str]:
     for at in (0, -1):
         year = problem.years[at]
         beyond = [site for site, own in problem.sites.items() if year not in own.log_size.index]
-        size = sum(problem.weight(site) * posterior_of(fit).draws[at_site("N", site)][:, at] for site in beyond)
+        size = sum(problem.totals.weight(site) * posterior_of(fit).draws[at_site("N", site)][:, at] for site in beyond)
         if (share := np.median(size / np.maximum(posterior_of(fit).draws["N"][:, at], 1e-300))) >= 0.2:
             sentences.append(
                 f"In {year}, {len(beyond)} of the sites had no count, so about {share:.0%} of that year's total is "
@@ -120,7 +120,7 @@ def _faults(fit: Fit, goodness: pd.DataFrame) -> list[str]:
     ]
     if vague := [name for name in vague if name not in posterior.problem.unused]:
         faults.append(f"The data say little about {', '.join(vague[:4])}, so the answer leans on the priors.")
-    return faults + (_turns(fit) + _uncounted(fit) if posterior.problem.totals else [])
+    return faults + (_turns(fit) + _uncounted(fit) if posterior.problem.totals.places else [])
 
 
 def main_doubt(fit: Fit, goodness: pd.DataFrame) -> str:

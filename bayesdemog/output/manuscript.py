@@ -58,7 +58,9 @@ def estimate_rows(fit: Fit, parameters: Sequence[str] | None, probability: float
     wanted = list(names(parameters, posterior.rows, "parameters"))
     # The diagnostics of all rows of many sites take long.
     having = [x for x in map(str, posterior.variables) if not set(wanted).isdisjoint(rows_of(posterior.variables, [x]))]
-    summary = fit.summary(having if posterior.problem.totals else None, probability=probability, interval=interval)
+    summary = fit.summary(
+        having if posterior.problem.totals.places else None, probability=probability, interval=interval
+    )
     chosen = summary.loc[wanted]
     return (
         wording.estimate_texts(chosen)

@@ -71,8 +71,8 @@ def _total(fit: Fit) -> list[str]:
     if not problem.has_numbers:
         return []
     sentences = ["The total was the sum of the sites' fitted numbers in each draw, in years without a count too."]
-    sentences += [f'"{name}" was the sum of {quoted(sites)}.' for name, sites in problem.sums.items()]
-    if weights := problem.stated_weights:
+    sentences += [f'"{name}" was the sum of {quoted(sites)}.' for name, sites in problem.totals.sums.items()]
+    if weights := problem.totals.stated_weights:
         source = f'their "{column}"' if isinstance(column := problem.plan.weights, str) else "stated weights"
         sentences.append(
             f"In every sum the sites were multiplied by {source} ({min(weights.values()):g} to "

@@ -34,7 +34,9 @@ def largest_sites(fit: Fit, most: int) -> list[str]:
     problem, draws = need_sites(posterior_of(fit)), posterior_of(fit).whole.draws
     if len(fit.sites) <= most or not problem.has_numbers:
         return list(fit.sites[:most])
-    sizes = {site: problem.weight(site) * np.median(draws[at_site("N", site)].mean(axis=1)) for site in fit.sites}
+    sizes = {
+        site: problem.totals.weight(site) * np.median(draws[at_site("N", site)].mean(axis=1)) for site in fit.sites
+    }
     return sorted(sizes, key=lambda site: -sizes[site])[:most]
 
 

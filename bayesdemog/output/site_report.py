@@ -19,8 +19,9 @@ from bayesdemog.output.site_plots import PANELS, largest_sites
 from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.results.site_results import need_sites, seen_as
 from bayesdemog.simulation import wording
+from bayesdemog.simulation.criterion_e import IUCN_CAP, criterion_e, generation_lengths
 from bayesdemog.simulation.extinction import Extinction, Threshold, first_passages
-from bayesdemog.simulation.forecasts import IUCN_CAP, criterion_e, generation_lengths, need_a_level
+from bayesdemog.simulation.forecasts import need_a_level
 from bayesdemog.simulation.scenario import UNCHANGED
 from bayesdemog.simulation.site_risks import occupancy, risk_by_site
 from bayesdemog.tables import TOTAL
@@ -124,7 +125,7 @@ def site_contents(
 ) -> dict[str, Any]:
     """For the page. `reduction` is the total's."""
     problem, criteria = need_sites(posterior_of(fit)), _criterion_e(fit, risk, generation_time)
-    sums = problem.totals
+    sums = problem.totals.places
     is_long_run, rows = has_long_run_growth(fit), dict[str, dict[str, Cell]]()
     risks = risk_by_site(risk.runs, risk.threshold) if risk else pd.DataFrame()
     order = largest_sites(fit, _UNFOLDED)

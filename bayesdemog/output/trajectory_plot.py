@@ -139,9 +139,9 @@ def trajectory(fit: Fit, horizon: int | None = None, *, ax: Any = None) -> list[
     if "N" not in draws:
         raise InputError("This figure needs counts of the population.")
     classes: dict[tuple[int, ...], str] = {(j,): name for j, name in enumerate(problem.coords.get("class", [TOTAL]))}
-    counted = [] if problem.totals else _counted_series(fit)  # counts belong to a site
+    counted = [] if problem.totals.places else _counted_series(fit)  # counts belong to a site
     shown = {series.classes: classes.get(series.classes, series.term.label) for series in counted}
-    if problem.totals:
+    if problem.totals.places:
         shown = {_all_classes(fit): f"{posterior_of(fit).place} of {len(fit.sites)} sites"}
     alone_leads = len(shown) == 1
     uncounted = {members: name for members, name in classes.items() if members not in shown}

@@ -23,6 +23,7 @@ from bayesdemog.evidence.composition import Composition
 from bayesdemog.evidence.families import Lognormal
 from bayesdemog.evidence.kind import Groups, Process
 from bayesdemog.evidence.managed import management_of, removal_warnings
+from bayesdemog.evidence.possible_counts import refuse_impossible_counts
 from bayesdemog.evidence.terms import SIGNAL, Term
 from bayesdemog.expression import ZERO, Array, Expr
 from bayesdemog.problem import harvest, screening, starting_point
@@ -90,7 +91,7 @@ class Counted(Structured):
     def _settled(self, population: Population) -> Population:
         series = self.study.counts(self.data)
         for each in series:
-            each.check(self.data.tables[each.name])
+            refuse_impossible_counts(each, self.data.tables[each.name])
         # A stated first state belongs to the first year listed, counted or not.
         self.years = self._years(None if population.initial.median is None else self.data.first_listed_year)
         population = self._with_inputs(population)

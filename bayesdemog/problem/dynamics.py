@@ -188,10 +188,6 @@ class Dynamics(ABC):
     def theory(self, draws: Draws) -> Draws:
         """Quantities that follow from the parameters alone."""
 
-    def smooth_theory(self, draws: Draws) -> Draws:
-        """Those of them that take no simulation, and so have a gradient."""
-        return self.theory(draws)
-
     @property
     def worked_out(self) -> dict[str, ex.Expr]:
         """Those of them that stand among the rates."""

@@ -9,85 +9,30 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesdemog import expression as ex
-from bayesdemog.description.priors import Draws, Parameter, count, fixed, joined, medians, take
+from bayesdemog.description.priors import Draws, Parameter, count, fixed, medians
 from bayesdemog.description.sites import NO_SITES, ONLY, Sites, as_stated, at_site
 from bayesdemog.engines.joint_space import JointPart, JointSpace
 from bayesdemog.engines.state_space import Chains, StateSpace, YearEffect
-from bayesdemog.errors import InputError, quoted, suggestion
+from bayesdemog.errors import InputError
 from bayesdemog.evidence.kind import Evidence
 from bayesdemog.evidence.registry import COVARIATES
-from bayesdemog.evidence.sites import naming
 from bayesdemog.expression import Array
-from bayesdemog.findings import finding, over_sites, warning
-from bayesdemog.problem.confounding import CONFOUNDED
+from bayesdemog.findings import over_sites
 from bayesdemog.problem.dynamics import Dynamics
-from bayesdemog.problem.impossible_rows import refuse_impossible_rows
+from bayesdemog.problem.same_years import Builder, over_the_same_years
 from bayesdemog.problem.site_parameters import SiteParameters
-from bayesdemog.problem.site_weights import site_weights
 from bayesdemog.problem.synchrony import with_common_effects, with_common_effects_alone
+from bayesdemog.problem.totals import Totals
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import UNCHANGED, Scenario
 from bayesdemog.simulation.sites_projection import SitesProjection
 from bayesdemog.simulation.streams import Streams
-from bayesdemog.tables import TOTAL
-from bayesdemog.tables.data import SITE, Among, Data
-from bayesdemog.theory.total import total_quantities
+from bayesdemog.tables.data import SITE, Data
 
-type Builder = Callable[[Data], Dynamics]
-
-_DRAWS_AT_ONCE = 500  # a site's loadings can be thousands of numbers for each
-_IN_ANIMALS = ("K", "K_total", "sigma2_d")
 COMMON = "all sites"  # in place of a site, for the tables that name none
 ONE_AT_A_TIME = 'This is for one population at a time, and the fit has several sites. Choose one with fit.site("NAME").'
-
-
-def _over_the_same_years(plan: Sites, data: Data, build: Builder, common: Builder) -> list[Dynamics]:
-    """Each site's dynamics, and last that of any common tables. Each needs to know a little of the others."""
-    dated = [table["year"] for name, table in data.tables.items() if "year" in table and name != COVARIATES]
-    among = Among(tuple(np.unique(np.concatenate(dated)).tolist()) if dated else (), data.tables)
-
-    def built(site: str | None) -> Dynamics:
-        if site is None:
-            return common(data.common(among, without=()))
-        with naming(site):
-            return build(data.at(site, among))
-
-    places = [*data.sites, *([None] if set(data.common(among, without=[COVARIATES]).tables) else [])]
-    first = {}
-    # Those with the most kinds of count come first, since an index that they calibrate is calibrated everywhere.
-    for place in sorted(places, key=lambda x: -len(data.at(x, among).tables) if x else 0):
-        first[place] = x = built(place)
-        if x.has_scale and x.rough:
-            own = [e.name for e in x.study.counts(x.data) if e.scale and e.scale.name in plan.own]
-            among = replace(
-                among, scales={k: v for k, v in x.rough.scales.items() if k not in own} | dict(among.scales)
-            )
-    parts = [first[place] for place in places]
-    spreads = [float(x.log_size.std()) for x in parts if len(x.log_size) > 1]
-    years = tuple(range(min(x.years[0] for x in parts), max(x.years[-1] for x in parts) + 1))
-    among = replace(among, years=years, log_sd=max(spreads, default=0.0))
-    parts = [
-        x if len(x.years) == len(years) and len(x.log_size) != 1 else built(site)
-        for site, x in zip(places, parts, strict=True)
-    ]
-    if any(len(x.years) != len(years) for x in parts):
-        raise InputError(
-            "Records of whole populations must cover the same years at every site. Cut them to those, or set "
-            "whole_population = false and give a census."
-        )
-    return parts
-
-
-def _sums(sites: Sites, known: Sequence[str]) -> dict[str, tuple[str, ...]]:
-    for name, members in sites.sums.items():
-        if name in known:
-            raise InputError(f'sites.sums: "{name}" already names a site. Choose another name.')
-        for site in (site for site in members if site not in known):
-            raise InputError(f'sites.sums.{name}: the data have no site "{site}". {suggestion(site, known)}')
-    return dict(sites.sums)
 
 
 class Problem:
@@ -95,10 +40,10 @@ class Problem:
 
     def __init__(self, plan: Sites, data: Data, sites: Mapping[str, Dynamics], common: Dynamics | None = None) -> None:
         self.plan, self.data, self.common, self.notes = plan, data, common, list(data.notes)
-        self.sites, self._alone, self.sums = dict(sites), sites, _sums(plan, data.sites)
-        self.stated_weights = site_weights(plan, data)
+        self.sites, self._alone = dict(sites), sites
         longest = sorted(sites, key=lambda site: -sites[site].data.span)
         self.typical = first = sites[longest[0]]
+        self.totals = Totals(plan, data, self.sites, first)
         self.years, self.study, self.scale, self.supplied = first.years, first.study, first.scale, first.supplied
         self.has_numbers, self.has_scale, self.is_index = first.has_numbers, first.has_scale, first.is_index
         for site in (site for site, x in sites.items() if (x.has_scale, x.scale) != (self.has_scale, self.scale)):
@@ -119,7 +64,7 @@ class Problem:
 
     @classmethod
     def of_sites(cls, plan: Sites, data: Data, build: Builder, build_common: Builder) -> "Problem":
-        parts = _over_the_same_years(plan, data, build, build_common)
+        parts = over_the_same_years(plan, data, build, build_common)
         return cls(plan, data, dict(zip(data.sites, parts, strict=False)), *parts[len(data.sites) :])
 
     def changed(self, change: Callable[[Dynamics], Dynamics], plan: Sites | None = None) -> "Problem":
@@ -205,11 +150,6 @@ class Problem:
         return self.sites | ({COMMON: self.common} if self.common else {})
 
     @property
-    def totals(self) -> list[str]:
-        """The places that add up sites. One population is its own total."""
-        return [TOTAL, *self.sums] if self.data.sites and self.has_numbers else []
-
-    @property
     def parameters(self) -> Sequence[Parameter]:
         return self.named.all
 
@@ -255,50 +195,6 @@ class Problem:
         idle |= {x.synchrony.name for x in self._synchronous if x not in self.noises and x.synchrony.prior}
         return [x.name for x in (*self.study.parameters, *self.named.stated) if x.name in idle]
 
-    def screen(self) -> None:
-        """Refuse data that were probably misread, and add to `notes`. A saved fit is not screened again."""
-        for site, dynamics in self.sites.items():
-            with naming(site):
-                dynamics.screen()
-        notes = {site: list(dynamics.notes) for site, dynamics in self.sites.items()}
-        # What one site tells apart is told apart at all, unless each has rates of its own.
-        if not (self.plan.own or all(CONFOUNDED in {finding(x).kind for x in own} for own in notes.values())):
-            notes = {site: [x for x in own if finding(x).kind != CONFOUNDED] for site, own in notes.items()}
-        self.notes += [note for note in over_sites(notes) if note not in self.notes]
-        self.notes += [note for evidence in self.evidence for note in evidence.screen_whole(self.data)]
-        ratios = pd.DataFrame([x.rough.mismatches for x in self.sites.values() if x.rough], dtype=float)
-        for name, ratio in ((str(k), x) for k, x in ratios.median().items() if not 1 / 1.5 < x < 1.5):
-            self.notes.append(
-                warning(
-                    f'"{name}" is about {ratio:.2g} times the other counts in the same years, yet is fitted as '
-                    "counting the same animals. If it is an index, give "
-                    f"[{'observation' if name == 'census' else f'surveys.{name}'}] scale = {{}}."
-                )
-            )
-        if self.common:
-            for evidence in self.common.evidence:
-                self.notes += evidence.screen(self.common.data, self.common.structured.process)
-            refuse_impossible_rows(self.common.space, self.years)
-        if self.is_index and self.has_numbers and len(self.sites) > 1:
-            self.notes.append(
-                warning(
-                    "the total adds the sites' indices as they stand. It means something only if they are on one "
-                    "scale, and not each relative to its own base year."
-                )
-            )
-        if self.has_numbers and not (self.plan.own or self.plan.spreads) and len(self.sites) > 1:
-            self.notes.append(
-                "Every parameter is shared, so the sites differ only by chance and in their first numbers. List those "
-                "that may differ in pooled or own."
-            )
-        stated = {p.name for p in self.study.parameters if not (p.is_default or p.is_zero)}
-        if self.has_numbers and (idle := stated.intersection(*(x.unused for x in self.parts.values()))):
-            self.notes.append(
-                f"The model sets {quoted(sorted(idle))}, which is left out, since no count is fitted with it: those "
-                "counts are absent or exact, or records of every animal take their place. A survey has its own error, "
-                "in [surveys.NAME]."
-            )
-
     @property
     def prior_notes(self) -> list[str]:
         return over_sites({site: dynamics.prior_notes for site, dynamics in self.sites.items()})
@@ -306,12 +202,8 @@ class Problem:
     @property
     def coords(self) -> dict[str, list[Any]]:
         surveys = [label for x in self.sites.values() for label in x.coords.get("survey", ())]
-        places = {"site": list(self.data.sites), "sum": list(self.sums)} if self.data.sites else {}
+        places = {"site": list(self.data.sites), "sum": list(self.totals.sums)} if self.data.sites else {}
         return self.typical.coords | {"survey": list(dict.fromkeys(surveys))} | places
-
-    def members(self, place: str) -> tuple[str, ...]:
-        """Of the total, a sum or one site."""
-        return tuple(self.sites) if place == TOTAL else self.sums.get(place, (place,))
 
     def parameters_at(self, site: str, draws: Draws) -> Draws:
         return self.named.at(site, draws, self.sites[site].parameters)
@@ -365,7 +257,7 @@ class Problem:
                 labels, own = dynamics.coords["survey"], each[site]["surveyed"]
                 padded = np.concatenate([own, np.full((*own.shape[:2], 1), np.nan)], axis=2)
                 each[site]["surveyed"] = padded[:, :, [labels.index(x) if x in labels else -1 for x in surveys]]
-        found = self.of_totals(sampled.draws, each) | self.added_up(each)
+        found = self.of_totals(sampled.draws, each) | self.totals.numbers(each)
         if self.common:
             known = self.common_draws(sampled.draws)
             scales = [
@@ -374,52 +266,10 @@ class Problem:
             found["common_environment"] = states[-1] / np.reshape(scales, (len(scales), len(states[-1]))).T[:, None]
         return found | self._with_sites(sampled.draws, each)
 
-    def _total_theory(self, known: Mapping[str, Draws]) -> Draws:
-        """Of the total and each sum, from all that is `known` of each site."""
-        has, found = next(iter(known.values())), dict[str, Array]()
-        last = {site: np.exp(own["ln_V"][:, -1]) if "ln_V" in own else own["N"][:, -1] for site, own in known.items()}
-        loadings = {site: self.sites[site].growth_loadings(own) for site, own in known.items() if "sigma2_e" in has}
-        known = {
-            site: own | {name: self.stated_weights.get(site, 1.0) * own[name] for name in _IN_ANIMALS if name in own}
-            for site, own in known.items()
-        }
-        for place in self.totals:
-            members = self.members(place)
-            sizes = np.column_stack([self.weight(site) * last[site] for site in members])
-            own = total_quantities(sizes, [known[x] for x in members], [loadings[x] for x in members if loadings])
-            found |= {at_site(name, place): x for name, x in own.items()}
-        return found
-
-    def _added(self, place: str, values: Callable[[str], Array]) -> Array:
-        return np.asarray(sum(self.weight(site) * values(site) for site in self.members(place)))
-
     def of_totals(self, draws: Draws, each: Mapping[str, Draws]) -> Draws:
         """Their theory, from the parameters and all that is derived for `each` site."""
-        if not self.totals:
-            return {}
         synchrony = {x.synchrony.name: draws[x.synchrony.name] for x in self._synchronous}
-        known = {site: synchrony | self.parameters_at(site, draws) | own for site, own in each.items()}
-        parts = (slice(start, start + _DRAWS_AT_ONCE) for start in range(0, count(draws), _DRAWS_AT_ONCE))
-        return joined([self._total_theory({site: take(own, part) for site, own in known.items()}) for part in parts])
-
-    def added_up(self, each: Mapping[str, Draws]) -> Draws:
-        """The totals' numbers, from those of `each` site."""
-        has, found = next(iter(each.values())), dict[str, Array]()
-        for place in self.totals:
-            with np.errstate(all="ignore"):
-                numbers = {"N": self._added(place, lambda site: each[site]["N"])}
-                if "n" in has:
-                    numbers["n"] = self._added(place, lambda site: each[site]["n"])
-                if "ln_V" in has:
-                    numbers["ln_V"] = np.log(self._added(place, lambda site: np.exp(each[site]["ln_V"])))
-                growth = np.log(numbers["N"][:, -1] / numbers["N"][:, 0]) / (len(self.years) - 1)
-            found |= {name if place == TOTAL else at_site(name, place): x for name, x in numbers.items()}
-            found[at_site("past_growth", place)] = growth
-        return found
-
-    def weight(self, site: str) -> float:
-        """What brings its numbers to the scale of the total: its stated weight, and its unit if that is not animals."""
-        return self.stated_weights.get(site, 1.0) * self.typical.unit / self.sites[site].unit
+        return self.totals.theory({site: synchrony | self.parameters_at(site, draws) | x for site, x in each.items()})
 
     def doubts(self, sampled: Chains) -> tuple[str, ...]:
         if sampled.whole_animals:
@@ -444,14 +294,14 @@ class Problem:
         self, parts: Mapping[str, Projection], draws: Draws, weights: Mapping[str, float], stated: Mapping[str, float]
     ) -> Projection:
         synchrony = {noise.name: draws[noise.synchrony.name] for noise in self.noises}
-        return parts.get(ONLY) or SitesProjection(parts, list(self.sites), synchrony, weights, self.sums, stated)
+        return parts.get(ONLY) or SitesProjection(parts, list(self.sites), synchrony, weights, self.totals.sums, stated)
 
     def projection(self, posterior: Draws, place: str, made: dict[str, Projection]) -> Projection:
         """`made` keeps the sites' own from one call to the next, since their theory is slow to work out."""
-        members = self.members(place)
+        members = self.totals.members(place)
         made |= {x: self.sites[x].projection(self.draws_at(x, posterior)) for x in members if x not in made}
-        stated = {} if place in self.sites else self.stated_weights
-        weights = {x: self.weight(x) / (1 if stated else self.stated_weights.get(x, 1.0)) for x in members}
+        stated = {} if place in self.sites else self.totals.stated_weights
+        weights = {x: self.totals.unit(x) * stated.get(x, 1.0) for x in members}
         return self._together({x: made[x] for x in members}, posterior, weights, stated)
 
     def _from_the_start(self, draws: Draws, rng: np.random.Generator) -> Projection:
@@ -474,4 +324,4 @@ class Problem:
             each[site] = {"N": n.sum(axis=2)}
             if (value := draws.get(at_site("reproductive_value", site))) is not None:
                 each[site] |= {"n": n, "ln_V": np.log(np.einsum("stj,sj->st", n, value))}
-        return self.added_up(each) | self._with_sites(draws, each)
+        return self.totals.numbers(each) | self._with_sites(draws, each)

@@ -1,6 +1,5 @@
 """Rates alone: marked animals and samples, with nothing that counts the population."""
 
-from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
@@ -15,7 +14,6 @@ from bayesdemog.expression import Array
 from bayesdemog.problem import starting_point
 from bayesdemog.problem.dynamics import NO_NUMBERS
 from bayesdemog.problem.structured import Structured
-from bayesdemog.theory.growth import Growth
 
 
 class RatesAlone(Structured):
@@ -41,8 +39,8 @@ class RatesAlone(Structured):
     def prior_notes(self) -> list[str]:
         return []
 
-    def _theory(self, draws: Draws, quantities: Callable[[Growth, Draws], Draws]) -> Draws:
-        return super()._theory(draws, quantities) if self.declared.graph.renews else {}
+    def theory(self, draws: Draws) -> Draws:
+        return super().theory(draws) if self.declared.graph.renews else {}
 
     def _numbers(self, sampled: Chains, value: Array, rng: np.random.Generator) -> Draws:
         return {}

@@ -17,6 +17,7 @@ from bayesdemog.engines.state_space import Chains, StateSpace
 from bayesdemog.errors import InputError
 from bayesdemog.evidence.census import Census
 from bayesdemog.evidence.managed import management_of, removal_warnings
+from bayesdemog.evidence.possible_counts import refuse_impossible_counts
 from bayesdemog.evidence.registry import MANAGEMENT, Study
 from bayesdemog.evidence.terms import Term
 from bayesdemog.expression import ONE, ZERO, Array
@@ -83,7 +84,7 @@ class OneSeries(Dynamics):
             refuse_rows(
                 cells, cells["class"].isin(self.classes) & (len(self.classes) > 1), "a survey of ln V is of totals."
             )
-            each.check(cells, of_animals)
+            refuse_impossible_counts(each, cells, of_animals)
             counts = [ex.exp(self.counted_size), *[ZERO] * (len(self.classes) - 1)]
             terms += replace(each, groups=dict.fromkeys(each.groups, (0,))).count_terms(
                 cells, self.data, self.years, counts, of_animals

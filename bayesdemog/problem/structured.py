@@ -263,12 +263,6 @@ class Structured(Dynamics):
         return self.declared.typical_values()
 
     def theory(self, draws: Draws) -> Draws:
-        return self._theory(draws, Growth.__call__)
-
-    def smooth_theory(self, draws: Draws) -> Draws:
-        return self._theory(draws, Growth.small_noise)
-
-    def _theory(self, draws: Draws, quantities: Callable[[Growth, Draws], Draws]) -> Draws:
         from_records = all(
             name in draws for j in self.population.recorded_breeders for name in self.population.spread_names(j)
         )
@@ -276,7 +270,7 @@ class Structured(Dynamics):
             return worked_out_rates(self.declared, draws)  # the rest needs the last year's state
         growth = self.growth if from_records else Growth(replace(self.population, recorded_breeders=()))
         regulation = equilibrium_quantities(growth.population, draws) if self.declared.density else {}
-        return worked_out_rates(self.declared, draws) | quantities(growth, draws) | regulation
+        return worked_out_rates(self.declared, draws) | growth(draws) | regulation
 
     @cached_property
     def growth(self) -> Growth:

@@ -80,9 +80,11 @@ class Nodes:
             if dynamics.coords.get("survey") != problem.coords["survey"]:
                 each[site].pop("surveyed", None)
         tensors |= {at_site(name, site): x for site, own in each.items() for name, x in own.items()}
-        for place in problem.totals:
+        for place in problem.totals.places:
             for name in {"N", "n", "ln_V"}.intersection(self.derived):
-                sizes = {x: pt.exp(each[x][name]) if name == "ln_V" else each[x][name] for x in problem.members(place)}
-                total = pt.stack([problem.weight(site) * x for site, x in sizes.items()]).sum(axis=0)
+                sizes = {
+                    x: pt.exp(each[x][name]) if name == "ln_V" else each[x][name] for x in problem.totals.members(place)
+                }
+                total = pt.stack([problem.totals.weight(site) * x for site, x in sizes.items()]).sum(axis=0)
                 tensors[name if place == TOTAL else at_site(name, place)] = pt.log(total) if name == "ln_V" else total
         self._record(tensors | values)

@@ -13,7 +13,7 @@ from bayesdemog.errors import InputError, flag, names, whole
 from bayesdemog.expression import Array
 from bayesdemog.inference.summary import estimates
 from bayesdemog.simulation import wording
-from bayesdemog.simulation.forecasts import IUCN_CAP, generation_lengths
+from bayesdemog.simulation.criterion_e import IUCN_CAP, generation_lengths
 from bayesdemog.simulation.past import Past
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import Scenario

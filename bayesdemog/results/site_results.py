@@ -81,7 +81,7 @@ class SiteResults(Assessments):
             >>> growth, risk = first.summary().loc["s"], first.extinction(threshold=20, horizon=10)
         """
         problem = need_sites(self._posterior)
-        return seen_as(self, self._posterior.at(choice(label(name), [*problem.sites, *problem.sums], "site")))
+        return seen_as(self, self._posterior.at(choice(label(name), [*problem.sites, *problem.totals.sums], "site")))
 
     def _runs(
         self, rule: Threshold, horizon: int, replicates: int, scenario: Scenario | None, seed: int | None

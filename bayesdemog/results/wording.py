@@ -91,11 +91,13 @@ def conditions(posterior: Posterior, rows: Draws) -> dict[str, list[str]]:
     problem, found = posterior.problem, dict[str, list[str]]()
     by_place: dict[str | None, dict[str, str]] = {}
     for row in rows:
-        name, place = split_place(row, [*problem.data.sites, *problem.totals])
-        by_place.setdefault(place or (posterior.place if posterior.place in problem.sums else None), {})[name] = row
+        name, place = split_place(row, [*problem.data.sites, *problem.totals.places])
+        by_place.setdefault(place or (posterior.place if posterior.place in problem.totals.sums else None), {})[
+            name
+        ] = row
     for place, own in by_place.items():
         each = _conditions_at(problem.sites.get(place or "", problem.typical), {k: rows[x] for k, x in own.items()})
-        if place in problem.totals:
+        if place in problem.totals.places:
             each = {name: [x for x in texts if x != "fixed"] for name, texts in each.items()}
             for name in (*GROWTH, "sigma2_e", "sigma2_d"):
                 each.setdefault(name, []).append(f"at the sites' shares of {problem.years[-1]}")
@@ -133,7 +135,7 @@ def main_rows(posterior: Posterior, rows: Iterable[str], sites: Collection[str] 
     problem, chosen = posterior.problem, []
     last = [f"{size}[{problem.years[-1]}]" for size in SIZES]
     for row in rows:
-        name, site = split_place(row, [*problem.data.sites, *problem.sums])
+        name, site = split_place(row, [*problem.data.sites, *problem.totals.sums])
         if site in problem.data.sites:
             chosen += [row] if site in sites and name in (*problem.differing, last[0], last[-1]) else []
         elif name in last or not name.startswith((*_DETAIL, *(f"{size}[" for size in SIZES))):

@@ -1,7 +1,8 @@
 """The forecasts that a fit offers from its posterior, and a model from its priors."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -9,32 +10,28 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog import limits
-from bayesdemog.errors import InputError, number, section, whole
-from bayesdemog.expression import Array
+from bayesdemog.errors import InputError, section, whole
 from bayesdemog.machine import seed_to_use
 from bayesdemog.simulation import wording
+from bayesdemog.simulation.criterion_e import IUCN_CAP, criterion_e, generation_lengths
+from bayesdemog.simulation.diffusions import beside_diffusions
 from bayesdemog.simulation.extinction import (
     Extinction,
     Threshold,
     extinction,
     first_passages,
-    monte_carlo_error,
     with_each_model,
 )
 from bayesdemog.simulation.options import risk_row, side_by_side
-from bayesdemog.simulation.past import LONGEST_GENERATION
 from bayesdemog.simulation.projection import Projection
 from bayesdemog.simulation.scenario import UNCHANGED, Scenario, uncertain, with_amount
+from bayesdemog.simulation.variance_shares import NESTED_RUNS, variance_shares
 from bayesdemog.tables import TOTAL
-from bayesdemog.theory import diffusion
 
 if TYPE_CHECKING:
     import xarray as xr
 
 REPLICATES = 20_000
-# Category: the least risk, within the longer of so many years and generations.
-CRITERION_E = {"Critically Endangered": (0.5, 10, 3), "Endangered": (0.2, 20, 5), "Vulnerable": (0.1, 100, 0)}
-IUCN_CAP = 100
 
 
 def checked_runs(horizon: int, replicates: int) -> tuple[int, int]:
@@ -65,25 +62,6 @@ def _risk_sentences(result: Extinction, projection: Projection, scenario: Scenar
 def _about(table: pd.DataFrame, result: Extinction) -> pd.DataFrame:
     table.attrs["risk"] = f"Risk that {result.threshold} within {result.horizon} years"
     return table
-
-
-def generation_lengths(projection: Projection, given: float | None) -> Array:
-    """For each draw: the user's, or else its own."""
-    if given is not None:
-        return np.full(projection.size, number(given, "generation_time", 0.01, LONGEST_GENERATION))
-    return np.minimum(np.nan_to_num(projection.generation_length), LONGEST_GENERATION)
-
-
-def criterion_e(times: Array, index: Array, generation: Array) -> pd.DataFrame:
-    """From each run's time to extinction and its draw, and each draw's generation length."""
-    rows = {}
-    for category, (risk, years, generations) in CRITERION_E.items():
-        window = np.clip(generations * generation, years, IUCN_CAP)[index]
-        ended = times <= window + 1e-9
-        error = monte_carlo_error(ended, index)
-        rows[category] = (np.median(window), ended.mean(), error, risk, bool(ended.mean() >= risk))
-    columns = ["years", "probability", "mc_error", "criterion", "met"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("category")
 
 
 class Forecasts(ABC):
@@ -389,24 +367,13 @@ class Forecasts(ABC):
             ['parameters', 'environment', 'demography']
         """
         seed, horizon = self._forecast_seed(seed), checked_runs(horizon, 1)[0]
-        projection, shape = self._projection(seed), (1000, 10, 4)
-
-        def last(_: Array, years: Iterator[Array]) -> Array:
-            return np.log(next(islice(years, horizon, None)).sum(axis=0) + (1e-300 if projection.is_index else 1))
-
-        index = np.repeat(projection.spread_over_draws(shape[0], seed), shape[1] * shape[2])
-        size = np.concatenate(projection.in_blocks(index, seed, UNCHANGED, last, sharing=shape[2])).reshape(shape)
-        demography, between = size.var(axis=2, ddof=1).mean(), size.mean(axis=2).var(axis=1, ddof=1).mean()
-        parameters = size.mean(axis=(1, 2)).var(ddof=1) - between / shape[1] if projection.size > 1 else 0
-        parts = pd.Series(
-            {"parameters": parameters, "environment": between - demography / shape[2], "demography": demography}
-        )
+        projection = self._projection(seed)
         what = (
             f"We split the variance of log size {horizon} years ahead among parameters, environment and demography by "
             "nested simulation"
         )
-        self._record(wording.forecast_sentences(what, projection, UNCHANGED, len(index), seed))
-        return (parts.clip(lower=0) / parts.clip(lower=0).sum()).rename("share")
+        self._record(wording.forecast_sentences(what, projection, UNCHANGED, math.prod(NESTED_RUNS), seed))
+        return variance_shares(projection, horizon, seed)
 
     def diffusion(
         self, threshold: float = 0, horizon: int = 100, *, replicates: int = REPLICATES, seed: int | None = None
@@ -440,38 +407,7 @@ class Forecasts(ABC):
         horizon, replicates = checked_runs(horizon, replicates)
         projection = self._projection(seed)
         need_a_level(projection, threshold, "The diffusion")
-        barrier = threshold if projection.is_index else max(threshold, 1)
-        if projection.populations > 1:
-            raise InputError('The diffusion approximations are of one population. Choose one with fit.site("NAME").')
-        if projection.models:
-            raise InputError("The diffusion approximations are of one model, and not of an average.")
-        if projection.is_regulated or projection.has_known_additions or "s" not in projection.theory:
-            raise InputError(
-                "The diffusion approximations hold only without density dependence, a ceiling, a set number of "
-                "immigrants, or a rate on a random walk."
-            )
-        index = projection.spread_over_draws(replicates, seed)
-        times = first_passages(projection, index, rule, horizon, seed, UNCHANGED, None).times[TOTAL]
-        some, ahead = index[:1000], np.arange(1, horizon + 1)
-        counts = projection.in_blocks(some, seed, UNCHANGED, lambda _, years: next(years))[0]
-        start = (rule.weights(projection)[:, some] * counts).sum(axis=0)[:, None]
-        r, s, variance, sigma2_d = (
-            projection.theory[k][some, None] for k in ("r", "s", "long_run_variance", "sigma2_d")
-        )
-        cases, repeats = np.unique(np.hstack([start, s, variance, sigma2_d])[:200], axis=0, return_counts=True)
-        both = [diffusion.both_variances(horizon, v0, threshold, *rest) for v0, *rest in cases.tolist()]
+        table = beside_diffusions(projection, rule, horizon, replicates, seed)
         what = f"We compared diffusion approximations with the risk that {rule} within {horizon} years"
         self._record(wording.forecast_sentences(what, projection, UNCHANGED, replicates, seed))
-        return pd.DataFrame(
-            {
-                "years_ahead": ahead,
-                "simulated": np.searchsorted(np.sort(times), ahead, side="right") / len(times),
-                "demographic": np.nan
-                if threshold
-                else diffusion.demographic_only(ahead, start, r, sigma2_d).mean(axis=0),
-                "environmental": diffusion.environmental_only(ahead, start, np.array(barrier), s, variance).mean(
-                    axis=0
-                ),
-                "both": np.average(both, axis=0, weights=repeats),
-            }
-        )
+        return table

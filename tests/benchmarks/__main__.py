@@ -11,6 +11,6 @@ if __name__ == "__main__":
         "benchmarks",
         (
             "simple", "commands", "jags", "integrated", "stan", "tmb", "scaling", "awkward", "multistate", "sites",
-            "hard_fits", "loo", "pymc_form", "hot_loops",
+            "hard_fits", "scheme", "loo", "pymc_form", "hot_loops",
         ),
     )  # fmt: skip

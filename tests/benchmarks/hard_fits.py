@@ -1,4 +1,4 @@
-"""Kinds of published model that are hard to fit, and a monitoring scheme."""
+"""Kinds of published model that are hard to fit."""
 
 import time
 

@@ -115,5 +115,4 @@ STUDIES: dict[str, Callable[[int], Study]] = {
     "100 structured sites": lambda seed: structured_sites(100, seed),
     "an index and a bag": index_and_bag,
     "100 classes with tiny counts": tiny_counts,
-    "200 routes with 400 observers": lambda seed: scheme(200, seed),
 }

@@ -165,7 +165,6 @@ def test_what_is_confounded_with_the_numbers_is_said_to_be():
         (walk({"pooled": ["observer"]}, sites={"by": "site"}), lone, True),
     ):
         problem = problem_of(model, census=census)
-        problem.screen()
         assert any("confounded with" in note for note in problem.notes) == said
 
 
