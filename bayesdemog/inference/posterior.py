@@ -59,8 +59,9 @@ class Posterior:
     def of(
         cls, problem: Problem, chains: Chains, settings: Settings, engine: str, rng: np.random.Generator
     ) -> "Posterior":
-        draws = chains.draws | problem.quantities(chains, rng)
-        variables = labelled(draws, problem.coords, chains.chains, problem.has_scale).assign(chains.added)
+        variables = labelled(
+            chains.draws | problem.quantities(chains, rng), problem.coords, chains.chains, problem.has_scale
+        ).assign(chains.added)
         chains, rows = replace(chains, problems=(*chains.problems, *problem.doubts(chains))), usual_rows(variables)
         table = mixing(rows, chains.chains, chains.weights)
         # No length of run would do for a quantity that few draws define, so its own row says what those are worth.

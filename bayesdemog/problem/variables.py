@@ -105,10 +105,11 @@ def by_chain(arrays: Mapping[str, tuple[tuple[str, ...], Array]], coords: Coords
 def labelled(draws: Draws, coords: Coords, chains: int = 1, has_scale: bool = True) -> xr.Dataset:
     """Without a scale, what needs numbers of animals is set aside, and sizes are relative to the first year's."""
     (variables, known), arrays, relative = layout(draws, coords), {}, {}
+    draws = dict(draws)  # each is let go once it is stacked, since with many sites they are most of the memory
     for name, (dimensions, keys) in variables.items():
         values = like = draws[next(filter(None, keys.flat))]
         if keys.ndim:
-            values = np.stack([draws[key] if key else np.full(like.shape, np.nan) for key in keys.flat], axis=1)
+            values = np.stack([draws.pop(key) if key else np.full(like.shape, np.nan) for key in keys.flat], axis=1)
         values = values.reshape(len(like), *keys.shape, *like.shape[1:])
         arrays[name if has_scale or _stem(name) not in _NEED_A_SCALE else UNSCALED + name] = dimensions, values
         if _stem(name) == "N" and not has_scale:

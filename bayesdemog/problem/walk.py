@@ -23,6 +23,7 @@ from bayesdemog.problem.rough_counts import rough_counts
 from bayesdemog.problem.series import OneSeries
 from bayesdemog.simulation.past import Past
 from bayesdemog.tables.data import Data, refuse_rows
+from bayesdemog.tables.described import column_key
 from bayesdemog.theory import series as theory
 from bayesdemog.theory.fluctuations import least_squares
 
@@ -90,11 +91,6 @@ class Walk(OneSeries):
         observation = self.study.census
         if not observation.scores_logarithms:
             raise InputError('observation.error: ln V of several classes takes "lognormal" or "exact" error.')
-        if observation.effects.columns:
-            raise InputError(
-                "observation: effects on single counts are not built for ln V of several classes. Use the structured "
-                "model."
-            )
         if observation.is_scaled:
             raise InputError("observation.scale: ln V is of animals. Declare an index under [surveys].")
         if set(observation.errors) - {ALL}:
@@ -138,20 +134,34 @@ class Walk(OneSeries):
             for kind, x in (("counted", self.by_class), ("variance", errors))
             for j in range(len(names))
         }
+        sd = observation.errors.get(ALL)
         columns["inexact"] = ~np.isin(self.years, list(observation.exact_years))
         total = ex.total(ex.symbol(name) * ex.symbol(f"counted {j}") for j, name in enumerate(names))
         spread = ex.total(ex.square(ex.symbol(name)) * ex.symbol(f"variance {j}") for j, name in enumerate(names))
         family = Lognormal.of(
             SIGNAL,
-            ex.symbol("inexact") * ex.total(p.symbol for p in observation.parameters_for(self.data)),
+            ex.symbol("inexact") * ex.total(p.symbol for p in observation.parameters_for(self.data) if p is sd),
             ex.log(1 + spread / ex.square(total)),
         )
+        shift, described = self._effects_on_value(used)
+        value_term = Term(
+            "census", "V", self.counted_size + shift, family, total, columns | described, seen, self.by_class @ value,
+            shift=shift,
+        )  # fmt: skip
         others = self._count_terms([e for e in self.study.counts(self.data) if e.name != "census"])
-        self._build(
-            np.log(totals),
-            [*others, Term("census", "V", self.counted_size, family, total, columns, seen, self.by_class @ value)],
-            constants,
-        )
+        self._build(np.log(totals), [*others, value_term], constants)
+
+    def _effects_on_value(self, cells: pd.DataFrame) -> tuple[ex.Expr, dict[str, Array]]:
+        census = self.study.census
+        for column in census.effects.columns:
+            refuse_rows(
+                cells,
+                cells.groupby("year")[column_key(column)].transform("nunique") > 1,
+                f'"{column.replace("{", "{{").replace("}", "}}")}" differs between the counts of {{year}}, which make '
+                "one ln V. Use the structured model.",
+            )
+        yearly = cells[~census.is_exact(cells)].drop_duplicates("year")
+        return census.effects.shift(yearly, self.data.whole("census"), self.years, 0)
 
     def past(self, posterior: Draws) -> Past:
         if self.by_class is None:

@@ -30,7 +30,7 @@ ROWS = {  # ours, by the names in scheme.bug
 
 def _fit() -> None:
     model, tables = scheme(ROUTES, SEED)
-    fit = model.fit(**tables, seed=SEED)
+    fit = model.fit(**tables, seed=SEED, progress=False)
     rows = fit.summary([row.partition("[")[0] for row in ROWS.values()]).loc[list(ROWS.values())]
     print(json.dumps({"ok": fit.diagnostics.ok, "rows": rows[["mean", "sd", "ess_bulk"]].to_dict("list")}))
 

@@ -247,3 +247,17 @@ def test_the_pymc_form_has_an_effect_for_each_observer(fit):
     assert [list(labels) for labels in model.coords.values()].count(list("ABCDE")) == 1
     assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")(model.initial_point()))
     assert {x.name for x in model.free_RVs} <= set(fit.idata["posterior"].data_vars)
+
+
+def test_effects_on_the_value_of_several_classes_are_those_on_one_series_of_it():
+    table = visits().query("visit == 1").drop(columns="visit")
+    by_class = pd.concat([table.assign(**{"class": name}) for name in ("young", "adult")])
+    observation = {"covariates": ["wind"], "sd": 0.1}
+    model = walk(observation, life_cycle=TWO_CLASSES, rates={"s": 0.6, "f": 0.7})
+    found, expected = (
+        x.fit(census, **SAMPLER).summary().loc["effect[census:wind]"]
+        for x, census in ((model, by_class), (walk(observation), table))
+    )
+    assert found["mean"] == pytest.approx(expected["mean"], abs=0.1 * expected["sd"]) and expected["upper"] < 0
+    with pytest.raises(bd.InputError, match='"wind" differs between the counts of 2000'):
+        model.fit(by_class.assign(wind=np.arange(len(by_class))), **SAMPLER)
