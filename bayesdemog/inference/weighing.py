@@ -109,11 +109,15 @@ class Weigher:
 
     def _corrections(self, positions: Array, gaps: Array, rng: np.random.Generator, clock: Clock) -> list[Correction]:
         """Each part's own, which predicts its column of `gaps`."""
-        fitted = []
-        for own, gap in zip(self.proposal.inputs_of_corrections(positions), gaps.T, strict=True):
-            is_possible = own.shape[1] and np.isfinite(gap).any() and not clock.has_run_out
-            known = gap < np.inf
-            fitted.append(Correction.fitted(own[known], gap[known], rng) if is_possible else Correction.none())
+        inputs, sources = self.proposal.inputs_of_corrections(positions), rng.spawn(gaps.shape[1])
+        fitted = [Correction.none()] * len(inputs)
+
+        def work(_: int, k: int) -> None:
+            own, gap = inputs[k], gaps[:, k]
+            if own.shape[1] and np.isfinite(gap).any() and not clock.has_run_out:
+                fitted[k] = Correction.fitted(own[gap < np.inf], gap[gap < np.inf], sources[k])
+
+        in_threads(self.cores, work, len(inputs))
         return fitted
 
     def _gaps(self, positions: Array, log_estimates: Array, densities: Array) -> Array:

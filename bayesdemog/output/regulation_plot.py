@@ -26,7 +26,8 @@ def _plain_ticks(axis: Axis) -> None:
     """Round numbers, also where a logarithmic axis spans only about a power of ten."""
     lower, upper = axis.get_view_interval()
     steps = (1.0,) if upper > 300 * lower else (1.0, 2.0, 5.0)
-    axis.set_major_locator(LogLocator(subs=steps) if upper > 15 * lower else MaxNLocator(8, steps=[1, 2, 5, 10]))
+    even = MaxNLocator(8 if upper < 10_000 else 4, steps=[1, 2, 5, 10])  # long labels crowd at the upper end
+    axis.set_major_locator(LogLocator(subs=steps) if upper > 15 * lower else even)
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(style.NUMBERS)
 
