@@ -20,7 +20,6 @@ from bayesdemog.machine import block_size, in_threads
 _DEFENSIVE_PARTICLES = 48  # a draw that needs so many is far from normal, and can spare some
 _WIDENING = 3.5  # when fully defensive
 _DEFENSIVE_IN_A_WINDOW = 0.25
-_DISCOUNT_IN_CHAOS = 0.6  # where no one trajectory is to be trusted
 
 
 class _Workspace(NamedTuple):
@@ -48,8 +47,7 @@ def _estimate(w: _Workspace, model: Model, own: Particles, draws: _Estimates, ro
     for i in rows:
         position, centre, path, defensive = draws.position[i], draws.centre[i], draws.states[i], draws.defensive[i]
         spanning_log_likelihood(w.spanning, position, centre, w.tilt)
-        discount = 0.0 if draws.trusted[i] else _DISCOUNT_IN_CHAOS
-        steer(w.steering, w.system, position, centre, w.tilt, 1 + _WIDENING * defensive, discount)
+        steer(w.steering, w.system, position, centre, w.tilt, 1 + _WIDENING * defensive, draws.trusted[i])
         stream, window = draws.stream[i], draws.window
         draws.log_estimate[i] = run_filter(
             model, w.steering, own, position, centre, w.tilt, defensive, stream, path, window

@@ -23,7 +23,16 @@ from bayesdemog.engines.compiler.simd import padded_copy, padded_zeros
 from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of, run, set_inputs
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.linearised import System, set_position, set_trajectory
-from bayesdemog.engines.gaussian.matrices import add_outer, add_scaled, clear, copy_matrix, dot, multiply, set_scaled
+from bayesdemog.engines.gaussian.matrices import (
+    add_outer,
+    add_scaled,
+    clear,
+    copy_matrix,
+    dot,
+    multiply,
+    set_scaled,
+    set_zero,
+)
 from bayesdemog.engines.gaussian.model import R, Y
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ONE, ZERO, Array, Expr
@@ -33,6 +42,7 @@ _FURTHEST = 1.6  # a year's effect on the link scale, to linearise at: beyond it
 # Through a rate's link, Newton's method may overshoot. A model without animals is linear or nearly so, and its
 # particles may start many sds from their mode, which one whole step reaches.
 _LONGEST_STEP = 2.0
+_DISCOUNT = 0.6  # of later data, in each year in which no one trajectory is to be trusted
 _EXACT_SD = 0.15  # animals: narrow enough to single out one whole number
 
 
@@ -186,13 +196,29 @@ def _integrate(s: Steering, t: int, widening: float) -> None:
 
 
 @leaf
+def _overcompensation(s: Steering, t: int) -> float:
+    """Above 0 where 1% more animals leave over 1% fewer in some class, and 1 from 2% fewer. Numbers can then cycle."""
+    first, values, lowest = len(s.states) - s.classes, s.tape.values, 0.0
+    elasticities = s.work[2, 1]
+    set_zero(elasticities)
+    for e in range(len(s.slopes)):
+        i = s.slopes[e, 0]
+        if i >= first and s.slopes[e, 1] >= first:
+            elasticities[i] += values[s.slopes[e, 2], t] / max(values[s.means[i], t], _FEWEST)
+    for i in range(first, len(s.states)):
+        lowest = min(lowest, elasticities[i])
+    return min(max(-lowest - 1, 0.0), 1.0)
+
+
+@leaf
 def steer(
-    s: Steering, system: System, position: Array, trajectory: Array, tilt: Array, widening: float, discount: float
+    s: Steering, system: System, position: Array, trajectory: Array, tilt: Array, widening: float, trusted: bool
 ) -> None:
     """Fills the results. `tilt` (year × state) is the slope of any further log likelihood.
 
     Booms and crashes are far likelier than a linear model thinks, so it foresees an environment whose variance is
-    `widening` times the true one. Later data lose the share `discount` of their weight each year.
+    `widening` times the true one. Later data lose weight where several histories may fit them: in a year of
+    overcompensation, and in all years unless the `trajectory` is `trusted`.
     """
     (years, size), values = trajectory.shape, s.tape.values
     first, step, product = size - s.classes, s.work[0], s.work[1]
@@ -220,6 +246,7 @@ def steer(
                 step[i, size] = values[s.means[i], t] - s.centre[t + 1, i]
                 if i >= first:
                     set_scaled(step[i], 1 / s.centre[t + 1, i], step[i])
+            discount = _DISCOUNT * (_overcompensation(s, t) if trusted else 1.0)
             multiply(product, s.ahead[t + 1], step, np.bool_(False), 1.0, np.bool_(False))
             multiply(s.ahead[t], step, product, np.bool_(True), 1 - discount, np.bool_(True))
         _integrate(s, t, widening)
