@@ -30,6 +30,12 @@ _STATS = ("diverging", "reached_max_treedepth", "n_steps", "energy")
 _FILTERS_A_BLOCK = 30  # each costs a little to call, so more of them get longer blocks of draws
 
 
+def _telling(log_weights: Array, size: int) -> Array:
+    """About so many rows, evenly spaced but for a twentieth: the heaviest, which thinning would lose."""
+    even = np.linspace(0, len(log_weights) - 1, min(size, len(log_weights))).round().astype(int)
+    return np.union1d(even, np.argsort(-log_weights)[: size // 20])
+
+
 class WeightedRun:
     """Its `sample` has a row for each proposal: the first of every chain, then the second, and so on."""
 
@@ -45,6 +51,7 @@ class WeightedRun:
         self._set_aside: Draws = {}  # the last sample that became warm-up
         self._before: Array  # positions that were drawn on the way to this proposal, and are like its own
         self._training: list[Draws] = []  # all that the bridge has seen of the true likelihood
+        self._discarded = 0  # draws, by its steps
         self._shortenings = 0
 
     @property
@@ -144,7 +151,9 @@ class WeightedRun:
         found = weights.judged(sample["log_weight"], LEAST_ESS * share_drawn)
         if not found["weights_ess"]:  # one step brings more particles; after that the data are impossible
             return not steps
-        if not found["passed"] and steps < POLICY.steps_for_a_tail:
+        # A tail that outlasts a step is left until as many draws as all before can show more of it.
+        has_a_tail = not found["passed"] or found["weights_ess"] < LEAST_ESS * share_drawn
+        if has_a_tail and size >= self._discarded:
             return True
         if not self.space.free or (found["passed"] and found["weights_ess"] >= POLICY.enough * size):
             return False
@@ -166,7 +175,9 @@ class WeightedRun:
             f"{found['proposals']} draws were worth {found['weights_ess']:.0f} (Pareto k {found['pareto_k']:.2f}) with "
             f"{np.mean(sample['particles']):.0f} particles, so the proposal was corrected"
         )
-        self._training.append({name: sample[name] for name in ("position", "log_estimate")})
+        self._discarded += count(sample)
+        telling = _telling(sample["log_weight"], POLICY.most_training_draws // 2)
+        self._training.append({name: sample[name][telling] for name in ("position", "log_estimate")})
         chosen = take(sample, weights.resampled(weights.tempered(sample["log_weight"], 0.3), 600, self.rng))
         # The unweighted draws too, since a reference that is fitted to few distinct ones runs wild beyond them.
         guides = joined([take(sample, slice(None, None, max(count(sample) // POLICY.trial, 1))), chosen])

@@ -23,16 +23,7 @@ from bayesdemog.engines.compiler.simd import padded_copy, padded_zeros
 from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of, run, set_inputs
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.linearised import System, set_position, set_trajectory
-from bayesdemog.engines.gaussian.matrices import (
-    add_outer,
-    add_scaled,
-    clear,
-    copy_matrix,
-    dot,
-    multiply,
-    set_scaled,
-    set_zero,
-)
+from bayesdemog.engines.gaussian.matrices import add_outer, add_scaled, clear, copy_matrix, dot, multiply, set_scaled
 from bayesdemog.engines.gaussian.model import R, Y
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ONE, ZERO, Array, Expr
@@ -197,17 +188,14 @@ def _integrate(s: Steering, t: int, widening: float) -> None:
 
 @leaf
 def _overcompensation(s: Steering, t: int) -> float:
-    """Above 0 where 1% more animals leave over 1% fewer in some class, and 1 from 2% fewer. Numbers can then cycle."""
-    first, values, lowest = len(s.states) - s.classes, s.tape.values, 0.0
-    elasticities = s.work[2, 1]
-    set_zero(elasticities)
+    """Above 0 where more animals leave fewer in the next year, and 1 where 1% more leave 1% fewer."""
+    first, values, change, animals = len(s.states) - s.classes, s.tape.values, 0.0, _FEWEST
     for e in range(len(s.slopes)):
-        i = s.slopes[e, 0]
-        if i >= first and s.slopes[e, 1] >= first:
-            elasticities[i] += values[s.slopes[e, 2], t] / max(values[s.means[i], t], _FEWEST)
+        if s.slopes[e, 0] >= first and s.slopes[e, 1] >= first:
+            change += values[s.slopes[e, 2], t]
     for i in range(first, len(s.states)):
-        lowest = min(lowest, elasticities[i])
-    return min(max(-lowest - 1, 0.0), 1.0)
+        animals += values[s.means[i], t]
+    return min(max(-change / animals, 0.0), 1.0)
 
 
 @leaf
