@@ -19,8 +19,9 @@ from bayesdemog.output.drivers import driver
 from bayesdemog.output.equations import equations
 from bayesdemog.output.manuscript import estimate_rows, html_table
 from bayesdemog.output.methods import methods
+from bayesdemog.output.red_list import RedList
 from bayesdemog.output.risk_plots import LEAST_RISK
-from bayesdemog.output.site_report import site_contents, site_figures
+from bayesdemog.output.site_report import site_figures, site_table
 from bayesdemog.output.style import OFF_SCREEN, png
 from bayesdemog.problem.specification import definition_of
 from bayesdemog.results.fit import Fit, posterior_of
@@ -171,22 +172,6 @@ def _figures(fit: Fit, risk: Extinction | None) -> dict[str, Figures]:
     }
 
 
-def _reduction(fit: Fit, generation_time: float | None) -> pd.DataFrame | None:
-    try:
-        return fit.reduction(generation_time)
-    except InputError:
-        if generation_time is not None:
-            raise
-        return None
-
-
-def _red_list(table: pd.DataFrame) -> dict[str, Any]:
-    return {
-        "periods": [(name, rows.reset_index().to_dict("records")) for name, rows in table.groupby("period")],
-        **table.attrs,
-    }
-
-
 def _pictures(fit: Fit, risk: Extinction | None) -> Pictures:
     return {
         heading: {caption: picture for caption, draw in figures.items() if (picture := _picture(draw))}
@@ -237,16 +222,15 @@ def report_text(
         files(__package__).joinpath("report.html").read_text("utf-8")
     )
     rows = estimate_rows(fit, main_rows(posterior_of(fit), posterior_of(fit).rows), 0.95, "equal-tailed")
-    goodness, reduction = fit.goodness_of_fit(), _reduction(fit, generation_time)
-    of_sites = site_contents(fit, risk, reduction, generation_time) if fit.sites else {}
+    goodness, red_list = fit.goodness_of_fit(), RedList.of(fit, risk, generation_time)
     return page.render(
-        of_sites,
-        overview=_overview(fit, risk, of_sites.get("red_list_in_words", ""), goodness),
+        red_list.for_page(),
+        sites=site_table(fit, risk, red_list) if fit.sites else None,
+        overview=_overview(fit, risk, red_list.in_words(), goodness),
         title=fit.model.title,
         diagnostics=fit.diagnostics,
         verdict=repr(fit.diagnostics).split("\n")[:1],
         risk=repr(risk).split("\n") if risk else [],
-        red_list=None if reduction is None else _red_list(reduction),
         has_numbers=posterior_of(fit).problem.has_numbers,
         chance=chance,
         goodness=goodness.dropna(subset="p_value").reset_index().to_dict("records"),

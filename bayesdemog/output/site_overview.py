@@ -56,21 +56,6 @@ def risk_text(fit: Fit, risk: Extinction) -> str:
     return " ".join([text, *risk.assumptions])
 
 
-def red_list(reduction: pd.DataFrame | None, criterion_e: pd.DataFrame | None) -> str:
-    sentences = []
-    for period, rows in reduction.groupby("period") if reduction is not None else ():
-        first, likeliest = rows.iloc[0], rows.droplevel("period")["probability"]
-        sentences.append(
-            f"{'Criterion A: in the past' if period == 'past' else 'In the next'} {first['years']:.0f} years the "
-            f"total's change is {first['change']:+z,.0%}, most probably {likeliest.idxmax()} "
-            f"({chance(likeliest.max())})."
-        )
-    if criterion_e is not None:
-        met = criterion_e.index[criterion_e["met"]]
-        sentences.append(f"Criterion E is met for {met[0]}." if len(met) else "Criterion E is met for no category.")
-    return " ".join(sentences)
-
-
 def _leans(fit: Fit, name: str) -> str:
     return ", which is mostly the prior" if name in posterior_of(fit).mostly_prior else ""
 

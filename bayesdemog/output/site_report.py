@@ -1,4 +1,4 @@
-"""What the report has of several sites: their table, their figures, and the Red List criteria of each."""
+"""What the report has of several sites: their table and their figures."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,16 +13,13 @@ from bayesdemog.expression import Array
 from bayesdemog.findings import chance, finding
 from bayesdemog.output import overview as one
 from bayesdemog.output import plots
+from bayesdemog.output.red_list import RedList
 from bayesdemog.output.risk_plots import LEAST_RISK
-from bayesdemog.output.site_overview import has_long_run_growth, red_list
+from bayesdemog.output.site_overview import has_long_run_growth
 from bayesdemog.output.site_plots import PANELS, largest_sites
 from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.results.site_results import need_sites, seen_as
-from bayesdemog.simulation import wording
-from bayesdemog.simulation.criterion_e import IUCN_CAP, criterion_e, generation_lengths
-from bayesdemog.simulation.extinction import Extinction, Threshold, first_passages
-from bayesdemog.simulation.forecasts import need_a_level
-from bayesdemog.simulation.scenario import UNCHANGED
+from bayesdemog.simulation.extinction import Extinction
 from bayesdemog.simulation.site_risks import occupancy, risk_by_site
 from bayesdemog.tables import TOTAL
 
@@ -53,33 +50,6 @@ def site_figures(fit: Fit, risk: Extinction | None) -> dict[str, Callable[[], An
                 occupancy(risk.runs, risk.threshold, risk.last_year or 0)
             )
     return figures
-
-
-def _extinct(fit: Fit, risk: Extinction) -> Threshold:
-    return Threshold(risk.threshold.level, classes=risk.threshold.classes, of_index=posterior_of(fit).problem.is_index)
-
-
-def _criterion_e(fit: Fit, risk: Extinction | None, generation_time: float | None) -> dict[str, pd.DataFrame]:
-    """By place, as `iucn` gives it with the forecast's threshold. Its runs are the forecast's own, if they will do."""
-    if risk is None:
-        return {}
-    posterior = posterior_of(fit)
-    found, projection, runs = risk.runs, posterior.projection(), len(risk.times)
-    try:
-        need_a_level(projection, risk.threshold.level, "Criterion E")
-        generation_lengths(projection, generation_time)
-    except InputError:
-        return {}
-    rule = _extinct(fit, risk)
-    if risk.threshold != rule or risk.horizon < IUCN_CAP or risk.scenario != UNCHANGED:
-        found = first_passages(projection, found.index, rule, IUCN_CAP, risk.seed, UNCHANGED, None)
-    what = f"{wording.criterion_e(str(rule), projection, generation_time)}, for the total and for each site"
-    posterior_of(fit).record(wording.forecast_sentences(what, projection, UNCHANGED, runs, risk.seed))
-    tables = {}
-    for place, times in found.times.items():
-        own = posterior.problem.projection(posterior.draws, place, posterior.kept["projections"])
-        tables[place] = criterion_e(times, found.index, generation_lengths(own, generation_time))
-    return tables
 
 
 def _estimate(values: Array, unit: str = "") -> Cell:
@@ -117,14 +87,8 @@ def _criterion_a(reduction: pd.DataFrame) -> dict[str, Cell]:
     return cells
 
 
-def site_contents(
-    fit: Fit,
-    risk: Extinction | None,
-    reduction: pd.DataFrame | None,
-    generation_time: float | None,
-) -> dict[str, Any]:
-    """For the page. `reduction` is the total's."""
-    problem, criteria = need_sites(posterior_of(fit)), _criterion_e(fit, risk, generation_time)
+def site_table(fit: Fit, risk: Extinction | None, red_list: RedList) -> dict[str, Any]:
+    problem, reduction, criteria = need_sites(posterior_of(fit)), red_list.reduction, red_list.criterion_e
     sums = problem.totals.places
     is_long_run, rows = has_long_run_growth(fit), dict[str, dict[str, Cell]]()
     risks = risk_by_site(risk.runs, risk.threshold) if risk else pd.DataFrame()
@@ -142,7 +106,7 @@ def site_contents(
             cells["Risk"] = chance(risks.loc[place, "probability"]), ""
         if reduction is not None:
             with suppress(InputError):  # a site may have no mature animals left
-                cells |= _criterion_a(reduction if place == TOTAL else view.reduction(generation_time))
+                cells |= _criterion_a(reduction if place == TOTAL else view.reduction(red_list.generation_time))
         if criteria:
             cells["E"] = _SHORT[next(iter(criteria[place].query("met").index), "not threatened")], ""
     if risk:
@@ -152,15 +116,10 @@ def site_contents(
     if reduction is not None:
         posterior_of(fit).record(["Criterion A was computed for each site in the same way as for the total."])
     return {
-        "red_list_in_words": red_list(reduction, criteria.get(TOTAL)),
-        "criterion_e": criteria[TOTAL].reset_index().to_dict("records") if criteria else [],
-        "extinct": _extinct(fit, risk) if risk and criteria else "",
-        "sites": {
-            "columns": list(dict.fromkeys(column for cells in rows.values() for column in cells)),
-            "shown": {place: rows[place] for place in (*sums, *order)},
-            "folded": {site: rows[site] for site in fit.sites if site not in order},
-            "sums": sums,
-            "notes": {note for note in fit.diagnostics.notes if finding(note).sites},
-            "event": risks.attrs["event"] if risk else "",
-        },
+        "columns": list(dict.fromkeys(column for cells in rows.values() for column in cells)),
+        "shown": {place: rows[place] for place in (*sums, *order)},
+        "folded": {site: rows[site] for site in fit.sites if site not in order},
+        "sums": sums,
+        "notes": {note for note in fit.diagnostics.notes if finding(note).sites},
+        "event": risks.attrs["event"] if risk else "",
     }

@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import bayesdemog as bd
+from bayesdemog.output.red_list import RedList
 from tests.output.conftest import PEAKED
 
 CALM = bd.Scenario(set={"noise_sd": 1e-6})
@@ -67,3 +68,10 @@ def test_criterion_e_takes_a_generation_time(peaked):
     assert table["probability"].tolist() == [risk.probability(years) for years in (21, 35, 100)]
     with pytest.raises(bd.InputError, match="Give generation_time"):
         peaked.iucn(1e5)
+
+
+@pytest.mark.parametrize("horizon", [30, 100])
+def test_the_report_of_one_population_has_criterion_e_as_iucn_gives_it(peaked, horizon):
+    found = RedList.of(peaked, peaked.extinction(1e5, horizon, replicates=500), 7)
+    assert found.criterion_e["total"].equals(table := peaked.iucn(1e5, generation_time=7, replicates=500))
+    assert f"met for {table.index[table['met']][0]}, if 100000 or fewer count as extinct" in found.in_words()
