@@ -153,6 +153,8 @@ class Walk(OneSeries):
 
     def _effects_on_value(self, cells: pd.DataFrame) -> tuple[ex.Expr, dict[str, Array]]:
         census = self.study.census
+        if not census.effects.columns:
+            return ex.ZERO, {}
         for column in census.effects.columns:
             refuse_rows(
                 cells,

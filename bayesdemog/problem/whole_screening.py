@@ -47,6 +47,7 @@ def screen(problem: Problem) -> None:
             "that may differ in pooled or own."
         )
     stated = {p.name for p in problem.study.parameters if not (p.is_default or p.is_zero)}
+    stated |= {p.name for p in problem.study.census.effects.stated}  # asked for, even with their default priors
     if problem.has_numbers and (idle := stated.intersection(*(x.unused for x in problem.parts.values()))):
         problem.notes.append(
             f"The model sets {quoted(sorted(idle))}, which is left out, since no count is fitted with it: those "

@@ -132,6 +132,14 @@ def test_reproductive_value_from_records_alone_is_that_from_their_census():
     assert_alike(recorded.loc[["s", "sigma2_e"]], counted.loc[["s", "sigma2_e"]])
 
 
+def test_effects_on_a_census_that_records_replace_are_said_to_be_left_out():
+    fixed = two_classes(rates={"s_young": 0.6, "s_adult": 0.75, "f": 0.43})
+    records = fixed.simulate(6, seed=1, individuals=True)["individuals"]
+    model = two_classes(observation={"covariates": ["wind"]})._definition
+    notes = model.screened(model.sources.read(individuals=records)).notes
+    assert any('"effect[census:wind]", which is left out' in note for note in notes)
+
+
 @pytest.mark.statistics
 def test_counts_of_an_open_population_at_sites_tell_its_rates_apart():
     model = bd.load_model(CASES / "false_confounding_warning" / "model.toml")

@@ -145,7 +145,7 @@ def test_every_data_set_is_observed_and_can_be_drawn(name):
     assert "state_noise" in pm.model_to_graphviz(model).source
 
 
-@pytest.mark.long
+@pytest.mark.statistics
 def test_pm_sample_and_the_tools_that_follow_it(case_fit):
     with bd.load_model(CASES / "hundreds" / "model.toml").to_pymc() as model:
         trace = pm.sample(1000, tune=400, chains=2, random_seed=1, progressbar=False)
