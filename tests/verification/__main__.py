@@ -7,7 +7,7 @@ USUAL = ("statistics", "cases", "censuses", "risk", "bayes_factor", "loo", "site
 FURTHER = (
     "calibration", "integrated_calibration", "hunted_calibration", "sites_calibration", "defaults", "regulated",
     "regulation", "headlines", "records", "detection", "comparison", "conflict", "returns", "pymc_form", "integrated",
-    "seasons", "hunted_published", "censuses_jags", "multistate", "sites_published", "browser",
+    "seasons", "hunted_published", "censuses_jags", "multistate", "sites_published", "hard_fits", "browser",
 )  # fmt: skip
 
 if __name__ == "__main__":
