@@ -4,36 +4,40 @@
 """
 
 import shutil
-import subprocess
 import tempfile
 from pathlib import Path
 
 import pandas as pd
 
 import bayesdemog as bd
-from tests.verification import exact_herd
+from tests.verification import exact_herd, exact_streams
 from tests.verification.cases import LIMIT, agreement
-from tests.verification.page import CASES, Section, markdown, need
+from tests.verification.page import Section, markdown
 
 REFERENCES = Path(__file__).with_name("references")
-STREAMS = CASES / "small_counts_many_sites"
-STUDIES = {"streams": (STREAMS, (3, 3, 3)), "herd": (exact_herd.CASE, exact_herd.MEDIANS)}  # with the first numbers
+STUDIES = {  # the case, and the medians of its first numbers
+    "streams": (exact_streams.CASE, [exact_streams.MEDIAN] * 3),
+    "herd": (exact_herd.CASE, list(exact_herd.MEDIANS)),
+}
 
 
-def write_references() -> None:
-    script = Path(__file__).with_name("streams.R")
-    subprocess.run(
-        [need("Rscript", "jags r-cran-rjags"), script, STREAMS, REFERENCES / "streams.csv", "80000"], check=True
-    )
-    exact_herd.posterior().to_csv(REFERENCES / "herd.csv", float_format="%.6g")
-
-
-def _row(name: str) -> dict:
+def _fit(name: str, seed: int) -> bd.Fit:
     case, medians = STUDIES[name]
     with tempfile.TemporaryDirectory() as scratch:
         path = shutil.copytree(case, Path(scratch, name)) / "model.toml"
-        path.write_text(f"{path.read_text()}\n[initial]\nmedian = {list(medians)}\nlog_sd = 1\n")
-        fit = bd.load_model(path).fit(seed=2, progress=False)
+        path.write_text(f"{path.read_text()}\n[initial]\nmedian = {medians}\nlog_sd = 1\n")
+        return bd.load_model(path).fit(seed=seed, progress=False)
+
+
+def write_references() -> None:
+    rates = _fit("streams", seed=3).idata["posterior"]["rate"]
+    rough = rates.sel({rates.dims[-1]: list(exact_streams.RATES)}).to_numpy().reshape(-1, len(exact_streams.RATES))
+    for name, table in (("streams", exact_streams.posterior(rough)), ("herd", exact_herd.posterior())):
+        table.to_csv(REFERENCES / f"{name}.csv", float_format="%.6g")
+
+
+def _row(name: str) -> dict:
+    (case, _), fit = STUDIES[name], _fit(name, seed=2)
     exact = pd.read_csv(REFERENCES / f"{name}.csv", index_col="parameter")
     return {"case": case.name} | agreement(fit, exact, LIMIT) | {"lowest ESS of the reference": exact["ess"].min()}
 
@@ -41,11 +45,11 @@ def _row(name: str) -> dict:
 def run() -> Section:
     table = pd.DataFrame(map(_row, STUDIES))
     text = (
-        "A few animals at each of 21 sites against JAGS (`tests/verification/streams.R`), and a herd with seasons and "
-        "a free detection each year against a Metropolis sampler (`exact_herd.py`), both with whole animals. The fits "
-        "have default settings, and a stated prior on the first numbers. Errors are the largest over the rates, the "
-        f"sds of year effects and some years' numbers. Means must be within {LIMIT} sd and sds within {LIMIT:.0%}, "
-        "beyond two Monte Carlo errors."
+        "A few animals at each of 21 sites against an exact filter (`tests/verification/exact_streams.py`), and a herd "
+        "with seasons and a free detection each year against Metropolis with whole animals (`exact_herd.py`). The fits "
+        "have default settings, and a stated prior on the first numbers. Errors are the largest over the rates, and "
+        f"for the herd the sds of year effects and three years' numbers. Means must be within {LIMIT} sd and sds "
+        f"within {LIMIT:.0%}, beyond two Monte Carlo errors."
     )
     return Section("Hard fits", f"{text}\n\n{markdown(table.drop(columns='met'))}", bool(table["met"].all()))
 
