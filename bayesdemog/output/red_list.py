@@ -71,7 +71,8 @@ class RedList:
             first, likeliest = rows.iloc[0], rows.droplevel("period")["probability"]
             sentences.append(
                 f"{'Criterion A: in the past' if period == 'past' else 'In the next'} {first['years']:.0f} years the "
-                f"change is {first['change']:+z,.0%}, most probably {likeliest.idxmax()} ({chance(likeliest.max())})."
+                f"change in numbers is {first['change']:+z,.0%}, most probably {likeliest.idxmax()} "
+                f"({chance(likeliest.max())})."
             )
         if self.criterion_e and self.extinct:
             met = next(iter(self.criterion_e[TOTAL].query("met").index), "no category")
