@@ -41,5 +41,16 @@ def run() -> Section:
                 0,
             ),
         ]
+        censuses = sorted(outside_cases().parent.glob("censuses/*/*.toml"))
+        walls = [bayesdemog("fit", model, *options, may_fail=True).wall for model in censuses]
+    figures += [
+        Figure(
+            f"the median of {len(censuses)} [real censuses](../verification/results.md#real-censuses)",
+            np.median(walls),
+            "s",
+            10,
+        ),
+        Figure("the slowest of them", max(walls), "s"),
+    ]
     method = "Times are of the whole process by the clock, with forecast and report. The first is the median of five."
     return figures_section("A simple fit", method, figures)
