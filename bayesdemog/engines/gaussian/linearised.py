@@ -1,12 +1,11 @@
 """A state-space model linearised around a trajectory, as a tape that holds the entries of a `Gaussian`."""
 
-from collections.abc import Sequence
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesdemog import expression as ex
+from bayesdemog.description.year import Year
 from bayesdemog.engines.compiler.kernels import inner, leaf
 from bayesdemog.engines.compiler.simd import WIDTH, get, put, spread, total
 from bayesdemog.engines.compiler.tape import (
@@ -64,23 +63,27 @@ class Reference(NamedTuple):
         return self.slopes[0] + np.tensordot(np.clip(features, *self.bounds.T), self.slopes[1:], 1)
 
 
-def _curvature(space: StateSpace, slopes: Sequence[Sequence[Expr]]) -> dict[int, Expr]:
-    """By class, the mean of ln n that a linear step loses to the factors' variance. `slopes` are by state, then mean.
+def _curvature(space: StateSpace, year: Year) -> dict[int, Expr]:
+    """By state, the mean of ln n that a linear step loses to the factors' variance.
 
     It is half the second derivative along each factor, and along the shift that the factor left in last year's classes.
-    Counts resolve large year effects, so of a variance v only v / (1 + v) is taken. More would flatter large noise.
+    The slopes of the step must be those of the mean with this added. Otherwise the approximate likelihood would
+    integrate to more than 1 over all possible counts, and the more so the larger the noise.
     """
-    state = space.transition.state
+    state, distance = space.transition.state, ex.symbol("distance")
     first = len(state) - space.log_counts
-    lost = dict.fromkeys(range(first, len(state) - space.tallies), ZERO)
-    for factor in range(first) if lost else ():
-        unresolved = space.initial_variance[factor] / (1 + space.initial_variance[factor])
-        for direction in ({factor: ex.ONE}, {k: slopes[factor][k] for k in lost}):
-            for (j, a), (k, b) in combinations_with_replacement(direction.items(), 2):
-                weight = a * b * unresolved / (2 if j == k else 1)
-                for i, second in zip(lost, ex.derivatives([slopes[j][i] for i in lost], state[k]), strict=True):
-                    lost[i] += second * weight
-    return lost
+    classes, counts = range(first, len(state) - space.tallies), [ex.exp(x) for x in state[first:]]
+    means = year.from_counts(year.expected(year.end), counts)[: len(classes)]
+    inverses, lost = [1 / ex.maximum(mean, 1e-6) for mean in means], dict.fromkeys(classes, ZERO)
+    for factor in range(first):
+        shifts = zip(classes, ex.derivatives(means, state[factor]), inverses, strict=True)
+        for direction in ({factor: ex.ONE}, {k: slope * inverse for k, slope, inverse in shifts}):
+            moved = ex.substitute(means, {state[k].payload: state[k] + distance * x for k, x in direction.items()})
+            slopes = ex.derivatives(moved, distance)
+            seconds = ex.derivatives(slopes, distance)
+            for i, slope, second, inverse in zip(classes, slopes, seconds, inverses, strict=True):
+                lost[i] += (second * inverse - ex.square(slope * inverse)) * (space.initial_variance[factor] / 2)
+    return dict(zip(classes, ex.substitute(list(lost.values()), {distance.payload: 0.0}), strict=True))
 
 
 def linearise(space: StateSpace, coordinates: Coordinates) -> System:
@@ -88,13 +91,14 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
     means, size = list(space.transition.mean), len(state)
     for i in range(size - space.log_counts, size - space.tallies):
         means[i] += _UNRESOLVED * space.transition.covariance.get((i, i), ZERO) / 2
+    for i, lost in _curvature(space, space.year).items() if space.year and space.is_among_many else ():
+        means[i] += lost
     local = [term.signal if space.is_local(term) else ZERO for term in space.terms]
     slopes = [ex.derivatives([*means, *local], x) for x in state]
     entries = {(Q, i, j): entry for (i, j), entry in space.transition.covariance.items()}
-    lost = _curvature(space, slopes) if space.is_among_many else {}
     for i, mean in enumerate(means):
         entries |= {(F, i, j): slopes[j][i] for j in range(size)}
-        entries[C, i, 0] = mean + lost.get(i, ZERO) - ex.total(slopes[j][i] * state[j] for j in range(size))
+        entries[C, i, 0] = mean - ex.total(slopes[j][i] * state[j] for j in range(size))
         entries[A0, i, 0] = space.initial_mean[i]
     entries |= {(P0, i, j): entry for (i, j), entry in space.initial_covariance.items()}
     probes = {}
