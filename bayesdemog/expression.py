@@ -1,7 +1,7 @@
 """Scalar formulas as data.
 
 A model's formulas are written once, with these. NumPy evaluates them for the theory and the simulator,
-`engines.compiler.tape` runs them, with gradients, in a kernel that is compiled once for all models, and
+`compiler.tape` runs them, with gradients, in a kernel that is compiled once for all models, and
 `pymc_form.tensors` translates them for PyMC.
 """
 

@@ -18,7 +18,7 @@ print(probe.copied(np.ones(1))[0], sum(probe.copied.stats.cache_hits.values()))
 """
 CALLER = """
 import numpy as np
-from bayesdemog.engines.compiler.kernels import kernel
+from bayesdemog.compiler.kernels import kernel
 from bayesdemog.engines.gaussian.matrices import transpose
 
 @kernel
@@ -68,7 +68,7 @@ def test_a_run_with_a_cache_of_its_own_leaves_the_installed_one(installed, tmp_p
 
 @pytest.mark.long
 def test_an_untested_numba_is_given_no_private_options(installed):
-    source = installed / "engines" / "compiler" / "kernels.py"
+    source = installed / "compiler" / "kernels.py"
     source.write_text(re.sub(r"_LAST_TESTED = .*", "_LAST_TESTED = (0, 0)", source.read_text("utf-8")), "utf-8")
     assert probe(installed) == ["1.0", "0"]
 

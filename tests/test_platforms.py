@@ -11,8 +11,9 @@ from pathlib import Path
 import pytest
 
 import bayesdemog as bd
-from bayesdemog import compilation, files
+from bayesdemog import files
 from bayesdemog.cli import main
+from bayesdemog.compiler import cache
 from tests.support import series
 
 RESULTS = {"fit.nc": b"new", "diagnostics.json": b"{}"}
@@ -103,19 +104,19 @@ def test_a_batch_whose_paths_would_be_too_long_stops_before_it_fits(refuse, tmp_
 
 
 def test_kernels_are_cached_elsewhere_when_the_package_lies_too_deep(refuse, tmp_path, monkeypatch):
-    monkeypatch.setattr(compilation, "_PACKAGE", folder_of_length(tmp_path, 130))
+    monkeypatch.setattr(cache, "_PACKAGE", folder_of_length(tmp_path, 130))
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
     monkeypatch.setenv("LOCALAPPDATA", str(tmp_path))
-    assert compilation.cache_folder.__wrapped__().parent.name == "__pycache__"
+    assert cache.cache_folder.__wrapped__().parent.name == "__pycache__"
     refuse(lambda path: too_long(path.replace(str(tmp_path / "bayesdemog"), r"C:\Users\me\AppData\Local\bayesdemog")))
-    assert compilation.cache_folder.__wrapped__().parent == tmp_path
+    assert cache.cache_folder.__wrapped__().parent == tmp_path
 
 
 def test_every_kernel_fits_the_room_that_is_asked_for(project):
-    folder = compilation.cache_folder()
+    folder = cache.cache_folder()
     longest = max(len(str(path.relative_to(folder))) for path in folder.rglob("*.nbc"))
-    assert longest + len(".tmp.") + 16 <= compilation.ROOM_FOR_KERNELS  # as Numba names it while writing
+    assert longest + len(".tmp.") + 16 <= cache.ROOM_FOR_KERNELS  # as Numba names it while writing
 
 
 def test_results_are_written_though_the_old_ones_cannot_be_deleted(tmp_path, monkeypatch):

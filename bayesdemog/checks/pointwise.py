@@ -20,8 +20,8 @@ from scipy.special import logsumexp
 
 from bayesdemog import expression as ex
 from bayesdemog.checks.filter_inputs import Part, parts
+from bayesdemog.compiler.random import new_streams
 from bayesdemog.description.priors import Draws, take
-from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.gaussian.smoother import Smoother
 from bayesdemog.engines.particles.allotment import on_ladder
 from bayesdemog.engines.particles.likelihood import Likelihood

@@ -1,7 +1,8 @@
 """Whether a fit can be trusted, in numbers and in plain words."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
 from itertools import batched
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 
 from bayesdemog.description.priors import Draws, joined
 from bayesdemog.engines.state_space import Chains
+from bayesdemog.expression import Array
 from bayesdemog.findings import finding
 from bayesdemog.inference.convergence import convergence
 from bayesdemog.inference.weights import HIGH_K
@@ -118,10 +120,14 @@ class Diagnostics:
         return "\n".join([*lines, *(f"- {problem}" for problem in self.problems), *self.warnings])
 
 
-def mixing(rows: Draws, chains: int, weights: Mapping[str, Any]) -> pd.DataFrame:
+def mixing(rows: Draws, chains: int, weights: Mapping[str, Any], cores: int = 1) -> pd.DataFrame:
     """Resampling leaves repeats side by side, which lowers the ESS. Nor can that pass the ESS of the `weights`."""
-    blocks = (np.stack(some, axis=1) for some in batched(rows.values(), _ROWS_A_BLOCK))
-    found = joined([convergence(block.reshape(chains, -1, block.shape[1])) for block in blocks])
+
+    def of_block(some: Sequence[Array]) -> Draws:
+        return convergence(np.stack(some, axis=1).reshape(chains, -1, len(some)))
+
+    with ThreadPoolExecutor(cores) as pool:
+        found = joined(list(pool.map(of_block, batched(rows.values(), _ROWS_A_BLOCK))))
     table = pd.DataFrame(found, pd.Index(list(rows), name="parameter"))
     sizes = ["ess_bulk", "ess_tail"]
     table[sizes] = table[sizes].clip(upper=weights.get("weights_ess", np.inf))

@@ -15,9 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.compilation import cache_folder, kernels_are_cached
+from bayesdemog.compiler.cache import cache_folder, kernels_are_cached
+from bayesdemog.compiler.simd import WIDTH
+from bayesdemog.compiler.variates import binomials
 from bayesdemog.description.transition import Transition, state_symbols
-from bayesdemog.engines.compiler.simd import WIDTH
 from bayesdemog.engines.gaussian.smoother import Smoother
 from bayesdemog.engines.nuts.approximation import Approximation
 from bayesdemog.engines.particles.likelihood import Likelihood
@@ -25,7 +26,6 @@ from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.families import Lognormal
 from bayesdemog.evidence.terms import SIGNAL, Term
 from bayesdemog.progress import say
-from bayesdemog.simulation.variates import binomials
 
 _LONGEST_WAIT = 300  # seconds, for a job that another process has
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesdemog.compiler.random import new_streams
 from bayesdemog.description.priors import Draws, count, joined, take
-from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.nuts.approximation import Proposal
 from bayesdemog.engines.nuts.correction import Correction
 from bayesdemog.engines.nuts.sampler import Sampler

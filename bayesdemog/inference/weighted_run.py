@@ -155,12 +155,12 @@ class WeightedRun:
         has_a_tail = not found["passed"] or found["weights_ess"] < LEAST_ESS * share_drawn
         if has_a_tail and size >= self._discarded:
             return True
-        if not self.space.free or (found["passed"] and found["weights_ess"] >= POLICY.enough * size):
+        # More must be gained for each step already taken, and the more draws would become warm-up.
+        worthwhile = POLICY.worthwhile ** (1 + steps) * min(POLICY.trial / size, 1) ** 0.2
+        if not self.space.free or (found["passed"] and found["weights_ess"] >= min(POLICY.enough, worthwhile) * size):
             return False
         latest = take(sample, slice(-POLICY.most_training_draws, None))
         predicted = self.weigher.predicted_weights(latest, self.rng, self.clock)
-        # More must be gained for each step already taken, and the more draws would become warm-up.
-        worthwhile = POLICY.worthwhile ** (1 + steps) * min(POLICY.trial / size, 1) ** 0.2
         return weights.effective_size(predicted) < worthwhile * len(predicted)
 
     def _shorten_steps(self, sample: Draws) -> None:

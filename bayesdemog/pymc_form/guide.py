@@ -15,10 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.description.transition import Transition
-from bayesdemog.engines.compiler.kernels import kernel, leaf
-from bayesdemog.engines.compiler.simd import padded_zeros
-from bayesdemog.engines.compiler.tape import (
+from bayesdemog.compiler.kernels import kernel, leaf
+from bayesdemog.compiler.simd import padded_zeros
+from bayesdemog.compiler.tape import (
     PARAMETERS,
     STATES,
     Tape,
@@ -30,6 +29,7 @@ from bayesdemog.engines.compiler.tape import (
     run_back,
     set_inputs,
 )
+from bayesdemog.description.transition import Transition
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.linearised import Reference, System, begin_gradient, linearise_at, pull_back
 from bayesdemog.engines.gaussian.matrices import clear, cross, invert_lower, lower_root, product, transpose

@@ -11,7 +11,7 @@ that by Q is -(F'W)' Ω̄ F'W, and that by F' is 2 Ω̄ F'W.
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inner, leaf
+from bayesdemog.compiler.kernels import inner, leaf
 from bayesdemog.engines.gaussian.matrices import add_cross, clear, cross, invert_lower, lower_root, product, transpose
 from bayesdemog.engines.gaussian.model import C, Gaussian, R, Y, add_line, noise_cells
 from bayesdemog.expression import Array

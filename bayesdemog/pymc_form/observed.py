@@ -9,8 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesdemog import expression as ex
+from bayesdemog.compiler.by_year import ByYear
 from bayesdemog.description.priors import medians
-from bayesdemog.engines.compiler.by_year import ByYear
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.families import Lognormal
 from bayesdemog.evidence.terms import SIGNAL, Cohorts, Term, distinct_labels

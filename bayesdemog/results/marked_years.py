@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.optimize import minimize
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.compiler.by_year import ByYear
+from bayesdemog.compiler.by_year import ByYear
 from bayesdemog.evidence.marked import Marked
 from bayesdemog.expression import Array
 from bayesdemog.inference.posterior import Posterior

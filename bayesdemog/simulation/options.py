@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from bayesdemog.expression import Array
 from bayesdemog.simulation.extinction import Extinction, monte_carlo_error
@@ -48,7 +47,7 @@ def probability_best(options: Sequence[Extinction]) -> Array:
     times, least = np.stack([x.band for x in options], axis=1), np.stack([x.band_minimum for x in options], axis=1)
     ended = np.isfinite(times)
     safety = np.where(ended, times - options[0].horizon - 2, least)
-    ranks = rankdata(safety.reshape(len(times), -1), axis=1).reshape(times.shape) / times[0].size
+    ranks = pd.DataFrame(safety.reshape(len(times), -1)).rank(axis=1).to_numpy().reshape(times.shape) / times[0].size
     risk = ended.mean(axis=(1, 2))
     line, by_rank = np.clip(risk, _TELLING, 1 - _TELLING), np.abs(risk - 0.5) > 0.5 - _TELLING
     worse = np.where(

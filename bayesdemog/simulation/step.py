@@ -92,7 +92,7 @@ def _capped(mean: Any) -> Array:
 def _binomial(animals: Array, probability: Any, rng: np.random.Generator) -> Array:
     if np.size(animals) < _WORTH_A_KERNEL:
         return np.asarray(rng.binomial(animals, np.fmin(np.fmax(probability, 0), 1)))
-    from bayesdemog.simulation.variates import binomials
+    from bayesdemog.compiler.variates import binomials
 
     return binomials(animals, probability, rng)
 
@@ -100,7 +100,7 @@ def _binomial(animals: Array, probability: Any, rng: np.random.Generator) -> Arr
 def _poisson(mean: Array, rng: np.random.Generator) -> Array:
     if np.size(mean) < _WORTH_A_KERNEL:
         return np.asarray(rng.poisson(mean))
-    from bayesdemog.simulation.variates import poissons
+    from bayesdemog.compiler.variates import poissons
 
     return poissons(mean, rng)
 

@@ -78,6 +78,7 @@ class _MeanMatrix:
         self.vitals = vitals = years.reference_vitals()
         self._matrices = [
             vitals.matrix,
+            replace(vitals, immigrants_per_capita={}).matrix if population.immigration else {},
             *life_history(population.closed_graph, vitals),
             *(vitals.contribution_covariance(j) for j in range(len(population.classes))),
             *(_by_logarithm(years, vitals, name) for name in population.rates),
@@ -86,12 +87,7 @@ class _MeanMatrix:
     def __call__(self, draws: Draws, with_parts: bool = False) -> Draws:
         with np.errstate(all="ignore"):
             parts = [_growth(self.years, self.vitals, self._matrices, x, with_parts) for x in self.years.chunks(draws)]
-        quantities = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
-        population = self.years.population
-        if population.immigration:
-            closed = replace(self.vitals, immigrants_per_capita={})
-            quantities["lambda_local"] = perron_root(self.years.mean(closed.matrix, draws), population.closed_graph)
-        return quantities
+        return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
 
 
 class Growth:
@@ -160,7 +156,7 @@ def _variance_parts(
 
 def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: Draws, with_parts: bool) -> Draws:
     size, graph, classes = count(draws), years.population.graph, len(vitals.classes)
-    entries, survival, births, *others = years.each_over_years(matrices, draws)
+    entries, local, survival, births, *others = years.each_over_years(matrices, draws)
     covariances, slopes = others[:classes], others[classes:]
     mean, *history = (years.dense(x, size) for x in (entries, survival, births))
     eigen = perron(mean, graph)
@@ -194,7 +190,7 @@ def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: 
     by_rate = [sandwich(eigen, years.dense(slope, size)) / root for slope in slopes]
     # A set number of immigrants holds steady a population that would shrink without them.
     steady = np.maximum(root, 1) if vitals.immigrants else root
-    return parts | {
+    found = {
         "lambda": root,
         "r": np.log(root),
         "s_small_noise": np.log(root) - environmental / root**2 / 2 + tau / root,
@@ -215,6 +211,9 @@ def _growth(years: Environments, vitals: Vitals, matrices: list[Sparse], draws: 
         "sensitivity": sensitivity,
         "elasticity": sensitivity * mean / root[:, None, None],
     }
+    if years.population.immigration:
+        found["lambda_local"] = perron_root(years.dense(local, size), years.population.closed_graph)
+    return parts | found
 
 
 def _life_expectancy(survival: Array) -> Array:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from bayesdemog.engines.compiler.kernels import kernel
-from bayesdemog.engines.compiler.random import fill_normal
-from bayesdemog.engines.compiler.simd import WIDTH, get, padded_zeros, put
-from bayesdemog.engines.compiler.simd_functions import log
-from bayesdemog.engines.compiler.tape import DATA, EXTENT, YEARLY
+from bayesdemog.compiler.kernels import kernel
+from bayesdemog.compiler.random import fill_normal
+from bayesdemog.compiler.simd import WIDTH, get, padded_zeros, put
+from bayesdemog.compiler.simd_functions import log
+from bayesdemog.compiler.tape import DATA, EXTENT, YEARLY
 from bayesdemog.engines.gaussian import kalman
 from bayesdemog.engines.gaussian.linearised import begin_gradient, linearise_at, pull_back
 from bayesdemog.engines.nuts.approximation import Approximation

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import linalg, optimize, stats
 
-from bayesdemog.engines.compiler.kernels import kernel
+from bayesdemog.compiler.kernels import kernel
 from bayesdemog.engines.gaussian import kalman, model
 from bayesdemog.engines.gaussian.left_out import LeftOut, leave_years_out
 

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 from bayesdemog import expression as ex
+from bayesdemog.compiler.random import new_streams
+from bayesdemog.compiler.simd import padded_zeros
 from bayesdemog.description.priors import REAL, parse_parameter
 from bayesdemog.description.transition import Transition
-from bayesdemog.engines.compiler.random import new_streams
-from bayesdemog.engines.compiler.simd import padded_zeros
 from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.engines.nuts.correction import BOUND, Correction
 from bayesdemog.engines.nuts.independence import Mixture, draw_place, log_mixture

@@ -9,8 +9,8 @@ import pytest
 from llvmlite import ir
 from scipy import special
 
-from bayesdemog.engines.compiler import simd_functions
-from bayesdemog.engines.compiler.simd import FLOATS, WIDTH, Vector
+from bayesdemog.compiler import simd_functions
+from bayesdemog.compiler.simd import FLOATS, WIDTH, Vector
 
 _rng = np.random.default_rng(1)
 POSITIVE = np.concatenate([np.exp(_rng.uniform(-690, 690, 400)), _rng.uniform(0, 20, 400)])

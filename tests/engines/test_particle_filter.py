@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesdemog as bd
-from bayesdemog.engines.compiler.kernels import kernel
-from bayesdemog.engines.compiler.simd import get, put
+from bayesdemog.compiler.kernels import kernel
+from bayesdemog.compiler.simd import get, put
 from bayesdemog.engines.particles import flows
 from bayesdemog.engines.particles.likelihood import Likelihood
 from tests.engines.plain_filter import plain_log_likelihood

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.compiler.tape import STATES, record, run, run_back
+from bayesdemog.compiler.tape import STATES, record, run, run_back
 
 _rng = np.random.default_rng(1)
 POSITIVE = np.concatenate(

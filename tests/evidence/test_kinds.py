@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesdemog as bd
 from bayesdemog import expression as ex
-from bayesdemog.engines.compiler import tape
+from bayesdemog.compiler import tape
 from bayesdemog.evidence import families, registry
 from bayesdemog.models.model_file import model_from_spec
 from tests.evidence.toy_kind import Tags

@@ -6,7 +6,7 @@ Koopman (2012), where (r r' - N)/2 is the gradient by a year's predicted covaria
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import leaf, within
+from bayesdemog.compiler.kernels import leaf, within
 from bayesdemog.engines.gaussian import one_state
 from bayesdemog.engines.gaussian.matrices import (
     add_outer,

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import leaf
-from bayesdemog.engines.compiler.simd import padded_zeros
+from bayesdemog.compiler.kernels import leaf
+from bayesdemog.compiler.simd import padded_zeros
 from bayesdemog.engines.gaussian.kalman import N_MATRIX, TOGETHER, VECTORS, observe_back, step_back
 from bayesdemog.engines.gaussian.matrices import add_scaled, clear, combine, set_zero
 from bayesdemog.engines.gaussian.model import LOG_2PI, PRECISION, SURPRISE, Gaussian, Y, add_line

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.description.year import Year
-from bayesdemog.engines.compiler.kernels import inner, leaf
-from bayesdemog.engines.compiler.simd import WIDTH, get, put, spread, total
-from bayesdemog.engines.compiler.tape import (
+from bayesdemog.compiler.kernels import inner, leaf
+from bayesdemog.compiler.simd import WIDTH, get, put, spread, total
+from bayesdemog.compiler.tape import (
     DATA,
     NEEDS_GRADIENT,
     PARAMETERS,
@@ -23,6 +22,7 @@ from bayesdemog.engines.compiler.tape import (
     set_inputs,
     slopes_by_inputs,
 )
+from bayesdemog.description.year import Year
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.model import A0, OFFSET, P0, C, F, Gaussian, Q, R, Y, Z
 from bayesdemog.engines.gaussian.stand_ins import normal_stand_in

@@ -5,8 +5,8 @@ At these sizes an allocation or a call to BLAS costs several times the arithmeti
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import leaf, within
-from bayesdemog.engines.compiler.simd import WIDTH, get, put, spread, total, turn_tile
+from bayesdemog.compiler.kernels import leaf, within
+from bayesdemog.compiler.simd import WIDTH, get, put, spread, total, turn_tile
 from bayesdemog.expression import Array
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import within
-from bayesdemog.engines.compiler.simd import padded_zeros
+from bayesdemog.compiler.kernels import within
+from bayesdemog.compiler.simd import padded_zeros
 from bayesdemog.engines.gaussian.matrices import add_scaled, set_scaled, set_zero
 from bayesdemog.expression import Array
 

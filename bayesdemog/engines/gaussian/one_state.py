@@ -5,7 +5,7 @@ They leave the same results, in a tenth of the time that padded matrices take.
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import within
+from bayesdemog.compiler.kernels import within
 from bayesdemog.engines.gaussian.model import (
     A0,
     FILTERED,

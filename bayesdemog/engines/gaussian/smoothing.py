@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import kernel, leaf
-from bayesdemog.engines.compiler.tape import PROBES, run
+from bayesdemog.compiler.kernels import kernel, leaf
+from bayesdemog.compiler.tape import PROBES, run
 from bayesdemog.engines.gaussian.kalman import kalman_filter, smooth_means
 from bayesdemog.engines.gaussian.left_out import LeftOut, leave_years_out
 from bayesdemog.engines.gaussian.linearised import System, set_position, set_trajectory

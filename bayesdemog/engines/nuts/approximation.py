@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayesdemog import expression as ex
+from bayesdemog.compiler.simd import padded_zeros
 from bayesdemog.description.priors import Draws, Parameter
-from bayesdemog.engines.compiler.simd import padded_zeros
 from bayesdemog.engines.coordinates import Coordinate, Coordinates, coordinate
 from bayesdemog.engines.gaussian.linearised import Reference, linearise
 from bayesdemog.engines.gaussian.smoothing import settle

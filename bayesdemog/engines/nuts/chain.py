@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inlined, kernel, leaf
-from bayesdemog.engines.compiler.random import fill_normal, uniform
+from bayesdemog.compiler.kernels import inlined, kernel, leaf
+from bayesdemog.compiler.random import fill_normal, uniform
 from bayesdemog.engines.gaussian.kalman import kalman_filter
 from bayesdemog.engines.gaussian.linearised import linearise_at
 from bayesdemog.engines.gaussian.matrices import set_scaled

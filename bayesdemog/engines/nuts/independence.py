@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from bayesdemog.engines.compiler.kernels import open_leaf
-from bayesdemog.engines.compiler.random import fill_normal, new_streams, uniform
-from bayesdemog.engines.compiler.simd import WIDTH, padded_copy, padded_zeros
+from bayesdemog.compiler.kernels import open_leaf
+from bayesdemog.compiler.random import fill_normal, new_streams, uniform
+from bayesdemog.compiler.simd import WIDTH, padded_copy, padded_zeros
 from bayesdemog.engines.gaussian.matrices import combine, dot, set_scaled
 from bayesdemog.expression import Array
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesdemog.compiler.random import new_streams
+from bayesdemog.compiler.simd import padded_zeros
 from bayesdemog.description.priors import REAL, Draws, count, joined, parse_parameter, take
-from bayesdemog.engines.compiler.random import new_streams
-from bayesdemog.engines.compiler.simd import padded_zeros
 from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.engines.nuts.approximation import Approximation, Proposal
 from bayesdemog.engines.nuts.chain import Chain, Moves, Record, run_chain

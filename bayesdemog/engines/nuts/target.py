@@ -10,8 +10,8 @@ import numpy as np
 from numba.typed import List
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.compiler.kernels import inlined, kernel, leaf
-from bayesdemog.engines.compiler.tape import (
+from bayesdemog.compiler.kernels import inlined, kernel, leaf
+from bayesdemog.compiler.tape import (
     DATA,
     PARAMETERS,
     Tape,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inlined, leaf
-from bayesdemog.engines.compiler.random import fill_normal, uniform
+from bayesdemog.compiler.kernels import inlined, leaf
+from bayesdemog.compiler.random import fill_normal, uniform
 from bayesdemog.engines.gaussian.matrices import add_scaled, combine, dot, set_scaled
 from bayesdemog.engines.nuts.target import Target, log_density
 from bayesdemog.expression import Array

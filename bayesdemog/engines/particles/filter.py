@@ -7,11 +7,11 @@ however poor the steering (Guarniero, Johansen and Lee 2017).
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inlined, leaf, within
-from bayesdemog.engines.compiler.random import uniform
-from bayesdemog.engines.compiler.simd import WIDTH, below, get, put, spread, total
-from bayesdemog.engines.compiler.simd_functions import exp
-from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, run
+from bayesdemog.compiler.kernels import inlined, leaf, within
+from bayesdemog.compiler.random import uniform
+from bayesdemog.compiler.simd import WIDTH, below, get, put, spread, total
+from bayesdemog.compiler.simd_functions import exp
+from bayesdemog.compiler.tape import PARAMETERS, STATES, run
 from bayesdemog.engines.particles import proposals
 from bayesdemog.engines.particles.model import BEFORE_FLOWS, FIRST_FLOW, MEAN, TERMS, Model, Particles
 from bayesdemog.engines.particles.proposals import expected_deviation, weighted_sum

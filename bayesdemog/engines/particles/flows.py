@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from bayesdemog.engines.compiler.kernels import leaf, within
-from bayesdemog.engines.compiler.random import fill_normal, fill_uniform, uniform
-from bayesdemog.engines.compiler.simd import (
+from bayesdemog.compiler.kernels import leaf, within
+from bayesdemog.compiler.random import fill_normal, fill_uniform, uniform
+from bayesdemog.compiler.simd import (
     WIDTH,
     below,
     get,
@@ -24,7 +24,7 @@ from bayesdemog.engines.compiler.simd import (
     spread,
     total,
 )
-from bayesdemog.engines.compiler.simd_functions import exp, log, log_gamma, sqrt
+from bayesdemog.compiler.simd_functions import exp, log, log1p, log_gamma, sqrt
 from bayesdemog.engines.gaussian.model import LOG_2PI
 from bayesdemog.expression import Array
 
@@ -40,9 +40,7 @@ ANIMALS, EACH, PULL, PRECISION, DRAWN, LOG_RATIO, _RANDOM, FLOW_ROWS = range(8)
 @leaf
 def _log_poisson(k: Any, mean: Any) -> Any:
     """For any real k, in Loader's form where k is large, which keeps its digits up to 10¹⁵."""
-    excess, inverse = (k - mean) / mean, 1 / k
-    ratio = 1 + excess
-    log_ratio = log(ratio) - (ratio - 1 - excess) / ratio  # the last term is what rounding took from the ratio
+    inverse, log_ratio = 1 / k, log1p((k - mean) / mean)
     found = k - mean - k * log_ratio - 0.5 * (LOG_2PI + log(k)) - inverse * (1 / 12 - inverse * inverse * (1 / 360))
     if total(below(k, 30.0, 1.0, 0.0)):
         return below(k, 30.0, below(0.0, k, k * log(mean) - log_gamma(k + 1), 0.0) - mean, found)

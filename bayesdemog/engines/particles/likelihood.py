@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesdemog.compiler.kernels import open_leaf
+from bayesdemog.compiler.random import new_streams
 from bayesdemog.description.priors import Draws
-from bayesdemog.engines.compiler.kernels import open_leaf
-from bayesdemog.engines.compiler.random import new_streams
 from bayesdemog.engines.gaussian.linearised import System
 from bayesdemog.engines.gaussian.smoother import Smoother
 from bayesdemog.engines.particles.filter import run_filter

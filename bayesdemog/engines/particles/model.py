@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog import expression as ex
+from bayesdemog.compiler.simd import WIDTH, padded_zeros
+from bayesdemog.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of
 from bayesdemog.description.population import ROUNDING
-from bayesdemog.engines.compiler.simd import WIDTH, padded_zeros
-from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.particles.flows import FLOW_ROWS
 from bayesdemog.engines.state_space import StateSpace

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import leaf, within
-from bayesdemog.engines.compiler.random import fill_normal, fill_uniform, uniform
-from bayesdemog.engines.compiler.simd import WIDTH, below, get, greater, lesser, magnitude, put, spread, total
-from bayesdemog.engines.compiler.simd_functions import exp, log, sqrt
+from bayesdemog.compiler.kernels import leaf, within
+from bayesdemog.compiler.random import fill_normal, fill_uniform, uniform
+from bayesdemog.compiler.simd import WIDTH, below, get, greater, lesser, magnitude, put, spread, total
+from bayesdemog.compiler.simd_functions import exp, log, sqrt
 from bayesdemog.engines.particles.flows import (
     ANIMALS,
     DRAWN,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.compiler.kernels import leaf
-from bayesdemog.engines.compiler.tape import (
+from bayesdemog.compiler.kernels import leaf
+from bayesdemog.compiler.tape import (
     DATA,
     PARAMETERS,
     STATES,

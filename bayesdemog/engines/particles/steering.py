@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesdemog import expression as ex
+from bayesdemog.compiler.kernels import leaf
+from bayesdemog.compiler.simd import padded_copy, padded_zeros
+from bayesdemog.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of, run, set_inputs
 from bayesdemog.description.priors import medians
-from bayesdemog.engines.compiler.kernels import leaf
-from bayesdemog.engines.compiler.simd import padded_copy, padded_zeros
-from bayesdemog.engines.compiler.tape import PARAMETERS, STATES, Tape, record, rows_of, run, set_inputs
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.linearised import System, set_position, set_trajectory
 from bayesdemog.engines.gaussian.matrices import add_outer, add_scaled, clear, copy_matrix, dot, multiply, set_scaled

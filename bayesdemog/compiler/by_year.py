@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.compiler.kernels import kernel
-from bayesdemog.engines.compiler.tape import PARAMETERS, Tape, backward, forward, record, rows_of
+from bayesdemog.compiler.kernels import kernel
+from bayesdemog.compiler.tape import PARAMETERS, Tape, backward, forward, record, rows_of
 from bayesdemog.expression import Array, Expr
 
 

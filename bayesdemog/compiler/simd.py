@@ -127,6 +127,7 @@ below = in_kernels(Vector.below)
 lesser = in_kernels(lambda x, y: x.below(y, x, y))
 greater = in_kernels(lambda x, y: x.below(y, y, x))
 magnitude = in_kernels(lambda x: x.llvm("fabs"))
+floor = in_kernels(lambda x: x.llvm("floor"))
 nearest_whole = in_kernels(lambda x: x.llvm("rint"))
 first_few = in_kernels(lambda x, count: x.like(range(WIDTH)).below(count, x, 0))  # and zeros for the rest
 

@@ -5,7 +5,7 @@ from typing import Any
 import numba
 from numba.core.compiler import Compiler
 
-from bayesdemog.compilation import cached
+from bayesdemog.compiler.cache import cached
 
 _LAST_TESTED = (0, 68)
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdemog.engines.compiler.kernels import inlined, inner, leaf, open_leaf, within
-from bayesdemog.engines.compiler.simd import (
+from bayesdemog.compiler.kernels import inlined, inner, leaf, open_leaf, within
+from bayesdemog.compiler.simd import (
     WIDTH,
     below,
     first_few,
@@ -22,7 +22,7 @@ from bayesdemog.engines.compiler.simd import (
     spread,
     total,
 )
-from bayesdemog.engines.compiler.simd_functions import digamma, exp, log, log_gamma, softplus, sqrt
+from bayesdemog.compiler.simd_functions import digamma, exp, log, log_gamma, softplus, sqrt
 from bayesdemog.expression import OPERATIONS, Array, Expr, ordered
 
 (ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, SOFTPLUS, EXPIT, MAXIMUM, EXCEEDS, LOG_GAMMA,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from llvmlite import ir
 
-from bayesdemog.engines.compiler.simd import FLOATS, INTEGERS, WIDTH, Vector, in_kernels
+from bayesdemog.compiler.simd import FLOATS, INTEGERS, WIDTH, Vector, in_kernels
 
 _LN_2, _LN_2_REST = 0.6931471803691238, 1.9082149292705877e-10  # the first times a whole number is exact
 _FRACTION_BITS = INTEGERS([52] * WIDTH)
@@ -54,6 +54,11 @@ def _log(x: Vector) -> Vector:
     return x.like(0).below(x, x.below(math.inf, usual, x), x.llvm("sqrt") - math.inf)
 
 
+def _log1p(x: Vector) -> Vector:
+    whole = 1 + x
+    return _log(whole) - (whole - 1 - x) / whole  # the last term is what rounding took from the sum
+
+
 def _log_gamma(x: Vector) -> Vector:
     large, passed = x.below(_SHIFT, x + _SHIFT, x), math.prod((x + k for k in range(1, _SHIFT)), start=x)
     inverse = 1 / large
@@ -76,6 +81,6 @@ def _sine(x: Vector) -> Vector:
     return x * _polynomial(x * x, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
 
 
-exp, log, log_gamma, digamma, sine = map(in_kernels, (_exp, _log, _log_gamma, _digamma, _sine))
+exp, log, log1p, log_gamma, digamma, sine = map(in_kernels, (_exp, _log, _log1p, _log_gamma, _digamma, _sine))
 sqrt = in_kernels(lambda x: x.llvm("sqrt"))
 softplus = in_kernels(lambda x: x.below(0, 0, x) + _log_one_plus(_exp(0 - x.llvm("fabs")), 17))
