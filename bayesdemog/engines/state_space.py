@@ -61,7 +61,6 @@ class StateSpace:
     stable_logs: Mapping[int, Expr] = field(default_factory=dict)  # by state from the end: how the rates shift it
     year_effects: Sequence[YearEffect] = ()
     margins: Sequence[Expr] = ()  # a history in which one is negative, in any year, has no prior mass
-    is_among_many: bool = False  # sites, over which the small errors of an approximation add up
 
     @property
     def log_counts(self) -> int:

@@ -22,13 +22,13 @@ from bayesdemog.compiler.tape import (
     set_inputs,
     slopes_by_inputs,
 )
-from bayesdemog.description.year import Year
 from bayesdemog.engines.coordinates import Coordinates
+from bayesdemog.engines.gaussian.curvature import curvature
 from bayesdemog.engines.gaussian.model import A0, OFFSET, P0, C, F, Gaussian, Q, R, Y, Z
 from bayesdemog.engines.gaussian.stand_ins import normal_stand_in
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.terms import SIGNAL
-from bayesdemog.expression import ZERO, Array, Expr
+from bayesdemog.expression import ZERO, Array
 
 # The mean of ln n lies half a variance below ln E[n], and a linearised model never gets that back: classes of a few
 # animals dwindle, unless counts resolve them. So it is given back this share of it.
@@ -63,36 +63,14 @@ class Reference(NamedTuple):
         return self.slopes[0] + np.tensordot(np.clip(features, *self.bounds.T), self.slopes[1:], 1)
 
 
-def _curvature(space: StateSpace, year: Year) -> dict[int, Expr]:
-    """By state, the mean of ln n that a linear step loses to the factors' variance.
-
-    It is half the second derivative along each factor, and along the shift that the factor left in last year's classes.
-    The slopes of the step must be those of the mean with this added. Otherwise the approximate likelihood would
-    integrate to more than 1 over all possible counts, and the more so the larger the noise.
-    """
-    state, distance = space.transition.state, ex.symbol("distance")
-    first = len(state) - space.log_counts
-    classes, counts = range(first, len(state) - space.tallies), [ex.exp(x) for x in state[first:]]
-    means = year.from_counts(year.expected(year.end), counts)[: len(classes)]
-    inverses, lost = [1 / ex.maximum(mean, 1e-6) for mean in means], dict.fromkeys(classes, ZERO)
-    for factor in range(first):
-        shifts = zip(classes, ex.derivatives(means, state[factor]), inverses, strict=True)
-        for direction in ({factor: ex.ONE}, {k: slope * inverse for k, slope, inverse in shifts}):
-            moved = ex.substitute(means, {state[k].payload: state[k] + distance * x for k, x in direction.items()})
-            slopes = ex.derivatives(moved, distance)
-            seconds = ex.derivatives(slopes, distance)
-            for i, slope, second, inverse in zip(classes, slopes, seconds, inverses, strict=True):
-                lost[i] += (second * inverse - ex.square(slope * inverse)) * (space.initial_variance[factor] / 2)
-    return dict(zip(classes, ex.substitute(list(lost.values()), {distance.payload: 0.0}), strict=True))
-
-
-def linearise(space: StateSpace, coordinates: Coordinates) -> System:
+def linearise(space: StateSpace, coordinates: Coordinates, precisions: Array | None = None) -> System:
+    """With the `precisions` of its factors, the step gets back what it loses to their `curvature`."""
     state, signals = space.transition.state, [term.signal for term in space.terms]
     means, size = list(space.transition.mean), len(state)
     for i in range(size - space.log_counts, size - space.tallies):
         means[i] += _UNRESOLVED * space.transition.covariance.get((i, i), ZERO) / 2
-    for i, lost in _curvature(space, space.year).items() if space.year and space.is_among_many else ():
-        means[i] += lost
+    lost, columns = ({}, {}) if precisions is None else curvature(space, precisions)
+    means = [mean + lost.get(i, ZERO) for i, mean in enumerate(means)]
     local = [term.signal if space.is_local(term) else ZERO for term in space.terms]
     slopes = [ex.derivatives([*means, *local], x) for x in state]
     entries = {(Q, i, j): entry for (i, j), entry in space.transition.covariance.items()}
@@ -125,7 +103,8 @@ def linearise(space: StateSpace, coordinates: Coordinates) -> System:
     inputs |= {probe: PROBES for probe, _ in probes.values()}
     outputs = [ZERO, *bound.values(), *signals, *coordinates.features, *coordinates.effects, log_prior]
     outputs += [density for _, density in probes.values()]
-    tape, rows = record(outputs, inputs, space.all_columns | coordinates.columns, space.years, coordinates.symbols)
+    columns |= space.all_columns | coordinates.columns
+    tape, rows = record(outputs, inputs, columns, space.years, coordinates.symbols)
     features = [(rows[x], 0) for x in coordinates.features]
     features += [(rows[z], t) for z in coordinates.effects for t in range(space.years)]
     return System(

@@ -12,6 +12,7 @@ from bayesdemog import expression as ex
 from bayesdemog.compiler.simd import padded_zeros
 from bayesdemog.description.priors import Draws, Parameter
 from bayesdemog.engines.coordinates import Coordinate, Coordinates, coordinate
+from bayesdemog.engines.gaussian.curvature import factor_precisions
 from bayesdemog.engines.gaussian.linearised import Reference, linearise
 from bayesdemog.engines.gaussian.smoothing import settle
 from bayesdemog.engines.nuts.chain import Chain, Moves, Record, run_chain
@@ -253,6 +254,11 @@ class Approximation(Proposal):
         refitted = Approximation(self.space, self.measured_at(position), spanned=self.spanned)
         refitted.anchor(position, self.trajectories(position[None])[0])
         return refitted
+
+    def allow_for_curvature(self, position: Array) -> None:
+        """By as much as the data leave of the factors' variance there."""
+        if self.space.year and np.isfinite(settle(self.system, position, self.trajectories(position[None])[0])[0]):
+            self.system = linearise(self.space, self.coordinates, factor_precisions(self.space, self.system.model))
 
     def follow(self, drawn: Draws) -> None:
         """Regress the reference on the features of these draws. Slopes that they do not show stay as they were."""

@@ -21,15 +21,14 @@ from bayesdemog.engines.state_space import Ridge, StateSpace, YearEffect
 from bayesdemog.expression import ZERO, Array, Expr
 
 _STEP = 0.01
-_MANY = 8  # sites, from which the curvature repays the time that it adds to each gradient
 _ROUNDS = 8  # of a climb, between two measurements
 
 
-def _filtered(part: JointPart, common: Sequence[YearEffect], is_among_many: bool) -> StateSpace:
+def _filtered(part: JointPart, common: Sequence[YearEffect]) -> StateSpace:
     """Its position holds the values of its parameters, its own spanned factors, and the common effects."""
     given = part.space.given_spanned_factors()
     effects = [*given.year_effects, *(common[k] for k in part.gains)]
-    return replace(given, year_effects=effects, penalty=ZERO, is_among_many=is_among_many)
+    return replace(given, year_effects=effects, penalty=ZERO)
 
 
 def _geometric_mean(formulas: Sequence[Expr]) -> Expr:
@@ -71,11 +70,7 @@ class JointApproximation(Proposal):
     def __init__(self, joint: JointSpace) -> None:
         self.joint = joint
         self._parts = [
-            Approximation(
-                _filtered(part, joint.common, len(joint.parts) >= _MANY),
-                each=own_value,
-                spanned=part.space.spanned_factors,
-            )
+            Approximation(_filtered(part, joint.common), each=own_value, spanned=part.space.spanned_factors)
             for part in joint.parts
         ]
         self._effects = list(joint.common)
@@ -189,6 +184,8 @@ class JointApproximation(Proposal):
 
     def recentred(self, position: Array) -> Array | None:
         """With coordinates that suit that place. It then has no distances, nearly."""
+        for part, own in zip(self._parts, self.parts_at(position), strict=True):
+            part.allow_for_curvature(own)
         if not (self._effects or self._deviations):
             return None
         self._standardise(*self._measured_at(position))
