@@ -59,11 +59,12 @@ class Posterior:
     def of(
         cls, problem: Problem, chains: Chains, settings: Settings, engine: str, rng: np.random.Generator
     ) -> "Posterior":
+        coords, cores = problem.coords, settings.cores
         variables = labelled(
-            chains.draws | problem.quantities(chains, rng), problem.coords, chains.chains, problem.has_scale
+            chains.draws | problem.quantities(chains, rng, cores), coords, chains.chains, problem.has_scale
         ).assign(chains.added)
         chains, rows = replace(chains, problems=(*chains.problems, *problem.doubts(chains))), usual_rows(variables)
-        table = mixing(rows, chains.chains, chains.weights, settings.cores)
+        table = mixing(rows, chains.chains, chains.weights, cores)
         # No length of run would do for a quantity that few draws define, so its own row says what those are worth.
         judged = table.loc[[name for name, values in rows.items() if np.isfinite(values).all()]]
         settings = replace(settings, chains=chains.chains, draws=len(chains.states) // chains.chains)

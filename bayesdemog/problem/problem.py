@@ -4,8 +4,9 @@ One population is one site, which has no name.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -248,15 +249,20 @@ class Problem:
                 each[k][:, :, noise.state] += np.reshape(factor, (-1, 1)) * common[:, :, e]
         return each
 
-    def quantities(self, sampled: Chains, rng: np.random.Generator) -> Draws:
-        each, states, surveys = {}, self.states_of_parts(sampled.draws, sampled.states), self.coords["survey"]
-        for (site, dynamics), own in zip(self.sites.items(), states, strict=False):
-            draws = self.parameters_at(site, sampled.draws)
-            each[site] = dynamics.quantities(replace(sampled, draws=draws, states=own), rng)
-            if "surveyed" in each[site]:  # a site may lack a survey that others have
-                labels, own = dynamics.coords["survey"], each[site]["surveyed"]
-                padded = np.concatenate([own, np.full((*own.shape[:2], 1), np.nan)], axis=2)
-                each[site]["surveyed"] = padded[:, :, [labels.index(x) if x in labels else -1 for x in surveys]]
+    def _quantities_at(self, site: str, sampled: Chains, states: Array, rng: np.random.Generator) -> Draws:
+        dynamics, draws = self.sites[site], self.parameters_at(site, sampled.draws)
+        found = dynamics.quantities(replace(sampled, draws=draws, states=states), rng)
+        if "surveyed" in found:  # a site may lack a survey that others have
+            labels, own = dynamics.coords["survey"], found["surveyed"]
+            padded = np.concatenate([own, np.full((*own.shape[:2], 1), np.nan)], axis=2)
+            found["surveyed"] = padded[:, :, [labels.index(x) if x in labels else -1 for x in self.coords["survey"]]]
+        return found
+
+    def quantities(self, sampled: Chains, rng: np.random.Generator, cores: int = 1) -> Draws:
+        states, sources = self.states_of_parts(sampled.draws, sampled.states), rng.spawn(len(self.sites))
+        with ThreadPoolExecutor(cores) as pool:
+            by_site = pool.map(self._quantities_at, self.sites, repeat(sampled), states, sources)
+            each = dict(zip(self.sites, by_site, strict=True))
         found = self.of_totals(sampled.draws, each) | self.totals.numbers(each)
         if self.common:
             known = self.common_draws(sampled.draws)

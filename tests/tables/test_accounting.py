@@ -296,3 +296,12 @@ def test_a_fate_that_contradicts_the_later_rows_is_asked_about():
         read("individuals", rows)
     followed = meaning("individuals", rows, **advice(str(refusal.value))[0])
     assert followed == meaning("individuals", renamed(rows, ok="survived"))
+
+
+@pytest.mark.parametrize("mean", [0.5, 1.5])
+def test_repeated_counts_of_a_few_animals_are_not_taken_for_different_populations(mean):
+    rng = np.random.default_rng(1)
+    for _ in range(60):
+        visits = pd.DataFrame({"year": YEARS[:7].repeat(2), "visit": ["June", "July"] * 7})
+        counts = visits.assign(count=rng.poisson(mean, 14) + (visits.index == 0))
+        assert bd.read_census(counts, duplicates="keep")["count"].sum() == counts["count"].sum()

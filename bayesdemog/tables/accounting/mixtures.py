@@ -91,18 +91,18 @@ def refuse_mixed_quantities(table: Table) -> None:
             _refuse_mixture(table, at, may_be_sites=not _names_quantities(table, at))
 
 
-def _differ_side_by_side(logs: pd.Series, least: float) -> bool:
-    """Whether the groups keep different levels in the years that they share."""
+def _differ_side_by_side(logs: pd.Series, least: float, chance: float = 0) -> bool:
+    """Whether the groups keep different levels in the years that they share. `chance` is the least sd of a log."""
     cells = logs.groupby(level=_KEYS)
     apart = (logs - cells.transform("mean"))[cells.transform("size") > 1]
     if apart.empty:
         return False
     levels, shared = apart.groupby(level="group").mean(), apart.groupby(level="group").size().min()
     scatter = (apart - apart.groupby(level="group").transform("mean")).std() if shared > 1 else 0.15
-    return bool(np.ptp(levels) > max(least, 6 * scatter / np.sqrt(shared)))
+    return bool(np.ptp(levels) > max(least, 6 * max(scatter, chance) / np.sqrt(shared)))
 
 
-def _switches(logs: pd.Series) -> int:
+def _switches(logs: pd.Series, chance: float = 0) -> int:
     """How often the group changes from one year to the next, if the level leaps just then; else 0."""
     rows = logs.reset_index(name="log").drop_duplicates(_KEYS)
     before = rows.groupby(["class", "part"])[["log", "group"]].shift()
@@ -112,7 +112,7 @@ def _switches(logs: pd.Series) -> int:
         return 0
     own_steps = rows.groupby(["class", "part", "group"])["log"].diff().dropna()
     noise = robust_sd((within if len(within) > 4 else own_steps).to_numpy())
-    return len(across) if across.abs().median() > max(np.log(1.8), 5 * noise) else 0
+    return len(across) if across.abs().median() > max(np.log(1.8), 5 * noise, 4 * chance) else 0
 
 
 def refuse_mixed_populations(table: Table, cells: pd.DataFrame, columns: list[int]) -> None:
@@ -120,7 +120,8 @@ def refuse_mixed_populations(table: Table, cells: pd.DataFrame, columns: list[in
     survey = table.roles.get("survey")
     if survey is not None and not table.stated("survey"):
         columns = [*columns, survey]
-    repeated = cells.duplicated(_KEYS, keep=False)
+    repeated, seen = cells.duplicated(_KEYS, keep=False), cells.loc[cells["count"] > 0, "count"]
+    chance = 0 if (seen % 1).any() else np.sqrt((1 / seen).mean())  # Poisson: two counts of a few differ many times
     for column in columns:
         header, written = table.header[column], table.column(column)
         labels = written.labels
@@ -132,13 +133,13 @@ def refuse_mixed_populations(table: Table, cells: pd.DataFrame, columns: list[in
         )
         logs = np.log(rows[rows["count"] > 0].groupby([*_KEYS, "group"])["count"].mean())
         named = vocabulary.names_populations(header) and not vocabulary.names_a_measurement(header)
-        worded = named or written.is_worded
+        may_switch = (named or written.is_worded) and "" not in labels and "weather" not in vocabulary.words(header)
         aside = column == survey or vocabulary.names_a_remark(header)
         if (
             (named and (tells_apart or not repeated.any()) and not len(written.known))
             or (tells_apart and survey is None and not aside and repeated.mean() >= 0.5)
-            or (tells_apart and _differ_side_by_side(logs, np.log(2 if aside else 1.2)))
-            or (worded and "" not in labels and "weather" not in vocabulary.words(header) and _switches(logs) > aside)
+            or (tells_apart and _differ_side_by_side(logs, np.log(2 if aside else 1.2), chance))
+            or (may_switch and _switches(logs, chance) > aside)
         ):
             _refuse_mixture(
                 table,
