@@ -86,7 +86,9 @@ class WeightedRun:
                     return
                 parts.append(self._weighed(take(drawn, slice(start, start + block))))
                 advance(count(parts[-1]))
-        if self._is_worth_a_step(weighed := joined(parts), count(drawn) / self.settings.draws / self.settings.chains):
+        # So few draws cannot show how little a step would gain, and none are lost by taking it now.
+        weighed, size = joined(parts), count(drawn)
+        if size >= LEAST_ESS and weights.effective_size(weighed["log_weight"]) < POLICY.enough * size:
             self._bridge(weighed)
 
     def _keep_warm_up(self, drawn: Draws) -> None:

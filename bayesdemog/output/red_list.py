@@ -9,8 +9,8 @@ from bayesdemog.errors import InputError
 from bayesdemog.findings import chance
 from bayesdemog.results.fit import Fit, posterior_of
 from bayesdemog.simulation import wording
-from bayesdemog.simulation.criterion_e import IUCN_CAP, criterion_e, generation_lengths
-from bayesdemog.simulation.extinction import Extinction, Threshold, first_passages
+from bayesdemog.simulation.criterion_e import IUCN_CAP, criterion_e, generation_lengths, runs_to_the_cap
+from bayesdemog.simulation.extinction import Extinction, Threshold
 from bayesdemog.simulation.forecasts import need_a_level
 from bayesdemog.simulation.scenario import UNCHANGED
 from bayesdemog.tables import TOTAL
@@ -35,8 +35,7 @@ def _criterion_e(fit: Fit, risk: Extinction, rule: Threshold, generation_time: f
     except InputError:
         return {}
     if risk.threshold != rule or risk.horizon < IUCN_CAP or risk.scenario != UNCHANGED or len(risk.by_model):
-        index = projection.spread_over_draws(runs, risk.seed)
-        found = first_passages(projection, index, rule, IUCN_CAP, risk.seed, UNCHANGED, None)
+        found = runs_to_the_cap(projection, rule, runs, risk.seed, UNCHANGED)
     what = wording.criterion_e(str(rule), projection, generation_time)
     what += ", for the total and for each site" if fit.sites else ""
     posterior.record(wording.forecast_sentences(what, projection, UNCHANGED, runs, risk.seed))

@@ -5,9 +5,10 @@ import pandas as pd
 
 from bayesdemog.errors import number
 from bayesdemog.expression import Array
-from bayesdemog.simulation.extinction import monte_carlo_error
+from bayesdemog.simulation.extinction import Runs, Threshold, first_passages, monte_carlo_error
 from bayesdemog.simulation.past import LONGEST_GENERATION
 from bayesdemog.simulation.projection import Projection
+from bayesdemog.simulation.scenario import Scenario
 
 # Category: the least risk, within the longer of so many years and generations.
 CRITERION_E = {"Critically Endangered": (0.5, 10, 3), "Endangered": (0.2, 20, 5), "Vulnerable": (0.1, 100, 0)}
@@ -19,6 +20,11 @@ def generation_lengths(projection: Projection, given: float | None) -> Array:
     if given is not None:
         return np.full(projection.size, number(given, "generation_time", 0.01, LONGEST_GENERATION))
     return np.minimum(np.nan_to_num(projection.generation_length), LONGEST_GENERATION)
+
+
+def runs_to_the_cap(projection: Projection, rule: Threshold, replicates: int, seed: int, scenario: Scenario) -> Runs:
+    index = projection.spread_over_draws(replicates, seed)
+    return first_passages(projection, index, rule.suited_to(projection), IUCN_CAP, seed, scenario, None)
 
 
 def criterion_e(times: Array, index: Array, generation: Array) -> pd.DataFrame:

@@ -13,13 +13,12 @@ from bayesdemog import limits
 from bayesdemog.errors import InputError, section, whole
 from bayesdemog.machine import seed_to_use
 from bayesdemog.simulation import wording
-from bayesdemog.simulation.criterion_e import IUCN_CAP, criterion_e, generation_lengths
+from bayesdemog.simulation.criterion_e import IUCN_CAP, criterion_e, generation_lengths, runs_to_the_cap
 from bayesdemog.simulation.diffusions import beside_diffusions
 from bayesdemog.simulation.extinction import (
     Extinction,
     Threshold,
     extinction,
-    first_passages,
     with_each_model,
 )
 from bayesdemog.simulation.options import risk_row, side_by_side
@@ -236,14 +235,10 @@ class Forecasts(ABC):
         projection, scenario = self._projection(seed), checked_scenario(scenario)
         need_a_level(projection, threshold, "Criterion E")
         generation = generation_lengths(projection, generation_time)
-        index, rule = (
-            projection.spread_over_draws(checked_runs(IUCN_CAP, replicates)[1], seed),
-            rule.suited_to(projection),
-        )
-        times = first_passages(projection, index, rule, IUCN_CAP, seed, scenario, None).times[TOTAL]
-        what = wording.criterion_e(str(rule), projection, generation_time)
-        self._record(wording.forecast_sentences(what, projection, scenario, len(index), seed))
-        return criterion_e(times, index, generation)
+        runs = runs_to_the_cap(projection, rule, checked_runs(IUCN_CAP, replicates)[1], seed, scenario)
+        what = wording.criterion_e(str(rule.suited_to(projection)), projection, generation_time)
+        self._record(wording.forecast_sentences(what, projection, scenario, len(runs.index), seed))
+        return criterion_e(runs.times[TOTAL], runs.index, generation)
 
     def scenarios(
         self,

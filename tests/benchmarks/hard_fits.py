@@ -9,24 +9,28 @@ from tests.benchmarks.hard_models import STUDIES
 from tests.benchmarks.measure import hardware
 from tests.verification.page import Section, markdown
 
-SEED = 1
+SEEDS = (1, 2, 3)  # of the data and of the fit
 
 
-def _row(name: str) -> dict:
-    (model, tables), start = STUDIES[name](SEED), time.monotonic()
+def _timed(name: str, seed: int) -> dict:
+    (model, tables), start = STUDIES[name](seed), time.monotonic()
     try:
-        found = model.fit(**tables, seed=SEED, progress=False).diagnostics
-        outcome = f"{'passes' if found.ok else 'fails'}; lowest ESS {found.min_ess:.0f}"
+        found = model.fit(**tables, seed=seed, progress=False).diagnostics
+        outcome, ess = "passes" if found.ok else "fails", f"{found.min_ess:.0f}"
     except bd.InputError as error:
-        outcome = f"stops: {error}"
-    print(row := {"study": name, "seconds": f"{time.monotonic() - start:.0f}", "outcome": outcome}, flush=True)
+        outcome, ess = "stops", "none"
+        print(error)
+    row = {"study": name, "seconds": f"{time.monotonic() - start:.0f}", "outcome": outcome, "lowest ESS": ess}
+    print(row, flush=True)
     return row
 
 
 def run() -> Section:
-    table = pd.DataFrame(map(_row, STUDIES))
+    fits = pd.DataFrame(_timed(name, seed) for name in STUDIES for seed in SEEDS)
+    table = fits.groupby("study", sort=False).agg(", ".join).reset_index()
     text = (
-        f"Measured on {hardware()}. Times are of `model.fit` with its reading, by the clock, on default settings and "
-        "one seed. The simulated studies are in `tests/benchmarks/hard_models.py`."
+        f"Measured on {hardware()}. Times are of `model.fit` with its reading, by the clock, on default settings. "
+        "Each of three seeds has its own simulated data, from `tests/benchmarks/hard_models.py`. A fit that stops "
+        "does so before it samples, and says why."
     )
-    return Section("Hard fits", f"{text}\n\n{markdown(table)}", not table["outcome"].str.startswith("fails").any())
+    return Section("Hard fits", f"{text}\n\n{markdown(table)}", not fits["outcome"].eq("fails").any())

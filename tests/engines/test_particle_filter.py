@@ -91,6 +91,10 @@ TWINS = {
         one_class(0.6, 0.4, {"dist": "negative-binomial", "size": 0.2}, environment=NOISE,
                   observation={"error": "binomial", "detection": 0.6}, initial={"median": [60], "log_sd": 0.3}), {}
     ),
+    "overcompensating": (
+        one_class(0.1, 0.9, environment=NOISE, density={"rates": ["f"], "strength": 2, "reference": 200},
+                  observation={"sd": 0.3}, initial={"median": [200], "log_sd": 0.3}), {}
+    ),
     "autoregressive": (
         bd.AutoregressiveModel({"age_at_maturity": 2}, dynamics={"mu_D": 0.3, "sd": 0.2, "autocorrelation": 0.4},
                                observation={"error": "negative-binomial", "sd": 0.2}), {}
