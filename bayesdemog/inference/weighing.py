@@ -7,7 +7,7 @@ import numpy as np
 from bayesdemog.compiler.random import new_streams
 from bayesdemog.description.priors import Draws, count, joined, take
 from bayesdemog.engines.nuts.approximation import Proposal
-from bayesdemog.engines.nuts.correction import Correction, floored
+from bayesdemog.engines.nuts.correction import Correction
 from bayesdemog.engines.nuts.sampler import Sampler
 from bayesdemog.engines.particles.allotment import Allotment, best_numbers, on_ladder
 from bayesdemog.engines.particles.likelihood import Likelihood
@@ -127,20 +127,13 @@ class Weigher:
             return log_estimates + np.column_stack([x.coordinates.log_priors(own) for x, own in each]) - densities
 
     def predicted_weights(self, sample: Draws, rng: np.random.Generator, clock: Clock) -> Array:
-        """For the last third of the draws, the part of their log weights that a correction could remove.
-
-        It is fitted to the others, and counts as far as these bear it out. With many inputs it would fit the filter's
-        noise too, and so always promise a gain.
-        """
+        """The part of the log weights that a correction could remove. The rest is the filter's noise."""
         positions, parts = sample["position"], self.proposal.parts
         own = self.proposal.positions_of_parts(positions)
         gaps = self._gaps(positions, sample["log_estimate"], sample["uncorrected"])
         gaps -= np.column_stack([part.correction.at(x) for part, x in zip(parts, own, strict=True)])
-        known = len(positions) * 2 // 3
-        fitted = self._corrections(positions[:known], gaps[:known], rng, clock)
-        predicted = np.sum([correction.at(x[known:]) for correction, x in zip(fitted, own, strict=True)], axis=0)
-        actual, predicted = floored(sample["log_weight"])[known:], predicted - predicted.mean()
-        return np.asarray(np.clip(actual @ predicted / (predicted @ predicted + 1e-12), 0, 1) * predicted)
+        fitted = self._corrections(positions, gaps, rng, clock)
+        return np.sum([correction.at(x) for correction, x in zip(fitted, own, strict=True)], axis=0)
 
     def correct(self, training: Draws, rng: np.random.Generator, clock: Clock) -> None:
         """Give each part a correction from these draws, weighed against the proposal as it now stands."""
