@@ -39,20 +39,22 @@ def block_size(draws: int, threads: int) -> int:
     return min(max(draws // (4 * threads), 1), 20) if threads > 1 else 200
 
 
-def in_threads(cores: int, work: Callable[[int, int], object], count: int) -> None:
-    """Calls work(thread, item) for each item. An error or an interrupt stops the other threads after their item."""
-    items, stopped = iter(range(count)), threading.Event()
+def in_threads[T](cores: int, work: Callable[[int, int], T], count: int) -> list[T]:
+    """work(thread, item) for each item. An error or an interrupt stops the other threads after their item."""
+    items, stopped, results = iter(range(count)), threading.Event(), dict[int, T]()
 
     def run(thread: int) -> None:
         for item in items:
             if stopped.is_set():
                 break
-            work(thread, item)
+            results[item] = work(thread, item)
 
     if (threads := min(cores, count)) <= 1:
-        return run(0)
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            list(pool.map(run, range(threads)))
-        finally:
-            stopped.set()
+        run(0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                list(pool.map(run, range(threads)))
+            finally:
+                stopped.set()
+    return [results[item] for item in range(count)]

@@ -19,8 +19,9 @@ from bayesdemog.files import try_writing
 _PACKAGE = Path(__file__).parents[1]
 _SOURCES = (  # those with kernels, or with constants that kernels hold
     "compiler/*.py", "engines/gaussian/*.py", "engines/particles/*.py", "engines/nuts/chain.py",
-    "engines/nuts/correction.py", "engines/nuts/independence.py", "engines/nuts/target.py",
-    "engines/nuts/transition.py", "pymc_form/guide.py", "pymc_form/look_ahead.py", "version.py",
+    "engines/nuts/correction.py", "engines/nuts/independence.py", "engines/nuts/shift.py",
+    "engines/nuts/target.py", "engines/nuts/transition.py", "pymc_form/guide.py", "pymc_form/look_ahead.py",
+    "version.py",
 )  # fmt: skip
 ROOM_FOR_KERNELS = 130  # characters that Numba adds to the folder's path, of the 259 that Windows allows
 _DECORATING = threading.RLock()

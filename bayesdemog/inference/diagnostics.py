@@ -1,8 +1,7 @@
 """Whether a fit can be trusted, in numbers and in plain words."""
 
 import json
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import batched
 from typing import Any
@@ -12,10 +11,10 @@ import pandas as pd
 
 from bayesdemog.description.priors import Draws, joined
 from bayesdemog.engines.state_space import Chains
-from bayesdemog.expression import Array
 from bayesdemog.findings import finding
 from bayesdemog.inference.convergence import convergence
 from bayesdemog.inference.weights import HIGH_K
+from bayesdemog.machine import in_threads
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 _ROWS_A_BLOCK = 200  # each is copied several times
@@ -122,12 +121,12 @@ class Diagnostics:
 
 def mixing(rows: Draws, chains: int, weights: Mapping[str, Any], cores: int = 1) -> pd.DataFrame:
     """Resampling leaves repeats side by side, which lowers the ESS. Nor can that pass the ESS of the `weights`."""
+    blocks = list(batched(rows.values(), _ROWS_A_BLOCK))
 
-    def of_block(some: Sequence[Array]) -> Draws:
-        return convergence(np.stack(some, axis=1).reshape(chains, -1, len(some)))
+    def of_block(_: int, k: int) -> Draws:
+        return convergence(np.stack(blocks[k], axis=1).reshape(chains, -1, len(blocks[k])))
 
-    with ThreadPoolExecutor(cores) as pool:
-        found = joined(list(pool.map(of_block, batched(rows.values(), _ROWS_A_BLOCK))))
+    found = joined(in_threads(cores, of_block, len(blocks)))
     table = pd.DataFrame(found, pd.Index(list(rows), name="parameter"))
     sizes = ["ess_bulk", "ess_tail"]
     table[sizes] = table[sizes].clip(upper=weights.get("weights_ess", np.inf))

@@ -44,7 +44,7 @@ def _most_draws(space: JointSpace, settings: Settings) -> int:
 def until_sound[T: Diagnosed](run: Run, settings: Settings, clock: Clock, diagnosed: Callable[[Chains], T]) -> T:
     """Each round keeps the draws of the rounds before."""
     # Each draw in hand has a smoothed trajectory beside its states.
-    wanted, most = settings.draws, min(POLICY.most_lengthening * settings.draws, _most_draws(run.space, settings) // 4)
+    wanted, most = settings.draws, min(POLICY.most_lengthening * settings.draws, _most_draws(run.space, settings) // 2)
     while True:
         run.extend(wanted)
         was_stopped, chains = run.size < wanted, run.chains()

@@ -7,7 +7,6 @@ import numpy as np
 from bayesdemog.compiler.random import new_streams
 from bayesdemog.description.priors import Draws, count, joined, take
 from bayesdemog.engines.nuts.approximation import Proposal
-from bayesdemog.engines.nuts.correction import Correction
 from bayesdemog.engines.nuts.sampler import Sampler
 from bayesdemog.engines.particles.allotment import Allotment, best_numbers, on_ladder
 from bayesdemog.engines.particles.likelihood import Likelihood
@@ -47,13 +46,12 @@ class Weigher:
         particles = on_ladder(best_numbers(noise)) if number is None else np.full(noise.shape, number)
         needed = particles if parts == 1 else best_numbers(noise.reshape(-1, 1)).reshape(noise.shape)
         needed = needed * self._may_stray  # an exact steering needs no defensive particles
-        each: list[Draws] = [{}] * parts
 
-        def work(_: int, k: int) -> None:
+        def work(_: int, k: int) -> Draws:
             arguments = starts[k], particles[:, k], needed[:, k], streams[:, k].copy()
-            each[k] = self._of_part(k, self.likelihoods[k], own[k], *arguments)
+            return self._of_part(k, self.likelihoods[k], own[k], *arguments)
 
-        in_threads(self.cores, work, parts)
+        each = in_threads(self.cores, work, parts)
         found = {
             "log_estimate": np.stack([x["log_estimate"] for x in each], axis=-1),
             "states": np.concatenate([x["states"] for x in each], axis=2),
@@ -106,44 +104,3 @@ class Weigher:
     def _parameters_of_parts(self, positions: Array) -> list[Array]:
         each = zip(self.proposal.parts, self.proposal.positions_of_parts(positions), strict=True)
         return [own[:, : len(part.space.free)] for part, own in each]
-
-    def _corrections(self, positions: Array, gaps: Array, rng: np.random.Generator, clock: Clock) -> list[Correction]:
-        """Each part's own, which predicts its column of `gaps`."""
-        inputs, sources = self.proposal.inputs_of_corrections(positions), rng.spawn(gaps.shape[1])
-        fitted = [Correction.none()] * len(inputs)
-
-        def work(_: int, k: int) -> None:
-            own, gap = inputs[k], gaps[:, k]
-            if own.shape[1] and np.isfinite(gap).any() and not clock.has_run_out:
-                fitted[k] = Correction.fitted(own[gap < np.inf], gap[gap < np.inf], sources[k])
-
-        in_threads(self.cores, work, len(inputs))
-        return fitted
-
-    def _gaps(self, positions: Array, log_estimates: Array, densities: Array) -> Array:
-        """Each part's log weight, by draw, against its density before any correction."""
-        each = zip(self.proposal.parts, self.proposal.positions_of_parts(positions), strict=True)
-        with np.errstate(invalid="ignore"):
-            return log_estimates + np.column_stack([x.coordinates.log_priors(own) for x, own in each]) - densities
-
-    def predicted_weights(self, sample: Draws, rng: np.random.Generator, clock: Clock) -> Array:
-        """The part of the log weights that a correction could remove. The rest is the filter's noise."""
-        positions, parts = sample["position"], self.proposal.parts
-        own = self.proposal.positions_of_parts(positions)
-        gaps = self._gaps(positions, sample["log_estimate"], sample["uncorrected"])
-        gaps -= np.column_stack([part.correction.at(x) for part, x in zip(parts, own, strict=True)])
-        fitted = self._corrections(positions, gaps, rng, clock)
-        return np.sum([correction.at(x) for correction, x in zip(fitted, own, strict=True)], axis=0)
-
-    def correct(self, training: Draws, rng: np.random.Generator, clock: Clock) -> None:
-        """Give each part a correction from these draws, weighed against the proposal as it now stands."""
-        positions, densities = training["position"], []
-        for part in self.proposal.parts:
-            part.correction = Correction.none()
-        for some in np.array_split(positions, len(positions) // 50):
-            if clock.has_run_out:
-                return
-            densities.append(self.proposal.recorded_at(some).uncorrected)
-        gaps = self._gaps(positions, training["log_estimate"], np.concatenate(densities))
-        for part, correction in zip(self.proposal.parts, self._corrections(positions, gaps, rng, clock), strict=True):
-            part.correction = correction

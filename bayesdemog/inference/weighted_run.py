@@ -18,6 +18,7 @@ from bayesdemog.engines.state_space import Chains
 from bayesdemog.errors import InputError
 from bayesdemog.expression import Array
 from bayesdemog.inference import weights
+from bayesdemog.inference.corrections import Corrector
 from bayesdemog.inference.diagnostics import LEAST_ESS
 from bayesdemog.inference.first_use import load_kernels
 from bayesdemog.inference.obstacles import missed_modes, refuse_a_noisy_filter
@@ -58,6 +59,10 @@ class WeightedRun:
     def size(self) -> int:
         """Proposals in each chain."""
         return count(self.sample) // self.settings.chains if self.sample else 0
+
+    @property
+    def _corrector(self) -> Corrector:
+        return Corrector(self.sampler.approximation, self.settings.cores, self.rng, self.clock)
 
     def warm_up(self) -> None:
         sampler = self.sampler
@@ -162,7 +167,7 @@ class WeightedRun:
         if not self.space.free or (found["passed"] and found["weights_ess"] >= min(POLICY.enough, worthwhile) * size):
             return False
         latest = take(sample, slice(-POLICY.most_training_draws, None))
-        predicted = self.weigher.predicted_weights(latest, self.rng, self.clock)
+        predicted = self._corrector.predicted_weights(latest)
         return weights.effective_size(predicted) < worthwhile * len(predicted)
 
     def _shorten_steps(self, sample: Draws) -> None:
@@ -184,9 +189,7 @@ class WeightedRun:
         # The unweighted draws too, since a reference that is fitted to few distinct ones runs wild beyond them.
         guides = joined([take(sample, slice(None, None, max(count(sample) // POLICY.trial, 1))), chosen])
         sampler.adapt(guides)
-        self.weigher.correct(
-            take(joined(self._training), slice(-POLICY.most_training_draws, None)), self.rng, self.clock
-        )
+        self._corrector.correct(take(joined(self._training), slice(-POLICY.most_training_draws, None)))
         self._allot_particles(chosen)
         with phase("Warming up on a better proposal", self.settings.tune // 6, self.clock) as advance:
             tuned = sampler.draw(max(self.settings.tune // 6, 1), advance, tuning=True)

@@ -4,9 +4,8 @@ One population is one site, which has no name.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from itertools import islice, repeat
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from bayesdemog.evidence.kind import Evidence
 from bayesdemog.evidence.registry import COVARIATES
 from bayesdemog.expression import Array
 from bayesdemog.findings import over_sites
+from bayesdemog.machine import in_threads
 from bayesdemog.problem.dynamics import Dynamics
 from bayesdemog.problem.same_years import Builder, over_the_same_years
 from bayesdemog.problem.site_parameters import SiteParameters
@@ -260,9 +260,11 @@ class Problem:
 
     def quantities(self, sampled: Chains, rng: np.random.Generator, cores: int = 1) -> Draws:
         states, sources = self.states_of_parts(sampled.draws, sampled.states), rng.spawn(len(self.sites))
-        with ThreadPoolExecutor(cores) as pool:
-            by_site = pool.map(self._quantities_at, self.sites, repeat(sampled), states, sources)
-            each = dict(zip(self.sites, by_site, strict=True))
+        names = list(self.sites)
+        by_site = in_threads(
+            cores, lambda _, k: self._quantities_at(names[k], sampled, states[k], sources[k]), len(names)
+        )
+        each = dict(zip(names, by_site, strict=True))
         found = self.of_totals(sampled.draws, each) | self.totals.numbers(each)
         if self.common:
             known = self.common_draws(sampled.draws)

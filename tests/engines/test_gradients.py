@@ -8,6 +8,7 @@ import bayesdemog as bd
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.nuts.approximation import Approximation
 from bayesdemog.engines.nuts.correction import Correction
+from bayesdemog.engines.nuts.shift import Shift
 from tests.support import CASES, altered, two_classes
 
 MODELS = {
@@ -64,6 +65,9 @@ def test_the_proposal_has_the_gradient_of_its_density(name):
     mean = approximation.trajectories(near) + rng.normal(0, 0.01, (30, *space.guess.shape))
     approximation.follow({"position": near, "mean": mean, "converged": np.ones((30, 1), bool)})
     approximation.correction = Correction(rng.normal(size=(3, len(space.free))), *rng.normal(size=(2, 3)))
+    free, bounds = len(space.free), near[0][:, None] + [-0.05, 0.03]
+    steps = rng.normal(0, 0.02, len(mode)), rng.normal(0, 0.02, (free, free))
+    approximation.shift = Shift(*steps, np.full(len(mode), 0.1), bounds)
     assert_gradient(approximation.density(), near[0], rng)
 
 

@@ -13,6 +13,7 @@ from bayesdemog.engines.joint_space import JointSpace
 from bayesdemog.engines.nuts.correction import BOUND, Correction
 from bayesdemog.engines.nuts.independence import Mixture, draw_place, log_mixture
 from bayesdemog.engines.nuts.sampler import Sampler
+from bayesdemog.engines.nuts.shift import Shift
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.evidence.families import Lognormal
 from bayesdemog.evidence.terms import SIGNAL, Term
@@ -81,6 +82,30 @@ def test_a_far_reference_makes_no_false_mode(case_fit):
         for draws in (usual | {name: np.full(50, value) for name, value in far.items()}, usual)
     )
     assert max(there) < np.median(here)
+
+
+def test_a_shift_finds_the_bias_of_a_likelihood_on_a_curved_ridge():
+    rng = np.random.default_rng(0)
+    along, across = rng.normal(size=(2, 2000))
+    x = np.column_stack([along, along**2 + 0.05 * across])
+
+    def density(x):
+        return -0.5 * x[:, 0] ** 2 - 0.5 * ((x[:, 1] - x[:, 0] ** 2) / 0.05) ** 2
+
+    gradients = np.column_stack([-along + 2 * along * across / 0.05, -across / 0.05])
+    truth = density(x + np.outer(1 + 0.5 * along, [0, 0.004]))
+    seen = truth - density(x) + rng.normal(0, 0.05, 2000)
+    shift = Shift.fitted(x, gradients, seen, np.tile([-np.inf, np.inf], (2, 1)), 2)
+    assert np.std(truth - density(shift.at(x))) < 0.2 * np.std(truth - density(x))
+
+
+def test_a_shift_stays_within_its_bounds_and_its_reach():
+    rng, bounds = np.random.default_rng(0), np.array([[0, 1], [0, np.inf], [-np.inf, np.inf]])
+    x = np.column_stack([rng.beta(0.3, 0.3, 500), rng.lognormal(0, 3, 500), rng.normal(0, 100, 500)])
+    for _ in range(10):
+        moved = Shift(rng.normal(size=3), rng.normal(size=(2, 2)), np.full(3, 0.5), bounds).at(x)
+        assert (moved != x).mean() > 0.99 and np.abs(moved - x).max() <= 0.5 + 1e-9
+        assert (moved >= bounds[:, 0] - 1e-15).all() and (moved <= bounds[:, 1] + 1e-15).all()
 
 
 def test_the_correction_learns_the_mean_weight_and_not_the_mean_of_its_logarithm():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bayesdemog.description.priors import take
+from bayesdemog.inference.corrections import Corrector
 from tests.support import dynamics_of, two_classes, warmed_up
 
 
@@ -32,6 +33,6 @@ def test_an_error_that_follows_a_parameter_is_worth_a_step_and_as_much_noise_is_
 def test_a_tail_that_outlasts_a_step_waits_for_as_many_draws_as_were_discarded(run, monkeypatch):
     heavy = with_errors(run.sample, np.random.default_rng(1).exponential(1.2, len(run.sample["position"])))
     monkeypatch.setattr(run, "_discarded", 1000)
-    monkeypatch.setattr(run.weigher, "predicted_weights", lambda *_: np.zeros(100))  # so that the tail alone decides
+    monkeypatch.setattr(Corrector, "predicted_weights", lambda *_: np.zeros(100))  # so that the tail alone decides
     assert not run._is_worth_a_step(take(heavy, slice(600)), 1)
     assert run._is_worth_a_step(heavy, 1)

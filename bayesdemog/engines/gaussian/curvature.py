@@ -6,32 +6,17 @@ For one population that is small. Over many sites it adds up, and would draw the
 import numpy as np
 
 from bayesdemog import expression as ex
-from bayesdemog.engines.gaussian.model import Gaussian
+from bayesdemog.engines.gaussian.kalman import smoothed_variances
+from bayesdemog.engines.gaussian.model import P0, Gaussian
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ZERO, Array, Expr
 
 
-def _smoothed_variances(m: Gaussian) -> Array:
-    """By year and state, after the filter (Rauch, Tung and Striebel 1965)."""
-    years, size = m.covariance.shape[:2]
-    step, noise = np.zeros((2, years, size, size))
-    for matrix, cells in ((step, m.cells[: m.starts[size]]), (noise, m.cells[m.starts[-3] : m.starts[-2]])):
-        matrix[:, cells[:, 0], cells[:, 1]] = m.values[cells[:, 2], :years].T
-    covariance = m.covariance[:, :, :size].copy()
-    predicted = step @ covariance @ step.mT + noise + np.tril(noise, -1).mT
-    gains = covariance @ step.mT @ np.linalg.pinv(predicted, hermitian=True)
-    for t in reversed(range(years - 1)):
-        covariance[t] += gains[t] @ (covariance[t + 1] - predicted[t]) @ gains[t].T
-    return np.diagonal(covariance, axis1=1, axis2=2)
-
-
 def factor_precisions(space: StateSpace, m: Gaussian) -> Array:
     """By factor and year, after the filter: the precision that the data add to that of its prior."""
-    factors, opening = space.guess.shape[1] - space.log_counts, m.cells[m.starts[-2] :]
-    prior = np.zeros((space.guess.shape[1], 1))
-    prior[opening[:, 0], 0] = m.values[opening[:, 2], 0]
-    left = np.maximum(_smoothed_variances(m).T[:factors], 1e-12)
-    return np.fmax(1 / left - 1 / np.maximum(prior[:factors], 1e-12), 0)
+    factors = space.guess.shape[1] - space.log_counts
+    prior, left = np.diagonal(m.dense(P0)[0])[:factors, None], smoothed_variances(m).T[:factors]
+    return np.fmax(1 / np.maximum(left, 1e-12) - 1 / np.maximum(prior, 1e-12), 0)
 
 
 def curvature(space: StateSpace, precisions: Array) -> tuple[dict[int, Expr], dict[str, Array]]:

@@ -34,7 +34,9 @@ from bayesdemog.engines.gaussian.model import (
     SURPRISE,
     VARIANCE,
     C,
+    F,
     Gaussian,
+    Q,
     R,
     Y,
     add_line,
@@ -117,6 +119,16 @@ def smooth_means(m: Gaussian) -> None:
                 u = m.by_term[INNOVATION, t, k] / m.by_term[VARIANCE, t, k] - dot(m.gain[t, k], own)
                 m.by_term[SURPRISE, t, k] = u
                 add_line(own, u, m, size + k, t)
+
+
+def smoothed_variances(m: Gaussian) -> Array:
+    """By year and state, after the filter (Rauch, Tung and Striebel 1965)."""
+    step, covariance = m.dense(F), m.covariance[:, :, : m.covariance.shape[1]].copy()
+    predicted = step @ covariance @ step.mT + m.dense(Q)
+    gains = covariance @ step.mT @ np.linalg.pinv(predicted, hermitian=True)
+    for t in reversed(range(len(step) - 1)):
+        covariance[t] += gains[t] @ (covariance[t + 1] - predicted[t]) @ gains[t].T
+    return np.diagonal(covariance, axis1=1, axis2=2)
 
 
 @leaf

@@ -60,6 +60,14 @@ class Gaussian(NamedTuple):
             padded_zeros(_MATRICES, by_state.shape[2], size),
         )  # type: ignore[call-arg]
 
+    def dense(self, kind: int) -> Array:
+        """F, Q or P0 in full, by year."""
+        years, size = self.covariance.shape[:2]
+        first, stop = {F: (0, size), Q: (-3, -2), P0: (-2, -1)}[kind]
+        cells, matrix = self.cells[self.starts[first] : self.starts[stop]], np.zeros((years, size, size))
+        matrix[:, cells[:, 0], cells[:, 1]] = self.values[cells[:, 2], :years].T
+        return matrix if kind == F else matrix + np.tril(matrix, -1).mT
+
     def on(self, values: Array) -> "Gaussian":
         """Those of another copy of the tape, with working memory of its own."""
         results = {

@@ -17,6 +17,7 @@ from bayesdemog.engines.gaussian.linearised import Reference, linearise
 from bayesdemog.engines.gaussian.smoothing import settle
 from bayesdemog.engines.nuts.chain import Chain, Moves, Record, run_chain
 from bayesdemog.engines.nuts.correction import Correction
+from bayesdemog.engines.nuts.shift import Shift
 from bayesdemog.engines.nuts.target import Part, PartMap, Target, log_density
 from bayesdemog.engines.state_space import StateSpace
 from bayesdemog.expression import ZERO, Array
@@ -90,7 +91,9 @@ class Proposal(ABC):
 
     def target(self, is_apart: bool = False) -> Target:
         """If it `is_apart`, it has working memory of its own, for another thread."""
-        parts = [Part(x.system.fresh() if is_apart else x.system, x.reference, x.correction) for x in self.parts]
+        parts = [
+            Part(x.system.fresh() if is_apart else x.system, x.reference, x.shift, x.correction) for x in self.parts
+        ]
         return Target.of(parts, self.part_map._replace(tape=self.part_map.tape.fresh()) if is_apart else self.part_map)
 
     def density(self) -> Callable[[Array], tuple[float, Array]]:
@@ -117,7 +120,9 @@ class Proposal(ABC):
     def recorded_at(self, positions: Array) -> Record:
         size, found = positions.shape[1], self.record((len(positions),))
         chain, held = Chain(padded_zeros(size), np.zeros(1, np.uint64), np.zeros(1)), np.ascontiguousarray(positions)
-        run_chain(*self.target(), chain, Moves.of(padded_zeros(0, size), 0), -1, np.arange(size), held, found)
+        run_chain(
+            *self.target(is_apart=True), chain, Moves.of(padded_zeros(0, size), 0), -1, np.arange(size), held, found
+        )
         return found
 
     def climb(self, position: Array, moving: Array, stop: Callable[[], bool], rounds: int = 20) -> float:
@@ -174,7 +179,7 @@ class Approximation(Proposal):
         if measured is None and each is coordinate:
             measured = np.zeros((2, len(space.year_effects), space.years))
         self.space, self.coordinates = space, Coordinates(space, each, measured)
-        self.system, self.correction = linearise(space, self.coordinates), Correction.none()
+        self.system, self.shift, self.correction = linearise(space, self.coordinates), Shift.none(), Correction.none()
         self.part_map = PartMap.of(
             self.coordinates, space.years, [(self.coordinates.symbols, self.coordinates.yearly)], ZERO
         )
@@ -265,7 +270,7 @@ class Approximation(Proposal):
         positions, trajectories = (drawn[name][drawn["converged"][:, 0]] for name in ("position", "mean"))
         if len(positions) < 10:
             return
-        features, former = self.coordinates.features_at(positions), self.reference.slopes
+        features, former = self.coordinates.features_at(self.shift.at(positions)), self.reference.slopes
         values = trajectories - former[0] - np.tensordot(features, former[1:], 1)
         centre, spread = features.mean(axis=0), features.std(axis=0) + 1e-9
         scaled, own = (features - centre) / spread, np.arange(len(centre)) < len(self.space.free)

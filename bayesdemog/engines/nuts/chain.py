@@ -16,6 +16,7 @@ from bayesdemog.engines.gaussian.linearised import linearise_at
 from bayesdemog.engines.gaussian.matrices import set_scaled
 from bayesdemog.engines.gaussian.smoothing import settle
 from bayesdemog.engines.nuts.independence import Mixture, draw_place, log_mixture
+from bayesdemog.engines.nuts.shift import move
 from bayesdemog.engines.nuts.target import PartMap, Target, log_density, positions_of_parts, summed_over_years
 from bayesdemog.engines.nuts.transition import DENSITY, ENERGY, SLOPED, Statistics, copy_point, transition
 from bayesdemog.expression import Array
@@ -72,7 +73,8 @@ def _excess_over_cap(target: Target, position: Array, mean: Array, parts: Array)
     """Each part has a cap of its own. Fills `mean`, and the rows `converged` and `uncorrected` of `parts`."""
     values, starts, excess, column = positions_of_parts(target.part_map, position), target.part_map.starts, 0.0, 0
     for k in range(len(target.parts)):
-        (system, reference, _), own = target.parts[k], values[starts[k] : starts[k + 1]]
+        (system, reference, shift, _), own = target.parts[k], values[starts[k] : starts[k + 1]]
+        move(shift, own, np.empty((2, len(own))))
         trajectory = linearise_at(system, reference, own)
         log_likelihood = kalman_filter(system.model)
         density = log_likelihood + summed_over_years(system.tape, system.log_prior)

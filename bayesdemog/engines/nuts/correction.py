@@ -17,6 +17,11 @@ _RESTRAINT = 4.0  # the precision of a normal prior on each coefficient
 _LINEAR_BEYOND = 2.0  # so that one lucky run of the filter cannot decide the fit
 
 
+def floored(log_weights: Array) -> Array:
+    """About their median. Those far below it count for nothing, however far."""
+    return np.maximum(log_weights - np.median(log_weights[np.isfinite(log_weights)]), -2 * BOUND)
+
+
 class Correction(NamedTuple):
     """BOUND × tanh(Σ heights × tanh(weights · position + biases)): a neural network with one hidden layer."""
 
@@ -37,7 +42,7 @@ class Correction(NamedTuple):
         """By gamma regression, whose target is ln E[weight]; least squares would give E[ln weight]."""
         centre, spread = positions.mean(axis=0), positions.std(axis=0) + 1e-9
         x = np.column_stack([(positions - centre) / spread, np.ones(len(positions))])
-        y = np.maximum(log_weights - np.median(log_weights[np.isfinite(log_weights)]), -2 * BOUND)
+        y = floored(log_weights)
 
         def unpacked(flat: Array) -> tuple[Array, Array, float]:
             return flat[: -_UNITS - 1].reshape(_UNITS, -1), flat[-_UNITS - 1 : -1], flat[-1]

@@ -27,6 +27,7 @@ from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian import kalman
 from bayesdemog.engines.gaussian.linearised import Reference, System, begin_gradient, linearise_at, pull_back
 from bayesdemog.engines.nuts.correction import BOUND, Correction
+from bayesdemog.engines.nuts.shift import Shift, move, move_back
 from bayesdemog.expression import Array, Expr
 
 type Inputs = tuple[Sequence[Expr], Sequence[Expr]]  # a part's position: single numbers, then those with one a year
@@ -35,6 +36,7 @@ type Inputs = tuple[Sequence[Expr], Sequence[Expr]]  # a part's position: single
 class Part(NamedTuple):
     system: System
     reference: Reference
+    shift: Shift
     correction: Correction
 
 
@@ -130,14 +132,17 @@ def _corrected(correction: Correction, position: Array, slopes: Array) -> float:
 
 @inlined
 def _density_of_part(part: Part, position: Array, with_gradient: bool) -> tuple[float, Array]:
-    system, reference, correction = part
-    linearise_at(system, reference, position)
+    system, reference, shift, correction = part
+    moved, derivatives = position.copy(), np.empty((2, len(position)))
+    move(shift, moved, derivatives)
+    linearise_at(system, reference, moved)
     total = kalman.kalman_filter(system.model) + summed_over_years(system.tape, system.log_prior)
     if with_gradient:
         kalman.smooth_means(system.model)
         begin_gradient(system, 1.0)
         kalman.add_gradient(system.model, system.tape.adjoints, system.loadings_move)
     slopes = pull_back(system, reference) if with_gradient else np.zeros(len(position))
+    move_back(shift, slopes, derivatives)
     return total + _corrected(correction, position, slopes), slopes
 
 
