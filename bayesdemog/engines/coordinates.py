@@ -25,7 +25,6 @@ class Coordinate:
     log_prior: Expr  # of the position
     feature: Expr  # the scale on which hidden states respond to it most nearly linearly
     inverse: Callable[[Any], Any]
-    bounds: tuple[float, float] = (-inf, inf)  # of the position
 
 
 def _inverse_softplus(x: Any) -> Any:
@@ -82,7 +81,7 @@ def own_value(parameter: Parameter) -> Coordinate:
     assert parameter.prior is not None
     (lower, upper), x = parameter.prior.bounds, ex.symbol(f"position of {parameter.name}")
     link = ex.logit((x - lower) / (upper - lower)) if upper < inf else ex.log(x - lower)
-    return Coordinate(x, x, ZERO, link if _is_rate(parameter) else x, np.asarray, (lower, upper))
+    return Coordinate(x, x, ZERO, link if _is_rate(parameter) else x, np.asarray)
 
 
 class Coordinates:
@@ -157,11 +156,6 @@ class Coordinates:
     def yearly_share_of_prior(self) -> Expr:
         """Its sum over the years is the log prior of a position."""
         return self.log_prior / self._years * ex.EVERY_YEAR + self.yearly_log_prior
-
-    @property
-    def bounds(self) -> Array:
-        """Of each number in a position."""
-        return np.reshape([c.bounds for c in self._each] + [(-inf, inf)] * len(self.yearly) * self._years, (-1, 2))
 
     def _calm(self, positions: Array) -> Array:
         return np.pad(positions, ((0, 0), (0, len(self.yearly) * self._years)))

@@ -59,11 +59,11 @@ class Corrector:
         def work(_: int, k: int) -> Shift:
             if self.clock.has_run_out:
                 return Shift.none()
-            part, (densities, gradients) = parts[k], parts[k].densities(each[k], 1, True)
+            densities, gradients = parts[k].densities(each[k], 1, True)
             if not (rows := np.isfinite(densities + log_weights[:, k])).any():
                 return Shift.none()
-            known = each[k][rows], gradients[rows], floored(log_weights[rows, k])
-            return Shift.fitted(*known, part.coordinates.bounds, len(part.space.free))
+            bounds = np.reshape([x.prior.bounds for x in parts[k].space.free if x.prior], (-1, 2))
+            return Shift.fitted(each[k][rows], gradients[rows], floored(log_weights[rows, k]), bounds)
 
         return in_threads(self.cores, work, len(parts))
 
@@ -91,8 +91,9 @@ class Corrector:
         for part in parts:
             part.shift, part.correction = Shift.none(), Correction.none()
         left = self._uncorrected(training)
-        # A shift is fitted to first order, so it cannot tell how to reach a posterior that lies far from these draws.
-        if _spread(left.sum(axis=1)) < BOUND:
+        # A shift is fitted to first order. So it suits the small errors of many parts, and no posterior that lies far
+        # from these draws. A part that is alone has no error to add up, and its wide posterior defeats a linear shift.
+        if len(parts) > 1 and _spread(left.sum(axis=1)) < BOUND:
             left = self._shift(training, left)
         for part, correction in zip(parts, self._corrections(positions, left), strict=True):
             part.correction = correction

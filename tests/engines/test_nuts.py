@@ -95,7 +95,7 @@ def test_a_shift_finds_the_bias_of_a_likelihood_on_a_curved_ridge():
     gradients = np.column_stack([-along + 2 * along * across / 0.05, -across / 0.05])
     truth = density(x + np.outer(1 + 0.5 * along, [0, 0.004]))
     seen = truth - density(x) + rng.normal(0, 0.05, 2000)
-    shift = Shift.fitted(x, gradients, seen, np.tile([-np.inf, np.inf], (2, 1)), 2)
+    shift = Shift.fitted(x, gradients, seen, np.tile([-np.inf, np.inf], (2, 1)))
     assert np.std(truth - density(shift.at(x))) < 0.2 * np.std(truth - density(x))
 
 

@@ -29,10 +29,13 @@ class Shift(NamedTuple):
         return cls(np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.zeros((0, 2)))
 
     @classmethod
-    def fitted(cls, positions: Array, gradients: Array, log_weights: Array, bounds: Array, parameters: int) -> "Shift":
-        """To first order, by ridge regression on the `gradients` of the approximate density."""
+    def fitted(cls, positions: Array, gradients: Array, log_weights: Array, bounds: Array) -> "Shift":
+        """To first order, by ridge regression on the `gradients` of the approximate density.
+
+        `bounds` are those of the parameters, which come before the year effects.
+        """
         draws, size = positions.shape
-        sloped = parameters if _DRAWS_A_SLOPE * parameters**2 <= draws else 0
+        sloped = len(bounds) if _DRAWS_A_SLOPE * len(bounds) ** 2 <= draws else 0
         centre = positions[:, :sloped].mean(axis=0)
         products = gradients[:, :sloped, None] * (positions[:, None, :sloped] - centre)
         x = np.hstack([gradients, products.reshape(draws, -1)])
@@ -42,7 +45,8 @@ class Shift(NamedTuple):
         found = np.linalg.solve(x.T @ x + len(scale) * np.eye(len(scale)), x.T @ log_weights) / scale
         offsets, slopes = found[:size], found[size:].reshape(sloped, sloped)
         offsets[:sloped] -= slopes @ centre
-        return cls(offsets, slopes, _REACH * positions.std(axis=0) + 1e-9, np.ascontiguousarray(bounds))
+        bounds = np.vstack([bounds, np.tile([-np.inf, np.inf], (size - len(bounds), 1))])
+        return cls(offsets, slopes, _REACH * positions.std(axis=0) + 1e-9, bounds)
 
     def at(self, positions: Array) -> Array:
         moved, derivatives = np.array(positions, order="C"), np.zeros((2, positions.shape[1]))
