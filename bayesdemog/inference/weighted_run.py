@@ -91,9 +91,8 @@ class WeightedRun:
                     return
                 parts.append(self._weighed(take(drawn, slice(start, start + block))))
                 advance(count(parts[-1]))
-        # So few draws cannot show how little a step would gain, and none are lost by taking it now.
-        weighed, size = joined(parts), count(drawn)
-        if size >= LEAST_ESS and weights.effective_size(weighed["log_weight"]) < POLICY.enough * size:
+        weighed = joined(parts)
+        if self._is_worth_a_step(weighed, min(count(weighed) / (self.settings.draws * self.settings.chains), 1)):
             self._bridge(weighed)
 
     def _keep_warm_up(self, drawn: Draws) -> None:
@@ -161,6 +160,10 @@ class WeightedRun:
         # A tail that outlasts a step is left until as many draws as all before can show more of it.
         has_a_tail = not found["passed"] or found["weights_ess"] < LEAST_ESS * share_drawn
         if has_a_tail and size >= self._discarded:
+            return True
+        # No one site shows what their shifts gain together, so those are taken on trust while few draws are lost.
+        is_early = steps < POLICY.steps_on_trust and size < POLICY.trial + self.settings.chains
+        if is_early and not self.space.is_one_space and found["weights_ess"] < POLICY.enough * size:
             return True
         # More must be gained for each step already taken, and the more draws would become warm-up.
         worthwhile = POLICY.worthwhile ** (1 + steps) * min(POLICY.trial / size, 1) ** 0.2
