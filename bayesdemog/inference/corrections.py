@@ -92,7 +92,7 @@ class Corrector:
             part.shift, part.correction = Shift.none(), Correction.none()
         left = self._uncorrected(training)
         # A shift is fitted to first order. So it suits the small errors of many parts, and no posterior that lies far
-        # from these draws. A part that is alone has no error to add up, and its wide posterior defeats a linear shift.
+        # from these draws. A part that is alone has no errors to add up, and a posterior too wide for a linear shift.
         if len(parts) > 1 and _spread(left.sum(axis=1)) < BOUND:
             left = self._shift(training, left)
         for part, correction in zip(parts, self._corrections(positions, left), strict=True):

@@ -5,7 +5,11 @@ import pytest
 
 from bayesdemog.description.priors import take
 from bayesdemog.inference.corrections import Corrector
-from tests.support import dynamics_of, two_classes, warmed_up
+from bayesdemog.inference.settings import Settings
+from bayesdemog.inference.weighted_run import WeightedRun
+from bayesdemog.progress import Clock
+from tests.benchmarks.hard_models import structured_sites
+from tests.support import dynamics_of, problem_of, two_classes, warmed_up
 
 
 @pytest.fixture(scope="module")
@@ -36,3 +40,17 @@ def test_a_tail_that_outlasts_a_step_waits_for_as_many_draws_as_were_discarded(r
     monkeypatch.setattr(Corrector, "predicted_weights", lambda *_: np.zeros(100))  # so that the tail alone decides
     assert not run._is_worth_a_step(take(heavy, slice(600)), 1)
     assert run._is_worth_a_step(heavy, 1)
+
+
+@pytest.mark.long
+def test_a_step_evens_the_weights_of_many_sites():
+    model, tables = structured_sites(20, 1)
+    settings, rng = Settings(cores=2), np.random.default_rng(1)
+    run = WeightedRun(problem_of(model, **tables).joint, settings, Clock(1e6), rng, {})
+    run.sampler.find_start(lambda _: None)
+    run.sampler.warm_up(200, lambda _: None)
+    drawn = [run.sampler.draw(200, lambda _: None) for _ in range(2)]
+    training, fresh = (x | run.weigher.estimates(x, rng, 128) for x in drawn)
+    run._corrector.correct(training)
+    after = fresh["log_posterior"] - run.sampler.approximation.recorded_at(fresh["position"]).lp
+    assert after.var() < 0.6 * fresh["log_weight"].var()
