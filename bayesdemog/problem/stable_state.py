@@ -14,6 +14,7 @@ from bayesdemog.engines.state_space import Ridge
 from bayesdemog.expression import ZERO, Array, Expr
 
 _GROWTH = ex.symbol("observed growth")
+_LEAST = 1e-30  # entrants to a class, for each recruit: above zero, and below any product of real survivals
 _VAGUE = 4  # the ratio of the ends of a prior's 95% range
 _COUNTING_ERROR, _DEMOGRAPHIC_VARIANCE = 0.15, 0.3  # usual ones: the width need only be roughly right
 
@@ -43,7 +44,7 @@ def _filled(vitals: Vitals, births: list[Expr], growth: ex.Term) -> list[Expr]:
         for j, born in enumerate(births):
             entering = born + ex.total(x * shares[k] for (i, k), x in survival.items() if i == j != k)
             # A class that empties more slowly than the population shrinks has no stable share, only a large one.
-            shares[j] = (entering + 1e-6) / (ex.softplus(50 * (growth - survival.get((j, j), ZERO))) / 50 + 0.01)
+            shares[j] = (entering + _LEAST) / (ex.softplus(50 * (growth - survival.get((j, j), ZERO))) / 50 + 0.01)
     return shares
 
 

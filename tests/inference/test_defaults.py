@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog import expression as ex
 from bayesdemog.checks import refits
 from bayesdemog.engines.coordinates import Coordinates
 from bayesdemog.engines.gaussian.smoothing import settle
@@ -54,6 +55,17 @@ def test_the_first_years_total_is_as_uncertain_for_many_classes_as_for_one(size)
     assert stats.spearmanr(start.draws["rate[s]"], start.counts[:, -1] / (start.counts.sum(axis=1) + 1))[0] > 0.6
     former = altered(model, initial={"log_sd": 0.5})
     assert former._definition.dynamics(problem.data).first_year.shared == ()
+
+
+@pytest.mark.parametrize("survival", [0.5, 0.02])
+def test_the_first_years_classes_have_their_stable_shares_however_few_reach_the_last(survival):
+    cycle = bd.LifeCycle.leslie(["s_young"] * 5 + ["s_adult"], [0] * 5 + ["f"])
+    rates = {"s_young": survival, "s_adult": 0.6, "f": 1}
+    model = bd.StructuredModel(cycle, rates=rates, observation={"counted": [cycle.classes[-1]]})
+    prior = dynamics_of(model, census=series([1000] * 5)).first_year
+    medians = np.exp([ex.evaluate(mean, {f"rate[{name}]": x for name, x in rates.items()}) for mean in prior.means])
+    # A steady 1,000 adults lose 400 a year, which the survivors of the class below make good.
+    assert np.log(medians[:-1]) == pytest.approx(np.log(400 / survival ** np.arange(5, 0, -1)), abs=0.1)
 
 
 def test_exact_totals_of_whole_animals_match_the_forward_algorithm():
