@@ -76,7 +76,7 @@ class WeightedRun:
             last = sampler.warm_up(self.settings.tune, advance)
         self._before = last["position"]
         self._allot_particles(last)
-        if not self.space.is_one_space:
+        if self._corrector.may_shift:
             self._learn_from_warm_up(last)
         if self.clock.has_run_out:
             self._keep_warm_up(last)
@@ -92,7 +92,7 @@ class WeightedRun:
                 parts.append(self._weighed(take(drawn, slice(start, start + block))))
                 advance(count(parts[-1]))
         weighed = joined(parts)
-        if self._is_worth_a_step(weighed, min(count(weighed) / (self.settings.draws * self.settings.chains), 1)):
+        if self._is_worth_a_step(weighed):
             self._bridge(weighed)
 
     def _keep_warm_up(self, drawn: Draws) -> None:
@@ -147,23 +147,24 @@ class WeightedRun:
         """What to change before drawing afresh, if anything."""
         if self.sample["diverging"].any() and self._shortenings < POLICY.most_halvings:
             return self._shorten_steps
-        return self._bridge if self._is_worth_a_step(self.sample, min(self.size / self.settings.draws, 1)) else None
+        return self._bridge if self._is_worth_a_step(self.sample) else None
 
-    def _is_worth_a_step(self, sample: Draws, share_drawn: float) -> bool:
+    def _is_worth_a_step(self, sample: Draws) -> bool:
         size, steps = count(sample), len(self._training)
         if size < LEAST_ESS or steps == POLICY.most_bridge_steps:
             return False
         # Each draw's share of the weight will fall as the chains reach their length.
-        found = weights.judged(sample["log_weight"], LEAST_ESS * share_drawn)
+        least = LEAST_ESS * min(size / (self.settings.draws * self.settings.chains), 1)
+        found = weights.judged(sample["log_weight"], least)
         if not found["weights_ess"]:  # one step brings more particles; after that the data are impossible
             return not steps
         # A tail that outlasts a step is left until as many draws as all before can show more of it.
-        has_a_tail = not found["passed"] or found["weights_ess"] < LEAST_ESS * share_drawn
+        has_a_tail = not found["passed"] or found["weights_ess"] < least
         if has_a_tail and size >= self._discarded:
             return True
         # No one site shows what their shifts gain together, so those are taken on trust while few draws are lost.
         is_early = steps < POLICY.steps_on_trust and size < POLICY.trial + self.settings.chains
-        if is_early and not self.space.is_one_space and found["weights_ess"] < POLICY.enough * size:
+        if is_early and self._corrector.may_shift and found["weights_ess"] < POLICY.enough * size:
             return True
         # More must be gained for each step already taken, and the more draws would become warm-up.
         worthwhile = POLICY.worthwhile ** (1 + steps) * min(POLICY.trial / size, 1) ** 0.2

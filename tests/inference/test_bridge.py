@@ -30,16 +30,16 @@ def with_errors(sample, errors):
 def test_an_error_that_follows_a_parameter_is_worth_a_step_and_as_much_noise_is_not(run):
     first = run.sample["position"][:, 0]
     along = 1.5 * np.sign(first - np.median(first))  # which leaves 55% of the draws effective
-    assert run._is_worth_a_step(with_errors(run.sample, along), 1)
-    assert not run._is_worth_a_step(with_errors(run.sample, np.random.default_rng(1).permutation(along)), 1)
+    assert run._is_worth_a_step(with_errors(run.sample, along))
+    assert not run._is_worth_a_step(with_errors(run.sample, np.random.default_rng(1).permutation(along)))
 
 
 def test_a_tail_that_outlasts_a_step_waits_for_as_many_draws_as_were_discarded(run, monkeypatch):
     heavy = with_errors(run.sample, np.random.default_rng(1).exponential(1.2, len(run.sample["position"])))
     monkeypatch.setattr(run, "_discarded", 1000)
     monkeypatch.setattr(Corrector, "predicted_weights", lambda *_: np.zeros(100))  # so that the tail alone decides
-    assert not run._is_worth_a_step(take(heavy, slice(600)), 1)
-    assert run._is_worth_a_step(heavy, 1)
+    assert not run._is_worth_a_step(take(heavy, slice(600)))
+    assert run._is_worth_a_step(heavy)
 
 
 @pytest.mark.long

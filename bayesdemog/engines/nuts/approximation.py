@@ -76,9 +76,10 @@ class Proposal(ABC):
         """That place in new coordinates, if those of the mode would not do for the bulk of the posterior."""
         return None
 
-    def inputs_of_corrections(self, positions: Array) -> list[Array]:
-        """By part, the first numbers of its position."""
-        return [positions[:, : len(self.space.free)]]
+    @property
+    def corrected_numbers(self) -> int:
+        """How many of the first numbers in a part's position its correction may depend on."""
+        return len(self.space.free)
 
     def split(self, states: Array) -> list[Array]:
         """The filters' states, by part."""

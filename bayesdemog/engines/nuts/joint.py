@@ -129,9 +129,10 @@ class JointApproximation(Proposal):
         values = np.array([positions_of_parts(self.part_map, x) for x in np.ascontiguousarray(positions)])
         return [np.ascontiguousarray(x) for x in np.split(values, self.part_map.starts[1:-1], axis=1)]
 
-    def inputs_of_corrections(self, positions: Array) -> list[Array]:
+    @property
+    def corrected_numbers(self) -> int:
         """The year effects too: an error that goes with a common one adds up over the sites."""
-        return self.positions_of_parts(positions)
+        return max(len(part.coordinates.start) for part in self._parts)
 
     def draws(self, positions: Array) -> Draws:
         names = [*(parameter.name for parameter in self.joint.parameters), *self.joint.pooled]
