@@ -28,7 +28,7 @@ def _out_of_order(table: pd.DataFrame) -> dict[Any, int]:
     return found
 
 
-def _ends(years: np.ndarray) -> dict[int, int]:
+def lone_years(years: np.ndarray) -> dict[int, int]:
     """The one or two years at either end that stand alone, each with its distance from the rest."""
     lone: dict[int, int] = {}
     for ordered in (years, years[::-1]) if len(years) > 4 else ():
@@ -84,7 +84,7 @@ def check_years(
     if not tables:
         return []
     warnings, everything = list[str](), np.concatenate([table["year"] for table in tables.values()])
-    lone, census = (_ends(np.unique(everything)), tables.get("census")) if is_whole else ({}, None)
+    lone, census = (lone_years(np.unique(everything)), tables.get("census")) if is_whole else ({}, None)
     for name, table in tables.items():
         listed = options.get(name, {}).get("lone_years", [])
         meant = {

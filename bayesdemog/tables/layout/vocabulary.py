@@ -47,8 +47,8 @@ GROUPINGS = ("site", "sites", "sex", "population", "location", "colony", "region
 
 
 def header_key(header: Any) -> str:
-    """A header without a bracketed unit: "Count (pairs)" is a count."""
-    return folded(re.sub(r"(?<=\w)\s*[(\[].*[)\]]$", "", label(header)).lstrip("# ").split("COV:")[-1])
+    """A header without a bracketed unit: "Count (pairs)" is a count. What follows E-SURGE's "S:" is a label."""
+    return folded(re.sub(r"(?<=\w)\s*[(\[].*[)\]]$|(?<=^S:).*", "", label(header)).lstrip("# ").split("COV:")[-1])
 
 
 def _vocabulary(text: str) -> frozenset[str]:
@@ -127,8 +127,10 @@ TRIALS = _vocabulary("broods nests clutches litters pairs females mothers hens a
 GATHERINGS = TRIALS | _vocabulary("colonies groups packs flocks herds leks fledged occupied")
 FATES = _vocabulary("survival surv survive survives")
 DEATHS = _vocabulary("died dead deaths mortalities")
+DETECTED = _vocabulary("seen detected detection det observed encountered encounter present sighted")
+UNMARKED = _vocabulary("unknown unk unread unmarked unringed unbanded untagged")
 CENSORED = _vocabulary("censored censor lost")
-_TAXA = _vocabulary("species sp spp taxon binomial scientific vernacular aou art espèce")
+_TAXA = _vocabulary("species sp spp taxon binomial scientific vernacular commonname aou art espèce")
 _QUALIFIERS = _vocabulary("mean average avg total annual index n no num number of in c m h air sea water")
 _LOGARITHM = re.compile(
     r"\b(?P<word>natural log(?:arithm)?|log(?:arithm)?(?: base)? (?:10|2|e)\b|log 1 p|logarithm|logged|loge|logs|log"

@@ -11,7 +11,6 @@ A row of effort then has ALIVE or DEAD in `codes`, if it is for those alone.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -22,12 +21,12 @@ from bayesdemog.errors import InputError, quoted
 from bayesdemog.tables.accounting.subtotals import drop_margins
 from bayesdemog.tables.layout.table import Form, Table, toml_key
 from bayesdemog.tables.layout.vocabulary import GROUPINGS, header_key
-from bayesdemog.tables.layout.years import read_years
+from bayesdemog.tables.marked.captures import by_animal
 from bayesdemog.tables.marked.codes import Codes, stretches
 from bayesdemog.tables.marked.histories import Effort, read_histories
 from bayesdemog.tables.marked.m_array import is_m_array, read_m_array
 from bayesdemog.tables.marked.mark_file import is_mark_file, mark_table
-from bayesdemog.tables.marked.occasions import marked_layout, numbered, occasion_columns
+from bayesdemog.tables.marked.occasions import marked_layout, occasion_columns
 from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.table import open_table
 
@@ -41,33 +40,7 @@ ALIVE, DEAD = "alive", "dead"
 _KEYS = ["year", "class", "later", "ends", "codes", "new"]
 
 
-def _by_animal(table: Table, is_coded: bool) -> Table:
-    """From a row for each capture, one for each animal. It keeps the labels of its first."""
-    if is_coded:
-        table.require("class", otherwise=" It holds the code of each encounter.")
-    years, codes = read_years(table), table.labels("class") if is_coded else ["1"] * len(table.rows)
-    animals, span, dated = table.labels("id"), range(years.min(), years.max() + 1), table.roles["year"]
-    kept = [
-        c
-        for c in range(len(table.header))
-        if c != dated and not numbered(table.header[c]) and c != table.roles.get("frequency")
-    ]
-    histories: dict[str, tuple[int, list[Any]]] = {}
-    for row in np.argsort(years, kind="stable"):
-        line, cells = table.rows[row]
-        own = histories.setdefault(animals[row], (line, [*(cells[c] for c in kept), *["0"] * len(span)]))[1]
-        if own[at := len(kept) + years[row] - span[0]] not in ("0", codes[row]):
-            table.fail(row, f'"{animals[row]}" has two codes in {years[row]}. Keep one.')
-        own[at] = codes[row]
-    roles = {role: kept.index(c) for role, c in table.roles.items() if role in ("id", "class")}
-    header, settled = (
-        [*(table.header[c] for c in kept), *map(str, span)],
-        {kept.index(c) for c in table.settled if c in kept},
-    )
-    return replace(table, header=header, rows=list(histories.values()), roles=roles, settled=settled)
-
-
-def _open(source: Mapping[str, Any], what: str, labels: Sequence[str], is_coded: bool) -> Table:
+def _open(source: Mapping[str, Any], what: str, labels: Sequence[str], is_coded: bool, of_dead: bool) -> Table:
     if is_mark_file(source.get("path")):
         source = {**source, "path": mark_table(source, what, is_coded), "columns": {"class": "group"} if labels else {}}
     elif "groups" in source:
@@ -77,7 +50,7 @@ def _open(source: Mapping[str, Any], what: str, labels: Sequence[str], is_coded:
         table.refuse(
             table.column(table.header.index("RC:")).values != 0, "this animal is censored. Give it a negative S:."
         )
-    return _by_animal(table, is_coded) if table.stated("id") and table.stated("year") else table
+    return by_animal(table, is_coded, of_dead) if table.stated("id") and table.stated("year") else table
 
 
 def _read(table: Table, of_dead: bool, no_effort: Effort, codes: Codes | None) -> tuple[pd.DataFrame, Effort, bool]:
@@ -135,7 +108,7 @@ def read_encounters(
     notes: Notes,
 ) -> pd.DataFrame:
     """`labels` are those that the animals were marked under, if the model tells any apart by a column."""
-    table, by_label = _open(source, what, labels, bool(codes)), bool(labels)
+    table, by_label = _open(source, what, labels, bool(codes), of_dead), bool(labels)
     if not table.rows:
         raise InputError(f"{table.grid.name} holds no animals.")
     if by_label:

@@ -40,11 +40,13 @@ def _bare_histories(grid: Grid, rows: list[Row]) -> list[Any] | None:
         or len(set(written[0])) == len(written[0]) > 2
     ):
         return None
-    if all(row[-1] != "0" for row in written):
-        raise InputError(
-            f"{grid.name}: the last column is never 0, so it may be a frequency. Name the columns, as in header = "
-            '[2003, 2004, 2005, "freq"].'
-        )
+    for last in range(1, min(len(written[0]) - 1, len(written) // 10 + 2)):
+        if all(row[-last:].count("0") == last - 1 for row in written):
+            what = f"just one of the last {last} columns is always" if last > 1 else "the last column is always"
+            raise InputError(
+                f"{grid.name}: {what} above 0, so it may be a frequency. Name the columns, as in header = "
+                '[2003, 2004, 2005, "freq"].'
+            )
     return [f"t{k + 1}" for k in range(len(written[0]))]
 
 
