@@ -18,7 +18,7 @@ from bayesdemog.tables.data import SITE, Data
 from bayesdemog.tables.grid.cells import folded
 from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.management import management_form
-from bayesdemog.tables.site_names import refuse_misspelt, sum_of_the_others
+from bayesdemog.tables.site_names import refuse_misspelt, sums_of_other_sites
 from bayesdemog.tables.sites import COLUMNS, SiteTable
 
 type Sources = Mapping[str, Mapping[str, Any]]
@@ -136,12 +136,10 @@ def read_sites(study: Study, sources: Sources, by: Sequence[str]) -> Data:
             by_site[site] = study.read(own | everywhere, is_whole=False)
     counts = {k: x for k, x in _stacked(by_site).items() if k in study.evidence and study.evidence[k].counts_animals}
     for name, rows in counts.items():
-        if (
-            sources[study.evidence[name].source].get("subtotals") != "keep"
-            and (total := sum_of_the_others(rows)) in sites
-        ):
-            notes.append(f'"{total}" is the sum of the other sites, and is left out.')
-            del by_site[sites.pop(sites.index(str(total)))]
+        totals = [] if sources[study.evidence[name].source].get("subtotals") == "keep" else sums_of_other_sites(rows)
+        for total in (total for total in totals if total in sites):
+            notes.append(f'"{total}" is the sum of other sites, and is left out.')
+            del by_site[sites.pop(sites.index(total))]
     if counts:
         refuse_misspelt(list(counts.values()))
     shared = study.without_covariates().read(common, is_whole=False)

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
 from bayesdemog.findings import warning
 from bayesdemog.tables.accounting.mixtures import refuse_groupings
 from bayesdemog.tables.accounting.subtotals import drop_margins
-from bayesdemog.tables.combining import combined
+from bayesdemog.tables.combining import combined_covariate
 from bayesdemog.tables.layout.table import Form
 from bayesdemog.tables.notes import Notes
 from bayesdemog.tables.oddities import far_from_the_rest, missing_value_code
@@ -46,7 +45,7 @@ def read_covariates(
         written = (values if is_combined else first[is_first]).to_numpy()
         if "missing" not in table.options and (code := missing_value_code(written)) is not None:
             table.refuse_code(column, values.to_numpy(), code)
-        first = combined(table, values, np.arange(len(values)), table.years()) if is_combined else first
+        first = combined_covariate(table, values) if is_combined else first
         yearly = first[is_first]
         far = far_from_the_rest(yearly).iloc[:3]
         notes += [

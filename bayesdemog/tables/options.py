@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.errors import InputError, choice, is_number, section
+from bayesdemog.errors import InputError, choice, is_number, quoted, section
 from bayesdemog.tables.grid.cells import Row, folded, label, parse_year
 from bayesdemog.tables.grid.source import Grid
 from bayesdemog.tables.layout import vocabulary
@@ -33,6 +33,11 @@ def _is_about_the_survey(header: str) -> bool:
     return is_place or vocabulary.names_a_year(header) or says(header, vocabulary.PERIODS)
 
 
+def _spelling(text: str) -> str:
+    """In a short code, case may have a meaning."""
+    return text.casefold().replace(" ", "") if len(text) > 3 else text
+
+
 def _select(table: Table, selection: Mapping[str, Any]) -> dict[str, list[str]]:
     kept, surveyed, selected = np.ones(len(table.rows), bool), np.ones(len(table.rows), bool), {}
     for name, wanted in selection.items():
@@ -41,7 +46,10 @@ def _select(table: Table, selection: Mapping[str, Any]) -> dict[str, list[str]]:
         known, where = dict.fromkeys(labels[kept]), f"{table.grid.name}, select.{name}"
         listed = wanted if isinstance(wanted, list | tuple) else [wanted]
         selected[header] = [choice(label(value), known, where) for value in listed]
-        kept &= (is_wanted := np.isin(labels, selected[header]))
+        alike = set(map(_spelling, selected[header]))
+        if variants := [x for x in known if _spelling(x) in alike and x not in selected[header]]:
+            table.note(f"select.{name} also keeps {quoted(variants)}, which differ only in case or spacing.")
+        kept &= (is_wanted := np.isin(labels, [*selected[header], *variants]))
         surveyed &= is_wanted | (not _is_about_the_survey(header))
     table.unlisted = [table.rows[row] for row in np.flatnonzero(surveyed & ~kept)]
     table.has_zeros = not table.unlisted or any(cell in ("0", 0) for _, row in table.rows for cell in row[1:])

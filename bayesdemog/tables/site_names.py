@@ -1,42 +1,66 @@
-"""Names among the sites that are none: a sum of the others, or one of them misspelt."""
+"""Names among the sites that are none: a sum of others, or one of them misspelt."""
 
 import re
+import unicodedata
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.errors import InputError
+from bayesdemog.expression import Array
+from bayesdemog.tables.accounting.repeats import surprise
 from bayesdemog.tables.accounting.subtotals import is_beyond_chance
 from bayesdemog.tables.data import SITE
 from bayesdemog.tables.layout.vocabulary import SUMS, says
 
 
-def sum_of_the_others(counts: pd.DataFrame) -> str | None:
-    """The site whose counts nearly always equal all the others' together. One that is only named so is refused."""
-    wide = counts.pivot_table("count", ["year", "class"], SITE, sort=False)
-    agrees = (
-        np.isclose(2 * wide, wide.sum(axis=1).to_numpy()[:, None]) & ((wide > 0).sum(axis=1) > 2).to_numpy()[:, None]
-    )
-    for site, own in zip(map(str, wide), agrees.T, strict=True):
-        if own.sum() >= 0.8 * wide[site].count() and is_beyond_chance(wide[site][own].to_numpy()):
-            return site
-        if (
-            says(site, SUMS)
-            and (wide[site] >= wide.max(axis=1)).sum() >= 0.8 * wide[site].count()
-            and wide.shape[1] > 2
-        ):
+def _adds_up_all(total: Array, others: Array) -> bool:
+    """Nearly always. `others` is count × site."""
+    agrees = np.isclose(total, others.sum(axis=1)) & ((others > 0).sum(axis=1) > 1)
+    return bool(agrees.mean() >= 0.8) and is_beyond_chance(total[agrees])
+
+
+def _adds_up_some(total: Array, others: Array) -> bool:
+    """Exactly, as a region does its sites, and more closely than the best of so many choices of them would by luck."""
+    from scipy.optimize import nnls  # slow to import, for a check of one population
+
+    smaller = others[:, (others <= total[:, None] * (1 + 1e-9)).all(axis=0)]
+    if smaller.shape[1] < 2:
+        return False
+    parts = smaller[:, nnls(smaller, total, maxiter=100 * smaller.shape[1])[0] > 0.5]
+    is_sum = parts.shape[1] > 1 and np.allclose(parts.sum(axis=1), total) and np.linalg.matrix_rank(parts) > 1
+    return bool(is_sum and surprise(total) > np.log(1e4) + (parts.shape[1] + 1) * np.log(others.shape[1]))
+
+
+def sums_of_other_sites(counts: pd.DataFrame) -> list[str]:
+    """A site that is only named as one is refused."""
+    wide, sums = counts.pivot_table("count", ["year", "class"], SITE, sort=False), list[str]()
+    values, is_site = wide.fillna(0).to_numpy(), np.ones(wide.shape[1], dtype=bool)
+    for at in np.argsort(wide.mean().to_numpy(), kind="stable"):  # so that a grand total meets no regional ones
+        site, counted, is_site[at] = str(wide.columns[at]), wide.iloc[:, at].notna().to_numpy(), False
+        total, others = values[counted, at], values[counted][:, is_site]
+        is_of_one = says(site, SUMS) and (others == total[:, None]).all(axis=0).any()
+        if is_of_one or _adds_up_all(total, others) or _adds_up_some(total, others):
+            sums.append(site)
+            continue
+        is_site[at] = True
+        if says(site, SUMS) and others.shape[1] > 1 and np.mean(total >= others.max(axis=1)) >= 0.8:
             place = counts.loc[counts[SITE] == site, "place"].iloc[0]
             raise InputError(
                 f'{place}: "{site}" reads as a total, but the other sites add up to something else. Leave it out with '
                 'ignore or select, or set subtotals = "keep" if it is a site.'
             )
-    return None
+    return sums
 
 
-def _less_a_letter(name: str) -> set[str]:
-    """Two names share one of these if they differ by one slip within a word. Short words are codes, such as A and B."""
-    name = name.casefold()
+def _spellings(name: str) -> set[str]:
+    """Two names share one if they differ in accents, punctuation or leading zeros, or by one slip within a word.
+
+    Short words are codes, such as A and B.
+    """
+    name = "".join(x for x in unicodedata.normalize("NFD", name.casefold()) if not unicodedata.combining(x))
+    name = " ".join(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<![\d.])0+(?=\d)|['’]", "", name))) or name
     places = (at for word in re.finditer(r"[^\W\d_]{4,}", name) for at in range(*word.span()))
     return {name, *(name[:at] + name[at + 1 :] for at in places)}
 
@@ -48,12 +72,12 @@ def refuse_misspelt(counts: list[pd.DataFrame]) -> None:
         dict[str, list[str]](),
     )
     for site in rows[SITE].unique():
-        for key in _less_a_letter(site):
+        for key in _spellings(site):
             alike.setdefault(key, []).append(site)
     for pair in dict.fromkeys(pair for sites in alike.values() for pair in combinations(sites, 2)):
         usual, rare = sorted((rows[rows[SITE] == site] for site in pair), key=len, reverse=True)
         if usual.merge(rare, on=["table", "year"]).empty:
             raise InputError(
-                f'{rare["place"].iloc[0]}: the site "{rare[SITE].iloc[0]}" differs from "{usual[SITE].iloc[0]}" by one '
-                "letter, and is never counted beside it. If they are one site, spell them alike; if not, rename one."
+                f'{rare["place"].iloc[0]}: the site "{rare[SITE].iloc[0]}" differs from "{usual[SITE].iloc[0]}" by '
+                "a slip, and is never counted beside it. If they are one site, spell them alike; if not, rename one."
             )

@@ -37,7 +37,7 @@ def _key(name: str) -> str:
 
 
 def _is_a_total(name: str) -> bool:
-    return bool(words(name)) and set(words(name)) <= {*SUMS, "all", "sites", "colonies"}
+    return bool(words(name)) and set(words(name)) <= {*SUMS, "all", "sites", "colonies", "mean", "average"}
 
 
 def _refuse_variants(table: Table, names: Sequence[str], places: Sequence[str]) -> None:

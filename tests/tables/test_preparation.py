@@ -9,6 +9,7 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog.files import write_csv
+from bayesdemog.tables.site_names import sums_of_other_sites
 from tests.support import cjs, dynamics_of, log_likelihood, problem_of
 
 YEARS = np.arange(2001, 2013)
@@ -41,6 +42,18 @@ SAME_SITES = {
     "no header for the names": (ACROSS.set_index("Island").rename_axis(None), "site", {}),
     "their sum": (WIDE.assign(**{"Total pairs": sum(COUNTS.values())}), "columns", {}),
     "their sum as rows": (pd.concat([LONG, ONE.assign(site="County", count=sum(COUNTS.values()))]), "site", {}),
+    "sums of some": (pd.concat([LONG, ONE.assign(site="North", count=COUNTS["Aird"] + COUNTS["Quay"])]), "site", {}),
+    "sums of some and of all": (
+        WIDE.assign(N=COUNTS["Aird"] + COUNTS["Quay"], County=sum(COUNTS.values())),
+        "columns",
+        {},
+    ),
+    "a column of their mean": (WIDE.assign(Mean=sum(COUNTS.values()) // 3), "columns", {}),
+    "a species in two spellings": (
+        LONG.assign(species=np.resize(["Sky lark", "skylark"], len(LONG))),
+        "site",
+        {"select": {"species": "skylark"}},
+    ),
     "codes for quality": (WIDE.assign(quality=np.resize([1, 2], len(YEARS))), "columns", {}),
     "a site of missing codes": (pd.concat([LONG, ONE.assign(site="x", count=999)]), "site", {"missing": [999]}),
     "the peak": (pd.concat([LONG.assign(month=3), LONG.assign(month=4, count=9)]), "site", {"combine": "max"}),
@@ -93,6 +106,8 @@ def test_a_survey_without_the_species_is_a_zero_once_that_is_said():
     "table, by, cause",
     [
         (LONG.assign(site=LONG["site"].mask(LONG.index == 15, "Brouhg")), "site", '"Brouhg" differs from "Brough"'),
+        (LONG.assign(site=LONG["site"].mask(LONG.index == 30, "Quáy.")), "site", '"Quáy." differs from "Quay"'),
+        (LONG.assign(site=["N1"] * 11 + ["N-01"] + ["N2"] * 12 + ["N11"] * 12), "site", '"N-01" differs from "N1"'),
         (WIDE.assign(Quay=["c. 120", *COUNTS["Quay"][1:]]), "columns", r'row 1: .*"c\. 120"'),
         (WIDE.assign(**{"Aird SE": COUNTS["Quay"] // 10}), "columns", "could be a site, or the standard errors"),
         (WIDE.assign(**{"Total pairs": 2000 + YEARS}), "columns", "reads as a total"),
@@ -112,6 +127,22 @@ def test_any_name_can_be_a_site(names, tmp_path):
     assert read(wide, "columns") == read(long, "site") and {row[0] for row in read(long, "site")} == set(names)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_no_small_site_among_many_is_a_sum_by_chance(seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(rng.lognormal(-1, 1.5, 300), (8, 300))
+    rows = pd.DataFrame(counts).rename_axis(index="year", columns="@site").stack().reset_index(name="count")
+    assert sums_of_other_sites(rows.assign(**{"class": "total", "@site": rows["@site"].astype(str)})) == []
+
+
+def test_a_visit_without_the_species_is_a_zero_too():
+    larks = pd.concat([ONE.assign(visit=1), ONE.assign(visit=2).query("year != 2005")]).assign(species="lark")
+    table = pd.concat([larks, *(ONE.assign(visit=visit, species="pipit") for visit in (1, 2))])
+    options = {"select": {"species": "lark"}, "zeros": "unlisted"}
+    assert [count for year, count in read(table, duplicates="keep", **options) if year == 2005] == [0, ONE["count"][4]]
+    assert bd.read_census(table, combine="mean", **options)["count"][4] == ONE["count"][4] / 2
+
+
 def test_two_columns_name_a_site():
     table = pd.concat([LONG.assign(region="North"), LONG.assign(region="South", count=LONG["count"] + 7)])
     assert len({row[0] for row in read(table, ["region", "site"])}) == 6
@@ -121,6 +152,12 @@ def test_two_columns_name_a_site():
 def test_a_season_is_a_year_whatever_its_month(form):
     table = ONE.assign(year=[form.format(a=y, b=y % 100 + 1, c=y % 100) for y in YEARS], month=np.resize([1, 12], 12))
     assert read(table, year_starts=7) == read(ONE)
+
+
+@pytest.mark.parametrize("first", [35, 44])
+def test_seasons_of_two_digits_are_not_put_in_the_wrong_century(first):
+    with pytest.raises(bd.InputError, match="Write them in full"):
+        read(ONE.assign(year=[f"{y}/{y + 1}" for y in range(first, first + 12)]))
 
 
 def test_a_file_with_no_header_and_one_with_a_column_for_each_visit(tmp_path):
@@ -154,15 +191,20 @@ def test_histories_in_other_forms(tmp_path):
     captures = [(f"R{i}", f"{2001 + t}-05-0{day}") for i, t in np.argwhere(met) for day in (1, 2)]
     inp = "glabel(1)=Males;\nglabel(2)=Females;\n" + "".join(f"{row.replace(' ', '')} 3 1;\n" for row in rows)
     headed = "H:O1 H:O2 H:O3 H:O4 H:O5 S: $COV:Sex\n" + " 1 F\n".join([*rows, ""])
+    groups = "H:O1 H:O2 H:O3 H:O4 H:O5 S:M S:F\n" + " 0 1\n".join([*rows, ""])
+    for text, cause in ((groups, "several frequency columns"), (groups.partition("\n")[2], "last column is always")):
+        with pytest.raises(bd.InputError, match=cause):
+            dynamics_of(cjs(), rings={"path": saved(tmp_path, text), "first_year": 2001})
     forms = [
         {"path": pd.DataFrame(met, columns=range(2001, 2006))},
         {"path": pd.DataFrame(captures, columns=["ring", "date"]), "columns": {"id": "ring", "year": "date"}},
         {"path": saved(tmp_path, "\n".join(rows), "bare.txt"), "first_year": 2001},
         {"path": saved(tmp_path, headed, "headed.txt"), "first_year": 2001},
+        {"path": saved(tmp_path, groups, "groups.txt"), "first_year": 2001, "columns": {"frequency": "S:F"}},
         {"path": saved(tmp_path, inp, "sexes.inp"), "first_year": 2001, "select": {"group": "Females"}},
     ]  # fmt: skip
     clean, *others = (log_likelihood(dynamics_of(cjs(), rings=form), phi=0.7, p=0.6) for form in forms)
-    assert others == pytest.approx([clean] * 4)
+    assert others == pytest.approx([clean] * 5)
 
 
 def test_a_second_survey_adds_sites_and_calibrates_an_index_everywhere():

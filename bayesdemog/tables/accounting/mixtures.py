@@ -31,9 +31,11 @@ def _refuse_mixture(table: Table, at: int, otherwise: str = "", may_be_sites: bo
 
 
 def refuse_groupings(table: Table) -> None:
-    """A step: several sites, sexes or species."""
+    """A step: several sites, sexes or species. Once rows are combined, their counts can no longer show a mixture."""
     for column in table.spare():
-        if header_key(table.header[column]) in GROUPINGS:
+        header = table.header[column]
+        is_taxon = "combine" in table.options and vocabulary.names_a_taxon(header) and table.column(column).is_worded
+        if header_key(header) in GROUPINGS or is_taxon:
             if len(table.column(column).levels) > 1:
                 _refuse_mixture(table, column)
             table.settled.add(column)

@@ -17,7 +17,7 @@ def _stated(table: Table) -> str | None:
     return None if given is None else choice(given, ("drop", "keep"), f"data.{table.what}.duplicates")
 
 
-def _surprise(sizes: Array) -> float:
+def surprise(sizes: Array) -> float:
     """That separate counts of these sizes agree. Two Poisson counts of n do with probability 1/√(4πn)."""
     return float(np.log(4 * np.pi * sizes[sizes > 1]).sum() / 2)
 
@@ -41,7 +41,7 @@ def without_pasted_counts(cells: pd.DataFrame, table: Table) -> pd.DataFrame:
         dropped = alike.cumcount() % pastings > 0
     elif stated is None:
         repeats = cells.duplicated(["year", "class", "part", "visit"]).sum()
-        dropped = copy & (copy.sum() >= 0.9 * repeats and _surprise(sizes[copy].to_numpy()) > _BEYOND_CHANCE)
+        dropped = copy & (copy.sum() >= 0.9 * repeats and surprise(sizes[copy].to_numpy()) > _BEYOND_CHANCE)
     if dropped.any() or (sizes[copy] > 1).all():
         _tell(table, cells["row"][dropped if dropped.any() else copy].to_numpy(), dropped.any())
     return cells[~dropped]
@@ -85,7 +85,7 @@ def settle_repeats(table: Table) -> None:
         block = _pasted_block(records, years, kinds)
         # With one row for each year and label, all unlike, the rows are tallies, and the year identifies each.
         yearly = count_of(keys) == count_of(records) and count_of(kinds) > max(2, count_of(keys) / 4)
-        unlikely = yearly and _surprise(np.where(sizes % 1 == 0, sizes, 1e4)[copy]) > _BEYOND_CHANCE
+        unlikely = yearly and surprise(np.where(sizes % 1 == 0, sizes, 1e4)[copy]) > _BEYOND_CHANCE
         if not (yearly and (len(block) > 0 or unlikely) and len(rows) > 1 and np.all(np.diff(rows) == 1)):
             if len(block) and not yearly:
                 table.fail(

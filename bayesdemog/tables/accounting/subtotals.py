@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from bayesdemog.errors import InputError, choice
+from bayesdemog.errors import choice
 from bayesdemog.expression import Array
 from bayesdemog.tables import TOTAL
 from bayesdemog.tables.grid.cells import folded
@@ -14,6 +14,7 @@ from bayesdemog.tables.layout.table import Table, group_numbers
 from bayesdemog.tables.layout.vocabulary import PERHAPS_SUMS, SUMS, names_a_remark, says, words
 
 _BEYOND_CHANCE = np.log(1e4)
+_WHOLE_YEAR = {"annual", "ann", "year", "yearly"}
 _MOST_PARTS = 9  # among which every combination is tried
 
 
@@ -125,7 +126,7 @@ def _sums_of_the_rest(values: pd.Series, groups: Array) -> Array:
     """The rows that, in nearly every group, equal all its other rows together."""
     grouped = values.groupby(groups)
     possible = (values > 0).groupby(groups).transform("sum") >= 3
-    is_sum = (possible & (2 * values == grouped.transform("sum"))).to_numpy()
+    is_sum = (possible & np.isclose(2 * values, grouped.transform("sum"), rtol=1e-9)).to_numpy()
     usual = is_sum.sum() >= 0.8 * len(set(groups[possible]))
     return is_sum & (usual and is_beyond_chance(values[is_sum].to_numpy()))
 
@@ -158,10 +159,33 @@ def refuse_unnamed_subtotals(table: Table) -> None:
         return
     names = [own[rows][0] for own in labels.values() if len(set(own[rows])) == 1 < len(set(own)) and own[rows][0]]
     name = f'"{names[0]}"' if names else "this row"
-    if _stated(table) is None:
-        raise InputError(
-            f"{table.place(int(rows.argmax()))}: {name} is the sum of other rows of its year, here and in other years, "
-            'so those animals would count twice. Set subtotals = "drop" to leave such rows out, or subtotals = "keep" '
-            "if they are further data."
-        )
+    _need_leave_to_drop(table, int(rows.argmax()), f"{name} is")
     _leave_out(table, rows, name)
+
+
+def _need_leave_to_drop(table: Table, row: int, subject: str) -> None:
+    if _stated(table) is None:
+        table.fail(
+            row,
+            f"{subject} the sum of other rows of its year, here and in other years, so those would count twice. Set "
+            'subtotals = "drop" to leave such rows out, or subtotals = "keep" if they are further data.',
+        )
+
+
+def totals_among(table: Table, values: pd.Series, rows: Array, groups: Array) -> Array:
+    """Which of the values that are to be combined by group sum up the others, by a label or by their size."""
+    named = np.zeros(len(rows), dtype=bool)
+    if _stated(table) == "keep":
+        return named
+    for column in (table.column(c) for c, h in enumerate(table.header) if not names_a_remark(h)):
+        sums = [x for x in column.levels if set(words(x)) and set(words(x)) <= SUMS | _WHOLE_YEAR]
+        is_sum = pd.Series(np.isin(column.labels[rows], sums))
+        named |= (is_sum & ~is_sum.groupby(groups).transform("all")).to_numpy()
+    rest = values.mask(named).groupby(groups)
+    agrees = np.any([np.isclose(values, rest.transform(how), rtol=0.02) for how in ("sum", "mean")], axis=0)
+    unnamed = _sums_of_the_rest(values.mask(named), groups)
+    for row in rows[unnamed | (named & (2 * agrees[named].sum() <= named.sum()))][:1]:
+        _need_leave_to_drop(table, row, "this row seems to be")
+    if (totals := named | unnamed).any():
+        table.note(f"this row sums up others, and is left out ({totals.sum()} in all).", rows[totals.argmax()])
+    return totals

@@ -189,7 +189,7 @@ class Table:
             return True
         if at or not (_UNNAMED.fullmatch(folded(header)) or header in ("...1", "id")):
             return False
-        digits, distinct = all(map(str.isdigit, set(column(at).labels))), len(set(column(at).labels))
+        digits, distinct = all(map(str.isdigit, column(at).levels)), len(set(column(at).labels))
         # The row numbers of frames that were stacked repeat.
         stacked = distinct > 5 and not header and digits
         return (digits or folded(header) != "index") and (stacked or distinct == len(self.rows))

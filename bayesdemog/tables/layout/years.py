@@ -1,5 +1,7 @@
 """The year of each row."""
 
+import datetime
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from bayesdemog import limits
 from bayesdemog.errors import InputError, whole
 from bayesdemog.expression import Array
-from bayesdemog.tables.grid.cells import parse_year, season_year
+from bayesdemog.tables.grid.cells import label, parse_year, season_year
 from bayesdemog.tables.layout.seasons import MONTHS, possible_months, season_start
 from bayesdemog.tables.layout.table import Table
 from bayesdemog.tables.layout.vocabulary import header_key
@@ -26,6 +28,11 @@ def read_years(table: Table) -> Array:
             )
     years = _by_season(table, np.array([parsed[cell] for cell in column], dtype=int))
     distinct = np.unique(years)
+    if len(years) and (distinct[0] > datetime.date.today().year or np.any(np.diff(distinct) > 30)):
+        table.refuse(
+            [label(cell).count("/") == 1 and not re.search(r"\d{4}", label(cell)) for cell in column],
+            "two digits are read as 1950 to 2049, which does not suit these seasons. Write them in full, as 1948/49.",
+        )
     for before, after in pairwise(distinct):
         if after - before > limits.GAP_YEARS or (distinct[-1] < 100 and after - before > 50):
             odd = after if (years >= after).sum() <= (years <= before).sum() else before
@@ -39,14 +46,20 @@ def read_years(table: Table) -> Array:
     return years
 
 
-def _by_season(table: Table, years: Array) -> Array:
-    """Months come from dates in the year column, or else from a column of dates or months beside it."""
-    if all(map(season_year, set(written := table.cells(table.roles["year"])))):  # such a label is a year already
-        return years
-    readings = dated = possible_months(written)
+def read_months(table: Table) -> list[Array]:
+    """Each possible reading: of dates in the year column, or else of a column of dates or months beside it."""
+    written = table.cells(table.roles["year"])
+    readings = [] if all(map(season_year, set(written))) else possible_months(written)
     for column, header in enumerate(table.header):
         if not readings and header_key(header) in ("month", "date", "surveydate"):
             readings = possible_months(table.cells(column), bare_numbers=header_key(header) == "month")
+    return readings
+
+
+def _by_season(table: Table, years: Array) -> Array:
+    if all(map(season_year, set(written := table.cells(table.roles["year"])))):  # such a label is a year already
+        return years
+    readings, dated = read_months(table), possible_months(written)
     if "year_starts" not in table.options:
         for months in readings:
             if start := season_start(years, months, certain=len(dated) == 1):
