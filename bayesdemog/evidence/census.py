@@ -301,7 +301,8 @@ class Census(Evidence):
         return [warning(f"{self.where}.exact_years lists {uncounted[0]}, which has no count.")] if uncounted else []
 
     def screen_whole(self, data: Data) -> list[str]:
-        return self.effects.screen(data.tables[self.name]) if self.name in data.tables else []
+        whole = data.tables.get(self.name)
+        return [] if whole is None else self.effects.screen(whole, data.options.get(self.source, {}))
 
     def screen(self, data: Data, process: Process) -> list[str]:
         """A cohort can fail, but animals that stay in their class do not all vanish for a year and return."""

@@ -18,6 +18,8 @@ from bayesdemog.expression import Array, Expr
 from bayesdemog.findings import warning
 from bayesdemog.tables.data import SITE
 from bayesdemog.tables.described import column_key
+from bayesdemog.tables.grid.cells import spelling
+from bayesdemog.tables.oddities import missing_value_code
 
 KEYS = ("covariates", "pooled", "own")
 _EFFECT, _SD = {"mean": 0, "sd": 0.5}, {"dist": "HalfNormal", "sigma": 0.5}
@@ -95,14 +97,26 @@ class CountEffects:
         columns = {f"{x.name} in {key}": by_year(rows.assign(value=values), "value", years, 0) for x, values in parts}
         return ex.total(x.symbol * ex.symbol(name) for (x, _), name in zip(parts, columns, strict=True)), columns
 
-    def screen(self, whole: pd.DataFrame) -> list[str]:
+    def screen(self, whole: pd.DataFrame, options: Mapping[str, Any]) -> list[str]:
         """Labels can be compared only through counts of the same site and year, or less well, of the same site."""
         for column in (column for column in self.columns if whole[column_key(column)].nunique() < 2):
             raise InputError(
                 f'{whole["place"].iloc[0]}: "{column}" is {whole[column_key(column)].iloc[0]} here and for every other '
                 "count, so it can have no effect. Leave it out."
             )
+        for column in self.slopes if "missing" not in options else ():
+            values = whole[column_key(column)]
+            if (code := missing_value_code(values.to_numpy())) is not None:
+                raise InputError(
+                    f'{whole["place"][values == code].iloc[0]}: "{column}" is {code:g}, far from its other values, '
+                    "like a code for a missing value. Fill those in, or empty their counts; if it is real, set "
+                    "missing = [] for this table."
+                )
         notes, sites = [], [SITE] * (SITE in whole)
+        for column in (*self.own, *self.spreads):
+            labels = pd.Series(whole[column_key(column)].unique())
+            if len(alike := labels[labels.map(spelling).duplicated(keep=False)]):
+                notes.append(f'"{column}" {quoted(alike)} each have an effect. If some are the same, spell them alike.')
         for column in self.own:
             if apart := _apart(whole, column_key(column), [*sites, "year"]):
                 notes.append(

@@ -35,7 +35,7 @@ def _parts(table: Table, rows: Array, groups: Array) -> Iterator[tuple[str, Arra
 def _lacking(labels: Any, groups: Array, share: float) -> dict[int, frozenset[Any]]:
     """By group, what it lacks of a set of labels that more than that share of the groups have."""
     own = pd.Series(labels).groupby(groups).agg(frozenset)
-    usual = next((x for x, alike in Counter(own).items() if alike > share * len(own)), frozenset())
+    usual: frozenset[Any] = next((x for x, alike in Counter(own).items() if alike > share * len(own)), frozenset())
     return {group: usual - x for group, x in zip(own.index, own, strict=True) if x < usual}
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.errors import InputError, choice, is_number, quoted, section
-from bayesdemog.tables.grid.cells import Row, folded, label, parse_year
+from bayesdemog.tables.grid.cells import Row, folded, label, parse_year, spelling
 from bayesdemog.tables.grid.source import Grid
 from bayesdemog.tables.layout import vocabulary
 from bayesdemog.tables.layout.header import is_comment, year_columns
@@ -33,11 +33,6 @@ def _is_about_the_survey(header: str) -> bool:
     return is_place or vocabulary.names_a_year(header) or says(header, vocabulary.PERIODS)
 
 
-def _spelling(text: str) -> str:
-    """In a short code, case may have a meaning."""
-    return text.casefold().replace(" ", "") if len(text) > 3 else text
-
-
 def _select(table: Table, selection: Mapping[str, Any]) -> dict[str, list[str]]:
     kept, surveyed, selected = np.ones(len(table.rows), bool), np.ones(len(table.rows), bool), {}
     for name, wanted in selection.items():
@@ -46,8 +41,8 @@ def _select(table: Table, selection: Mapping[str, Any]) -> dict[str, list[str]]:
         known, where = dict.fromkeys(labels[kept]), f"{table.grid.name}, select.{name}"
         listed = wanted if isinstance(wanted, list | tuple) else [wanted]
         selected[header] = [choice(label(value), known, where) for value in listed]
-        alike = set(map(_spelling, selected[header]))
-        if variants := [x for x in known if _spelling(x) in alike and x not in selected[header]]:
+        alike = set(map(spelling, selected[header]))
+        if variants := [x for x in known if spelling(x) in alike and x not in selected[header]]:
             table.note(f"select.{name} also keeps {quoted(variants)}, which differ only in case or spacing.")
         kept &= (is_wanted := np.isin(labels, [*selected[header], *variants]))
         surveyed &= is_wanted | (not _is_about_the_survey(header))

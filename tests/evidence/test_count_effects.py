@@ -155,6 +155,16 @@ def test_a_missing_or_constant_covariate_is_refused_with_its_line(tmp_path):
         model.fit(tmp_path / "a.csv")
 
 
+def test_a_code_for_a_missing_covariate_is_refused_and_a_respelt_observer_doubted():
+    table = visits()
+    coded = table.assign(wind=table["wind"].mask(table.index == 4, 99))
+    with pytest.raises(bd.InputError, match=r'row 5: "wind" is 99.*missing = \[\]'):
+        problem_of(walk({"covariates": ["wind"]}), census=coded)
+    assert not problem_of(walk({"covariates": ["wind"]}), census={"path": coded, "missing": []}).unused
+    respelt = table.replace({"observer": {"A": "Smith", "B": "smith"}})
+    assert any("spell them alike" in x for x in problem_of(walk({"pooled": ["observer"]}), census=respelt).notes)
+
+
 def test_what_is_confounded_with_the_numbers_is_said_to_be():
     table = visits()
     changed = table.assign(method=np.where(table["year"] < 2008, "boat", "plane"))

@@ -61,6 +61,11 @@ def folded(cell: Any) -> str:
     return re.sub(r"[\s_.\-\"']", "", label(cell).casefold())
 
 
+def spelling(text: str) -> str:
+    """The same for labels that differ only in case or spacing, but for short codes, where those may have a meaning."""
+    return text.casefold().replace(" ", "") if len(text) > 3 else text
+
+
 def parse_number(text: str, decimal: str) -> float | None:
     group = "[, '’]" if decimal == "." else "[. '’]"
     point = re.escape(decimal)
