@@ -45,17 +45,15 @@ class Corrector:
         in_threads(self.cores, work, -(-len(positions) // _BLOCK))
         return densities
 
+    def _fitted(self, inputs: Array, log_weights: Array, rng: np.random.Generator) -> Correction:
+        if self.clock.has_run_out or not (inputs.shape[1] and np.isfinite(log_weights).any()):
+            return Correction.none()
+        return Correction.fitted(inputs[log_weights < np.inf], log_weights[log_weights < np.inf], rng)
+
     def _corrections(self, own: list[Array], log_weights: Array) -> list[Correction]:
         """Each part's own, which predicts its column."""
-        sources = self.rng.spawn(len(own))
-
-        def work(_: int, k: int) -> Correction:
-            inputs, column = own[k][:, : self.proposal.corrected_numbers], log_weights[:, k]
-            if self.clock.has_run_out or not (inputs.shape[1] and np.isfinite(column).any()):
-                return Correction.none()
-            return Correction.fitted(inputs[column < np.inf], column[column < np.inf], sources[k])
-
-        return in_threads(self.cores, work, len(own))
+        inputs, sources = [x[:, : self.proposal.corrected_numbers] for x in own], self.rng.spawn(len(own))
+        return in_threads(self.cores, lambda _, k: self._fitted(inputs[k], log_weights[:, k], sources[k]), len(own))
 
     def _shifts(self, own: list[Array], log_weights: Array) -> list[Shift]:
         parts = self.proposal.parts
@@ -94,6 +92,12 @@ class Corrector:
                     parts[k].shift = Shift.none()
         for part, correction in zip(parts, self._corrections(own, left), strict=True):
             part.correction = correction
+        if self.may_shift:
+            # What is too faint to be found at one site shows in their sum. It goes with the parameters that they
+            # share, which the first has too.
+            left = (left - _at([part.correction for part in parts], own)).sum(axis=1)
+            common = self._fitted(own[0][:, : len(parts[0].space.free)], left, self.rng)
+            parts[0].correction = parts[0].correction.joined(common)
 
 
 def _at(corrections: list[Correction], own: list[Array]) -> Array:

@@ -37,6 +37,12 @@ class Correction(NamedTuple):
         hidden = np.tanh(positions[..., : self.weights.shape[1]] @ self.weights.T + self.biases)
         return BOUND * np.tanh(hidden @ self.heights)
 
+    def joined(self, other: "Correction") -> "Correction":
+        """Their sum, but under one bound."""
+        width = max(self.weights.shape[1], other.weights.shape[1])
+        weights = np.vstack([np.pad(x.weights, ((0, 0), (0, width - x.weights.shape[1]))) for x in (self, other)])
+        return Correction(weights, np.append(self.biases, other.biases), np.append(self.heights, other.heights))
+
     @classmethod
     def fitted(cls, positions: Array, log_weights: Array, rng: np.random.Generator) -> "Correction":
         """By gamma regression, whose target is ln E[weight]; least squares would give E[ln weight]."""
