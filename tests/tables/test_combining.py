@@ -65,7 +65,7 @@ def test_named_totals_are_left_out():
     )
 
 
-@pytest.mark.parametrize("label, extra", [("County", 0), ("Total", 50)])
+@pytest.mark.parametrize("label, extra", [("County", 0), ("Total", 50), (["Total"] * 9 + ["Totla"], 0)])
 def test_other_totals_are_refused_and_then_left_out(label, extra):
     table = pd.concat([PLOTS, (TOTALS + extra).reset_index().assign(plot=label)])
     with pytest.raises(bd.InputError, match='subtotals = "drop"'):

@@ -183,7 +183,7 @@ def totals_among(table: Table, values: pd.Series, rows: Array, groups: Array) ->
         named |= (is_sum & ~is_sum.groupby(groups).transform("all")).to_numpy()
     rest = values.mask(named).groupby(groups)
     agrees = np.any([np.isclose(values, rest.transform(how), rtol=0.02) for how in ("sum", "mean")], axis=0)
-    unnamed = _sums_of_the_rest(values.mask(named), groups)
+    unnamed = _sums_of_the_rest(values, groups) & ~named
     for row in rows[unnamed | (named & (2 * agrees[named].sum() <= named.sum()))][:1]:
         _need_leave_to_drop(table, row, "this row seems to be")
     if (totals := named | unnamed).any():
