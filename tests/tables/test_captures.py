@@ -49,6 +49,13 @@ def test_rows_that_are_no_live_encounter_are_refused_and_then_left_out(table):
     assert likelihood(table, **tomllib.loads(line)) == pytest.approx(likelihood(CAPTURES))
 
 
+def test_a_file_of_words_and_dates_is_not_split_at_a_remark(tmp_path):
+    table = CAPTURES.assign(year=CAPTURES["year"].astype(str) + "-06-15", remark="")
+    table.loc[3, "remark"] = "thin; ring worn"
+    table.to_csv(tmp_path / "rings.csv", index=False)
+    assert likelihood(tmp_path / "rings.csv") == pytest.approx(likelihood(CAPTURES))
+
+
 def test_case_tells_codes_of_colours_apart():
     codes = {ring: "".join("rR"[int(bit)] for bit in f"{k:06b}") for k, ring in enumerate(CAPTURES["ring"].unique())}
     assert likelihood(CAPTURES.replace(codes)) == pytest.approx(likelihood(CAPTURES))

@@ -8,7 +8,7 @@ from functools import cache
 from charset_normalizer import from_bytes
 
 from bayesdemog.errors import InputError
-from bayesdemog.tables.grid.cells import Row, looks_numeric, tidy
+from bayesdemog.tables.grid.cells import Row, looks_numeric, parse_year, tidy
 
 # The few letters of a census cannot tell more apart. Only the wide ones have zero bytes.
 _NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be"]
@@ -57,7 +57,7 @@ def find_delimiter(text: str, name: str) -> str:
     scores = {}
     for delimiter in "\t;|, ":
         rows = [row for row in csv.reader(sample, delimiter=delimiter) if len(row) > 1]
-        numeric = [any(looks_numeric(tidy(cell)) for cell in row) for row in rows]
+        numeric = [any(looks_numeric(cell) or parse_year(cell) for cell in map(tidy, row)) for row in rows]
         has_header = any(cell[:1].isalpha() or not cell for row in rows for cell in row)
         scores[delimiter] = sum(numeric[1:]) * has_header + (len(rows) > 0) / 10
     return next(d for d, score in scores.items() if score >= max(scores.values()) / 2)
