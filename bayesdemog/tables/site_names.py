@@ -16,9 +16,10 @@ from bayesdemog.tables.layout.vocabulary import SUMS, says
 
 
 def _adds_up_all(total: Array, others: Array) -> bool:
-    """Nearly always. `others` is count × site."""
-    agrees = np.isclose(total, others.sum(axis=1)) & ((others > 0).sum(axis=1) > 1)
-    return bool(agrees.mean() >= 0.8) and is_beyond_chance(total[agrees])
+    """Nearly always, but for rounding. `others` is count × site; a total may allow for those that are NaN."""
+    agrees = np.isclose(total, np.nansum(others, axis=1), rtol=0.01) & ((others > 0).sum(axis=1) > 1)
+    tells = agrees | ~np.isnan(others).any(axis=1)
+    return bool(agrees.mean() >= 0.5 and agrees[tells].mean() >= 0.8) and is_beyond_chance(total[agrees])
 
 
 def _adds_up_some(total: Array, others: Array) -> bool:
@@ -36,12 +37,13 @@ def _adds_up_some(total: Array, others: Array) -> bool:
 def sums_of_other_sites(counts: pd.DataFrame) -> list[str]:
     """A site that is only named as one is refused."""
     wide, sums = counts.pivot_table("count", ["year", "class"], SITE, sort=False), list[str]()
-    values, is_site = wide.fillna(0).to_numpy(), np.ones(wide.shape[1], dtype=bool)
+    values, is_site = wide.to_numpy(), np.ones(wide.shape[1], dtype=bool)
     for at in np.argsort(wide.mean().to_numpy(), kind="stable"):  # so that a grand total meets no regional ones
         site, counted, is_site[at] = str(wide.columns[at]), wide.iloc[:, at].notna().to_numpy(), False
-        total, others = values[counted, at], values[counted][:, is_site]
+        total, with_gaps = values[counted, at], values[counted][:, is_site]
+        others = np.nan_to_num(with_gaps)
         is_of_one = says(site, SUMS) and (others == total[:, None]).all(axis=0).any()
-        if is_of_one or _adds_up_all(total, others) or _adds_up_some(total, others):
+        if is_of_one or _adds_up_all(total, with_gaps) or _adds_up_some(total, others):
             sums.append(site)
             continue
         is_site[at] = True

@@ -22,6 +22,7 @@ from bayesdemog.tables.layout.vocabulary import (
     header_key,
     is_only_a_measurement,
     is_only_a_remark,
+    names_an_index,
     words,
 )
 from bayesdemog.tables.marked.mark_file import is_mark_file
@@ -66,7 +67,14 @@ def _site_columns(table: Table) -> dict[int, int | None]:
 
 
 def _refuse_doubtful_columns(table: Table, columns: Mapping[int, int | None]) -> None:
-    odd = [c for c in columns if is_only_a_measurement(table.header[c]) or is_unlike_counts(table, c, columns)]
+    years = table.column(table.roles["year"]).years if "year" in table.roles else np.nan
+
+    def is_odd(column: Column) -> bool:
+        is_an_index = names_an_index(column.header) and len(words(column.header)) == 1
+        apart = (column.values - years)[~np.isnan(column.values - years)]
+        return is_only_a_measurement(column.header) or is_an_index or (len(apart) > 5 and np.ptp(apart) == 0)
+
+    odd = [c for c in columns if is_odd(table.column(c)) or is_unlike_counts(table, c, columns)]
     for header in (table.header[c] for c in odd if len(odd) < len(columns)):
         table.doubt(
             f'"{header}" does not look like the counts of a site. Leave it out with ignore = ["{header}"], or if it is '

@@ -48,6 +48,7 @@ SAME_SITES = {
         "columns",
         {},
     ),
+    "their rounded sum": (WIDE.assign(County=sum(COUNTS.values()).round(-1)), "columns", {}),
     "a column of their mean": (WIDE.assign(Mean=sum(COUNTS.values()) // 3), "columns", {}),
     "a species in two spellings": (
         LONG.assign(species=np.resize(["Sky lark", "skylark"], len(LONG))),
@@ -72,6 +73,8 @@ def test_a_table_of_sites_reads_as_the_clean_one(form):
         (GROUPS, None, ONE),
         (ONE.assign(count=np.log(ONE["count"]).round(7)), None, ONE),
         (WIDE.assign(rain_mm=RNG.integers(300, 900, len(YEARS))), "columns", LONG),
+        (WIDE.assign(to=YEARS + 1), "columns", LONG),
+        (WIDE.assign(Index=COUNTS["Aird"] // 3), "columns", LONG),
         (WIDE.assign(Visits=np.resize([2, 3, 5], len(YEARS))), "columns", LONG),
     ],
 )

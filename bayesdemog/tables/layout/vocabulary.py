@@ -131,7 +131,7 @@ DETECTED = _vocabulary("seen detected detection det observed encountered encount
 UNMARKED = _vocabulary("unknown unk unread unmarked unringed unbanded untagged")
 CENSORED = _vocabulary("censored censor lost")
 _TAXA = _vocabulary("species sp spp taxon binomial scientific vernacular commonname aou art espèce")
-_QUALIFIERS = _vocabulary("mean average avg total annual index n no num number of in c m h air sea water")
+_QUALIFIERS = _vocabulary("mean average avg total annual index counted n no num number of in c m h air sea water")
 _LOGARITHM = re.compile(
     r"\b(?P<word>natural log(?:arithm)?|log(?:arithm)?(?: base)? (?:10|2|e)\b|log 1 p|logarithm|logged|loge|logs|log"
     r"|ln|lg)(?:\b|(?=(?:n|count|counts|abundance|pop|index|density)\b))"
