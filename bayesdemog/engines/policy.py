@@ -27,6 +27,7 @@ class Policy:
     enough: float = 0.6  # the effective share of draws from which no step could repay the draws that it discards
     worthwhile: float = 0.85  # a step is taken if the error that it can remove leaves a smaller share than this
     steps_on_trust: int = 2  # for several sites. The first draws miss the tails, which those after one step reach.
+    stretch: float = 1.5  # over √dimensions: by this share a step looks further than the chains went
     most_bridge_steps: int = 6  # each is asked to gain more than the last, so this is seldom reached
     most_training_draws: int = 4000  # for the correction, whose fit would otherwise cost more than the draws
 

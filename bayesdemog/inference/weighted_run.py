@@ -179,6 +179,15 @@ class WeightedRun:
         self._shortenings += 1
         self.sampler.steps /= 2
 
+    def _beyond(self, sample: Draws) -> Draws:
+        """These draws stretched, and resampled by weight. Their own cannot show a region that the proposal misses."""
+        some = take(sample, np.linspace(0, count(sample) - 1, POLICY.trial).astype(int))
+        positions, centre = some["position"], sample["position"].mean(axis=0)
+        stretched = centre + (positions - centre) * (1 + POLICY.stretch / np.sqrt(max(len(centre), 1)))
+        # A stretched draw has the density of its origin, but for a constant.
+        found = self._weighed(self.sampler.approximation.recorded_at(stretched)._asdict() | {"lp": some["lp"]})
+        return take(found, weights.resampled(weights.tempered(found["log_weight"], 0.1), 400, self.rng))
+
     def _bridge(self, sample: Draws) -> None:
         """One step. The weights are tempered, so that a few draws cannot decide where the proposal goes next."""
         sampler, found = self.sampler, weights.judged(sample["log_weight"], LEAST_ESS)
@@ -187,9 +196,11 @@ class WeightedRun:
             f"{np.mean(sample['particles']):.0f} particles, so the proposal was corrected"
         )
         self._discarded += count(sample)
-        telling = _telling(sample["log_weight"], POLICY.most_training_draws // 2)
-        self._training.append({name: sample[name][telling] for name in ("position", "log_estimate")})
         chosen = take(sample, weights.resampled(weights.tempered(sample["log_weight"], 0.3), 600, self.rng))
+        seen = [take(sample, _telling(sample["log_weight"], POLICY.most_training_draws // 2))]
+        if not self._corrector.may_shift:  # among the parameters of many sites, a stretch would reach nothing new
+            seen.append(self._beyond(sample))
+        self._training.append(joined([{name: x[name] for name in ("position", "log_estimate")} for x in seen]))
         # The unweighted draws too, since a reference that is fitted to few distinct ones runs wild beyond them.
         guides = joined([take(sample, slice(None, None, max(count(sample) // POLICY.trial, 1))), chosen])
         sampler.adapt(guides)

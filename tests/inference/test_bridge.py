@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import bayesdemog as bd
 from bayesdemog.description.priors import take
 from bayesdemog.inference.corrections import Corrector
 from bayesdemog.inference.settings import Settings
@@ -40,6 +41,14 @@ def test_a_tail_that_outlasts_a_step_waits_for_as_many_draws_as_were_discarded(r
     monkeypatch.setattr(Corrector, "predicted_weights", lambda *_: np.zeros(100))  # so that the tail alone decides
     assert not run._is_worth_a_step(take(heavy, slice(600)))
     assert run._is_worth_a_step(heavy)
+
+
+@pytest.mark.long
+def test_a_crash_may_be_counting_error_though_the_first_proposal_hardly_allows_it(shared):
+    fit = bd.load_model(shared / "censuses/shag/stated.toml").fit(seed=1, cores=1, progress=False)
+    # 0.112 is from 20,000 independent draws of broad t distributions, each weighed by the particle filter.
+    share = float((fit.idata["posterior"]["observation_sd"] > 0.25).mean())
+    assert fit.diagnostics.ok and share == pytest.approx(0.112, abs=0.04)
 
 
 @pytest.mark.long
