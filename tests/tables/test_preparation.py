@@ -113,7 +113,7 @@ def test_a_survey_without_the_species_is_a_zero_once_that_is_said():
         (LONG.assign(site=["N1"] * 11 + ["N-01"] + ["N2"] * 12 + ["N11"] * 12), "site", '"N-01" differs from "N1"'),
         (WIDE.assign(Quay=["c. 120", *COUNTS["Quay"][1:]]), "columns", r'row 1: .*"c\. 120"'),
         (WIDE.assign(**{"Aird SE": COUNTS["Quay"] // 10}), "columns", "could be a site, or the standard errors"),
-        (WIDE.assign(**{"Total pairs": 2000 + YEARS}), "columns", "reads as a total"),
+        (WIDE.assign(**{"Total pairs": 2000 + COUNTS["Quay"]}), "columns", "reads as a total"),
     ],
 )
 def test_a_doubtful_site_is_refused(table, by, cause):
