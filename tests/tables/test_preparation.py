@@ -210,6 +210,11 @@ def test_histories_in_other_forms(tmp_path):
     assert others == pytest.approx([clean] * 5)
 
 
+def test_the_second_of_two_bare_columns_may_be_a_frequency(tmp_path):
+    with pytest.raises(bd.InputError, match="last column is always"):
+        dynamics_of(cjs(), rings={"path": saved(tmp_path, "1 1\n0 1\n1 1\n"), "first_year": 2001})
+
+
 def test_a_second_survey_adds_sites_and_calibrates_an_index_everywhere():
     model = bd.ReproductiveValueModel(sites={"by": "site"}, observation={"scale": {}}, surveys={"aerial": {}})
     index = LONG.query("site != 'Quay'").assign(count=lambda x: x["count"] // 2)

@@ -40,7 +40,7 @@ def _bare_histories(grid: Grid, rows: list[Row]) -> list[Any] | None:
         or len(set(written[0])) == len(written[0]) > 2
     ):
         return None
-    for last in range(1, min(len(written[0]) - 1, len(written) // 10 + 2)):
+    for last in range(1, min(max(len(written[0]) - 1, 2), len(written) // 10 + 2)):
         if all(row[-last:].count("0") == last - 1 for row in written):
             what = f"just one of the last {last} columns is always" if last > 1 else "the last column is always"
             raise InputError(
