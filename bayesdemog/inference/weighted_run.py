@@ -1,7 +1,8 @@
 """Draws of the exact posterior: NUTS proposes from the Kalman approximation, and a particle filter weighs each draw.
 
 This is the importance sampling of Vihola, Helske and Franks (2020). Where the weights fall short, a bridge moves the
-proposal towards the truth in steps, and what was drawn on the way counts as warm-up.
+proposal towards the truth in steps, and what was drawn on the way counts as warm-up. So the filter need run only
+once a draw.
 """
 
 import time

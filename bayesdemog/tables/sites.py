@@ -10,7 +10,7 @@ from bayesdemog import limits
 from bayesdemog.errors import InputError, quoted, section, suggestion
 from bayesdemog.tables.accounting.subtotals import drop_margins
 from bayesdemog.tables.census.columns import is_unlike_counts
-from bayesdemog.tables.grid.cells import folded, label
+from bayesdemog.tables.grid.cells import folded, label, without_case_or_spaces
 from bayesdemog.tables.groups import split_by
 from bayesdemog.tables.layout.column import Column
 from bayesdemog.tables.layout.roles import assign_roles
@@ -33,10 +33,6 @@ COLUMNS = "columns"  # in place of a column's name: each site has a column of it
 _BESIDE_THE_SITES = ("year", "class", "survey", "effort")
 
 
-def _key(name: str) -> str:
-    return name.casefold().replace(" ", "")
-
-
 def _is_a_total(name: str) -> bool:
     return bool(words(name)) and set(words(name)) <= {*SUMS, "all", "sites", "colonies", "mean", "average"}
 
@@ -44,7 +40,7 @@ def _is_a_total(name: str) -> bool:
 def _refuse_variants(table: Table, names: Sequence[str], places: Sequence[str]) -> None:
     first: dict[str, str] = {}
     for name, place in zip(names, places, strict=True):
-        if (other := first.setdefault(_key(name), name)) != name:
+        if (other := first.setdefault(without_case_or_spaces(name), name)) != name:
             raise InputError(
                 f'{place}: the site "{name}" differs from "{other}" only in case or spacing. If they are one site, '
                 "spell them alike; if not, rename one."
@@ -174,7 +170,7 @@ class SiteTable:
             if (
                 column.is_worded
                 and not numbered(column.header)
-                and set(map(_key, column.levels)) & set(map(_key, known))
+                and set(map(without_case_or_spaces, column.levels)) & set(map(without_case_or_spaces, known))
             ):
                 raise InputError(
                     f'{table.grid.name}: "{column.header}" seems to name the sites, which are read from a column '
@@ -196,7 +192,9 @@ class SiteTable:
     def _matched(self, name: str, known: Sequence[str]) -> str:
         if not known or name in known:
             return name
-        near = [x for x in known if _key(x) == _key(name)] or [x for x in known if folded(x) == folded(name)]
+        near = [x for x in known if without_case_or_spaces(x) == without_case_or_spaces(name)] or [
+            x for x in known if folded(x) == folded(name)
+        ]
         if self._may_add and not near and not (name.isdigit() and int(name) in {int(x) for x in known if x.isdigit()}):
             return name
         if len(near) != 1 or folded(name).isdigit():

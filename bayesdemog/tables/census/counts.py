@@ -23,7 +23,7 @@ from bayesdemog.tables.census.unlisted import add_unlisted_zeros
 from bayesdemog.tables.census.values import counts_and_errors, unit_warnings, why_an_index, with_zeros_settled
 from bayesdemog.tables.combining import combined_counts, refuse_groups_as_surveys
 from bayesdemog.tables.described import column_key, with_descriptions
-from bayesdemog.tables.grid.cells import folded, label
+from bayesdemog.tables.grid.cells import folded, label, without_case_or_spaces
 from bayesdemog.tables.layout.table import Form, Table
 from bayesdemog.tables.layout.vocabulary import names_an_index
 from bayesdemog.tables.notes import Notes
@@ -199,7 +199,7 @@ def _natural(column: pd.Series) -> pd.Series:
 
 def _unify(labels: pd.Series, known: set[str]) -> pd.Series:
     """One spelling for labels that differ only in case or spacing."""
-    keys = {name: name.casefold().replace(" ", "") for name in labels.unique()}
+    keys = {name: without_case_or_spaces(name) for name in labels.unique()}
     commonest = labels.groupby(labels.map(keys)).agg(lambda group: group.mode()[0])
     totals = TOTAL_NAMES - known
     return labels.map({name: TOTAL if folded(name) in totals else commonest[key] for name, key in keys.items()})

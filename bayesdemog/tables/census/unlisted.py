@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdemog.errors import InputError, quoted
 from bayesdemog.expression import Array
-from bayesdemog.tables.grid.cells import parse_year
+from bayesdemog.tables.grid.cells import TIME_OF_DAY, parse_year
 from bayesdemog.tables.layout.table import Table
 from bayesdemog.tables.layout.vocabulary import names_a_taxon
 from bayesdemog.tables.layout.years import read_years
@@ -16,7 +16,7 @@ from bayesdemog.tables.layout.years import read_years
 def _surveys(table: Table, years: Array, by_visit: bool) -> dict[tuple[Any, ...], int]:
     """The first row of each year, or of each visit in it. The times of day are those of sightings."""
     columns = [table.roles[role] for role in ("year", "survey") if by_visit and role in table.roles]
-    visits = ([re.sub(r"[ T]\d\d?:\d\d.*", "", text) for text in table.column(c).labels] for c in columns)
+    visits = ([re.sub(TIME_OF_DAY, "", text) for text in table.column(c).labels] for c in columns)
     return {survey: row for row, survey in reversed(list(enumerate(zip(years, *visits, strict=True))))}
 
 

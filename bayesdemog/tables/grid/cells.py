@@ -21,11 +21,11 @@ AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SEASON = re.compile(r"(\d{4})\s*[/–_-]\s*(\d{1,2}|\d{4})")
 _NAMED_SEASON = re.compile(r"(?:[^\W\d]+ )?(\d{4}|\d\d(?=/))\s*[/–_-]\s*(\d\d|\d{4})")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_TIME = r"(?:[ T]\d{1,2}:\d\d.*)?"
+TIME_OF_DAY = r"(?:[ T]\d{1,2}:\d\d.*)?"
 _DATES = [
-    re.compile(rf"(\d{{4}})[-/.]\d{{1,2}}[-/.]\d{{1,2}}{_TIME}"),
-    re.compile(rf"\d{{1,2}}[-/.] ?\d{{1,2}}[-/.] ?(\d{{4}}){_TIME}"),
-    re.compile(rf"(?:\d{{1,2}}[ .-]*)?{_MONTH}[ ,-]*(?:\d{{1,2}},? )?(\d{{4}}){_TIME}", re.IGNORECASE),
+    re.compile(rf"(\d{{4}})[-/.]\d{{1,2}}[-/.]\d{{1,2}}{TIME_OF_DAY}"),
+    re.compile(rf"\d{{1,2}}[-/.] ?\d{{1,2}}[-/.] ?(\d{{4}}){TIME_OF_DAY}"),
+    re.compile(rf"(?:\d{{1,2}}[ .-]*)?{_MONTH}[ ,-]*(?:\d{{1,2}},? )?(\d{{4}}){TIME_OF_DAY}", re.IGNORECASE),
 ]
 
 
@@ -61,9 +61,13 @@ def folded(cell: Any) -> str:
     return re.sub(r"[\s_.\-\"']", "", label(cell).casefold())
 
 
+def without_case_or_spaces(text: str) -> str:
+    return text.casefold().replace(" ", "")
+
+
 def spelling(text: str) -> str:
     """The same for labels that differ only in case or spacing, but for short codes, where those may have a meaning."""
-    return text.casefold().replace(" ", "") if len(text) > 3 else text
+    return without_case_or_spaces(text) if len(text) > 3 else text
 
 
 def parse_number(text: str, decimal: str) -> float | None:

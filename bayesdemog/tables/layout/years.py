@@ -46,20 +46,27 @@ def read_years(table: Table) -> Array:
     return years
 
 
+def _months_beside(table: Table) -> list[Array]:
+    """Of the first column of dates or months that has any."""
+    for column, key in enumerate(map(header_key, table.header)):
+        if key in ("month", "date", "surveydate") and (
+            readings := possible_months(table.cells(column), bare_numbers=key == "month")
+        ):
+            return readings
+    return []
+
+
 def read_months(table: Table) -> list[Array]:
-    """Each possible reading: of dates in the year column, or else of a column of dates or months beside it."""
+    """Each possible reading: of dates in the year column, or else of a column beside it."""
     written = table.cells(table.roles["year"])
-    readings = [] if all(map(season_year, set(written))) else possible_months(written)
-    for column, header in enumerate(table.header):
-        if not readings and header_key(header) in ("month", "date", "surveydate"):
-            readings = possible_months(table.cells(column), bare_numbers=header_key(header) == "month")
-    return readings
+    return ([] if all(map(season_year, set(written))) else possible_months(written)) or _months_beside(table)
 
 
 def _by_season(table: Table, years: Array) -> Array:
     if all(map(season_year, set(written := table.cells(table.roles["year"])))):  # such a label is a year already
         return years
-    readings, dated = read_months(table), possible_months(written)
+    dated = possible_months(written)
+    readings = dated or _months_beside(table)
     if "year_starts" not in table.options:
         for months in readings:
             if start := season_start(years, months, certain=len(dated) == 1):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesdemog.expression import Array
 from bayesdemog.tables.accounting.years import lone_years
+from bayesdemog.tables.grid.cells import without_case_or_spaces
 from bayesdemog.tables.layout.table import Table, count_of, group_numbers, toml_key
 from bayesdemog.tables.layout.vocabulary import DEATHS, DETECTED, UNMARKED, says, words
 from bayesdemog.tables.layout.years import read_years
@@ -23,7 +24,7 @@ def _animals(table: Table) -> Array:
         table.note(f'{unmarked.sum()} row(s) of "{marks[unmarked].iloc[0]}" name no animal, and are left out.')
         table.take(np.flatnonzero(~unmarked))
     written = pd.Series(table.labels("id"), dtype=str)
-    animals = written.mask(written.str.contains(r"\d"), written.str.casefold().str.replace(" ", ""))
+    animals = written.mask(written.str.contains(r"\d"), written.map(without_case_or_spaces))
     if respelt := written.nunique() - animals.nunique():
         table.note(f"{respelt} mark(s) differ from another only in case or spacing, and are read as the same animal.")
     return animals.to_numpy()
